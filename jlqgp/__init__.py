@@ -1,0 +1,1 @@
+"""Linear-quadratic control under Gaussian noise and Poisson jumps."""
