@@ -1,0 +1,1 @@
+"""A production line whose workstations fail and need maintenance."""
