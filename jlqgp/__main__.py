@@ -1,0 +1,5 @@
+"""`python -m jlqgp`."""
+
+from .cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,97 @@
+"""Everything that the command line prints. Names from a user's files are never read as markup."""
+
+import json
+import math
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_FIGURE = re.compile(r"[-+−<>≥≤ ]*(\d|inf\b)|[-–]?$")
+_UNLIMITED_WIDTH = 10_000
+
+
+def print_json(result: Mapping[str, Any]) -> None:
+    """Print one strict JSON object. A number that is not finite becomes null."""
+    print(json.dumps(_plain(result), indent=2, allow_nan=False))
+
+
+def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table and a blank line. Columns of figures, but for the first, align right."""
+    cells = [[_printable(_cell(value), sys.stdout) for value in row] for row in rows]
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, header in enumerate(headers):
+        figures = index > 0 and all(_FIGURE.match(row[index]) for row in cells)
+        heading = Text(_printable(header, sys.stdout))
+        table.add_column(heading, justify="right" if figures else "left", overflow="fold")
+    for row in cells:
+        table.add_row(*map(Text, row))
+    console = Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH)
+    if title:
+        console.print(Text(_printable(title, sys.stdout), style="bold"))
+    console.print(table)
+    console.print()
+
+
+def say(text: str = "") -> None:
+    """Print a line on standard output."""
+    print(_printable(text, sys.stdout))
+
+
+def complain(text: str) -> None:
+    """Print a line on standard error."""
+    print(_printable(text, sys.stderr), file=sys.stderr)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
+    """Yield `report(task, done, total)`, which draws on standard error if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda task, done, total: None
+        return
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    console = Console(stderr=True)
+    bars: dict[str, TaskID] = {}
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
+
+        def report(task: str, done: int, total: int) -> None:
+            if task not in bars:
+                bars[task] = progress.add_task(_printable(task, sys.stderr))
+            progress.update(bars[task], completed=done, total=total)
+
+        yield report
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _printable(text: str, stream: TextIO) -> str:
+    """Text with nothing that would steer a terminal, or that the stream cannot encode."""
+    text = _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
+    encoding = stream.encoding or "utf-8"
+    return (
+        text.replace("±", "±" if "±".encode(encoding, "ignore") else "+/-")
+        .encode(encoding, "backslashreplace")
+        .decode(encoding)
+    )

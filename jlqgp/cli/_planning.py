@@ -1,0 +1,1 @@
+"""The commands that plan, tune, simulate, replay and compare."""

@@ -1,0 +1,83 @@
+"""From checked files to arrays. The only module here that imports JAX."""
+
+import math
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._plant import Calendar, Costs, Demand, Plant, Stages, Weights, Workstations
+from ._plant_file import Description
+
+
+def floats(values: float | Iterable[float | None]) -> Array:
+    """An array of JAX's default float, with NaN for None."""
+    return jnp.asarray(np.array(values if isinstance(values, float | int) else [*values], float))
+
+
+def integers(values: Iterable[int]) -> Array:
+    return jnp.asarray(np.array([*values], int))
+
+
+def _unless(default: float | bool, values: Iterable[float] | Iterable[bool]) -> Array | None:
+    """An optional field, which is None when nobody uses it."""
+    array = np.array([*values], type(default))
+    return None if np.all(array == default) else jnp.asarray(array)
+
+
+def to_plant(description: Description) -> Plant:
+    file, spells = description.file, description.spells
+    stages = file.stage
+    stations = [station for stage in stages for station in stage.workstation]
+    return Plant(
+        horizon=floats(file.horizon),
+        demand=Demand(
+            starts=floats(step.start for step in file.demand),
+            rates=floats(step.rate for step in file.demand),
+            due=floats(order.due for order in file.order),
+            quantity=floats(order.quantity for order in file.order),
+            order_names=tuple(order.name for order in file.order),
+        ),
+        stages=Stages(
+            names=tuple(stage.name for stage in stages),
+            holding_cost=floats(stage.holding_cost for stage in stages),
+            stock=floats(stage.stock for stage in stages),
+            buffer=_unless(math.inf, (stage.buffer for stage in stages)),
+            good_share=_unless(1.0, (stage.good_share for stage in stages)),
+            noise=_unless(0.0, (stage.noise for stage in stages)),
+        ),
+        workstations=Workstations(
+            names=tuple(w.name for w in stations),
+            stage=tuple(k for k, stage in enumerate(stages) for _ in stage.workstation),
+            rate=floats(w.rate for w in stations),
+            age=floats(w.age for w in stations),
+            max_life=floats(w.max_life or math.inf for w in stations),
+            mtbf=floats(w.mtbf or math.inf for w in stations),
+            mttr=floats(w.mttr or 1.0 for w in stations),
+            pm_interval=floats(w.pm_interval for w in stations),
+            pm_duration=floats(w.pm_duration or 0.0 for w in stations),
+            weibull_shape=_unless(1.0, (w.weibull_shape for w in stations)),
+            pm_capacity=_unless(0.0, (w.pm_capacity for w in stations)),
+            age_after_repair=_unless(0.0, (w.age_after_repair for w in stations)),
+            age_after_pm=_unless(0.0, (w.age_after_pm for w in stations)),
+            repair_cv=_unless(1.0, (w.repair_cv for w in stations)),
+            pm_cv=_unless(1.0, (w.pm_cv for w in stations)),
+            ages_by_usage=_unless(False, (w.aging == "usage" for w in stations)),
+            random_pm=_unless(False, (w.pm_timing == "random" for w in stations)),
+        ),
+        costs=Costs(**{name: floats(value) for name, value in file.costs}),
+        weights=Weights(
+            salvage=floats(stage.weights.salvage for stage in stages),
+            effort=floats(stage.weights.effort for stage in stages),
+            shortfall=floats(stage.weights.shortfall for stage in stages),
+            surplus=floats(stage.weights.surplus for stage in stages),
+        ),
+        buffer_clear_time=floats(file.buffer_clear_time),
+        review=floats(file.review),
+        calendar=None
+        if spells is None
+        else Calendar(floats(a for a, _ in spells), floats(b for _, b in spells)),
+        crews=file.crews,
+        start=description.start,
+    )

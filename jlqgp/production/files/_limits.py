@@ -1,0 +1,14 @@
+"""How much input is taken. Each limit is far above real use, and is checked before heavy work."""
+
+TOML_BYTES = 1_000_000
+TABLE_BYTES = 100_000_000
+UNPACKED_BYTES = 500_000_000  # of a workbook, which is a zip archive
+ROWS = 2_000_000
+CELLS = 30_000_000
+STAGES = 100
+WORKSTATIONS = 1000
+ORDERS = 5000
+DEMAND_STEPS = 5000
+HORIZON = 1e7  # hours
+EVENTS = 2_000_000  # expected on one path
+MAGNITUDE = 1e15  # of any finite number, so that its square fits single precision

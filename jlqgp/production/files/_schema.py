@@ -1,0 +1,111 @@
+"""The fields of a plant file, each with its unit and range."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from . import _limits
+from ._fields import (
+    Deadline,
+    Format,
+    Moment,
+    Name,
+    Section,
+    choice,
+    many,
+    quantity,
+)
+from ._quantities import hours, number, rate, share
+
+Amount = Annotated[float, quantity(number, least=0)]
+Positive = Annotated[float, quantity(number, above=0)]
+Hours = Annotated[float, quantity(hours, least=0)]
+Span = Annotated[float, quantity(hours, above=0)]
+Life = Annotated[float, quantity(hours, above=0, endless=True)]
+PerHour = Annotated[float, quantity(rate, least=0)]
+Share = Annotated[float, quantity(share, least=0, most=1)]
+Spread = Annotated[float, quantity(share, least=0, most=10)]
+Aging = Annotated[
+    Literal["time", "usage"], choice(time="clock calendar uptime", usage="use utilisation")
+]
+Timing = Annotated[Literal["fixed", "random"], choice(fixed="age scheduled", random="")]
+
+
+class Inherited(Section):
+    """Workstation fields that a stage, or the whole plant, may set for all of its workstations."""
+
+    aging: Aging = "time"
+    pm_timing: Timing = "fixed"
+    pm_capacity: Share = 0.0
+    age_after_repair: Share = 0.0
+    age_after_pm: Share = 0.0
+    repair_cv: Spread = 1.0
+    pm_cv: Spread = 1.0
+
+
+class Workstation(Inherited):
+    name: Name
+    rate: Annotated[float, quantity(rate, above=0)]
+    age: Hours = 0.0
+    max_life: Life | None = None
+    mtbf: Life | None = None
+    weibull_shape: Annotated[float, quantity(number, least=0.1, most=100)] = 1.0
+    mttr: Span | None = None
+    pm_interval: Life = math.inf
+    pm_duration: Hours | None = None
+
+
+class Weights(Section):
+    salvage: Amount | None = None
+    effort: Positive | None = None
+    shortfall: Amount = 1.0
+    surplus: Amount = 1.0
+
+
+class Stage(Inherited):
+    name: Name = ""
+    holding_cost: PerHour = 0.0
+    buffer: Annotated[float, quantity(number, least=0, endless=True)] = math.inf
+    stock: Annotated[float, quantity(number)] = 0.0
+    good_share: Annotated[float, quantity(share, above=0, most=1)] = Field(1.0, alias="yield")
+    noise: Amount = 0.0
+    weights: Weights = Weights()
+    workstation: Annotated[list[Workstation], many(_limits.WORKSTATIONS)] = []
+
+
+class Step(Section):
+    start: Moment = Field(alias="from")
+    rate: PerHour
+
+
+class Order(Section):
+    name: Name = ""
+    due: Deadline
+    quantity: Positive
+
+
+class Costs(Section):
+    backlog: PerHour = 0.0
+    shortfall: Amount = 0.0
+    repair: Amount = 0.0
+    maintenance: Amount = 0.0
+
+
+class PlantFile(Inherited):
+    """A plant file as written. `load_plant` checks it as a whole and fills in the rest."""
+
+    format: Format = 1
+    horizon: Deadline
+    demand: Annotated[list[Step], many(_limits.DEMAND_STEPS)] = []
+    order: Annotated[list[Order], many(_limits.ORDERS)] = []
+    crews: Annotated[int, quantity(number, least=1, whole=True)] | None = None
+    buffer_clear_time: Span = 4.0
+    review: Span = 1.0
+    costs: Costs = Costs()
+    stage: Annotated[list[Stage], many(_limits.STAGES)] = []
+
+    @field_validator("demand", mode="before")
+    @classmethod
+    def _one_step(cls, value: Any) -> Any:
+        return value if isinstance(value, list | dict) else [{"from": 0, "rate": rate(value)}]
