@@ -1,0 +1,90 @@
+"""Dense output: one polynomial a step, in the same form whichever solver made it."""
+
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._coefficients import Scalar
+
+# Chebyshev points on a step. Eight of them hold any interpolant of Diffrax exactly.
+NODES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
+
+
+def lagrange(share: Scalar, nodes: np.ndarray = NODES) -> Float[Array, " nodes"]:
+    """The weight of each node's value at `share` of a step."""
+    own = np.eye(len(nodes), dtype=bool)
+    gaps = np.where(own, 1, nodes[:, None] - nodes).astype(share.dtype)
+    factors = jnp.where(own, 1, (share - nodes.astype(share.dtype)) / gaps)
+    weights = factors[:, 0]
+    for j in range(1, len(nodes)):
+        weights *= factors[:, j]
+    return weights
+
+
+def share_of(t: Any, start: Any, end: Any) -> Scalar:
+    return (t - start) / jnp.where(end > start, end - start, 1)
+
+
+class _Sampled(diffrax.AbstractLocalInterpolation):
+    t0: Scalar
+    t1: Scalar
+    samples: Float[Array, "nodes size"]
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Float[Array, " size"]:
+        if t1 is not None:
+            return self.evaluate(t1) - self.evaluate(t0)
+        return jnp.sum(lagrange(share_of(t0, self.t0, self.t1))[:, None] * self.samples, axis=0)
+
+
+class Sampling(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
+    """Stores a solver's interpolant by its values at the nodes: half of Dopri8's memory."""
+
+    solver: diffrax.AbstractSolver
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = _Sampled
+
+    def order(self, terms: Any) -> int | None:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return self.solver.init(terms, t0, t1, y0, args)
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return self.solver.func(terms, t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        y1, error, info, state, result = self.solver.step(
+            terms, t0, t1, y0, args, solver_state, made_jump
+        )
+        # Interpolants depend on time only through the share of the step.
+        unit = self.solver.interpolation_cls(t0=jnp.zeros_like(t0), t1=jnp.ones_like(t0), **info)
+        between = jax.vmap(unit.evaluate)(NODES[1:-1].astype(y0.dtype))
+        return y1, error, {"samples": jnp.vstack([y0, between, y1])}, state, result
+
+
+class Dense(eqx.Module):
+    """The steps of a solve. Slots that were not used have an infinite end."""
+
+    ends: Float[Array, " slots+1"]
+    samples: Float[Array, "slots nodes size"]
+
+    def __call__(self, elapsed: Scalar, size: int) -> Float[Array, " size"]:
+        """The first `size` entries of the solution."""
+        last = jnp.maximum(jnp.sum(jnp.isfinite(self.ends)) - 2, 0)
+        step = jnp.clip(jnp.searchsorted(self.ends, elapsed) - 1, 0, last)
+        weights = lagrange(share_of(elapsed, self.ends[step], self.ends[step + 1]))
+        # A gather a node fuses into the sum, so that `vmap` allocates only its output.
+        return sum(
+            (weights[j] * self.samples[step, j, :size] for j in range(1, len(NODES))),
+            start=weights[0] * self.samples[step, 0, :size],
+        )

@@ -1,0 +1,87 @@
+"""A problem as a matrix differential equation, with what is constant computed once."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._arrays import solve_definite
+from ._coefficients import Scalar, varying_in
+from ._problem import Cost, Dynamics, Problem, sizes
+from ._riccati import Motion, final_cost, motion_at, riccati, running_cost
+
+
+class Equation(eqx.Module):
+    """An equation for symmetric matrices P, whose Jacobian is close to X ↦ FᵀX + X F."""
+
+    @abc.abstractmethod
+    def start(self) -> Float[Array, "*regimes z z"]: ...
+
+    @abc.abstractmethod
+    def slope(
+        self, t: Scalar, P: Float[Array, "*regimes z z"]
+    ) -> tuple[Float[Array, "*regimes z z"], Float[Array, "*regimes z z"]]:
+        """The derivative of P in elapsed time, and F."""
+
+    @abc.abstractmethod
+    def valid(self, t: Scalar) -> Bool[Array, ""]:
+        """Whether the coefficients at t are legal."""
+
+
+class Terms(eqx.Module):
+    """The dynamics and the running cost of one problem, as functions of time."""
+
+    dynamics: Dynamics | Motion
+    cost: Cost | Float[Array, "w w"]
+    m: int = eqx.field(static=True)
+    n: int = eqx.field(static=True)
+
+    def __init__(self, problem: Problem) -> None:
+        dynamics, cost, t = problem.dynamics, problem.cost, problem.tf
+        self.m, self.n = m, n = sizes(dynamics)
+        self.dynamics = dynamics if varying_in(dynamics) else motion_at(dynamics, m, n, t)
+        running = (cost.Q2, cost.R2, cost.C2, cost.Q1, cost.R1, cost.C0)
+        self.cost = cost if varying_in(running) else running_cost(cost, m, n, t)
+
+    def __call__(self, t: Scalar) -> tuple[Motion, Float[Array, "w w"]]:
+        motion, cost = self.dynamics, self.cost
+        return (
+            motion if isinstance(motion, Motion) else motion_at(motion, self.m, self.n, t),
+            running_cost(cost, self.m, self.n, t) if isinstance(cost, Cost) else cost,
+        )
+
+    def valid(self, t: Scalar) -> Bool[Array, ""]:
+        motion, cost = self(t)
+        R2 = cost[-self.n :, -self.n :]
+        arrays = jax.tree.leaves((motion, cost, solve_definite(R2, R2[:, :1])))
+        return jnp.all(jnp.isfinite(jnp.concatenate([x.ravel() for x in arrays])))
+
+
+def square(drift: Float[Array, "*batch m z"]) -> Float[Array, "*batch z z"]:
+    """The drift of z = (x, 1), whose last entry does not move."""
+    return jnp.concatenate([drift, jnp.zeros_like(drift[..., :1, :])], axis=-2)
+
+
+class ValueEquation(Equation):
+    """The equation of S, D and E, backward from tf."""
+
+    terms: Terms
+    final: Float[Array, "z z"]
+
+    def __init__(self, problem: Problem) -> None:
+        self.terms = Terms(problem)
+        self.final = final_cost(problem.cost, self.terms.m, problem.tf)
+
+    def start(self) -> Float[Array, "z z"]:
+        return self.final
+
+    def slope(
+        self, t: Scalar, P: Float[Array, "z z"]
+    ) -> tuple[Float[Array, "z z"], Float[Array, "z z"]]:
+        slope, drift = riccati(*self.terms(t), P)
+        return slope, square(drift)
+
+    def valid(self, t: Scalar) -> Bool[Array, ""]:
+        return self.terms.valid(t)
