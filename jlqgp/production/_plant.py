@@ -7,8 +7,11 @@ plant pays only for the features it has.
 from datetime import datetime
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
+
+from ._errors import InputError
 
 UP, FAILED, MAINTENANCE = 0, 1, 2
 
@@ -114,6 +117,25 @@ class LineState(eqx.Module):
         """Time 0, with every workstation up and the plant's own ages and stocks."""
         age = plant.workstations.age
         return cls(jnp.zeros_like(plant.horizon), plant.stages.stock, jnp.full(age.shape, UP), age)
+
+    def check(self, plant: Plant) -> None:
+        """Refuse a state of another line, or one from outside the horizon."""
+        stages, stations = plant.stages.stock.shape, plant.workstations.rate.shape
+        shapes = {"stock": stages, "rates": stages, "time": (), "timer": ()}
+        for field in ("time", "stock", "status", "age", "since", "until", "rates", "timer"):
+            value, shape = getattr(self, field), shapes.get(field, stations)
+            if value is not None and jnp.shape(value) != shape:
+                raise InputError(
+                    f"LineState.{field} has shape {jnp.shape(value)}, but this plant needs "
+                    f"{shape}. Start from LineState.initial(plant), or use read_status."
+                )
+        if any(isinstance(x, jax.core.Tracer) for x in (self.time, plant.horizon)):
+            return
+        if not 0 <= float(self.time) < float(plant.horizon):
+            raise InputError(
+                f"LineState.time is {float(self.time):g}. Give a time from 0 to before the "
+                f"horizon, {float(plant.horizon):g}."
+            )
 
 
 class Stops(eqx.Module):

@@ -1,0 +1,184 @@
+"""Where each workstation's next change comes from: random draws, or a record."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+from ._line import Line
+from ._lives import life_left, stop_law, stop_left, unit_duration, weibull_scale
+from ._plant import FAILED, MAINTENANCE, UP, LineState, Stops, Workstations
+from ._streams import Streams
+from ._timeline import working_hours
+
+
+class Spell(eqx.Module):
+    """The time that a workstation will spend in the status it has just entered."""
+
+    due: Float[Array, "*W P"]  # when it ends, if its clock runs at full speed
+    following: Int[Array, "*W P"]  # the status after it
+    failure_age: Float[Array, "*W P"]  # matters only to a PM that waits for a crew
+
+
+def pick(values: Array, who: Int[Array, " P"]) -> Array:
+    """One workstation's value on each path, from a column or from a value for each path."""
+    if values.shape[1] == 1:
+        return values[:, 0].at[who].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    chosen = jnp.arange(len(values), dtype=who.dtype)[:, None] == who
+    return jnp.sum(jnp.where(chosen, values, 0), axis=0, dtype=values.dtype)
+
+
+class AbstractEvents(eqx.Module):
+    """A source of spells. `count` is the number of spells that the workstation has begun."""
+
+    # Whether its times are as they were on the clock, with crews, shifts and usage already in them.
+    recorded: eqx.AbstractClassVar[bool]
+
+    @abc.abstractmethod
+    def first(self, line: Line, start: LineState, path: UInt32[Array, " P"]) -> Spell:
+        """The spell that every workstation is in at the start."""
+
+    @abc.abstractmethod
+    def next(
+        self,
+        line: Line,
+        path: UInt32[Array, " P"],
+        who: Int[Array, " P"],
+        count: UInt32[Array, " P"],
+        time: Float[Array, " P"],
+        status: Int[Array, " P"],
+        age: Float[Array, " P"],
+    ) -> Spell:
+        """The spell that workstation `who` begins now, in `status` and at `age`."""
+
+    def noise(self, path: UInt32[Array, " P"], tick: Int[Array, " P"]) -> Float[Array, "K P"]:
+        """Standard normal draws for the output of each stage."""
+        raise NotImplementedError
+
+
+class RandomEvents(AbstractEvents):
+    """Lives and stops drawn from each workstation's own stream."""
+
+    spells: Streams
+    pm_starts: Streams
+    outputs: Streams
+    recorded = False
+
+    def __init__(self, line: Line, key: PRNGKeyArray) -> None:
+        names = line.workstations.names
+        self.spells = Streams.named(key, "spell", names)
+        self.pm_starts = Streams.named(key, "pm", names)
+        self.outputs = Streams.named(key, "noise", line.plant.stages.names)
+
+    def first(self, line: Line, start: LineState, path: UInt32[Array, " P"]) -> Spell:
+        stations, count = line.workstations, jnp.uint32(0)
+        status, age = start.status[:, None], start.age[:, None]
+        spell = self._draw(stations, weibull_scale(stations), path, count, start.time, status, age)
+        due, plant = spell.due, line.plant
+        mean, cv = stop_law(plant.workstations, start.status)
+        if start.since is not None and cv is not None:
+            since = jnp.where(jnp.isnan(start.since), start.time, start.since)
+            worked = working_hours(plant.calendar, since, start.time) - jnp.minimum(since, 0) * (
+                plant.calendar is not None
+            )
+            left = stop_left(mean, cv, worked, -jnp.log(self.spells.uniform(path, count)))
+            due = jnp.where(status == UP, due, start.time + left)
+        if start.until is not None:
+            left = working_hours(plant.calendar, start.time, start.until)
+            left = jnp.where(start.until > plant.horizon, jnp.inf, left)
+            known = (start.status != UP) & ~jnp.isnan(start.until)
+            due = jnp.where(known[:, None], start.time + left[:, None], due)
+        return Spell(due, spell.following, spell.failure_age)
+
+    def next(
+        self,
+        line: Line,
+        path: UInt32[Array, " P"],
+        who: Int[Array, " P"],
+        count: UInt32[Array, " P"],
+        time: Float[Array, " P"],
+        status: Int[Array, " P"],
+        age: Float[Array, " P"],
+    ) -> Spell:
+        everyone = (self.spells, self.pm_starts, line.workstations, weibull_scale(line.workstations))
+        spells, pm_starts, stations, scale = jax.tree.map(lambda x: pick(x, who), everyone)
+        own = eqx.tree_at(lambda e: (e.spells, e.pm_starts), self, (spells, pm_starts))
+        return own._draw(stations, scale, path, count, time, status, age)
+
+    def noise(self, path: UInt32[Array, " P"], tick: Int[Array, " P"]) -> Float[Array, "K P"]:
+        return ndtri(self.outputs.uniform(path, tick.astype(jnp.uint32)))
+
+    def _draw(
+        self,
+        stations: Workstations,
+        scale: Float[Array, "..."],
+        path: UInt32[Array, " P"],
+        count: UInt32[Array, "..."],
+        time: Float[Array, "..."],
+        status: Int[Array, "..."],
+        age: Float[Array, "..."],
+    ) -> Spell:
+        uniform = self.spells.uniform(path, count)
+        exponential = -jnp.log(uniform)
+        life = life_left(stations, scale, age, uniform, exponential)
+        to_pm = jnp.maximum(stations.pm_interval - age, 0)
+        if stations.random_pm is not None:
+            to_pm *= jnp.where(stations.random_pm, self.pm_starts.uniform(path, count), 1)
+        up = status == UP
+        mean, cv = stop_law(stations, status)
+        if cv is not None:
+            cv = jnp.broadcast_to(cv, uniform.shape)
+            exponential = unit_duration(cv, exponential, self.spells.bits(path, count), ~up)
+        return Spell(
+            due=time + jnp.where(up, jnp.minimum(life, to_pm), mean * exponential),
+            following=jnp.where(up, jnp.where(life < to_pm, FAILED, MAINTENANCE), UP).astype("int32"),
+            failure_age=age + life,
+        )
+
+
+class RecordedEvents(AbstractEvents):
+    """The stops of a record from some start on, and no others."""
+
+    due: Float[Array, "W spells"]
+    following: Int[Array, "W spells"]
+    recorded = True
+
+    @classmethod
+    def of(cls, stops: Stops, start: LineState) -> "RecordedEvents":
+        """`start.until` must give the end of every stop that is going on."""
+        begins, owners, kinds, durations = map(np.asarray, jax.tree.leaves(stops))
+        rows = []
+        for index, status in enumerate(np.asarray(start.status)):
+            row, free = [], float(start.time)
+            if status != UP:
+                assert start.until is not None
+                free = float(start.until[index])
+                row.append((free, UP))
+            for stop in np.flatnonzero((owners == index) & (begins >= free)):
+                row += [(begins[stop], kinds[stop]), (begins[stop] + durations[stop], UP)]
+            rows.append(row)
+        # A power of two, so that records of much the same length share one compilation.
+        width = 2 ** max(len(row) for row in rows).bit_length()
+        table = np.array([row + [(np.inf, UP)] * (width - len(row)) for row in rows])
+        return cls(jnp.asarray(table[..., 0]), jnp.asarray(table[..., 1], jnp.int32))
+
+    def first(self, line: Line, start: LineState, path: UInt32[Array, " P"]) -> Spell:
+        due = jnp.repeat(self.due[:, :1], path.size, axis=1)
+        return Spell(due, jnp.repeat(self.following[:, :1], path.size, axis=1), due)
+
+    def next(
+        self,
+        line: Line,
+        path: UInt32[Array, " P"],
+        who: Int[Array, " P"],
+        count: UInt32[Array, " P"],
+        time: Float[Array, " P"],
+        status: Int[Array, " P"],
+        age: Float[Array, " P"],
+    ) -> Spell:
+        due = jnp.maximum(self.due[who, count], time)
+        return Spell(due, self.following[who, count], due)

@@ -1,0 +1,149 @@
+"""Random paths of a line under a policy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+
+from ._errors import InputError
+from ._events import AbstractEvents, RandomEvents
+from ._line import Line
+from ._loop import Loop, Progress
+from ._plant import LineState, Plant
+from ._totals import final_cost, final_tracking, positive
+from .policies import Policy
+
+
+class Paths(eqx.Module):
+    """The figures of each simulated path, from the start to the horizon."""
+
+    cost: Float[Array, " paths"]
+    tracking: Float[Array, " paths"]
+    shortfall: Float[Array, " paths"]
+    output: Float[Array, " paths"]
+    failures: Float[Array, " paths"]
+    maintenances: Float[Array, " paths"]
+    late: Bool[Array, "paths orders"]  # short by a piece or more when the order falls due
+
+    @property
+    def miss(self) -> Bool[Array, " paths"]:
+        """Whether the path ends a piece or more short."""
+        return self.shortfall >= 1
+
+
+def simulate(
+    plant: Plant,
+    policy: Policy,
+    *,
+    key: PRNGKeyArray,
+    paths: int = 100_000,
+    start: LineState | None = None,
+) -> Paths:
+    """Simulate exactly, event by event, from `start` or else from time 0.
+
+    Path i meets the same failures under every policy with the same `key`, whatever `paths` is.
+    For gradients use `expected_cost`.
+    """
+    check_request(plant, policy, paths, start)
+    return checked(sample(random_loop(plant, policy, key, start), np.uint32(0), int(paths)))
+
+
+def check_request(plant: Plant, policy: Policy, paths: int, start: LineState | None) -> None:
+    if not isinstance(policy, Policy):
+        raise InputError(
+            f"policy must be a Policy such as PaperPolicy.for_plant(plant), got {policy!r}."
+        )
+    policy._check(plant)
+    if not isinstance(paths, int | np.integer) or not 0 < paths < 2**32:
+        raise InputError(f"paths must be a whole number from 1 to 2³² − 1, got {paths!r}.")
+    if start is not None:
+        start.check(plant)
+
+
+def checked(paths: Paths) -> Paths:
+    """Raise if a path has no cost. Under `jit` the NaN is left to speak for itself."""
+    if not isinstance(paths.cost, jax.core.Tracer) and np.isnan(paths.cost).any():
+        raise InputError(
+            "A path could not be finished. Either stops follow each other without end (give "
+            "pm_interval, mttr or pm_duration a real length), or the policy's weights are too "
+            "extreme to solve (bring them nearer to each other)."
+        )
+    return paths
+
+
+def build_loop(
+    plant: Plant,
+    policy: Policy,
+    events: Callable[[Line], AbstractEvents],
+    start: LineState | None,
+    end: Float[Array, ""] | None = None,
+) -> Loop:
+    if policy.pm_interval is not None:
+        plant = eqx.tree_at(lambda p: p.workstations.pm_interval, plant, policy.pm_interval)
+    line = Line.of(plant)
+    start = LineState.initial(plant) if start is None else start
+    end = plant.horizon if end is None else end
+    return Loop(line, policy._controller(line), events(line), start, end)
+
+
+@eqx.filter_jit
+def random_loop(plant: Plant, policy: Policy, key: PRNGKeyArray, start: LineState | None) -> Loop:
+    return build_loop(plant, policy, lambda line: RandomEvents(line, key), start)
+
+
+def chunks(loop: Loop, first: Any, paths: int) -> UInt32[Array, "chunks P"]:
+    """The numbers of the paths, in chunks that run side by side. The last may run over."""
+    # On a CPU a chunk should stay in the cache. It takes as many steps as its longest path.
+    width = 512 if jax.default_backend() == "cpu" else 65536
+    count = -(-paths // width)
+    width = -(-paths // count)
+    return first + jnp.arange(count * width, dtype=jnp.uint32).reshape(count, width)
+
+
+def sound(loop: Loop, end: Progress, figure: Float[Array, " P"]) -> Float[Array, " P"]:
+    """`figure`, but NaN on a path that was cut short or whose policy could not be solved."""
+    solved = jnp.array([~jnp.isnan(x).any() for x in jax.tree.leaves(loop.controller)]).all()
+    return jnp.where(loop.unfinished(end) | ~solved, jnp.nan, figure)
+
+
+def figures(loop: Loop, end: Progress) -> Paths:
+    line, totals = loop.line, end.totals
+    values = (
+        final_cost(line, totals, end.stock),
+        final_tracking(line, totals, end.stock),
+        positive(-end.stock[-1]),
+        totals.output,
+        totals.failures,
+        totals.maintenances,
+    )
+    late = jnp.zeros((0, end.time.size), bool) if end.late is None else end.late[:-1]
+    return Paths(*(sound(loop, end, value) for value in values), late=late.T)
+
+
+@eqx.filter_jit
+def sample(loop: Loop, first: Any, paths: int) -> Paths:
+    """The paths numbered from `first`."""
+    loop = _no_derivative(loop)
+
+    def chunk(path: UInt32[Array, " P"]) -> Paths:
+        return figures(loop, loop.run(loop.begin(path, each_order=True), path))
+
+    results = jax.lax.map(chunk, chunks(loop, first, paths))
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:paths], results)
+
+
+@eqx.filter_custom_jvp
+def _no_derivative(loop: Loop) -> Loop:
+    return loop
+
+
+@_no_derivative.def_jvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "The derivative of a simulated path misses the jumps in its rates and events. "
+        "Differentiate production.expected_cost instead."
+    )

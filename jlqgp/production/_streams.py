@@ -1,0 +1,51 @@
+"""Random numbers that depend only on the seed, a name, the path and a count.
+
+So a workstation lives the same lives under every policy, in every what-if that keeps its name, and
+however the paths are split into chunks.
+"""
+
+import hashlib
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+
+
+def threefry(key: Words, counter: Words) -> Words:
+    """The Threefry-2x32 generator of Salmon et al. (2011), bit for bit that of `jax.random`."""
+    # JAX lowers its own as a loop on a CPU, which alone would take a third of an event's time.
+    keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a, b = counter[0] + keys[0], counter[1] + keys[1]
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            a = a + b
+            b = ((b << turn) | (b >> (32 - turn))) ^ a
+        a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + np.uint32(group)
+    return a, b
+
+
+class Streams(eqx.Module):
+    """One stream a row. Index it like an array to pick rows."""
+
+    key: Words
+
+    @classmethod
+    def named(cls, key: PRNGKeyArray, purpose: str, names: tuple[str, ...]) -> "Streams":
+        digests = [hashlib.sha256(f"{purpose} {name}".encode()).digest()[:8] for name in names]
+        words = jnp.asarray(np.frombuffer(b"".join(digests), "<u4").reshape(-1, 2))
+        seed = jax.random.bits(key, (2,), jnp.uint32)
+        return cls(threefry((seed[0], seed[1]), (words[:, :1], words[:, 1:])))
+
+    def bits(self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]) -> Words:
+        return threefry(self.key, (path, count))
+
+    def uniform(self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]) -> Float[Array, "..."]:
+        """Draws strictly between 0 and 1."""
+        high, low = self.bits(path, count)
+        if jnp.result_type(float) == jnp.float32:
+            return ((high >> 9).astype(float) + 0.5) * 2.0**-23
+        return (high.astype(float) * 2.0**20 + (low >> 12).astype(float) + 0.5) * 2.0**-52

@@ -1,0 +1,112 @@
+"""What every policy is, and what the event loop asks of it."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._errors import InputError
+from .._line import Floor, Line, ratio
+from .._plant import LineState, Plant
+
+
+class Decision(eqx.Module):
+    """The rates of a plan, in finished pieces an hour."""
+
+    rates: Float[Array, "K P"]  # from 0 to capacity
+    wake: Float[Array, " #P"]  # when to plan again if nothing happens; inf for never
+    regular: Float[Array, "K P"]  # before any constraint
+    # A policy whose rates jump where some quantity changes sign gives that quantity here, in units
+    # of the width within which a path counts as near the jump.
+    margin: Float[Array, "K P"] | None = None
+
+
+class AbstractController(eqx.Module):
+    """A policy made ready for one line: whatever it solves has been solved."""
+
+    # Whether rates are held between plans. If not, it decides at every event of any kind.
+    holds: eqx.AbstractClassVar[bool]
+    # Whether its own rates never run a buffer dry before the next plan.
+    paced: eqx.AbstractClassVar[bool]
+
+    @abc.abstractmethod
+    def decide(
+        self, line: Line, floor: Floor, wake: Float[Array, " P"], flip: Bool[Array, "K P"] | None
+    ) -> Decision:
+        """Plan. `wake` is that of the last plan; `flip` takes the other side of a jump in rates."""
+
+    def first_wake(self, line: Line, start: LineState) -> Float[Array, ""]:
+        """The `wake` of the last plan before the start."""
+        return jnp.full_like(start.time, jnp.inf)
+
+    def hold_for(
+        self, line: Line, floor: Floor, rates: Float[Array, "K P"], hours: Float[Array, " P"]
+    ) -> Float[Array, " P"]:
+        """`hours`, or less if at these realised rates the decision would change sooner."""
+        return hours
+
+
+def _optional_floats(values: Any) -> Array | None:
+    return None if values is None else floats(values)
+
+
+def floats(values: Any) -> Array:
+    return jnp.asarray(values, float)
+
+
+class Policy(eqx.Module):
+    """A rule that sets each stage's rate. It is a pytree, so `jax.grad` reaches its weights.
+
+    `pm_interval`, one value a workstation, replaces the plant's own PM intervals.
+    """
+
+    name: eqx.AbstractClassVar[str]
+    pm_interval: Float[Array, " W"] | None = eqx.field(
+        default=None, kw_only=True, converter=_optional_floats
+    )
+
+    @abc.abstractmethod
+    def _controller(self, line: Line) -> AbstractController:
+        """Solve what the policy needs for this line."""
+
+    def _check(self, plant: Plant) -> None:
+        """Refuse weights that do not fit the plant."""
+        shape = plant.workstations.rate.shape
+        if self.pm_interval is not None:
+            self._require("pm_interval", shape, "workstation", "positive", finite=False)
+
+    def _require(
+        self, field: str, shape: tuple[int, ...], per: str, sign: str = "", finite: bool = True
+    ) -> None:
+        values, place = getattr(self, field), f"{type(self).__name__}.{field}"
+        if values.shape != shape:
+            raise InputError(
+                f"{place} has shape {values.shape}, but this plant needs {shape}. "
+                f"Give one value a {per}."
+            )
+        if isinstance(values, jax.core.Tracer):
+            return
+        values = np.asarray(values)
+        signs = {"": ~np.isnan(values), "positive": values > 0, "at least 0": values >= 0}
+        if not np.all(signs[sign] & (np.isfinite(values) | (not finite))):
+            wanted = " and ".join(filter(None, ["finite" * finite, sign]))
+            raise InputError(f"{place} is {values.tolist()}. Make every value {wanted}.")
+
+
+def constrain(floor: Floor, regular: Float[Array, "K P"], span: Float[Array, " P"]) -> Array:
+    """Equations (28, 29): within capacity, and using up the buffer no sooner than `span`."""
+    rates, per_hour = [], ratio(jnp.ones_like(span), span)
+    for k, (wanted, limit) in enumerate(zip(regular, floor.capacity, strict=True)):
+        if k > 0:
+            limit = _least(limit, rates[-1] + floor.stock[k - 1] * per_hour)
+        rates.append(_least(limit, jnp.where(wanted > 0, wanted, 0)))
+    return jnp.stack(rates)
+
+
+def _least(a: Array, b: Array) -> Array:
+    # Half the cost of `minimum` in reverse mode, and a tie takes one side's derivative whole.
+    return jnp.where(a <= b, a, b)
