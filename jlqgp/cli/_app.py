@@ -51,8 +51,12 @@ Columns = Annotated[
     ),
 ]
 Dates = Annotated[
-    Literal["dmy", "mdy", "ymd"] | None,
-    Parameter(name="--dates", group=_TABLE, help="The order of day, month and year in 03/04/26."),
+    Literal["dmy", "mdy", "ymd", "serial", "hours"] | None,
+    Parameter(
+        name="--dates",
+        group=_TABLE,
+        help="The order in 03/04/26; or whether bare numbers are spreadsheet dates or hours.",
+    ),
 ]
 Decimal = Annotated[
     Literal["point", "comma"] | None,
@@ -65,12 +69,16 @@ Sheet = Annotated[
 
 def column_map(columns: list[str] | None) -> dict[str, str]:
     """The `--column` options as the `columns` argument of a reader."""
+    return pairs("--column", columns, 'workstation="Asset ID"')
+
+
+def pairs(flag: str, options: list[str] | None, example: str) -> dict[str, str]:
+    """The values of a repeated option of the form NAME=VALUE."""
     mapping = {}
-    for option in columns or []:
-        column, _, header = option.partition("=")
-        if not (column.strip() and header.strip()):
-            raise InputError(
-                f'--column {option}: write COLUMN=HEADER, as in --column workstation="Asset ID".'
-            )
-        mapping[column.strip()] = header.strip()
+    for option in options or []:
+        name, equals, value = (part.strip().strip('"') for part in option.partition("="))
+        if not (equals and value):
+            raise InputError(f"{flag} {option}: write NAME=VALUE, as in {flag} {example}.")
+        if mapping.setdefault(name, value) != value:
+            raise InputError(f"{flag} {name} is given twice. Keep one.")
     return mapping

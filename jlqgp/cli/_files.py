@@ -1,1 +1,112 @@
 """The commands that read and write files, and simulate nothing."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from ._app import Columns, Dates, Decimal, Json, Sheet, app, column_map, pairs
+from ._file_tables import show_check, show_fit
+from ._output import print_json, say
+
+
+@app.command
+def init(
+    name: str = "paper", /, *, out: Path | None = None, force: bool = False, json: Json = False
+) -> None:
+    """Write a commented example plant to start from.
+
+    Parameters
+    ----------
+    name
+        The example: paper, five-stage (shifts, orders, a crew, buffers), one-stage or tandem.
+    out
+        The plant file to write, or a folder for it. By default NAME.toml, here.
+    force
+        Replace files that exist.
+    """
+    from ..production import files
+
+    example = files.init(name, out=out, force=force)
+    if json:
+        return print_json(example.to_dict())
+    plant = shlex.quote(str(example.plant))
+    say(f"Wrote {', '.join(map(str, example.files))}.")
+    say(f"Next: jlqgp check {plant}, then jlqgp plan {plant}")
+
+
+@app.command
+def check(plant: Path, /, *, json: Json = False) -> None:
+    """Show a plant file as it was understood, with the load on each stage.
+
+    Parameters
+    ----------
+    plant
+        The plant file.
+    """
+    from ..production import files
+
+    result = files.check(plant)
+    return print_json(result.to_dict()) if json else show_check(result)
+
+
+@app.command
+def fit(
+    log: Path,
+    /,
+    *,
+    out: Path | None = None,
+    pools: Annotated[list[str] | None, Parameter(name="--pool", json_list=False)] = None,
+    calendar: Path | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    events: Annotated[list[str] | None, Parameter(name="--event", json_list=False)] = None,
+    columns: Columns = None,
+    dates: Dates = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    json: Json = False,
+) -> None:
+    """Estimate failure and repair figures from a downtime log.
+
+    Parameters
+    ----------
+    log
+        A CSV, TSV or xlsx table with workstation, start, end or duration, and optionally event.
+    out
+        A CSV file to write, which a plant file takes in with `workstations = "FILE"`.
+    pools
+        Like workstations to fit as one, as in `--pool "Saw 1,Saw 2"` or `--pool "Press*"`.
+        Repeatable.
+    calendar
+        A plant file, so that only the working time of its calendar counts.
+    start
+        When the log began, with every workstation as good as new. Without it, the time before
+        a workstation's first stop is left out.
+    end
+        When the log was closed. By default the latest time in it.
+    events
+        What a word in the event column means, as in `--event Jam=failure`; also maintenance
+        or ignore. Repeatable.
+    """
+    from ..production import files
+
+    result = files.fit(
+        log,
+        out=out,
+        pools=pools or (),
+        calendar=calendar,
+        start=start,
+        end=end,
+        events=pairs("--event", events, "Jam=failure"),
+        columns=column_map(columns),
+        dates=dates,
+        decimal=decimal,
+        sheet=sheet,
+    )
+    if json:
+        return print_json(result.to_dict())
+    show_fit(result)
+    if out is not None:
+        say(f'Wrote {out}. To use it, put workstations = "{out.as_posix()}" atop the plant file.')

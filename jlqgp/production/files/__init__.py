@@ -1,6 +1,24 @@
 """The files that planners have: plants, event lists, status files and downtime logs."""
 
+from ._check import Check, check
+from ._fit_log import Fit, fit
+from ._init import Example, init
 from ._read import read_events, read_plant
+from ._status import read_status, write_status
 from ._write import check_writable, write_csv, write_text
 
-__all__ = ["check_writable", "read_events", "read_plant", "write_csv", "write_text"]
+__all__ = [
+    "Check",
+    "Example",
+    "Fit",
+    "check",
+    "check_writable",
+    "fit",
+    "init",
+    "read_events",
+    "read_plant",
+    "read_status",
+    "write_csv",
+    "write_status",
+    "write_text",
+]

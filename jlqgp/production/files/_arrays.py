@@ -7,7 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._plant import Calendar, Costs, Demand, Plant, Stages, Weights, Workstations
+from .._plant import (
+    FAILED,
+    MAINTENANCE,
+    Calendar,
+    Costs,
+    Demand,
+    Plant,
+    Stages,
+    Stops,
+    Weights,
+    Workstations,
+)
+from ._events import Event
 from ._plant_file import Description
 
 
@@ -75,9 +87,16 @@ def to_plant(description: Description) -> Plant:
         ),
         buffer_clear_time=floats(file.buffer_clear_time),
         review=floats(file.review),
-        calendar=None
-        if spells is None
-        else Calendar(floats(a for a, _ in spells), floats(b for _, b in spells)),
+        calendar=None if spells is None else Calendar(floats(spells[:, 0]), floats(spells[:, 1])),
         crews=file.crews,
         start=description.start,
+    )
+
+
+def to_stops(events: list[Event]) -> Stops:
+    return Stops(
+        time=floats(event.time for event in events),
+        workstation=integers(event.workstation for event in events),
+        status=integers(FAILED if event.failure else MAINTENANCE for event in events),
+        duration=floats(event.duration for event in events),
     )

@@ -8,16 +8,17 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ValidationError, ValidationInfo, model_validator
 
 from .._errors import InputError
+from . import _limits
 from ._dates import plan_time
 from ._quantities import AmbiguousNumber
-from ._text import quote, suggestion
+from ._text import clean, fold, quote, suggestion
 
 
 class Section(BaseModel):
     """A TOML table that refuses a field it does not know."""
 
     @classmethod
-    def keys(cls) -> list[str]:
+    def fields(cls) -> list[str]:
         return [field.alias or name for name, field in cls.model_fields.items()]
 
     @model_validator(mode="before")
@@ -26,9 +27,9 @@ class Section(BaseModel):
         if not isinstance(data, dict):
             raise ValueError(
                 f"{quote(data)} is not a table. Write {{ field = value }} with the fields "
-                f"{', '.join(sorted(cls.keys(), key=lambda key: key != 'name'))}."
+                f"{', '.join(sorted(cls.fields(), key=lambda key: key != 'name'))}."
             )
-        known = cls.keys()
+        known = cls.fields()
         for key in data:
             if key not in known:
                 raise ValueError(f"unknown field {quote(key)}. {cls.remedy(key)}")
@@ -37,7 +38,7 @@ class Section(BaseModel):
     @classmethod
     def remedy(cls, key: str) -> str:
         """What to do about an unknown field."""
-        return suggestion(key, cls.keys())
+        return suggestion(key, cls.fields())
 
 
 def quantity(
@@ -60,6 +61,10 @@ def quantity(
             wanted = " and ".join(f"{words} {x:g}" for words, x in bounds if math.isfinite(x))
             percent = ', or a percentage such as "95%"' if most == 1 else ""
             raise ValueError(f"{quote(value)} is out of range. Give a value {wanted}{percent}.")
+        if above == 0 and amount < 1 / _limits.MAGNITUDE:
+            raise ValueError(
+                f"{quote(value)} is too small. Give {1 / _limits.MAGNITUDE:g} or more."
+            )
         if whole and amount != round(amount):
             raise ValueError(f"{quote(value)} is not a whole number. Round it.")
         return amount
@@ -72,7 +77,7 @@ def choice(**spellings: str) -> BeforeValidator:
     meaning = {word: key for key, words in spellings.items() for word in [key, *words.split()]}
 
     def validate(value: object) -> str:
-        if (word := str(value).strip().lower()) not in meaning:
+        if (word := fold(str(value)).rstrip(".")) not in meaning:
             raise ValueError(f"{quote(value)} is not known. {suggestion(word, spellings)}")
         return meaning[word]
 
@@ -96,18 +101,9 @@ def many(limit: int) -> BeforeValidator:
 def _name(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError(f"{quote(value)} is not text. Put the name in quotes.")
-    if not (name := " ".join(str(value).split())):
+    if not (name := clean(str(value))):
         raise ValueError("the name is empty. Give one.")
     return name
-
-
-def _format(value: object) -> int:
-    if str(value).strip() not in ("1", "1.0"):
-        raise ValueError(
-            f"this version of jlqgp reads format 1, not {quote(value)}. "
-            "Upgrade jlqgp, or write format = 1."
-        )
-    return 1
 
 
 def _moment(value: object, info: ValidationInfo) -> float:
@@ -119,32 +115,39 @@ def _deadline(value: object, info: ValidationInfo) -> float:
 
 
 Name = Annotated[str, BeforeValidator(_name)]
-Format = Annotated[int, BeforeValidator(_format)]
 Moment = Annotated[float, BeforeValidator(_moment)]  # a bare date is the start of that day
 Deadline = Annotated[float, BeforeValidator(_deadline)]  # a bare date is the end of that day
 
 Model = TypeVar("Model", bound=Section)
 
 
+def check_format(document: dict[str, Any], place: str) -> None:
+    """To call first, because a later format may have fields that this one does not know."""
+    if str(given := document.get("format", 1)).strip() not in ("1", "1.0"):
+        raise InputError(
+            f"{place}: format: this version of jlqgp reads format 1, not {quote(given)}. "
+            "Upgrade jlqgp, or write format = 1."
+        )
+
+
 def validate(model: type[Model], data: Any, place: str, start: datetime | None = None) -> Model:
     """Check data against a model, with `start` as the date of time 0."""
-    if isinstance(data, dict) and "format" in data and "format" in model.model_fields:
-        try:  # first, because a later format may have fields that this one does not know
-            _format(data["format"])
-        except ValueError as error:
-            raise InputError(f"{place}: format: {error}") from None
     try:
         return model.model_validate(data, context=start)
     except ValidationError as errors:
-        error = errors.errors()[0]
+        where, message = first_fault(errors)
+    raise InputError(": ".join(filter(None, [place, _describe(where, data), message])))
+
+
+def first_fault(errors: ValidationError) -> tuple[tuple[int | str, ...], str]:
+    """The place of the first fault, and what to say about it."""
+    error = errors.errors()[0]
     where, cause = error["loc"], error.get("ctx", {}).get("error")
     if error["type"] == "missing":
-        where, message = where[:-1], f"the field {where[-1]} is missing. Add it."
-    elif isinstance(cause, AmbiguousNumber):
-        message = f"{cause} Write it without the comma."
-    else:
-        message = str(cause) if cause else f"{error['msg']}, not {quote(error['input'])}."
-    raise InputError(": ".join(filter(None, [place, _describe(where, data), message])))
+        return where[:-1], f"the field {where[-1]} is missing. Add it."
+    if isinstance(cause, AmbiguousNumber):
+        return where, f"{cause} Write it without the comma."
+    return where, str(cause) if cause else f"{error['msg']}, not {quote(error['input'])}."
 
 
 def _describe(where: tuple[int | str, ...], data: Any) -> str:

@@ -6,7 +6,7 @@ from datetime import time, timedelta
 from typing import Literal, TypeAlias
 
 from . import _limits
-from ._text import quote
+from ._text import fold, quote
 
 Mark: TypeAlias = Literal["point", "comma"]
 Marks: TypeAlias = Mark | Literal["unknown"] | None
@@ -27,7 +27,7 @@ _QUANTITY = re.compile(rf"([-+]?{_DIGITS}) ?(.*)")
 _PART = re.compile(rf"({_DIGITS}) ?([a-z]+)\.?,? ?(?:and )?")
 _CLOCK = re.compile(r"(?:(\d+) ?(?:d|days?),? )?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?h)?")
 _ISO_DURATION = re.compile(r"p((?:[\d.,]+[wd])*)(?:t((?:[\d.,]+[hms])+))?")
-_PIECES = {"", "pc", "pcs", "piece", "pieces", "part", "parts", "unit", "units", "ea", "items"}
+PIECES = {"", "pc", "pcs", "piece", "pieces", "part", "parts", "unit", "units", "ea", "items"}
 _SPELLINGS: dict[Mark, re.Pattern[str]] = {
     mark: re.compile(
         rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"
@@ -43,7 +43,7 @@ class AmbiguousNumber(ValueError):
 
 def tidy(text: str) -> str:
     """Lower case, single plain spaces and a plain minus sign."""
-    return " ".join(text.lower().replace("−", "-").split())
+    return fold(text).replace("−", "-")
 
 
 def readings(digits: str) -> dict[Mark, float]:
@@ -58,7 +58,7 @@ def readings(digits: str) -> dict[Mark, float]:
 
 def marks_shown(text: str) -> set[Mark]:
     """The decimal marks that the numerals in some text prove."""
-    if "." not in text and "," not in text:
+    if ("." not in text and "," not in text) or ":" in text:
         return set()
     each = (readings(digits.rstrip(".,")) for digits in re.findall(_DIGITS, tidy(text)))
     return {mark for found in each if len(found) == 1 for mark in found}
@@ -83,9 +83,10 @@ def _numeral(digits: str, mark: Marks) -> float:
 
 def _split(value: object, mark: Marks, hint: str) -> tuple[float, str]:
     """The number in a value, and the words after it."""
-    if isinstance(value, str) and tidy(value) in _ENDLESS:
+    text = tidy(value) if isinstance(value, str) else ""
+    if text in _ENDLESS:
         return math.inf, ""
-    if isinstance(value, str) and (found := _QUANTITY.fullmatch(tidy(value))):
+    if found := _QUANTITY.fullmatch(text):
         value, words = _numeral(found[1], mark), found[2]
     elif isinstance(value, int | float) and not isinstance(value, bool) and value == value:
         words = ""
@@ -93,27 +94,31 @@ def _split(value: object, mark: Marks, hint: str) -> tuple[float, str]:
         raise ValueError(f"{quote(value)} is not {hint}.")
     if abs(value) > _limits.MAGNITUDE and value != math.inf:
         raise ValueError(f"{quote(value)} is too large. The limit is {_limits.MAGNITUDE:g}.")
-    if 0 < abs(value) < 1 / _limits.MAGNITUDE:
-        raise ValueError(f"{quote(value)} is too small. Write 0, or {1 / _limits.MAGNITUDE:g} up.")
     return float(value), words
 
 
-def number(value: object, mark: Marks = None) -> float:
+def is_numeral(text: str) -> bool:
+    """Whether some text is a bare number."""
+    found = _QUANTITY.fullmatch(tidy(text))
+    return bool(found and not found[2] and readings(found[1]))
+
+
+def number(value: object, mark: Marks = None, unit: float = 1) -> float:
     """A plain number, or a count of pieces."""
     hint = "a number. Write one such as 12 or 0.5"
     amount, words = _split(value, mark, hint)
-    if words.rstrip(".") not in _PIECES:
+    if words.rstrip(".") not in PIECES:
         raise ValueError(f"{quote(value)} is not {hint}.")
-    return amount
+    return amount * unit
 
 
 def share(value: object, mark: Marks = None, unit: float = 1) -> float:
-    """A fraction, or a percentage with its sign."""
+    """A fraction, or a percentage. A bare number is a share of `unit`."""
     hint = 'a share. Write one such as 0.95 or "95%"'
     amount, words = _split(value, mark, hint)
     if words not in ("", "%", "percent"):
         raise ValueError(f"{quote(value)} is not {hint}.")
-    return amount / 100 if words or unit != 1 else amount
+    return amount / (100 if words else unit)
 
 
 def hours(value: object, mark: Marks = None, unit: float = 1) -> float:
@@ -123,12 +128,14 @@ def hours(value: object, mark: Marks = None, unit: float = 1) -> float:
         value = timedelta(0, value.second, value.microsecond, 0, value.minute, value.hour)
     if isinstance(value, timedelta):
         return value / timedelta(hours=1)
-    if isinstance(value, str):
+    if isinstance(value, str) and not value.replace(".", "").isdecimal():
         text = tidy(value)
         if clock := _CLOCK.fullmatch(text):
+            if unit < 1 and text.count(":") == 1:
+                raise ValueError(f"{quote(value)} could be hours or minutes. Write it as h:mm:ss.")
             d, h, m, s = (float(part.replace(",", ".")) for part in clock.groups("0"))
             return 24 * d + h + m / 60 + s / 3600
-        if iso := _ISO_DURATION.fullmatch(text):
+        if text != "p" and (iso := _ISO_DURATION.fullmatch(text)):
             text = "".join(iso.groups(""))
         text = re.sub(r"^(\d+ ?h ?[0-5]\d)$", r"\1 min", text)
         parts = _PART.findall(text) if len(text) < 80 and not _PART.sub("", text) else []

@@ -1,9 +1,11 @@
-"""The readers that return arrays. They import JAX only when they are called."""
+"""The readers that return arrays. They import JAX only once the file has passed its checks."""
 
-import csv
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Literal
 
+from ._events import load_events
 from ._plant_file import load_plant
+from ._table import Options
 from ._text import FilePath
 
 if TYPE_CHECKING:
@@ -11,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def read_plant(path: FilePath) -> "Plant":
-    """Read a plant file."""
+    """Read a plant file, with any tables of workstations that it names."""
     description = load_plant(path)
     from ._arrays import to_plant
 
@@ -19,17 +21,21 @@ def read_plant(path: FilePath) -> "Plant":
 
 
 def read_events(
-    path: FilePath, plant: "Plant", *, columns=None, dates=None, decimal=None, sheet=None
+    path: FilePath,
+    plant: "Plant",
+    *,
+    columns: Mapping[str, str] | None = None,
+    dates: Literal["dmy", "mdy", "ymd", "serial", "hours"] | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    sheet: str | None = None,
 ) -> "Stops":
-    """Read a list of recorded stops."""
-    from .._plant import Stops
-    from ._arrays import floats, integers
+    """Read a table of recorded stops: time, workstation, event, and duration or end.
 
-    with open(path) as file:
-        rows = sorted(csv.DictReader(file), key=lambda row: float(row["time"]))
-    return Stops(
-        floats(float(row["time"]) for row in rows),
-        integers(plant.workstations.names.index(row["workstation"]) for row in rows),
-        integers({"failure": 1, "maintenance": 2}[row["event"]] for row in rows),
-        floats(float(row["duration"]) for row in rows),
-    )
+    `columns` gives the header of a column that has another name, as in {"time": "Began"}. `dates`
+    and `decimal` settle values such as 03/04/2026 and 1,234. `sheet` picks one of a workbook.
+    """
+    names, options = plant.workstations.names, Options(columns, dates, decimal, sheet)
+    events = load_events(path, names, float(plant.horizon), plant.start, options)
+    from ._arrays import to_stops
+
+    return to_stops(events)

@@ -3,12 +3,12 @@
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from . import _limits
+from ._calendar import CalendarFile
 from ._fields import (
     Deadline,
-    Format,
     Moment,
     Name,
     Section,
@@ -16,7 +16,7 @@ from ._fields import (
     many,
     quantity,
 )
-from ._quantities import hours, number, rate, share
+from ._quantities import Mark, hours, number, rate, share
 
 Amount = Annotated[float, quantity(number, least=0)]
 Positive = Annotated[float, quantity(number, above=0)]
@@ -24,6 +24,7 @@ Hours = Annotated[float, quantity(hours, least=0)]
 Span = Annotated[float, quantity(hours, above=0)]
 Life = Annotated[float, quantity(hours, above=0, endless=True)]
 PerHour = Annotated[float, quantity(rate, least=0)]
+Speed = Annotated[float, quantity(rate, above=0)]
 Share = Annotated[float, quantity(share, least=0, most=1)]
 Spread = Annotated[float, quantity(share, least=0, most=10)]
 Aging = Annotated[
@@ -32,7 +33,18 @@ Aging = Annotated[
 Timing = Annotated[Literal["fixed", "random"], choice(fixed="age scheduled", random="")]
 
 
-class Inherited(Section):
+class _Part(Section):
+    """A part of a plant file, which knows where the fields of the other parts belong."""
+
+    @classmethod
+    def remedy(cls, key: str) -> str:
+        homes = [home for part, home in _HOMES.items() if key in part.fields()]
+        if not homes or key.removesuffix("s") in cls.fields():
+            return super().remedy(key)
+        return f"It belongs {' or '.join(homes[:2])}."
+
+
+class Inherited(_Part):
     """Workstation fields that a stage, or the whole plant, may set for all of its workstations."""
 
     aging: Aging = "time"
@@ -46,7 +58,7 @@ class Inherited(Section):
 
 class Workstation(Inherited):
     name: Name
-    rate: Annotated[float, quantity(rate, above=0)]
+    rate: Speed = 0.0  # which a table must then replace
     age: Hours = 0.0
     max_life: Life | None = None
     mtbf: Life | None = None
@@ -56,7 +68,7 @@ class Workstation(Inherited):
     pm_duration: Hours | None = None
 
 
-class Weights(Section):
+class Weights(_Part):
     salvage: Amount | None = None
     effort: Positive | None = None
     shortfall: Amount = 1.0
@@ -74,28 +86,42 @@ class Stage(Inherited):
     workstation: Annotated[list[Workstation], many(_limits.WORKSTATIONS)] = []
 
 
-class Step(Section):
+class Step(_Part):
     start: Moment = Field(alias="from")
     rate: PerHour
 
 
-class Order(Section):
+class Order(_Part):
     name: Name = ""
     due: Deadline
     quantity: Positive
 
 
-class Costs(Section):
+class Costs(_Part):
     backlog: PerHour = 0.0
     shortfall: Amount = 0.0
     repair: Amount = 0.0
     maintenance: Amount = 0.0
 
 
+class TableFile(Section):
+    """A table of workstations, and how to read it."""
+
+    file: str
+    columns: dict[str, str] = Field(default_factory=dict)
+    decimal: Annotated[Mark, choice(point="dot", comma="")] | None = None
+    sheet: Name | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_alone(cls, value: Any) -> Any:
+        return {"file": value} if isinstance(value, str) else value
+
+
 class PlantFile(Inherited):
     """A plant file as written. `load_plant` checks it as a whole and fills in the rest."""
 
-    format: Format = 1
+    format: Any = 1
     horizon: Deadline
     demand: Annotated[list[Step], many(_limits.DEMAND_STEPS)] = []
     order: Annotated[list[Order], many(_limits.ORDERS)] = []
@@ -103,9 +129,22 @@ class PlantFile(Inherited):
     buffer_clear_time: Span = 4.0
     review: Span = 1.0
     costs: Costs = Costs()
+    calendar: Any = None  # read first, because the other fields need its start
+    workstations: Annotated[list[TableFile], many(_limits.TABLES)] = []
     stage: Annotated[list[Stage], many(_limits.STAGES)] = []
 
     @field_validator("demand", mode="before")
     @classmethod
     def _one_step(cls, value: Any) -> Any:
         return value if isinstance(value, list | dict) else [{"from": 0, "rate": rate(value)}]
+
+
+_HOMES: dict[type[Section], str] = {
+    PlantFile: "at the top of the file, above the first [section]",
+    Stage: "under [[stage]]",
+    Workstation: "in a workstation",
+    Costs: "under [costs]",
+    Weights: "in a stage's weights",
+    CalendarFile: "under [calendar]",
+    Order: "under [[order]]",
+}

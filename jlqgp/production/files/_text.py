@@ -5,6 +5,7 @@ import difflib
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -15,6 +16,7 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f\u00ad\u200b\u200e\u200f\ufeff]")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -57,8 +59,10 @@ def decode(data: bytes, path: FilePath) -> str:
             text = data.decode(encoding).rstrip("\x1a\0").replace("\ufeff", "")
         except UnicodeDecodeError:
             continue
-        if "\0" not in text:
-            return re.sub(r"\r+\n|\r", "\n", text)
+        if not re.search(r"[\x01-\x08]", text[:2000]):
+            text = re.sub(r"\r\r?\n|\r", "\n", text.replace("\0", ""))
+            # Text copied from a chat or a manual keeps its code fence. The lines keep their numbers.
+            return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text
     raise InputError(f"{path}: this is not a text file in a known encoding. Save it as UTF-8.")
 
 
@@ -79,6 +83,22 @@ def read_toml(path: FilePath) -> dict[str, Any]:
             'Give each field once, as name = value, with text and units in straight quotes ("2 h") '
             "and numbers with a decimal point."
         ) from None
+
+
+def clean(text: str) -> str:
+    """A name with its accents composed, single spaces and no invisible characters."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return " ".join(text.split())
+
+
+def fold(text: str) -> str:
+    """The form in which names and keywords are compared: no letter case, no full-width letters."""
+    return unicodedata.normalize("NFKC", clean(text)).casefold()
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def quote(value: object, width: int = 60) -> str:

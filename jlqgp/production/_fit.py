@@ -1,0 +1,153 @@
+"""Failure and repair figures from lives and repair times, some of which were cut short."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import optimize, special
+
+FEWEST_FOR_SHAPE = 5  # with fewer failures or repairs, the distribution is taken to be exponential
+SHAPES = (0.1, 100.0)
+
+_TAIL = 0.025
+_Z = float(special.ndtri(1 - _TAIL))
+_LOG_SHAPES = (math.log(0.01), math.log(1000))  # where interval ends are looked for
+
+
+class Interval(NamedTuple):
+    """An estimate with its 95% confidence interval. None is what the data cannot tell."""
+
+    value: float | None = None
+    low: float | None = None
+    high: float | None = None
+
+
+class Sample(NamedTuple):
+    """Lengths of time. One that is not complete is censored: the true length is greater."""
+
+    hours: Float[np.ndarray, " n"]
+    complete: Bool[np.ndarray, " n"]
+
+    @classmethod
+    def joined(cls, samples: list["Sample"]) -> "Sample":
+        return cls(*(np.concatenate(parts) for parts in zip(*samples, strict=True)))
+
+    @property
+    def completed(self) -> int:
+        return int(self.complete.sum())
+
+
+def fit_life(lives: Sample) -> tuple[Interval, Interval]:
+    """The mean and the shape of a Weibull life, by maximum likelihood.
+
+    The intervals hold every value that a likelihood-ratio test accepts. Under heavy censoring they
+    are far from symmetric, which is why the normal approximation is not used. Where the data cannot
+    give a shape, it is 1 and has no interval. Complete lives must be longer than 0.
+    """
+    if lives.completed >= FEWEST_FOR_SHAPE:
+        likelihood = _Weibull(lives)
+        if likelihood.slope(SHAPES[0]) > 0 > likelihood.slope(SHAPES[1]):
+            return likelihood.estimates()
+    return _exponential_mean(lives), Interval(1.0 if lives.completed else None)
+
+
+def fit_duration(durations: Sample) -> tuple[Interval, float | None]:
+    """The mean of a repair or maintenance time, and its coefficient of variation."""
+    count, total = durations.completed, float(durations.hours.sum())
+    if not (count and total):
+        return Interval(0.0 if count else None), None
+    finished = durations.hours[durations.complete]
+    if count < FEWEST_FOR_SHAPE or not finished.any():
+        return _exponential_mean(durations), None
+    mean, spread = total / count, round(float(finished.std(ddof=1) / finished.mean()), 12)
+    if not spread:
+        return Interval(mean, mean, mean), 0.0
+    # A sum of gamma times is gamma. Student's t widens it, since the spread is estimated too.
+    shape = count * (_Z / special.stdtrit(count - 1, 1 - _TAIL) / spread) ** 2
+    low, high = mean * shape / special.gammaincinv(shape, [1 - _TAIL, _TAIL])
+    return Interval(mean, float(low), float(high)), spread
+
+
+def _exponential_mean(sample: Sample) -> Interval:
+    count, total = sample.completed, float(sample.hours.sum())
+    if not count:
+        return Interval(low=total / -math.log(2 * _TAIL))  # one-sided
+    # With a censored time, the next failure might have been just about to come.
+    upper_count = count + (count < len(sample.hours))
+    low, high = total / special.gammaincinv([upper_count, count], [1 - _TAIL, _TAIL])
+    return Interval(total / count, float(low), float(high))
+
+
+class _Weibull:
+    """The log-likelihood of censored Weibull lives, in units of the longest so that none overflows."""
+
+    def __init__(self, lives: Sample) -> None:
+        self.unit = float(lives.hours.max())
+        self.logs = np.log(lives.hours[lives.hours > 0] / self.unit)
+        self.failures = lives.completed
+        self.failed_logs = float(np.log(lives.hours[lives.complete] / self.unit).sum())
+
+    def slope(self, shape: float) -> float:
+        """The derivative by the shape, with the scale at its best."""
+        powers = np.exp(shape * self.logs)
+        mean_log = (powers * self.logs).sum() / powers.sum()
+        return self.failures * (1 / shape - mean_log) + self.failed_logs
+
+    def estimates(self) -> tuple[Interval, Interval]:
+        shape = _root(self.slope, *SHAPES)
+        log_mean = self._best_log_scale(shape) + math.lgamma(1 + 1 / shape)
+        least = self._given_shape(math.log(shape)) - _Z**2 / 2
+        log_shapes = [
+            _crossing(self._given_shape, least, math.log(shape), end) for end in _LOG_SHAPES
+        ]
+        # No shape outside its own interval can bring the likelihood up to `least`.
+        within = [end if x is None else x for x, end in zip(log_shapes, _LOG_SHAPES, strict=True)]
+        log_means = [
+            _crossing(lambda x: self._given_mean(x, within), least, log_mean, log_mean + reach)
+            for reach in (-50, 50)
+        ]
+        means = (None if x is None else self.unit * math.exp(x) for x in [log_mean, *log_means])
+        shapes = (None if x is None else math.exp(x) for x in log_shapes)
+        return Interval(*means), Interval(shape, *shapes)
+
+    def _log_powers(self, shape: float) -> float:
+        return math.log(np.exp(shape * self.logs).sum())
+
+    def _best_log_scale(self, shape: float) -> float:
+        return (self._log_powers(shape) - math.log(self.failures)) / shape
+
+    def _at(self, shape: float, log_scale: float) -> float:
+        exponent = self._log_powers(shape) - shape * log_scale
+        hazard = math.exp(min(exponent, 100)) * (1 + max(exponent - 100, 0))  # keeps its slope
+        density = self.failures * (math.log(shape) - shape * log_scale)
+        return density + (shape - 1) * self.failed_logs - hazard
+
+    def _given_shape(self, log_shape: float) -> float:
+        shape = math.exp(log_shape)
+        return self._at(shape, self._best_log_scale(shape))
+
+    def _given_mean(self, log_mean: float, log_shapes: list[float]) -> float:
+        def loss(log_shape: float) -> float:
+            shape = math.exp(log_shape)
+            return -self._at(shape, log_mean - math.lgamma(1 + 1 / shape))
+
+        return -loss(optimize.fminbound(loss, *log_shapes, xtol=1e-6))  # pyright: ignore
+
+
+def _root(function: Callable[[float], float], a: float, b: float) -> float:
+    return optimize.root_scalar(function, bracket=sorted([a, b]), xtol=1e-10).root
+
+
+def _crossing(
+    function: Callable[[float], float], level: float, peak: float, end: float
+) -> float | None:
+    """Where a function first falls to `level` on the way from its peak to `end`, if it does."""
+    inside = peak
+    for share in 2.0 ** np.arange(-8, 1):
+        outside = peak + share * (end - peak)
+        if function(outside) < level:
+            return _root(lambda x: function(x) - level, inside, outside)
+        inside = outside
+    return None

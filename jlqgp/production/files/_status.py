@@ -1,0 +1,245 @@
+"""A status file: the floor at one moment, as a planner types it or a replay leaves it."""
+
+import math
+from datetime import datetime
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+import tomli_w
+from pydantic import BeforeValidator, ValidationInfo
+
+from .._errors import InputError
+from . import _limits
+from ._calendar import working_hours
+from ._dates import plan_time, stamp, when
+from ._fields import Moment, Name, Section, check_format, choice, many, quantity, validate
+from ._notes import warn
+from ._quantities import number, rate
+from ._schema import Hours
+from ._stop_table import FAILURE_WORDS, MAINTENANCE_WORDS
+from ._text import FilePath, fold, listing, quote, read_toml, suggestion
+from ._write import write_text
+
+if TYPE_CHECKING:
+    from .._plant import LineState, Plant
+
+_WORDS = ("up", "failed", "maintenance")  # in the order of UP, FAILED and MAINTENANCE
+_ROUNDING = 1e-6  # by which a simulated stock, rate or time may stray past its bound
+
+
+def _uncertain(value: object, info: ValidationInfo) -> float:
+    if fold(str(value)) in ("unknown", "nan", "?", ""):
+        return math.nan
+    if fold(str(value)) in ("inf", "-inf", "never"):
+        return -math.inf if value == -math.inf else math.inf
+    if (found := stamp(value)) and found.days and found.clock is None:
+        raise ValueError(f"{quote(value)} has no time of day. Add one, as in {value} 14:30.")
+    return plan_time(value, info.context)
+
+
+Uncertain = Annotated[float, BeforeValidator(_uncertain)]
+Status = Annotated[
+    Literal["up", "failed", "maintenance"],
+    choice(
+        up="running working ok idle available operational",
+        failed=" ".join(FAILURE_WORDS),
+        maintenance=" ".join(MAINTENANCE_WORDS),
+    ),
+]
+
+
+class _Entry(Section):
+    name: Name
+    status: Status = "up"
+    age: Hours | None = None
+    since: Uncertain | None = None
+    until: Uncertain | None = None
+
+
+class _StatusFile(Section):
+    format: Any = 1
+    time: Moment
+    timer: Uncertain | None = None
+    stock: dict[str, Annotated[float, quantity(number)]] = {}
+    rates: dict[str, Annotated[float, quantity(rate, least=-_ROUNDING)]] | None = None
+    workstation: Annotated[list[_Entry], many(_limits.WORKSTATIONS)] = []
+
+
+def read_status(path: FilePath, plant: "Plant") -> "LineState":
+    """Read the floor's status: the time, the stocks, and the age and status of each workstation.
+
+    A workstation that is not listed is up. Where a missing age matters, a warning says what is
+    assumed. Stocks may be left out only at time 0, where they are the plant's own.
+    """
+    from .._plant import LineState
+    from ._arrays import floats, integers
+
+    document = read_toml(path)
+    check_format(document, str(path))
+    for field in document.keys() & {"stock", "rates"}:
+        document[field] = _by_stage(document[field], plant.stages.names, f"{path}: {field}")
+    file = validate(_StatusFile, document, str(path), plant.start)
+    if not 0 <= file.time < (horizon := float(plant.horizon)):
+        raise InputError(
+            f"{path}: time: {when(file.time, plant.start)} is outside the plan. Give a time from "
+            f"{when(0, plant.start)} to before {when(horizon, plant.start)}."
+        )
+    stock, entries = _stock(file, plant, path), _entries(file, plant, path)
+    if file.rates is not None and (
+        missing := [n for n in plant.stages.names if n not in file.rates]
+    ):
+        raise InputError(f"{path}: rates: stage {quote(missing[0])} is missing. Give all or none.")
+    since, until = [entry.since for entry in entries], [entry.until for entry in entries]
+    return LineState(
+        time=floats(file.time),
+        stock=floats(stock),
+        status=integers(_WORDS.index(entry.status) for entry in entries),
+        age=floats(_ages(entries, file.time, plant, path)),
+        since=None if set(since) == {None} else floats(since),
+        until=None if set(until) == {None} else floats(until),
+        rates=None if file.rates is None else floats(file.rates[n] for n in plant.stages.names),
+        timer=None if file.timer is None else floats(file.timer),
+    )
+
+
+def write_status(path: FilePath, plant: "Plant", state: "LineState") -> None:
+    """Write a status file from which `read_status` gets exactly this state."""
+    stages = plant.stages.names
+    document: dict[str, Any] = {"format": 1, "time": float(state.time)}
+    if state.timer is not None:
+        document["timer"] = float(state.timer)
+    entries: list[dict[str, Any]] = [
+        {"name": name, "status": _WORDS[status], "age": age}
+        for name, status, age in zip(
+            plant.workstations.names, state.status.tolist(), state.age.tolist(), strict=True
+        )
+    ]
+    for field, times in [("since", state.since), ("until", state.until)]:
+        if times is not None:
+            for entry, time in zip(entries, times.tolist(), strict=True):
+                if not math.isnan(time):
+                    entry[field] = time
+            if not any(field in entry for entry in entries):
+                entries[0][field] = "unknown"  # so that the field comes back, and not as None
+    document["workstation"] = entries
+    document["stock"] = dict(zip(stages, state.stock.tolist(), strict=True))
+    if state.rates is not None:
+        document["rates"] = dict(zip(stages, state.rates.tolist(), strict=True))
+    heading = (
+        "# The floor's status. Times and ages are in hours; stock is the pieces after a stage."
+    )
+    write_text(path, f"{heading}\n{tomli_w.dumps(document)}")
+
+
+def _by_stage(value: Any, names: tuple[str, ...], place: str) -> dict[str, Any]:
+    """Values under their stages' own names, from a table of names or a list in order."""
+    if not isinstance(value, dict):
+        values = value if isinstance(value, list) else [value]
+        if len(values) != len(names):
+            raise InputError(f"{place}: give one value for each of the stages {listing(names)}.")
+        return dict(zip(names, values, strict=True))
+    known, found = {fold(name): name for name in names}, {}
+    for key, item in value.items():
+        if fold(key) not in known:
+            misplaced = f"Move {key} above this section."
+            remedy = misplaced if key in _StatusFile.fields() else suggestion(key, names)
+            raise InputError(f"{place}: the plant has no stage {quote(key)}. {remedy}")
+        if known[fold(key)] in found:
+            raise InputError(f"{place}: stage {quote(key)} is there twice. Keep one.")
+        found[known[fold(key)]] = item
+    return found
+
+
+def _stock(file: _StatusFile, plant: "Plant", path: FilePath) -> list[float]:
+    names, buffer = plant.stages.names, plant.stages.buffer
+    rooms = [math.inf] * len(names) if buffer is None else buffer.tolist()
+    stock = dict(zip(names, plant.stages.stock.tolist(), strict=True)) if file.time == 0 else {}
+    stock |= file.stock
+    for name, room in zip(names, rooms, strict=True):
+        place = f"{path}: stock, stage {quote(name)}"
+        if name not in stock:
+            raise InputError(f"{place}: it is missing. Add {quote(name)} = PIECES under [stock].")
+        if stock[name] < -_ROUNDING and name != names[-1]:
+            raise InputError(
+                f"{place}: {stock[name]:g} is negative, which only the last stage's can be. "
+                "Give 0 or more."
+            )
+        if stock[name] > room * (1 + _ROUNDING) + _ROUNDING:
+            raise InputError(
+                f"{place}: {stock[name]:g} does not fit the buffer of {room:g}. "
+                "Correct it, or raise buffer in the plant file."
+            )
+    return [stock[name] for name in names]
+
+
+def _entries(file: _StatusFile, plant: "Plant", path: FilePath) -> list[_Entry]:
+    """One entry for each of the plant's workstations, in the plant's order."""
+    names = plant.workstations.names
+    known, given = {fold(name) for name in names}, {}
+    for entry in file.workstation:
+        place = f"{path}: workstation {quote(entry.name)}"
+        if fold(entry.name) not in known:
+            raise InputError(f"{place}: the plant has none such. {suggestion(entry.name, names)}")
+        if given.setdefault(fold(entry.name), entry) is not entry:
+            raise InputError(f"{place}: it is there twice. Keep one.")
+        if fault := _fault(entry, file.time, plant.start):
+            raise InputError(f"{place}: {fault}")
+    return [given.get(fold(name)) or _Entry(name=name) for name in names]
+
+
+def _fault(entry: _Entry, time: float, start: datetime | None) -> str | None:
+    since, until = (math.nan if t is None else t for t in (entry.since, entry.until))
+    if entry.status == "up" and not (math.isnan(since) and math.isnan(until)):
+        return (
+            'since and until are for a stop. Add status = "failed" or "maintenance", or drop them.'
+        )
+    if since > time + _ROUNDING or math.isinf(since):
+        return (
+            f"since, {when(since, start)}, is not by {when(time, start)}. Give when the stop began."
+        )
+    if until < time - _ROUNDING:
+        return (
+            f"until, {when(until, start)}, is before the time of this status, {when(time, start)}. "
+            "Give when the stop will end, not how long it lasts."
+        )
+    return None
+
+
+def _ages(entries: list[_Entry], time: float, plant: "Plant", path: FilePath) -> list[float]:
+    stations, worked = plant.workstations, time
+    if plant.calendar is not None:
+        spells = np.column_stack([plant.calendar.opens, plant.calendar.closes])
+        worked = float(working_hours(spells, time))
+    count = len(entries)
+    opening, lives = stations.age.tolist(), stations.max_life.tolist()
+    shape, after_repair, after_pm = (
+        np.full(count, default) if values is None else np.asarray(values)
+        for values, default in [
+            (stations.weibull_shape, 1),
+            (stations.age_after_repair, 0),
+            (stations.age_after_pm, 0),
+        ]
+    )
+    wears = np.isfinite(lives) | np.isfinite(np.asarray(stations.pm_interval)) | (shape != 1)
+    ages, assumed = [], []
+    for i, entry in enumerate(entries):
+        age = opening[i] + worked if entry.age is None else entry.age
+        place = f"{path}: workstation {quote(entry.name)}"
+        kept = {"up": 1, "failed": after_repair[i], "maintenance": after_pm[i]}[entry.status]
+        if entry.age is None and not kept:
+            age = min(age, lives[i])  # the stop wipes it out
+        elif age > lives[i] or (age == lives[i] and entry.status == "up"):
+            fault = "the age is missing" if entry.age is None else f"age {age:g} is too high"
+            raise InputError(
+                f"{place}: {fault}. Give its working hours since the last repair or maintenance, "
+                f"below max_life {lives[i]:g}."
+            )
+        elif entry.age is None and wears[i] and worked > 0:
+            assumed.append(f"{entry.name} ({age:g} h)")
+        ages.append(age)
+    if assumed:
+        warn(
+            f"{path}: no age is given for {listing(assumed)}. Each is taken to have run without a "
+            "stop since time 0. Add age if it has not."
+        )
+    return ages
