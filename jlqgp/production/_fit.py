@@ -81,7 +81,7 @@ def _exponential_mean(sample: Sample) -> Interval:
 
 
 class _Weibull:
-    """The log-likelihood of censored Weibull lives, in units of the longest so that none overflows."""
+    """The log-likelihood of censored Weibull lives, in units of the longest against overflow."""
 
     def __init__(self, lives: Sample) -> None:
         self.unit = float(lives.hours.max())

@@ -7,9 +7,8 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from pydantic import BeforeValidator, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from .._errors import InputError
 from . import _limits
 from ._dates import HOUR, WEEKDAYS, lone_date, stamp
 from ._fields import Section, many, validate
@@ -127,14 +126,14 @@ def _closure(value: object) -> Closure:
     return Closure(first=first.date(), last=last.date())
 
 
+_Shifts = Annotated[list[Annotated[Shift, BeforeValidator(_shift)]], many(_limits.SHIFTS)]
+_Closures = Annotated[list[Annotated[Closure, BeforeValidator(_closure)]], many(_limits.CLOSURES)]
+
+
 class CalendarFile(Section):
     start: Annotated[datetime, BeforeValidator(lambda value: lone_date(value))] | None = None
-    shifts: Annotated[list[Annotated[Shift, BeforeValidator(_shift)]], many(_limits.SHIFTS)] = [
-        Shift(0, 24, _EVERY_DAY)
-    ]
-    closed: Annotated[
-        list[Annotated[Closure, BeforeValidator(_closure)]], many(_limits.ORDERS)
-    ] = []
+    shifts: _Shifts = Field(default_factory=lambda: [Shift(0, 24, _EVERY_DAY)])
+    closed: _Closures = Field(default_factory=list)
 
     @field_validator("shifts", mode="before")
     @classmethod
@@ -152,6 +151,10 @@ class CalendarFile(Section):
                 "Add its date, as in start = 2026-03-02."
             )
         return self
+
+    @property
+    def limits_work(self) -> bool:
+        return bool(self.model_fields_set - {"start"})
 
     def spells(self, origin: datetime | None, length: float) -> Float[np.ndarray, "spells 2"]:
         """When work opens and closes, in hours from `origin` up to `length`. None is a midnight."""
@@ -187,7 +190,5 @@ def read_calendar(document: dict[str, Any], path: FilePath) -> CalendarFile:
 
 def working_hours(spells: Float[np.ndarray, "spells 2"], times: Any) -> Float[np.ndarray, "..."]:
     """The working time that has passed by each of `times`."""
-    if not len(spells):
-        raise InputError("the calendar leaves no working time. Open some days or shifts.")
     done = np.cumsum(spells[:, 1] - spells[:, 0])
     return np.interp(times, spells.ravel(), np.column_stack([np.r_[0, done[:-1]], done]).ravel())

@@ -47,9 +47,9 @@ def check(plant: FilePath) -> Check:
         file = description.file
         stages = _stages(description)
         tightest = max(stages, key=lambda stage: (stage["load"], -stage["expected_capacity"]))
-        if tightest["load"] > 1:
+        if (load := tightest["load"]) > 1:
             warn(
-                f"{plant}: demand is {tightest['load']:.0%} of what stage {quote(tightest['name'])} "
+                f"{plant}: demand is {load:.0%} of what stage {quote(tightest['name'])} "
                 "can be expected to make, so expect a shortfall."
             )
     return Check(

@@ -13,7 +13,7 @@ from ._text import quote
 
 HOUR = timedelta(hours=1)
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-ORDERS = ("dmy", "mdy", "ymd")
+ORDERS: tuple[str, ...] = ("dmy", "mdy", "ymd")
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from ._dates import hours_after, when
 from ._notes import warn
-from ._stop_table import EVENT_LIST, Record, Time, backwards, records
-from ._table import Options, Table, read_table
+from ._stop_table import EVENT_LIST, Record, backwards, records
+from ._table import Options, Table
+from ._table_file import read_table
+from ._table_times import Time
 from ._text import FilePath, counted, fold, quote, suggestion
 
 _ROUNDING = 1e-9  # hours by which a stop may seem to run into the next, as 0.1 + 0.2 does into 0.3

@@ -151,7 +151,7 @@ def first_fault(errors: ValidationError) -> tuple[tuple[int | str, ...], str]:
 
 
 def _describe(where: tuple[int | str, ...], data: Any) -> str:
-    """A place in a document, with the entries of lists called by their names where they have one."""
+    """A place in a document, with the entries of lists called by name where they have one."""
     steps: list[str] = []
     for key in where:
         if isinstance(key, str):
@@ -160,5 +160,5 @@ def _describe(where: tuple[int | str, ...], data: Any) -> str:
         elif isinstance(data, list | dict):
             data = data[key] if isinstance(data, list) else data
             name = data.get("name") if isinstance(data, dict) else None
-            steps[-1] += f" {quote(name) if isinstance(name, str) else key + 1}"
+            steps[-1] += f" {quote(name) if isinstance(name, str) and name else key + 1}"
     return ", ".join(steps)

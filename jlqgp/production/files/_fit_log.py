@@ -116,7 +116,7 @@ def _check_out(out: FilePath, log: FilePath) -> None:
     if Path(out).suffix.lower() in (".toml", ".xlsx", ".xls", ".json", ".tsv"):
         raise InputError(
             f"{out}: the figures are written as a CSV table. Name the file "
-            f'{Path(out).with_suffix(".csv").name}, and put workstations = "THAT FILE" in the plant.'
+            f"{Path(out).stem}.csv, and give it as workstations in the plant."
         )
     if Path(out).exists() and Path(log).exists() and Path(out).samefile(log):
         raise InputError(f"{out}: this is the log itself. Write the figures to another file.")
@@ -164,14 +164,19 @@ def _fit_pool(
         doubt = f"too few failures (under {_FEW}) for firm figures. {more}"
     elif mtbf.value > lives.hours.max():
         doubt = "mtbf is longer than any life in the log, so it rests on the Weibull curve."
-    for text in filter(
-        None, [doubt, mttr.value == 0 and "the repairs took no time. Check the ends."]
-    ):
-        doubts.setdefault(str(text), []).extend(histories)
-    figures = (*mtbf, *shape, *mttr, repair_cv, pm.value, pm_cv, tuple(histories))
+    if doubt:
+        doubts.setdefault(doubt, []).extend(histories)
+    if mttr.value == 0:
+        doubts.setdefault("the repairs took no time. Check their ends.", []).extend(histories)
+    figures = (*mtbf, *shape, *mttr, repair_cv, pm.value, pm_cv)
     return {
         name: FittedWorkstation(
-            h.failures, h.maintenances, float(h.lives.hours.sum()), h.age, *figures
+            h.failures,
+            h.maintenances,
+            float(h.lives.hours.sum()),
+            h.age,
+            *figures,
+            pool=tuple(histories),
         )
         for name, h in histories.items()
     }

@@ -14,7 +14,7 @@ class Layout(NamedTuple):
 
     spellings: Mapping[str, Sequence[str]]  # each column's other headers, the likeliest first
     required: Sequence[Sequence[str]]  # of each group, one column must be there
-    labels: Sequence[str]  # the columns that hold names and keywords, and no numbers
+    labels: Sequence[str]  # the columns that hold names and keywords, the chief first
 
 
 class Found(NamedTuple):
@@ -55,9 +55,13 @@ def match(cells: list[Any], layout: Layout, chosen: Mapping[str, str]) -> dict[s
     found: dict[str, list[Found]] = {}
     for column, wanted in chosen.items():
         for i, header in headers.items():
-            if bare(wanted) in (readings := _readings(header)):
+            readings = _readings(header)
+            if bare(wanted) in readings:
                 rank = (fold(wanted) != fold(header)) + (bare(wanted) != bare(header))
                 found.setdefault(column, []).append(Found(rank, i, readings[bare(wanted)]))
+            elif not any(readings.values()) and (unit := _readings(wanted).get(bare(header))):
+                # "Downtime (min)" chooses the header Downtime, and gives it the unit that it lacks.
+                found.setdefault(column, []).append(Found(3, i, unit))
     taken = {min(candidates).position for candidates in found.values()}
     known = {
         bare(spelling): (column, rank)

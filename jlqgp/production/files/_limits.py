@@ -12,6 +12,7 @@ ORDERS = 5000
 DEMAND_STEPS = 5000
 TABLES = 10  # of workstations, in one plant
 SHIFTS = 100
+CLOSURES = 5000
 HORIZON = 1e7  # hours
 EVENTS = 5_000_000  # expected on one path
 MAGNITUDE = 1e15  # of any finite number; its inverse is the least of those that must be positive

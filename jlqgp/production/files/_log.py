@@ -1,6 +1,7 @@
 """A downtime log, turned into each workstation's lives, repairs and maintenance."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -15,8 +16,10 @@ from ._calendar import CalendarFile, working_hours
 from ._dates import HOUR, lone_date, stamp
 from ._notes import warn
 from ._quantities import hours
-from ._stop_table import LOG, Record, Time, backwards, records
-from ._table import Options, Table, read_table
+from ._stop_table import LOG, Record, backwards, records
+from ._table import Options, Table
+from ._table_file import read_table
+from ._table_times import Time
 from ._text import FilePath, counted, fold, listing, quote
 
 _INSTANT = 1e-7  # hours, below which two times are the same
@@ -88,9 +91,8 @@ def load_log(
         for name, own in _by_workstation(table, rows, stops).items()
     }
     for remark, concerned in remarks.items():
-        warn(
-            f"{table.name}: {counted(len(concerned), 'stop')} {remark}: {table.numbered(concerned)}."
-        )
+        count = counted(len(concerned), "stop")
+        warn(f"{table.name}: {count} {remark}: {table.numbered(concerned)}.")
     return Log(table.name, len(rows), origin, finish, histories)
 
 
@@ -146,15 +148,12 @@ def _stops(table: Table, rows: list[Record], elapsed: Callable[[Time], float]) -
             raise backwards(table, record)
         stops.append(_Stop(start, end, record.failure, record.row))
     cells = table.cells("duration")
-    bare = [
-        r.row
-        for r in rows
-        if r.duration and str(cells[r.row]).replace(",", "").replace(".", "").isdecimal()
-    ]
+    bare = [r.row for r in rows if r.duration and re.fullmatch(r"[\d., ]+", str(cells[r.row]))]
     if bare and isinstance(rows[0].start, datetime) and not table.units["duration"]:
+        header = table.headers[table.columns["duration"]]
         warn(
             f"{table.place(bare[0], 'duration')}: durations with no unit are read as hours. "
-            'If they are not, put the unit in the header, as in "duration (min)".'
+            f'For minutes, give --column duration="{header} (min)".'
         )
     if all(isinstance(r.start, datetime) and r.start.time() == datetime.min.time() for r in rows):
         warn(f"{table.name}: no start has a time of day, so the figures are good only to a day.")
@@ -179,10 +178,10 @@ def _keep_working_time(
     table: Table, stops: list[_Stop], calendar: CalendarFile, origin: Time, length: float
 ) -> float:
     """Take the closed hours out of the stops' times, and give the working hours of the log."""
-    if not isinstance(origin, datetime):
-        origin = (calendar.start or datetime(2001, 1, 1)) + min(abs(origin), _LONGEST) * np.sign(
-            origin
-        ) * HOUR
+    if not isinstance(origin, datetime):  # hours from the calendar's start, or from a midnight
+        if abs(origin) > _LONGEST:
+            raise InputError(f"{table.name}: hour {origin:g} is far from the calendar. Use dates.")
+        origin = (calendar.start or datetime(2001, 1, 1)) + origin * HOUR
     if not len(spells := calendar.spells(origin, length)):
         raise InputError(f"{table.name}: the calendar has no working time in the log. Check it.")
     times = np.array([(stop.start, stop.end) for stop in stops])
@@ -206,12 +205,10 @@ def _by_workstation(table: Table, rows: list[Record], stops: list[_Stop]) -> dic
     if len(spellings) > _limits.LOG_WORKSTATIONS:
         raise InputError(
             f"{table.name}: {len(spellings):,} workstations are more than the limit of "
-            f"{_limits.LOG_WORKSTATIONS:,}. Check that the right column names them, or split the log."
+            f"{_limits.LOG_WORKSTATIONS:,}. Check the column that names them, or split the log."
         )
     if alike := [" and ".join(map(quote, names)) for names in spellings.values() if len(names) > 1]:
-        warn(
-            f"{table.name}: names that differ only in case are one workstation: {listing(alike, 3)}."
-        )
+        warn(f"{table.name}: names that differ only in case are taken as one: {listing(alike, 3)}.")
     usual = {name: names[0] for names in spellings.values() for name in names}
     found: dict[str, list[_Stop]] = {names[0]: [] for names in spellings.values()}
     for record, stop in zip(rows, stops, strict=True):

@@ -1,7 +1,6 @@
 """Read a plant file and check it as a whole, without JAX."""
 
 import math
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
@@ -17,6 +16,7 @@ from ._calendar import CalendarFile, read_calendar
 from ._dates import when
 from ._fields import check_format, validate
 from ._notes import warn
+from ._quantities import WORKING_DAY, in_days
 from ._schema import Inherited, PlantFile, Stage, Step, Workstation
 from ._text import FilePath, fold, quote, read_toml
 from ._workstation_table import add_table
@@ -57,13 +57,13 @@ def load_plant(path: FilePath) -> Description:
             f"{path}: horizon: {when(file.horizon, calendar.start)} is out of range. "
             f"Give a time after the start, within the limit of {_limits.HORIZON:,.0f} hours."
         )
-    _settle_stages(file, path)
+    _settle_stages(file, path, calendar)
     _settle_demand(file, path, calendar.start)
     _settle_orders(file, path, calendar.start)
     events = _expected_events(file, calendar, path)
     spells = _spells(calendar, file.horizon, path)
-    if spells is not None:
-        _warn_of_long_units(document, path)
+    if calendar.limits_work:
+        _warn_of_days(document, path)
     plant = Description(file, calendar.start, spells, events)
     least = min(sum(station.rate for station in stage.workstation) for stage in file.stage)
     demand = plant.total_demand / file.horizon or least
@@ -73,14 +73,14 @@ def load_plant(path: FilePath) -> Description:
     return plant
 
 
-def _settle_stages(file: PlantFile, path: FilePath) -> None:
+def _settle_stages(file: PlantFile, path: FilePath, calendar: CalendarFile) -> None:
     for k, stage in enumerate(file.stage):
         stage.name = stage.name or f"Stage {k + 1}"
     _refuse_duplicates("stage", (stage.name for stage in file.stage), path)
     _refuse_duplicates("workstation", (w.name for s in file.stage for w in s.workstation), path)
     places: dict[str, str] = {}
     for source in file.workstations:
-        add_table(file, source, path, places)
+        places |= add_table(file, source, path, calendar.limits_work)
     if not file.stage:
         raise InputError(
             f"{path}: the field stage is missing. Add a [[stage]] with its workstations."
@@ -117,7 +117,7 @@ def _stage_fault(stage: Stage, last: bool) -> str | None:
     if not stage.workstation:
         return "it has no workstation. Add one, or remove the stage."
     if stage.stock < 0 and not last:
-        return f"stock {stage.stock:g} is negative, which only the last stage's can be. Give 0 or more."
+        return f"stock {stage.stock:g} is a backlog, which only the last stage has. Give 0 or more."
     if stage.stock > stage.buffer:
         return f"stock {stage.stock:g} does not fit the buffer of {stage.buffer:g}. Change one."
     return None
@@ -191,7 +191,7 @@ def _settle_orders(file: PlantFile, path: FilePath, start: datetime | None) -> N
 
 def _expected_events(file: PlantFile, calendar: CalendarFile, path: FilePath) -> float:
     horizon = file.horizon
-    shifts = len(calendar.shifts) if calendar.model_fields_set - {"start"} else 0
+    shifts = len(calendar.shifts) if calendar.limits_work else 0
     causes = {
         "Raise review": horizon / file.review,
         "Merge shifts": 2 * shifts * horizon / 24,
@@ -226,16 +226,12 @@ def _spells(
     return None if spells.tolist() == [[0, horizon]] else spells
 
 
-def _warn_of_long_units(document: dict[str, Any], path: FilePath) -> None:
-    """A plant that works shifts may well mean a working day by "day"."""
+def _warn_of_days(document: dict[str, Any], path: FilePath) -> None:
     for stage in _entries(document.get("stage", [])):
         for station in _entries(stage.get("workstation", [])):
             for field, value in station.items():
-                if field != "name" and re.search(r"(?i)[\d /](d|days?|w|wks?|weeks?)$", str(value)):
-                    warn(
-                        f"{path}: workstation {quote(station['name'])}, {field}: in {quote(value)} "
-                        "a day is 24 working hours, not one day's shifts. Hours leave no doubt."
-                    )
+                if field != "name" and in_days(value):
+                    warn(f"{path}: workstation {quote(station['name'])}, {field}: {WORKING_DAY}")
                     return
 
 

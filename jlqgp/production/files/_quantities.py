@@ -21,6 +21,8 @@ _UNITS = {
 }
 HOURS_IN = {word: size for size, words in _UNITS.items() for word in words.split()}
 
+WORKING_DAY = "a day here is 24 working hours, not one day's shifts. Hours leave no doubt."
+
 _ENDLESS = {"inf", "+inf", "infinity", "infinite", "∞", "never", "unlimited"}
 _DIGITS = r"(?:\d|[.,]\d)(?:[\d.,]|[ '’](?=\d{3}(?!\d)))*(?:e[-+]?\d+)?"
 _QUANTITY = re.compile(rf"([-+]?{_DIGITS}) ?(.*)")
@@ -28,12 +30,13 @@ _PART = re.compile(rf"({_DIGITS}) ?([a-z]+)\.?,? ?(?:and )?")
 _CLOCK = re.compile(r"(?:(\d+) ?(?:d|days?),? )?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?h)?")
 _ISO_DURATION = re.compile(r"p((?:[\d.,]+[wd])*)(?:t((?:[\d.,]+[hms])+))?")
 PIECES = {"", "pc", "pcs", "piece", "pieces", "part", "parts", "unit", "units", "ea", "items"}
+_MARKS: list[tuple[Mark, str, str]] = [("point", ".", ","), ("comma", ",", ".")]
 _SPELLINGS: dict[Mark, re.Pattern[str]] = {
     mark: re.compile(
         rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"
         rf"(?:[{decimal}]\d*)?(?:e[-+]?\d+)?"
     )
-    for mark, decimal, group in [("point", ".", ","), ("comma", ",", ".")]
+    for mark, decimal, group in _MARKS
 }
 
 
@@ -155,6 +158,12 @@ def period(words: str) -> float | None:
     if found and found[2] in HOURS_IN:
         return float(found[1] or 1) * HOURS_IN[found[2]] or None
     return {"pph": 1.0, "uph": 1.0, "jph": 1.0}.get(words)
+
+
+def in_days(value: object) -> bool:
+    """Whether a value or a unit speaks of days or longer. With shifts, that is easily misread."""
+    unit = re.search(r"[a-z]+$", str(value).lower())
+    return unit is not None and HOURS_IN.get(unit[0], 0) >= 24
 
 
 def rate(value: object, mark: Marks = None, unit: float = 1) -> float:

@@ -83,7 +83,9 @@ class Stage(Inherited):
     good_share: Annotated[float, quantity(share, above=0, most=1)] = Field(1.0, alias="yield")
     noise: Amount = 0.0
     weights: Weights = Weights()
-    workstation: Annotated[list[Workstation], many(_limits.WORKSTATIONS)] = []
+    workstation: Annotated[list[Workstation], many(_limits.WORKSTATIONS)] = Field(
+        default_factory=list
+    )
 
 
 class Step(_Part):
@@ -123,20 +125,20 @@ class PlantFile(Inherited):
 
     format: Any = 1
     horizon: Deadline
-    demand: Annotated[list[Step], many(_limits.DEMAND_STEPS)] = []
-    order: Annotated[list[Order], many(_limits.ORDERS)] = []
+    demand: Annotated[list[Step], many(_limits.DEMAND_STEPS)] = Field(default_factory=list)
+    order: Annotated[list[Order], many(_limits.ORDERS)] = Field(default_factory=list)
     crews: Annotated[int, quantity(number, least=1, whole=True)] | None = None
     buffer_clear_time: Span = 4.0
     review: Span = 1.0
     costs: Costs = Costs()
     calendar: Any = None  # read first, because the other fields need its start
-    workstations: Annotated[list[TableFile], many(_limits.TABLES)] = []
-    stage: Annotated[list[Stage], many(_limits.STAGES)] = []
+    workstations: Annotated[list[TableFile], many(_limits.TABLES)] = Field(default_factory=list)
+    stage: Annotated[list[Stage], many(_limits.STAGES)] = Field(default_factory=list)
 
     @field_validator("demand", mode="before")
     @classmethod
     def _one_step(cls, value: Any) -> Any:
-        return value if isinstance(value, list | dict) else [{"from": 0, "rate": rate(value)}]
+        return value if isinstance(value, list | dict) else [{"from": 0, "rate": value}]
 
 
 _HOMES: dict[type[Section], str] = {

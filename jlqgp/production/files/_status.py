@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 import tomli_w
-from pydantic import BeforeValidator, ValidationInfo
+from pydantic import BeforeValidator, Field, ValidationInfo
 
 from .._errors import InputError
 from . import _limits
@@ -60,9 +60,9 @@ class _StatusFile(Section):
     format: Any = 1
     time: Moment
     timer: Uncertain | None = None
-    stock: dict[str, Annotated[float, quantity(number)]] = {}
+    stock: dict[str, Annotated[float, quantity(number)]] = Field(default_factory=dict)
     rates: dict[str, Annotated[float, quantity(rate, least=-_ROUNDING)]] | None = None
-    workstation: Annotated[list[_Entry], many(_limits.WORKSTATIONS)] = []
+    workstation: Annotated[list[_Entry], many(_limits.WORKSTATIONS)] = Field(default_factory=list)
 
 
 def read_status(path: FilePath, plant: "Plant") -> "LineState":

@@ -1,17 +1,16 @@
-"""The one reader of tables: find the header, set aside what is not data, and read the cells."""
+"""The data rows of a table, and their cells as names and numbers."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import date, time, timedelta
 from functools import cached_property
-from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._errors import InputError
 from ._dates import stamp
-from ._grid import Formatted, Grid, Row, grids
-from ._headers import Found, Layout, bare, is_unit, match
+from ._grid import Formatted, Row
+from ._headers import Layout
 from ._notes import warn
 from ._quantities import (
     HOURS_IN,
@@ -20,18 +19,14 @@ from ._quantities import (
     Mark,
     Marks,
     hours,
-    is_numeral,
     marks_shown,
     period,
     rate,
     share,
 )
-from ._text import FilePath, clean, counted, fold, listing, quote, suggestion
+from ._text import clean, listing, quote
 
-_HEADER_ROWS = 100
 _NOTHING = {"", "-", "--", "–", "—", "n/a", "n.a.", "na", "null", "none", "nan", "nat", "\\n"}
-_TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|totaal|totale|average|mean|count)"
-_EXACT_TOTAL, _ANY_TOTAL = re.compile(rf"{_TOTAL}:?"), re.compile(rf"^{_TOTAL}\b|\b{_TOTAL}:?$")
 
 Reader = Callable[[object, Marks, float], float]
 
@@ -81,7 +76,7 @@ class Table:
         return InputError(f"{self.place(row, column)}: {message}")
 
     def numbered(self, rows: list[int]) -> str:
-        return _numbered([self.rows[row][0] for row in sorted(rows)])
+        return row_list([self.rows[row][0] for row in sorted(rows)])
 
     def cells(self, column: str) -> list[Any]:
         """A column's cells, with None for an empty one and for a column that is not there."""
@@ -122,7 +117,9 @@ class Table:
             raise self.error(row, column, str(error)) from None
 
     def _unit(self, column: str, read: Reader) -> float:
-        if not (words := self.units[column]) or re.fullmatch(r"h+:mm(:ss)?|-|0-1", words):
+        if not (words := self.units[column]) or re.fullmatch(
+            r"h+:mm(:ss)?|0-1|-|[yd]{2,4}[-/.]m.*|mm/.*", words
+        ):
             return 1
         if read is hours:
             size = HOURS_IN.get(words)
@@ -153,167 +150,5 @@ class Table:
         return None if self.separator == "," and not shown else "unknown"
 
 
-class _Header(NamedTuple):
-    grid: Grid
-    number: int
-    cells: list[Any]
-    found: dict[str, list[Found]]
-    missing: list[str]
-
-
-def read_table(path: FilePath, layout: Layout, options: Options) -> Table:
-    """Read the columns of `layout` from a CSV, TSV or xlsx file."""
-    if options.decimal not in (None, "point", "comma"):
-        raise InputError(f'decimal: {quote(options.decimal)} is not "point" or "comma". Give one.')
-    header = _find_header(path, layout, options)
-    name = f"{path}, sheet {quote(header.grid.sheet)}" if header.grid.sheet else str(path)
-    for column, (best, *others) in header.found.items():
-        if not others:
-            continue
-        used, other = (quote(header.cells[found.position]) for found in (best, others[0]))
-        option = options.spelled("column", f"{column}={other}")
-        if others[0].rank == best.rank:
-            remedy = "Rename one" if fold(used) == fold(other) else f"Choose one, as in {option}"
-            raise InputError(f"{name}: both {used} and {other} could be the {column}. {remedy}.")
-        if best.rank and column not in map(bare, options.columns or {}):
-            warn(f"{name}: {used} is read as the {column}. For {other}, give {option}.")
-    columns = {column: found[0].position for column, found in header.found.items()}
-    units = {column: found[0].unit for column, found in header.found.items()}
-    table = Table(name, layout, options, header.grid.separator, header.cells, columns, units)
-    table.rows = list(_data(table, header))
-    return table
-
-
-def _find_header(path: FilePath, layout: Layout, options: Options) -> _Header:
-    known = {bare(column): column for column in layout.spellings}
-    for column in options.columns or {}:
-        if bare(column) not in known:
-            remedy = suggestion(column, layout.spellings)
-            raise InputError(f"{path}: {quote(column)} is not a column to choose. {remedy}")
-    chosen = {known[bare(column)]: header for column, header in (options.columns or {}).items()}
-    required = [*([column] for column in chosen), *layout.required]
-    headers = []
-    for grid in _chosen_grids(path, options):
-        rows = []
-        for number, cells in _top(grid):
-            found = match(cells, layout, chosen)
-            missing = [group[0] for group in required if not found.keys() & set(group)]
-            rows.append(_Header(grid, number, cells, found, missing))
-        headers += sorted(rows, key=_merit)[:1]
-    if not headers:
-        wanted = ", ".join(group[0] for group in layout.required)
-        raise InputError(f"{path}: the table is empty. It needs a header row with {wanted}.")
-    best = min(headers, key=_merit)
-    if best.missing:
-        column, seen = best.missing[0], listing(quote(c, 30) for c in best.cells if c != "")
-        wanted = quote(chosen[column]) if column in chosen else column
-        option = options.spelled("column", f'{column}="HEADER"')
-        raise InputError(
-            f"{path}: there is no column {wanted}. Row {best.number} has {seen}. "
-            f"Add the column, or name its header with {option}."
-        )
-    if len(sheets := [h.grid.sheet for h in headers if h.grid.sheet and not h.missing]) > 1:
-        raise InputError(
-            f"{path}: the sheets {listing(map(quote, sheets))} all hold such a table. "
-            f"Join them, or choose one with {options.spelled('sheet', 'NAME')}."
-        )
-    return best
-
-
-def _merit(header: _Header) -> tuple[int, int, int]:
-    return len(header.missing), -len(header.found), -sum(cell != "" for cell in header.cells)
-
-
-def _top(grid: Grid) -> Iterator[Row]:
-    """The first rows that hold anything. A fault in them comes up again when the data are read."""
-    try:
-        yield from islice(
-            (row for row in grid.rows() if any(c != "" for c in row[1])), _HEADER_ROWS
-        )
-    except InputError:
-        if grid.sheet:
-            raise
-
-
-def _chosen_grids(path: FilePath, options: Options) -> list[Grid]:
-    every = grids(path)
-    if options.sheet is None:
-        return [grid for grid in every if not grid.hidden]
-    if chosen := [grid for grid in every if fold(grid.sheet or "") == fold(options.sheet)]:
-        return chosen
-    sheets = [grid.sheet for grid in every if grid.sheet]
-    remedy = suggestion(options.sheet, sheets) if sheets else "It is text, so name none."
-    raise InputError(f"{path}: there is no sheet {quote(options.sheet)}. {remedy}")
-
-
-def _data(table: Table, header: _Header) -> Iterator[Row]:
-    """The rows below the header, but for empty ones and those that a warning names."""
-    width = len(header.cells)
-    named = max(i for i, cell in enumerate(header.cells) if cell != "") + 1
-    rows = [row for row in header.grid.rows() if any(cell != "" for cell in row[1])]
-    skipped: dict[str, list[int]] = {"above the header": [], "as a total": []}
-    while rows[-1][0] > header.number and _is_note(rows[-1][1]):
-        skipped.setdefault("as a note", []).insert(0, rows.pop()[0])
-    first = True
-    for number, cells in rows:
-        cells += [""] * (width - len(cells))
-        if number <= header.number:
-            if number < header.number and _is_record(table, cells):
-                skipped["above the header"].append(number)
-        elif cells[:width] == header.cells:
-            skipped.setdefault("as a repeat of the header", []).append(number)
-        elif _is_total(table, cells):
-            skipped["as a total"].append(number)
-        elif first and (units := _units(table, cells)):
-            table.units |= units
-        elif table.separator and any(cells[named if table.separator == "," else width :]):
-            raise InputError(
-                f"{table.name}: row {number} has more cells than the header. Give every column a "
-                f"header, and put quotes round a cell that holds {quote(table.separator)}."
-            )
-        else:
-            first = False
-            yield number, cells
-    for reason, numbers in skipped.items():
-        if numbers:
-            count = counted(len(numbers), "row")
-            warn(f"{table.name}: {count} left out {reason}: {_numbered(numbers)}.")
-
-
-def _numbered(numbers: list[int]) -> str:
+def row_list(numbers: list[int]) -> str:
     return f"row{'s' if len(numbers) > 1 else ''} {listing(numbers, 5)}"
-
-
-def _is_note(cells: list[Any]) -> bool:
-    """Whether a row is a lone sentence, such as "Printed on 3 March"."""
-    text, *rest = (cell for cell in cells if cell != "")
-    is_text = not rest and isinstance(text, str) and not stamp(text)
-    return is_text and (text[0] in "#*" or len(text.split()) > 2 or text[-1] in ".:")
-
-
-def _is_record(table: Table, cells: list[Any]) -> bool:
-    used = [cells[i] for i in table.columns.values() if cells[i] != ""]
-    return len(used) >= len(table.layout.required) > 1 and any(str(c)[0].isdigit() for c in used)
-
-
-def _is_total(table: Table, cells: list[Any]) -> bool:
-    """Whether a row has a label such as "Total", and beside it nothing but numbers."""
-    label = next((c for c in cells if isinstance(c, str) and c[-1:] and not c[-1].isdigit()), "")
-    if not _ANY_TOTAL.search(label.lower()):
-        return False
-    rest = [cells[i] for i in table.columns.values() if cells[i] is not label]
-    if any(isinstance(cell, date) or ((found := stamp(cell)) and found.days) for cell in rest):
-        return False
-    exact = bool(_EXACT_TOTAL.fullmatch(label.lower()))
-    words = [cell for cell in rest if isinstance(cell, str) and cell and not is_numeral(cell)]
-    has_gap = any(cells[table.columns[c]] == "" for c in table.columns if c in table.layout.labels)
-    return has_gap or (exact and not words) or (not words and rest.count("") >= len(rest) - 1)
-
-
-def _units(table: Table, cells: list[Any]) -> dict[str, str]:
-    """The units in a row that holds nothing else."""
-    words = {column: fold(str(cells[i])).strip("()[] ") for column, i in table.columns.items()}
-    units = {c: unit for c, unit in words.items() if unit and c not in table.layout.labels}
-    if any(re.search(r"\d", word) for word in words.values()):
-        return {}
-    return units if any(map(is_unit, units.values())) else {}

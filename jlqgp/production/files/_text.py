@@ -61,7 +61,7 @@ def decode(data: bytes, path: FilePath) -> str:
             continue
         if not re.search(r"[\x01-\x08]", text[:2000]):
             text = re.sub(r"\r\r?\n|\r", "\n", text.replace("\0", ""))
-            # Text copied from a chat or a manual keeps its code fence. The lines keep their numbers.
+            # Text copied from a chat or a manual may still have its code fence.
             return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text
     raise InputError(f"{path}: this is not a text file in a known encoding. Save it as UTF-8.")
 

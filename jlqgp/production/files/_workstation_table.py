@@ -11,9 +11,10 @@ from . import _limits
 from ._fields import first_fault
 from ._headers import Layout, bare
 from ._notes import warn
-from ._quantities import hours, number, rate, share
+from ._quantities import WORKING_DAY, hours, in_days, number, rate, share
 from ._schema import PlantFile, Stage, TableFile, Workstation
-from ._table import Options, Reader, Table, read_table
+from ._table import Options, Reader, Table
+from ._table_file import read_table
 from ._text import FilePath, counted, fold, listing, quote, suggestion
 
 _READERS: dict[str, Reader] = {
@@ -39,8 +40,8 @@ _REMARKS = {"", "note", "notes", "comment", "comments", "remark", "remarks", "de
 _LIFE = {"max_life", "mtbf", "weibull_shape"}
 
 
-def add_table(file: PlantFile, source: TableFile, path: FilePath, places: dict[str, str]) -> None:
-    """Bring a table into the plant, and note in `places` the row of each new workstation."""
+def add_table(file: PlantFile, source: TableFile, path: FilePath, shifts: bool) -> dict[str, str]:
+    """Bring a table into the plant, and give the place of each new workstation's row."""
     options = Options(source.columns, None, source.decimal, source.sheet, in_plant_file=True)
     table_path = Path(path).parent / source.file.replace("\\", "/")
     if not table_path.exists():
@@ -52,14 +53,16 @@ def add_table(file: PlantFile, source: TableFile, path: FilePath, places: dict[s
     if not 0 < len(table.rows) <= _limits.WORKSTATIONS:
         raise InputError(
             f"{table.name}: the table has {counted(len(table.rows), 'row')}. "
-            f"Give at least one workstation, and no more than the limit of {_limits.WORKSTATIONS:,}."
+            f"Give workstations, at least one and up to the limit of {_limits.WORKSTATIONS:,}."
         )
     _warn_of_unread_columns(table)
+    if shifts:
+        _warn_of_days(table)
     labels = table.names("stage")
     if not file.stage:
         file.stage = _stages_of(table, labels)
     known = {fold(w.name): (stage, w) for stage in file.stage for w in stage.workstation}
-    replaced, strangers = [], []
+    replaced, strangers, places = [], [], {}
     for row, station in enumerate(_workstations(table)):
         stage = _stage(table, row, labels[row], file.stage) if labels[row] else None
         if fold(station.name) in known:
@@ -84,6 +87,7 @@ def add_table(file: PlantFile, source: TableFile, path: FilePath, places: dict[s
         warn(f"{table.name}: left out, being in no stage of the plant: {listing(strangers)}.")
     if replaced:
         warn(f"{table.name}: its figures replace those given before for {listing(replaced)}.")
+    return places
 
 
 def _workstations(table: Table) -> list[Workstation]:
@@ -135,7 +139,7 @@ def _stages_of(table: Table, labels: list[str]) -> list[Stage]:
             f"{table.name}: {len(names)} stages are more than the limit of {_limits.STAGES}. "
             "Merge some."
         )
-    return [Stage(name=name) for name in names]
+    return [Stage.model_validate({"name": name}) for name in names]
 
 
 def _stage(table: Table, row: int, label: str, stages: list[Stage]) -> Stage:
@@ -162,3 +166,11 @@ def _warn_of_unread_columns(table: Table) -> None:
             f"{table.name}: columns not read: {listing(map(quote, unread))}. "
             f"If one holds a field, give it that field's name, or write {option}."
         )
+
+
+def _warn_of_days(table: Table) -> None:
+    for field in _READERS:
+        for row, cell in enumerate(table.cells(field)):
+            if cell is not None and (in_days(cell) or in_days(table.units[field])):
+                warn(f"{table.place(row, field)}: {WORKING_DAY}")
+                return

@@ -1,0 +1,105 @@
+import json
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+
+from jlqgp.cli import main
+from jlqgp.production import files
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments):
+        code = main(list(arguments))
+        return code, *capsys.readouterr()
+
+    return command
+
+
+def test_version_as_a_module():
+    done = subprocess.run(
+        [sys.executable, "-m", "jlqgp", "--version"], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stdout.strip()) == (0, version("jlqgp"))
+
+
+def test_help_lists_the_commands(run):
+    code, out, _ = run("--help")
+    assert code == 0
+    assert all(command in out for command in ["init", "check", "fit"])
+
+
+def test_init_then_check(run):
+    assert json.loads(run("init", "--json")[1])["files"] == ["paper.toml", "paper-events.csv"]
+    code, out, err = run("check", "paper.toml", "--json")
+    assert (code, err) == (0, "")
+    assert json.loads(out) == files.check("paper.toml").to_dict()
+    assert json.loads(out)["total_demand"] == 80 * 145
+
+
+def test_check_shows_what_was_understood(run):
+    run("init", "five-stage")
+    code, out, err = run("check", "five-stage.toml")
+    assert (code, err) == (0, "")
+    lines = [" ".join(line.split()) for line in out.splitlines()]
+    assert "A-1042 Thu 2026-03-05 14:00 1,900" in lines
+    assert "Fri 2026-03-06 06:00 Fri 2026-03-06 22:00 16" in lines
+    assert "Saw 1 90 1 1.25 0.6" in lines
+    assert "Milling 0.01 80 300 98%" in lines
+
+
+def test_from_a_log_to_a_plant(run):
+    run("init", "five-stage")
+    arguments = ["five-stage-log.csv", "--calendar", "five-stage.toml", "--pool", "Mill 1,Mill 2"]
+    code, out, _ = run("fit", *arguments, "--pool", "Booth*", "--out", "fitted.csv", "--json")
+    mill = json.loads(out)["workstations"]["Mill 1"]
+    assert (code, mill["pool"]) == (0, ["Mill 1", "Mill 2"])
+    assert mill["mtbf_low"] < 80 < mill["mtbf_high"]  # the figure that the log was drawn from
+    plant = Path("five-stage.toml")
+    plant.write_text(plant.read_text().replace("# workstations =", "workstations ="))
+    checked = json.loads(run("check", "five-stage.toml", "--json")[1])["stages"][1]["workstations"]
+    assert checked[0]["mtbf"] == pytest.approx(mill["mtbf"], rel=1e-5)
+
+
+def test_table_options_and_warnings(run):
+    Path("log.csv").write_text("Asset ID;start;Lost;type\n[red]007;03/04/2026 08:00;1,250 h;Jam")
+    options = ["--column", "workstation=Asset ID", "--column", "duration=Lost", "--dates", "dmy"]
+    code, out, err = run("fit", "log.csv", *options, "--decimal", "comma", "--event", "Jam=failure")
+    assert code == 0
+    assert all(text in out for text in ["[red]007", "2026-04-03 09:15"])
+    assert err.startswith("warning: log.csv: [red]007: ")
+    assert err.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["check", "absent.toml", "--json"], "absent.toml: there is no such file"),
+        (["check"], "jlqgp check --help"),
+        (["chek", "x"], "check"),
+        (["init", "--frce"], "--frce"),
+        (["init", "nothing"], "five-stage"),
+        (["init", "--out", "absent/plant.toml"], "no folder absent"),
+        (["fit", "log.csv", "--dates", "soon"], "dmy"),
+        (["fit", "log.csv", "--column", "start"], "NAME=VALUE"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(run, arguments, words):
+    code, out, err = run(*arguments)
+    assert (code, out) == (2, "")
+    assert err.startswith("error: ")
+    assert words in err
+    assert err.count("\n") == 1
+
+
+def test_ctrl_c_is_quiet(run, monkeypatch):
+    def interrupted(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(files, "check", interrupted)
+    assert run("check", "plant.toml") == (130, "", "")
