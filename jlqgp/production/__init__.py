@@ -4,4 +4,5 @@ from ._errors import InputError
 from ._plant import LineState, Plant
 from ._simulate import Paths, simulate
 from .files import read_events, read_plant
-from .policies import DemandPolicy, PaperPolicy, Policy
+from .policies import *
+from ._gradient import expected_cost

@@ -5,9 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ._events import AbstractEvents, pick
-from ._line import Line, ratio
+from ._events import AbstractEvents
+from ._line import Line
 from ._plant import FAILED, MAINTENANCE, UP, LineState
+from ._rows import first, pick, ratio, stored
 from ._timeline import Segment
 
 
@@ -81,9 +82,9 @@ class Clocks(eqx.Module):
             when = jnp.where(speed == 1, self.due, later)
         if line.workstations.ages_by_usage is None:
             when = jax.lax.stop_gradient(when)
-        soonest, who = _first(when)
+        soonest, who = first(when)
         if self.queue is not None:
-            asked, first_in_line = _first(self.queue.asked)
+            asked, first_in_line = first(self.queue.asked)
             called = jnp.isfinite(asked) & self._crew_free(line)
             soonest, who = jnp.where(called, time, soonest), jnp.where(called, first_in_line, who)
         return soonest, who
@@ -112,7 +113,7 @@ class Clocks(eqx.Module):
         old, new, count = (pick(x, who) for x in (self.status, self.following, self.count))
         age = pick(self.age, who)
         age = jnp.where(old == UP, age, age * _age_kept(line, old, who))
-        chosen = (jnp.arange(len(self.age), dtype=who.dtype)[:, None] == who) & happens
+        chosen = jnp.arange(len(self.age), dtype=who.dtype)[:, None] == jnp.where(happens, who, -1)
         if self.queue is None:
             spell = events.next(line, path, who, count, time, new, age)
             due, following, count, queue = spell.due, spell.following, count + 1, None
@@ -132,7 +133,7 @@ class Clocks(eqx.Module):
             queue = Queue(asked, jnp.where(waits, failure_age, spell.failure_age))
         if line.workstations.ages_by_usage is None:
             due = jax.lax.stop_gradient(due)
-        moved = Clocks(new, age, due, following, count, queue)
+        moved = Clocks(new, age, stored(due), following, count, queue)
         clocks = jax.tree.map(lambda one, all: jnp.where(chosen, one, all), moved, self)
         return clocks, Change(old, jnp.where(happens, new, old))
 
@@ -143,23 +144,6 @@ class Clocks(eqx.Module):
     def _crew_free(self, line: Line) -> Bool[Array, " P"]:
         assert line.plant.crews is not None
         return self.crews_at_work() < line.plant.crews
-
-
-def _first(times: Float[Array, "W P"]) -> tuple[Float[Array, " P"], Int[Array, " P"]]:
-    """The least time and its row; `argmin` is up to twenty times slower on a CPU."""
-    least = jax.lax.stop_gradient(times).min(axis=0)
-    rows = jnp.arange(len(times), dtype=jnp.int32)[:, None]
-    who = jnp.where(times == least, rows, len(times) - 1).min(axis=0)
-    return _value_of(least, times, who), who
-
-
-@jax.custom_jvp
-def _value_of(least: Array, times: Array, who: Array) -> Array:
-    """`least`, with the derivative of row `who` alone: `min` would average over a tie."""
-    return least
-
-
-_value_of.defjvps(None, lambda tangent, _, least, times, who: pick(tangent, who), None)
 
 
 def _age_kept(line: Line, stop: Int[Array, " P"], who: Int[Array, " P"]) -> Float[Array, " P"]:

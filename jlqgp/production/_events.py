@@ -1,6 +1,7 @@
 """Where each workstation's next change comes from: random draws, or a record."""
 
 import abc
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -11,7 +12,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from ._line import Line
 from ._lives import life_left, stop_law, stop_left, unit_duration, weibull_scale
-from ._plant import FAILED, MAINTENANCE, UP, LineState, Stops, Workstations
+from ._plant import FAILED, MAINTENANCE, UP, LineState, Plant, Stops, Workstations
+from ._rows import pick, stored
 from ._streams import Streams
 from ._timeline import working_hours
 
@@ -22,14 +24,6 @@ class Spell(eqx.Module):
     due: Float[Array, "*W P"]  # when it ends, if its clock runs at full speed
     following: Int[Array, "*W P"]  # the status after it
     failure_age: Float[Array, "*W P"]  # matters only to a PM that waits for a crew
-
-
-def pick(values: Array, who: Int[Array, " P"]) -> Array:
-    """One workstation's value on each path, from a column or from a value for each path."""
-    if values.shape[1] == 1:
-        return values[:, 0].at[who].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    chosen = jnp.arange(len(values), dtype=who.dtype)[:, None] == who
-    return jnp.sum(jnp.where(chosen, values, 0), axis=0, dtype=values.dtype)
 
 
 class AbstractEvents(eqx.Module):
@@ -68,11 +62,11 @@ class RandomEvents(AbstractEvents):
     outputs: Streams
     recorded = False
 
-    def __init__(self, line: Line, key: PRNGKeyArray) -> None:
-        names = line.workstations.names
-        self.spells = Streams.named(key, "spell", names)
-        self.pm_starts = Streams.named(key, "pm", names)
-        self.outputs = Streams.named(key, "noise", line.plant.stages.names)
+    @classmethod
+    def of(cls, plant: Plant, key: PRNGKeyArray) -> Self:
+        stations, stages = plant.workstations.names, plant.stages.names
+        named = (("spell", stations), ("pm", stations), ("noise", stages))
+        return cls(*(Streams.named(key, purpose, names) for purpose, names in named))
 
     def first(self, line: Line, start: LineState, path: UInt32[Array, " P"]) -> Spell:
         stations, count = line.workstations, jnp.uint32(0)
@@ -122,7 +116,7 @@ class RandomEvents(AbstractEvents):
         status: Int[Array, "..."],
         age: Float[Array, "..."],
     ) -> Spell:
-        uniform = self.spells.uniform(path, count)
+        uniform = stored(self.spells.uniform(path, count))
         exponential = -jnp.log(uniform)
         life = life_left(stations, scale, age, uniform, exponential)
         to_pm = jnp.maximum(stations.pm_interval - age, 0)
@@ -133,9 +127,10 @@ class RandomEvents(AbstractEvents):
         if cv is not None:
             cv = jnp.broadcast_to(cv, uniform.shape)
             exponential = unit_duration(cv, exponential, self.spells.bits(path, count), ~up)
+        following = jnp.where(up, jnp.where(life < to_pm, FAILED, MAINTENANCE), UP)
         return Spell(
             due=time + jnp.where(up, jnp.minimum(life, to_pm), mean * exponential),
-            following=jnp.where(up, jnp.where(life < to_pm, FAILED, MAINTENANCE), UP).astype("int32"),
+            following=stored(following.astype(float)).astype(jnp.int32),
             failure_age=age + life,
         )
 

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._line import Floor, Line, ratio
+from ._line import Floor, Line
+from ._rows import ratio, stored
 
 Rates = Float[Array, "K P"]
 
@@ -20,12 +21,12 @@ def realise(line: Line, floor: Floor, wanted: Rates) -> Rates:
         for k in reversed(range(line.stages)):
             blocked = floor.stock[k] >= line.room[k] - line.tiny
             rates[k] = intake = jnp.where(blocked & (intake < rates[k]), intake, rates[k])
-    return jnp.stack(rates)
+    return stored(jnp.stack(rates))
 
 
 def net_flow(rates: Rates, demand: Float[Array, " #P"]) -> Rates:
     """How fast the stock after each stage grows."""
-    return rates - jnp.concatenate([rates[1:], jnp.broadcast_to(demand, rates[:1].shape)])
+    return stored(rates - jnp.concatenate([rates[1:], jnp.broadcast_to(demand, rates[:1].shape)]))
 
 
 def time_to_cover(
@@ -56,7 +57,7 @@ def within_limits(line: Line, stock: Rates) -> Rates:
     bounded = jnp.concatenate([jnp.maximum(exact[:-1], 0), exact[-1:]])
     if line.room is not None:
         bounded = jnp.minimum(bounded, jax.lax.stop_gradient(line.room))
-    return bounded + (stock - exact)
+    return stored(bounded + (stock - exact))
 
 
 def shake(line: Line, stock: Rates, extra: Rates) -> tuple[Rates, Float[Array, " P"]]:

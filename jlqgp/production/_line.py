@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ._plant import MAINTENANCE, UP, Plant, Workstations
+from ._rows import stored
 from ._timeline import Segment, Timeline
 
 
@@ -56,7 +57,7 @@ class Line(eqx.Module):
     def by_stage(self, values: Float[Array, "W P"]) -> Float[Array, "K P"]:
         """Sum over the workstations of each stage."""
         edges = np.searchsorted(self.workstations.stage, np.arange(1, self.stages))
-        return jnp.stack([part.sum(axis=0) for part in jnp.split(values, edges)])
+        return stored(jnp.stack([part.sum(axis=0) for part in jnp.split(values, edges)]))
 
     def per_workstation(self, values: Float[Array, "K P"]) -> Float[Array, "W P"]:
         """Repeat each stage's value for its workstations."""
@@ -87,15 +88,15 @@ class Floor(eqx.Module):
     def surplus(self) -> Float[Array, "K P"]:
         return surplus_of(self.stock)
 
+    def planning_time(self, line: Line) -> Float[Array, " P"]:
+        """The time, for a policy that holds its rates: no weight moves the times of its plans."""
+        usage = line.workstations.ages_by_usage is not None
+        return self.time if usage else jax.lax.stop_gradient(self.time)
+
 
 def surplus_of(stock: Float[Array, "K P"]) -> Float[Array, "K P"]:
     """Output less demand of each stage: all the stock from that stage on."""
     rows = [stock[-1]]
     for row in stock[-2::-1]:
         rows.append(rows[-1] + row)
-    return jnp.stack(rows[::-1])
-
-
-def ratio(top: Float[Array, "..."], bottom: Float[Array, "..."]) -> Float[Array, "..."]:
-    """top / bottom, and 0 with a finite gradient where bottom is not positive."""
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+    return stored(jnp.stack(rows[::-1]))

@@ -15,8 +15,9 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from ._clocks import Change, Clocks
 from ._events import AbstractEvents
 from ._flow import net_flow, realise, shake, time_to_limit, within_limits
-from ._line import Floor, Line, ratio
+from ._line import Floor, Line
 from ._plant import FAILED, MAINTENANCE, UP, LineState
+from ._rows import least, ratio, stored
 from ._timeline import next_multiple
 from ._totals import Totals, running_costs
 from .policies._base import AbstractController, Decision
@@ -59,6 +60,11 @@ class Step(eqx.Module):
     rates: Float[Array, "K P"]
     hours: Float[Array, " P"]
 
+    def margin(self) -> Float[Array, "K P"]:
+        """The decision's margin where it was acted on, and inf elsewhere."""
+        assert self.decision.margin is not None
+        return jnp.where(self.planned, self.decision.margin, jnp.inf)
+
 
 class Loop(eqx.Module):
     """Everything that a run needs but the numbers of its paths."""
@@ -72,6 +78,12 @@ class Loop(eqx.Module):
     @property
     def noisy(self) -> bool:
         return self.line.noise is not None and not self.events.recorded
+
+    @property
+    def limited(self) -> bool:
+        """Whether a buffer can run empty or full between two plans."""
+        disturbed = self.noisy or self.line.room is not None or self.start.rates is not None
+        return disturbed or not self.controller.paced
 
     def begin(self, path: UInt32[Array, " P"], *, each_order: bool = False) -> Progress:
         line, start = self.line, self.start
@@ -91,7 +103,7 @@ class Loop(eqx.Module):
             changed=jnp.full(path.shape, start.rates is None),
             repaired=jnp.zeros(path.shape, bool),
             clocks=Clocks.at_start(line, self.events, start, path),
-            totals=Totals(zero, zero, zero, zero, zero),
+            totals=Totals.zero(path.shape),
             busy=jnp.zeros_like(stock) if self.noisy else None,
             worst_order=zero + jnp.inf if orders else None,
             late=jnp.zeros((orders + 1, path.size), bool) if orders and each_order else None,
@@ -130,22 +142,21 @@ class Loop(eqx.Module):
         planned = now.changed | (time >= now.wake) | (not controller.holds)
         held = jnp.where(planned, decision.rates, now.held)
         wake = jnp.where(planned, decision.wake, now.wake)
-        limited = self.noisy or line.room is not None or self.start.rates is not None
-        limited = limited or not controller.paced
-        rates = realise(line, floor, jnp.minimum(held, floor.capacity)) if limited else held
+        rates = realise(line, floor, least(held, floor.capacity)) if self.limited else held
         net = net_flow(rates, floor.segment.demand)
 
         # Times that are known in advance are kept exactly, so that they can tie.
         speed = now.clocks.speed(line, floor.segment, ratio(rates, floor.capacity))
         due, who = now.clocks.upcoming(line, time, None if self.events.recorded else speed)
         until = self._next_known(floor, wake)
-        until = jnp.where(due < until, due, until)
-        hours = whole = until - time
-        if limited:
+        until = stored(jnp.where(due < until, due, until))
+        hours = whole = stored(until - time)
+        if self.limited:
             hours = time_to_limit(line, now.stock, net, hours)
         hours = controller.hold_for(line, floor, rates, hours)
         if hours is not whole:
-            until = jnp.where(hours < whole, time + hours, until)
+            hours = stored(hours)
+            until = stored(jnp.where(hours < whole, time + hours, until))
 
         stock = within_limits(line, now.stock + net * hours)
         cost, tracking = running_costs(line, now.stock, stock)

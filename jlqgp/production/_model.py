@@ -6,9 +6,10 @@ from jaxtyping import Array, Float, Int
 
 import jlqgp
 
-from ._line import Line, ratio, surplus_of
+from ._line import Line, surplus_of
 from ._lives import hazard
 from ._plant import FAILED, MAINTENANCE, UP, LineState, Weights, Workstations
+from ._rows import ratio
 
 Rates = Float[Array, "W P"]
 
@@ -56,6 +57,19 @@ def stage_problem(stiffness: Float[Array, ""]) -> jlqgp.Problem:
         jlqgp.Cost(R2=np.eye(1), Q1=first, Sf=stiffness * np.outer(first, first)),
         tf=1.0,
     )
+
+
+def target_problem(
+    effort: Float[Array, ""],
+    salvage: Float[Array, ""],
+    knots: Float[Array, " knots"],
+    target: Float[Array, " knots"],
+) -> jlqgp.Problem:
+    """One stage's surplus, steered to a target that is given at `knots` hours before the end."""
+    one, end = np.eye(1), knots[-1]
+    Q1 = jlqgp.interpolated(end - knots[::-1], -target[::-1, None])
+    cost = jlqgp.Cost(R2=effort * one, Q2=one, Q1=Q1, Sf=salvage * one, Df=-salvage * target[:1])
+    return jlqgp.Problem(jlqgp.Dynamics(A=0 * one, B=one), cost, tf=end)
 
 
 def full_state(line: Line, state: LineState) -> Float[Array, " states"]:

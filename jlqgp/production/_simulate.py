@@ -1,6 +1,5 @@
 """Random paths of a line under a policy."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +13,8 @@ from ._events import AbstractEvents, RandomEvents
 from ._line import Line
 from ._loop import Loop, Progress
 from ._plant import LineState, Plant
-from ._totals import final_cost, final_tracking, positive
+from ._rows import positive
+from ._totals import final_cost, final_tracking
 from .policies import Policy
 
 
@@ -75,27 +75,33 @@ def checked(paths: Paths) -> Paths:
     return paths
 
 
+@eqx.filter_jit
 def build_loop(
     plant: Plant,
     policy: Policy,
-    events: Callable[[Line], AbstractEvents],
+    solved: Any,
+    events: AbstractEvents,
     start: LineState | None,
     end: Float[Array, ""] | None = None,
 ) -> Loop:
-    if policy.pm_interval is not None:
-        plant = eqx.tree_at(lambda p: p.workstations.pm_interval, plant, policy.pm_interval)
-    line = Line.of(plant)
+    line = Line.of(maintained(plant, policy))
     start = LineState.initial(plant) if start is None else start
     end = plant.horizon if end is None else end
-    return Loop(line, policy._controller(line), events(line), start, end)
+    return Loop(line, policy._controller(line, solved), events, start, end)
 
 
-@eqx.filter_jit
+def maintained(plant: Plant, policy: Policy) -> Plant:
+    """The plant with the policy's PM intervals."""
+    if policy.pm_interval is None:
+        return plant
+    return eqx.tree_at(lambda p: p.workstations.pm_interval, plant, policy.pm_interval)
+
+
 def random_loop(plant: Plant, policy: Policy, key: PRNGKeyArray, start: LineState | None) -> Loop:
-    return build_loop(plant, policy, lambda line: RandomEvents(line, key), start)
+    return build_loop(plant, policy, policy._solve(plant), RandomEvents.of(plant, key), start)
 
 
-def chunks(loop: Loop, first: Any, paths: int) -> UInt32[Array, "chunks P"]:
+def chunks(first: Any, paths: int) -> UInt32[Array, "chunks P"]:
     """The numbers of the paths, in chunks that run side by side. The last may run over."""
     # On a CPU a chunk should stay in the cache. It takes as many steps as its longest path.
     width = 512 if jax.default_backend() == "cpu" else 65536
@@ -132,7 +138,7 @@ def sample(loop: Loop, first: Any, paths: int) -> Paths:
     def chunk(path: UInt32[Array, " P"]) -> Paths:
         return figures(loop, loop.run(loop.begin(path, each_order=True), path))
 
-    results = jax.lax.map(chunk, chunks(loop, first, paths))
+    results = jax.lax.map(chunk, chunks(first, paths))
     return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:paths], results)
 
 

@@ -28,6 +28,12 @@ def threefry(key: Words, counter: Words) -> Words:
     return a, b
 
 
+@jax.jit
+def _mix(key: PRNGKeyArray, words: UInt32[Array | np.ndarray, "rows 2"]) -> Words:
+    seed, words = jax.random.bits(key, (2,), jnp.uint32), jnp.asarray(words)
+    return threefry((seed[0], seed[1]), (words[:, :1], words[:, 1:]))
+
+
 class Streams(eqx.Module):
     """One stream a row. Index it like an array to pick rows."""
 
@@ -36,9 +42,7 @@ class Streams(eqx.Module):
     @classmethod
     def named(cls, key: PRNGKeyArray, purpose: str, names: tuple[str, ...]) -> "Streams":
         digests = [hashlib.sha256(f"{purpose} {name}".encode()).digest()[:8] for name in names]
-        words = jnp.asarray(np.frombuffer(b"".join(digests), "<u4").reshape(-1, 2))
-        seed = jax.random.bits(key, (2,), jnp.uint32)
-        return cls(threefry((seed[0], seed[1]), (words[:, :1], words[:, 1:])))
+        return cls(_mix(key, np.frombuffer(b"".join(digests), "<u4").reshape(-1, 2)))
 
     def bits(self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]) -> Words:
         return threefry(self.key, (path, count))

@@ -4,7 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._line import Line, ratio, surplus_of
+from ._line import Line, surplus_of
+from ._rows import positive, ratio
 
 Stock = Float[Array, "K P"]
 
@@ -18,9 +19,9 @@ class Totals(eqx.Module):
     failures: Float[Array, " P"]
     maintenances: Float[Array, " P"]
 
-
-def positive(x: Array) -> Array:
-    return jnp.where(x > 0, x, 0)
+    @classmethod
+    def zero(cls, shape: tuple[int, ...]) -> "Totals":
+        return cls(*[jnp.zeros(shape)] * 5)
 
 
 def running_costs(

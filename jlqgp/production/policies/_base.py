@@ -1,7 +1,7 @@
 """What every policy is, and what the event loop asks of it."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._errors import InputError
-from .._line import Floor, Line, ratio
+from .._line import Floor, Line
 from .._plant import LineState, Plant
+from .._rows import least, positive, ratio, stored
 
 
 class Decision(eqx.Module):
@@ -32,6 +33,8 @@ class AbstractController(eqx.Module):
     holds: eqx.AbstractClassVar[bool]
     # Whether its own rates never run a buffer dry before the next plan.
     paced: eqx.AbstractClassVar[bool]
+    # Whether its decisions have a `margin`.
+    jumps: ClassVar[bool] = False
 
     @abc.abstractmethod
     def decide(
@@ -65,13 +68,18 @@ class Policy(eqx.Module):
     """
 
     name: eqx.AbstractClassVar[str]
+    _reviews: ClassVar[bool] = False  # whether it plans every `review` hours
     pm_interval: Float[Array, " W"] | None = eqx.field(
         default=None, kw_only=True, converter=_optional_floats
     )
 
+    def _solve(self, plant: Plant) -> Any:
+        """Solve the policy's LQGP problems. It is compiled apart, to serve every line."""
+        return None
+
     @abc.abstractmethod
-    def _controller(self, line: Line) -> AbstractController:
-        """Solve what the policy needs for this line."""
+    def _controller(self, line: Line, solved: Any) -> AbstractController:
+        """Make the policy ready for this line, from what `_solve` gave."""
 
     def _check(self, plant: Plant) -> None:
         """Refuse weights that do not fit the plant."""
@@ -102,11 +110,6 @@ def constrain(floor: Floor, regular: Float[Array, "K P"], span: Float[Array, " P
     rates, per_hour = [], ratio(jnp.ones_like(span), span)
     for k, (wanted, limit) in enumerate(zip(regular, floor.capacity, strict=True)):
         if k > 0:
-            limit = _least(limit, rates[-1] + floor.stock[k - 1] * per_hour)
-        rates.append(_least(limit, jnp.where(wanted > 0, wanted, 0)))
+            limit = least(limit, rates[-1] + floor.stock[k - 1] * per_hour)
+        rates.append(stored(least(limit, positive(wanted))))
     return jnp.stack(rates)
-
-
-def _least(a: Array, b: Array) -> Array:
-    # Half the cost of `minimum` in reverse mode, and a tie takes one side's derivative whole.
-    return jnp.where(a <= b, a, b)

@@ -1,5 +1,7 @@
 """The policy of the paper's section 3.4."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,16 +9,18 @@ from jaxtyping import Array, Bool, Float
 
 import jlqgp
 
-from .._line import Floor, Line, ratio
+from .._line import Floor, Line
 from .._model import effective_demand, frozen_rates, pm_loss, stage_problem
 from .._plant import LineState, Plant, Weights
+from .._rows import ratio, stored
 from ._base import AbstractController, Decision, Policy, constrain, floats
 from ._table import Table, shares_to_go
 
 _POINTS = 512
 # How near a change of sign a surplus must be to count towards the gradient of the jump in q, as a
-# share of the pieces that the jump in the rate would make in the time to go.
-_NEAR = 0.02
+# share of the pieces that the jump in the rate would make in the time to go. A narrower window
+# adds noise, and a wider one only bias.
+_NEAR = 0.005
 
 
 class PaperPolicy(Policy):
@@ -46,14 +50,18 @@ class PaperPolicy(Policy):
     def _weights(self) -> Weights:
         return Weights(self.salvage, self.effort, self.shortfall, self.surplus)
 
-    def _controller(self, line: Line) -> "_Controller":
+    def _solve(self, plant: Plant) -> Float[Array, "points 3 K"]:
+        return _gains(self.salvage * plant.horizon / self.effort)
+
+    def _controller(self, line: Line, solved: Float[Array, "points 3 K"]) -> "_Controller":
         horizon = line.plant.horizon
-        gains = jax.vmap(_gains, out_axes=-1)(self.salvage * horizon / self.effort)
         units = jnp.stack([1 / horizon, horizon, horizon])[:, None]
         pulls = (-self.shortfall / self.effort, self.surplus / self.effort)
-        return _Controller(Table(gains * units, nodes=4), *(pull[:, None] for pull in pulls))
+        return _Controller(Table(solved * units, nodes=4), *(pull[:, None] for pull in pulls))
 
 
+@jax.jit
+@functools.partial(jax.vmap, out_axes=-1)
 def _gains(stiffness: Float[Array, ""]) -> Float[Array, "points 3"]:
     """What the control takes off for a unit of surplus, of slope and of q, by the time to go."""
     rtol = 1e-10 if stiffness.dtype == jnp.float64 else 1e-6
@@ -74,6 +82,7 @@ class _Controller(AbstractController):
     pull_above: Float[Array, "K 1"]
     holds = True
     paced = True
+    jumps = True
 
     def first_wake(self, line: Line, start: LineState) -> Float[Array, ""]:
         return super().first_wake(line, start) if start.timer is None else start.timer
@@ -82,8 +91,7 @@ class _Controller(AbstractController):
         self, line: Line, floor: Floor, wake: Float[Array, " P"], flip: Bool[Array, "K P"] | None
     ) -> Decision:
         plant, stations, surplus = line.plant, line.workstations, floor.surplus
-        # Plans come at times that no weight moves.
-        time = jax.lax.stop_gradient(floor.time) if stations.ages_by_usage is None else floor.time
+        time = floor.planning_time(line)
         timer = jnp.where(time < wake, wake, jnp.inf)
         timer = jnp.where(floor.repaired, time + plant.buffer_clear_time, timer)
         to_go = jnp.where(time < plant.horizon, plant.horizon - time, plant.horizon)
@@ -107,7 +115,7 @@ class _Controller(AbstractController):
         pull = jnp.where(below, self.pull_below, self.pull_above)
         on_surplus, on_slope, on_pull = self.gains(to_go / plant.horizon)
         regular = demand - (on_surplus * surplus + on_slope * slope + on_pull * pull)
-        regular = jnp.where(floor.capacity > 0, regular, 0)
+        regular = stored(jnp.where(floor.capacity > 0, regular, 0))
 
         jump = jnp.minimum(on_pull * (self.pull_above - self.pull_below), line.by_stage(stations.rate))
         width = jax.lax.stop_gradient(_NEAR * jump * to_go)

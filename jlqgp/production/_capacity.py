@@ -1,0 +1,40 @@
+"""What a line can make in the long run, and the scales that follow from it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._line import Line
+from ._lives import mean_cycle
+from ._model import pm_loss
+from ._plant import Plant
+from ._timeline import total_demand, working_hours
+
+
+class Capacity(NamedTuple):
+    """By stage, in finished pieces. Waits for a crew, starvation and blocking are left out."""
+
+    mean: Float[Array, " K"]  # an hour of working time, stops included
+    load: Float[Array, " K"]  # demand over the horizon, as a share of that
+    stop: Float[Array, " K"]  # what a typical stop costs the stage at the line's pace
+
+
+@jax.jit
+def capacity(plant: Plant) -> Capacity:
+    line = Line.of(plant)
+    stations = line.workstations
+    life, failing = mean_cycle(stations)
+    repair, pm = failing * stations.mttr, (1 - failing) * stations.pm_duration
+    cycle = life + repair + pm
+    mean = line.by_stage(stations.rate * (1 - (repair + pm * pm_loss(stations)) / cycle))[:, 0]
+    hours = working_hours(plant.calendar, jnp.zeros(()), plant.horizon)
+    pace = jnp.minimum(total_demand(plant) / hours, mean.min())
+    pace = jnp.where(pace > 0, pace, mean.min())
+    # Long stops weigh more, as they do in the cost.
+    squares = line.by_stage((repair * stations.mttr + pm * stations.pm_duration) / cycle)[:, 0]
+    length = squares / jnp.maximum(line.by_stage((repair + pm) / cycle)[:, 0], 1e-30)
+    share = line.by_stage(stations.rate**2)[:, 0] / line.by_stage(stations.rate)[:, 0] ** 2
+    length = jnp.clip(length, jnp.minimum(plant.review, plant.horizon) / 10, plant.horizon)
+    return Capacity(mean, total_demand(plant) / (hours * mean), pace * share * length)

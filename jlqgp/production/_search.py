@@ -1,0 +1,152 @@
+"""Where tuning starts, and the coordinates that it moves in.
+
+Coordinates are in the plant's own scales, so that one step size suits every plant in any units.
+"""
+
+import abc
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._capacity import capacity
+from ._plant import Plant
+from .policies import HedgingPolicy, PaperPolicy, Policy, TargetPolicy
+
+Point = dict[str, Array]
+_KNOTS = 10
+_MOST_REVIEWS = 2000  # further than this from the horizon, a target is constant
+
+
+def starting_policy(plant: Plant, kind: type[Policy]) -> Policy:
+    """A policy of this kind with weights from the plant alone."""
+    if kind is PaperPolicy:
+        return PaperPolicy.for_plant(plant)
+    if kind not in (HedgingPolicy, TargetPolicy):
+        return kind()
+    scales = jax.tree.map(np.asarray, capacity(plant))
+    stock = scales.stop.copy()
+    if plant.stages.buffer is not None:  # a level that cannot be reached has no gradient
+        stock = np.minimum(stock, np.asarray(plant.stages.buffer) / 2 + 1e-3 * stock)
+    stock = np.cumsum(stock[::-1])[::-1]
+    if kind is HedgingPolicy:
+        return HedgingPolicy(stock)
+    K, W = len(stock), len(plant.workstations.names)
+    review = min(float(plant.review), float(plant.horizon))
+    last = min(float(plant.horizon), _MOST_REVIEWS * review)
+    knots = np.append(0, np.geomspace(min(review, last / _KNOTS), last, _KNOTS - 1))
+    hours = np.max(scales.stop / scales.mean)
+    fade = 1 - np.exp(-knots / (2 * hours))
+    return TargetPolicy(
+        knots=knots,
+        stock=np.outer(stock, fade),
+        reaction=np.tile(fade, (K, 1)),
+        down=np.zeros((K, W)),
+        risk=np.zeros((K, K)),
+        pm=np.zeros((K, K)),
+        pm_lead=np.full(K, 3 * hours),
+        neighbours=np.zeros((K, 3)),
+        pace=np.full(K, 0.9 * scales.mean.min()),
+        cushion=stock,
+        # Together these close a gap to the target in exactly one review.
+        effort=np.full(K, review**2),
+        salvage=np.full(K, review),
+    )
+
+
+class AbstractChart(eqx.Module):
+    """Coordinates around a starting policy, which lies at 0."""
+
+    start: eqx.AbstractVar[Policy]
+    unit: eqx.AbstractVar[Float[Array, " K"]]  # the pieces of a typical stop of each stage
+    step: eqx.AbstractClassVar[float]  # for Adam, at its largest
+    # Whether the weights enter the LQGP problem, so that each step must solve it anew.
+    solves: eqx.AbstractClassVar[bool]
+
+    @abc.abstractmethod
+    def origin(self) -> Point: ...
+
+    @abc.abstractmethod
+    def policy(self, point: Point) -> Policy: ...
+
+    def _zeros(self, *fields: str) -> Point:
+        return {field: jnp.zeros_like(getattr(self.start, field)) for field in fields}
+
+    def _scaled(self, point: Point, *fields: str) -> Point:
+        return {field: getattr(self.start, field) * jnp.exp(point[field]) for field in fields}
+
+
+class _PaperChart(AbstractChart):
+    start: PaperPolicy
+    unit: Float[Array, " K"]
+    step = 0.15
+    solves = True
+
+    def origin(self) -> Point:
+        return self._zeros("salvage", "effort", "shortfall", "surplus")
+
+    def policy(self, point: Point) -> Policy:
+        return dataclasses.replace(self.start, **self._scaled(point, *self.origin()))
+
+
+class _HedgingChart(AbstractChart):
+    start: HedgingPolicy
+    unit: Float[Array, " K"]
+    step = 0.15
+    solves = False
+
+    def origin(self) -> Point:
+        return self._zeros("stock")
+
+    def policy(self, point: Point) -> Policy:
+        # Each buffer's share stays positive: a stage held back by the one before has no gradient.
+        own = self.start.stock - jnp.append(self.start.stock[1:], 0)
+        own = jnp.where(own > 0, own, 1e-3 * self.unit) * jnp.exp(point["stock"])
+        return dataclasses.replace(self.start, stock=_downstream_sum(own))
+
+
+class _TargetChart(AbstractChart):
+    start: TargetPolicy
+    unit: Float[Array, " K"]
+    step = 0.1
+    solves = False
+
+    def origin(self) -> Point:
+        fields = "stock", "reaction", "down", "risk", "pm", "pm_lead", "neighbours", "pace", "cushion"
+        return self._zeros(*fields) | {"level": jnp.zeros_like(self.unit)}
+
+    def policy(self, point: Point) -> Policy:
+        start, unit = self.start, self.unit[:, None]
+        # `level` scales a whole buffer's profile, which reaches a far optimum in few steps.
+        own = start.stock - jnp.pad(start.stock[1:], ((0, 1), (0, 0)))
+        level = jnp.exp(point["level"])[:, None]
+        moved: dict[str, Any] = {
+            "stock": _downstream_sum((own + unit * point["stock"]) * level),
+            "cushion": start.cushion + _downstream_sum(self.unit * point["cushion"]),
+            "pace": start.pace * jnp.exp(0.3 * point["pace"]),
+        }
+        for field, size in _TERM_STEPS.items():
+            moved[field] = getattr(start, field) + size * point[field]
+        return dataclasses.replace(start, **moved, **self._scaled(point, "pm_lead"))
+
+
+_TERM_STEPS = {"reaction": 0.5, "down": 0.3, "risk": 1.0, "pm": 0.5, "neighbours": 0.2}
+_CHARTS: dict[type, Any] = {
+    PaperPolicy: _PaperChart,
+    HedgingPolicy: _HedgingChart,
+    TargetPolicy: _TargetChart,
+}
+
+
+def chart_for(plant: Plant, policy: Policy) -> AbstractChart | None:
+    """None for a policy with no weights."""
+    chart = _CHARTS.get(type(policy))
+    return chart and chart(policy, capacity(plant).stop)
+
+
+def _downstream_sum(own: Array) -> Array:
+    return jax.lax.cumsum(own, reverse=True)

@@ -1,0 +1,160 @@
+"""Steer each stage's surplus to a target that depends on the time and on the state of the line."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+import jlqgp
+
+from .._errors import InputError
+from .._line import Floor, Line
+from .._lives import hazard
+from .._model import pm_loss, target_problem
+from .._plant import FAILED, MAINTENANCE, UP, LineState, Plant
+from .._rows import least, positive, ratio, stored
+from .._timeline import next_multiple
+from ._ahead import Ahead
+from ._base import AbstractController, Decision, Policy, constrain, floats
+from ._table import Table, shares_to_go
+
+_POINTS = 128
+Solved = Float[Array, "points knots+1 K"]
+
+
+class TargetPolicy(Policy):
+    """The quasi-LQGP policy with the cost ½ (s − z)² + ½ effort · u² and a stock target z(t; x).
+
+    z is the `stock` profile, plus what known demand calls for, plus `reaction` times a sum of
+    terms in the state. Profiles are linear between the hours to go `knots`. Pieces are finished
+    pieces. `production.tune` finds the weights; rows are the stages whose target they move.
+    """
+
+    knots: Float[Array, " knots"] = eqx.field(converter=floats)  # rising from 0
+    stock: Float[Array, "K knots"] = eqx.field(converter=floats)
+    reaction: Float[Array, "K knots"] = eqx.field(converter=floats)
+    # For each piece that a stop going on is expected to cost.
+    down: Float[Array, "K W"] = eqx.field(converter=floats)
+    # For each piece that a stage is expected to lose to the failures of the next repair time.
+    risk: Float[Array, "K K"] = eqx.field(converter=floats)
+    # For each piece that a stage's next PMs will cost, ramped in over the `pm_lead` hours before.
+    pm: Float[Array, "K K"] = eqx.field(converter=floats)
+    pm_lead: Float[Array, " K"] = eqx.field(converter=floats)
+    # For each piece that the stage before lags its profile, the next stage does, or it is short.
+    neighbours: Float[Array, "K 3"] = eqx.field(converter=floats)
+    # The rate counted on when building ahead, and the pieces to have over after an order.
+    pace: Float[Array, " K"] = eqx.field(converter=floats)
+    cushion: Float[Array, " K"] = eqx.field(converter=floats)
+    effort: Float[Array, " K"] = eqx.field(converter=floats)  # in hours squared
+    salvage: Float[Array, " K"] = eqx.field(converter=floats)  # in hours
+    name = "target"
+    _reviews = True
+
+    def _check(self, plant: Plant) -> None:
+        super()._check(plant)
+        K, W, n = len(plant.stages.names), len(plant.workstations.names), max(self.knots.size, 2)
+        self._require("knots", (n,), "knot, and at least two")
+        if not isinstance(self.knots, jax.core.Tracer):
+            knots = np.asarray(self.knots)
+            if knots[0] != 0 or np.any(np.diff(knots) <= 0):
+                raise InputError(f"TargetPolicy.knots is {knots.tolist()}. Let them rise from 0.")
+        for field in ("stock", "reaction"):
+            self._require(field, (K, n), "stage and knot")
+        self._require("down", (K, W), "stage and workstation")
+        for field in ("risk", "pm"):
+            self._require(field, (K, K), "pair of stages")
+        self._require("neighbours", (K, 3), "stage and term")
+        for field in ("pm_lead", "pace", "effort"):
+            self._require(field, (K,), "stage", "positive")
+        self._require("cushion", (K,), "stage")
+        self._require("salvage", (K,), "stage", "at least 0")
+
+    def _solve(self, plant: Plant) -> Solved:
+        return _responses(self.knots, self.effort, self.salvage)
+
+    def _controller(self, line: Line, solved: Solved) -> "_Controller":
+        gain, responses = solved[:, 0], solved[:, 1:]
+        pulls = (jnp.sum(responses * profile.T, axis=1) for profile in (self.stock, self.reaction))
+        table = Table(jnp.stack([gain, *pulls], axis=1), nodes=2)
+        return _Controller(self, table, Ahead.of(line, self.pace, self.cushion))
+
+
+@jax.jit
+def _responses(knots: Array, effort: Array, salvage: Array) -> Solved:
+    """The gain, and the control at s = 0 for a target of 1 at each knot, by the time to go."""
+    ts = floats(knots[-1] * (1 - shares_to_go(_POINTS)))
+
+    def one(effort: Array, salvage: Array, profile: Array) -> tuple[Array, Array]:
+        problem = target_problem(effort, salvage, knots, profile)
+        solution = jlqgp.solve(problem, ts=ts[::-1], rtol=1e-6, max_steps=2**14, throw=False)
+        S, D = jax.vmap(lambda t: (solution.S(t)[0, 0], solution.D(t)[0]))(ts)
+        return S / effort, -D / effort
+
+    over_knots = jax.vmap(one, (None, None, 0), out_axes=1)
+    gain, pull = jax.vmap(over_knots, (0, 0, None), out_axes=2)(effort, salvage, jnp.eye(len(knots)))
+    return jnp.concatenate([gain[:, :1], pull], axis=1)
+
+
+class _Controller(AbstractController):
+    weights: TargetPolicy
+    table: Table
+    ahead: Ahead
+    holds = True
+    paced = True
+
+    def first_wake(self, line: Line, start: LineState) -> Float[Array, ""]:
+        number, following = next_multiple(start.time, line.plant.review)
+        return jnp.where((number - 1) * line.plant.review < start.time, following, start.time)
+
+    def decide(
+        self, line: Line, floor: Floor, wake: Float[Array, " P"], flip: Bool[Array, "K P"] | None
+    ) -> Decision:
+        plant, segment, time = line.plant, floor.segment, floor.planning_time(line)
+        wake = next_multiple(time, plant.review)[1]
+        if segment.working is not None:
+            wake = jnp.where(segment.working, wake, jnp.inf)
+        end = jnp.minimum(segment.end, plant.horizon)
+        left = stored(positive(end - wake))  # of the segment, at the next plan
+        span = stored(jnp.minimum(wake, end) - time)
+        per_hour = ratio(jnp.ones_like(span), span)
+
+        # Equation (12) acts on the deviation from the stock that known demand calls for.
+        excess, regular = floor.surplus, segment.demand
+        if not line.timeline.constant:
+            needed = self.ahead.stock(segment, end - time)
+            excess -= needed
+            regular += (self.ahead.stock(segment, left) - needed) * per_hour
+        to_go = plant.horizon - time
+        last = self.weights.knots[-1]
+        gain, profile, reaction = self.table(jnp.clip(to_go / last, 1e-12, 1))
+        shift = self._state_terms(line, floor, to_go, excess - profile / gain)
+        regular = stored(regular + profile + reaction * shift - gain * excess)
+
+        # Never plan a backlog, nor more than will ever be sold. Noise may call for that much.
+        fewest, most = (
+            segment.demand + (stock - floor.surplus) * per_hour
+            for stock in self.ahead.bounds(segment, left)
+        )
+        wanted = jnp.where(regular < fewest, fewest, regular)
+        wanted = stored(wanted if line.noise is not None else least(most, wanted))
+        return Decision(constrain(floor, wanted, span), wake, regular)
+
+    def _state_terms(
+        self, line: Line, floor: Floor, to_go: Float[Array, " P"], deviation: Float[Array, "K P"]
+    ) -> Float[Array, "K P"]:
+        weights, stations, status = self.weights, line.workstations, floor.status
+        to_repair = stations.rate * stations.mttr
+        to_pm = stations.rate * stations.pm_duration * pm_loss(stations)
+        lost = jnp.where(status == FAILED, to_repair, jnp.where(status == MAINTENANCE, to_pm, 0))
+        chance = jnp.minimum(stations.mttr * hazard(stations, floor.age, line.plant.horizon), 1)
+        at_risk = line.by_stage(jnp.where(status == UP, to_repair * chance, 0))
+        wait = jnp.clip(stations.pm_interval - floor.age, 0, to_go)
+        ramp = positive(1 - wait * line.per_workstation(1 / weights.pm_lead[:, None]))
+        coming = line.by_stage(jnp.where((status == UP) & (wait < to_go), to_pm * ramp, 0))
+
+        lag, short = stored(positive(-deviation)), positive(-floor.surplus)
+        before, after = ((1, 0), (0, 0)), ((0, 1), (0, 0))
+        near = jnp.pad(lag[:-1], before), jnp.pad(lag[1:], after), jnp.pad(short[1:], after)
+        total = sum(w[:, None] * x for w, x in zip(weights.neighbours.T, near, strict=True))
+        return total + weights.down @ lost + weights.risk @ at_risk + weights.pm @ coming
