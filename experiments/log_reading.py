@@ -27,7 +27,7 @@ def write_log(path: Path, rows: int, spelling: str | None) -> None:
     table = []
     for w, i in zip(*np.unravel_index(rng.permutation(rows), size), strict=True):
         hours = (ends[w, i] - stops[w, i], ends[w, i])
-        times = [datetime(2000, 1, 1) + timedelta(seconds=round(3600 * h)) for h in hours]
+        times = [datetime(2000, 1, 1) + timedelta(seconds=round(3600 * float(h))) for h in hours]
         cells = [time.strftime(spelling) for time in times] if spelling else times
         table.append([f"M{w:03}", *cells, "failure" if lives[w, i] < 16 else "maintenance"])
     if spelling:

@@ -66,17 +66,16 @@ def test_interval_ends_are_where_the_likelihood_ratio_test_rejects(tmp_path):
     w = files.fit(path, start=0).workstations["W0"]
 
     def deviance(mean, shape):
-        life = stats.weibull_min(shape, scale=mean / math.gamma(1 + 1 / shape))
-        return -2 * (life.logpdf(lives[failed]).sum() + life.logsf(lives[~failed]).sum())
+        life = (shape, 0, mean / math.gamma(1 + 1 / shape))
+        density = stats.weibull_min.logpdf(lives[failed], *life)
+        return -2 * (density.sum() + stats.weibull_min.logsf(lives[~failed], *life).sum())
 
     profiles = [(lambda k, m=m: deviance(m, k), (0.3, 9)) for m in (w.mtbf_low, w.mtbf_high)]
     shapes = (w.weibull_shape_low, w.weibull_shape_high)
     profiles += [(lambda m, k=k: deviance(m, k), (30, 900)) for k in shapes]
     limit = deviance(w.mtbf, w.weibull_shape) + stats.chi2.ppf(0.95, 1)
     for profile, bounds in profiles:
-        assert optimize.minimize_scalar(profile, bounds=bounds).fun == pytest.approx(
-            limit, abs=1e-4
-        )
+        assert profile(optimize.fminbound(profile, *bounds)) == pytest.approx(limit, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -99,6 +98,8 @@ def test_few_failures_get_the_exact_exponential_interval(tmp_path):
     path.write_text("workstation,start,end\nA,10,11\nA,31,33\nA,63,66")
     w = files.fit(path, start=0, end=96).workstations["A"]
     assert w.mtbf == 30
+    assert w.mtbf_low is not None
+    assert w.mtbf_high is not None
     assert stats.poisson.cdf(3, 90 / w.mtbf_low) == pytest.approx(0.025)
     assert stats.poisson.sf(2, 90 / w.mtbf_high) == pytest.approx(0.025)
     assert stats.gamma.sf(6, 3, scale=w.mttr_low) == pytest.approx(0.025)

@@ -15,7 +15,7 @@ from ._text import FilePath, fold, listing, quote, read_toml, suggestion
 from ._write import check_writable, write_csv
 
 if TYPE_CHECKING:
-    from ._log import History
+    from ._history import History
 
 _FEW = 10  # failures, below which the interval of an MTBF spans a factor of four or more
 

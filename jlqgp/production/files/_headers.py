@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from . import _limits
 from ._quantities import HOURS_IN, PIECES, period
 from ._text import fold
 
@@ -15,6 +16,7 @@ class Layout(NamedTuple):
     spellings: Mapping[str, Sequence[str]]  # each column's other headers, the likeliest first
     required: Sequence[Sequence[str]]  # of each group, one column must be there
     labels: Sequence[str]  # the columns that hold names and keywords, the chief first
+    most_rows: int = _limits.ROWS
 
 
 class Found(NamedTuple):

@@ -1,19 +1,20 @@
-"""A downtime log, turned into each workstation's lives, repairs and maintenance."""
+"""A downtime log: its span, and each workstation's stops in working hours."""
 
+import gc
 import math
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import InputError
-from .._fit import Sample
 from . import _limits
 from ._calendar import CalendarFile, working_hours
 from ._dates import HOUR, lone_date, stamp
+from ._history import INSTANT, History, Stop, history
 from ._notes import warn
 from ._quantities import hours
 from ._stop_table import LOG, Record, backwards, records
@@ -22,19 +23,7 @@ from ._table_file import read_table
 from ._table_times import Time
 from ._text import FilePath, counted, fold, listing, quote
 
-_INSTANT = 1e-7  # hours, below which two times are the same
 _LONGEST = 1e6  # hours that a log may span
-
-
-class History(NamedTuple):
-    """What a log tells of one workstation, in working hours."""
-
-    lives: Sample
-    repairs: Sample
-    maintenance: Sample
-    failures: int
-    maintenances: int
-    age: float  # when the log ends
 
 
 class Log(NamedTuple):
@@ -45,14 +34,19 @@ class Log(NamedTuple):
     histories: dict[str, History]
 
 
-@dataclass(slots=True)
-class _Stop:
-    start: float
-    end: float  # inf if none is given
-    failure: bool
-    row: int
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Rows hold no cycles, yet searching them for some would take half the time, and ever more."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
+@_collector_paused()
 def load_log(
     path: FilePath,
     options: Options,
@@ -87,7 +81,7 @@ def load_log(
         length = _keep_working_time(table, stops, calendar, origin, length)
     remarks: dict[str, list[int]] = {}
     histories = {
-        name: _history(_merged(own, remarks), length, first is not None, remarks)
+        name: history(own, length, first is not None, remarks)
         for name, own in _by_workstation(table, rows, stops).items()
     }
     for remark, concerned in remarks.items():
@@ -139,14 +133,14 @@ def _clock(
     return origin, lambda time: since(time, origin)
 
 
-def _stops(table: Table, rows: list[Record], elapsed: Callable[[Time], float]) -> list[_Stop]:
+def _stops(table: Table, rows: list[Record], elapsed: Callable[[Time], float]) -> list[Stop]:
     stops = []
     for record in rows:
         start = elapsed(record.start)
         end = start + (math.inf if record.duration is None else record.duration)
         if record.end is not None and (end := elapsed(record.end)) < start:
             raise backwards(table, record)
-        stops.append(_Stop(start, end, record.failure, record.row))
+        stops.append(Stop(start, end, record.failure, record.row))
     cells = table.cells("duration")
     bare = [r.row for r in rows if r.duration and re.fullmatch(r"[\d., ]+", str(cells[r.row]))]
     if bare and isinstance(rows[0].start, datetime) and not table.units["duration"]:
@@ -175,7 +169,7 @@ def _warn_of_closed_hours(table: Table, rows: list[Record], length: float) -> No
 
 
 def _keep_working_time(
-    table: Table, stops: list[_Stop], calendar: CalendarFile, origin: Time, length: float
+    table: Table, stops: list[Stop], calendar: CalendarFile, origin: Time, length: float
 ) -> float:
     """Take the closed hours out of the stops' times, and give the working hours of the log."""
     if not isinstance(origin, datetime):  # hours from the calendar's start, or from a midnight
@@ -185,8 +179,8 @@ def _keep_working_time(
     if not len(spells := calendar.spells(origin, length)):
         raise InputError(f"{table.name}: the calendar has no working time in the log. Check it.")
     times = np.array([(stop.start, stop.end) for stop in stops])
-    spell = np.searchsorted(spells[:, 0], times[:, 0] + _INSTANT) - 1
-    closed = (spell < 0) | (times[:, 0] > spells[spell, 1] + _INSTANT)
+    spell = np.searchsorted(spells[:, 0], times[:, 0] + INSTANT) - 1
+    closed = (spell < 0) | (times[:, 0] > spells[spell, 1] + INSTANT)
     if rows := [stop.row for stop, out in zip(stops, closed, strict=True) if out and stop.failure]:
         warn(
             f"{table.name}: {counted(len(rows), 'failure')} began outside working time, and count "
@@ -198,7 +192,7 @@ def _keep_working_time(
     return float(working_hours(spells, length))
 
 
-def _by_workstation(table: Table, rows: list[Record], stops: list[_Stop]) -> dict[str, list[_Stop]]:
+def _by_workstation(table: Table, rows: list[Record], stops: list[Stop]) -> dict[str, list[Stop]]:
     spellings: dict[str, list[str]] = {}
     for name in sorted({record.workstation for record in rows}):
         spellings.setdefault(fold(name), []).append(name)
@@ -210,61 +204,7 @@ def _by_workstation(table: Table, rows: list[Record], stops: list[_Stop]) -> dic
     if alike := [" and ".join(map(quote, names)) for names in spellings.values() if len(names) > 1]:
         warn(f"{table.name}: names that differ only in case are taken as one: {listing(alike, 3)}.")
     usual = {name: names[0] for names in spellings.values() for name in names}
-    found: dict[str, list[_Stop]] = {names[0]: [] for names in spellings.values()}
+    found: dict[str, list[Stop]] = {names[0]: [] for names in spellings.values()}
     for record, stop in zip(rows, stops, strict=True):
         found[usual[record.workstation]].append(stop)
     return found
-
-
-def _merged(stops: list[_Stop], remarks: dict[str, list[int]]) -> list[_Stop]:
-    """One stop for each run of work orders that overlap. The first to begin gives its kind."""
-    merged: list[_Stop] = []
-    for stop in sorted(stops, key=lambda stop: (stop.start, not stop.failure, stop.end)):
-        last = merged[-1] if merged else None
-        if last is None or not _continues(last, stop):
-            merged.append(stop)
-            continue
-        remarks.setdefault("merged into one that overlaps or repeats it", []).append(stop.row)
-        ends = (last.end, stop.end)
-        is_closed_twin = stop.start - last.start < _INSTANT and math.inf in ends
-        last.end = min(ends) if is_closed_twin else max(ends)
-    return merged
-
-
-def _continues(last: _Stop, stop: _Stop) -> bool:
-    if last.end == math.inf:  # a work order left open must not swallow the rest of the log
-        return stop.end == math.inf or stop.start - last.start < _INSTANT
-    return stop.start < last.end + (_INSTANT if stop.failure == last.failure else -_INSTANT)
-
-
-def _history(
-    stops: list[_Stop], length: float, new: bool, remarks: dict[str, list[int]]
-) -> History:
-    """`new` says that the workstation was as good as new when the log began."""
-    lives: list[tuple[float, bool]] = []
-    durations: dict[bool, list[tuple[float, bool]]] = {True: [], False: []}
-    renewed = 0.0 if new else math.inf  # inf while the age is unknown
-    for stop in stops:
-        if (life := stop.start - renewed) > _INSTANT:
-            lives.append((life, stop.failure))
-        elif stop.failure and renewed < math.inf:
-            remarks.setdefault("with no running time before it, so no life", []).append(stop.row)
-        if stop.end < math.inf:
-            durations[stop.failure].append((stop.end - stop.start, True))
-        elif stop is stops[-1]:
-            durations[stop.failure].append((length - stop.start, False))
-            remarks.setdefault("with no end, taken to be still going on", []).append(stop.row)
-        else:
-            remark = "with no end but with later stops, so of unknown length, as is the next life"
-            remarks.setdefault(remark, []).append(stop.row)
-        renewed = stop.end
-    if (age := max(length - renewed, 0)) > _INSTANT:
-        lives.append((age, False))
-    samples = (
-        Sample(np.array([h for h, _ in pairs], float), np.array([done for _, done in pairs], bool))
-        for pairs in (lives, durations[True], durations[False])
-    )
-    failures = sum(stop.failure for stop in stops)
-    return History(
-        next(samples), next(samples), next(samples), failures, len(stops) - failures, age
-    )

@@ -79,7 +79,8 @@ def read_status(path: FilePath, plant: "Plant") -> "LineState":
     for field in document.keys() & {"stock", "rates"}:
         document[field] = _by_stage(document[field], plant.stages.names, f"{path}: {field}")
     file = validate(_StatusFile, document, str(path), plant.start)
-    if not 0 <= file.time < (horizon := float(plant.horizon)):
+    horizon = float(plant.horizon)
+    if not 0 <= file.time < horizon:
         raise InputError(
             f"{path}: time: {when(file.time, plant.start)} is outside the plan. Give a time from "
             f"{when(0, plant.start)} to before {when(horizon, plant.start)}."

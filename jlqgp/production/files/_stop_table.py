@@ -19,7 +19,7 @@ from ._text import counted, fold, quote
 _START = ["start time", "start datetime", "start date time", "started", "begin", "from"]
 _END = ["end time", "end datetime", "end date time", "ended", "finish", "finished", "to", "until"]
 _SPELLINGS = {
-    "workstation": ["workstation name", "machine", "station", "equipment", "asset", "name"],
+    "workstation": ["workstation name", "machine name", "machine", "station", "equipment", "asset"],
     "end": _END,
     "duration": ["downtime", "down time", "hours", "minutes", "length"],
     "event": ["event type", "stop type", "work type", "type", "kind"],
@@ -59,7 +59,7 @@ class Record(NamedTuple):
     duration: float | None
 
 
-def kind_of(word: str) -> str | None:
+def _kind_of(word: str) -> str | None:
     """Whether a keyword, such as "Corrective maintenance", means failure or maintenance."""
     words = set(re.findall(r"\w+", fold(word))) - {"stop", "downtime", "work", "order", "machine"}
     if words and words <= {*FAILURE_WORDS, "maintenance"} and words != {"maintenance"}:
@@ -133,7 +133,7 @@ def _kinds(table: Table, events: Mapping[str, str] | None) -> list[str]:
         _warn_of_unread_maintenance(table)
         return ["failure"] * len(table.rows)
     words = table.names("event")
-    meaning = {word: given.get(fold(word)) or kind_of(word) for word in dict.fromkeys(words)}
+    meaning = {word: given.get(fold(word)) or _kind_of(word) for word in dict.fromkeys(words)}
     for word, kind in meaning.items():
         if kind is None:
             fault = f"{quote(word)} is not a known event" if word else "the event is missing"
@@ -146,7 +146,7 @@ def _kinds(table: Table, events: Mapping[str, str] | None) -> list[str]:
 def _warn_of_unread_maintenance(table: Table) -> None:
     for i, header in enumerate(table.headers):
         words = {cells[i] for _, cells in table.rows[:5000] if isinstance(cells[i], str)}
-        if i not in table.columns.values() and "maintenance" in map(kind_of, words):
+        if i not in table.columns.values() and "maintenance" in map(_kind_of, words):
             warn(
                 f"{table.name}: every stop counts as a failure, though column {quote(header)} "
                 f"speaks of maintenance. To use it, give --column event={quote(header)}."

@@ -18,6 +18,7 @@ from ._text import FilePath, counted, fold, listing, quote, suggestion
 _HEADER_ROWS = 100
 _TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|totaal|totale)"
 _EXACT_TOTAL = re.compile(rf"(?:{_TOTAL}|average|mean|count):?")
+_HINT_OF_TOTAL = re.compile("tota|sum|gesamt|average|mean|count")  # quick, for every row
 _ANY_TOTAL = re.compile(rf"^{_TOTAL}\b|\b{_TOTAL}:?$")
 
 
@@ -53,7 +54,7 @@ def read_table(path: FilePath, layout: Layout, options: Options) -> Table:
 
 
 def _find_header(path: FilePath, layout: Layout, options: Options) -> _Header:
-    known = {bare(column): column for column in layout.spellings}
+    known = {bare(word): c for c, words in layout.spellings.items() for word in [c, *words]}
     for column in options.columns or {}:
         if bare(column) not in known:
             remedy = suggestion(column, layout.spellings)
@@ -92,12 +93,14 @@ def _merit(header: _Header) -> tuple[int, int, int]:
     return len(header.missing), -len(header.found), -sum(cell != "" for cell in header.cells)
 
 
+def _filled(grid: Grid) -> Iterator[Row]:
+    return (row for row in grid.rows() if row[1].count("") < len(row[1]))
+
+
 def _top(grid: Grid) -> Iterator[Row]:
     """The first rows that hold anything. A fault in them comes up again when the data are read."""
     try:
-        yield from islice(
-            (row for row in grid.rows() if any(c != "" for c in row[1])), _HEADER_ROWS
-        )
+        yield from islice(_filled(grid), _HEADER_ROWS)
     except InputError:
         if grid.sheet:
             raise
@@ -117,7 +120,10 @@ def _chosen_grids(path: FilePath, options: Options) -> list[Grid]:
 def _data(table: Table, header: _Header) -> Iterator[Row]:
     """The rows below the header, but for empty ones and those that a warning names."""
     width = len(header.cells)
-    rows = [row for row in header.grid.rows() if any(cell != "" for cell in row[1])]
+    most = table.layout.most_rows
+    rows = list(islice(_filled(header.grid), most + 2 * _HEADER_ROWS))
+    if sum(number > header.number for number, _ in rows) > most + _HEADER_ROWS // 2:
+        raise InputError(f"{table.name}: there are more rows than the limit of {most:,}. Cut some.")
     skipped: dict[str, list[int]] = {"above the header": [], "as a total": []}
     while rows[-1][0] > header.number and _is_note(rows[-1][1]):
         skipped.setdefault("as a note", []).insert(0, rows.pop()[0])
@@ -161,6 +167,8 @@ def _is_record(table: Table, cells: list[Any]) -> bool:
 
 def _is_total(table: Table, cells: list[Any]) -> bool:
     """Whether a row has a label such as "Total", and beside it nothing but numbers."""
+    if not _HINT_OF_TOTAL.search(str(cells).lower()):
+        return False
     label = next((cell for cell in cells if _is_words(cell)), "")
     exact = bool(_EXACT_TOTAL.fullmatch(label.lower()))
     if not (exact or _ANY_TOTAL.search(label.lower())):

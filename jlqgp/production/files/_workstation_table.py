@@ -35,6 +35,7 @@ _LAYOUT = Layout(
     },
     [["name"]],
     ["name", "stage", *_KEYWORDS],
+    _limits.WORKSTATIONS,
 )
 _REMARKS = {"", "note", "notes", "comment", "comments", "remark", "remarks", "description"}
 _LIFE = {"max_life", "mtbf", "weibull_shape"}

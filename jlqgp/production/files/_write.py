@@ -62,6 +62,8 @@ def write_csv(path: FilePath, headers: Sequence[str], rows: Iterable[Sequence[ob
 def _cell(value: Any) -> object:
     if hasattr(value, "item"):
         value = value.item()
+    if value == -math.inf:
+        value = str(value)
     if isinstance(value, str) and value.lstrip("' ").startswith(FORMULA_STARTS):
         return "'" + value
     return None if isinstance(value, float) and math.isnan(value) else value

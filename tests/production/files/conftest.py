@@ -1,10 +1,11 @@
-from importlib import resources
+from pathlib import Path
 
 import pytest
 
+from jlqgp import production
 from jlqgp.production import InputError
 
-EXAMPLES = resources.files("jlqgp.production") / "examples"
+EXAMPLES = Path(production.__file__).with_name("examples")
 
 
 @pytest.fixture

@@ -70,7 +70,7 @@ def test_the_nearest_default_wins(save):
             { name = "c", rate = 2, mtbf = inf, repair_cv = 1 },
         ]"""
     plant = files.read_plant(save(text, "plant.toml"))
-    assert plant.workstations.repair_cv.tolist() == [0.1, 0.2, 1]
+    assert np.asarray(plant.workstations.repair_cv).tolist() == [0.1, 0.2, 1]
     assert plant.workstations.mttr.tolist() == [1, 1, 1]
     assert plant.stages.names == ("Stage 1", "Stage 2")
 

@@ -32,8 +32,9 @@ def test_the_example(five_stage):
     assert state.stock.tolist() == [150, 90, 70, 40, 880]
     assert state.status.tolist() == [0, 0, 0, 1] + [0] * 7
     assert state.age[2] == 55
-    assert (state.since[3], state.until[3]) == pytest.approx((50 + 1 / 6, 55))
-    assert np.isnan(np.delete(state.until, 3)).all()
+    since, until = np.asarray(state.since), np.asarray(state.until)
+    assert (since[3], until[3]) == pytest.approx((50 + 1 / 6, 55))
+    assert np.isnan(np.delete(until, 3)).all()
     assert (state.rates, state.timer) == (None, None)
 
 
@@ -91,6 +92,7 @@ def test_an_age_that_matters_is_never_assumed_in_silence(five_stage, save):
     [
         ("stock = [1, 2]", ["time is missing"]),
         ("format = 2", ["format 1, not 2"]),
+        ("time = -1\nstock = [1, 2]", ["time", "outside the plan"]),
         ("time = 80\nstock = [1, 2]", ["time", "outside the plan"]),
         ("time = 2026-03-02\nstock = [1, 2]", ["time", "no start"]),
         ("time = 10", ['stock, stage "Stage 1"', "missing"]),

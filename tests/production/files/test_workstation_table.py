@@ -100,6 +100,7 @@ def test_a_day_in_a_plant_with_shifts_is_remarked_on(read):
         (HEADER + '1,a,"1,234",5,1', ["cell C2", 'decimal = "comma"']),
         ("name,rate,mtbf\na,1,inf", ["no column stage"]),
         (HEADER + "1,a,1,5,1\n" * 1001, ["limit of 1,000"]),
+        (HEADER + "1,a,1,5,1\n" * 9999, ["limit of 1,000"]),
     ],
     ids=lambda value: ascii(value)[-30:],
 )
