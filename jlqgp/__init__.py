@@ -1,10 +1,16 @@
 """Linear-quadratic control under Gaussian noise and Poisson jumps."""
 
 from ._coefficients import interpolated, piecewise, state_dependent, time_varying
+from ._moments import Moments, moments
+from ._paths import Paths
 from ._problem import AdditiveJump, ControlJump, Cost, Dynamics, Problem, StateJump
+from ._quasi import QuasiPolicy
+from ._regimes import Regimes
+from ._simulate import simulate
 from ._solution import Solution
 from ._solve import solve
 from ._status import Status
+from ._steady import SteadyState, steady_state
 from ._tune import Tuning, tune
 
 __all__ = [
@@ -12,15 +18,23 @@ __all__ = [
     "ControlJump",
     "Cost",
     "Dynamics",
+    "Moments",
+    "Paths",
     "Problem",
+    "QuasiPolicy",
+    "Regimes",
     "Solution",
     "StateJump",
     "Status",
+    "SteadyState",
     "Tuning",
     "interpolated",
+    "moments",
     "piecewise",
+    "simulate",
     "solve",
     "state_dependent",
+    "steady_state",
     "time_varying",
     "tune",
 ]

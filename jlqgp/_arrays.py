@@ -60,6 +60,20 @@ def product(a: Float[Array, "*batch i k"], b: Float[Array, "..."]) -> Float[Arra
     return jnp.matmul(a, b, precision="highest")
 
 
+def apply(a: Float[Array, "*batch i k"], x: Float[Array, " k"]) -> Float[Array, "*batch i"]:
+    return product(a, x[:, None])[..., 0]
+
+
+def root(x: Array) -> Array:
+    """The square root, with slope 0 in place of infinity at 0. Below 0 it is NaN."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def largest(x: Array) -> Float[Array, ""]:
+    """The greatest absolute entry. NaN counts as infinite."""
+    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)), initial=0)
+
+
 def solve_definite(R: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """R⁻¹ rhs, or NaN unless R is positive definite."""
     n = len(R)

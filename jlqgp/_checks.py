@@ -15,11 +15,13 @@ from ._coefficients import (
     Varying,
 )
 
-Rule = Literal["finite", "nonnegative", "symmetric", "definite"]
+Rule = Literal["finite", "nonnegative", "symmetric", "semidefinite", "definite", "generator"]
 Shape = tuple[int, ...]
 
 # Only the symmetric part enters the cost, so this catches mistakes and guards no accuracy.
 _ASYMMETRY = 1e-4
+# Likewise, only the rates off a generator's diagonal are used.
+GENERATOR_SLACK = 1e-4
 
 
 def shape_of(coefficient: Coefficient, name: str) -> Shape | None:
@@ -97,7 +99,9 @@ def check_values(value: Any, name: str, rule: Rule = "finite") -> None:
         raise ValueError(f"{name} must be finite, got {_show(value)}. Replace each NaN and inf.")
     if rule == "nonnegative" and np.any(value < 0):
         raise ValueError(f"{name} must be at least 0, got {_show(value)}.")
-    if rule not in ("symmetric", "definite"):
+    if rule == "generator":
+        _check_generator(np.atleast_2d(value), name)
+    if rule not in ("symmetric", "semidefinite", "definite"):
         return
     matrix = np.atleast_2d(value).astype(float)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
@@ -109,11 +113,23 @@ def check_values(value: Any, name: str, rule: Rule = "finite") -> None:
         raise ValueError(
             f"{name} must be symmetric, got {_show(value)}. Pass (M + M.T) / 2 if that is meant."
         )
+    if rule == "semidefinite" and np.linalg.eigvalsh(matrix)[0] < -_ASYMMETRY * matrix.max():
+        raise ValueError(f"{name} must be positive semidefinite, got {_show(value)}.")
     if rule == "definite" and not is_definite(matrix, np.finfo(value.dtype).eps):
         least = np.linalg.eigvalsh((matrix + matrix.T) / 2)[0]
         raise ValueError(
             f"{name} must be positive definite, got {_show(value)} with least eigenvalue "
             f"{least:.3g}. Give every control a positive cost."
+        )
+
+
+def _check_generator(matrix: np.ndarray, name: str) -> None:
+    if np.any(matrix[~np.eye(len(matrix), dtype=bool)] < 0):
+        raise ValueError(f"{name} must be at least 0 off its diagonal, got {_show(matrix)}.")
+    if np.any(np.abs(matrix.sum(1)) > GENERATOR_SLACK * np.abs(matrix).sum(1)):
+        raise ValueError(
+            f"Each row of {name} must sum to 0, got sums {_show(matrix.sum(1))}. Set each "
+            "diagonal entry to minus the sum of the rates in its row."
         )
 
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ._arrays import as_array, float_dtype, is_traced
 
@@ -195,6 +195,12 @@ def varying_in(tree: Any) -> list[Varying]:
 def breaks_in(tree: Any) -> Float[Array, " breaks"]:
     """Every break of a tree's coefficients, in the order of `varying_in`."""
     return jnp.concatenate([jnp.zeros(0, float_dtype()), *(c.breaks for c in varying_in(tree))])
+
+
+def in_order(tree: Any) -> Bool[Array, ""]:
+    """Whether the breaks of each coefficient increase."""
+    gaps = [jnp.diff(c.breaks, append=c.breaks[-1:]) for c in varying_in(tree)]
+    return jnp.all(jnp.concatenate([jnp.zeros(0), *gaps]) >= 0)
 
 
 def freeze(tree: Any, state: Float[Array, " m"]) -> Any:

@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ._arrays import known, product, symmetric
 from ._checks import check_values, is_definite
+from ._coefficients import Varying
+from ._problem import Cost
 
 _NAMES = ("auto", "positive", "definite", "free", "fixed")
 
@@ -53,9 +55,21 @@ def charts(weights: PyTree, constraints: PyTree) -> list[Chart | None]:
         ) from None
     leaves = jax.tree.leaves_with_path(weights)
     return [
-        _chart(leaf, kind, "weights" + jax.tree_util.keystr(path))
+        None
+        if kind == "auto" and _is_datum(weights, path)
+        else _chart(leaf, kind, "weights" + jax.tree_util.keystr(path))
         for (path, leaf), kind in zip(leaves, jax.tree.leaves(kinds), strict=True)
     ]
+
+
+def _is_datum(weights: PyTree, path: tuple[Any, ...]) -> bool:
+    """A coefficient's times and a cost's references state the problem; they are no weights."""
+    nodes = jax.tree.leaves_with_path(weights, is_leaf=lambda x: isinstance(x, Cost | Varying))
+    for prefix, node in nodes:
+        if isinstance(node, Cost | Varying) and path[: len(prefix)] == prefix:
+            fields = {getattr(key, "name", None) for key in path[len(prefix) :]}
+            return bool(fields & {"breaks", "x_ref", "u_ref"})
+    return False
 
 
 def _chart(leaf: Any, kind: Any, name: str) -> Chart | None:

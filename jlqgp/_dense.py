@@ -1,10 +1,9 @@
 """Dense output: one polynomial a step, in the same form whichever solver made it."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -30,7 +29,7 @@ def share_of(t: Any, start: Any, end: Any) -> Scalar:
     return (t - start) / jnp.where(end > start, end - start, 1)
 
 
-class _Sampled(diffrax.AbstractLocalInterpolation):
+class Sampled(diffrax.AbstractLocalInterpolation):
     t0: Scalar
     t1: Scalar
     samples: Float[Array, "nodes size"]
@@ -39,37 +38,6 @@ class _Sampled(diffrax.AbstractLocalInterpolation):
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         return jnp.sum(lagrange(share_of(t0, self.t0, self.t1))[:, None] * self.samples, axis=0)
-
-
-class Sampling(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
-    """Stores a solver's interpolant by its values at the nodes: half of Dopri8's memory."""
-
-    solver: diffrax.AbstractSolver
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = _Sampled
-
-    def order(self, terms: Any) -> int | None:
-        return self.solver.order(terms)
-
-    def error_order(self, terms: Any) -> Any:
-        return self.solver.error_order(terms)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return self.solver.init(terms, t0, t1, y0, args)
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return self.solver.func(terms, t0, y0, args)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        y1, error, info, state, result = self.solver.step(
-            terms, t0, t1, y0, args, solver_state, made_jump
-        )
-        # Interpolants depend on time only through the share of the step.
-        unit = self.solver.interpolation_cls(t0=jnp.zeros_like(t0), t1=jnp.ones_like(t0), **info)
-        between = jax.vmap(unit.evaluate)(NODES[1:-1].astype(y0.dtype))
-        return y1, error, {"samples": jnp.vstack([y0, between, y1])}, state, result
 
 
 class Dense(eqx.Module):

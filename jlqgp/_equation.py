@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import solve_definite
+from ._arrays import largest, solve_definite
 from ._coefficients import Scalar, varying_in
 from ._problem import Cost, Dynamics, Problem, sizes
 from ._riccati import Motion, final_cost, motion_at, riccati, running_cost
+from ._timeline import inside
 
 
 class Equation(eqx.Module):
@@ -29,6 +30,10 @@ class Equation(eqx.Module):
     def valid(self, t: Scalar) -> Bool[Array, ""]:
         """Whether the coefficients at t are legal."""
 
+    def scale(self, t0: Scalar, tf: Scalar) -> Scalar:
+        """A low guess at the size of P, for the default absolute tolerance."""
+        return jnp.ones(())
+
 
 class Terms(eqx.Module):
     """The dynamics and the running cost of one problem, as functions of time."""
@@ -42,7 +47,7 @@ class Terms(eqx.Module):
         dynamics, cost, t = problem.dynamics, problem.cost, problem.tf
         self.m, self.n = m, n = sizes(dynamics)
         self.dynamics = dynamics if varying_in(dynamics) else motion_at(dynamics, m, n, t)
-        running = (cost.Q2, cost.R2, cost.C2, cost.Q1, cost.R1, cost.C0)
+        running = (cost.Q2, cost.R2, cost.C2, cost.Q1, cost.R1, cost.C0, cost.x_ref, cost.u_ref)
         self.cost = cost if varying_in(running) else running_cost(cost, m, n, t)
 
     def __call__(self, t: Scalar) -> tuple[Motion, Float[Array, "w w"]]:
@@ -72,7 +77,9 @@ class ValueEquation(Equation):
 
     def __init__(self, problem: Problem) -> None:
         self.terms = Terms(problem)
-        self.final = final_cost(problem.cost, self.terms.m, problem.tf)
+        self.final = final_cost(
+            problem.cost, self.terms.m, inside(problem.tf, problem.t0, problem.tf)
+        )
 
     def start(self) -> Float[Array, "z z"]:
         return self.final
@@ -85,3 +92,13 @@ class ValueEquation(Equation):
 
     def valid(self, t: Scalar) -> Bool[Array, ""]:
         return self.terms.valid(t)
+
+    def scale(self, t0: Scalar, tf: Scalar) -> Scalar:
+        # What S would be in a scalar problem with the largest entry of each coefficient.
+        m, span = self.terms.m, tf - t0
+        motion, cost = self.terms(t0 + 0.382 * span)
+        q, r, final = largest(cost[:m, :m]), largest(cost[-1, -1]), largest(self.final[:m, :m])
+        reach = largest(motion.drift[:, m + 1 :]) ** 2 / r
+        rate = 1 / span + largest(motion.drift[:, :m]) + reach * final + jnp.sqrt(reach * q)
+        guess = (final / span + q) / rate
+        return jnp.where(guess > 0, guess, r)

@@ -1,7 +1,6 @@
 """The one call into Diffrax: error control, output, and the cause of a failure."""
 
-import math
-from typing import Any
+from typing import Any, Literal
 
 import diffrax
 import equinox as eqx
@@ -10,21 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ._arrays import float_dtype, product
+from ._arrays import largest
 from ._coefficients import Scalar
-from ._dense import Dense, Sampling
+from ._dense import Dense
 from ._equation import Equation
+from ._radau import Radau
 from ._status import Status
+from ._stepping import Controller, Guarded, System
 from ._timeline import Timeline, resolution
 
 
 class Options(eqx.Module):
     rtol: Scalar
-    atol: Scalar
-    longest_step: Scalar | None
-    solver: diffrax.AbstractSolver
+    atol: Scalar | None
+    solver: diffrax.AbstractSolver | Literal["stiff"]
     adjoint: diffrax.AbstractAdjoint
     max_steps: int = eqx.field(static=True)
+    min_steps: int = eqx.field(static=True)
 
 
 class Run(eqx.Module):
@@ -36,114 +37,20 @@ class Run(eqx.Module):
     steps: Int[Array, ""]
 
 
-class System(eqx.Module):
-    """An equation on one flat vector, which holds P and then a probe.
+class _Trusting(diffrax.AbstractAdjoint):
+    """Saves at `ts` as given. Diffrax's own check of them, a host callback, becomes dead code."""
 
-    Step sizes follow the solution, not its derivatives. Where P rests, at zero for example,
-    they would grow until gradients were wrong. The probe is a vector that obeys the
-    linearised equation, and so keeps the steps short enough for them.
-    """
+    adjoint: diffrax.AbstractAdjoint
+    ts: Float[Array, " times"]
 
-    equation: Equation
-    timeline: Timeline
-    shape: tuple[int, ...] = eqx.field(static=True)
-
-    def split(self, y: Array) -> tuple[Float[Array, "*regimes z z"], Float[Array, "*regimes 1 z"]]:
-        size = math.prod(self.shape)
-        return y[:size].reshape(self.shape), y[size:].reshape(*self.shape[:-2], 1, -1)
-
-    def start(self) -> Float[Array, " size"]:
-        probe = np.cos(np.arange(math.prod(self.shape[:-1]), dtype=float_dtype()))
-        return jnp.concatenate([self.equation.start().ravel(), probe])
-
-    def linearised(self, elapsed: Scalar, y: Array) -> tuple[Array, Float[Array, "*regimes z z"]]:
-        P, probe = self.split(y)
-        slope, F = self.equation.slope(self.timeline.time(elapsed), P)
-        probe, F = jax.lax.stop_gradient((probe, F))
-        # An unstable mode that costs nothing must not overflow the probe.
-        brake = 1 + (probe * jnp.finfo(y.dtype).max ** -0.25) ** 2
-        return jnp.concatenate([slope.ravel(), (product(probe, F) / brake).ravel()]), F
-
-    def magnitude(self, y: Array) -> Array:
-        """What each entry's error is relative to. It does not depend on the units of x."""
-        P, probe = self.split(jnp.abs(y))
-        is_state = np.arange(self.shape[-1]) < self.shape[-1] - 1
-        root = jnp.sqrt(jnp.diagonal(P, axis1=-2, axis2=-1)) * is_state
-        P = jnp.maximum(P, root[..., :, None] * root[..., None, :])
-        probe = jnp.where(is_state, 10 * (1 + jnp.max(probe * is_state)), jnp.inf)
-        probe = jnp.broadcast_to(probe, self.shape[:-1])
-        return jnp.concatenate([P.ravel(), probe.ravel()])
+    def loop(self, *, saveat: Any, **rest: Any) -> Any:
+        return self.adjoint.loop(
+            saveat=eqx.tree_at(lambda s: s.subs[1].ts, saveat, self.ts), **rest
+        )
 
 
 def _field(elapsed: Any, y: Array, system: System) -> Array:
     return system.linearised(elapsed, y)[0]
-
-
-def _largest(x: Array) -> Scalar:
-    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)))
-
-
-class _Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """Diffrax's controller on `System.magnitude`. It stops when the steps collapse."""
-
-    inner: diffrax.PIDController
-
-    @property
-    def rtol(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner.rtol
-
-    @property
-    def atol(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner.atol
-
-    @property
-    def norm(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner.norm
-
-    def wrap(self, direction: Any) -> "_Controller":
-        return self
-
-    def init(
-        self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        dt0: Any,
-        args: Any,
-        func: Any,
-        error_order: Any,
-    ) -> Any:
-        end, state = self.inner.init(terms, t0, t1, y0, dt0, args, func, error_order)
-        return end, (state, jax.lax.stop_gradient(end - t0))
-
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
-        state, planned = controller_state
-        start, end, y0, y1, error = jax.lax.stop_gradient((t0, t1, y0, y1_candidate, y_error))
-        size = args.magnitude(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
-        error = jnp.where(jnp.isfinite(y1), error, jnp.inf)
-        keep, _, dt, jumped, state, result = self.inner.adapt_step_size(
-            start - end, jnp.zeros_like(end), size, size, args, error, error_order, state
-        )
-        dt = jnp.where(keep, dt, dt + (end - start))
-        # A step that a break cut short says nothing against the planned size.
-        dt = jnp.where(keep & (end - start < 0.5 * planned), jnp.maximum(dt, planned), dt)
-        dt = jax.lax.stop_gradient(dt)
-        info = jnp.finfo(dt.dtype)
-        collapsed = ~(dt > 2 * info.eps * start + info.tiny**0.5)
-        result = diffrax.RESULTS.where(collapsed, diffrax.RESULTS.dt_min_reached, result)
-        following = jnp.where(keep, t1, t0)
-        return keep, following, following + dt, jumped, (state, dt), result
 
 
 def integrate(
@@ -153,12 +60,16 @@ def integrate(
     start = equation.start()
     system = System(equation, timeline, start.shape)
     span = timeline.tf - timeline.t0
-    legal = (span > 0) & jnp.isfinite(span) & jnp.all(jnp.isfinite(start))
+    legal = timeline.legal & jnp.all(jnp.isfinite(start))
     span = jnp.where(legal, span, 0)
 
-    controller: Any = _Controller(
-        diffrax.PIDController(options.rtol, options.atol, _largest, dtmax=options.longest_step)
-    )
+    rtol, atol, solver = options.rtol, options.atol, options.solver
+    if atol is None:
+        atol = rtol / 100 * jnp.fmin(1, equation.scale(timeline.t0, timeline.tf))
+    rtol, atol, length = jax.lax.stop_gradient((rtol, atol, span))
+    solver = Radau(rtol, atol) if isinstance(solver, str) else solver
+    longest = length / options.min_steps if options.min_steps > 1 else None
+    controller: Any = Controller(diffrax.PIDController(rtol, atol, largest, dtmax=longest))
     if (jump_ts := timeline.jump_ts()) is not None:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jump_ts)
     saves = [diffrax.SubSaveAt(t1=True)]
@@ -167,15 +78,15 @@ def integrate(
         saves.append(diffrax.SubSaveAt(ts=elapsed, fn=lambda t, y, args: y[: start.size]))
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
-        options.solver if elapsed is not None else Sampling(options.solver),
+        Guarded(solver, options.adjoint),
         jnp.zeros_like(span),
         span,
-        jax.lax.stop_gradient(span) / 32,
+        None,
         system.start(),
         system,
         saveat=diffrax.SaveAt(subs=saves, dense=elapsed is None),
         stepsize_controller=controller,
-        adjoint=options.adjoint,
+        adjoint=options.adjoint if elapsed is None else _Trusting(options.adjoint, elapsed),
         max_steps=options.max_steps,
         throw=False,
     )
@@ -198,7 +109,7 @@ def _diagnose(
     timeline = system.timeline
     reached = timeline.time(done + 16 * resolution(timeline.t0, timeline.tf))
     # The share of the floating-point exponent that is used up.
-    used = jnp.log(_largest(last)) / np.log(np.finfo(last.dtype).max)
+    used = jnp.log(largest(last)) / np.log(np.finfo(last.dtype).max)
     out_of_steps = result == diffrax.RESULTS.max_steps_reached
     overflow = jnp.where(out_of_steps, (used > 0.25) & (used * span > done), used > 0.45)
     status = jnp.where(out_of_steps, Status.MAX_STEPS, Status.ESCAPED)

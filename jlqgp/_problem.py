@@ -1,7 +1,7 @@
 """The statement of a problem: dynamics, jumps, cost and horizon."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ._arrays import as_array, known
 from ._checks import Rule, Shape, check_coefficient, check_shape, check_values, shape_of
-from ._coefficients import Coefficient, Scalar, Varying, as_coefficient, evaluate
+from ._coefficients import Coefficient, Function, Scalar, as_coefficient, evaluate
 
 _RULES: dict[str, Rule] = {
     "R2": "definite",
@@ -46,13 +46,27 @@ class Jump(eqx.Module):
     rate: Coefficient
     mean: Coefficient
     variance: Coefficient
+    sampler: Function | None
 
-    def __init__(self, H: Any, rate: Any, mean: Any = 1.0, variance: Any = 0.0) -> None:
+    def __init__(
+        self,
+        H: Any,
+        rate: Any,
+        mean: Any = 1.0,
+        variance: Any = 0.0,
+        *,
+        sampler: Callable[[Array, Scalar, Scalar], Any] | None = None,
+    ) -> None:
         owner = f"{type(self).__name__} "
         self.H = _accept(H, self.symbol, owner)
         self.rate = _accept(rate, "rate", owner)
         self.mean = _accept(mean, "mean", owner)
         self.variance = _accept(variance, "variance", owner)
+        if sampler is not None and not callable(sampler):
+            raise ValueError(
+                f"{owner}sampler must be a function (key, mean, variance) -> mark, got {sampler!r}."
+            )
+        self.sampler = None if sampler is None else Function(sampler)
 
     def _shape(self, m: int, n: int) -> Shape:
         return {"H1": (m, m), "H2": (m, n), "H3": (m,)}[self.symbol]
@@ -86,7 +100,8 @@ class StateJump(Jump):
     """The state jumps by `mark * H @ x`, with H of shape (m, m).
 
     Marks have the given `mean` and `variance`. A vector of rates declares several channels,
-    stacked on the first axis of H.
+    stacked on the first axis of H. Simulated marks are Gaussian, unless
+    `sampler(key, mean, variance)` draws one.
     """
 
     symbol: ClassVar[str] = "H1"
@@ -162,6 +177,8 @@ class Cost(eqx.Module):
     Sf: Coefficient | None
     Df: Coefficient | None
     Ef: Coefficient | None
+    x_ref: Coefficient | None
+    u_ref: Coefficient | None
 
     def __init__(
         self,
@@ -179,6 +196,17 @@ class Cost(eqx.Module):
         self.R2, self.Q2, self.C2 = _accept(R2, "R2"), _accept(Q2, "Q2"), _accept(C2, "C2")
         self.Q1, self.R1, self.C0 = _accept(Q1, "Q1"), _accept(R1, "R1"), _accept(C0, "C0")
         self.Sf, self.Df, self.Ef = _accept(Sf, "Sf"), _accept(Df, "Df"), _accept(Ef, "Ef")
+        self.x_ref = self.u_ref = None
+
+    @classmethod
+    def tracking(cls, *, x_ref: Any = None, u_ref: Any = None, **weights: Any) -> "Cost":
+        """`Cost(**weights)` with `x − x_ref` in place of x, and `u − u_ref` in place of u."""
+        return eqx.tree_at(
+            lambda cost: (cost.x_ref, cost.u_ref),
+            cls(**weights),
+            (_accept(x_ref, "x_ref"), _accept(u_ref, "u_ref")),
+            is_leaf=lambda node: node is None,
+        )
 
 
 class Problem(eqx.Module):
@@ -190,15 +218,15 @@ class Problem(eqx.Module):
     t0: Scalar
 
     def __init__(self, dynamics: Dynamics, cost: Cost, tf: Any, t0: Any = 0.0) -> None:
-        self.dynamics, self.cost = as_dynamics(dynamics), cost
         if not isinstance(cost, Cost):
             raise ValueError(f"cost must be a jlqgp.Cost, got {type(cost).__name__}.")
+        self.dynamics, self.cost = _as_dynamics(dynamics), cost
         self.tf, self.t0 = as_array(tf, "tf"), as_array(t0, "t0")
         check_horizon(self.t0, self.tf)
         sizes(self.dynamics, cost)
 
 
-def as_dynamics(dynamics: Any) -> Dynamics:
+def _as_dynamics(dynamics: Any) -> Dynamics:
     if isinstance(dynamics, Dynamics):
         return dynamics
     if hasattr(dynamics, "dt"):
@@ -234,7 +262,8 @@ def sizes(dynamics: Dynamics, cost: Cost | None = None) -> tuple[int, int]:
         jump._check_shapes(m, n, f"jumps[{i}]")
     if cost is not None:
         shapes = {"R2": (n, n), "Q2": (m, m), "C2": (m, n), "Q1": (m,), "R1": (n,), "C0": ()}
-        for field, shape in (shapes | {"Sf": (m, m), "Df": (m,), "Ef": ()}).items():
+        shapes |= {"Sf": (m, m), "Df": (m,), "Ef": (), "x_ref": (m,), "u_ref": (n,)}
+        for field, shape in shapes.items():
             why = f"the shape for the {m} states and {n} controls of A and B"
             check_shape(getattr(cost, field), field, shape, why)
     return m, n
@@ -245,17 +274,7 @@ def entries(dynamics: Dynamics, cost: Cost) -> Iterator[Entry]:
     yield from _entries(dynamics, "A B C G")
     for i, jump in enumerate(dynamics.jumps):
         yield from _entries(jump, "H rate mean variance", f"jumps[{i}].")
-    yield from _entries(cost, "R2 Q2 C2 Q1 R1 C0 Sf Df Ef")
-
-
-def check_problem(problem: Problem, times: Sequence[Any] = ()) -> None:
-    """Repeat the checks of construction on known values, and try functions at `times`."""
-    check_horizon(problem.t0, problem.tf)
-    for name, coefficient, rule in entries(problem.dynamics, problem.cost):
-        check_coefficient(coefficient, name, rule)
-        if isinstance(coefficient, Varying):
-            for t in [problem.tf] if name in ("Sf", "Df", "Ef") else times:
-                check_values(coefficient(t), f"{name} at t = {float(t):.6g}", rule)
+    yield from _entries(cost, "R2 Q2 C2 Q1 R1 C0 Sf Df Ef x_ref u_ref")
 
 
 def as_state(x: Any, m: int, name: str) -> Float[Array, " m"]:

@@ -1,31 +1,50 @@
-"""Solve a problem."""
+"""Solve a problem over its horizon."""
 
 from typing import Any
 
-import diffrax
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 
-from ._arrays import as_array, float_dtype
-from ._equation import ValueEquation
-from ._integrate import Options, integrate
-from ._problem import Problem, sizes
+from ._arrays import known
+from ._checks import check_values
+from ._coefficients import Frozen, TimeVarying
+from ._equation import Equation, ValueEquation
+from ._explain import explained
+from ._regimes import (
+    AnyProblem,
+    RegimeEquation,
+    Regimes,
+    entries_of,
+    frozen_at,
+    refuse_state_dependence,
+    sizes_of,
+)
 from ._solution import Solution
-from ._status import raise_unless_ok
-from ._timeline import cut
+from ._status import Status
+from ._trajectory import march
 
-
-@eqx.filter_jit
-def _run(problem, ts, options):
-    problem, timeline = cut(problem, problem.t0, problem.tf, backward=True)
-    elapsed = None if ts is None else timeline.elapsed(ts)[::-1]
-    run = integrate(ValueEquation(problem), timeline, elapsed, options)
-    return run if ts is None else eqx.tree_at(lambda r: r.output, run, run.output[::-1])
+OUT_OF_STEPS = (
+    "The solver ran out of steps at t = {t}. If the problem is stiff or the horizon long, pass "
+    'solver="stiff" (under jit and vmap it is not chosen for you). Otherwise raise max_steps or '
+    "rtol; with ts= steps take no memory."
+)
+_MESSAGES = {
+    Status.INVALID_INPUT: "ts must lie in the horizon, and the coefficients at t = {t} must be "
+    "small enough to square. Check ts, or rescale the problem.",
+    Status.ESCAPED: "The solution escapes near t = {t}: from earlier times the cost has no "
+    "minimum. Shorten the horizon, raise R2, or make Q2 and Sf less negative and C2 smaller. "
+    "If a function jumps at that time, list the time in its breaks.",
+    Status.OVERFLOW: "The solution grows until it overflows, at or before t = {t}: a mode that "
+    "costs something is unstable, and the control cannot hold it. Shorten the horizon, or "
+    "check A and B.",
+    Status.MAX_STEPS: OUT_OF_STEPS,
+}
 
 
 def solve(
-    problem: Problem,
+    problem: AnyProblem,
     *,
+    state: Any = None,
     ts: Any = None,
     rtol: Any = None,
     atol: Any = None,
@@ -34,22 +53,62 @@ def solve(
     max_steps: int | None = None,
     throw: bool = True,
 ) -> Solution:
-    double = float_dtype() == jnp.float64
-    rtol = (1e-8 if double else 1e-5) if rtol is None else rtol
-    atol = rtol / 100 if atol is None else atol
-    ts = None if ts is None else jnp.sort(as_array(ts, "ts").reshape(-1))
-    options = Options(
-        as_array(rtol, "rtol"),
-        as_array(atol, "atol"),
-        None,
-        solver or diffrax.Dopri8(),
-        adjoint or diffrax.RecursiveCheckpointAdjoint(),
-        max_steps or 1024,
-    )
-    run = _run(problem, ts, options)
-    status = run.status
-    if throw:
-        status = raise_unless_ok(
-            status, lambda s, t: RuntimeError(f"{s.name} at t = {t}"), run.reached
+    """Integrate S, D and E backward from tf.
+
+    Args:
+        problem: a `Problem` or `Regimes`.
+        state: where to freeze the coefficients that depend on the state.
+        ts: store these times only. Otherwise every time can be read, and memory is in
+            proportion to `max_steps`.
+        rtol: 1e-8 by default, and 1e-5 in float32.
+        atol: `rtol / 100` by default, and less where S is far below 1.
+        solver: an adaptive Diffrax solver, or "stiff". The default is `Dopri8`, and then,
+            outside `jit` and `vmap`, "stiff" if that runs out of steps.
+        adjoint: a Diffrax adjoint. The default is for reverse mode; `diffrax.ForwardMode()` is
+            for `jax.jvp` and `jax.jacfwd`.
+        max_steps: by default 1024, or 65536 with `ts`. Outside `jit` and `vmap` it grows as needed.
+        throw: whether a failure raises. If not, `ok` and `status` tell, and values are NaN.
+    """
+    if state is None:
+        refuse_state_dependence(
+            problem,
+            "Pass state=x to freeze the problem there, or use jlqgp.QuasiPolicy to solve again "
+            "as the state moves.",
         )
-    return Solution(problem, ts, status, run.steps, run.output, sizes(problem.dynamics)[0], throw)
+    else:
+        problem, _ = frozen_at(problem, state, "state")
+    z = sizes_of(problem)[0] + 1
+    _try_functions(problem)
+    trajectory = march(
+        _equation,
+        problem,
+        (problem.t0, problem.tf),
+        (len(problem.problems), z, z) if isinstance(problem, Regimes) else (z, z),
+        backward=True,
+        ts=ts,
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        adjoint=adjoint,
+        max_steps=max_steps,
+    )
+    if throw:
+        status = explained(trajectory.status, problem, trajectory.reached, _MESSAGES)
+        trajectory = eqx.tree_at(lambda t: t.status, trajectory, status)
+    return Solution(trajectory, throw, problem)
+
+
+def _equation(problem: AnyProblem) -> Equation:
+    return RegimeEquation(problem) if isinstance(problem, Regimes) else ValueEquation(problem)
+
+
+def _try_functions(problem: AnyProblem) -> None:
+    """An asymmetric weight does not stop the integration, so look for one beforehand."""
+    if (horizon := known((problem.t0, problem.tf))) is None:
+        return
+    t = horizon[0] + 0.618 * (horizon[1] - horizon[0])
+    for name, coefficient, _ in entries_of(problem):
+        if isinstance(coefficient, TimeVarying | Frozen) and name.endswith(("Q2", "R2")):
+            value = known(coefficient(t))
+            if value is not None and np.all(np.isfinite(value)):
+                check_values(value, f"{name} at t = {t:.6g}", "symmetric")

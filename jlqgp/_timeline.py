@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ._arrays import float_dtype, nudged
-from ._coefficients import Piecewise, Scalar, breaks_in, is_varying, varying_in
+from ._coefficients import Piecewise, Scalar, breaks_in, in_order, is_varying, varying_in
 
 
 def resolution(t0: Scalar, tf: Scalar) -> Scalar:
@@ -30,6 +30,7 @@ class Timeline(eqx.Module):
     t0: Scalar
     tf: Scalar
     breaks: Float[Array, " breaks"]  # clipped to the horizon
+    legal: Bool[Array, ""]
     backward: bool = eqx.field(static=True)
 
     def elapsed(self, t: Array) -> Array:
@@ -61,6 +62,7 @@ def cut(tree: Any, t0: Scalar, tf: Scalar, *, backward: bool) -> tuple[Any, Time
     each gets its own derivative in place of one getting the sum.
     """
     coefficients, breaks = varying_in(tree), breaks_in(tree)
+    legal = (tf > t0) & jnp.isfinite(tf - t0) & in_order(tree)
     within = (breaks > t0) & (breaks < tf)
     if len(breaks) > 1 and any(isinstance(c, Piecewise) for c in coefficients):
         order = jnp.argsort(breaks)
@@ -78,4 +80,4 @@ def cut(tree: Any, t0: Scalar, tf: Scalar, *, backward: bool) -> tuple[Any, Time
 
         tree = jax.tree.map(moved, tree, is_leaf=is_varying)
     breaks = jnp.where(within, breaks, jnp.where(breaks <= t0, t0, tf))
-    return tree, Timeline(t0, tf, breaks, backward)
+    return tree, Timeline(t0, tf, breaks, legal, backward)

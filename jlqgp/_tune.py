@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ._checks import check_count, check_key
 from ._constraints import Chart, charts
+from ._display import axes
 
 _ADAM = optax.adam(0.05)
 _BLOCK = 256  # the most steps between two returns to Python
@@ -32,6 +33,15 @@ class Tuning(eqx.Module):
             f"Tuning({len(losses)} steps, {self.skipped} skipped, "
             f"loss {losses[0]:.6g} → {losses[-1]:.6g})"
         )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the loss against the step, and return the Matplotlib axes."""
+        ax = axes(ax, "step", "loss")
+        losses = np.asarray(self.losses)
+        ax.plot(losses)
+        if np.nanmin(losses) > 0 and np.nanmax(losses) > 100 * np.nanmin(losses):
+            ax.set_yscale("log")
+        return ax
 
 
 class _Search(eqx.Module):
@@ -92,7 +102,7 @@ def tune(
             f"The loss or its gradient was not finite in any of the {steps} steps (first loss: "
             f"{losses[0]}). Check jax.value_and_grad(loss)(weights, key) at the starting weights."
         )
-    return Tuning(weights, jnp.asarray(np.array(losses)), int(search.skipped))
+    return Tuning(weights, jax.device_put(np.array(losses)), int(search.skipped))
 
 
 def _strong(leaf: Any) -> Any:

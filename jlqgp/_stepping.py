@@ -1,0 +1,194 @@
+"""What each Diffrax step sees: the flat system, its error control, and a guard on the solver."""
+
+import math
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ._arrays import float_dtype, largest, product
+from ._coefficients import Scalar
+from ._dense import NODES, Sampled
+from ._equation import Equation
+from ._timeline import Timeline
+
+
+class System(eqx.Module):
+    """An equation on one flat vector, which holds P and then a probe.
+
+    Step sizes follow the solution, not its derivatives. Where P rests, at zero for example,
+    they would grow until gradients were wrong. The probe is a vector that obeys the
+    linearised equation, and so keeps the steps short enough for them.
+    """
+
+    equation: Equation
+    timeline: Timeline
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def split(self, y: Array) -> tuple[Float[Array, "*regimes z z"], Float[Array, "*regimes 1 z"]]:
+        size = math.prod(self.shape)
+        return y[:size].reshape(self.shape), y[size:].reshape(*self.shape[:-2], 1, -1)
+
+    def start(self) -> Float[Array, " size"]:
+        probe = np.cos(np.arange(math.prod(self.shape[:-1]), dtype=float_dtype()))
+        return jnp.concatenate([self.equation.start().ravel(), probe])
+
+    def linearised(self, elapsed: Scalar, y: Array) -> tuple[Array, Float[Array, "*regimes z z"]]:
+        P, probe = self.split(y)
+        slope, F = self.equation.slope(self.timeline.time(elapsed), P)
+        F = jax.lax.stop_gradient(F)
+        # An unstable mode that costs nothing must not overflow the probe.
+        brake = 1 + (jax.lax.stop_gradient(probe) * jnp.finfo(y.dtype).max ** -0.25) ** 2
+        return jnp.concatenate([slope.ravel(), (product(probe, F) / brake).ravel()]), F
+
+    def magnitude(self, y: Array) -> Array:
+        """What each entry's error is relative to. It does not depend on the units of x."""
+        P, probe = self.split(jnp.abs(y))
+        is_state = np.arange(self.shape[-1]) < self.shape[-1] - 1
+        root = jnp.sqrt(jnp.diagonal(P, axis1=-2, axis2=-1)) * is_state
+        P = jnp.maximum(P, root[..., :, None] * root[..., None, :])
+        is_D = is_state[:, None] != is_state
+        P += is_D * jnp.max(P[..., -1, :] * is_state) / 100
+        probe = jnp.where(is_state, 1 + jnp.max(probe * is_state), jnp.inf)
+        probe = jnp.broadcast_to(probe, self.shape[:-1])
+        return jnp.concatenate([P.ravel(), probe.ravel()])
+
+
+class Controller(diffrax.AbstractAdaptiveStepSizeController):
+    """Diffrax's controller on `System.magnitude`. It stops when the steps collapse."""
+
+    inner: diffrax.PIDController
+
+    @property
+    def rtol(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.rtol
+
+    @property
+    def atol(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.atol
+
+    @property
+    def norm(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.norm
+
+    def wrap(self, direction: Any) -> "Controller":
+        return self
+
+    def init(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        dt0: Any,
+        args: Any,
+        func: Any,
+        error_order: Any,
+    ) -> Any:
+        # Chosen here, because Diffrax checks a given dt0 by a host callback.
+        dt0 = jax.lax.stop_gradient(t1 - t0) / 32
+        end, state = self.inner.init(terms, t0, t1, y0, dt0, args, func, error_order)
+        return end, (state, jax.lax.stop_gradient(end - t0))
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> Any:
+        state, planned = controller_state
+        start, end, y0, y1, error = jax.lax.stop_gradient((t0, t1, y0, y1_candidate, y_error))
+        size = args.magnitude(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
+        error = jnp.where(jnp.isfinite(y1), error, jnp.inf)
+        keep, _, dt, jumped, state, result = self.inner.adapt_step_size(
+            start - end, jnp.zeros_like(end), size, size, args, error, error_order, state
+        )
+        dt = jnp.where(keep, dt, dt + (end - start))
+        # A step that a break cut short says nothing against the planned size.
+        dt = jnp.where(keep & (end - start < 0.5 * planned), jnp.maximum(dt, planned), dt)
+        dt = jax.lax.stop_gradient(dt)
+        info = jnp.finfo(dt.dtype)
+        collapsed = ~(dt > 2 * info.eps * start + info.tiny**0.5)
+        result = diffrax.RESULTS.where(collapsed, diffrax.RESULTS.dt_min_reached, result)
+        following = jnp.where(keep, t1, t0)
+        return keep, following, following + dt, jumped, (state, dt), result
+
+
+class Guarded(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
+    """A solver whose wild trial steps cannot reach the gradient, and whose output is `Sampled`.
+
+    A rejected step has a zero cotangent, but zero times an overflow is NaN.
+    """
+
+    solver: diffrax.AbstractSolver
+    reverse_mode: bool = eqx.field(static=True)
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = Sampled
+    # Forward-mode adjoints set this on a solver that leaves it None, but cannot through a wrapper.
+    scan_kind: ClassVar = "set on the inner solver"
+
+    def __init__(self, solver: diffrax.AbstractSolver, adjoint: diffrax.AbstractAdjoint) -> None:
+        self.reverse_mode = isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint)
+        if not self.reverse_mode and getattr(solver, "scan_kind", "none to set") is None:
+            kind = "lax" if isinstance(adjoint, diffrax.ForwardMode) else "bounded"
+            solver = eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda x: x is None)
+        self.solver = solver
+
+    def order(self, terms: Any) -> int | None:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return self.solver.init(terms, t0, t1, y0, args)
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return self.solver.func(terms, t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        inputs, rest = eqx.partition((t0, t1, y0, args, solver_state), eqx.is_inexact_array)
+        inputs, token = _enter(inputs) if self.reverse_mode else (inputs, None)
+        y1, error, info, state, result = self.solver.step(
+            terms, *eqx.combine(inputs, rest), made_jump
+        )
+        # Interpolants depend on time only through the share of the step.
+        unit = self.solver.interpolation_cls(t0=jnp.zeros_like(t0), t1=jnp.ones_like(t0), **info)
+        between = jax.vmap(unit.evaluate)(NODES[1:-1].astype(y0.dtype))
+        samples = jnp.vstack([y0, between, y1])
+        tame = largest(error * 1e-10) < 1 + largest(y0)
+        samples = _leave(samples, token, tame) if self.reverse_mode else samples
+        samples = jnp.where(tame, samples, 0)
+        return samples[-1], jnp.where(tame, error, jnp.inf), {"samples": samples}, state, result
+
+
+# On the way back, the token's cotangent tells `_enter` what `_leave` learnt of the step.
+@jax.custom_vjp
+def _enter(inputs: PyTree) -> tuple[PyTree, Scalar]:
+    return inputs, jnp.zeros(())
+
+
+@jax.custom_vjp
+def _leave(output: Array, token: Any, tame: Array) -> Array:
+    return output
+
+
+_enter.defvjp(
+    lambda inputs: (_enter(inputs), None),
+    lambda _, back: (jax.tree.map(lambda x: jnp.where(back[1] > 0, x, 0), back[0]),),
+)
+_leave.defvjp(
+    lambda output, token, tame: (output, tame),
+    lambda tame, back: (back, tame.astype(float_dtype()), None),
+)

@@ -1,0 +1,260 @@
+"""An equation integrated over a horizon: choosing the method, and reading the result."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ._arrays import as_array, float_dtype, known
+from ._checks import check_count, check_shape, check_values
+from ._coefficients import Frozen, Scalar, TimeVarying, varying_in
+from ._dense import NODES, Dense
+from ._equation import Equation
+from ._integrate import Options, integrate
+from ._status import Status, nan_unless_ok, raise_unless_ok
+from ._timeline import cut, resolution
+
+_FIRST_STEPS = 1024
+_MOST_STEPS = 65536
+_FIRST_BYTES = 2**27
+_MOST_BYTES = 2**30
+
+
+class Trajectory(eqx.Module):
+    """The matrices P of an equation, at every time or at the times `ts`."""
+
+    output: Dense | Float[Array, "times size"]
+    ts: Float[Array, " times"] | None
+    t0: Scalar
+    tf: Scalar
+    status: Int[Array, ""]
+    reached: Scalar
+    steps: Int[Array, ""]
+    shape: tuple[int, ...] = eqx.field(static=True)
+    backward: bool = eqx.field(static=True)
+
+    def __call__(self, t: Scalar) -> Float[Array, "*regimes z z"]:
+        """P at a time that `holds`; NaN after a failure."""
+        if isinstance(self.output, Dense):
+            P = self.output(self.tf - t if self.backward else t - self.t0, math.prod(self.shape))
+        else:
+            P = self.output[self._nearest(t)]
+        return nan_unless_ok(self.status, P.reshape(self.shape))
+
+    def _nearest(self, t: Array) -> Array:
+        assert self.ts is not None
+        order = jnp.argsort(self.ts)
+        ts = self.ts[order]
+        return order[jnp.searchsorted((ts[1:] + ts[:-1]) / 2, t)]
+
+    def holds(self, t: Array) -> Array:
+        slack = 4 * resolution(self.t0, self.tf)
+        if self.ts is None:
+            return (t >= self.t0 - slack) & (t <= self.tf + slack)
+        return jnp.abs(self.ts[self._nearest(t)] - t) <= slack
+
+    def checked(self, t: Array, throw: bool) -> Int[Array, "..."]:
+        """A status for each time, which tells whether it can be read."""
+        status = _readable(self, t)
+        if not throw:
+            return status
+
+        def explain(_: Status, facts: Any) -> Exception:
+            t, status, t0, tf = facts
+            first = np.argmax(status)
+            t, t0, tf = (np.broadcast_to(x, status.shape).flat[first] for x in (t, t0, tf))
+            if t0 <= t <= tf:
+                return ValueError(
+                    f"t = {t:.9g} is not among the times ts that were stored. Add it to ts, or "
+                    "leave ts out to read at any time."
+                )
+            return ValueError(
+                f"t = {t:.9g} is outside the horizon [{t0:.9g}, {tf:.9g}]. Read inside it, or "
+                "solve over a longer one."
+            )
+
+        return raise_unless_ok(status, explain, lambda: (t, status, self.t0, self.tf))
+
+    def times_to_plot(self) -> Float[Array, " times"]:
+        return jnp.linspace(self.t0, self.tf, 401) if self.ts is None else jnp.sort(self.ts)
+
+
+@jax.jit
+def _readable(trajectory: Trajectory, t: Array) -> Int[Array, "..."]:
+    # After a failure the horizon itself may be nonsense, and the failure is what to report.
+    return jnp.where(
+        trajectory.holds(t) | (trajectory.status != 0), 0, Status.INVALID_INPUT
+    ).astype(jnp.int32)
+
+
+def read(result: Any, reader: Callable[..., Array], t: Any, *states: Array) -> Array:
+    """`reader(result, t, *states)` over a batch of results, and arrays of times and states."""
+    if jnp.ndim(result._trajectory.status):
+        return jax.vmap(lambda member: read(member, reader, t, *states))(result)
+    t = as_array(t, "t")
+    try:
+        jnp.broadcast_shapes(t.shape, *(x.shape[:-1] for x in states))
+    except ValueError:
+        raise ValueError(
+            f"t of shape {t.shape} does not broadcast against x of shape {states[0].shape}. "
+            "Give one time, one state, or one state a time."
+        ) from None
+    return _read(result, reader, result._trajectory.checked(t, result._throw), t, *states)
+
+
+@eqx.filter_jit
+def _read(result: Any, reader: Callable[..., Array], status: Array, t: Array, *xs: Array) -> Array:
+    def one(status: Array, t: Scalar, *xs: Array) -> Array:
+        return nan_unless_ok(status, reader(result, t, *xs))
+
+    shape = jnp.broadcast_shapes(t.shape, *(x.shape[:-1] for x in xs))
+    if not shape:
+        return one(status, t, *xs)
+    flat = [jnp.broadcast_to(x, shape + x.shape[-1:]).reshape(-1, x.shape[-1]) for x in xs]
+    if not t.shape:
+        values = jax.vmap(lambda *xs: one(status, t, *xs))(*flat)
+    else:
+        # In blocks, so that the matrices behind a small output never exist all at once.
+        flat = [jnp.broadcast_to(a, shape).ravel() for a in (status, t)] + flat
+        block = max(2**20 // math.prod(result._trajectory.shape), 1)
+        values = jax.lax.map(lambda row: one(*row), flat, batch_size=min(block, len(flat[0])) or 1)
+    return values.reshape(shape + values.shape[1:])
+
+
+def march(
+    build: Callable[[Any], Equation],
+    tree: Any,
+    horizon: tuple[Scalar, Scalar],
+    shape: tuple[int, ...],
+    *,
+    backward: bool,
+    ts: Any = None,
+    rtol: Any = None,
+    atol: Any = None,
+    solver: Any = None,
+    adjoint: Any = None,
+    max_steps: int | None = None,
+) -> Trajectory:
+    """Integrate `build(tree)`, whose matrices have the given shape.
+
+    Where the outcome can be seen, outside `jit` and `vmap`, running out of steps leads to the
+    next method. So an ordinary problem never pays for compiling the stiff solver.
+    """
+    _check_methods(solver, adjoint)
+    if rtol is None:
+        rtol = 1e-8 if float_dtype() == np.float64 else 1e-5
+    rtol, atol = _tolerance(rtol, "rtol"), None if atol is None else _tolerance(atol, "atol")
+    ts = None if ts is None else times_within(ts, *horizon)
+    # A function may hide a pulse between two long steps.
+    opaque = any(isinstance(c, TimeVarying | Frozen) for c in varying_in(tree))
+    breaks = sum(len(c.breaks) for c in varying_in(tree))
+    step_bytes = 0 if ts is not None else len(NODES) * math.prod(shape) * float_dtype().itemsize
+    hidden = known((tree, horizon, ts)) is None
+
+    trajectory = None
+    for method, steps in _attempts(solver, max_steps, step_bytes, breaks, hidden):
+        reverse = adjoint or diffrax.RecursiveCheckpointAdjoint(min(steps, 64))
+        options = Options(rtol, atol, method, reverse, steps, 16 if opaque else 1)
+        trajectory = _attempt(build, tree, *horizon, ts, options, backward)
+        if known(trajectory.status) != Status.MAX_STEPS:
+            break
+    assert trajectory is not None
+    return trajectory
+
+
+def _attempts(
+    solver: Any, max_steps: int | None, step_bytes: int, breaks: int, hidden: bool
+) -> Iterator[tuple[Any, int]]:
+    methods = [diffrax.Dopri8(), "stiff"] if solver is None else [solver]
+    if max_steps is not None:
+        budgets = [check_count(max_steps, "max_steps")]
+    elif step_bytes:
+        first = min(_FIRST_STEPS, max(_FIRST_BYTES // step_bytes, 128)) + 2 * breaks
+        budgets = [first, max(min(_MOST_STEPS, _MOST_BYTES // step_bytes), first)]
+    else:
+        budgets = [_MOST_STEPS + 2 * breaks] if hidden else [_FIRST_STEPS, _MOST_STEPS]
+    for steps in dict.fromkeys(budgets):
+        for method in methods:
+            # A stiff step costs many explicit ones, and few are needed where they help.
+            capped = method == "stiff" and solver is None and max_steps is None
+            yield method, min(steps, 4 * budgets[0]) if capped else steps
+
+
+@eqx.filter_jit
+def _attempt(
+    build: Callable[[Any], Equation],
+    tree: Any,
+    t0: Scalar,
+    tf: Scalar,
+    ts: Float[Array, " times"] | None,
+    options: Options,
+    backward: bool,
+) -> Trajectory:
+    tree, timeline = cut(tree, t0, tf, backward=backward)
+    equation = build(tree)
+    if ts is None:
+        run = integrate(equation, timeline, None, options)
+        output, status = run.output, run.status
+    else:
+        order = jnp.argsort(timeline.elapsed(ts))
+        run = integrate(equation, timeline, timeline.elapsed(ts)[order], options)
+        output = jnp.asarray(run.output)[jnp.argsort(order)]
+        status = jnp.where(within(ts, t0, tf).all(), run.status, Status.INVALID_INPUT.value)
+    shape = jax.eval_shape(lambda: equation.start()).shape
+    return Trajectory(output, ts, t0, tf, status, run.reached, run.steps, shape, backward)
+
+
+def within(ts: Any, t0: Any, tf: Any) -> Any:
+    """Which times are in the horizon, up to rounding. It takes NumPy and JAX arrays alike."""
+    slack = 8 * np.finfo(float_dtype()).eps * (abs(t0) + abs(tf))
+    return (ts >= t0 - slack) & (ts <= tf + slack)
+
+
+def times_within(ts: Any, t0: Scalar, tf: Scalar) -> Float[Array, " times"]:
+    times = as_array(ts, "ts")
+    if times.ndim > 1 or times.size == 0:
+        raise ValueError(f"ts must be a list of at least one time, got shape {times.shape}.")
+    if (facts := known((times, t0, tf))) is not None and not np.all(inner := within(*facts)):
+        raise ValueError(
+            f"ts must lie in the horizon [{facts[1]:g}, {facts[2]:g}], "
+            f"got {facts[0][~inner].flat[0]:g}. Drop that time, or lengthen the horizon."
+        )
+    return times.reshape(-1)
+
+
+def _tolerance(value: Any, name: str) -> Scalar:
+    tolerance = as_array(value, name)
+    check_shape(tolerance, name, (), "one number")
+    check_values(tolerance, name, "nonnegative")
+    eps = np.finfo(float_dtype()).eps
+    if name == "rtol" and (rtol := known(tolerance)) is not None and rtol < eps:
+        remedy = "" if eps < 1e-10 else ', or call jax.config.update("jax_enable_x64", True)'
+        raise ValueError(
+            f"rtol = {rtol:g} is below the precision of {float_dtype()}, {eps:.1e}. "
+            f"Raise it{remedy}."
+        )
+    # With no absolute tolerance at all, an entry that stays zero would fail every step.
+    return as_array(np.finfo(float_dtype()).tiny ** 0.5, name) + tolerance
+
+
+def _check_methods(solver: Any, adjoint: Any) -> None:
+    if not (
+        solver is None or solver == "stiff" or isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    ):
+        raise ValueError(
+            f'solver must be "stiff", or a Diffrax solver with an error estimate such as '
+            f"diffrax.Tsit5(), got {solver!r}."
+        )
+    if isinstance(adjoint, diffrax.BacksolveAdjoint):
+        raise ValueError(
+            "BacksolveAdjoint gives wrong gradients here, because the equations are unstable in "
+            "reverse. Leave adjoint out, or use diffrax.ForwardMode() for forward mode."
+        )
+    if not (adjoint is None or isinstance(adjoint, diffrax.AbstractAdjoint)):
+        raise ValueError(f"adjoint must be a Diffrax adjoint, got {adjoint!r}.")
