@@ -24,6 +24,7 @@ _CLOCK = re.compile(
     r"(?:(?:[:h]|(?<!^\d)(?<!^\d\d)\.)([0-5]\d)(?:[:.]([0-5]\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
     r" ?(?:([ap])\.?m\.?)? ?(z|utc|gmt)? ?(?:([-+])([01]?\d):?([0-5]\d)?)?$"
 )
+_CLOCK_FIRST = re.compile(r"(|[^:]* )(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? ([^:]*\d\d)")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _DATE_HINT = "is not a date. Write it as in 2026-03-31 14:30."
 
@@ -57,6 +58,8 @@ def stamp(value: object) -> Stamp | None:
         with suppress(ValueError):
             return stamp(datetime.fromisoformat(text.upper()))
     if not (found := _CLOCK.search(text)):
+        if early := _CLOCK_FIRST.fullmatch(text):
+            return stamp(f"{early[1]}{early[3]} {early[2]}")
         return Stamp(days) if (days := _days(text)) else None
     hour, minute, second, half, utc, sign, zone_hours, zone_minutes = found.groups("")
     if half and not 1 <= int(hour) <= 12:

@@ -9,6 +9,11 @@ from . import _limits
 from ._quantities import HOURS_IN, PIECES, period
 from ._text import fold
 
+WORKSTATION_HEADERS = [
+    *("workstation name", "workstation id", "machine", "machine name", "machine id"),
+    *("station", "equipment", "equipment id", "asset"),
+]
+
 
 class Layout(NamedTuple):
     """The columns of one kind of table."""

@@ -39,9 +39,10 @@ class _Part(Section):
     @classmethod
     def remedy(cls, key: str) -> str:
         homes = [home for part, home in _HOMES.items() if key in part.fields()]
-        if not homes or key.removesuffix("s") in cls.fields():
+        if not homes:
             return super().remedy(key)
-        return f"It belongs {' or '.join(homes[:2])}."
+        also = f" {super().remedy(key)}" if key.removesuffix("s") in cls.fields() else ""
+        return f"It belongs {' or '.join(homes[:2])}.{also}"
 
 
 class Inherited(_Part):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from .._errors import InputError
 from ._dates import HOUR
-from ._headers import Layout
+from ._headers import WORKSTATION_HEADERS, Layout
 from ._notes import warn
 from ._quantities import hours
 from ._table import Table
@@ -19,7 +19,7 @@ from ._text import counted, fold, quote
 _START = ["start time", "start datetime", "start date time", "started", "begin", "from"]
 _END = ["end time", "end datetime", "end date time", "ended", "finish", "finished", "to", "until"]
 _SPELLINGS = {
-    "workstation": ["workstation name", "machine name", "machine", "station", "equipment", "asset"],
+    "workstation": WORKSTATION_HEADERS,
     "end": _END,
     "duration": ["downtime", "down time", "hours", "minutes", "length"],
     "event": ["event type", "stop type", "work type", "type", "kind"],

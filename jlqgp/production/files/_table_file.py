@@ -61,8 +61,8 @@ def _find_header(path: FilePath, layout: Layout, options: Options) -> _Header:
             raise InputError(f"{path}: {quote(column)} is not a column to choose. {remedy}")
     chosen = {known[bare(column)]: header for column, header in (options.columns or {}).items()}
     required = [*([column] for column in chosen), *layout.required]
-    headers = []
-    for grid in _chosen_grids(path, options):
+    headers, candidates = [], _chosen_grids(path, options)
+    for grid in candidates:
         rows = []
         for number, cells in _top(grid):
             found = match(cells, layout, chosen)
@@ -70,6 +70,8 @@ def _find_header(path: FilePath, layout: Layout, options: Options) -> _Header:
             rows.append(_Header(grid, number, cells, found, missing))
         headers += sorted(rows, key=_merit)[:1]
     if not headers:
+        for grid in candidates:
+            next(_filled(grid), None)  # raises the fault that hid every row, if one did
         wanted = ", ".join(group[0] for group in layout.required)
         raise InputError(f"{path}: the table is empty. It needs a header row with {wanted}.")
     best = min(headers, key=_merit)

@@ -1,5 +1,6 @@
 """The starts and ends in a table of stops: dates, times of day or hours, settled file by file."""
 
+import math
 import re
 from collections.abc import Callable
 from datetime import datetime, timedelta
@@ -8,7 +9,7 @@ from typing import Any
 from .._errors import InputError
 from ._dates import HOUR, ORDERS, Stamp, spelled, stamp, usual_orders
 from ._notes import warn
-from ._quantities import HOURS_IN, hours, is_numeral
+from ._quantities import HOURS_IN, AmbiguousNumber, hours, is_numeral
 from ._table import Table
 from ._text import counted, quote
 
@@ -74,7 +75,7 @@ def _column(table: Table, column: str) -> list[Stamp | float | None]:
             values.append(None)
         elif found := stamp(cell) or _compact(cell):
             values.append(found)
-        elif isinstance(cell, str) and re.search(r"\d[-/]\w|^[^\d+.,-]|\..*\..*:", cell):
+        elif not _is_hours(cell):
             message = "is not a date or a time. Write it as in 2026-03-31 14:30, or as hours."
             raise table.error(row, column, f"{quote(cell)} {message}")
         elif abs(elapsed := table.quantity(row, column, cell, hours)) < _LATEST:
@@ -83,6 +84,13 @@ def _column(table: Table, column: str) -> list[Stamp | float | None]:
             message = "is too large for hours. Write it as a date, as in 2026-03-31 14:30."
             raise table.error(row, column, f"{quote(cell)} {message}")
     return values
+
+
+def _is_hours(cell: Any) -> bool:
+    try:
+        return math.isfinite(hours(cell))
+    except ValueError as error:
+        return isinstance(error, AmbiguousNumber)  # which the table may settle
 
 
 def _compact(cell: Any) -> Stamp | None:

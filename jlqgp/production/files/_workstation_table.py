@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from .._errors import InputError
 from . import _limits
 from ._fields import first_fault
-from ._headers import Layout, bare
+from ._headers import WORKSTATION_HEADERS, Layout, bare
 from ._notes import warn
 from ._quantities import WORKING_DAY, hours, in_days, number, rate, share
 from ._schema import PlantFile, Stage, TableFile, Workstation
@@ -27,7 +27,7 @@ _READERS: dict[str, Reader] = {
 _KEYWORDS = ("aging", "pm_timing")
 _LAYOUT = Layout(
     {
-        "name": ["workstation", "workstation name", "machine", "station", "equipment", "asset"],
+        "name": ["workstation", *WORKSTATION_HEADERS],
         "stage": ["stage name"],
         **{field: [] for field in _READERS},
         "aging": ["ageing"],

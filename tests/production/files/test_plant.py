@@ -150,7 +150,7 @@ def test_a_day_in_a_plant_with_shifts_is_remarked_on(read):
         ({"mtfb": 3}, ['workstation "Saw"', 'unknown field "mtfb"', 'mean "mtbf"']),
         ({"top": "horizn = 3"}, ['"horizn"', 'mean "horizon"']),
         ({"end": "[costs]\ncrews = 1"}, ['costs: unknown field "crews"', "top of the file"]),
-        ({"stage": "workstations = []"}, ['mean "workstation"']),
+        ({"stage": "workstations = []"}, ["top of the file", 'mean "workstation"']),
         ({"top": "format = 2\nnew = 1"}, ["format 1, not 2", "Upgrade"]),
         ({"horizon": 0}, ["horizon", "out of range"]),
         ({"horizon": "inf"}, ["horizon", "not finite"]),

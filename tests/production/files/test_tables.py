@@ -104,6 +104,7 @@ def test_ways_to_save_the_same_stops(read, content):
         *("%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%S.000", "%Y/%m/%d %H:%M", "%Y%m%dT%H%M%S"),
         *("%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p", "%m/%d/%y %H:%M", "%d.%m.%Y %H.%M"),
         *("%d %b %Y %H:%M", "%d-%b-%y %H:%M:%S", "%A, %B %d, %Y at %I:%M%p", "%Y%m%d%H%M"),
+        *("%H:%M %d/%m/%Y", "%a %b %d %H:%M:%S %Y"),
     ],
 )
 def test_spellings_of_dates(read, style):
@@ -188,6 +189,7 @@ def test_other_headers(read):
         (HEADER + "-1,007,failure,2", ["cell A2", "from 0 to 2000"]),
         (HEADER + "2001,007,failure,2", ["cell A2", "from 0 to 2000"]),
         (HEADER + "2026-02-30 10:00,007,failure,2", ["cell A2", "not a date"]),
+        (HEADER + "4 März 2026,007,failure,2", ["cell A2", "not a date"]),
         (HEADER + "10:00,007,failure,2", ["cell A2", "no date"]),
         (HEADER + "5,007,pm,1\n1,007,failure,4.5", ["row 2", '"007"', "overlaps", "row 3"]),
         (HEADER + "1,007,pm,1\n1,007,pm,1", ["row 3", "overlaps"]),
