@@ -17,10 +17,17 @@ def gain_table(salvage: float, effort: float, horizon: float) -> np.ndarray:
 
     def slope(_: float, y: np.ndarray) -> list[float]:
         ss, sy, sm, d = y
-        return [-ss * ss / effort, ss - ss * sy / effort, sy - ss * sm / effort, 1 - ss * d / effort]
+        return [
+            -ss * ss / effort,
+            ss - ss * sy / effort,
+            sy - ss * sm / effort,
+            1 - ss * d / effort,
+        ]
 
     times = np.linspace(0, horizon, POINTS + 1)
-    y = solve_ivp(slope, (0, horizon), [salvage, 0, 0, 0], "DOP853", times, rtol=1e-10, atol=1e-12).y
+    y = solve_ivp(
+        slope, (0, horizon), [salvage, 0, 0, 0], "DOP853", times, rtol=1e-10, atol=1e-12
+    ).y
     return y[[0, 2, 3]].T / effort
 
 
@@ -89,7 +96,9 @@ def run(
                     want = d + (s[0] - s[k]) / span
                     mu, q = want / cap[k] * drift[k], -below[k] if s[k] < 0 else above[k]
                     low = gains[i, k, 0] * s[k] + gains[i, k, 1] * mu + gains[i, k, 2] * q
-                    high = gains[i + 1, k, 0] * s[k] + gains[i + 1, k, 1] * mu + gains[i + 1, k, 2] * q
+                    high = (
+                        gains[i + 1, k, 0] * s[k] + gains[i + 1, k, 1] * mu + gains[i + 1, k, 2] * q
+                    )
                     top = cap[k] if k == 0 else min(cap[k], x[k - 1] + (s[k - 1] - s[k]) / span)
                     x[k] = max(min(want - low - (place - i) * (high - low), top), 0)
             until = min(due[who], timer, T)

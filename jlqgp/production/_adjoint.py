@@ -43,7 +43,9 @@ def value_and_gradient(moving: Job, fixed: Job) -> tuple[Float[Array, ""], Job]:
     def derive(function: Any, now: Progress) -> tuple[Any, Any]:
         """`function(job, now)` with its pullback to the moving parts of both."""
         part, rest = eqx.partition(now, moved)
-        return jax.vjp(lambda m, p: function(eqx.combine(m, fixed), eqx.combine(p, rest)), moving, part)
+        return jax.vjp(
+            lambda m, p: function(eqx.combine(m, fixed), eqx.combine(p, rest)), moving, part
+        )
 
     def chunk(carry: Any, path: PathNumbers) -> tuple[Any, None]:
         def advance(state: State) -> State:

@@ -160,7 +160,9 @@ def _waiting_at_start(start: LineState, crews: int) -> Float[Array, " W"]:
     unknown = jnp.full_like(start.age, jnp.nan)
     since = unknown if start.since is None else start.since
     since = jnp.where(jnp.isnan(since), start.time, since)
-    open_ended = (start.status == FAILED) & jnp.isnan(unknown if start.until is None else start.until)
+    open_ended = (start.status == FAILED) & jnp.isnan(
+        unknown if start.until is None else start.until
+    )
     spare = crews - jnp.sum((start.status != UP) & ~open_ended)
     place = jnp.argsort(jnp.argsort(jnp.where(open_ended, since, jnp.inf), stable=True))
     return jnp.where(open_ended & (place >= spare), since, jnp.inf)

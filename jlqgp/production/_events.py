@@ -1,7 +1,8 @@
 """Where each workstation's next change comes from: random draws, or a record."""
 
 import abc
-from typing import Self
+import dataclasses
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -30,7 +31,8 @@ class AbstractEvents(eqx.Module):
     """A source of spells. `count` is the number of spells that the workstation has begun."""
 
     # Whether its times are as they were on the clock, with crews, shifts and usage already in them.
-    recorded: eqx.AbstractClassVar[bool]
+    recorded: ClassVar[bool] = False
+    noisy: ClassVar[bool] = False
 
     @abc.abstractmethod
     def first(self, line: Line, start: LineState, path: UInt32[Array, " P"]) -> Spell:
@@ -60,7 +62,7 @@ class RandomEvents(AbstractEvents):
     spells: Streams
     pm_starts: Streams
     outputs: Streams
-    recorded = False
+    noisy = True
 
     @classmethod
     def of(cls, plant: Plant, key: PRNGKeyArray) -> Self:
@@ -79,7 +81,7 @@ class RandomEvents(AbstractEvents):
             worked = working_hours(plant.calendar, since, start.time) - jnp.minimum(since, 0) * (
                 plant.calendar is not None
             )
-            left = stop_left(mean, cv, worked, -jnp.log(self.spells.uniform(path, count)))
+            left = stop_left(mean, cv, worked, -jnp.log(self._uniform(path, count)))
             due = jnp.where(status == UP, due, start.time + left)
         if start.until is not None:
             left = working_hours(plant.calendar, start.time, start.until)
@@ -98,13 +100,21 @@ class RandomEvents(AbstractEvents):
         status: Int[Array, " P"],
         age: Float[Array, " P"],
     ) -> Spell:
-        everyone = (self.spells, self.pm_starts, line.workstations, weibull_scale(line.workstations))
+        everyone = (
+            self.spells,
+            self.pm_starts,
+            line.workstations,
+            weibull_scale(line.workstations),
+        )
         spells, pm_starts, stations, scale = jax.tree.map(lambda x: pick(x, who), everyone)
         own = eqx.tree_at(lambda e: (e.spells, e.pm_starts), self, (spells, pm_starts))
         return own._draw(stations, scale, path, count, time, status, age)
 
     def noise(self, path: UInt32[Array, " P"], tick: Int[Array, " P"]) -> Float[Array, "K P"]:
         return ndtri(self.outputs.uniform(path, tick.astype(jnp.uint32)))
+
+    def _uniform(self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]) -> Array:
+        return stored(self.spells.uniform(path, count))
 
     def _draw(
         self,
@@ -116,7 +126,7 @@ class RandomEvents(AbstractEvents):
         status: Int[Array, "..."],
         age: Float[Array, "..."],
     ) -> Spell:
-        uniform = stored(self.spells.uniform(path, count))
+        uniform = self._uniform(path, count)
         exponential = -jnp.log(uniform)
         life = life_left(stations, scale, age, uniform, exponential)
         to_pm = jnp.maximum(stations.pm_interval - age, 0)
@@ -133,6 +143,28 @@ class RandomEvents(AbstractEvents):
             following=stored(following.astype(float)).astype(jnp.int32),
             failure_age=age + life,
         )
+
+
+class NominalEvents(RandomEvents):
+    """The path on which nothing fails, there is no noise, and every stop takes its mean time."""
+
+    noisy = False
+
+    @classmethod
+    def of(cls, plant: Plant, key: PRNGKeyArray | None = None) -> Self:
+        return super().of(plant, jax.random.key(0))
+
+    def _uniform(self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]) -> Array:
+        return jnp.full_like(super()._uniform(path, count), np.exp(-1))
+
+    def _draw(self, stations: Workstations, *rest: Any) -> Spell:  # pyright: ignore
+        never = jnp.full_like(stations.mtbf, jnp.inf)
+        interval = stations.pm_interval
+        if stations.random_pm is not None:
+            interval = jnp.where(stations.random_pm, (interval + rest[-1]) / 2, interval)
+        steady = dict.fromkeys(("weibull_shape", "repair_cv", "pm_cv", "random_pm"))
+        stations = dataclasses.replace(stations, max_life=never, pm_interval=interval, **steady)
+        return super()._draw(stations, never, *rest[1:])
 
 
 class RecordedEvents(AbstractEvents):

@@ -123,7 +123,7 @@ def _timing_slopes(job: Job, names: tuple[str, ...], path: PathNumbers) -> Float
 
     def moved(step: Float[Array, ""]) -> Float[Array, " P"]:
         fields = dict(zip(names, values * (1 + step * own), strict=True))
-        where = lambda j: j.loop.line.workstations  # noqa: E731
+        where = lambda j: j.loop.line.workstations
         return eqx.tree_at(where, job, dataclasses.replace(stations, **fields)).run(path)
 
     high, low = jax.lax.map(moved, jnp.array([_TIMING_STEP, -_TIMING_STEP]))

@@ -70,7 +70,9 @@ def stop_law(stations: Workstations, status: Int[Array, "..."]) -> tuple[Values,
     return mean, jnp.where(status == FAILED, *cvs)
 
 
-def unit_duration(cv: Values, exponential: Values, bits: Words, wanted: Bool[Array, "..."]) -> Values:
+def unit_duration(
+    cv: Values, exponential: Values, bits: Words, wanted: Bool[Array, "..."]
+) -> Values:
     """A gamma draw of mean 1. With a cv of 1 it is `exponential` itself, to keep common numbers."""
     spread = (cv > 0) & (cv != 1)
 

@@ -77,7 +77,7 @@ class Loop(eqx.Module):
 
     @property
     def noisy(self) -> bool:
-        return self.line.noise is not None and not self.events.recorded
+        return self.line.noise is not None and self.events.noisy
 
     @property
     def limited(self) -> bool:

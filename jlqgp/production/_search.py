@@ -73,11 +73,28 @@ class AbstractChart(eqx.Module):
     @abc.abstractmethod
     def policy(self, point: Point) -> Policy: ...
 
+    def safer(self, point: Point, shift: float) -> Point:
+        """A point whose policy holds more stock, and so misses less."""
+        return point
+
     def _zeros(self, *fields: str) -> Point:
         return {field: jnp.zeros_like(getattr(self.start, field)) for field in fields}
 
     def _scaled(self, point: Point, *fields: str) -> Point:
         return {field: getattr(self.start, field) * jnp.exp(point[field]) for field in fields}
+
+
+class _NoChart(AbstractChart):
+    start: Policy
+    unit: Float[Array, " K"]
+    step = 0.1
+    solves = False
+
+    def origin(self) -> Point:
+        return {}
+
+    def policy(self, point: Point) -> Policy:
+        return self.start
 
 
 class _PaperChart(AbstractChart):
@@ -91,6 +108,9 @@ class _PaperChart(AbstractChart):
 
     def policy(self, point: Point) -> Policy:
         return dataclasses.replace(self.start, **self._scaled(point, *self.origin()))
+
+    def safer(self, point: Point, shift: float) -> Point:
+        return point | {"surplus": point["surplus"] - min(shift, 20)}
 
 
 class _HedgingChart(AbstractChart):
@@ -108,6 +128,9 @@ class _HedgingChart(AbstractChart):
         own = jnp.where(own > 0, own, 1e-3 * self.unit) * jnp.exp(point["stock"])
         return dataclasses.replace(self.start, stock=_downstream_sum(own))
 
+    def safer(self, point: Point, shift: float) -> Point:
+        return point | {"stock": point["stock"] + min(shift, 20)}
+
 
 class _TargetChart(AbstractChart):
     start: TargetPolicy
@@ -116,7 +139,17 @@ class _TargetChart(AbstractChart):
     solves = False
 
     def origin(self) -> Point:
-        fields = "stock", "reaction", "down", "risk", "pm", "pm_lead", "neighbours", "pace", "cushion"
+        fields = (
+            "stock",
+            "reaction",
+            "down",
+            "risk",
+            "pm",
+            "pm_lead",
+            "neighbours",
+            "pace",
+            "cushion",
+        )
         return self._zeros(*fields) | {"level": jnp.zeros_like(self.unit)}
 
     def policy(self, point: Point) -> Policy:
@@ -133,6 +166,13 @@ class _TargetChart(AbstractChart):
             moved[field] = getattr(start, field) + size * point[field]
         return dataclasses.replace(start, **moved, **self._scaled(point, "pm_lead"))
 
+    def safer(self, point: Point, shift: float) -> Point:
+        level = jnp.exp(point["level"])[:, None]
+        return point | {
+            "stock": point["stock"] + shift / level,
+            "cushion": point["cushion"] + shift,
+        }
+
 
 _TERM_STEPS = {"reaction": 0.5, "down": 0.3, "risk": 1.0, "pm": 0.5, "neighbours": 0.2}
 _CHARTS: dict[type, Any] = {
@@ -142,10 +182,8 @@ _CHARTS: dict[type, Any] = {
 }
 
 
-def chart_for(plant: Plant, policy: Policy) -> AbstractChart | None:
-    """None for a policy with no weights."""
-    chart = _CHARTS.get(type(policy))
-    return chart and chart(policy, capacity(plant).stop)
+def chart_for(plant: Plant, policy: Policy) -> AbstractChart:
+    return _CHARTS.get(type(policy), _NoChart)(policy, capacity(plant).stop)
 
 
 def _downstream_sum(own: Array) -> Array:

@@ -15,7 +15,14 @@ from ._loop import Loop, Progress
 from ._plant import LineState, Plant
 from ._rows import positive
 from ._totals import final_cost, final_tracking
+from ._wear import Wear
 from .policies import Policy
+
+UNFINISHED = (
+    "A path could not be finished. Either stops follow each other without end (give pm_interval, "
+    "mttr or pm_duration a real length), or the policy's weights are too extreme to solve (bring "
+    "them nearer to each other)."
+)
 
 
 class Paths(eqx.Module):
@@ -49,7 +56,9 @@ def simulate(
     For gradients use `expected_cost`.
     """
     check_request(plant, policy, paths, start)
-    return checked(sample(random_loop(plant, policy, key, start), np.uint32(0), int(paths)))
+    return checked(
+        sample(random_loop(plant, policy, key, start), np.uint32(0), int(paths), None)[0]
+    )
 
 
 def check_request(plant: Plant, policy: Policy, paths: int, start: LineState | None) -> None:
@@ -67,11 +76,7 @@ def check_request(plant: Plant, policy: Policy, paths: int, start: LineState | N
 def checked(paths: Paths) -> Paths:
     """Raise if a path has no cost. Under `jit` the NaN is left to speak for itself."""
     if not isinstance(paths.cost, jax.core.Tracer) and np.isnan(paths.cost).any():
-        raise InputError(
-            "A path could not be finished. Either stops follow each other without end (give "
-            "pm_interval, mttr or pm_duration a real length), or the policy's weights are too "
-            "extreme to solve (bring them nearer to each other)."
-        )
+        raise InputError(UNFINISHED)
     return paths
 
 
@@ -131,12 +136,15 @@ def figures(loop: Loop, end: Progress) -> Paths:
 
 
 @eqx.filter_jit
-def sample(loop: Loop, first: Any, paths: int) -> Paths:
-    """The paths numbered from `first`."""
+def sample(loop: Loop, first: Any, paths: int, wear: Wear | None) -> tuple[Paths, Array]:
+    """The paths numbered from `first`, and the charge for the `wear` that each has added."""
     loop = _no_derivative(loop)
 
-    def chunk(path: UInt32[Array, " P"]) -> Paths:
-        return figures(loop, loop.run(loop.begin(path, each_order=True), path))
+    def chunk(path: UInt32[Array, " P"]) -> tuple[Paths, Array]:
+        begin = loop.begin(path, each_order=True)
+        end = loop.run(begin, path)
+        ends = [wear(x.clocks.status, x.clocks.age) if wear else 0 * x.time for x in (begin, end)]
+        return figures(loop, end), ends[1] - ends[0]
 
     results = jax.lax.map(chunk, chunks(first, paths))
     return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:paths], results)

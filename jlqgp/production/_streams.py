@@ -47,7 +47,9 @@ class Streams(eqx.Module):
     def bits(self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]) -> Words:
         return threefry(self.key, (path, count))
 
-    def uniform(self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    def uniform(
+        self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]
+    ) -> Float[Array, "..."]:
         """Draws strictly between 0 and 1."""
         high, low = self.bits(path, count)
         if jnp.result_type(float) == jnp.float32:

@@ -85,7 +85,9 @@ def there_and_back(passes: Passes, state: PyTree, tape: Tape) -> tuple[PyTree, T
 
 
 def _write(room: PyTree, index: Int[Array, ""], tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda xs, x: jax.lax.dynamic_update_index_in_dim(xs, x, index, 0), room, tree)
+    return jax.tree.map(
+        lambda xs, x: jax.lax.dynamic_update_index_in_dim(xs, x, index, 0), room, tree
+    )
 
 
 def _read(room: PyTree, index: Int[Array, ""]) -> PyTree:

@@ -7,7 +7,14 @@ from ._target import TargetPolicy
 
 BY_NAME: dict[str, type[Policy]] = {
     kind.name: kind
-    for kind in (TargetPolicy, HedgingPolicy, PaperPolicy, CatchUpPolicy, DemandPolicy, FlatOutPolicy)
+    for kind in (
+        TargetPolicy,
+        HedgingPolicy,
+        PaperPolicy,
+        CatchUpPolicy,
+        DemandPolicy,
+        FlatOutPolicy,
+    )
 }
 
 __all__ = [

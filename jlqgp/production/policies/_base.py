@@ -1,6 +1,7 @@
 """What every policy is, and what the event loop asks of it."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -72,6 +73,14 @@ class Policy(eqx.Module):
     pm_interval: Float[Array, " W"] | None = eqx.field(
         default=None, kw_only=True, converter=_optional_floats
     )
+
+    def weights(self) -> dict[str, Any]:
+        """Every weight by name, as plain lists."""
+        return {name: getattr(self, name).tolist() for name in self._weight_names()}
+
+    @classmethod
+    def _weight_names(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls) if field.name != "pm_interval"]
 
     def _solve(self, plant: Plant) -> Any:
         """Solve the policy's LQGP problems. It is compiled apart, to serve every line."""

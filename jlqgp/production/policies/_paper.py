@@ -117,7 +117,9 @@ class _Controller(AbstractController):
         regular = demand - (on_surplus * surplus + on_slope * slope + on_pull * pull)
         regular = stored(jnp.where(floor.capacity > 0, regular, 0))
 
-        jump = jnp.minimum(on_pull * (self.pull_above - self.pull_below), line.by_stage(stations.rate))
+        jump = jnp.minimum(
+            on_pull * (self.pull_above - self.pull_below), line.by_stage(stations.rate)
+        )
         width = jax.lax.stop_gradient(_NEAR * jump * to_go)
         leads = jnp.pad(~tied, ((1, 0), (0, 0)), constant_values=True)
         counts = leads & (width > 0) & (jnp.abs(surplus) > line.tiny)

@@ -92,7 +92,9 @@ def _responses(knots: Array, effort: Array, salvage: Array) -> Solved:
         return S / effort, -D / effort
 
     over_knots = jax.vmap(one, (None, None, 0), out_axes=1)
-    gain, pull = jax.vmap(over_knots, (0, 0, None), out_axes=2)(effort, salvage, jnp.eye(len(knots)))
+    gain, pull = jax.vmap(over_knots, (0, 0, None), out_axes=2)(
+        effort, salvage, jnp.eye(len(knots))
+    )
     return jnp.concatenate([gain[:, :1], pull], axis=1)
 
 

@@ -1,0 +1,93 @@
+"""What `plan` prints: the decision and the risk first, then what stands behind them."""
+
+from typing import TYPE_CHECKING
+
+from ._output import print_table, say
+from ._show_runs import amount, show_figures, when
+
+if TYPE_CHECKING:
+    from ..production import Plan, Plant
+
+_ROWS = 12  # of the schedule; `--csv` has them all
+
+
+def show_plan(plant: "Plant", plan: "Plan") -> None:
+    _show_summary(plan)
+    _show_rates(plant, plan)
+    show_figures(plant, "this plan", plan.figures)
+    _show_stock(plant, plan)
+    rows = [[name, *map(amount, rates)] for name, rates in plan.if_stopped.items()]
+    if rows:
+        print_table("If a workstation stops now, switch to", ["stopped", *plan.stages], rows)
+    worth = sorted(plan.repair_worth.items(), key=lambda item: -item[1].saving.mean)
+    rows = [[name, amount(value.hours), value.saving] for name, value in worth]
+    if rows:
+        print_table("What faster repairs are worth", ["workstation", "hours less", "saving"], rows)
+    rows = [
+        [name, f.cost, f"{f.miss_probability.mean:.1%}", plan.savings[name], _share(plan, name)]
+        for name, f in plan.baselines.items()
+    ]
+    headers = ["rule", "cost", "chance of a miss", "this plan saves", "share"]
+    print_table("Against other rules, on the same paths", headers, rows)
+
+
+def _share(plan: "Plan", name: str) -> str | None:
+    cost = plan.baselines[name].cost.mean
+    return f"{plan.savings[name].mean / cost:.1%}" if cost > 0 else None
+
+
+def _show_summary(plan: "Plan") -> None:
+    figures, name, neck = plan.figures, plan.policy.name, plan.bottleneck
+    cost = "piece-hours of stock" if plan.least_stock else "cost"
+    say(f"Plan: the {name} policy. Expected {cost}: {figures.cost}.")
+    say(f"Chance of missing demand at the horizon: {figures.miss_probability}.")
+    if (service := plan.service) is not None:
+        asked = f"{100 * service.asked:.6g}%"
+        if service.met:
+            say(
+                f"It meets all demand on time on {service.achieved} of paths; you asked for {asked}."
+            )
+        else:
+            say(f"It meets all demand on time on only {service.achieved} of paths, not {asked}.")
+            say(f"Running flat out would reach {service.reachable}, and nothing can do better.")
+    if plan.recommended != name:
+        say(f"The {plan.recommended} rule does better here: plan with --policy {plan.recommended}.")
+    elif "target" in plan.baselines:
+        say(f"The {name} rule beats the tuned target policy here, so it is the one recommended.")
+    say(
+        f"Bottleneck: {neck.stage}. It can finish {amount(neck.capacity)} pieces a working hour "
+        f"in the long run, and demand takes {neck.load:.0%} of that.\n"
+    )
+
+
+def _show_rates(plant: "Plant", plan: "Plan") -> None:
+    now = plan.schedule[0]
+    if not now.working:
+        say(f"The line is closed at {when(plant, now.time)}.")
+        opening = next((stretch for stretch in plan.schedule if stretch.working), None)
+        if opening is not None:
+            rows = zip(plan.stages, map(amount, opening.rates), strict=True)
+            title = f"Run from {when(plant, opening.time)}"
+            print_table(title, ["stage", "pieces an hour"], [list(row) for row in rows])
+        return
+    rows = []
+    for stage, rate, utilisation in zip(plan.stages, plan.rates, plan.utilisation, strict=True):
+        rows.append([stage, "", amount(rate), f"{utilisation:.1%}"])
+        for name, load in plan.workstations.items():
+            if load.stage == stage:
+                label = name if load.status == "up" else f"{name} ({load.status})"
+                rows.append(["", label, amount(load.rate), f"{load.utilisation:.1%}"])
+    headers = ["stage", "workstation", "pieces an hour", "utilisation"]
+    print_table(f"Run now, at {when(plant, now.time)}", headers, rows)
+
+
+def _show_stock(plant: "Plant", plan: "Plan") -> None:
+    path = plan.schedule
+    marks = [path[0].time + (path[-1].time - path[0].time) * i / _ROWS for i in range(_ROWS + 1)]
+    shown = {min(range(len(path)), key=lambda i: abs(path[i].time - mark)) for mark in marks}
+    rows = [[when(plant, path[i].time), *map(_pieces, path[i].stock)] for i in sorted(shown)]
+    print_table("Stock to aim for after each stage, if nothing fails", ["at", *plan.stages], rows)
+
+
+def _pieces(stock: float) -> str:
+    return f"{round(stock):,}" if abs(stock) >= 10 else f"{round(stock, 2) + 0:g}"

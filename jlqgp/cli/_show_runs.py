@@ -1,0 +1,108 @@
+"""What `simulate`, `tune`, `replay` and `compare` print."""
+
+import math
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import TYPE_CHECKING
+
+from ._output import print_table, say
+
+if TYPE_CHECKING:
+    from ..production import Comparison, Plant, Replay, Tuned
+    from ..production._estimates import Figures
+
+
+def amount(value: float) -> str:
+    """Four significant digits, or whole numbers where that says more."""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 6) + 0:.4g}"
+
+
+def when(plant: "Plant", hours: float) -> str:
+    if plant.start is None:
+        return f"hour {hours:,.6g}"
+    return f"{plant.start + timedelta(minutes=round(60 * hours)):%a %Y-%m-%d %H:%M}"
+
+
+def show_figures(plant: "Plant", name: str, figures: "Figures") -> None:
+    low, median, high = map(amount, figures.output_quantiles.values())
+    rows = [
+        ["Cost", figures.cost],
+        ["Chance of missing demand", figures.miss_probability],
+        ["Shortfall at the horizon, pieces", figures.shortfall],
+        ["Output, pieces", figures.output],
+        ["Output at the 5, 50 and 95% quantiles", f"{low} / {median} / {high}"],
+        ["Failures", figures.failures],
+        ["Tracking", figures.tracking],
+    ]
+    title = f"What to expect of {name}, from {figures.paths:,} fresh paths"
+    print_table(title, ["", "mean ± standard error, or 95% interval"], rows)
+    demand = plant.demand
+    orders = zip(figures.orders.items(), demand.due.tolist(), demand.quantity.tolist(), strict=True)
+    if figures.orders:
+        rows = [[name, when(plant, due), amount(size), late] for (name, late), due, size in orders]
+        print_table("Orders", ["order", "due", "pieces", "chance of being late"], rows)
+
+
+def show_tuned(plant: "Plant", tuned: "Tuned") -> None:
+    rows = [["before", tuned.before], ["after", tuned.after], ["saving", tuned.saving]]
+    title = f"Tuned {tuned.policy.name}, on {tuned.paths:,} fresh paths"
+    print_table(title, ["", f"{tuned.objective} ± standard error"], rows)
+    stages = plant.stages.names
+    weights = tuned.policy.weights()
+    if tuned.policy.name == "target":
+        far = [row[-1] for row in weights["stock"]]
+        weights = {"target surplus, far from the horizon": far}
+    if weights:
+        rows = [
+            [stage, *(amount(w[k]) for w in weights.values())] for k, stage in enumerate(stages)
+        ]
+        print_table("Weights", ["stage", *weights], rows)
+    if tuned.wear is not None:
+        now = dict(
+            zip(plant.workstations.names, plant.workstations.pm_interval.tolist(), strict=True)
+        )
+        rows = [
+            [name, amount(now[name]), amount(hours) if math.isfinite(hours) else "no PM"]
+            for name, hours in tuned.pm_interval.items()
+        ]
+        print_table("PM intervals, in hours of age", ["workstation", "plant file", "tuned"], rows)
+        say(f"Both figures charge for the wear added by the horizon: {tuned.wear} after tuning.")
+
+
+def show_replay(plant: "Plant", replay: "Replay") -> None:
+    stages = plant.stages.names
+    headers = [f"{stage}\n{kind}" for stage in stages for kind in ("regular", "constrained")]
+    rows = [
+        [when(plant, step.time), *(f"{x:.5f}" for x in _mixed(step.regular, step.constrained))]
+        for step in replay.steps
+    ]
+    print_table(f"Utilisation under {replay.policy.name}", ["from", *headers], rows)
+    ends = zip(stages, replay.final_surplus, replay.relative_error_percent, strict=True)
+    rows = [[stage, f"{s:,.5f}", f"{e:.4f}%" if math.isfinite(e) else None] for stage, s, e in ends]
+    title = f"At {when(plant, float(replay.state.time))}"
+    print_table(title, ["stage", "surplus", "share of demand"], rows)
+    say(f"Output {amount(replay.output)} pieces, cost {amount(replay.cost)}.")
+    if replay.late_orders:
+        say(f"Late: {', '.join(replay.late_orders)}.")
+
+
+def show_comparison(comparison: "Comparison") -> None:
+    headers = ["plant", "cost", "output", "shortfall", "chance of a miss"]
+    rows = [
+        [name, f.cost, f.output, f.shortfall, f.miss_probability]
+        for name, f in comparison.figures.items()
+    ]
+    base, figures = next(iter(comparison.figures.items()))
+    print_table(f"Each plant under its own plan, on {figures.paths:,} common paths", headers, rows)
+    rows = []
+    for name, more in comparison.differences.items():
+        cost, miss = more["cost"], more["miss_probability"]
+        verdict = "cheaper" if cost.mean < 0 else "dearer"
+        verdict = verdict if abs(cost.mean) > 2 * cost.se else "no clear difference"
+        points = f"{100 * miss.mean:+.2f} ± {100 * miss.se:.2f} points"
+        rows.append([name, cost, more["output"], more["shortfall"], points, verdict])
+    print_table(f"Less {base}", [*headers, ""], rows)
+
+
+def _mixed(*columns: Sequence[float]) -> list[float]:
+    return [value for row in zip(*columns, strict=True) for value in row]
