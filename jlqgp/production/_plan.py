@@ -50,6 +50,9 @@ class Plan:
     if_stopped: dict[str, list[float]]
     bottleneck: Bottleneck
     repair_worth: dict[str, RepairWorth]
+    losses: dict[
+        str, list[float]
+    ]  # the cost at each step of tuning, for each policy that was tuned
 
     @property
     def rates(self) -> list[float]:
@@ -61,6 +64,7 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         result = dataclasses.asdict(dataclasses.replace(self, policy=self.policy.name))
+        del result["losses"]
         for name, saving in result.pop("savings").items():
             result["baselines"][name]["saving"] = saving
         now = {"time": self.schedule[0].time, "rates": self.rates, "utilisation": self.utilisation}
@@ -130,6 +134,7 @@ def plan(
         if_stopped=if_stopped,
         bottleneck=bottleneck(plant, chosen),
         repair_worth=worth,
+        losses=tuner.losses,
     )
 
 

@@ -67,6 +67,8 @@ class Tuner:
     seed: int
     workers: Workers
     objective: Objective = dataclasses.field(default_factory=lambda: Objective("cost"))
+    # The objective at each step so far, by the name of the policy.
+    losses: dict[str, list[float]] = dataclasses.field(default_factory=dict)
 
     def improve(self, policy: Policy, *others: Policy, allowed: float | None = None) -> Policy:
         """Tune from `policy`; `allowed` limits the chance of a miss.
@@ -102,7 +104,7 @@ class Tuner:
 
     def _descend(self, loss: _Loss, point: Point, steps: int, task: str) -> Point:
         self.workers.report(task, 0, steps)
-        return jlqgp.tune(
+        tuning = jlqgp.tune(
             loss,
             point,
             key=seed_key(self.seed, _DESCENT),
@@ -110,7 +112,9 @@ class Tuner:
             steps=steps,
             constraints="free",
             progress=functools.partial(self.workers.report, task),
-        ).weights
+        )
+        self.losses.setdefault(loss.chart.start.name, []).extend(tuning.losses.tolist())
+        return tuning.weights
 
     def _try(self, policies: list[Policy], use: int, paths: int, task: str) -> Tally:
         runs, objective = [(self.plant, policy) for policy in policies], self.objective
