@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ._arrays import float_dtype, known
@@ -149,7 +150,7 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
 
 
 def check_key(key: Any) -> None:
-    typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     raw = getattr(key, "dtype", None) == np.uint32
     if not ((typed and key.ndim == 0) or (raw and key.ndim == 1)):
         raise ValueError(f"key must be one JAX random key, got {key!r:.60}. Use jax.random.key(0).")

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, Bool, Float
 
@@ -75,20 +76,20 @@ class _Closure(eqx.Module):
     jaxpr: Jaxpr = eqx.field(static=True)
 
     def __call__(self, t: Scalar) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, self.captured, t)[0]
+        return eval_jaxpr(self.jaxpr, self.captured, t)[0]
 
 
 class TimeVarying(Varying):
-    fn: Function
     breaks: Float[Array, " breaks"]
+    fn: Function
 
     def __call__(self, t: Scalar, x: Float[Array, " m"] | None = None) -> Array:
         return as_array(self.fn(jnp.asarray(t, float_dtype())), "the function's result")
 
 
 class StateDependent(Varying):
-    fn: Function
     breaks: Float[Array, " breaks"]
+    fn: Function
 
     def __call__(self, t: Scalar, x: Float[Array, " m"] | None = None) -> Array:
         return as_array(self.fn(jnp.asarray(t, float_dtype()), x), "the function's result")
@@ -97,15 +98,12 @@ class StateDependent(Varying):
 class Frozen(Varying):
     """A state-dependent coefficient, held at one state."""
 
-    live: StateDependent
+    breaks: Float[Array, " breaks"]
+    fn: Function
     state: Float[Array, " m"]
 
-    @property
-    def breaks(self) -> Float[Array, " breaks"]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.live.breaks
-
     def __call__(self, t: Scalar, x: Float[Array, " m"] | None = None) -> Array:
-        return self.live(t, self.state)
+        return StateDependent(self.breaks, self.fn)(t, self.state)
 
 
 def piecewise(breaks: Any, values: Any) -> Varying:
@@ -128,7 +126,7 @@ def time_varying(fn: Callable[[Scalar], Any], *, breaks: Any = ()) -> Varying:
     problem: gradients reach them, and new values of them never recompile.
     """
     times = _times(breaks, "time_varying: breaks")
-    coefficient = TimeVarying(_function(fn, "time_varying"), times)
+    coefficient = TimeVarying(times, _function(fn, "time_varying"))
     try:
         traced = jax.make_jaxpr(lambda t: coefficient(t))(jnp.zeros((), float_dtype()))
     except (TypeError, ValueError):
@@ -136,7 +134,7 @@ def time_varying(fn: Callable[[Scalar], Any], *, breaks: Any = ()) -> Varying:
     leaves = {id(leaf) for leaf in jax.tree.leaves(coefficient)}
     if is_traced([x for x in traced.consts if id(x) not in leaves]):
         # Otherwise the tracers would leak when a solution is returned from `jit` or `vmap`.
-        return TimeVarying(Function(_Closure(list(traced.consts), traced.jaxpr)), times)
+        return TimeVarying(times, Function(_Closure(list(traced.consts), traced.jaxpr)))
     return coefficient
 
 
@@ -146,7 +144,7 @@ def state_dependent(fn: Callable[[Scalar, Array], Any], *, breaks: Any = ()) -> 
     `breaks` lists the times at which it jumps or has a kink.
     """
     times = _times(breaks, "state_dependent: breaks")
-    return StateDependent(_function(fn, "state_dependent"), times)
+    return StateDependent(times, _function(fn, "state_dependent"))
 
 
 def _function(fn: Any, maker: str) -> Function:
@@ -206,5 +204,7 @@ def in_order(tree: Any) -> Bool[Array, ""]:
 def freeze(tree: Any, state: Float[Array, " m"]) -> Any:
     """Hold every state-dependent coefficient of a tree at `state`."""
     return jax.tree.map(
-        lambda c: Frozen(c, state) if isinstance(c, StateDependent) else c, tree, is_leaf=is_varying
+        lambda c: Frozen(c.breaks, c.fn, state) if isinstance(c, StateDependent) else c,
+        tree,
+        is_leaf=is_varying,
     )

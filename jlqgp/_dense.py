@@ -30,8 +30,8 @@ def share_of(t: Any, start: Any, end: Any) -> Scalar:
 
 
 class Sampled(diffrax.AbstractLocalInterpolation):
-    t0: Scalar
-    t1: Scalar
+    t0: Scalar  # pyright: ignore[reportIncompatibleVariableOverride]
+    t1: Scalar  # pyright: ignore[reportIncompatibleVariableOverride]
     samples: Float[Array, "nodes size"]
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Float[Array, " size"]:

@@ -119,11 +119,11 @@ class Runner(eqx.Module):
             now = {"x": new.x, "u": u, "regime": new.regime}
             return new, {k: row.at[slot].set(now[k], mode="drop") for k, row in saved.items()}
 
-        return _loop(
-            lambda ensemble: jnp.any(jax.vmap(moving)(plans, ensemble.walkers)),
-            lambda e: Ensemble(*jax.vmap(one)(plans, e.walkers, e.saved, keys), e.solve_status),
-            ensemble,
-        )
+        def step(old: Ensemble) -> Ensemble:
+            walkers, saved = jax.vmap(one)(plans, old.walkers, old.saved, keys)
+            return Ensemble(walkers, saved, old.solve_status)
+
+        return _loop(lambda old: jnp.any(jax.vmap(moving)(plans, old.walkers)), step, ensemble)
 
 
 def _loop(condition: Callable[[Any], Any], body: Callable[[Any], Any], start: Ensemble) -> Ensemble:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Int
 
-from ._checks import check_times, check_values
+from ._checks import Rule, check_times, check_values
 from ._coefficients import Scalar, Varying
 from ._problem import check_horizon
 from ._regimes import AnyProblem, entries_of
@@ -25,7 +25,9 @@ def explained(
     The messages may mention `{t}`, the time of the failure, at which the state was x.
     """
     listed = list(entries_of(problem))
-    labels = [(name, rule, isinstance(c, Varying)) for name, c, rule in listed]
+    labels: list[tuple[str, Rule, bool]] = [
+        (name, rule, isinstance(c, Varying)) for name, c, rule in listed
+    ]
 
     def facts() -> Any:
         end = inside(problem.tf, problem.t0, problem.tf)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ._arrays import largest
 from ._coefficients import Scalar
@@ -22,6 +22,7 @@ from ._timeline import Timeline, resolution
 class Options(eqx.Module):
     rtol: Scalar
     atol: Scalar | None
+    probing: Bool[Array, ""]
     solver: diffrax.AbstractSolver | Literal["stiff"]
     adjoint: diffrax.AbstractAdjoint
     max_steps: int = eqx.field(static=True)
@@ -58,7 +59,7 @@ def integrate(
 ) -> Run:
     """Integrate over the timeline; store the sorted times `elapsed`, or else every step."""
     start = equation.start()
-    system = System(equation, timeline, start.shape)
+    system = System(equation, timeline, options.probing, start.shape)
     span = timeline.tf - timeline.t0
     legal = timeline.legal & jnp.all(jnp.isfinite(start))
     span = jnp.where(legal, span, 0)
@@ -69,7 +70,7 @@ def integrate(
     rtol, atol, length = jax.lax.stop_gradient((rtol, atol, span))
     solver = Radau(rtol, atol) if isinstance(solver, str) else solver
     longest = length / options.min_steps if options.min_steps > 1 else None
-    controller: Any = Controller(diffrax.PIDController(rtol, atol, largest, dtmax=longest))
+    controller: Any = Controller(rtol, atol, longest)
     if (jump_ts := timeline.jump_ts()) is not None:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jump_ts)
     saves = [diffrax.SubSaveAt(t1=True)]

@@ -41,7 +41,7 @@ def _entries(module: Any, fields: str, owner: str = "") -> Iterator[Entry]:
 class Jump(eqx.Module):
     """Independent Poisson channels. At a jump the state moves by a mark times an amplitude."""
 
-    symbol: eqx.AbstractClassVar[str]
+    symbol: ClassVar[str]
     H: Coefficient
     rate: Coefficient
     mean: Coefficient
@@ -105,18 +105,21 @@ class StateJump(Jump):
     """
 
     symbol: ClassVar[str] = "H1"
+    __init__ = Jump.__init__  # or type checkers would derive one from the fields
 
 
 class ControlJump(Jump):
     """The state jumps by `mark * H @ u`, with H of shape (m, n). Arguments as in `StateJump`."""
 
     symbol: ClassVar[str] = "H2"
+    __init__ = Jump.__init__  # or type checkers would derive one from the fields
 
 
 class AdditiveJump(Jump):
     """The state jumps by `mark * H`, with H of shape (m,). Arguments as in `StateJump`."""
 
     symbol: ClassVar[str] = "H3"
+    __init__ = Jump.__init__  # or type checkers would derive one from the fields
 
 
 class Dynamics(eqx.Module):

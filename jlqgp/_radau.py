@@ -37,11 +37,11 @@ def _mix(weights: np.ndarray, stages: Array) -> Array:
 def _inverse(slopes: np.ndarray, hF: Float[Array, "*regimes z z"]) -> tuple[Linear, Linear]:
     """Inverses of Z ↦ slopes Z − h (FᵀZ + Z F), and of the probe's Z ↦ slopes Z − h Z F."""
     values, vectors = np.linalg.eig(slopes)
-    upper = values.imag >= 0  # conjugate pairs give conjugate solutions
+    upper = np.imag(values) >= 0  # conjugate pairs give conjugate solutions
     into = np.linalg.inv(vectors)[upper]
-    back = (vectors * np.where(values.imag > 0, 2, 1))[:, upper]
+    back = (vectors * np.where(np.imag(values) > 0, 2, 1))[:, upper]
     values = values[upper].reshape(-1, *[1] * hF.ndim).astype(np.result_type(hF.dtype, 1j))
-    diagonal = values * jnp.eye(hF.shape[-1], dtype=hF.dtype)
+    diagonal = jnp.eye(hF.shape[-1], dtype=hF.dtype) * values
     slowest = np.abs(values) / 2
     shift = jnp.sqrt(slowest * (slowest + largest(hF[..., :-1, :-1])))
     matrices = lyapunov(diagonal / 2 - hF, shift)

@@ -22,7 +22,7 @@ from ._process import Process, Regime
 from ._quasi import QuasiPolicy
 from ._regimes import AnyProblem, Regimes, as_regime, frozen_at, members, sizes_of
 from ._status import Status, nan_unless_ok
-from ._timeline import inside
+from ._timeline import inside, resolution
 from ._trajectory import times_within, within
 from ._walk import Course, longest_steps
 
@@ -213,12 +213,17 @@ def _course(
     t0: Scalar, tf: Scalar, breaks: Array, reviews: Array, ts: Array | None, longest: Array
 ) -> Course:
     ts = jnp.zeros(0) if ts is None else ts
-    ends = jnp.concatenate([reviews, breaks, ts, tf[None]])
+    ends = jnp.concatenate([breaks, reviews, ts, tf[None]])
     ends = jnp.where(ends >= tf, tf, jnp.where(ends <= t0, t0, ends))
     order = jnp.argsort(ends)
-    slots = order - len(reviews) - len(breaks)
+    ends = ends[order]
+    # A leg of no length has no noise or jumps to stretch, so stops that coincide move together.
+    apart = jnp.diff(ends, prepend=-jnp.inf) > 4 * resolution(t0, tf)
+    leader = jax.lax.cummax(jnp.where(apart | (ends >= tf), jnp.arange(len(ends)), 0))
+    slots = order - len(breaks) - len(reviews)
+    is_review = (order >= len(breaks)) & (slots < 0)
     slots = jnp.where(slots >= 0, slots, len(ts))
-    return Course(jnp.append(t0, ends[order]), slots, order < len(reviews), longest)
+    return Course(jnp.append(t0, ends[leader]), slots, is_review, longest)
 
 
 def _diagnose(runner: Runner, ensemble: Ensemble, cost: Array) -> tuple[Array, Scalar, Array]:

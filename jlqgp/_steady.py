@@ -84,7 +84,8 @@ def steady_state(
     *values, status = _steady_state(problem)
     if throw:
         status = explained(status, problem, problem.t0, _MESSAGES)
-    return SteadyState(*_masked(status, values), status)
+    S, D, gain, offset, average_cost = _masked(status, values)
+    return SteadyState(S, D, gain, offset, average_cost, status)
 
 
 @jax.jit

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ._arrays import float_dtype, largest, product
 from ._coefficients import Scalar
@@ -22,28 +22,43 @@ class System(eqx.Module):
 
     Step sizes follow the solution, not its derivatives. Where P rests, at zero for example,
     they would grow until gradients were wrong. The probe is a vector that obeys the
-    linearised equation, and so keeps the steps short enough for them.
+    linearised equation under a constant force, and so keeps the steps short enough for them.
     """
 
     equation: Equation
     timeline: Timeline
+    probing: Bool[Array, ""]
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def split(self, y: Array) -> tuple[Float[Array, "*regimes z z"], Float[Array, "*regimes 1 z"]]:
         size = math.prod(self.shape)
         return y[:size].reshape(self.shape), y[size:].reshape(*self.shape[:-2], 1, -1)
 
+    def _direction(self) -> Float[Array, "*regimes 1 z"]:
+        waves = np.cos(np.arange(math.prod(self.shape[:-1]), dtype=float_dtype()))
+        return self.probing * waves.reshape(*self.shape[:-2], 1, -1)
+
     def start(self) -> Float[Array, " size"]:
-        probe = np.cos(np.arange(math.prod(self.shape[:-1]), dtype=float_dtype()))
-        return jnp.concatenate([self.equation.start().ravel(), probe])
+        return jnp.concatenate([self.equation.start().ravel(), self._direction().ravel()])
+
+    def rounding_up(self) -> np.ndarray:
+        """Factors that raise the diagonal of S by a step's rounding errors, in float64.
+
+        Those errors must not turn a nearly singular S indefinite: along an unstable mode a
+        negative S escapes, where a positive one settles.
+        """
+        diagonal = np.diag(np.arange(self.shape[-1]) < self.shape[-1] - 1)
+        raised = np.append(np.broadcast_to(diagonal, self.shape), np.zeros(self.shape[:-1]))
+        return (1 + 2.0**-48 * raised).astype(float_dtype())
 
     def linearised(self, elapsed: Scalar, y: Array) -> tuple[Array, Float[Array, "*regimes z z"]]:
         P, probe = self.split(y)
         slope, F = self.equation.slope(self.timeline.time(elapsed), P)
-        F = jax.lax.stop_gradient(F)
+        F, span = jax.lax.stop_gradient((F, self.timeline.tf - self.timeline.t0))
+        push = product(probe, F) + self._direction() / span
         # An unstable mode that costs nothing must not overflow the probe.
         brake = 1 + (jax.lax.stop_gradient(probe) * jnp.finfo(y.dtype).max ** -0.25) ** 2
-        return jnp.concatenate([slope.ravel(), (product(probe, F) / brake).ravel()]), F
+        return jnp.concatenate([slope.ravel(), (push / brake).ravel()]), F
 
     def magnitude(self, y: Array) -> Array:
         """What each entry's error is relative to. It does not depend on the units of x."""
@@ -63,17 +78,13 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
 
     inner: diffrax.PIDController
 
-    @property
-    def rtol(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner.rtol
+    # Diffrax's implicit solvers take their tolerances from these.
+    rtol = property(lambda self: self.inner.rtol)  # pyright: ignore
+    atol = property(lambda self: self.inner.atol)  # pyright: ignore
+    norm = property(lambda self: self.inner.norm)  # pyright: ignore
 
-    @property
-    def atol(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner.atol
-
-    @property
-    def norm(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner.norm
+    def __init__(self, rtol: Scalar, atol: Scalar, longest: Scalar | None) -> None:
+        self.inner = diffrax.PIDController(rtol, atol, largest, dtmax=longest)
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -141,7 +152,7 @@ class Guarded(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         if not self.reverse_mode and getattr(solver, "scan_kind", "none to set") is None:
             kind = "lax" if isinstance(adjoint, diffrax.ForwardMode) else "bounded"
             solver = eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda x: x is None)
-        self.solver = solver
+        self.solver = solver  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def order(self, terms: Any) -> int | None:
         return self.solver.order(terms)
@@ -160,13 +171,13 @@ class Guarded(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     ) -> Any:
         inputs, rest = eqx.partition((t0, t1, y0, args, solver_state), eqx.is_inexact_array)
         inputs, token = _enter(inputs) if self.reverse_mode else (inputs, None)
-        y1, error, info, state, result = self.solver.step(
-            terms, *eqx.combine(inputs, rest), made_jump
-        )
+        start, end, y, system, state = eqx.combine(inputs, rest)
+        outcome: Any = self.solver.step(terms, start, end, y, system, state, made_jump)
+        y1, error, info, state, result = outcome
         # Interpolants depend on time only through the share of the step.
         unit = self.solver.interpolation_cls(t0=jnp.zeros_like(t0), t1=jnp.ones_like(t0), **info)
         between = jax.vmap(unit.evaluate)(NODES[1:-1].astype(y0.dtype))
-        samples = jnp.vstack([y0, between, y1])
+        samples = jnp.vstack([y0, between, y1 * args.rounding_up()])
         tame = largest(error * 1e-10) < 1 + largest(y0)
         samples = _leave(samples, token, tame) if self.reverse_mode else samples
         samples = jnp.where(tame, samples, 0)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ._arrays import as_array, float_dtype, known
+from ._arrays import as_array, float_dtype, is_traced, known
 from ._checks import check_count, check_shape, check_values
 from ._coefficients import Frozen, Scalar, TimeVarying, varying_in
 from ._dense import NODES, Dense
@@ -160,7 +160,10 @@ def march(
     trajectory = None
     for method, steps in _attempts(solver, max_steps, step_bytes, breaks, hidden):
         reverse = adjoint or diffrax.RecursiveCheckpointAdjoint(min(steps, 64))
-        options = Options(rtol, atol, method, reverse, steps, 16 if opaque else 1)
+        # The stiff solver needs the probe only for derivatives. Without it, it can pass over
+        # oscillations that the solution does not share.
+        probing = jax.device_put(method != "stiff" or is_traced((tree, horizon, ts)))
+        options = Options(rtol, atol, probing, method, reverse, steps, 16 if opaque else 1)
         trajectory = _attempt(build, tree, *horizon, ts, options, backward)
         if known(trajectory.status) != Status.MAX_STEPS:
             break

@@ -142,7 +142,7 @@ def advance(
         return (drift, total + weight * dt * slopes), None
 
     start = (jnp.zeros_like(x), jnp.zeros(len(x) + 2))
-    (_, total), _ = jax.lax.scan(stage, start, _STAGES.astype(x.dtype))
+    (_, total), _ = jax.lax.scan(stage, start, jnp.asarray(_STAGES, x.dtype))
     t, x, cost, hazard = time(share), x + total[:-2], total[-2], total[-1]
     x += apply(process.diffusion(t, x, regime), kicks[1])
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 from numpy.testing import assert_allclose
 
-from .support import assert_mean
+import jlqgp
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 
@@ -15,8 +15,8 @@ def test_weights_are_recovered_from_controls():
 
 
 def test_the_printed_equations_promise_what_they_do_not_achieve():
-    predicted, achieved, paths = runpy.run_path(str(EXPERIMENTS / "printed_equations.py"))["costs"](
-        2.0
-    )
-    assert_allclose([predicted, achieved], [2.311, 2.106], atol=3e-3)
-    assert_mean(paths.cost, achieved)
+    script = runpy.run_path(str(EXPERIMENTS / "printed_equations.py"))
+    printed, x0 = script["printed"](), script["X0"]
+    assert_allclose(printed.value(0.0, x0), 2.311, atol=1e-3)
+    # An independent simulation gave 2.106 with a standard error of 0.003.
+    assert_allclose(jlqgp.moments(script["problem"](), printed, x0).cost, 2.106, atol=4 * 0.003)

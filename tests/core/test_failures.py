@@ -79,7 +79,7 @@ def test_bad_options(options, message):
 
 def test_state_dependence_needs_a_state_and_the_right_shape():
     problem = scalar(Q2=jlqgp.state_dependent(lambda t, x: jnp.ones((2, 2))))
-    with pytest.raises(ValueError, match="Q2 depends on the state. Pass state="):
+    with pytest.raises(ValueError, match=r"Q2 depends on the state. Pass state="):
         jlqgp.solve(problem)
     with pytest.raises(ValueError, match=r"Q2 must have shape \(1, 1\), but its function"):
         jlqgp.solve(problem, state=1.0)

@@ -66,6 +66,13 @@ def test_against_scipy(name):
     check(A, B, Q2, R2, X, 30 / slowest)
 
 
+def test_rounding_does_not_make_a_nearly_singular_solution_escape():
+    # Three unstable modes, mixed by a reflection, whose costs differ by a factor of 1e12.
+    V, rates, costs = np.eye(3) - 2 / 3, np.array([1.0, 2, 3]), np.array([1e-18, 1e-12, 1e-6])
+    A, Q2, X = (V * d @ V for d in (rates, costs, rates + np.sqrt(rates**2 + costs)))
+    check(A, np.eye(3), Q2, np.eye(3), X, 30.0)
+
+
 def test_a_long_horizon_is_right_at_every_time():
     to_go = np.append(0, np.logspace(-3, 7, 100))
     sol = jlqgp.solve(scalar(tf=1e7, Q2=4.0, G=1.0))

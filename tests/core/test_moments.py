@@ -53,7 +53,7 @@ def test_the_optimal_gain_is_a_stationary_point():
 def test_what_has_no_exact_moments_is_refused():
     with pytest.raises(ValueError, match="not affine"):
         jlqgp.moments(scalar(), lambda t, x: jnp.clip(-x, -5, 5), 1.0)
-    with pytest.raises(ValueError, match="A depends on the state.*simulate"):
+    with pytest.raises(ValueError, match=r"A depends on the state.*simulate"):
         jlqgp.moments(scalar(A=jlqgp.state_dependent(lambda t, x: x)), decay, 1.0)
     with pytest.raises(ValueError, match="covariance must be positive semidefinite"):
         jlqgp.moments(scalar(), decay, 1.0, covariance=-1.0)

@@ -66,7 +66,7 @@ def test_a_path_freezes_the_state_at_which_it_enters():
 
 def test_a_failed_solve_is_reported():
     problem = scalar(Q2=jlqgp.state_dependent(lambda t, x: 1 - x**2), C=20.0)
-    with pytest.raises(RuntimeError, match="QuasiPolicy could not solve.*t = 0.25"):
+    with pytest.raises(RuntimeError, match=r"QuasiPolicy could not solve.*t = 0.25"):
         jlqgp.simulate(problem, jlqgp.QuasiPolicy(problem, review=0.25), 0.0, key=KEY, paths=1)
 
 

@@ -122,7 +122,7 @@ def test_gradients_carry_the_score_function():
     @jax.grad
     def sampled(p, key):
         policy = lambda t, x: -p["gain"] * x  # noqa: E731
-        paths = jlqgp.simulate(problem(p), policy, 1.0, key=key, paths=2048, steps=25)
+        paths = jlqgp.simulate(problem(p), policy, 1.0, key=key, paths=2048, steps=25, ts=[0.4])
         return paths.cost.mean() + paths.expect(lambda paths: paths.final[:, 0] ** 2)
 
     p = {"break": 0.4, "rates": [2.0, 0.5], "mean": 0.6, "variance": 0.1, "G": 0.3, "tf": 1.0}

@@ -38,7 +38,7 @@ def test_constraints_are_inferred_from_the_start():
 def test_constraints_can_be_given():
     start, target = (
         [(jnp.ones(2), jnp.eye(2)), jnp.ones(2)],
-        [(-jnp.ones(2),) + (-jnp.eye(2),), -jnp.ones(2)],
+        [(-jnp.ones(2), -jnp.eye(2)), -jnp.ones(2)],
     )
     result = jlqgp.tune(
         eqx.Partial(distance, target), start, key=KEY, constraints=["free", "fixed"]
