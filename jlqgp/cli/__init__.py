@@ -1,6 +1,5 @@
 """The command line: arguments in, tables or JSON out."""
 
-from . import _files, _planning  # noqa: F401  (importing them registers their commands)
-from ._main import main
+from ._process import main, run
 
-__all__ = ["main"]
+__all__ = ["main", "run"]

@@ -1,4 +1,7 @@
-"""The options of the commands that simulate, and what they turn into."""
+"""The options of the commands that simulate, and what they turn into.
+
+The readers are imported late throughout, so that `--help` need not wait for them.
+"""
 
 import os
 from pathlib import Path
@@ -6,12 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter, validators
 
+from .. import production
 from ..production._errors import InputError
-from ..production.files import check_writable, read_plant, read_status
-from ..production.files._dates import plan_time
-from ..production.files._policy import read_policy
-from ..production.files._quantities import share
-from ..production.files._text import suggestion
 
 if TYPE_CHECKING:
     from ..production import LineState, Plant, Policy
@@ -48,12 +47,13 @@ def start_up(plant: Path, status: Path | None) -> tuple["Plant", "LineState | No
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    line = read_plant(plant)
-    return line, None if status is None else read_status(status, line)
+    line = production.read_plant(plant)
+    return line, None if status is None else production.read_status(status, line)
 
 
 def rule_for(text: str, plant: "Plant") -> "Policy | str":
     """A policy's name as it is, or the policy in that file."""
+    from ..production.files._text import suggestion
     from ..production.policies import BY_NAME
 
     if text in BY_NAME:
@@ -62,10 +62,12 @@ def rule_for(text: str, plant: "Plant") -> "Policy | str":
         raise InputError(
             f"--policy {text}: there is no such policy or file. {suggestion(text, BY_NAME)}"
         )
-    return read_policy(text, plant)
+    return production.read_policy(text, plant)
 
 
 def chance(text: str | None) -> float | None:
+    from ..production.files._quantities import share
+
     if text is None:
         return None
     try:
@@ -78,6 +80,8 @@ def chance(text: str | None) -> float | None:
 
 
 def moment(flag: str, text: str | None, plant: "Plant") -> float | None:
+    from ..production.files._dates import plan_time
+
     try:
         return None if text is None else plan_time(text, plant.start)
     except ValueError as error:
@@ -86,6 +90,8 @@ def moment(flag: str, text: str | None, plant: "Plant") -> float | None:
 
 def check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
     """Before any long work: each output can be written, and replaces no input or other output."""
+    from ..production.files import check_writable
+
     taken = [os.path.realpath(path) for path in inputs if path is not None]
     for path in filter(None, outputs):
         check_writable(path)

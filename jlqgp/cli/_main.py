@@ -3,21 +3,23 @@
 import os
 import sys
 import warnings
-from collections.abc import Sequence
 
 from cyclopts import CycloptsError
 
 from ..production._errors import InputError
+from . import _files, _planning  # noqa: F401  (importing them registers their commands)
 from ._app import app
+from ._cache import mend
 from ._output import complain
+from ._report import command_line
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line. Returns 0, 2 for bad input, or 130 after Ctrl-C."""
-    tokens = list(sys.argv[1:] if argv is None else argv)
+def dispatch(tokens: list[str]) -> int:
+    """Run the command that `tokens` name, and return its exit code."""
+    command_line.set(tokens)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
+            warnings.showwarning = _show_warning
             warnings.filterwarnings("default", category=UserWarning)
             app(tokens, print_error=False, exit_on_error=False, result_action="return_value")
         sys.stdout.flush()
@@ -28,10 +30,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = " ".join(["jlqgp", *app.parse_commands(tokens)[0]])
         complain(f"error: {error} See `{command} --help`.")
         return 2
-    except KeyboardInterrupt:
-        return 130
     except BrokenPipeError:
         # The reader, such as `head`, has left. Python would fail again on flushing at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not mend(str(message)):
+        complain(f"warning: {message}")

@@ -3,13 +3,12 @@
 from pathlib import Path
 from typing import Literal
 
+from .. import production
 from ..production._errors import InputError
-from ..production.files import read_events, write_status
-from ..production.files._export import write_figures, write_schedule
-from ..production.files._policy import write_policy
 from ._app import Columns, Dates, Decimal, Json, Seed, Sheet, app, column_map
 from ._inputs import Paths, Rule, Service, Status, chance, check_outputs, moment, rule_for, start_up
 from ._output import print_json, progress_bar
+from ._report import Report, reporter
 from ._show_plan import show_plan
 from ._show_runs import show_comparison, show_figures, show_replay, show_tuned
 
@@ -23,6 +22,7 @@ def plan(
     status: Status = None,
     service: Service = None,
     out: Path | None = None,
+    report: Report = None,
     csv: Path | None = None,
     figures_csv: Path | None = None,
     seed: Seed = 0,
@@ -45,23 +45,25 @@ def plan(
     figures_csv
         A CSV file to write the figures to, with those of the baselines.
     """
+    from ..production.files import _export
+
     level = chance(service)
-    check_outputs([out, csv, figures_csv], [plant, status])
+    check_outputs([out, csv, figures_csv, report], [plant, status])
     line, start = start_up(plant, status)
     rule = None if policy is None else rule_for(policy, line)
-    from .. import production
-
+    write_report = reporter(report, [plant, status], policy, seed)
     with progress_bar() as progress:
         result = production.plan(
             line, rule, start=start, service=level, seed=seed, paths=paths, progress=progress
         )
     print_json(result.to_dict()) if json else show_plan(line, result)
     if out is not None:
-        write_policy(out, line, result.policy)
+        production.write_policy(out, line, result.policy)
     if csv is not None:
-        write_schedule(csv, line, result.schedule)
+        _export.write_schedule(csv, line, result.schedule)
     if figures_csv is not None:
-        write_figures(figures_csv, {"plan": result.figures} | result.baselines, "policy")
+        _export.write_figures(figures_csv, {"plan": result.figures} | result.baselines, "policy")
+    write_report(line, result, start)
 
 
 @app.command
@@ -94,8 +96,6 @@ def tune(
     check_outputs([out], [plant, status])
     line, start = start_up(plant, status)
     rule = rule_for(policy, line)
-    from .. import production
-
     with progress_bar() as progress:
         result = production.tune(
             line,
@@ -109,7 +109,7 @@ def tune(
         )
     print_json(result.to_dict()) if json else show_tuned(line, result)
     if out is not None:
-        write_policy(out, line, result.policy)
+        production.write_policy(out, line, result.policy)
 
 
 @app.command
@@ -133,11 +133,11 @@ def simulate(
     csv
         A CSV file to write the figures to.
     """
+    from ..production.files import _export
+
     check_outputs([csv], [plant, status])
     line, start = start_up(plant, status)
     rule = rule_for(policy, line)
-    from .. import production
-
     with progress_bar() as progress:
         result = production.evaluate(
             line, rule, start=start, seed=seed, paths=paths, progress=progress
@@ -146,7 +146,7 @@ def simulate(
     keys = {"policy": name} | result.to_dict()
     print_json(keys) if json else show_figures(line, name, result)
     if csv is not None:
-        write_figures(csv, {name: result}, "policy")
+        _export.write_figures(csv, {name: result}, "policy")
 
 
 @app.command
@@ -159,6 +159,7 @@ def replay(
     status: Status = None,
     until: str | None = None,
     out: Path | None = None,
+    report: Report = None,
     csv: Path | None = None,
     seed: Seed = 0,
     columns: Columns = None,
@@ -182,24 +183,26 @@ def replay(
     csv
         A CSV file to write the steps to.
     """
-    check_outputs([out, csv], [plant, events])
+    from ..production.files import _export
+
+    check_outputs([out, csv, report], [plant, events])
     line, start = start_up(plant, status)
     options = {"columns": column_map(columns), "dates": dates, "decimal": decimal, "sheet": sheet}
-    stops, rule = read_events(events, line, **options), rule_for(policy, line)
+    stops, rule = production.read_events(events, line, **options), rule_for(policy, line)
     end = moment("--until", until, line)
     if out is not None and (end is None or end >= line.horizon):
         raise InputError("--out writes a status to go on from. Give --until, before the horizon.")
-    from .. import production
-
+    write_report = reporter(report, [plant, events, status], policy, seed)
     with progress_bar() as progress:
         result = production.replay(
             line, stops, rule, start=start, until=end, seed=seed, progress=progress
         )
     print_json(result.to_dict()) if json else show_replay(line, result)
     if out is not None:
-        write_status(out, line, result.state)
+        production.write_status(out, line, result.state)
     if csv is not None:
-        write_schedule(csv, line, result.steps)
+        _export.write_schedule(csv, line, result.steps)
+    write_report(line, result, start)
 
 
 @app.command
@@ -207,6 +210,7 @@ def compare(
     *plants: Path,
     policy: Rule = "target",
     service: Service = None,
+    report: Report = None,
     csv: Path | None = None,
     seed: Seed = 0,
     paths: Paths = None,
@@ -221,20 +225,22 @@ def compare(
     csv
         A CSV file to write the figures to.
     """
+    from ..production.files import _export
+
     level, lines = chance(service), {}
-    check_outputs([csv], list(plants))
+    check_outputs([csv, report], list(plants))
     for path in plants:
         repeats = sum(name.startswith(str(path)) for name in lines)
         lines[f"{path} ({repeats + 1})" if str(path) in lines else str(path)] = start_up(
             path, None
         )[0]
     rules = [rule_for(policy, line) for line in lines.values()]
-    from .. import production
-
+    write_report = reporter(report, [*plants], policy, seed)
     with progress_bar() as progress:
         result = production.compare(
             lines, *rules[:1], service=level, seed=seed, paths=paths, progress=progress
         )
     print_json(result.to_dict()) if json else show_comparison(result)
     if csv is not None:
-        write_figures(csv, result.figures, "plant")
+        _export.write_figures(csv, result.figures, "plant")
+    write_report(lines, result, None)

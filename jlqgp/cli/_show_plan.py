@@ -2,8 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from ..production.report._words import amount, pieces, when
 from ._output import print_table, say
-from ._show_runs import amount, show_figures, when
+from ._show_runs import show_figures
 
 if TYPE_CHECKING:
     from ..production import Plan, Plant
@@ -44,9 +45,8 @@ def _show_summary(plan: "Plan") -> None:
     if (service := plan.service) is not None:
         asked = f"{100 * service.asked:.6g}%"
         if service.met:
-            say(
-                f"It meets all demand on time on {service.achieved} of paths; you asked for {asked}."
-            )
+            share = service.achieved
+            say(f"It meets all demand on time on {share} of paths; you asked for {asked}.")
         else:
             say(f"It meets all demand on time on only {service.achieved} of paths, not {asked}.")
             say(f"Running flat out would reach {service.reachable}, and nothing can do better.")
@@ -85,9 +85,5 @@ def _show_stock(plant: "Plant", plan: "Plan") -> None:
     path = plan.schedule
     marks = [path[0].time + (path[-1].time - path[0].time) * i / _ROWS for i in range(_ROWS + 1)]
     shown = {min(range(len(path)), key=lambda i: abs(path[i].time - mark)) for mark in marks}
-    rows = [[when(plant, path[i].time), *map(_pieces, path[i].stock)] for i in sorted(shown)]
+    rows = [[when(plant, path[i].time), *map(pieces, path[i].stock)] for i in sorted(shown)]
     print_table("Stock to aim for after each stage, if nothing fails", ["at", *plan.stages], rows)
-
-
-def _pieces(stock: float) -> str:
-    return f"{round(stock):,}" if abs(stock) >= 10 else f"{round(stock, 2) + 0:g}"

@@ -2,25 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from datetime import timedelta
 from typing import TYPE_CHECKING
 
+from ..production.report._words import amount, when
 from ._output import print_table, say
 
 if TYPE_CHECKING:
     from ..production import Comparison, Plant, Replay, Tuned
     from ..production._estimates import Figures
-
-
-def amount(value: float) -> str:
-    """Four significant digits, or whole numbers where that says more."""
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 6) + 0:.4g}"
-
-
-def when(plant: "Plant", hours: float) -> str:
-    if plant.start is None:
-        return f"hour {hours:,.6g}"
-    return f"{plant.start + timedelta(minutes=round(60 * hours)):%a %Y-%m-%d %H:%M}"
 
 
 def show_figures(plant: "Plant", name: str, figures: "Figures") -> None:

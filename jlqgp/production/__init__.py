@@ -1,58 +1,6 @@
 """A production line whose workstations fail and need maintenance."""
 
-from ._compare import Comparison, compare
-from ._errors import InputError
-from ._gradient import expected_cost
-from ._paper_problem import paper_problem, paper_state
-from ._plan import Plan, plan
-from ._plant import LineState, Plant
-from ._replay import Replay, replay
-from ._simulate import Paths, simulate
-from ._tune import Tuned, evaluate, tune
-from .files import check, fit, init, read_events, read_plant, read_status, write_status
-from .files._policy import read_policy, write_policy
-from .policies import (
-    CatchUpPolicy,
-    DemandPolicy,
-    FlatOutPolicy,
-    HedgingPolicy,
-    PaperPolicy,
-    Policy,
-    TargetPolicy,
-)
+import lazy_loader as _lazy
 
-__all__ = [
-    "CatchUpPolicy",
-    "Comparison",
-    "DemandPolicy",
-    "FlatOutPolicy",
-    "HedgingPolicy",
-    "InputError",
-    "LineState",
-    "PaperPolicy",
-    "Paths",
-    "Plan",
-    "Plant",
-    "Policy",
-    "Replay",
-    "TargetPolicy",
-    "Tuned",
-    "check",
-    "compare",
-    "evaluate",
-    "expected_cost",
-    "fit",
-    "init",
-    "paper_problem",
-    "paper_state",
-    "plan",
-    "read_events",
-    "read_plant",
-    "read_policy",
-    "read_status",
-    "replay",
-    "simulate",
-    "tune",
-    "write_policy",
-    "write_status",
-]
+# The public names are listed in __init__.pyi. Loading them late lets `jlqgp check` do without JAX.
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

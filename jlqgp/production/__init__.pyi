@@ -1,0 +1,60 @@
+# The public names. Each is imported when it is first used, so add new ones here alone.
+
+from ._compare import Comparison, compare
+from ._errors import InputError
+from ._gradient import expected_cost
+from ._paper_problem import paper_problem, paper_state
+from ._plan import Plan, plan
+from ._plant import LineState, Plant
+from ._replay import Replay, replay
+from ._simulate import Paths, simulate
+from ._tune import Tuned, evaluate, tune
+from .files import check, fit, init, read_events, read_plant, read_status, write_status
+from .files._policy import read_policy, write_policy
+from .policies import (
+    CatchUpPolicy,
+    DemandPolicy,
+    FlatOutPolicy,
+    HedgingPolicy,
+    PaperPolicy,
+    Policy,
+    TargetPolicy,
+)
+from .report._write import write_report
+
+__all__ = [
+    "CatchUpPolicy",
+    "Comparison",
+    "DemandPolicy",
+    "FlatOutPolicy",
+    "HedgingPolicy",
+    "InputError",
+    "LineState",
+    "PaperPolicy",
+    "Paths",
+    "Plan",
+    "Plant",
+    "Policy",
+    "Replay",
+    "TargetPolicy",
+    "Tuned",
+    "check",
+    "compare",
+    "evaluate",
+    "expected_cost",
+    "fit",
+    "init",
+    "paper_problem",
+    "paper_state",
+    "plan",
+    "read_events",
+    "read_plant",
+    "read_policy",
+    "read_status",
+    "replay",
+    "simulate",
+    "tune",
+    "write_policy",
+    "write_report",
+    "write_status",
+]

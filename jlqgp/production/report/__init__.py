@@ -1,0 +1,1 @@
+"""The HTML page of a plan, a comparison or a replay."""

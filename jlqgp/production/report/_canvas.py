@@ -1,0 +1,152 @@
+"""What all figures share: colours, axes of time, and the way from Matplotlib to inline SVG."""
+
+import io
+import math
+import re
+import textwrap
+import warnings
+from collections.abc import Callable
+from datetime import UTC
+from typing import NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+from matplotlib import dates, style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from .._plant import Plant
+
+# Blue and vermilion, from Okabe and Ito's set for colour-blind readers, differ in lightness too.
+COLOURS = {
+    "ink": "#1c2430",
+    "muted": "#586170",
+    "rule": "#dde1e7",
+    "closed": "#f0f1f4",
+    "blue": "#0072b2",
+    "mid": "#9cc8e4",
+    "pale": "#d8e9f4",
+    "red": "#d55e00",
+}
+_WIDE, _NARROW = 9.4, 3.9  # inches
+_MOST_CLOSURES = 60
+_STYLE = {
+    "svg.fonttype": "none",  # text stays text, in any script that the browser knows
+    "text.parse_math": False,
+    "font.size": 9.5,
+    "text.color": COLOURS["ink"],
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.labelcolor": COLOURS["muted"],
+    "axes.edgecolor": COLOURS["rule"],
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.spines.left": False,
+    "axes.grid": True,
+    "axes.grid.axis": "y",
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": COLOURS["rule"],
+    "grid.linewidth": 0.6,
+    "xtick.color": COLOURS["rule"],
+    "xtick.labelcolor": COLOURS["muted"],
+    "ytick.labelcolor": COLOURS["muted"],
+    "ytick.left": False,
+    "lines.linewidth": 1.6,
+}
+
+
+class Picture(NamedTuple):
+    """One figure, laid out for a page and for a phone, so that its text is legible on both."""
+
+    wide: Markup
+    narrow: Markup
+
+
+def picture(name: str, draw: Callable[[Figure, bool], object]) -> Picture:
+    """`draw(figure, narrow)` sets its height and fills it. `name` is unique on the page."""
+
+    def svg(narrow: bool) -> Markup:
+        settings = _STYLE | {"svg.hashsalt": f"{name} {narrow}"}
+        with style.context(["default", settings]), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+            figure = Figure((_NARROW if narrow else _WIDE, 3), layout="constrained")
+            draw(figure, narrow)
+            text = io.StringIO()
+            blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+            figure.savefig(text, format="svg", metadata=blank, transparent=True)
+        found = text.getvalue()
+        # Matplotlib numbers its groups alike in every figure, and an id must be unique.
+        return Markup(re.sub(r'<g id="[^"]*"', "<g", found[found.index("<svg") :]))
+
+    return Picture(svg(False), svg(True))
+
+
+def label(name: str, width: int) -> str:
+    """A name on at most two lines."""
+    if len(name) <= width:
+        return name
+    name = name if len(name) <= 2 * width else name[: 2 * width - 1] + "…"
+    lines = textwrap.wrap(name, width)
+    return "\n".join(lines if len(lines) <= 2 else [name[:width], name[width:]])
+
+
+def count_axis(axes: Axes, unit: str, ticks: int = 7) -> None:
+    axes.set_ylabel(unit)
+    axes.yaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
+    axes.yaxis.set_major_formatter(FuncFormatter(_number))
+
+
+class Clock(NamedTuple):
+    """A span of the plan as a horizontal axis, in dates if the plant has them."""
+
+    plant: Plant
+    begin: float
+    end: float
+
+    def at(self, hours: float | np.ndarray) -> np.ndarray:
+        start = self.plant.start
+        if start is None:
+            return np.asarray(hours)
+        return dates.date2num(start.replace(tzinfo=None)) + np.asarray(hours) / 24
+
+    def closures(self) -> list[tuple[float, float]]:
+        """The spans outside working time, unless they are too many to draw."""
+        calendar = self.plant.calendar
+        if calendar is None:
+            return []
+        spans = [np.append(0, calendar.closes), np.append(calendar.opens, self.end)]
+        found = [(a, b) for a, b in np.clip(spans, self.begin, self.end).T.tolist() if a < b]
+        return found if len(found) <= _MOST_CLOSURES else []
+
+    def frame(self, axes: Axes, ticks: int, titled: bool = True) -> None:
+        if closed := self.closures():
+            spans = [(self.at(a).item(), (self.at(b) - self.at(a)).item()) for a, b in closed]
+            whole = axes.get_xaxis_transform()
+            limits = axes.get_ylim()
+            axes.broken_barh(spans, (0, 1), transform=whole, facecolor=COLOURS["closed"], zorder=0)
+            axes.set_ylim(limits)
+        axes.set_xlim(self.at(self.begin).item(), self.at(self.end).item())
+        if self.plant.start is None:
+            axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
+            axes.xaxis.set_major_formatter(FuncFormatter(_number))
+        else:
+            locator = dates.AutoDateLocator(UTC, minticks=2, maxticks=ticks + 1)
+            if 48 <= self.end - self.begin <= 24 * 70:  # in even steps, across a month's end too
+                days = math.ceil((self.end - self.begin) / 24 / (ticks + 1))
+                locator = dates.DayLocator(interval=days, tz=UTC)
+            day = "%a\n%d %b"
+            formats = ["%Y", "%b\n%Y", day, "%H:%M", "%H:%M", "%H:%M:%S"]
+            zero = [*formats[:3], day, day, formats[-1]]
+            axes.xaxis.set_major_locator(locator)
+            axes.xaxis.set_major_formatter(
+                dates.ConciseDateFormatter(locator, UTC, formats, None, zero, show_offset=False)
+            )
+        if titled and self.plant.start is None:
+            axes.set_xlabel("hours from the start")
+
+
+def _number(value: float, _: object) -> str:
+    return f"{value + 0:,.10g}".replace("-", "−")

@@ -1,0 +1,133 @@
+"""What a result was computed from: the plant's figures, and the files that held them."""
+
+import hashlib
+import math
+from collections.abc import Iterable
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._plant import Plant
+from .._timeline import total_demand, working_hours
+from ..files._text import FilePath, decode, read_bytes
+from ._words import when
+
+_SHOWN_BYTES = 200_000
+# By the names of a plant file: the field of the Plant, and the value that goes without saying.
+_STAGE = {
+    "holding_cost": ("holding_cost", 0),
+    "stock": ("stock", 0),
+    "buffer": ("buffer", math.inf),
+    "yield": ("good_share", 1),
+    "noise": ("noise", 0),
+}
+_WORKSTATION = {
+    name: (name, usual)
+    for name, usual in {
+        "rate": None,
+        "age": 0,
+        "mtbf": math.inf,
+        "weibull_shape": 1,
+        "max_life": math.inf,
+        "mttr": None,
+        "pm_interval": math.inf,
+        "pm_duration": 0,
+        "pm_capacity": 0,
+        "repair_cv": 1,
+        "pm_cv": 1,
+        "age_after_repair": 0,
+        "age_after_pm": 0,
+    }.items()
+} | {"ages by usage": ("ages_by_usage", False), "random PM": ("random_pm", False)}
+
+
+class Source(NamedTuple):
+    name: str
+    sha256: str | None  # None for a pipe, which cannot be read again
+    text: str | None  # of a small TOML file
+
+
+def sources(files: Iterable[FilePath]) -> list[Source]:
+    found = []
+    for path in dict.fromkeys(map(Path, files)):
+        if path.exists() and not path.is_file():
+            found.append(Source(str(path), None, None))
+            continue
+        data = read_bytes(path, 2**31)
+        shown = path.suffix.lower() == ".toml" and len(data) <= _SHOWN_BYTES
+        text = decode(data, path) if shown else None
+        found.append(Source(str(path), hashlib.sha256(data).hexdigest(), text))
+    return found
+
+
+def versions() -> dict[str, str]:
+    try:
+        return {name: version(name) for name in ("jlqgp", "jax")}
+    except PackageNotFoundError:
+        return {"jlqgp": "unknown (not installed)"}
+
+
+def general(plant: Plant) -> dict[str, str]:
+    hours = working_hours(plant.calendar, 0 * plant.horizon, plant.horizon)
+    costs = {f"{name} cost": _text(value) for name, value in vars(plant.costs).items() if value}
+    return {
+        **({"start": when(plant, 0)} if plant.start else {}),
+        "horizon": f"{_text(plant.horizon)} h",
+        "working time": f"{_text(hours)} h",
+        "demand": f"{_text(total_demand(plant))} pieces",
+        "crews": str(plant.crews or "one for every stop"),
+        "review": f"{_text(plant.review)} h",
+        "buffer_clear_time": f"{_text(plant.buffer_clear_time)} h",
+    } | costs
+
+
+def stage_fields(plant: Plant) -> dict[str, dict[str, str]]:
+    return _fields(plant.stages, _STAGE)
+
+
+def workstation_fields(plant: Plant) -> dict[str, dict[str, str]]:
+    return _fields(plant.workstations, _WORKSTATION)
+
+
+def differences(base: Plant, other: Plant) -> list[str]:
+    """What a what-if changes, in words."""
+    old, new = _described(base), _described(other)
+    found = [f"without {name}" for name in old if name not in new]
+    for name, fields in new.items():
+        if name not in old:
+            found.append(f"with {name}")
+            continue
+        for field in {**old[name], **fields}:
+            before, after = (part.get(field, "–") for part in (old[name], fields))
+            if before != after:
+                found.append(f"{name}{': ' * bool(name)}{field} {before} → {after}")
+    return found
+
+
+def _described(plant: Plant) -> dict[str, dict[str, str]]:
+    demand = plant.demand
+    steps = zip(demand.starts.tolist(), demand.rates.tolist(), strict=True)
+    orders = zip(demand.order_names, demand.due.tolist(), demand.quantity.tolist(), strict=True)
+    return {
+        "": general(plant) | {f"demand rate from {when(plant, t)}": _text(x) for t, x in steps},
+        **{f"stage {name}": fields for name, fields in stage_fields(plant).items()},
+        **{f"workstation {name}": fields for name, fields in workstation_fields(plant).items()},
+        **{f"order {n}": {"due": when(plant, t), "quantity": _text(x)} for n, t, x in orders},
+    }
+
+
+def _fields(part: Any, fields: dict[str, tuple[str, Any]]) -> dict[str, dict[str, str]]:
+    """Each entry's values that are not the usual ones."""
+    entries: dict[str, dict[str, str]] = {name: {} for name in part.names}
+    for heading, (field, usual) in fields.items():
+        if (values := getattr(part, field)) is not None:
+            for entry, value in zip(entries.values(), values.tolist(), strict=True):
+                if value != usual:
+                    entry[heading] = "yes" if value is True else _text(value)
+    return entries
+
+
+def _text(value: Any) -> str:
+    return f"{np.asarray(value).item():,.7g}"

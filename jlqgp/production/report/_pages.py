@@ -1,0 +1,128 @@
+"""What each kind of page shows, as the values that its template is filled with."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._advice import STATUS_WORDS, loads
+from .._capacity import capacity
+from .._compare import Comparison
+from .._estimates import Estimate
+from .._plan import Plan
+from .._plant import MAINTENANCE, LineState, Plant
+from .._replay import Replay
+from .._simulate import maintained
+from .._tune import has_costs
+from ..policies import Policy
+from . import _figures
+from ._canvas import Clock
+from ._course import Course, Stop, known_course, planned_stops, recorded_stops, spread
+from ._inputs import differences
+
+Values = dict[str, Any]
+_MOST_STOPS = 300  # in one panel of the timeline
+
+
+def plan_page(plant: Plant, plan: Plan, start: LineState | None, seed: int) -> Values:
+    policy, schedule = plan.policy, plan.schedule
+    plant = maintained(plant, policy)
+    random = spread(plant, policy, start, seed, plan.figures.paths)
+    course = known_course(plant, [s.time for s in schedule], [s.stock for s in schedule])
+    planned = planned_stops(plant, policy, start)
+    # The first rates that are not all 0: the line may be closed, or have stock enough for now.
+    first = next((s for s in schedule if any(s.rates)), schedule[0])
+    # A policy that was tuned as its own baseline is no rival to itself.
+    itself = plan.savings.get(policy.name) == Estimate(0, 0)
+    tuned = plan.losses.keys() - {"hedging"} or (itself and policy.name in plan.losses)
+    unit = "piece-hours of stock" if plan.least_stock else "cost"
+    lanes = {"If nothing fails": planned, "One random path": random.sample}
+    return {
+        "plan": plan,
+        "first": first,
+        "loads": loads(plant, first),
+        "rivals": [name for name in plan.baselines if not (itself and name == policy.name)],
+        "maintenance": [stop for stop in planned if stop.status == MAINTENANCE],
+        "band_paths": random.paths,
+        "output": _figures.output("output", plant, random.course, random.course.stock),
+        "tuning": _figures.tuning(dict(sorted(plan.losses.items())), unit) if tuned else None,
+        **_line(plant, policy, start),
+        **_over_time(plant, course, lanes),
+    }
+
+
+def replay_page(plant: Plant, replay: Replay, start: LineState | None) -> Values:
+    steps, end = replay.steps, float(replay.state.time)
+    times, stocks = [s.time for s in steps], [s.stock for s in steps]
+    course = known_course(plant, [*times, end], [*stocks, replay.state.stock.tolist()])
+    stops = recorded_stops(steps, end)
+    return {
+        "replay": replay,
+        "stops": stops,
+        "lowest": float(course.stock[-1].min()),
+        "lowest_time": float(course.times[course.stock[-1].argmin()]),
+        "output": _figures.output("output", plant, course, course.stock[-1:]),
+        "utilisation": _figures.utilisation(plant, steps, end),
+        **_line(plant, replay.policy, start),
+        **_over_time(plant, course, {"As recorded": stops}),
+    }
+
+
+def comparison_page(plants: Mapping[str, Plant], comparison: Comparison, seed: int) -> Values:
+    base, *others = plants
+    best = min(others, key=lambda name: comparison.differences[name]["cost"].mean)
+    shown = {}
+    for number, name in enumerate((base, best)):
+        plant, policy = plants[name], comparison.policies[name]
+        random = spread(plant, policy, None, seed, comparison.figures[name].paths)
+        course = random.course
+        shown[name] = _line(plant, policy, None) | {
+            "output": _figures.output(f"output {number}", plant, course, course.stock),
+            "band_paths": random.paths,
+            "closed": bool(Clock(plant, 0, float(plant.horizon)).closures()),
+        }
+    return {
+        "comparison": comparison,
+        "plants": plants,
+        "base": base,
+        "best": best,
+        "shown": shown,
+        "changes": {name: differences(plants[base], plants[name]) for name in others},
+        "begin": 0.0,
+        "end": float(plants[base].horizon),
+        **_line(plants[base], comparison.policies[base], None),
+    }
+
+
+def _line(plant: Plant, policy: Policy, start: LineState | None) -> Values:
+    """The stages, for the diagram."""
+    state, stations = start or LineState.initial(plant), plant.workstations
+    mean, load, _ = map(np.asarray, capacity(maintained(plant, policy)))
+    statuses = [STATUS_WORDS[status] for status in state.status.tolist()]
+    members = list(zip(stations.stage, stations.names, statuses, strict=True))
+    stages = [
+        {
+            "name": name,
+            "capacity": float(mean[k]),
+            "load": float(load[k]),
+            "bottleneck": k == mean.argmin(),
+            "stock": float(state.stock[k]),
+            "workstations": {station: status for at, station, status in members if at == k},
+        }
+        for k, name in enumerate(plant.stages.names)
+    ]
+    return {"plant": plant, "stages": stages, "priced": has_costs(plant)}
+
+
+def _over_time(plant: Plant, course: Course, lanes: Mapping[str, Sequence[Stop]]) -> Values:
+    begin, end = float(course.times[0]), float(course.times[-1])
+    crowded = [stops[_MOST_STOPS].begin for stops in lanes.values() if len(stops) > _MOST_STOPS]
+    cut = min([time for time in crowded if time > begin], default=end)
+    return {
+        "begin": begin,
+        "end": end,
+        "closed": bool(Clock(plant, begin, end).closures()),
+        "stocks": _figures.stocks(plant, course),
+        "timeline": _figures.timeline(Clock(plant, begin, cut), lanes),
+        "timeline_end": cut,
+    }

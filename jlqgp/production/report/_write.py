@@ -1,0 +1,102 @@
+"""`write_report`: check the request, fill the template, write the file."""
+
+import functools
+from collections.abc import Iterable, Mapping
+
+import jinja2
+
+from .._compare import Comparison
+from .._errors import InputError
+from .._plan import Plan
+from .._plant import LineState, Plant
+from .._replay import Replay
+from ..files import check_writable, write_text
+from ..files._text import FilePath
+from . import _inputs, _words
+from ._canvas import COLOURS
+from ._pages import Values, comparison_page, plan_page, replay_page
+
+
+def write_report(
+    path: FilePath,
+    plant: Plant | Mapping[str, Plant],
+    result: Plan | Comparison | Replay,
+    *,
+    start: LineState | None = None,
+    seed: int = 0,
+    files: Iterable[FilePath] = (),
+    command: str | None = None,
+) -> None:
+    """Write a result as one HTML page that needs no other file and no network.
+
+    Give the `plant` (for a comparison, the named plants), `start` and `seed` that gave `result`.
+    The page records the input `files`, with their checksums, and the `command` that makes it again.
+    """
+    check_writable(path)
+    write_page(path, plant, result, start, seed, _inputs.sources(files), command)
+
+
+def write_page(
+    path: FilePath,
+    plant: Plant | Mapping[str, Plant],
+    result: Plan | Comparison | Replay,
+    start: LineState | None,
+    seed: int,
+    sources: list[_inputs.Source],
+    command: str | None,
+) -> None:
+    """`write_report`, with input files that were read earlier."""
+    template, values = _page(plant, result, start, seed)
+    page = _templates().get_template(template)
+    text = page.render(values, seed=seed, sources=sources, command=command)
+    # A file's name may hold bytes that are not text.
+    write_text(path, text.encode(errors="replace").decode())
+
+
+def _page(
+    plant: Plant | Mapping[str, Plant], result: object, start: LineState | None, seed: int
+) -> tuple[str, Values]:
+    if isinstance(result, Comparison):
+        if not isinstance(plant, Mapping) or list(plant) != list(result.figures):
+            raise InputError("plant must be the named plants that were given to compare().")
+        if start is not None:
+            raise InputError("A comparison begins at time 0. Leave out start.")
+        return "compare.html", comparison_page(plant, result, seed)
+    if not isinstance(result, Plan | Replay):
+        raise InputError(
+            f"result is a {type(result).__name__}. Give what plan(), compare() or replay() returned."
+        )
+    first = result.schedule[0] if isinstance(result, Plan) else result.steps[0]
+    sizes = len(first.stock), len(first.status)
+    if not isinstance(plant, Plant) or sizes != (
+        plant.stages.stock.size,
+        plant.workstations.age.size,
+    ):
+        raise InputError("plant is not the line of this result. Give the one that it came from.")
+    begin = 0.0 if start is None else float(start.time)
+    if begin != first.time:
+        raise InputError(
+            f"The result begins at {first.time:g} h, but start at {begin:g} h. "
+            "Give the start that the result came from."
+        )
+    if isinstance(result, Plan):
+        return "plan.html", plan_page(plant, result, start, seed)
+    return "replay.html", replay_page(plant, result, start)
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("jlqgp.production.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {
+        "amount": _words.amount,
+        "pieces": _words.pieces,
+        "percent": _words.percent,
+    }
+    templates.globals.update(colours=COLOURS, when=_words.when, inputs=_inputs, zip=zip)
+    return templates
