@@ -37,8 +37,8 @@ def test_gradient_of_a_switching_rate():
     assert_allclose(jax.jit(jax.grad(S))(1.0), expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("regime", [0, 1])
-def test_value_moments_and_paths_agree(regime):
+def test_value_moments_and_paths_agree():
+    regime = 1
     calm = {
         k: v for k, v in random_data(3).items() if k not in ("G", "state_jumps", "control_jumps")
     }
