@@ -7,16 +7,19 @@ import textwrap
 import warnings
 from collections.abc import Callable
 from datetime import UTC
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from markupsafe import Markup
 from matplotlib import dates, style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._plant import Plant
+from ._words import when
 
 # Blue and vermilion, from Okabe and Ito's set for colour-blind readers, differ in lightness too.
 COLOURS = {
@@ -84,13 +87,20 @@ def picture(name: str, draw: Callable[[Figure, bool], object]) -> Picture:
     return Picture(svg(False), svg(True))
 
 
-def label(name: str, width: int) -> str:
-    """A name on at most two lines."""
-    if len(name) <= width:
-        return name
-    name = name if len(name) <= 2 * width else name[: 2 * width - 1] + "…"
-    lines = textwrap.wrap(name, width)
-    return "\n".join(lines if len(lines) <= 2 else [name[:width], name[width:]])
+def label(name: str, inches: float, weight: Literal["normal", "bold"] = "normal") -> str:
+    """A name on at most two lines of that width, cut short if it must be."""
+    font = FontProperties(size=10, weight=weight)
+
+    def fits(line: str) -> bool:
+        return text_to_path.get_text_width_height_descent(line, font, False)[0] <= 72 * inches
+
+    lines = [name]
+    for width in range(min(len(name), 60), 1, -1):
+        lines = textwrap.wrap(name, width)
+        lines = lines if len(lines) <= 2 else [name[:width], name[width : 2 * width - 1] + "…"]
+        if all(map(fits, lines)):
+            break
+    return "\n".join(lines)
 
 
 def count_axis(axes: Axes, unit: str, ticks: int = 7) -> None:
@@ -129,23 +139,26 @@ class Clock(NamedTuple):
             axes.broken_barh(spans, (0, 1), transform=whole, facecolor=COLOURS["closed"], zorder=0)
             axes.set_ylim(limits)
         axes.set_xlim(self.at(self.begin).item(), self.at(self.end).item())
+        axis, days = axes.xaxis, (self.end - self.begin) / 24
         if self.plant.start is None:
-            axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
-            axes.xaxis.set_major_formatter(FuncFormatter(_number))
+            axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
+            axis.set_major_formatter(FuncFormatter(_number))
+            unit = "hours from the start"
         else:
             locator = dates.AutoDateLocator(UTC, minticks=2, maxticks=ticks + 1)
-            if 48 <= self.end - self.begin <= 24 * 70:  # in even steps, across a month's end too
-                days = math.ceil((self.end - self.begin) / 24 / (ticks + 1))
-                locator = dates.DayLocator(interval=days, tz=UTC)
-            day = "%a\n%d %b"
+            if 2 <= days <= 70:  # in even steps, across a month's end too
+                locator = dates.DayLocator(interval=math.ceil(days / (ticks + 1)), tz=UTC)
+            day = "%a\n%d" if days <= 14 else "%d\n%b"
             formats = ["%Y", "%b\n%Y", day, "%H:%M", "%H:%M", "%H:%M:%S"]
             zero = [*formats[:3], day, day, formats[-1]]
-            axes.xaxis.set_major_locator(locator)
-            axes.xaxis.set_major_formatter(
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(
                 dates.ConciseDateFormatter(locator, UTC, formats, None, zero, show_offset=False)
             )
-        if titled and self.plant.start is None:
-            axes.set_xlabel("hours from the start")
+            first_day = when(self.plant, self.begin).rpartition(" ")[0]
+            unit = f"{'time' if days < 2 else 'days' if days <= 70 else 'date,'} from {first_day}"
+        if titled:
+            axes.set_xlabel(unit)
 
 
 def _number(value: float, _: object) -> str:

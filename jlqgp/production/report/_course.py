@@ -60,7 +60,7 @@ def demand_by(plant: Plant, times: Times) -> Times:
 
 def known_course(plant: Plant, times: Sequence[float], stocks: Sequence[Sequence[float]]) -> Course:
     """A row for each stage, from its stock at each change of rates and at the end."""
-    knots, rows = np.array(times), np.array(stocks).T
+    knots, rows = np.array(times, float), np.array(stocks, float).T
     grid = _grid(plant, knots[0], knots[-1], knots)
     # Finished stock jumps at an order, but stock plus demand is straight between the knots.
     rows[-1] += demand_by(plant, knots)
@@ -128,6 +128,9 @@ def _changes(steps: Step, path: int) -> list[tuple[float, np.ndarray]]:
 
 def _grid(plant: Plant, begin: float, end: float, changes: Times) -> Times:
     grid = np.linspace(begin, end, _POINTS + 1)
+    if plant.calendar is not None and grid[1] - grid[0] > 6:
+        # Always at the same time of day, or the points would beat against the shifts.
+        grid = np.append(np.arange(begin, end, 24 * np.ceil((grid[1] - grid[0]) / 24)), end)
     for known in map(np.asarray, (plant.demand.due, plant.demand.starts, changes)):
         inside = known[(begin < known) & (known < end)]
         grid = np.union1d(grid, inside if inside.size <= _POINTS else [])

@@ -79,9 +79,9 @@ def timeline(clock: Clock, lanes: Mapping[str, Sequence[Stop]]) -> Picture:
     names = clock.plant.workstations.names
 
     def draw(figure: Figure, narrow: bool) -> None:
-        labels = [label(name, 25 if narrow else 32) for name in names]
+        labels = [label(name, 2 if narrow else 2.4) for name in names]
         row = 0.34 if any("\n" in text for text in labels) else 0.21
-        figure.set_figheight((row * len(names) + 0.85) * (len(lanes) if narrow else 1))
+        figure.set_figheight((row * len(names) + 1) * (len(lanes) if narrow else 1))
         shape = (len(lanes), 1) if narrow else (1, len(lanes))
         panels = figure.subplots(*shape, squeeze=False, sharey=True).ravel()
         for axes, (title, stops) in zip(panels, lanes.items(), strict=True):
@@ -105,7 +105,7 @@ def tuning(losses: Mapping[str, Sequence[float]], unit: str) -> Picture:
     def draw(figure: Figure, narrow: bool) -> None:
         figure.set_figheight(2.1 * (len(losses) if narrow else 1))
         shape = (len(losses), 1) if narrow else (1, len(losses))
-        panels = figure.subplots(*shape, squeeze=False, sharey=True).ravel()
+        panels = figure.subplots(*shape, squeeze=False).ravel()
         for axes, (name, values) in zip(panels, losses.items(), strict=True):
             steps, window = np.arange(1, len(values) + 1), np.ones(min(len(values), 15))
             counts = np.convolve(np.ones(len(values)), window, "same")
@@ -125,9 +125,13 @@ def _stage_panels(figure: Figure, narrow: bool, clock: Clock) -> Iterator[Axes]:
     figure.set_figheight(0.3 + rows * (1.45 if narrow else 1.7 if rows > 1 else 2.1))
     for k, name in enumerate(names):
         axes = figure.add_subplot(rows, columns, k + 1)
-        axes.set_title(label(name, 26))
+        axes.set_title(label(name, figure.get_figwidth() / columns - 1, "bold"))
         yield axes
-        clock.frame(axes, 4 if columns == 3 else 6, titled=k + columns >= len(names))
+        clock.frame(
+            axes,
+            4 if columns == 3 and not clock.plant.start else 6,
+            titled=k + columns >= len(names),
+        )
 
 
 def _at_least_a_piece(axes: Axes) -> None:

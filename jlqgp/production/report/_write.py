@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterable, Mapping
 
 import jinja2
+from markupsafe import Markup
 
 from .._compare import Comparison
 from .._errors import InputError
@@ -64,14 +65,11 @@ def _page(
         return "compare.html", comparison_page(plant, result, seed)
     if not isinstance(result, Plan | Replay):
         raise InputError(
-            f"result is a {type(result).__name__}. Give what plan(), compare() or replay() returned."
+            f"result is a {type(result).__name__}. Give that of plan, compare or replay."
         )
     first = result.schedule[0] if isinstance(result, Plan) else result.steps[0]
-    sizes = len(first.stock), len(first.status)
-    if not isinstance(plant, Plant) or sizes != (
-        plant.stages.stock.size,
-        plant.workstations.age.size,
-    ):
+    sizes = isinstance(plant, Plant) and (plant.stages.stock.size, plant.workstations.age.size)
+    if not isinstance(plant, Plant) or sizes != (len(first.stock), len(first.status)):
         raise InputError("plant is not the line of this result. Give the one that it came from.")
     begin = 0.0 if start is None else float(start.time)
     if begin != first.time:
@@ -84,6 +82,14 @@ def _page(
     return "replay.html", replay_page(plant, result, start)
 
 
+def _moment(plant: Plant, hours: float) -> Markup:
+    """A time whose date never breaks at a hyphen."""
+    words = _words.when(plant, hours).split()
+    return Markup(" ").join(
+        Markup("<time>{}</time>").format(word) if "-" in word else word for word in words
+    )
+
+
 @functools.cache
 def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
@@ -93,10 +99,7 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {
-        "amount": _words.amount,
-        "pieces": _words.pieces,
-        "percent": _words.percent,
-    }
-    templates.globals.update(colours=COLOURS, when=_words.when, inputs=_inputs, zip=zip)
+    templates.filters.update(amount=_words.amount, pieces=_words.pieces, percent=_words.percent)
+    templates.filters.update(utilisation="{:.1%}".format)
+    templates.globals.update(colours=COLOURS, when=_moment, inputs=_inputs, zip=zip)
     return templates

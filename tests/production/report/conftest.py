@@ -1,0 +1,126 @@
+"""One small line with hostile names, its three reports, and Chromium to read them."""
+
+import contextlib
+import io
+import json
+import os
+import shutil
+from types import SimpleNamespace
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from jlqgp import production
+from jlqgp.cli import main
+
+NAMES = ["<script>alert(1)</script>", "$x_1$", "[red]"]
+PLANT = """
+horizon = 48
+demand = 4
+[calendar]
+start = 2026-03-02 06:00:00
+shifts = ["06:00-22:00"]
+[costs]
+backlog = 2
+shortfall = 10
+[[order]]
+name = "</td><img src=x>"
+due = 30
+quantity = 420
+[[order]]
+name = "{{ 7 * 7 }}"
+due = 48
+quantity = 150
+[[stage]]
+name = "$a^$ 旋盤"
+holding_cost = 0.05
+workstation = [
+  { name = "<script>alert(1)</script>", rate = 20, mtbf = 15, mttr = 2 },
+  { name = "$x_1$", rate = 15, mtbf = 40, mttr = 3, pm_interval = 20, pm_duration = 0 },
+]
+[[stage]]
+name = "</svg>&amp;_WWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWW"
+holding_cost = 0.15
+stock = 25
+workstation = [
+  { name = "[red]", rate = 32, mtbf = 30, mttr = 2, pm_interval = 10, pm_duration = 1 },
+]
+"""
+EVENTS = "time,workstation,event,duration\n3,[red],failure,11\n26,$x_1$,maintenance,2\n"
+OFFLINE = "gpu quic background-networking component-update sync"
+
+
+@pytest.fixture(scope="session")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    (folder / "line.toml").write_text(PLANT, "utf-8")
+    (folder / "faster.toml").write_text(PLANT.replace("rate = 32", "rate = 35"), "utf-8")
+    (folder / "events.csv").write_text(EVENTS, "utf-8")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def plant(folder):
+    return production.read_plant(folder / "line.toml")
+
+
+def reported(folder, command, *arguments):
+    """Run a command: its JSON, its report, and the result that both came from."""
+    results, function, out = [], getattr(production, command), io.StringIO()
+
+    def keep(*args, **options):
+        results.append(function(*args, **options))
+        return results[-1]
+
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(out):
+        patch.chdir(folder)
+        patch.setattr(production, command, keep)
+        assert main([command, *arguments, "--json", "--report", f"{command}.html"]) == 0
+    path = folder / f"{command}.html"
+    return SimpleNamespace(json=json.loads(out.getvalue()), path=path, result=results[0])
+
+
+@pytest.fixture(scope="session")
+def plan(folder):
+    options = "--policy", "hedging", "--paths", "300", "--seed", "7"
+    return reported(folder, "plan", "line.toml", *options)
+
+
+@pytest.fixture(scope="session")
+def compare(folder):
+    options = "--policy", "flat-out", "--paths", "300"
+    return reported(folder, "compare", "line.toml", "faster.toml", *options)
+
+
+@pytest.fixture(scope="session")
+def replay(folder):
+    return reported(folder, "replay", "line.toml", "events.csv", "--policy", "demand")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium")
+    if chromium is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("there is no chromium on PATH")
+    flags = ["--no-first-run", *(f"--disable-{feature}" for feature in OFFLINE.split())]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=flags)
+
+
+@pytest.fixture
+def visit(browser):
+    """Open a file. Any other request, and any message, error or dialog, fails the test."""
+    context, events = browser.new_context(offline=True), []
+
+    def open_page(path):
+        page = context.new_page()
+        page.on("request", lambda request: request.url == path.as_uri() or events.append(request))
+        page.on("dialog", lambda dialog: (events.append(dialog), dialog.dismiss()))
+        page.on("console", lambda message: events.append(message))
+        page.on("pageerror", lambda error: events.append(error))
+        page.goto(path.as_uri())
+        return page
+
+    yield open_page
+    context.close()
+    assert events == []
