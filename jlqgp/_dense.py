@@ -14,14 +14,13 @@ from ._coefficients import Scalar
 NODES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
 
 
-def lagrange(share: Scalar, nodes: np.ndarray = NODES) -> Float[Array, " nodes"]:
+def lagrange(share: Scalar) -> Float[Array, " nodes"]:
     """The weight of each node's value at `share` of a step."""
-    own = np.eye(len(nodes), dtype=bool)
-    gaps = np.where(own, 1, nodes[:, None] - nodes).astype(share.dtype)
-    factors = jnp.where(own, 1, (share - nodes.astype(share.dtype)) / gaps)
-    weights = factors[:, 0]
-    for j in range(1, len(nodes)):
-        weights *= factors[:, j]
+    own = np.eye(len(NODES), dtype=bool)
+    gaps = np.where(own, 1, NODES[:, None] - NODES).astype(share.dtype)
+    weights = jnp.ones(len(NODES), share.dtype)
+    for j, node in enumerate(NODES.astype(share.dtype)):
+        weights *= jnp.where(own[j], 1, (share - node) / gaps[:, j])
     return weights
 
 

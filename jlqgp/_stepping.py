@@ -1,7 +1,7 @@
 """What each Diffrax step sees: the flat system, its error control, and a guard on the solver."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import diffrax
 import equinox as eqx
@@ -153,6 +153,11 @@ class Guarded(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
             kind = "lax" if isinstance(adjoint, diffrax.ForwardMode) else "bounded"
             solver = eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda x: x is None)
         self.solver = solver  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    @property
+    def root_finder(self) -> Any:
+        """Diffrax gives an implicit solver its tolerances through this."""
+        return cast(Any, self.solver).root_finder
 
     def order(self, terms: Any) -> int | None:
         return self.solver.order(terms)

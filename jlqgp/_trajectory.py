@@ -122,7 +122,7 @@ def _read(result: Any, reader: Callable[..., Array], status: Array, t: Array, *x
     else:
         # In blocks, so that the matrices behind a small output never exist all at once.
         flat = [jnp.broadcast_to(a, shape).ravel() for a in (status, t)] + flat
-        block = max(2**20 // math.prod(result._trajectory.shape), 1)
+        block = max(2**17 // math.prod(result._trajectory.shape), 1)
         values = jax.lax.map(lambda row: one(*row), flat, batch_size=min(block, len(flat[0])) or 1)
     return values.reshape(shape + values.shape[1:])
 
