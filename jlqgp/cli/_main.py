@@ -1,7 +1,5 @@
 """Run one command, and turn however it ends into an exit code."""
 
-import os
-import sys
 import warnings
 
 from cyclopts import CycloptsError
@@ -22,7 +20,6 @@ def dispatch(tokens: list[str]) -> int:
             warnings.showwarning = _show_warning
             warnings.filterwarnings("default", category=UserWarning)
             app(tokens, print_error=False, exit_on_error=False, result_action="return_value")
-        sys.stdout.flush()
     except InputError as error:
         complain(f"error: {error}")
         return 2
@@ -30,10 +27,6 @@ def dispatch(tokens: list[str]) -> int:
         command = " ".join(["jlqgp", *app.parse_commands(tokens)[0]])
         complain(f"error: {error} See `{command} --help`.")
         return 2
-    except BrokenPipeError:
-        # The reader, such as `head`, has left. Python would fail again on flushing at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
     return 0
 
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -21,7 +22,7 @@ _UNLIMITED_WIDTH = 10_000
 
 def print_json(result: Mapping[str, Any]) -> None:
     """Print one strict JSON object. A number that is not finite becomes null."""
-    print(json.dumps(_plain(result), indent=2, allow_nan=False))
+    _write(json.dumps(_plain(result), indent=2, allow_nan=False) + "\n")
 
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -35,15 +36,16 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
     for row in cells:
         table.add_row(*map(Text, row))
     console = Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH)
-    if title:
-        console.print(Text(_printable(title, sys.stdout), style="bold"))
-    console.print(table)
-    console.print()
+    with console.capture() as drawn:
+        if title:
+            console.print(Text(_printable(title, sys.stdout), style="bold"))
+        console.print(table)
+    _write(drawn.get() + "\n")
 
 
 def say(text: str = "") -> None:
     """Print a line on standard output."""
-    print(_printable(text, sys.stdout))
+    _write(_printable(text, sys.stdout) + "\n")
 
 
 def complain(text: str) -> None:
@@ -68,6 +70,14 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
             progress.update(bars[task], completed=done, total=total)
 
         yield report
+
+
+def _write(text: str) -> None:
+    try:
+        print(text, end="", flush=True)
+    except BrokenPipeError:
+        # The reader, such as `head`, has left. The command's files are still to be written.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _plain(value: Any) -> Any:

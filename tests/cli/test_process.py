@@ -47,6 +47,20 @@ print(len(jax.make_jaxpr(use)().eqns))
     assert python(code) == "0\n"  # an array made on import would be traced, and leak
 
 
+def test_files_are_written_though_the_reader_has_left(tmp_path):
+    body = """
+        from jlqgp.cli._output import print_json, print_table, say
+        print_table("", ["a"], [[1]]), say("b"), print_json({})
+        open("written", "w").close()
+    """
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as out:
+        command = [sys.executable, "-c", program(body)]
+        done = subprocess.run(command, cwd=tmp_path, stdout=out, stderr=subprocess.PIPE)
+    assert (done.returncode, done.stderr, os.listdir(tmp_path)) == (0, b"", ["written"])
+
+
 # Each is stuck for hours where Python's handler cannot end it, once it has said "ready".
 STUCK = {
     "in native code": """
