@@ -4,6 +4,7 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -50,8 +51,9 @@ class Dense(eqx.Module):
         last = jnp.maximum(jnp.sum(jnp.isfinite(self.ends)) - 2, 0)
         step = jnp.clip(jnp.searchsorted(self.ends, elapsed) - 1, 0, last)
         weights = lagrange(share_of(elapsed, self.ends[step], self.ends[step + 1]))
-        # A gather a node fuses into the sum, so that `vmap` allocates only its output.
-        return sum(
-            (weights[j] * self.samples[step, j, :size] for j in range(1, len(NODES))),
-            start=weights[0] * self.samples[step, 0, :size],
-        )
+
+        # Node by node, so that reading many times never holds all their samples at once.
+        def add(node: Any, total: Array) -> Array:
+            return total + weights[node] * self.samples[step, node, :size]
+
+        return jax.lax.fori_loop(0, len(NODES), add, jnp.zeros(size, self.samples.dtype))
