@@ -67,7 +67,7 @@ def least_cost(plant: production.Plant, dt: float) -> float:
 
 
 def optimum(plant: production.Plant, dt: float) -> tuple[float, float]:
-    """The optimum in continuous time, extrapolated from two steps, and the size of that correction."""
+    """The optimum in continuous time, extrapolated from two steps, and the correction made."""
     coarse, fine = least_cost(plant, 2 * dt), least_cost(plant, dt)
     return (4 * fine - coarse) / 3, abs(fine - coarse) / 3  # the error falls with dt²
 

@@ -38,7 +38,7 @@ def value_and_gradient(moving: Job, fixed: Job) -> tuple[Float[Array, ""], Job]:
         return loop.begin(path), Near.none_yet(job, path) if jumps else None
 
     shape = jax.eval_shape(begin, job.chunks[0])
-    moved = _moved_by_rates(loop, shape[0])
+    moved = _moved_by_rates(loop, shape[0], job.objective.figure)
 
     def derive(function: Any, now: Progress) -> tuple[Any, Any]:
         """`function(job, now)` with its pullback to the moving parts of both."""
@@ -56,8 +56,9 @@ def value_and_gradient(moving: Job, fixed: Job) -> tuple[Float[Array, ""], Job]:
         def finish(state: State) -> _Adjoint:
             end, near = state
             score, back = derive(Job.score, end)
-            boundary = (near.plan, pull(job, path, near, score)) if near else (None, None)
-            return _Adjoint(job.share(path) @ score, *back(job.share(path)), *boundary)
+            gradient, on_state = back(job.share(path))
+            plan, on_margin = (near.plan, pull(job, path, near, score)) if near else (None, None)
+            return _Adjoint(job.share(path) @ score, gradient, on_state, plan, on_margin)
 
         def retreat(now: Progress, later: _Adjoint) -> _Adjoint:
             def step(job: Job, now: Progress) -> tuple[Progress, Array | None]:
@@ -88,15 +89,16 @@ def _taped(state: State) -> Progress:
     return dataclasses.replace(state[0], totals=None)
 
 
-def _moved_by_rates(loop: Loop, now: Progress) -> Progress:
+def _moved_by_rates(loop: Loop, now: Progress, figure: str) -> Progress:
     """Which parts of the state depend on the rates that were run. The start depends on none."""
     usage = loop.line.workstations.ages_by_usage is not None
     timed = usage or loop.limited
-    parts = {"stock": True, "held": True, "totals": True, "worst_order": True}
+    parts = {"stock": True, "held": True, "worst_order": True}
     parts |= {"time": timed, "wake": usage, "clocks": usage}
 
     def mark(name: str) -> Any:
         moves = parts.get(name, False)
         return jax.tree.map(lambda x: moves and x.dtype == now.time.dtype, getattr(now, name))
 
-    return Progress(**{field.name: mark(field.name) for field in dataclasses.fields(now)})
+    moved = Progress(**{field.name: mark(field.name) for field in dataclasses.fields(now)})
+    return eqx.tree_at(lambda p: getattr(p.totals, figure), moved, True)

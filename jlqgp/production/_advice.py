@@ -78,7 +78,7 @@ def outlook(
     stock = np.asarray(states[-1].stock[:, 0] / loop.line.finished_per_stock).tolist()
     idle = dict.fromkeys(("rates", "constrained", "regular"), [0.0] * len(stock))
     path.append(dataclasses.replace(path[-1], time=float(plant.horizon), stock=stock, **idle))
-    running = np.flatnonzero(np.asarray(start.status) == UP)
+    running = np.flatnonzero(np.asarray(start.status) == UP).tolist()
     return path, {plant.workstations.names[j]: _rates_without(loop, j) for j in running}
 
 
@@ -100,7 +100,7 @@ def _merged(path: list[Stretch]) -> list[Stretch]:
 
 
 def bottleneck(plant: Plant, policy: Policy) -> Bottleneck:
-    mean, load, _ = capacity(maintained(plant, policy))
+    mean, load, *_ = capacity(maintained(plant, policy))
     stage = int(np.argmin(mean))
     return Bottleneck(plant.stages.names[stage], float(mean[stage]), float(load[stage]))
 
@@ -121,7 +121,7 @@ def repair_worth(
     for j in failing:
         mttr = stations.mttr.at[j].add(-hours[j])
         runs.append((eqx.tree_at(lambda p: p.workstations.mttr, plant, mttr), policy))
-    paths = min(paths, 2**15, affordable_paths(runs, 0.5))
+    paths = min(paths, 2**15, affordable_paths(runs, 0.1))
     result = tally(runs, key, paths, start, workers, "Pricing repair time")
     return {
         stations.names[j]: RepairWorth(float(hours[j]), result.estimate("cost", 0, less=run))

@@ -11,6 +11,7 @@ from ._lives import mean_cycle
 from ._model import pm_loss
 from ._plant import Plant
 from ._timeline import total_demand, working_hours
+from .policies._ahead import Ahead
 
 
 class Capacity(NamedTuple):
@@ -19,6 +20,8 @@ class Capacity(NamedTuple):
     mean: Float[Array, " K"]  # an hour of working time, stops included
     load: Float[Array, " K"]  # demand over the horizon, as a share of that
     stop: Float[Array, " K"]  # what a typical stop costs the stage at the line's pace
+    room: Float[Array, " K"]
+    ahead: Float[Array, ""]  # the most finished stock that known demand calls for
 
 
 @jax.jit
@@ -37,4 +40,6 @@ def capacity(plant: Plant) -> Capacity:
     length = squares / jnp.maximum(line.by_stage((repair + pm) / cycle)[:, 0], 1e-30)
     share = line.by_stage(stations.rate**2)[:, 0] / line.by_stage(stations.rate)[:, 0] ** 2
     length = jnp.clip(length, jnp.minimum(plant.review, plant.horizon) / 10, plant.horizon)
-    return Capacity(mean, total_demand(plant) / (hours * mean), pace * share * length)
+    room = jnp.full_like(mean, jnp.inf) if line.room is None else line.room[:, 0]
+    ahead = Ahead.of(line, mean.min(keepdims=True), jnp.zeros(1)).needed.max()
+    return Capacity(mean, total_demand(plant) / (hours * mean), pace * share * length, room, ahead)

@@ -123,8 +123,8 @@ def _timing_slopes(job: Job, names: tuple[str, ...], path: PathNumbers) -> Float
 
     def moved(step: Float[Array, ""]) -> Float[Array, " P"]:
         fields = dict(zip(names, values * (1 + step * own), strict=True))
-        where = lambda j: j.loop.line.workstations
-        return eqx.tree_at(where, job, dataclasses.replace(stations, **fields)).run(path)
+        own_stations = dataclasses.replace(stations, **fields)
+        return eqx.tree_at(lambda j: j.loop.line.workstations, job, own_stations).run(path)
 
     high, low = jax.lax.map(moved, jnp.array([_TIMING_STEP, -_TIMING_STEP]))
     rise = own @ (job.share(path) * (high - low)) * count / (2 * _TIMING_STEP)

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PyTree, UInt32
 
 from ._loop import Loop, Progress
 from ._objective import Objective
-from ._simulate import chunks, sound
+from ._pool import lanes
+from ._simulate import sound
 from ._streams import Streams
 
 PathNumbers = UInt32[Array, " P"]
@@ -25,7 +26,10 @@ class Job(eqx.Module):
 
     @property
     def chunks(self) -> UInt32[Array, "chunks P"]:
-        return chunks(0, self.paths)
+        """The numbers of the paths that run side by side. The last chunk may run over."""
+        count = -(-self.paths // lanes())
+        width = -(-self.paths // count)
+        return jnp.arange(count * width, dtype=jnp.uint32).reshape(count, width)
 
     def share(self, path: PathNumbers) -> Float[Array, " P"]:
         """Each path's weight in the mean."""

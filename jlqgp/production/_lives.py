@@ -75,14 +75,18 @@ def unit_duration(
 ) -> Values:
     """A gamma draw of mean 1. With a cv of 1 it is `exponential` itself, to keep common numbers."""
     spread = (cv > 0) & (cv != 1)
+    shapes, keys = jnp.where(spread, cv, 1).ravel() ** -2, jnp.stack(bits, -1).reshape(-1, 2)
 
-    def gamma() -> Values:
-        shape = jnp.where(spread, cv, 1) ** -2
-        keys = jax.random.wrap_key_data(jnp.stack(bits, -1).reshape(-1, 2), impl="threefry2x32")
-        return jax.vmap(jax.random.gamma)(keys, shape.ravel()).reshape(cv.shape) / shape
+    # A gamma draw costs as much as five whole events, so only those who want one get one.
+    def some(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        waiting, drawn = carry
+        (who,) = jnp.nonzero(waiting, size=-(-waiting.size // 16), fill_value=waiting.size)
+        own = jax.random.wrap_key_data(keys[who], impl="threefry2x32")
+        gamma = jax.vmap(jax.random.gamma)(own, shapes[who]) / shapes[who]
+        return waiting.at[who].set(False), drawn.at[who].set(gamma)
 
-    drawn = jax.lax.cond(jnp.any(spread & wanted), gamma, lambda: exponential)
-    return jnp.where(spread, drawn, jnp.where(cv == 0, 1, exponential))
+    start = (spread & wanted).ravel(), jnp.where(cv == 0, 1, exponential).ravel()
+    return jax.lax.while_loop(lambda carry: carry[0].any(), some, start)[1].reshape(cv.shape)
 
 
 def stop_left(

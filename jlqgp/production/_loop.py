@@ -110,9 +110,12 @@ class Loop(eqx.Module):
             pace=Pace(jnp.int32(0), start.time, jnp.int32(0)),
         )
 
-    def running(self, now: Progress) -> Bool[Array, ""]:
-        patience = 1000 + 20 * len(now.clocks.age) + self.line.timeline.ends.size
-        return jnp.any(self.unfinished(now)) & (now.pace.stalled < patience)
+    def running(self, now: Progress, few: Int[Array, ""] | int = 0) -> Bool[Array, ""]:
+        """Whether more than `few` paths can still go on."""
+        return (jnp.sum(self.unfinished(now), dtype=jnp.int32) > few) & ~self.stalled(now)
+
+    def stalled(self, now: Progress) -> Bool[Array, ""]:
+        return now.pace.stalled > 1000 + 20 * len(now.clocks.age) + self.line.timeline.ends.size
 
     def unfinished(self, now: Progress) -> Bool[Array, " P"]:
         left = now.time < self.end

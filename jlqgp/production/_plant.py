@@ -7,8 +7,8 @@ plant pays only for the features it has.
 from datetime import datetime
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
 from ._errors import InputError
@@ -116,7 +116,9 @@ class LineState(eqx.Module):
     def initial(cls, plant: Plant) -> "LineState":
         """Time 0, with every workstation up and the plant's own ages and stocks."""
         age = plant.workstations.age
-        return cls(jnp.zeros_like(plant.horizon), plant.stages.stock, jnp.full(age.shape, UP), age)
+        return cls(
+            jnp.zeros_like(plant.horizon), plant.stages.stock, jnp.full(age.shape, UP, int), age
+        )
 
     def check(self, plant: Plant) -> None:
         """Refuse a state of another line, or one from outside the horizon."""
@@ -129,7 +131,7 @@ class LineState(eqx.Module):
                     f"LineState.{field} has shape {jnp.shape(value)}, but this plant needs "
                     f"{shape}. Start from LineState.initial(plant), or use read_status."
                 )
-        if any(isinstance(x, jax.core.Tracer) for x in (self.time, plant.horizon)):
+        if any(isinstance(x, Tracer) for x in (self.time, plant.horizon)):
             return
         if not 0 <= float(self.time) < float(plant.horizon):
             raise InputError(

@@ -94,7 +94,7 @@ def _covering(stops: Stops, workstation: int, time: float) -> tuple[float, float
 
 def _with_known_ends(plant: Plant, stops: Stops, start: LineState) -> LineState:
     until = np.full(start.age.shape, np.nan) if start.until is None else np.array(start.until)
-    for j in np.flatnonzero((np.asarray(start.status) != UP) & np.isnan(until)):
+    for j in np.flatnonzero((np.asarray(start.status) != UP) & np.isnan(until)).tolist():
         until[j] = _covering(stops, j, float(start.time))[1]
         if np.isnan(until[j]):
             raise InputError(
@@ -105,7 +105,7 @@ def _with_known_ends(plant: Plant, stops: Stops, start: LineState) -> LineState:
 
 
 def _changed(blocks: Any, last: Progress) -> bool:
-    """Whether a new segment begins just at the end, so that the next rates are yet to be planned."""
+    """Whether a new segment begins just at the end, so that its rates are yet to be planned."""
     moved = np.concatenate([steps.hours[:, 0] for steps in blocks]) > 0
     segments = np.concatenate([steps.floor.segment.index[:, 0] for steps in blocks])
     return bool(segments[moved][-1] != last.segment[0])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -26,7 +27,7 @@ def seed_key(seed: int, use: int = 0) -> PRNGKeyArray:
     """The key of the reported paths, or of a `use` that must not see them."""
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"seed must be a whole number from 0 to 2⁶³ − 1, got {seed!r}.")
-    words = np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+    words = jnp.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     return jax.random.fold_in(key, use) if use else key
 
@@ -50,11 +51,11 @@ def tally(
     block = min(block_size(plant) for plant, _ in runs)
     result = Tally(len(runs))
     workers.report(task, 0, 1)
-    loops = list(workers.map(lambda run: random_loop(*run, key, start), runs))
+    loops = list(workers.map(lambda run: random_loop(run[0], run[1], key, start), runs))
 
     def extend(total: int) -> None:
         jobs = [(loop, first) for first in range(result.paths, total, block) for loop in loops]
-        done = workers.map(lambda job: _block(*job, block, total, figure, wear), jobs)
+        done = workers.map(lambda job: _block(job[0], job[1], block, total, figure, wear), jobs)
         for together in zip(*[done] * len(loops), strict=True):
             values, late = zip(*together, strict=True)
             result.add(np.stack(values, axis=1), list(late))

@@ -5,7 +5,7 @@ Coordinates are in the plant's own scales, so that one step size suits every pla
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from ._plant import Plant
 from .policies import HedgingPolicy, PaperPolicy, Policy, TargetPolicy
 
 Point = dict[str, Array]
+Kind = TypeVar("Kind", bound=Policy)
 _KNOTS = 10
 _MOST_REVIEWS = 2000  # further than this from the horizon, a target is constant
 
@@ -29,12 +30,13 @@ def starting_policy(plant: Plant, kind: type[Policy]) -> Policy:
     if kind not in (HedgingPolicy, TargetPolicy):
         return kind()
     scales = jax.tree.map(np.asarray, capacity(plant))
-    stock = scales.stop.copy()
-    if plant.stages.buffer is not None:  # a level that cannot be reached has no gradient
-        stock = np.minimum(stock, np.asarray(plant.stages.buffer) / 2 + 1e-3 * stock)
-    stock = np.cumsum(stock[::-1])[::-1]
+    own = scales.stop.copy()
     if kind is HedgingPolicy:
-        return HedgingPolicy(stock)
+        # It knows no other way to be ready for an order.
+        own[-1] += scales.ahead * (scales.load.max() < 1)
+        return HedgingPolicy(_downstream_sum(jnp.minimum(own, 0.8 * scales.room)))
+    # A level that cannot be reached has no gradient.
+    stock = np.asarray(_downstream_sum(jnp.minimum(own, scales.room / 2)))
     K, W = len(stock), len(plant.workstations.names)
     review = min(float(plant.review), float(plant.horizon))
     last = min(float(plant.horizon), _MOST_REVIEWS * review)
@@ -58,14 +60,15 @@ def starting_policy(plant: Plant, kind: type[Policy]) -> Policy:
     )
 
 
-class AbstractChart(eqx.Module):
+class AbstractChart(eqx.Module, Generic[Kind]):
     """Coordinates around a starting policy, which lies at 0."""
 
-    start: eqx.AbstractVar[Policy]
-    unit: eqx.AbstractVar[Float[Array, " K"]]  # the pieces of a typical stop of each stage
-    step: eqx.AbstractClassVar[float]  # for Adam, at its largest
+    start: Kind
+    unit: Float[Array, " K"]  # the pieces of a typical stop of each stage
+    room: Float[Array, " K"]
+    step: ClassVar[float]  # for Adam, at its largest
     # Whether the weights enter the LQGP problem, so that each step must solve it anew.
-    solves: eqx.AbstractClassVar[bool]
+    solves: ClassVar[bool]
 
     @abc.abstractmethod
     def origin(self) -> Point: ...
@@ -84,9 +87,7 @@ class AbstractChart(eqx.Module):
         return {field: getattr(self.start, field) * jnp.exp(point[field]) for field in fields}
 
 
-class _NoChart(AbstractChart):
-    start: Policy
-    unit: Float[Array, " K"]
+class _NoChart(AbstractChart[Policy]):
     step = 0.1
     solves = False
 
@@ -97,9 +98,7 @@ class _NoChart(AbstractChart):
         return self.start
 
 
-class _PaperChart(AbstractChart):
-    start: PaperPolicy
-    unit: Float[Array, " K"]
+class _PaperChart(AbstractChart[PaperPolicy]):
     step = 0.15
     solves = True
 
@@ -113,9 +112,7 @@ class _PaperChart(AbstractChart):
         return point | {"surplus": point["surplus"] - min(shift, 20)}
 
 
-class _HedgingChart(AbstractChart):
-    start: HedgingPolicy
-    unit: Float[Array, " K"]
+class _HedgingChart(AbstractChart[HedgingPolicy]):
     step = 0.15
     solves = False
 
@@ -123,18 +120,17 @@ class _HedgingChart(AbstractChart):
         return self._zeros("stock")
 
     def policy(self, point: Point) -> Policy:
-        # Each buffer's share stays positive: a stage held back by the one before has no gradient.
+        # Each buffer's share stays between 0 and its room: beyond either there is no gradient.
         own = self.start.stock - jnp.append(self.start.stock[1:], 0)
-        own = jnp.where(own > 0, own, 1e-3 * self.unit) * jnp.exp(point["stock"])
+        own = jnp.minimum(jnp.maximum(own, 1e-3 * self.unit), 0.99 * self.room)
+        own = 1 / (jnp.exp(-point["stock"]) * (1 / own - 1 / self.room) + 1 / self.room)
         return dataclasses.replace(self.start, stock=_downstream_sum(own))
 
     def safer(self, point: Point, shift: float) -> Point:
         return point | {"stock": point["stock"] + min(shift, 20)}
 
 
-class _TargetChart(AbstractChart):
-    start: TargetPolicy
-    unit: Float[Array, " K"]
+class _TargetChart(AbstractChart[TargetPolicy]):
     step = 0.1
     solves = False
 
@@ -183,7 +179,9 @@ _CHARTS: dict[type, Any] = {
 
 
 def chart_for(plant: Plant, policy: Policy) -> AbstractChart:
-    return _CHARTS.get(type(policy), _NoChart)(policy, capacity(plant).stop)
+    scales = capacity(plant)
+    room = jnp.maximum(scales.room, 1e-6 * scales.stop)
+    return _CHARTS.get(type(policy), _NoChart)(policy, scales.stop, room)
 
 
 def _downstream_sum(own: Array) -> Array:

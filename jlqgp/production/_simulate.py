@@ -6,13 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ._errors import InputError
 from ._events import AbstractEvents, RandomEvents
 from ._line import Line
 from ._loop import Loop, Progress
 from ._plant import LineState, Plant
+from ._pool import run_pool
 from ._rows import positive
 from ._totals import final_cost, final_tracking
 from ._wear import Wear
@@ -75,7 +77,7 @@ def check_request(plant: Plant, policy: Policy, paths: int, start: LineState | N
 
 def checked(paths: Paths) -> Paths:
     """Raise if a path has no cost. Under `jit` the NaN is left to speak for itself."""
-    if not isinstance(paths.cost, jax.core.Tracer) and np.isnan(paths.cost).any():
+    if not isinstance(paths.cost, Tracer) and np.isnan(paths.cost).any():
         raise InputError(UNFINISHED)
     return paths
 
@@ -106,15 +108,6 @@ def random_loop(plant: Plant, policy: Policy, key: PRNGKeyArray, start: LineStat
     return build_loop(plant, policy, policy._solve(plant), RandomEvents.of(plant, key), start)
 
 
-def chunks(first: Any, paths: int) -> UInt32[Array, "chunks P"]:
-    """The numbers of the paths, in chunks that run side by side. The last may run over."""
-    # On a CPU a chunk should stay in the cache. It takes as many steps as its longest path.
-    width = 512 if jax.default_backend() == "cpu" else 65536
-    count = -(-paths // width)
-    width = -(-paths // count)
-    return first + jnp.arange(count * width, dtype=jnp.uint32).reshape(count, width)
-
-
 def sound(loop: Loop, end: Progress, figure: Float[Array, " P"]) -> Float[Array, " P"]:
     """`figure`, but NaN on a path that was cut short or whose policy could not be solved."""
     solved = jnp.array([~jnp.isnan(x).any() for x in jax.tree.leaves(loop.controller)]).all()
@@ -140,14 +133,13 @@ def sample(loop: Loop, first: Any, paths: int, wear: Wear | None) -> tuple[Paths
     """The paths numbered from `first`, and the charge for the `wear` that each has added."""
     loop = _no_derivative(loop)
 
-    def chunk(path: UInt32[Array, " P"]) -> tuple[Paths, Array]:
-        begin = loop.begin(path, each_order=True)
-        end = loop.run(begin, path)
-        ends = [wear(x.clocks.status, x.clocks.age) if wear else 0 * x.time for x in (begin, end)]
-        return figures(loop, end), ends[1] - ends[0]
+    def results(end: Progress) -> tuple[Paths, Array]:
+        if wear is None:
+            return figures(loop, end), jnp.zeros_like(end.time)
+        before = wear(loop.start.status[:, None], loop.start.age[:, None])
+        return figures(loop, end), wear(end.clocks.status, end.clocks.age) - before
 
-    results = jax.lax.map(chunk, chunks(first, paths))
-    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:paths], results)
+    return run_pool(loop, results, first, paths)
 
 
 @eqx.filter_custom_jvp

@@ -64,12 +64,14 @@ def there_and_back(passes: Passes, state: PyTree, tape: Tape) -> tuple[PyTree, T
         ended = ~passes.running(state)
         adjoint = jax.lax.cond(ended, passes.finish, lambda _: adjoint, state)
         reverses = ended | (number == wanted)
-        adjoint = jax.lax.fori_loop(
-            0,
-            jnp.where(reverses, count, 0),
-            lambda i, adjoint: passes.retreat(_read(steps, count - 1 - i), adjoint),
-            adjoint,
-        )
+
+        def backward(i: Array, carry: Any) -> Any:
+            # Reading a step ahead keeps the reading out of the arithmetic, which can then vectorise.
+            taped, adjoint = carry
+            return _read(steps, jnp.maximum(count - 2 - i, 0)), passes.retreat(taped, adjoint)
+
+        last = _read(steps, jnp.maximum(count - 1, 0))
+        _, adjoint = jax.lax.fori_loop(0, jnp.where(reverses, count, 0), backward, (last, adjoint))
         wanted = jnp.where(reverses, number - 1, wanted)
         number = jnp.where(reverses, jnp.minimum(wanted, slots - 2), number + 1)
         earlier = _read(checkpoints, jnp.maximum(number, 0))

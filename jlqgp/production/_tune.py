@@ -192,7 +192,7 @@ def _downtime_prices(tuner: Tuner, plant: Plant, policy: Policy) -> np.ndarray:
         ), policy
 
     prices = np.zeros_like(lengths)
-    tuned = np.flatnonzero(np.isfinite(stations.pm_interval))
+    tuned = np.flatnonzero(np.isfinite(stations.pm_interval)).tolist()
     for j in tuned:
         runs = [probed(j, length) for length in (*lengths[:, j], 0)]
         paths = min(2**15, affordable_paths(runs, 0.3 / len(tuned)))

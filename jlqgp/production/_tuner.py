@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import jlqgp
 
+from ._errors import InputError
 from ._estimates import Tally
 from ._gradient import mean_score
 from ._objective import Objective, Risk
@@ -81,9 +82,9 @@ class Tuner:
             origin["pm_interval"] = jnp.zeros_like(self.plant.workstations.rate)
         if not origin:
             return policy
-        objective = self.objective
+        objective, zero = self.objective, jnp.zeros(())
         if allowed is not None:
-            origin["log_price"] = zero = jnp.zeros(())
+            origin["log_price"] = zero
             risk = Risk(zero + allowed, chart.unit[-1] / 4, zero, zero)
             objective = dataclasses.replace(objective, risk=risk)
         paths, steps = tuning_size(self.plant, policy)
@@ -91,6 +92,7 @@ class Tuner:
         bound = step_bound(self.plant, policy)
         loss = _Loss(self.plant, self.start, chart, solved, objective, paths, bound)
 
+        self._try([policy], _CHOICE, 2, f"Tuning {policy.name}")  # refuses a start that cannot run
         point = self._descend(loss, origin, steps, f"Tuning {policy.name}")
         candidates = [policy, *others, loss.policy(point)]
         trial = self._try(candidates, _CHOICE, 2**16, f"Checking {policy.name}")
@@ -114,6 +116,12 @@ class Tuner:
             progress=functools.partial(self.workers.report, task),
         )
         self.losses.setdefault(loss.chart.start.name, []).extend(tuning.losses.tolist())
+        try:
+            self._try(
+                [loss.policy(tuning.weights)], _CHOICE, 2, f"Checking {loss.chart.start.name}"
+            )
+        except InputError:  # it has diverged to weights that cannot even be run
+            return point
         return tuning.weights
 
     def _try(self, policies: list[Policy], use: int, paths: int, task: str) -> Tally:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from ._loop import NOISE_TICKS
 from ._plant import Plant
@@ -37,7 +38,7 @@ def expected_steps(plant: Plant, policy: Policy | None) -> float:
 def step_bound(plant: Plant, policy: Policy) -> int:
     """Steps that few paths exceed. It is coarse, so that new values seldom compile anew."""
     timing = plant.horizon, plant.review, plant.workstations, policy.pm_interval
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(timing)):
+    if any(isinstance(x, Tracer) for x in jax.tree.leaves(timing)):
         return 3072
     steps = 1.3 * expected_steps(plant, policy) + 20
     return 3 * 4 ** math.ceil(math.log(steps / 3, 4))

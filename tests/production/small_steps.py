@@ -11,7 +11,10 @@ def run(plant, levels, paths, dt, seed):
     """Cost, output, failures and PMs of each path under hedging, and which orders were late."""
     random, w, stages = np.random.default_rng(seed), plant.workstations, plant.stages
     W, K = len(w.names), len(stages.names)
-    field = lambda name: np.array(getattr(w, name))
+
+    def field(name):
+        return np.array(getattr(w, name))
+
     member = np.arange(K) == np.array(w.stage)[:, None]
     good, room, noise = map(np.array, (stages.good_share, stages.buffer, stages.noise))
     worth = np.append(np.cumprod(good[::-1])[::-1][1:], 1)  # of a piece after each stage

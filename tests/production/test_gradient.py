@@ -75,7 +75,7 @@ def test_the_value_is_the_exact_mean_and_new_values_do_not_recompile():
     assert len(traces) == before
     policy = production.PaperPolicy(*np.exp(STRONG))
     exact = production.simulate(plant, policy, key=jax.random.key(3), paths=200_000).cost[:8192]
-    assert value == pytest.approx(exact.mean(), rel=1e-10)
+    assert float(value) == pytest.approx(float(exact.mean()), rel=1e-10)
 
 
 @pytest.mark.parametrize("status", [[1, 1, 2, 0, 0], [0, 0, 0, 1, 1], [1, 1, 1, 1, 1], [0] * 5])
@@ -109,7 +109,10 @@ def test_target_gradients_equal_differences_on_the_same_paths():
     policy = starting_policy(plant, production.TargetPolicy)
     names = [name for name in policy.weights() if name != "knots"]
     point = {n: getattr(policy, n) + 0.1 * random.random(getattr(policy, n).shape) for n in names}
-    places = lambda p: (p.workstations.rate, p.demand.rates, p.demand.quantity, p.costs.backlog)
+
+    def places(p):
+        return p.workstations.rate, p.demand.rates, p.demand.quantity, p.costs.backlog
+
     point |= dict(zip(("rate", "demand", "quantity", "backlog"), places(plant), strict=True))
 
     @jax.jit
@@ -122,9 +125,9 @@ def test_target_gradients_equal_differences_on_the_same_paths():
     gradient = cost(point)[1]
     for name, value in point.items():
         way = random.normal(size=value.shape)
-        high, low = (cost(point | {name: value + step * way})[0] for step in (1e-6, -1e-6))
+        high, low = (float(cost(point | {name: value + step * way})[0]) for step in (1e-6, -1e-6))
         assert np.any(gradient[name] != 0), name
-        assert np.sum(gradient[name] * way) == pytest.approx(
+        assert float(np.sum(gradient[name] * way)) == pytest.approx(
             (high - low) / 2e-6, rel=2e-3, abs=1e-4
         ), name
 
@@ -140,7 +143,7 @@ def test_a_path_longer_than_the_tape_has_the_same_gradient():
     gradient = jax.grad(cost)(stock, 3)  # three steps on the tape, and one checkpoint
     for k, way in enumerate(1e-5 * np.eye(2)):
         slope = (cost(stock + way, 3) - cost(stock - way, 3)) / 2e-5
-        assert gradient[k] == pytest.approx(slope, rel=1e-5)
+        assert float(gradient[k]) == pytest.approx(float(slope), rel=1e-5)
 
 
 def test_the_gradient_for_pm_age_and_mtbf_counts_the_stops_that_change_kind():

@@ -41,7 +41,7 @@ def test_reported_figures_are_those_of_the_exact_paths():
         )
     wilson = stats.binomtest(int(paths.miss.sum()), count).proportion_ci(method="wilson")
     assert dataclasses.astuple(figures.miss_probability) == pytest.approx(
-        (paths.miss.mean(), *wilson)
+        (np.mean(np.asarray(paths.miss)), *wilson)
     )
     quantiles = list(figures.output_quantiles.values())
     assert quantiles == pytest.approx(np.percentile(paths.output, [5, 50, 95]))

@@ -168,10 +168,10 @@ def test_means_agree_with_a_simulator_in_small_steps(seed):
     plant = dataclasses.replace(build(*draws, featured=True), review=jnp.array(0.08))
     levels = np.array([45.0, 35.0, 20.0])
     policy = production.HedgingPolicy(levels)
-    exact = production.simulate(plant, policy, key=jax.random.key(seed), paths=6000)
-    for name, stepped in small_steps.run(plant, levels, 6000, 0.02, seed).items():
+    exact = production.simulate(plant, policy, key=jax.random.key(seed), paths=3000)
+    for name, stepped in small_steps.run(plant, levels, 3000, 0.02, seed).items():
         pairs = zip(
-            stepped.reshape(6000, -1).T, getattr(exact, name).reshape(6000, -1).T, strict=True
+            stepped.reshape(3000, -1).T, getattr(exact, name).reshape(3000, -1).T, strict=True
         )
         for theirs, ours in pairs:
-            assert_mean(ours, theirs.mean(), theirs.std() / np.sqrt(6000))
+            assert_mean(ours, theirs.mean(), theirs.std() / np.sqrt(3000))

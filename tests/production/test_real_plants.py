@@ -25,7 +25,10 @@ def run(text, paths, policy=FLAT_OUT, start=None):
 def two_stage_output(fail, repair, room, cells=400):
     """Two stages of rate 1, by the Markov chain on a grid of the buffer's level."""
     size, moves = cells + 1, np.zeros((4 * (cells + 1),) * 2)
-    index = lambda level, a, b: 4 * level + 2 * a + b
+
+    def index(level, a, b):
+        return 4 * level + 2 * a + b
+
     for level in range(size):
         for a in (0, 1):
             for b in (0, 1):

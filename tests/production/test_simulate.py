@@ -146,6 +146,6 @@ def test_a_bad_request_is_named():
         production.simulate(plant, policy, key=KEY, paths=0)
     with pytest.raises(production.InputError, match="policy must be a Policy"):
         production.simulate(plant, "demand", key=KEY)
+    start = production.LineState.initial(example("tandem"))
     with pytest.raises(production.InputError, match=r"LineState\.status has shape"):
-        start = production.LineState.initial(example("tandem"))
         production.simulate(plant, policy, key=KEY, start=start)

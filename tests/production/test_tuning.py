@@ -59,7 +59,7 @@ def test_other_units_give_the_same_schedule():
 
 def test_hedging_finds_bielecki_and_kumars_level():
     tuned = production.tune(plant_from(schedules.BIELECKI_KUMAR), "hedging")
-    assert tuned.policy.stock[0] == pytest.approx(3.248, rel=0.05)
+    assert float(tuned.policy.stock[0]) == pytest.approx(3.248, rel=0.05)
     assert tuned.after.mean / 5000 == pytest.approx(4.915, rel=0.02)
 
 

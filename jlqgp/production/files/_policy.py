@@ -101,7 +101,7 @@ def _table(path: FilePath, document: dict[str, Any], name: str, keys: Any) -> di
     return table
 
 
-def _numbers(key: str, value: Any) -> np.ndarray:
+def _numbers(key: str, value: Any) -> Any:
     cells = np.array(value, dtype=object)
     if not all(type(cell) in (int, float) for cell in cells.flat):
         raise InputError(f"{key} is not a list of numbers, or of equally long such lists. {_AGAIN}")
@@ -144,7 +144,8 @@ def _difference(then: dict[str, Any], now: dict[str, Any]) -> str:
         return "its workstations are not one list a stage"
     for stage, old, new in zip(now["stages"], members, now["workstations"], strict=True):
         if old != new:
-            return f"its {quote(stage)} has the workstations {shown(old)}, and the plant's {shown(new)}"
+            own = f"its {quote(stage)} has the workstations {shown(old)}"
+            return f"{own}, and the plant's {shown(new)}"
     return ""
 
 

@@ -5,9 +5,9 @@ import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
 from .._errors import InputError
@@ -31,9 +31,9 @@ class AbstractController(eqx.Module):
     """A policy made ready for one line: whatever it solves has been solved."""
 
     # Whether rates are held between plans. If not, it decides at every event of any kind.
-    holds: eqx.AbstractClassVar[bool]
+    holds: ClassVar[bool]
     # Whether its own rates never run a buffer dry before the next plan.
-    paced: eqx.AbstractClassVar[bool]
+    paced: ClassVar[bool]
     # Whether its decisions have a `margin`.
     jumps: ClassVar[bool] = False
 
@@ -68,7 +68,7 @@ class Policy(eqx.Module):
     `pm_interval`, one value a workstation, replaces the plant's own PM intervals.
     """
 
-    name: eqx.AbstractClassVar[str]
+    name: ClassVar[str]
     _reviews: ClassVar[bool] = False  # whether it plans every `review` hours
     pm_interval: Float[Array, " W"] | None = eqx.field(
         default=None, kw_only=True, converter=_optional_floats
@@ -105,7 +105,7 @@ class Policy(eqx.Module):
                 f"{place} has shape {values.shape}, but this plant needs {shape}. "
                 f"Give one value a {per}."
             )
-        if isinstance(values, jax.core.Tracer):
+        if isinstance(values, Tracer):
             return
         values = np.asarray(values)
         signs = {"": ~np.isnan(values), "positive": values > 0, "at least 0": values >= 0}

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
 import jlqgp
@@ -55,7 +56,7 @@ class TargetPolicy(Policy):
         super()._check(plant)
         K, W, n = len(plant.stages.names), len(plant.workstations.names), max(self.knots.size, 2)
         self._require("knots", (n,), "knot, and at least two")
-        if not isinstance(self.knots, jax.core.Tracer):
+        if not isinstance(self.knots, Tracer):
             knots = np.asarray(self.knots)
             if knots[0] != 0 or np.any(np.diff(knots) <= 0):
                 raise InputError(f"TargetPolicy.knots is {knots.tolist()}. Let them rise from 0.")
@@ -87,7 +88,7 @@ def _responses(knots: Array, effort: Array, salvage: Array) -> Solved:
 
     def one(effort: Array, salvage: Array, profile: Array) -> tuple[Array, Array]:
         problem = target_problem(effort, salvage, knots, profile)
-        solution = jlqgp.solve(problem, ts=ts[::-1], rtol=1e-6, max_steps=2**14, throw=False)
+        solution = jlqgp.solve(problem, ts=ts[::-1], max_steps=2**14, throw=False)
         S, D = jax.vmap(lambda t: (solution.S(t)[0, 0], solution.D(t)[0]))(ts)
         return S / effort, -D / effort
 
