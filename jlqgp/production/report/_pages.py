@@ -97,7 +97,8 @@ def comparison_page(plants: Mapping[str, Plant], comparison: Comparison, seed: i
 def _line(plant: Plant, policy: Policy, start: LineState | None) -> Values:
     """The stages, for the diagram."""
     state, stations = start or LineState.initial(plant), plant.workstations
-    mean, load, _ = map(np.asarray, capacity(maintained(plant, policy)))
+    long_run = capacity(maintained(plant, policy))
+    mean, load = np.asarray(long_run.mean), np.asarray(long_run.load)
     statuses = [STATUS_WORDS[status] for status in state.status.tolist()]
     members = list(zip(stations.stage, stations.names, statuses, strict=True))
     stages = [
