@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 from ._line import Line
 from ._lives import life_left, stop_law, stop_left, unit_duration, weibull_scale
 from ._plant import FAILED, MAINTENANCE, UP, LineState, Plant, Stops, Workstations
-from ._rows import pick, stored
+from ._rows import log, pick, stored
 from ._streams import Streams
 from ._timeline import working_hours
 
@@ -127,7 +127,7 @@ class RandomEvents(AbstractEvents):
         age: Float[Array, "..."],
     ) -> Spell:
         uniform = self._uniform(path, count)
-        exponential = -jnp.log(uniform)
+        exponential = -log(uniform)
         life = life_left(stations, scale, age, uniform, exponential)
         to_pm = jnp.maximum(stations.pm_interval - age, 0)
         if stations.random_pm is not None:

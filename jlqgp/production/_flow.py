@@ -12,14 +12,14 @@ Rates = Float[Array, "K P"]
 
 def realise(line: Line, floor: Floor, wanted: Rates) -> Rates:
     """The highest rates up to `wanted` that take from no empty buffer and add to no full one."""
-    rates = list(wanted)
+    rates, stock = list(wanted), list(floor.stock)
     for k in range(1, line.stages):
-        starved = floor.stock[k - 1] <= line.tiny
+        starved = stock[k - 1] <= line.tiny
         rates[k] = jnp.where(starved & (rates[k - 1] < rates[k]), rates[k - 1], rates[k])
     if line.room is not None:
         intake = floor.segment.demand
         for k in reversed(range(line.stages)):
-            blocked = floor.stock[k] >= line.room[k] - line.tiny
+            blocked = stock[k] >= line.room[k] - line.tiny
             rates[k] = intake = jnp.where(blocked & (intake < rates[k]), intake, rates[k])
     return stored(jnp.stack(rates))
 

@@ -5,6 +5,8 @@ plant's figures are columns. Pieces are counted as the finished pieces that they
 takes yield out of everything else.
 """
 
+import itertools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -22,7 +24,7 @@ class Line(eqx.Module):
     plant: Plant
     timeline: Timeline
     workstations: Workstations  # each field is (W, 1), or (W, P) to differ between paths
-    holding_cost: Float[Array, "K 1"]
+    holding_cost: Float[Array, " K"]
     room: Float[Array, "K 1"] | None
     noise: Float[Array, "K 1"] | None
     finished_per_start: Float[Array, " K"]
@@ -42,7 +44,7 @@ class Line(eqx.Module):
             plant=plant,
             timeline=Timeline.of(plant),
             workstations=jax.tree.map(lambda x: x[:, None], stations),
-            holding_cost=(stages.holding_cost / per_stock)[:, None],
+            holding_cost=stages.holding_cost / per_stock,
             room=None if stages.buffer is None else (stages.buffer * per_stock)[:, None],
             noise=None if stages.noise is None else (stages.noise * per_stock)[:, None],
             finished_per_start=per_start,
@@ -96,7 +98,5 @@ class Floor(eqx.Module):
 
 def surplus_of(stock: Float[Array, "K P"]) -> Float[Array, "K P"]:
     """Output less demand of each stage: all the stock from that stage on."""
-    rows = [stock[-1]]
-    for row in stock[-2::-1]:
-        rows.append(rows[-1] + row)
+    rows = list(itertools.accumulate(reversed(list(stock))))
     return stored(jnp.stack(rows[::-1]))

@@ -2,11 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaincc, gammaln
+from jax.scipy.special import gammaincc, gammaln, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
 from ._plant import FAILED, Workstations
-from ._streams import Words
+from ._rows import log, stored
+from ._streams import Words, threefry, unit
 
 Values = Float[Array, "..."]
 
@@ -18,8 +19,8 @@ def weibull_scale(stations: Workstations) -> Values:
 
 
 def _power(base: Values, exponent: Values) -> Values:
-    # Three times as fast as `**` on a CPU.
-    return jnp.exp(exponent * jnp.log(jnp.maximum(base, jnp.finfo(base.dtype).tiny)))
+    # Several times as fast as `**` on a CPU.
+    return jnp.exp(exponent * log(jnp.maximum(base, jnp.finfo(base.dtype).tiny)))
 
 
 def hazard(stations: Workstations, age: Values, horizon: Float[Array, ""]) -> Values:
@@ -74,19 +75,25 @@ def unit_duration(
     cv: Values, exponential: Values, bits: Words, wanted: Bool[Array, "..."]
 ) -> Values:
     """A gamma draw of mean 1. With a cv of 1 it is `exponential` itself, to keep common numbers."""
+    # Marsaglia and Tsang (2000). `jax.random.gamma` is the same method, but takes as long as five
+    # whole events.
     spread = (cv > 0) & (cv != 1)
-    shapes, keys = jnp.where(spread, cv, 1).ravel() ** -2, jnp.stack(bits, -1).reshape(-1, 2)
+    shape = 1 / jnp.where(spread, cv, 1) ** 2
+    d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
 
-    # A gamma draw costs as much as five whole events, so only those who want one get one.
-    def some(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        waiting, drawn = carry
-        (who,) = jnp.nonzero(waiting, size=-(-waiting.size // 16), fill_value=waiting.size)
-        own = jax.random.wrap_key_data(keys[who], impl="threefry2x32")
-        gamma = jax.vmap(jax.random.gamma)(own, shapes[who]) / shapes[who]
-        return waiting.at[who].set(False), drawn.at[who].set(gamma)
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, waiting, drawn = carry
+        for_normal, for_test = (stored(unit(word)) for word in threefry(bits, (count, count)))
+        normal = stored(ndtri(for_normal))
+        cube = (1 + normal / jnp.sqrt(9 * d)) ** 3
+        limit = normal**2 / 2 + d * (1 - cube + log(jnp.maximum(cube, 1e-30)))
+        accepted = waiting & (log(for_test) < limit) & (cube > 0)
+        return count + 1, waiting & ~accepted, jnp.where(accepted, d * cube, drawn)
 
-    start = (spread & wanted).ravel(), jnp.where(cv == 0, 1, exponential).ravel()
-    return jax.lax.while_loop(lambda carry: carry[0].any(), some, start)[1].reshape(cv.shape)
+    start = jnp.uint32(0), spread & wanted, jnp.zeros_like(exponential)
+    gamma = jax.lax.while_loop(lambda carry: carry[1].any(), attempt, start)[2]
+    gamma *= jnp.where(shape < 1, jnp.exp(-exponential / shape), 1)
+    return jnp.where(spread, gamma / shape, jnp.where(cv == 0, 1, exponential))
 
 
 def stop_left(

@@ -1,7 +1,11 @@
 """Arithmetic on arrays with a row for each stage or workstation and a column for each path."""
 
+import functools
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 Values = Float[Array, "..."]
@@ -14,6 +18,24 @@ def stored(x: Values) -> Values:
     that it is spread over, and it drops optimisation barriers first. It never repeats a division.
     """
     return x / jnp.where(jnp.isnan(x), 2, 1)
+
+
+@jax.custom_jvp
+def log(x: Values) -> Values:
+    """The logarithm of positive, normal numbers, to rounding. XLA's own does not vectorise."""
+    info = jnp.finfo(x.dtype)
+    whole = jnp.dtype(f"int{info.bits}")
+    bits = jax.lax.bitcast_convert_type(x, whole)
+    # x is 2ⁿ · m with m within a factor √2 of 1, and log m = 2 atanh((m − 1) / (m + 1)).
+    n = (bits - np.array(0.5**0.5, x.dtype).view(whole)) >> info.nmant
+    m = jax.lax.bitcast_convert_type(bits - (n << info.nmant), x.dtype)
+    s, series = (m - 1) / (m + 1), 0.0
+    for odd in range(21, 0, -2):
+        series = series * (s * s) + 2 / odd
+    return stored(n.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def ratio(top: Values, bottom: Values) -> Values:
@@ -30,12 +52,24 @@ def least(a: Values, b: Values) -> Values:
     return jnp.where(a <= b, a, b)
 
 
+def weighted_sum(weights: Float[Array, " K"], values: Float[Array, "K P"]) -> Float[Array, " P"]:
+    """Row by row: XLA hands a product and a sum to a library that takes fifty times as long."""
+    return functools.reduce(jnp.add, (w * row for w, row in zip(weights, values, strict=True)))
+
+
+def mix(weights: Float[Array, "K W"], values: Float[Array, "W P"]) -> Float[Array, "K P"]:
+    """The matrix product, in blocks: a wider one meets a very slow kernel in reverse mode."""
+    cuts = np.arange(10, len(values), 10)
+    blocks = zip(jnp.split(weights, cuts, axis=1), jnp.split(values, cuts), strict=True)
+    return functools.reduce(jnp.add, (w @ x for w, x in blocks))
+
+
 def pick(values: Array, who: Int[Array, " P"]) -> Array:
     """Row `who` on each path, of a column or of an array with a value for each path."""
     if values.shape[1] == 1:
         return values[:, 0].at[who].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    chosen = jnp.arange(len(values), dtype=who.dtype)[:, None] == who
-    return jnp.sum(jnp.where(chosen, values, 0), axis=0, dtype=values.dtype)
+    place = who * who.size + jnp.arange(who.size, dtype=who.dtype)
+    return values.ravel().at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def first(times: Float[Array, "W P"]) -> tuple[Float[Array, " P"], Int[Array, " P"]]:

@@ -28,6 +28,12 @@ def threefry(key: Words, counter: Words) -> Words:
     return a, b
 
 
+def unit(word: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """A number strictly between 0 and 1, from as many of the bits as the precision can hold."""
+    dropped = 9 if jnp.result_type(float) == jnp.float32 else 0
+    return ((word >> dropped).astype(float) + 0.5) * 2.0 ** (dropped - 32)
+
+
 @jax.jit
 def _mix(key: PRNGKeyArray, words: UInt32[Array | np.ndarray, "rows 2"]) -> Words:
     seed, words = jax.random.bits(key, (2,), jnp.uint32), jnp.asarray(words)
@@ -53,5 +59,5 @@ class Streams(eqx.Module):
         """Draws strictly between 0 and 1."""
         high, low = self.bits(path, count)
         if jnp.result_type(float) == jnp.float32:
-            return ((high >> 9).astype(float) + 0.5) * 2.0**-23
+            return unit(high)
         return (high.astype(float) * 2.0**20 + (low >> 12).astype(float) + 0.5) * 2.0**-52

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-_TAPE_BYTES = 2**25  # more than this costs more to clear and to fetch than to recompute
+_TAPE_BYTES = 2**24  # more than this costs more to clear and to fetch than to recompute
 
 
 class Tape(eqx.Module):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._line import Line, surplus_of
-from ._rows import positive, ratio
+from ._rows import positive, ratio, weighted_sum
 
 Stock = Float[Array, "K P"]
 
@@ -35,9 +35,8 @@ def running_costs(
     behind = ahead - (a + b) / 2
     held = jnp.concatenate([(before[:-1] + after[:-1]) / 2, ahead[-1:]])
     weights = line.plant.weights
-    cost = jnp.sum(line.holding_cost * held, axis=0) + line.plant.costs.backlog * behind[-1]
-    tracking = weights.surplus[:, None] * ahead + weights.shortfall[:, None] * behind
-    return cost, jnp.sum(tracking, axis=0)
+    cost = weighted_sum(line.holding_cost, held) + line.plant.costs.backlog * behind[-1]
+    return cost, weighted_sum(weights.surplus, ahead) + weighted_sum(weights.shortfall, behind)
 
 
 def final_cost(line: Line, totals: Totals, stock: Stock) -> Float[Array, " P"]:
@@ -47,5 +46,4 @@ def final_cost(line: Line, totals: Totals, stock: Stock) -> Float[Array, " P"]:
 
 
 def final_tracking(line: Line, totals: Totals, stock: Stock) -> Float[Array, " P"]:
-    salvage = line.plant.weights.salvage[:, None] * surplus_of(stock) ** 2 / 2
-    return totals.tracking + jnp.sum(salvage, axis=0)
+    return totals.tracking + weighted_sum(line.plant.weights.salvage, surplus_of(stock) ** 2 / 2)

@@ -92,7 +92,7 @@ class Tuner:
         bound = step_bound(self.plant, policy)
         loss = _Loss(self.plant, self.start, chart, solved, objective, paths, bound)
 
-        self._try([policy], _CHOICE, 2, f"Tuning {policy.name}")  # refuses a start that cannot run
+        self._try([policy], _CHOICE, 2, f"Preparing {policy.name}")  # refuses one that cannot run
         point = self._descend(loss, origin, steps, f"Tuning {policy.name}")
         candidates = [policy, *others, loss.policy(point)]
         trial = self._try(candidates, _CHOICE, 2**16, f"Checking {policy.name}")

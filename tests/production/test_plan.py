@@ -164,7 +164,10 @@ def test_target_builds_just_in_time_for_an_order_and_a_closed_day():
         '[calendar]\nstart = 2026-01-05\nclosed = ["Tuesday"]\n[[order]]\ndue = 40\nquantity = 66'
     )
     plant = plant_from(text + stage("A", "rate = 10, mtbf = inf", fields="holding_cost = 1"))
-    # The least stock: 90 pieces in Monday's last 10 hours, which then run down to 0 by hour 48.
-    least = np.trapezoid([0, 90, 74, 8, 0], [14, 24, 40, 40, 48])
+    # The best plan works flat out up to Monday's end, and is a few pieces short on Wednesday.
+    short = np.linspace(0, 8, 801)
+    built = 90 - short
+    held = built**2 / 18 + 16 * (built - 8) + (8 - short) ** 2 / 2
+    least = np.min(held + 9 * short**2 * (1 / 2 + 1 / 18))
     cost = production.evaluate(plant, "target", paths=2).cost.mean
-    assert 0.99 * least < cost < 1.02 * least
+    assert least <= cost < 1.01 * least

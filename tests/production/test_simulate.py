@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from jlqgp import production
+from jlqgp.production._rows import log
 from jlqgp.production._streams import Streams, threefry
 
 from .plants import assert_mean, example, plant_from, stage
@@ -89,6 +90,12 @@ def test_a_life_follows_its_law_given_the_age(fields, law):
     plant = one_workstation(f"age = 25, mttr = 1e9, {fields}", horizon=3000)
     left = production.simulate(plant, production.FlatOutPolicy(), key=KEY, paths=20_000).output
     assert stats.kstest(np.asarray(left), lambda x: 1 - law.sf(25 + x) / law.sf(25)).pvalue > 1e-3
+
+
+def test_the_vectorised_logarithm_is_exact_to_rounding():
+    x = np.concatenate([np.geomspace(1e-300, 1e300, 5001), 1 + np.linspace(-1e-9, 1e-9, 101)])
+    np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15, atol=0)
+    np.testing.assert_allclose(jax.vmap(jax.grad(log))(x), 1 / x, rtol=1e-15)
 
 
 def test_no_cap_on_events_cuts_a_long_path_short():

@@ -116,9 +116,9 @@ class Policy(eqx.Module):
 
 def constrain(floor: Floor, regular: Float[Array, "K P"], span: Float[Array, " P"]) -> Array:
     """Equations (28, 29): within capacity, and using up the buffer no sooner than `span`."""
-    rates, per_hour = [], ratio(jnp.ones_like(span), span)
+    rates, stock, per_hour = [], list(floor.stock), ratio(jnp.ones_like(span), span)
     for k, (wanted, limit) in enumerate(zip(regular, floor.capacity, strict=True)):
         if k > 0:
-            limit = least(limit, rates[-1] + floor.stock[k - 1] * per_hour)
+            limit = least(limit, rates[-1] + stock[k - 1] * per_hour)
         rates.append(stored(least(limit, positive(wanted))))
     return jnp.stack(rates)

@@ -14,7 +14,7 @@ from .._line import Floor, Line
 from .._lives import hazard
 from .._model import pm_loss, target_problem
 from .._plant import FAILED, MAINTENANCE, UP, LineState, Plant
-from .._rows import least, positive, ratio, stored
+from .._rows import least, mix, positive, ratio, stored
 from .._timeline import next_multiple
 from ._ahead import Ahead
 from ._base import AbstractController, Decision, Policy, constrain, floats
@@ -160,4 +160,6 @@ class _Controller(AbstractController):
         before, after = ((1, 0), (0, 0)), ((0, 1), (0, 0))
         near = jnp.pad(lag[:-1], before), jnp.pad(lag[1:], after), jnp.pad(short[1:], after)
         total = sum(w[:, None] * x for w, x in zip(weights.neighbours.T, near, strict=True))
-        return total + weights.down @ lost + weights.risk @ at_risk + weights.pm @ coming
+        return (
+            total + mix(weights.down, lost) + mix(weights.risk, at_risk) + mix(weights.pm, coming)
+        )
