@@ -17,7 +17,7 @@ from ._display import axes
 
 _ADAM = optax.adam(0.05)
 _BLOCK = 256  # the most steps between two returns to Python
-_BLOCK_SECONDS = 0.25
+_BLOCK_SECONDS = 1.0
 
 
 class Tuning(eqx.Module):
