@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._capacity import capacity
-from ._plant import Plant
+from ._plant import LineState, Plant
+from ._timeline import Timeline
 from .policies import HedgingPolicy, PaperPolicy, Policy, TargetPolicy
 
 Point = dict[str, Array]
@@ -57,6 +58,24 @@ def starting_policy(plant: Plant, kind: type[Policy]) -> Policy:
         # Together these close a gap to the target in exactly one review.
         effort=np.full(K, review**2),
         salvage=np.full(K, review),
+    )
+
+
+def shortened(plant: Plant, policy: Policy, start: LineState | None) -> Plant:
+    """The plant to tune on: a very long run of a steady line teaches no more than its last part."""
+    if isinstance(policy, PaperPolicy) or not Timeline.of(plant).constant:
+        return plant
+    scales, now = capacity(plant), 0.0 if start is None else float(start.time)
+    hours = max(_MOST_REVIEWS * float(plant.review), 500 * float(np.max(scales.stop / scales.mean)))
+    share = hours / (float(plant.horizon) - now)
+    if share > 0.5:
+        return plant
+    plant = dataclasses.replace(plant, horizon=jnp.full_like(plant.horizon, now + hours))
+    if isinstance(policy, TargetPolicy):
+        return plant
+    # A rule that ignores the time trades the costs at the horizon against all the hours before.
+    return eqx.tree_at(
+        lambda p: (p.costs.shortfall, p.weights.salvage), plant, replace_fn=lambda x: share * x
     )
 
 

@@ -17,7 +17,7 @@ from ._gradient import mean_score
 from ._objective import Objective, Risk
 from ._plant import LineState, Plant
 from ._sampling import seed_key, tally
-from ._search import AbstractChart, Point, chart_for
+from ._search import AbstractChart, Point, chart_for, shortened
 from ._work import affordable_paths, step_bound, tuning_size
 from ._workers import Workers
 from .policies import Policy
@@ -87,10 +87,11 @@ class Tuner:
             origin["log_price"] = zero
             risk = Risk(zero + allowed, chart.unit[-1] / 4, zero, zero)
             objective = dataclasses.replace(objective, risk=risk)
-        paths, steps = tuning_size(self.plant, policy)
+        plant = shortened(self.plant, policy, self.start)
+        paths, steps = tuning_size(plant, policy)
         solved = None if chart.solves else policy._solve(self.plant)
-        bound = step_bound(self.plant, policy)
-        loss = _Loss(self.plant, self.start, chart, solved, objective, paths, bound)
+        bound = step_bound(plant, policy)
+        loss = _Loss(plant, self.start, chart, solved, objective, paths, bound)
 
         self._try([policy], _CHOICE, 2, f"Preparing {policy.name}")  # refuses one that cannot run
         point = self._descend(loss, origin, steps, f"Tuning {policy.name}")
@@ -117,9 +118,8 @@ class Tuner:
         )
         self.losses.setdefault(loss.chart.start.name, []).extend(tuning.losses.tolist())
         try:
-            self._try(
-                [loss.policy(tuning.weights)], _CHOICE, 2, f"Checking {loss.chart.start.name}"
-            )
+            apart = dataclasses.replace(self, workers=Workers())
+            apart._try([loss.policy(tuning.weights)], _CHOICE, 2, "")
         except InputError:  # it has diverged to weights that cannot even be run
             return point
         return tuning.weights

@@ -69,8 +69,8 @@ def tuning_size(plant: Plant, policy: Policy) -> tuple[int, int]:
     wanted = np.clip(2000 / max(stops, 1e-3), 32, 4096) if stops > 0 else 32
     work = path_work(plant, policy)
     paths = _power_of_two(np.clip(_TUNING_WORK / (300 * work), 32, wanted))
-    # Fewer than about 128 paths side by side take no less time.
-    return paths, int(np.clip(_TUNING_WORK / (max(paths, 128) * work), 100, 300))
+    # Fewer than about 256 paths side by side take little less time.
+    return paths, int(np.clip(_TUNING_WORK / (max(paths, 256) * work), 100, 300))
 
 
 def _power_of_two(most: float) -> int:

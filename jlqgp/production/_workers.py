@@ -19,12 +19,12 @@ class Workers:
     def __init__(self, progress: Report | None = None) -> None:
         self._progress = progress
         self._lock = threading.Lock()
-        self._stopped = threading.Event()
+        self._failure: BaseException | None = None
 
     def report(self, task: str, done: int, total: int) -> None:
         """Pass on progress. A job ends here if another has failed or the user has given up."""
-        if self._stopped.is_set():
-            raise CancelledError
+        if self._failure is not None:
+            raise self._failure if isinstance(self._failure, Exception) else CancelledError
         if self._progress is not None:
             with self._lock:
                 self._progress(task, done, total)
@@ -41,7 +41,7 @@ class Workers:
         with ThreadPoolExecutor(min(cores or 1, 8)) as pool:
             try:
                 yield from pool.map(run, items)
-            except BaseException:
-                self._stopped.set()
+            except BaseException as failure:
+                self._failure = self._failure or failure
                 pool.shutdown(wait=False, cancel_futures=True)
                 raise
