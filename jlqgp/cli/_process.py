@@ -1,5 +1,6 @@
 """The command line as a process of its own, which may take over Ctrl-C and JAX's settings."""
 
+import contextlib
 import os
 import signal
 import socket
@@ -10,7 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 INTERRUPTED = 130
-_GRACE = 0.5  # seconds for the command to unwind, and so to remove any draft of a file
+_GRACE = 0.5  # seconds for the command to unwind by itself
 
 
 def run() -> NoReturn:
@@ -29,7 +30,7 @@ def run() -> NoReturn:
     finally:
         # Inside an import or a callback, the interrupt may have turned into another error.
         if interrupted.is_set():
-            os._exit(INTERRUPTED)
+            _end_now()
     sys.exit(code)
 
 
@@ -41,6 +42,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return dispatch(list(sys.argv[1:] if argv is None else argv))
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+def _end_now() -> NoReturn:
+    """End without waiting for any thread, and leave no draft of a file."""
+    writer = sys.modules.get("jlqgp.production.files._write")  # no import: one may be under way
+    for draft in list(getattr(writer, "DRAFTS", ())):
+        with contextlib.suppress(OSError):
+            draft.unlink()
+    os._exit(INTERRUPTED)
 
 
 def _watch_for_ctrl_c() -> threading.Event:
@@ -67,7 +77,7 @@ def _watch_for_ctrl_c() -> threading.Event:
             time.sleep(_GRACE)
             if os.isatty(2):
                 os.write(2, b"\x1b[?25h\n")  # the progress bar hides the cursor
-            os._exit(INTERRUPTED)
+            _end_now()
 
     signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
     signal.signal(signal.SIGINT, interrupt)

@@ -83,9 +83,12 @@ STUCK = {
         time.sleep(9999)
     """,
     "in a write": """
-        import os, time
+        import hashlib, os
         from jlqgp.production.files import write_text
-        os.fsync = lambda _: (print("ready", flush=True), time.sleep(9999))
+        def fsync(_):
+            print("ready", flush=True)
+            hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1, 6400)
+        os.fsync = fsync
         write_text("report.html", "new")
     """,
 }

@@ -13,6 +13,8 @@ from typing import Any
 from .._errors import InputError
 from ._text import FORMULA_STARTS, FilePath
 
+DRAFTS: set[Path] = set()  # being written now; a process that ends without unwinding removes them
+
 
 def write_text(path: FilePath, text: str) -> None:
     """Write UTF-8 text. If the write fails or is interrupted, an existing file stays whole."""
@@ -23,6 +25,7 @@ def write_text(path: FilePath, text: str) -> None:
             return
         target = _target(path)
         draft = _draft(target)
+        DRAFTS.add(draft)
         try:
             with open(draft, "xb") as file:
                 file.write(data)
@@ -33,6 +36,7 @@ def write_text(path: FilePath, text: str) -> None:
             os.replace(draft, target)
         finally:
             draft.unlink(missing_ok=True)
+            DRAFTS.discard(draft)
     except OSError as error:
         raise _unwritable(path, error) from None
 

@@ -7,6 +7,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from .._plant import Plant
@@ -88,7 +89,11 @@ def stage_fields(plant: Plant) -> dict[str, dict[str, str]]:
 
 
 def workstation_fields(plant: Plant) -> dict[str, dict[str, str]]:
-    return _fields(plant.workstations, _WORKSTATION)
+    entries = _fields(plant.workstations, _WORKSTATION)
+    for fields in entries.values():
+        if not fields.keys() & {"mtbf", "max_life"}:
+            del fields["mttr"]  # a placeholder, since it never fails
+    return entries
 
 
 def differences(base: Plant, other: Plant) -> list[str]:
@@ -103,6 +108,8 @@ def differences(base: Plant, other: Plant) -> list[str]:
             before, after = (part.get(field, "–") for part in (old[name], fields))
             if before != after:
                 found.append(f"{name}{': ' * bool(name)}{field} {before} → {after}")
+    if not eqx.tree_equal(base.calendar, other.calendar):
+        found.append("other shifts")
     return found
 
 

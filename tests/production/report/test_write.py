@@ -13,8 +13,9 @@ from jlqgp.production import InputError
 from jlqgp.production._advice import loads, outlook
 from jlqgp.production._estimates import Probability
 from jlqgp.production._plan import Service
+from jlqgp.production.report._inputs import differences
 
-from .conftest import NAMES
+from .conftest import NAMES, PLANT
 
 
 def words(path):
@@ -56,6 +57,20 @@ def test_the_same_page_whatever_the_users_settings(plant, replay, tmp_path):
         production.write_report(tmp_path / "b.html", plant, replay.result)
         assert matplotlib.rcParams["text.usetex"]
     assert (tmp_path / "a.html").read_text("utf-8") == (tmp_path / "b.html").read_text("utf-8")
+
+
+def test_a_what_if_is_told_in_words(plant, folder):
+    text = PLANT.replace("06:00-22:00", "06:00-21:00").replace("[red]", "new")
+    (folder / "other.toml").write_text(text.replace("mtbf = 15", "mtbf = inf"), "utf-8")
+    assert differences(plant, plant) == []
+    assert differences(plant, production.read_plant(folder / "other.toml")) == [
+        "without workstation [red]",
+        "working time 32 h → 30 h",
+        f"workstation {NAMES[0]}: mtbf 15 → –",
+        f"workstation {NAMES[0]}: mttr 2 → –",
+        "with workstation new",
+        "other shifts",
+    ]
 
 
 def test_what_does_not_belong_together_is_refused(plant, plan, compare, tmp_path):
