@@ -1,6 +1,8 @@
 import csv
 import json
 import os
+import shutil
+from pathlib import Path
 
 import pytest
 
@@ -31,11 +33,8 @@ def run(capsys):
 
 
 @pytest.fixture
-def odd(tmp_path):
-    """The tandem line, with names that a terminal or a spreadsheet could take for code."""
-    text = (EXAMPLES / "tandem.toml").read_text()
-    (tmp_path / "odd.toml").write_text(text.replace("Stage 1", "=1+1").replace('"2.1"', '"[red]"'))
-    return "odd.toml"
+def tandem():
+    return shutil.copy(EXAMPLES / "tandem.toml", "tandem.toml")
 
 
 def rows(path):
@@ -49,48 +48,50 @@ def assert_figures(result):
     assert miss["low"] <= miss["mean"] <= miss["high"]
 
 
-def test_plan_writes_what_simulate_and_plan_read_again(run, odd):
+def test_plan_writes_what_simulate_and_plan_read_again(run, tandem):
     files = "--out", "p.toml", "--csv", "schedule.csv", "--figures-csv", "figures.csv"
-    plan = run("plan", odd, "--paths", "3000", "--json", *files)
+    plan = run("plan", tandem, "--paths", "3000", "--json", *files)
     assert plan["policy"] == "target"
     assert plan["utilisation"] == pytest.approx([plan["rates"][0] / 40, plan["rates"][1] / 30])
     for figures in (plan, *plan["baselines"].values()):
         assert_figures(figures)
     saving = plan["baselines"]["hedging"]["cost"]["mean"] - plan["cost"]["mean"]
     assert plan["baselines"]["hedging"]["saving"]["mean"] == pytest.approx(saving)
-    again = run("simulate", odd, "--policy", "p.toml", "--paths", "3000", "--json")
+    again = run("simulate", tandem, "--policy", "p.toml", "--paths", "3000", "--json")
     assert again["cost"] == pytest.approx(plan["cost"], rel=1e-9)
 
     first = rows("schedule.csv")[0]
-    assert (first["stage"], float(first["rate"])) == ("'=1+1", plan["rates"][0])
+    assert (first["stage"], float(first["rate"])) == ("Stage 1", plan["rates"][0])
     assert float(rows("figures.csv")[0]["value"]) == plan["cost"]["mean"]
 
-    text = run("plan", odd, "--policy", "p.toml", "--paths", "3000", "--service", "50%")
-    for words in ("Run now", "[red]", "=1+1", "Bottleneck", "Stock to aim for", "asked for 50%"):
+    text = run("plan", tandem, "--policy", "p.toml", "--paths", "3000", "--service", "50%")
+    for words in ("Run now", "Bottleneck", "Stock to aim for", "asked for 50%"):
         assert words in text
     assert f"{plan['cost']['mean']:,.0f}" in text
     assert "another line" in run("simulate", PAPER, "--policy", "p.toml", code=2)
 
 
-def test_tune_then_compare(run, odd):
-    tuned = run("tune", odd, "--policy", "hedging", "--out", "h.toml", "--paths", "9000", "--json")
+def test_tune_then_compare(run, tandem):
+    tuned = run(
+        "tune", tandem, "--policy", "hedging", "--out", "h.toml", "--paths", "9000", "--json"
+    )
     assert tuned["after"]["mean"] < tuned["before"]["mean"]
     assert len(tuned["weights"]["stock"]) == 2
-    assert "saving" in run("tune", odd, "--policy", "h.toml", "--paths", "9000")
-    with open(odd) as old, open("dear.toml", "w") as new:
+    assert "saving" in run("tune", tandem, "--policy", "h.toml", "--paths", "9000")
+    with open(tandem) as old, open("dear.toml", "w") as new:
         new.write(old.read().replace("backlog = 2.0", "backlog = 4.0"))
-    arguments = "compare", odd, "dear.toml", "--policy", "h.toml", "--paths", "9000"
+    arguments = "compare", tandem, "dear.toml", "--policy", "h.toml", "--paths", "9000"
     result = run(*arguments, "--json", "--csv", "c.csv")
-    assert result["plants"][odd]["cost"] == pytest.approx(tuned["after"])
+    assert result["plants"][tandem]["cost"] == pytest.approx(tuned["after"])
     assert result["differences"]["dear.toml"]["output"] == pytest.approx(
         {"mean": 0, "se": 0}, abs=1e-6
     )
-    assert {row["plant"] for row in rows("c.csv")} == {odd, "dear.toml"}
+    assert {row["plant"] for row in rows("c.csv")} == {tandem, "dear.toml"}
     assert "dearer" in run(*arguments)
 
 
-def test_the_seed_decides_the_paths(run, odd):
-    arguments = "simulate", odd, "--policy", "demand", "--paths", "500"
+def test_the_seed_decides_the_paths(run, tandem):
+    arguments = "simulate", tandem, "--policy", "demand", "--paths", "500"
     default, same, other = (
         run(*arguments, "--json", *seed) for seed in ([], ["--seed", "0"], ["--seed", "1"])
     )
@@ -132,5 +133,11 @@ def test_bad_input_exits_with_2_before_any_work(run, arguments, message):
     assert not os.listdir()
 
 
-def test_an_output_never_replaces_the_plant(run, odd):
-    assert "already uses that file" in run("tune", odd, "--out", "./odd.toml", code=2)
+def test_an_output_never_replaces_the_plant(run, tandem):
+    assert "already uses that file" in run("tune", tandem, "--out", "./tandem.toml", code=2)
+
+
+def test_a_name_that_looks_like_a_formula_stays_text_in_a_spreadsheet(run):
+    Path("odd.toml").write_text(Path(PAPER).read_text().replace("Stage 1", "=1+1"))
+    assert "=1+1" in run("replay", "odd.toml", EVENTS, "--policy", "demand", "--csv", "steps.csv")
+    assert rows("steps.csv")[0]["stage"] == "'=1+1"

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from jlqgp import production
+from jlqgp.production import _tuner
 from jlqgp.production._estimates import Probability
 
 from .plants import example, plant_from, stage, stops_from
@@ -127,7 +128,8 @@ def test_without_costs_a_service_level_is_met_with_the_least_stock(tandem):
     assert plan.figures.cost.mean < plan.baselines["hedging"].cost.mean
 
 
-def test_a_baseline_that_wins_is_recommended(tandem):
+def test_a_baseline_that_wins_is_recommended(tandem, monkeypatch):
+    monkeypatch.setattr(_tuner, "step_bound", lambda *_: 192)  # the tape that is compiled already
     # Rates held for two days cannot follow a stock that hedging watches all the time.
     plant = dataclasses.replace(tandem, review=jnp.array(48.0))
     named = production.plan(plant, "demand", paths=20_000)

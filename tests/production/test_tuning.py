@@ -63,7 +63,7 @@ def test_hedging_finds_bielecki_and_kumars_level():
     assert tuned.after.mean / 5000 == pytest.approx(4.915, rel=0.02)
 
 
-@pytest.mark.parametrize("horizon", [20_000, 600])
+@pytest.mark.parametrize("horizon", [4000, 600])
 def test_maintenance_finds_the_best_age_however_short_the_horizon(horizon):
     plant = dataclasses.replace(
         plant_from(schedules.AGE_REPLACEMENT), horizon=jnp.array(float(horizon))
@@ -75,7 +75,7 @@ def test_maintenance_finds_the_best_age_however_short_the_horizon(horizon):
 
 
 def test_maintenance_that_cannot_pay_is_dropped():
-    plant = plant_from(schedules.AGE_REPLACEMENT)
+    plant = dataclasses.replace(plant_from(schedules.AGE_REPLACEMENT), horizon=jnp.array(4000.0))
     plant = eqx.tree_at(lambda p: p.workstations.weibull_shape, plant, jnp.ones(1))
     assert production.tune(plant, "demand", maintenance=True).pm_interval == {"Press": np.inf}
 

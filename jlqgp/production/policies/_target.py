@@ -86,16 +86,17 @@ def _responses(knots: Array, effort: Array, salvage: Array) -> Solved:
     """The gain, and the control at s = 0 for a target of 1 at each knot, by the time to go."""
     ts = floats(knots[-1] * (1 - shares_to_go(_POINTS)))
 
-    def one(effort: Array, salvage: Array, profile: Array) -> tuple[Array, Array]:
-        problem = target_problem(effort, salvage, knots, profile)
+    def one(pair: Array) -> tuple[Array, Array]:
+        stage, knot = jnp.divmod(pair, len(knots))
+        profile = floats(jnp.arange(len(knots)) == knot)
+        problem = target_problem(effort[stage], salvage[stage], knots, profile)
         solution = jlqgp.solve(problem, ts=ts[::-1], max_steps=2**14, throw=False)
         S, D = jax.vmap(lambda t: (solution.S(t)[0, 0], solution.D(t)[0]))(ts)
-        return S / effort, -D / effort
+        return S / effort[stage], -D / effort[stage]
 
-    over_knots = jax.vmap(one, (None, None, 0), out_axes=1)
-    gain, pull = jax.vmap(over_knots, (0, 0, None), out_axes=2)(
-        effort, salvage, jnp.eye(len(knots))
-    )
+    # One after another: that compiles in a third of the time that `vmap` takes.
+    solved = jax.lax.map(one, jnp.arange(len(effort) * len(knots)))
+    gain, pull = (x.reshape(len(effort), len(knots), -1).T for x in solved)
     return jnp.concatenate([gain[:, :1], pull], axis=1)
 
 
