@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ._compile import quick_jit
 from ._line import Line
 from ._lives import mean_cycle
 from ._model import pm_loss
@@ -24,7 +24,7 @@ class Capacity(NamedTuple):
     ahead: Float[Array, ""]  # the most finished stock that known demand calls for
 
 
-@jax.jit
+@quick_jit
 def capacity(plant: Plant) -> Capacity:
     line = Line.of(plant)
     stations = line.workstations

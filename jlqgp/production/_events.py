@@ -78,9 +78,9 @@ class RandomEvents(AbstractEvents):
         mean, cv = stop_law(plant.workstations, start.status)
         if start.since is not None and cv is not None:
             since = jnp.where(jnp.isnan(start.since), start.time, start.since)
-            worked = working_hours(plant.calendar, since, start.time) - jnp.minimum(since, 0) * (
-                plant.calendar is not None
-            )
+            # The calendar starts at time 0, so any hours before that count as worked.
+            worked = working_hours(plant.calendar, jnp.maximum(since, 0), start.time)
+            worked -= jnp.minimum(since, 0)
             left = stop_left(mean, cv, worked, -jnp.log(self._uniform(path, count)))
             due = jnp.where(status == UP, due, start.time + left)
         if start.until is not None:

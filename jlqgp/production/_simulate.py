@@ -9,6 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ._compile import quick_jit
 from ._errors import InputError
 from ._events import AbstractEvents, RandomEvents
 from ._line import Line
@@ -82,7 +83,7 @@ def checked(paths: Paths) -> Paths:
     return paths
 
 
-@eqx.filter_jit
+@quick_jit
 def build_loop(
     plant: Plant,
     policy: Policy,

@@ -3,12 +3,12 @@
 import dataclasses
 from collections.abc import Iterable, Iterator
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from ._compile import quick_jit
 from ._errors import InputError
 from ._loop import Loop, Progress, Step
 from ._simulate import UNFINISHED
@@ -16,12 +16,12 @@ from ._simulate import UNFINISHED
 _BLOCK = 64
 
 
-@eqx.filter_jit
+@quick_jit
 def _begin(loop: Loop, path: UInt32[Array, " P"]) -> Progress:
     return loop.begin(path, each_order=True)
 
 
-@eqx.filter_jit
+@quick_jit
 def _block(loop: Loop, now: Progress, path: UInt32[Array, " P"]) -> tuple[Progress, Step, Array]:
     now, steps = jax.lax.scan(lambda now, _: loop.step(now, path), now, length=_BLOCK)
     return now, steps, loop.running(now)

@@ -125,10 +125,11 @@ def test_target_gradients_equal_differences_on_the_same_paths():
     gradient = cost(point)[1]
     for name, value in point.items():
         way = random.normal(size=value.shape)
-        high, low = (float(cost(point | {name: value + step * way})[0]) for step in (1e-6, -1e-6))
+        h = 1e-4 if name in ("effort", "salvage") else 1e-6  # well above the solve's tolerance
+        high, low = (float(cost(point | {name: value + step * way})[0]) for step in (h, -h))
         assert np.any(gradient[name] != 0), name
         assert float(np.sum(gradient[name] * way)) == pytest.approx(
-            (high - low) / 2e-6, rel=2e-3, abs=1e-4
+            (high - low) / (2 * h), rel=2e-3, abs=1e-4
         ), name
 
 

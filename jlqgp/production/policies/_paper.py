@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 import jlqgp
 
+from .._compile import quick_jit
 from .._line import Floor, Line
 from .._model import effective_demand, frozen_rates, pm_loss, stage_problem
 from .._plant import LineState, Plant, Weights
@@ -60,7 +61,7 @@ class PaperPolicy(Policy):
         return _Controller(Table(solved * units, nodes=4), *(pull[:, None] for pull in pulls))
 
 
-@jax.jit
+@quick_jit
 @functools.partial(jax.vmap, out_axes=-1)
 def _gains(stiffness: Float[Array, ""]) -> Float[Array, "points 3"]:
     """What the control takes off for a unit of surplus, of slope and of q, by the time to go."""

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 import jlqgp
 
+from .._compile import quick_jit
 from .._errors import InputError
 from .._line import Floor, Line
 from .._lives import hazard
@@ -81,7 +82,7 @@ class TargetPolicy(Policy):
         return _Controller(self, table, Ahead.of(line, self.pace, self.cushion))
 
 
-@jax.jit
+@quick_jit
 def _responses(knots: Array, effort: Array, salvage: Array) -> Solved:
     """The gain, and the control at s = 0 for a target of 1 at each knot, by the time to go."""
     ts = floats(knots[-1] * (1 - shares_to_go(_POINTS)))
