@@ -1,5 +1,6 @@
 # The public names. Each is imported when it is first used, so add new ones here alone.
 
+from ._batch import solve_batch
 from ._coefficients import interpolated, piecewise, state_dependent, time_varying
 from ._moments import Moments, moments
 from ._paths import Paths
@@ -33,6 +34,7 @@ __all__ = [
     "piecewise",
     "simulate",
     "solve",
+    "solve_batch",
     "state_dependent",
     "steady_state",
     "time_varying",

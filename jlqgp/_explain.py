@@ -19,10 +19,12 @@ def explained(
     t: Scalar,
     messages: dict[Status, str],
     x: Array | None = None,
+    member: Int[Array, ""] | None = None,
 ) -> Int[Array, ""]:
     """Raise on failure. Bad input is named by the checks that construction makes outside `jit`.
 
     The messages may mention `{t}`, the time of the failure, at which the state was x.
+    `member` is the problem's place in a batch.
     """
     listed = list(entries_of(problem))
     labels: list[tuple[str, Rule, bool]] = [
@@ -37,10 +39,17 @@ def explained(
             else (np.zeros(0), c)
             for name, c, _ in listed
         ]
-        return problem.t0, problem.tf, t, values
+        return member, problem.t0, problem.tf, t, values
 
     def explain(status: Status, facts: Any) -> Exception:
-        t0, tf, t, values = facts
+        error = cause(status, *facts[1:])
+        if facts[0] is None:
+            return error
+        return type(error)(
+            f"Member {facts[0]} of the batch failed. {error} To keep the others, pass throw=False."
+        )
+
+    def cause(status: Status, t0: Any, tf: Any, t: Any, values: Any) -> Exception:
         if status != Status.INVALID_INPUT:
             return RuntimeError(messages[status].format(t=f"{t:.6g}"))
         try:

@@ -25,10 +25,10 @@ from ._trajectory import march
 
 OUT_OF_STEPS = (
     "The solver ran out of steps at t = {t}. If the problem is stiff or the horizon long, pass "
-    'solver="stiff" (under jit and vmap it is not chosen for you). Otherwise raise max_steps or '
-    "rtol; with ts= steps take no memory."
+    'solver="stiff" (under jit, vmap and solve_batch it is not chosen for you). Otherwise raise '
+    "max_steps or rtol; with ts= steps take no memory."
 )
-_MESSAGES = {
+MESSAGES = {
     Status.INVALID_INPUT: "ts must lie in the horizon, and the coefficients at t = {t} must be "
     "small enough to square. Check ts, or rescale the problem.",
     Status.ESCAPED: "The solution escapes near t = {t}: from earlier times the cost has no "
@@ -93,7 +93,7 @@ def solve(
         max_steps=max_steps,
     )
     if throw:
-        status = explained(trajectory.status, problem, trajectory.reached, _MESSAGES)
+        status = explained(trajectory.status, problem, trajectory.reached, MESSAGES)
         trajectory = eqx.tree_at(lambda t: t.status, trajectory, status)
     return Solution(trajectory, throw, problem)
 

@@ -95,9 +95,9 @@ def _readable(trajectory: Trajectory, t: Array) -> Int[Array, "..."]:
 
 def read(result: Any, reader: Callable[..., Array], t: Any, *states: Array) -> Array:
     """`reader(result, t, *states)` over a batch of results, and arrays of times and states."""
-    if jnp.ndim(result._trajectory.status):
-        return jax.vmap(lambda member: read(member, reader, t, *states))(result)
     t = as_array(t, "t")
+    if jnp.ndim(result._trajectory.status):
+        return _read_batch(result, reader, t, *states)
     try:
         jnp.broadcast_shapes(t.shape, *(x.shape[:-1] for x in states))
     except ValueError:
@@ -106,6 +106,11 @@ def read(result: Any, reader: Callable[..., Array], t: Any, *states: Array) -> A
             "Give one time, one state, or one state a time."
         ) from None
     return _read(result, reader, result._trajectory.checked(t, result._throw), t, *states)
+
+
+@eqx.filter_jit
+def _read_batch(result: Any, reader: Callable[..., Array], t: Array, *states: Array) -> Array:
+    return jax.vmap(lambda member: read(member, reader, t, *states))(result)
 
 
 @eqx.filter_jit
@@ -146,10 +151,11 @@ def march(
     Where the outcome can be seen, outside `jit` and `vmap`, running out of steps leads to the
     next method. So an ordinary problem never pays for compiling the stiff solver.
     """
-    _check_methods(solver, adjoint)
+    check_methods(solver, adjoint)
     if rtol is None:
         rtol = 1e-8 if float_dtype() == np.float64 else 1e-5
-    rtol, atol = _tolerance(rtol, "rtol"), None if atol is None else _tolerance(atol, "atol")
+    rtol = as_tolerance(rtol, "rtol")
+    atol = None if atol is None else as_tolerance(atol, "atol")
     ts = None if ts is None else times_within(ts, *horizon)
     # A function may hide a pulse between two long steps.
     opaque = any(isinstance(c, TimeVarying | Frozen) for c in varying_in(tree))
@@ -231,7 +237,7 @@ def times_within(ts: Any, t0: Scalar, tf: Scalar) -> Float[Array, " times"]:
     return times.reshape(-1)
 
 
-def _tolerance(value: Any, name: str) -> Scalar:
+def as_tolerance(value: Any, name: str) -> Scalar:
     tolerance = as_array(value, name)
     check_shape(tolerance, name, (), "one number")
     check_values(tolerance, name, "nonnegative")
@@ -246,7 +252,7 @@ def _tolerance(value: Any, name: str) -> Scalar:
     return as_array(np.finfo(float_dtype()).tiny ** 0.5, name) + tolerance
 
 
-def _check_methods(solver: Any, adjoint: Any) -> None:
+def check_methods(solver: Any, adjoint: Any) -> None:
     if not (
         solver is None or solver == "stiff" or isinstance(solver, diffrax.AbstractAdaptiveSolver)
     ):
