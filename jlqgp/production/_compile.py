@@ -1,4 +1,4 @@
-"""Compile, for code that runs for less time than it takes to compile."""
+"""Ways to spend less time compiling."""
 
 import functools
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.core import Tracer
 
 Arguments = ParamSpec("Arguments")
@@ -23,8 +24,18 @@ def _quick_is_known() -> bool:
     return True
 
 
+def firm(tree: Result) -> Result:
+    """With no Python numbers or weak types, each of which would compile everything anew."""
+
+    def one(leaf: Any) -> Any:
+        weak = isinstance(leaf, int | float) or getattr(leaf, "weak_type", False)
+        return jnp.asarray(leaf, jnp.result_type(leaf)) if weak else leaf
+
+    return jax.tree.map(one, tree)
+
+
 def quick_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`eqx.filter_jit`, compiled in a hurry unless it is part of a larger traced program."""
+    """`eqx.filter_jit` for code that runs for less time than it takes to compile."""
     usual: Any = eqx.filter_jit(function)
     quick: Any = eqx.filter_jit(function, compiler_options=_QUICK)  # pyright: ignore
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -115,7 +116,7 @@ def plan(
     chosen, orders = policies[own], plant.demand.order_names
     rivals = {name: run for run, name in enumerate(names, start=1)}
     rivals = rivals if own == 0 else {first.name: 0} | rivals
-    jobs = (
+    jobs: tuple[Callable[[], Any], ...] = (
         lambda: outlook(plant, chosen, start or LineState.initial(plant)),
         lambda: repair_worth(plant, chosen, key, result.paths, start, workers),
     )

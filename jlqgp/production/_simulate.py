@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ._compile import quick_jit
+from ._compile import firm, quick_jit
 from ._errors import InputError
 from ._events import AbstractEvents, RandomEvents
 from ._line import Line
@@ -92,6 +92,7 @@ def build_loop(
     start: LineState | None,
     end: Float[Array, ""] | None = None,
 ) -> Loop:
+    plant, start = firm((plant, start))
     line = Line.of(maintained(plant, policy))
     start = LineState.initial(plant) if start is None else start
     end = plant.horizon if end is None else end

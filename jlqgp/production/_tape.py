@@ -66,7 +66,7 @@ def there_and_back(passes: Passes, state: PyTree, tape: Tape) -> tuple[PyTree, T
         reverses = ended | (number == wanted)
 
         def backward(i: Array, carry: Any) -> Any:
-            # Reading a step ahead keeps the reading out of the arithmetic, which can then vectorise.
+            # Reading a step ahead keeps that out of the arithmetic, which can then vectorise.
             taped, adjoint = carry
             return _read(steps, jnp.maximum(count - 2 - i, 0)), passes.retreat(taped, adjoint)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import jlqgp
 
+from ._compile import firm
 from ._errors import InputError
 from ._estimates import Tally
 from ._gradient import mean_score
@@ -91,7 +92,7 @@ class Tuner:
         paths, steps = tuning_size(plant, policy)
         solved = None if chart.solves else policy._solve(self.plant)
         bound = step_bound(plant, policy)
-        loss = _Loss(plant, self.start, chart, solved, objective, paths, bound)
+        loss = _Loss(firm(plant), firm(self.start), chart, solved, objective, paths, bound)
 
         self._try([policy], _CHOICE, 2, f"Preparing {policy.name}")  # refuses one that cannot run
         point = self._descend(loss, origin, steps, f"Tuning {policy.name}")

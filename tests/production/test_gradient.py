@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -6,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jlqgp
 from jlqgp import production
 from jlqgp.production._gradient import mean_score
 from jlqgp.production._objective import Objective
@@ -103,10 +105,14 @@ def busy_plant():
     return plant_from(top + "[[order]]\ndue = 30.5\nquantity = 150" + first + second)
 
 
-def test_target_gradients_equal_differences_on_the_same_paths():
+def test_target_gradients_equal_differences_on_the_same_paths(monkeypatch):
     """Every weight, the solve's effort and salvage too, and the plant's rates, demand and costs."""
     plant, random = busy_plant(), np.random.default_rng(0)
+    # Differences need a tighter solve than gradients do. With a knot less, it is traced anew.
+    monkeypatch.setattr(jlqgp, "solve", functools.partial(jlqgp.solve, rtol=1e-12, atol=1e-14))
     policy = starting_policy(plant, production.TargetPolicy)
+    fewer = {n: np.delete(getattr(policy, n), 4, axis=-1) for n in ("knots", "stock", "reaction")}
+    policy = dataclasses.replace(policy, **fewer)
     names = [name for name in policy.weights() if name != "knots"]
     point = {n: getattr(policy, n) + 0.1 * random.random(getattr(policy, n).shape) for n in names}
 

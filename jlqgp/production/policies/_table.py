@@ -30,7 +30,7 @@ class Table(eqx.Module):
         first = jnp.clip(place.astype(jnp.int32) - (self.nodes // 2 - 1), 0, points - self.nodes)
         place = stored(place - first)
         weights = [math.prod((place - i) / (j - i) for i in nodes if i != j) for j in nodes]
-        return _blend(self.values, first, [stored(weight) for weight in weights])
+        return _blend(self.values, first, [stored(jnp.asarray(weight)) for weight in weights])
 
 
 def _weighted(values: Array, first: Int[Array, " P"], weights: list[Any]) -> Array:
