@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jlqgp
 
-from .conftest import QUICKER
+from ..conftest import QUICKER
 from .support import REFERENCE, build, compilations, relative, scalar
 
 TS = [0.0, 0.5]
