@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -116,11 +115,11 @@ def plan(
     chosen, orders = policies[own], plant.demand.order_names
     rivals = {name: run for run, name in enumerate(names, start=1)}
     rivals = rivals if own == 0 else {first.name: 0} | rivals
-    jobs: tuple[Callable[[], Any], ...] = (
+    jobs = (
         lambda: outlook(plant, chosen, start or LineState.initial(plant)),
         lambda: repair_worth(plant, chosen, key, result.paths, start, workers),
     )
-    (schedule, if_stopped), worth = workers.map(lambda job: job(), jobs)
+    (schedule, if_stopped), worth = cast(Any, workers.map(lambda job: job(), jobs))
     return Plan(
         policy=chosen,
         recommended=policies[winner].name,
