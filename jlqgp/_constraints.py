@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ._arrays import known, product, symmetric
+from ._arrays import known, symmetric
 from ._checks import check_values, is_definite
 from ._coefficients import Varying
 from ._problem import Cost
+from ._product import product
 
 _NAMES = ("auto", "positive", "definite", "free", "fixed")
 

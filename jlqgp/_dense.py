@@ -1,5 +1,6 @@
 """Dense output: one polynomial a step, in the same form whichever solver made it."""
 
+import math
 from typing import Any
 
 import diffrax
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._coefficients import Scalar
+from ._product import product
 
 # Chebyshev points on a step. Eight of them hold any interpolant of Diffrax exactly.
 NODES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
@@ -37,7 +39,7 @@ class Sampled(diffrax.AbstractLocalInterpolation):
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Float[Array, " size"]:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
-        return jnp.sum(lagrange(share_of(t0, self.t0, self.t1))[:, None] * self.samples, axis=0)
+        return product(lagrange(share_of(t0, self.t0, self.t1))[None], self.samples)[0]
 
 
 class Dense(eqx.Module):
@@ -45,9 +47,10 @@ class Dense(eqx.Module):
 
     ends: Float[Array, " slots+1"]
     samples: Float[Array, "slots nodes size"]
+    shape: tuple[int, ...] = eqx.field(static=True)  # of the matrices that a sample begins with
 
-    def __call__(self, elapsed: Scalar, size: int) -> Float[Array, " size"]:
-        """The first `size` entries of the solution."""
+    def __call__(self, elapsed: Scalar) -> Float[Array, "*regimes z z"]:
+        size = math.prod(self.shape)
         last = jnp.maximum(jnp.sum(jnp.isfinite(self.ends)) - 2, 0)
         step = jnp.clip(jnp.searchsorted(self.ends, elapsed) - 1, 0, last)
         weights = lagrange(share_of(elapsed, self.ends[step], self.ends[step + 1]))
@@ -56,4 +59,5 @@ class Dense(eqx.Module):
         def add(node: Any, total: Array) -> Array:
             return total + weights[node] * self.samples[step, node, :size]
 
-        return jax.lax.fori_loop(0, len(NODES), add, jnp.zeros(size, self.samples.dtype))
+        flat = jax.lax.fori_loop(0, len(NODES), add, jnp.zeros(size, self.samples.dtype))
+        return flat.reshape(self.shape)

@@ -1,17 +1,22 @@
 """A problem as a matrix differential equation, with what is constant computed once."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import largest, solve_definite
+from ._arrays import largest
 from ._coefficients import Scalar, varying_in
+from ._definite import solve_definite
 from ._problem import Cost, Dynamics, Problem, sizes
-from ._riccati import Motion, final_cost, motion_at, riccati, running_cost
+from ._product import padding, product
+from ._riccati import Hamiltonian, Motion, closed_loop, final_cost, motion_at, running_cost
 from ._timeline import inside
+
+TimesF = Callable[[Float[Array, "*regimes rows z"]], Float[Array, "*regimes rows z"]]
 
 
 class Equation(eqx.Module):
@@ -23,8 +28,8 @@ class Equation(eqx.Module):
     @abc.abstractmethod
     def slope(
         self, t: Scalar, P: Float[Array, "*regimes z z"]
-    ) -> tuple[Float[Array, "*regimes z z"], Float[Array, "*regimes z z"]]:
-        """The derivative of P in elapsed time, and F."""
+    ) -> tuple[Float[Array, "*regimes z z"], TimesF]:
+        """The derivative of P in elapsed time, and the function that multiplies rows by F."""
 
     @abc.abstractmethod
     def valid(self, t: Scalar) -> Bool[Array, ""]:
@@ -64,15 +69,11 @@ class Terms(eqx.Module):
         return jnp.all(jnp.isfinite(jnp.concatenate([x.ravel() for x in arrays])))
 
 
-def square(drift: Float[Array, "*batch m z"]) -> Float[Array, "*batch z z"]:
-    """The drift of z = (x, 1), whose last entry does not move."""
-    return jnp.concatenate([drift, jnp.zeros_like(drift[..., :1, :])], axis=-2)
-
-
 class ValueEquation(Equation):
-    """The equation of S, D and E, backward from tf."""
+    """The equation of S, D and E, backward from tf. Idle states may round up its size."""
 
     terms: Terms
+    constant: Hamiltonian | None
     final: Float[Array, "z z"]
 
     def __init__(self, problem: Problem) -> None:
@@ -80,15 +81,19 @@ class ValueEquation(Equation):
         self.final = final_cost(
             problem.cost, self.terms.m, inside(problem.tf, problem.t0, problem.tf)
         )
+        self.constant = None if varying_in(self.terms) else self._hamiltonian(problem.tf)
+
+    def _hamiltonian(self, t: Scalar) -> Hamiltonian:
+        return Hamiltonian(*self.terms(t), padding(len(self.final)))
 
     def start(self) -> Float[Array, "z z"]:
-        return self.final
+        return jnp.pad(self.final, (padding(len(self.final)), 0))
 
-    def slope(
-        self, t: Scalar, P: Float[Array, "z z"]
-    ) -> tuple[Float[Array, "z z"], Float[Array, "z z"]]:
-        slope, drift = riccati(*self.terms(t), P)
-        return slope, square(drift)
+    def slope(self, t: Scalar, P: Float[Array, "z z"]) -> tuple[Float[Array, "z z"], TimesF]:
+        hamiltonian = self.constant or self._hamiltonian(t)
+        slope, K = hamiltonian.minimum(P)
+        drift, K = jax.lax.stop_gradient((hamiltonian.drift, K))
+        return slope, lambda rows: closed_loop(product(rows, drift), K)
 
     def valid(self, t: Scalar) -> Bool[Array, ""]:
         return self.terms.valid(t)

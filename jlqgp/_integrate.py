@@ -13,6 +13,7 @@ from ._arrays import largest
 from ._coefficients import Scalar
 from ._dense import Dense
 from ._equation import Equation
+from ._explicit import Explicit
 from ._radau import Radau
 from ._status import Status
 from ._stepping import Controller, Guarded, System
@@ -32,7 +33,7 @@ class Options(eqx.Module):
 class Run(eqx.Module):
     """An integration: dense output or the values at given times, and where it stopped."""
 
-    output: Dense | Float[Array, "times size"]
+    output: Dense | Float[Array, "times *regimes z z"]
     status: Int[Array, ""]
     reached: Scalar
     steps: Int[Array, ""]
@@ -51,7 +52,7 @@ class _Trusting(diffrax.AbstractAdjoint):
 
 
 def _field(elapsed: Any, y: Array, system: System) -> Array:
-    return system.linearised(elapsed, y)[0]
+    return system.slope(elapsed, y)
 
 
 def integrate(
@@ -67,8 +68,12 @@ def integrate(
     rtol, atol, solver = options.rtol, options.atol, options.solver
     if atol is None:
         atol = rtol / 100 * jnp.fmin(1, equation.scale(timeline.t0, timeline.tf))
+    else:
+        # With no absolute tolerance at all, an entry that stays zero would fail every step.
+        atol += np.finfo(start.dtype).tiny ** 0.5
     rtol, atol, length = jax.lax.stop_gradient((rtol, atol, span))
     solver = Radau(rtol, atol) if isinstance(solver, str) else solver
+    solver = Explicit() if type(solver) is diffrax.Dopri8 else solver
     longest = length / options.min_steps if options.min_steps > 1 else None
     controller: Any = Controller(rtol, atol, longest)
     if (jump_ts := timeline.jump_ts()) is not None:
@@ -76,7 +81,7 @@ def integrate(
     saves = [diffrax.SubSaveAt(t1=True)]
     if elapsed is not None:
         elapsed = jnp.where(elapsed >= span, span, jnp.where(elapsed > 0, elapsed, 0))
-        saves.append(diffrax.SubSaveAt(ts=elapsed, fn=lambda t, y, args: y[: start.size]))
+        saves.append(diffrax.SubSaveAt(ts=elapsed, fn=lambda t, y, args: system.split(y)[0]))
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
         Guarded(solver, options.adjoint),
@@ -92,7 +97,8 @@ def integrate(
         throw=False,
     )
     if elapsed is None:
-        output = Dense(solution.interpolation.ts, solution.interpolation.infos["samples"])
+        dense = solution.interpolation
+        output = Dense(dense.ts, dense.infos["samples"], start.shape)
     else:
         output = solution.ys[1]
     system, span, done, last = jax.lax.stop_gradient(

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from ._arrays import largest, product
+from ._arrays import largest
+from ._product import product
 
 Linear = Callable[[Array], Array]
 

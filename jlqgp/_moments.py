@@ -2,19 +2,18 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import apply, as_array, largest, product, symmetric
+from ._arrays import as_array, largest, symmetric
 from ._checks import check_shape, check_values
 from ._coefficients import Coefficient, Scalar
 from ._display import bands, check_single, counted, summary
-from ._equation import Equation, Terms
-from ._explain import explained
+from ._equation import Equation, Terms, TimesF
 from ._policy import Feedback, as_feedback
+from ._product import apply, product
 from ._regimes import (
     AnyProblem,
     Regimes,
@@ -120,8 +119,7 @@ def moments(
         max_steps=max_steps,
     )
     if throw:
-        status = explained(trajectory.status, problem, trajectory.reached, _MESSAGES)
-        trajectory = eqx.tree_at(lambda t: t.status, trajectory, status)
+        trajectory = trajectory.raising(problem, _MESSAGES)
     return Moments(trajectory, throw, _total_cost(problem, trajectory))
 
 
@@ -178,7 +176,7 @@ class _MomentEquation(Equation):
         slope = jax.vmap(linear, out_axes=1)(jnp.eye(len(x)))
         return -jnp.column_stack([slope, u - apply(slope, x)])
 
-    def slope(self, t: Scalar, P: Array) -> tuple[Array, Array]:
+    def slope(self, t: Scalar, P: Array) -> tuple[Array, TimesF]:
         second, offsets = _about_zero(P)
         m = offsets.shape[1]
         drifts, noises, costs = [], [], []
@@ -188,7 +186,7 @@ class _MomentEquation(Equation):
             joint = product(lift, product(second[i], lift.T))  # of (x, 1, u)
             noise = joint[m, m] * motion.noise + _spread(motion.state_jumps, joint[:m, :m])
             noises.append(noise + _spread(motion.control_jumps, joint[m + 1 :, m + 1 :]))
-            drifts.append(closed_loop(motion, K))
+            drifts.append(closed_loop(motion.drift, K))
             costs.append(jnp.sum(cost * joint) / 2)
         drift = jnp.stack(drifts)
         F = drift[:, :, :m]
@@ -197,10 +195,11 @@ class _MomentEquation(Equation):
         spreading = 2 * (product(F, P[:, :m, :m]) + relative[:, :, None] * offsets[:, None, :])
         slope = jnp.zeros_like(P).at[:, :m, :m].set(spreading + jnp.stack(noises))
         slope = slope.at[:, :m, m].set(2 * moving).at[:, -1, -1].set(jnp.stack(costs))
-        slope, F = symmetric(slope), jnp.pad(F.mT, ((0, 0), (0, 2), (0, 2)))
+        F = jax.lax.stop_gradient(jnp.pad(F.mT, ((0, 0), (0, 2), (0, 2))))
+        own = symmetric(slope), lambda rows: product(rows, F)
         if self.generator is None:
-            return slope, F
-        return couple(generator_at(self.generator, len(P), t).T, P, slope, F)
+            return own
+        return couple(generator_at(self.generator, len(P), t).T, P, *own)
 
     def valid(self, t: Scalar) -> Bool[Array, ""]:
         legal = [jnp.all(jnp.isfinite(generator_at(self.generator, len(self.terms), t)))]

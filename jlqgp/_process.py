@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ._arrays import apply, as_array, root
+from ._arrays import as_array, root
 from ._coefficients import Scalar, evaluate
 from ._problem import Jump, Problem
+from ._product import apply
 from ._regimes import AnyProblem, Regimes, generator_at, members
 from ._riccati import final_cost_of, running_cost_of
 

@@ -14,10 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre
 
-from ._arrays import largest, nudged, product, symmetric
+from ._arrays import largest, nudged, symmetric
 from ._coefficients import Scalar
 from ._dense import NODES, Sampled
 from ._linear import Linear, implicit, lyapunov, refine
+from ._product import product
 from ._stepping import System
 
 _STAGES = len(NODES) - 1
@@ -94,7 +95,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
 
     def _newton(self, system: System, t0: Scalar, t1: Scalar, y0: Array) -> tuple[Array, ...]:
         """The increments at the stages, their last correction, and h F."""
-        hF = (t1 - t0) * system.linearised(t0, y0)[1]
+        hF = (t1 - t0) * system.linearised(t0, y0)
         matrices, vectors = _inverse(_SLOPES, hF)
 
         def unfinished(carry: tuple[Any, Array, Array]) -> Array:
@@ -120,5 +121,5 @@ def _join(P: Array, probe: Array) -> Float[Array, "stages size"]:
 def _residual(system: System, t0: Scalar, t1: Scalar, y0: Array, stages: Array) -> Array:
     """How far the polynomial's slope is from the equation's, at each stage."""
     times = t0 + (t1 - t0) * _TIMES.astype(y0.dtype)
-    slopes, _ = jax.vmap(system.linearised)(nudged(times, jnp.minimum(times, t1)), y0 + stages)
+    slopes = jax.vmap(system.slope)(nudged(times, jnp.minimum(times, t1)), y0 + stages)
     return _mix(_SLOPES, stages) - (t1 - t0) * slopes

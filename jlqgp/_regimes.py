@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ._arrays import is_traced, known
 from ._checks import GENERATOR_SLACK, check_coefficient, check_shape
 from ._coefficients import Coefficient, Scalar, StateDependent, as_coefficient, evaluate, freeze
-from ._equation import Equation, ValueEquation
+from ._equation import Equation, TimesF, ValueEquation
 from ._problem import Entry, Problem, as_state, entries, sizes
 
 
@@ -49,6 +49,8 @@ class Regimes(eqx.Module):
 
 
 AnyProblem = Problem | Regimes
+# The forms of problems that have passed. Checking one takes ten times as long as a small solve.
+_CHECKED: dict[Any, tuple[int, int]] = {}
 
 
 def members(problem: AnyProblem) -> tuple[Problem, ...]:
@@ -62,6 +64,17 @@ def members(problem: AnyProblem) -> tuple[Problem, ...]:
 
 def sizes_of(problem: AnyProblem) -> tuple[int, int]:
     """Check every shape, and count states and controls: (0, 0) if that takes a state."""
+    members(problem)
+    leaves, structure = jax.tree.flatten(problem)
+    form = structure, tuple(map(np.shape, leaves))
+    if (counts := _CHECKED.get(form)) is None:
+        if len(_CHECKED) >= 256:
+            _CHECKED.clear()
+        counts = _CHECKED[form] = _checked_sizes(problem)
+    return counts
+
+
+def _checked_sizes(problem: AnyProblem) -> tuple[int, int]:
     found = [sizes(p.dynamics, p.cost) for p in members(problem)]
     if len(set(found) - {(0, 0)}) > 1:
         raise ValueError(f"Every regime must have the same (states, controls), got {found}.")
@@ -117,11 +130,12 @@ def generator_at(
 
 
 def couple(
-    generator: Float[Array, "regimes regimes"], P: Array, slope: Array, F: Array
-) -> tuple[Float[Array, "regimes z z"], Float[Array, "regimes z z"]]:
+    generator: Float[Array, "regimes regimes"], P: Array, slope: Array, times_F: TimesF
+) -> tuple[Float[Array, "regimes z z"], TimesF]:
     """Add the flow between regimes to an equation's slope, and its diagonal to F."""
-    staying = jnp.diag(generator)[:, None, None] * jnp.eye(P.shape[-1]) / 2
-    return slope + jnp.sum(generator[:, :, None, None] * P, axis=1), F + staying
+    staying = jax.lax.stop_gradient(jnp.diag(generator))[:, None, None] / 2
+    slope += jnp.sum(generator[:, :, None, None] * P, axis=1)
+    return slope, lambda rows: times_F(rows) + staying * rows
 
 
 class RegimeEquation(Equation):
@@ -141,10 +155,14 @@ class RegimeEquation(Equation):
     def start(self) -> Float[Array, "regimes z z"]:
         return jnp.stack([regime.start() for regime in self.regimes])
 
-    def slope(self, t: Scalar, P: Float[Array, "regimes z z"]) -> tuple[Array, Array]:
+    def slope(self, t: Scalar, P: Float[Array, "regimes z z"]) -> tuple[Array, TimesF]:
         own = [regime.slope(t, P[i]) for i, regime in enumerate(self.regimes)]
-        slope, F = jax.tree.map(lambda *parts: jnp.stack(parts), *own)
-        return couple(generator_at(self.generator, len(P), t), P, slope, F)
+
+        def times_F(rows: Array) -> Array:
+            return jnp.stack([times(rows[i]) for i, (_, times) in enumerate(own)])
+
+        slopes = jnp.stack([slope for slope, _ in own])
+        return couple(generator_at(self.generator, len(P), t), P, slopes, times_F)
 
     def valid(self, t: Scalar) -> Bool[Array, ""]:
         legal = jnp.all(jnp.isfinite(generator_at(self.generator, len(self.regimes), t)))

@@ -6,11 +6,15 @@ the Hamiltonian is a quadratic form in w = (x, 1, u), and minimising it over u l
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ._arrays import apply, product, solve_definite, symmetric
+from ._arrays import symmetric
 from ._coefficients import Scalar, evaluate
+from ._definite import solve_definite
+from ._kernel import stored
 from ._problem import Cost, Dynamics
+from ._product import apply, inner, product
 
 
 class Channels(eqx.Module):
@@ -21,9 +25,7 @@ class Channels(eqx.Module):
 
     def form(self, S: Float[Array, "m m"]) -> Float[Array, "k k"]:
         """Σ weight HᵀS H."""
-        k = self.H.shape[-1]
-        weighted = self.weight[:, None, None] * self.H
-        return product(weighted.reshape(-1, k).T, product(S, self.H).reshape(-1, k))
+        return jnp.sum(self.weight[:, None, None] * product(self.H.mT, product(S, self.H)), axis=0)
 
 
 class Motion(eqx.Module):
@@ -112,42 +114,64 @@ def _about(form: Float[Array, "w w"], centre: Float[Array, " w"], one: int) -> F
     return symmetric(form.at[one].add(-apply(form.T, centre)))
 
 
-def _hamiltonian(
-    motion: Motion, cost: Float[Array, "w w"], P: Float[Array, "z z"]
-) -> tuple[Float[Array, "z z"], Float[Array, "n z"], Float[Array, "n n"]]:
-    """The blocks of the Hamiltonian; the last two are [B̂, D̂] and R̂."""
-    z = len(P)
-    S = P[:-1, :-1]
-    flow = product(P[:, :-1], motion.drift)
-    zz = cost[:z, :z] + flow[:, :z] + flow[:, :z].T
-    zz += jnp.pad(jnp.sum(motion.noise * S).reshape(1, 1), (z - 1, 0))
-    if len(motion.state_jumps.H):
-        zz += jnp.pad(motion.state_jumps.form(S), (0, 1))
-    uu = cost[z:, z:]
-    if len(motion.control_jumps.H):
-        # Control jumps make R̂ depend on S, so it is factored at every step.
-        uu += motion.control_jumps.form(S)
-    return zz, cost[z:, :z] + flow[:, z:].T, uu
+class Hamiltonian(eqx.Module):
+    """The coefficients at one time, laid out so that P enters through a single product."""
+
+    # The rows of the drift's transpose, then of every H1ᵀ and H2ᵀ, with the channels side by side.
+    left: Float[Array, "rows z"]
+    drift: Float[Array, "z w"]
+    state_jumps: Float[Array, "channels*z z"]  # weighted, and one below the other
+    control_jumps: Float[Array, "channels*z n"]
+    noise: Float[Array, "z z"]
+    cost: tuple[Float[Array, " z*z"], Float[Array, " n*z"], Float[Array, "n n"]]
+
+    def __init__(self, motion: Motion, cost: Float[Array, "w w"], idle: int = 0) -> None:
+        """P has `idle` more states before the real ones, which neither move nor cost."""
+        # Nor does the last entry of z move.
+        rows, columns, none = (idle, 1), (idle, 0), (0, 0)
+        self.drift, self.noise = jnp.pad(motion.drift, (rows, columns)), jnp.pad(motion.noise, rows)
+        state, control, z = motion.state_jumps, motion.control_jumps, len(self.noise)
+        H1, H2 = jnp.pad(state.H, (none, rows, rows)), jnp.pad(control.H, (none, rows, none))
+        turned = (H.transpose(2, 0, 1).reshape(-1, z) for H in (H1, H2))
+        self.left = jnp.concatenate([self.drift.T, *turned])
+        self.state_jumps = (state.weight[:, None, None] * H1).reshape(-1, z)
+        self.control_jumps = (control.weight[:, None, None] * H2).reshape(-1, H2.shape[-1])
+        cost = jnp.pad(cost, columns)
+        self.cost = cost[:z, :z].ravel(), cost[z:, :z].ravel(), cost[z:, z:]
+
+    def _blocks(
+        self, P: Float[Array, "z z"]
+    ) -> tuple[Float[Array, " z*z"], Float[Array, "n z"], Float[Array, "n n"]]:
+        """The first block counts by its symmetric part; the others are [B̂, D̂] and R̂."""
+        z, w = self.drift.shape
+        # Sums of flat arrays vectorise, where those of short rows do not.
+        cuts = [z * z, w * z, (w + len(self.state_jumps)) * z]
+        parts = jnp.split(stored(product(self.left, P)).ravel(), cuts)
+        flow, steering, state, control = map(stored, parts)
+        zz, uz, uu = self.cost
+        zz += 2 * flow
+        if len(state):
+            zz += product(state.reshape(z, -1), self.state_jumps).ravel()
+        if len(control):
+            # Control jumps make R̂ depend on S, so it is factored at every step.
+            uu += product(control.reshape(w - z, -1), self.control_jumps)
+        return zz, (uz + steering).reshape(-1, z), uu
+
+    def feedback(self, P: Float[Array, "z z"]) -> Float[Array, "n z"]:
+        """K with u = −K (x, 1), equation (12); NaN where there is no minimum."""
+        _, uz, uu = self._blocks(P)
+        return solve_definite(uu, uz)
+
+    def minimum(self, P: Float[Array, "z z"]) -> tuple[Float[Array, "z z"], Float[Array, "n z"]]:
+        """−dP/dt, equations (13) to (15), and the K that attains it."""
+        zz, uz, uu = self._blocks(P)
+        K = solve_definite(uu, uz)
+        corner = np.eye(1, P.size, P.size - 1, P.dtype)[0]
+        least = stored(zz - product(uz.T, K).ravel() + corner * inner(self.noise, P))
+        return symmetric(least.reshape(P.shape)), K
 
 
-def optimal_feedback(
-    motion: Motion, cost: Float[Array, "w w"], P: Float[Array, "z z"]
-) -> Float[Array, "n z"]:
-    """K with u = −K (x, 1), equation (12); NaN where the Hamiltonian has no minimum."""
-    _, uz, uu = _hamiltonian(motion, cost, P)
-    return solve_definite(uu, uz)
-
-
-def riccati(
-    motion: Motion, cost: Float[Array, "w w"], P: Float[Array, "z z"]
-) -> tuple[Float[Array, "z z"], Float[Array, "m z"]]:
-    """−dP/dt, equations (13) to (15), and the mean drift under the optimal control."""
-    zz, uz, uu = _hamiltonian(motion, cost, P)
-    K = solve_definite(uu, uz)
-    return symmetric(zz - product(uz.T, K)), closed_loop(motion, K)
-
-
-def closed_loop(motion: Motion, K: Float[Array, "n z"]) -> Float[Array, "m z"]:
+def closed_loop(drift: Float[Array, "rows w"], K: Float[Array, "n z"]) -> Float[Array, "rows z"]:
     """The mean drift under u = −K z, as a matrix that acts on z."""
     z = K.shape[1]
-    return motion.drift[:, :z] - product(motion.drift[:, z:], K)
+    return drift[:, :z] - product(drift[:, z:], K)

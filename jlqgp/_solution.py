@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ._arrays import apply, as_array
+from ._arrays import as_array
 from ._coefficients import Scalar
 from ._display import axes, check_single, counted, legend, summary
 from ._equation import Terms
+from ._product import apply
 from ._regimes import AnyProblem, Regimes
-from ._riccati import optimal_feedback
+from ._riccati import Hamiltonian
 from ._timeline import inside
 from ._trajectory import Trajectory, read
 
@@ -129,8 +130,8 @@ def _feedback(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:
     t = inside(t, problem.t0, problem.tf)
     if isinstance(problem, Regimes):
         pairs = zip(problem.problems, P, strict=True)
-        return jnp.stack([optimal_feedback(*Terms(member)(t), own) for member, own in pairs])
-    return optimal_feedback(*Terms(problem)(t), P)
+        return jnp.stack([Hamiltonian(*Terms(member)(t)).feedback(own) for member, own in pairs])
+    return Hamiltonian(*Terms(problem)(t)).feedback(P)
 
 
 def _gain(solution: Solution, t: Scalar) -> Array:

@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from ._arrays import known
 from ._checks import check_values
-from ._coefficients import Frozen, TimeVarying
+from ._coefficients import Frozen, TimeVarying, varying_in
 from ._equation import Equation, ValueEquation
-from ._explain import explained
 from ._regimes import (
     AnyProblem,
     RegimeEquation,
@@ -69,16 +67,16 @@ def solve(
         max_steps: by default 1024, or 65536 with `ts`. Outside `jit` and `vmap` it grows as needed.
         throw: whether a failure raises. If not, `ok` and `status` tell, and values are NaN.
     """
-    if state is None:
+    if state is not None:
+        problem, _ = frozen_at(problem, state, "state")
+    z = sizes_of(problem)[0] + 1
+    if varying_in(problem):
         refuse_state_dependence(
             problem,
             "Pass state=x to freeze the problem there, or use jlqgp.QuasiPolicy to solve again "
             "as the state moves.",
         )
-    else:
-        problem, _ = frozen_at(problem, state, "state")
-    z = sizes_of(problem)[0] + 1
-    _try_functions(problem)
+        _try_functions(problem)
     trajectory = march(
         _equation,
         problem,
@@ -92,10 +90,7 @@ def solve(
         adjoint=adjoint,
         max_steps=max_steps,
     )
-    if throw:
-        status = explained(trajectory.status, problem, trajectory.reached, MESSAGES)
-        trajectory = eqx.tree_at(lambda t: t.status, trajectory, status)
-    return Solution(trajectory, throw, problem)
+    return Solution(trajectory.raising(problem, MESSAGES) if throw else trajectory, throw, problem)
 
 
 def _equation(problem: AnyProblem) -> Equation:

@@ -10,15 +10,17 @@ import jax.scipy.linalg as jsl
 import lineax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._arrays import largest, product, solve_definite, symmetric
+from ._arrays import largest, symmetric
 from ._coefficients import Frozen, Scalar, Varying
+from ._definite import solve_definite
 from ._display import counted, summary
 from ._equation import Terms
 from ._explain import explained
 from ._linear import Linear, implicit, lyapunov, refine
 from ._problem import Cost, Dynamics, Problem
+from ._product import product
 from ._regimes import entries_of, frozen_at, refuse_state_dependence
-from ._riccati import Motion, optimal_feedback, riccati
+from ._riccati import Hamiltonian, Motion, closed_loop
 from ._solution import as_states
 from ._status import Status, nan_unless_ok
 
@@ -106,11 +108,12 @@ def _steady_state(problem: Problem) -> tuple[Array, ...]:
     )
 
     # Given S, the equation of D is linear, and that of E gives the cost a unit of time.
-    P = jnp.pad(S, (0, 1))
-    slope, drift = riccati(motion, cost, P)
-    D = -jnp.linalg.solve(drift[:, :-1].T, slope[:-1, -1])
+    hamiltonian, P = Hamiltonian(motion, cost), jnp.pad(S, (0, 1))
+    slope, K = hamiltonian.minimum(P)
+    D = -jnp.linalg.solve(closed_loop(motion.drift, K)[:, :-1].T, slope[:-1, -1])
     P = P.at[:-1, -1].set(D).at[-1, :-1].set(D)
-    K, average = optimal_feedback(motion, cost, P), riccati(motion, cost, P)[0][-1, -1] / 2
+    slope, K = hamiltonian.minimum(P)
+    average = slope[-1, -1] / 2
 
     good = converged & _is_stable(*fixed, found) & jnp.isfinite(average)
     status = jnp.where(good, Status.OK, Status.NOT_STABILISABLE)
@@ -125,8 +128,8 @@ def _spreads(motion: Motion) -> bool:
 
 def _residual(motion: Motion, cost: Array, S: Matrix) -> tuple[Matrix, Matrix]:
     """The right side of the equation of S, and the closed loop F."""
-    slope, drift = riccati(motion, cost, jnp.pad(symmetric(S), (0, 1)))
-    return slope[:-1, :-1], drift[:, :-1]
+    slope, K = Hamiltonian(motion, cost).minimum(jnp.pad(symmetric(S), (0, 1)))
+    return slope[:-1, :-1], closed_loop(motion.drift, K)[:, :-1]
 
 
 def _solve_linearised(spreads: bool, F: Matrix, jacobian: Linear, b: Matrix) -> Matrix:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ._arrays import float_dtype, largest, product
+from ._arrays import float_dtype, largest
 from ._coefficients import Scalar
 from ._dense import NODES, Sampled
 from ._equation import Equation
@@ -51,14 +51,20 @@ class System(eqx.Module):
         raised = np.append(np.broadcast_to(diagonal, self.shape), np.zeros(self.shape[:-1]))
         return (1 + 2.0**-48 * raised).astype(float_dtype())
 
-    def linearised(self, elapsed: Scalar, y: Array) -> tuple[Array, Float[Array, "*regimes z z"]]:
-        P, probe = self.split(y)
-        slope, F = self.equation.slope(self.timeline.time(elapsed), P)
-        F, span = jax.lax.stop_gradient((F, self.timeline.tf - self.timeline.t0))
-        push = product(probe, F) + self._direction() / span
+    def slopes(self, elapsed: Scalar, P: Array, probe: Array) -> tuple[Array, Array]:
+        slope, times_F = self.equation.slope(self.timeline.time(elapsed), P)
+        size, span = jax.lax.stop_gradient((probe, self.timeline.tf - self.timeline.t0))
+        push = times_F(probe) + self._direction() / span
         # An unstable mode that costs nothing must not overflow the probe.
-        brake = 1 + (jax.lax.stop_gradient(probe) * jnp.finfo(y.dtype).max ** -0.25) ** 2
-        return jnp.concatenate([slope.ravel(), (push / brake).ravel()]), F
+        return slope, push / (1 + (size * jnp.finfo(P.dtype).max ** -0.25) ** 2)
+
+    def slope(self, elapsed: Scalar, y: Array) -> Array:
+        return jnp.concatenate([x.ravel() for x in self.slopes(elapsed, *self.split(y))])
+
+    def linearised(self, elapsed: Scalar, y: Array) -> Float[Array, "*regimes z z"]:
+        """The equation's F."""
+        _, times_F = self.equation.slope(self.timeline.time(elapsed), self.split(y)[0])
+        return times_F(jnp.broadcast_to(jnp.eye(self.shape[-1]), self.shape))
 
     def magnitude(self, y: Array) -> Array:
         """What each entry's error is relative to. It does not depend on the units of x."""
@@ -179,14 +185,18 @@ class Guarded(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         start, end, y, system, state = eqx.combine(inputs, rest)
         outcome: Any = self.solver.step(terms, start, end, y, system, state, made_jump)
         y1, error, info, state, result = outcome
-        # Interpolants depend on time only through the share of the step.
-        unit = self.solver.interpolation_cls(t0=jnp.zeros_like(t0), t1=jnp.ones_like(t0), **info)
-        between = jax.vmap(unit.evaluate)(NODES[1:-1].astype(y0.dtype))
-        samples = jnp.vstack([y0, between, y1 * args.rounding_up()])
+        if (samples := info.get("samples")) is None:
+            # Interpolants depend on time only through the share of the step.
+            unit = self.solver.interpolation_cls(
+                t0=jnp.zeros_like(t0), t1=jnp.ones_like(t0), **info
+            )
+            between = jax.vmap(unit.evaluate)(NODES[1:-1].astype(y0.dtype))
+            samples = jnp.vstack([y0, between, y1])
         tame = largest(error * 1e-10) < 1 + largest(y0)
         samples = _leave(samples, token, tame) if self.reverse_mode else samples
         samples = jnp.where(tame, samples, 0)
-        return samples[-1], jnp.where(tame, error, jnp.inf), {"samples": samples}, state, result
+        y1, error = samples[-1] * args.rounding_up(), jnp.where(tame, error, jnp.inf)
+        return y1, error, {"samples": samples}, state, result
 
 
 # On the way back, the token's cotangent tells `_enter` what `_leave` learnt of the step.

@@ -16,7 +16,10 @@ from ._checks import check_count, check_shape, check_values
 from ._coefficients import Frozen, Scalar, TimeVarying, varying_in
 from ._dense import NODES, Dense
 from ._equation import Equation
-from ._integrate import Options, integrate
+from ._explain import explained
+from ._fused import fused
+from ._integrate import Options, Run, integrate
+from ._regimes import AnyProblem
 from ._status import Status, nan_unless_ok, raise_unless_ok
 from ._timeline import cut, resolution
 
@@ -29,7 +32,7 @@ _MOST_BYTES = 2**30
 class Trajectory(eqx.Module):
     """The matrices P of an equation, at every time or at the times `ts`."""
 
-    output: Dense | Float[Array, "times size"]
+    output: Dense | Float[Array, "times *regimes z z"]
     ts: Float[Array, " times"] | None
     t0: Scalar
     tf: Scalar
@@ -42,10 +45,11 @@ class Trajectory(eqx.Module):
     def __call__(self, t: Scalar) -> Float[Array, "*regimes z z"]:
         """P at a time that `holds`; NaN after a failure."""
         if isinstance(self.output, Dense):
-            P = self.output(self.tf - t if self.backward else t - self.t0, math.prod(self.shape))
+            P = self.output(self.tf - t if self.backward else t - self.t0)
+            P = _unpadded(P, self.shape)
         else:
             P = self.output[self._nearest(t)]
-        return nan_unless_ok(self.status, P.reshape(self.shape))
+        return nan_unless_ok(self.status, P)
 
     def _nearest(self, t: Array) -> Array:
         assert self.ts is not None
@@ -81,8 +85,19 @@ class Trajectory(eqx.Module):
 
         return raise_unless_ok(status, explain, lambda: (t, status, self.t0, self.tf))
 
+    def raising(self, problem: AnyProblem, messages: dict[Status, str]) -> "Trajectory":
+        """Raise after a failure. Use the result, or `jit` drops the check."""
+        if known(self.status) == Status.OK:
+            return self
+        status = explained(self.status, problem, self.reached, messages)
+        return eqx.tree_at(lambda t: t.status, self, status)
+
     def times_to_plot(self) -> Float[Array, " times"]:
         return jnp.linspace(self.t0, self.tf, 401) if self.ts is None else jnp.sort(self.ts)
+
+
+def _unpadded(P: Array, shape: tuple[int, ...]) -> Array:
+    return P[..., -shape[-1] :, -shape[-1] :]
 
 
 @jax.jit
@@ -152,25 +167,26 @@ def march(
     next method. So an ordinary problem never pays for compiling the stiff solver.
     """
     check_methods(solver, adjoint)
-    if rtol is None:
-        rtol = 1e-8 if float_dtype() == np.float64 else 1e-5
-    rtol = as_tolerance(rtol, "rtol")
+    usual = np.array(1e-8 if float_dtype() == np.float64 else 1e-5, float_dtype())
+    rtol = usual if rtol is None else as_tolerance(rtol, "rtol")
     atol = None if atol is None else as_tolerance(atol, "atol")
     ts = None if ts is None else times_within(ts, *horizon)
     # A function may hide a pulse between two long steps.
-    opaque = any(isinstance(c, TimeVarying | Frozen) for c in varying_in(tree))
-    breaks = sum(len(c.breaks) for c in varying_in(tree))
+    varying = varying_in(tree)
+    opaque = any(isinstance(c, TimeVarying | Frozen) for c in varying)
+    breaks = sum(len(c.breaks) for c in varying)
     step_bytes = 0 if ts is not None else len(NODES) * math.prod(shape) * float_dtype().itemsize
-    hidden = known((tree, horizon, ts)) is None
+    traced = is_traced((tree, horizon, ts))
+    hidden = traced and known((tree, horizon, ts)) is None
 
     trajectory = None
     for method, steps in _attempts(solver, max_steps, step_bytes, breaks, hidden):
         reverse = adjoint or diffrax.RecursiveCheckpointAdjoint(min(steps, 64))
         # The stiff solver needs the probe only for derivatives. Without it, it can pass over
         # oscillations that the solution does not share.
-        probing = jax.device_put(method != "stiff" or is_traced((tree, horizon, ts)))
+        probing = np.array(method != "stiff" or traced)
         options = Options(rtol, atol, probing, method, reverse, steps, 16 if opaque else 1)
-        trajectory = _attempt(build, tree, *horizon, ts, options, backward)
+        trajectory = _attempt(build, tree, *horizon, ts, options, shape, backward)
         if known(trajectory.status) != Status.MAX_STEPS:
             break
     assert trajectory is not None
@@ -203,19 +219,25 @@ def _attempt(
     tf: Scalar,
     ts: Float[Array, " times"] | None,
     options: Options,
+    shape: tuple[int, ...],
     backward: bool,
 ) -> Trajectory:
     tree, timeline = cut(tree, t0, tf, backward=backward)
-    equation = build(tree)
+    reverse_mode = isinstance(options.adjoint, diffrax.RecursiveCheckpointAdjoint)
+
+    def storing(elapsed: Float[Array, " times"] | None) -> Run:
+        return fused(
+            lambda: integrate(build(tree), timeline, elapsed, options), reverse_mode=reverse_mode
+        )
+
     if ts is None:
-        run = integrate(equation, timeline, None, options)
+        run = storing(None)
         output, status = run.output, run.status
     else:
         order = jnp.argsort(timeline.elapsed(ts))
-        run = integrate(equation, timeline, timeline.elapsed(ts)[order], options)
-        output = jnp.asarray(run.output)[jnp.argsort(order)]
+        run = storing(timeline.elapsed(ts)[order])
+        output = _unpadded(jnp.asarray(run.output), shape)[jnp.argsort(order)]
         status = jnp.where(within(ts, t0, tf).all(), run.status, Status.INVALID_INPUT.value)
-    shape = jax.eval_shape(lambda: equation.start()).shape
     return Trajectory(output, ts, t0, tf, status, run.reached, run.steps, shape, backward)
 
 
@@ -248,8 +270,7 @@ def as_tolerance(value: Any, name: str) -> Scalar:
             f"rtol = {rtol:g} is below the precision of {float_dtype()}, {eps:.1e}. "
             f"Raise it{remedy}."
         )
-    # With no absolute tolerance at all, an entry that stays zero would fail every step.
-    return as_array(np.finfo(float_dtype()).tiny ** 0.5, name) + tolerance
+    return tolerance
 
 
 def check_methods(solver: Any, adjoint: Any) -> None:

@@ -19,9 +19,10 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ._arrays import apply, float_dtype, nudged, product, root
+from ._arrays import float_dtype, nudged, root
 from ._coefficients import Scalar
 from ._process import Process, Regime, State
+from ._product import apply, product
 from ._timeline import resolution
 
 Control = Callable[[Scalar, State, Regime], Float[Array, " n"]]
