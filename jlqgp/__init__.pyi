@@ -1,6 +1,7 @@
 # The public names. Each is imported when it is first used, so add new ones here alone.
 
 from ._batch import solve_batch
+from ._chunks import map_batch
 from ._coefficients import interpolated, piecewise, state_dependent, time_varying
 from ._moments import Moments, moments
 from ._paths import Paths
@@ -30,6 +31,7 @@ __all__ = [
     "SteadyState",
     "Tuning",
     "interpolated",
+    "map_batch",
     "moments",
     "piecewise",
     "simulate",

@@ -1,6 +1,8 @@
 """Simulate a problem under a policy."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,12 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ._arrays import as_array, known
+from ._arrays import as_array, is_staged, known
 from ._checks import check_count, check_key, check_shape, check_values
+from ._chunks import (
+    MEMORY,
+    Progress,
+    check_budget,
+    even_chunk,
+    map_batch,
+    refuse_beyond,
+)
 from ._coefficients import Scalar, breaks_in, in_order
 from ._dense import NODES
+from ._devices import as_devices, workers
 from ._ensemble import Ensemble, Lookup, Runner
 from ._explain import explained
 from ._paths import Paths
@@ -26,8 +37,10 @@ from ._timeline import inside, resolution
 from ._trajectory import times_within, within
 from ._walk import Course, longest_steps
 
-_CHUNK = 1024
-_CHUNK_NUMBERS = 2**22
+# The most paths that run side by side, and the fewest that are worth a core of their own.
+_CHUNK, _FEWEST = 1024, 256
+_PATH_NUMBERS = 12  # in a result, beside its states and controls
+_WORKING_COPIES = 16
 _MESSAGES = {
     Status.INVALID_INPUT: "At t = {t} a rate or the control is not a number, or x0, regime, ts or "
     "bounds is out of range. Check that the policy was solved over the whole horizon, and that "
@@ -55,6 +68,9 @@ def simulate(
     steps: int = 100,
     max_steps: int = 100_000,
     throw: bool = True,
+    memory: float = MEMORY,
+    devices: Sequence[Any] | None = None,
+    progress: Progress | None = None,
 ) -> Paths:
     """Draw paths of the true dynamics, whose coefficients see the live state.
 
@@ -70,7 +86,10 @@ def simulate(
         steps: the least number of steps. Jumps, breaks and a fast closed loop add more.
         max_steps: a path that needs more steps is a failure.
         throw: whether a failure raises. If not, `ok` and `status` tell, and values are NaN.
+        memory: bytes for the result and the work on it. A result that needs more is refused.
+        devices, progress: as in `map_batch`.
     """
+    check_budget(memory, progress)
     check_key(key)
     paths = check_count(paths, "paths")
     limits = np.array([check_count(steps, "steps"), check_count(max_steps, "max_steps")])
@@ -85,17 +104,14 @@ def simulate(
     else:
         policy = as_feedback(policy, problem, m, n)
     ts = None if ts is None else times_within(ts, problem.t0, problem.tf)
-    values, log_likelihood, status, t, x = _simulate(
-        Process(problem, n),
-        policy,
-        x0.reshape(-1, m),
-        as_regime(problem, regime),
-        key,
-        ts,
-        _as_bounds(bounds, n),
-        limits,
-        paths,
-    )
+    x0, regime, bounds = x0.reshape(-1, m), as_regime(problem, regime), _as_bounds(bounds, n)
+    job = _prepare(Process(problem, n), policy, x0[0], regime, key, ts, bounds, limits)
+    devices, staged = as_devices(devices), is_staged((job, x0))
+    chunk = _chunk(job, paths, memory, workers(devices, staged))
+    job = dataclasses.replace(job, recompute=staged and chunk < paths)
+    starts = np.arange(paths, dtype=np.uint32), x0 if len(x0) > 1 else None
+    ensemble = map_batch(job, starts, chunk=chunk, memory=None, devices=devices, progress=progress)
+    values, log_likelihood, status, t, x = _finish(job, ensemble, x0)
     if throw:
         status = explained(status, problem, t, _MESSAGES, x)
     return Paths(_masked(status, values), log_likelihood, ts, status)
@@ -132,18 +148,49 @@ def _masked(status: Array, values: dict[str, Array]) -> dict[str, Array]:
     return {k: v if k == "regime" else nan_unless_ok(status, v) for k, v in values.items()}
 
 
+class _Job(eqx.Module):
+    """Runs a chunk of paths, given by their numbers and, unless they share `x0`, their starts."""
+
+    runner: Runner
+    x0: Float[Array, " m"]
+    regime: Regime
+    key: PRNGKeyArray
+    legal: Bool[Array, ""]
+    solved: Bool[Array, ""]
+    numbers: int = eqx.field(static=True)  # that a path holds at a time
+    recompute: bool = eqx.field(static=True, default=False)  # the chunk, in reverse mode
+
+    def __call__(self, starts: tuple[Array, Array | None]) -> Ensemble:
+        def run(index: Array, x0: Array | None) -> Ensemble:
+            keys = jax.vmap(jax.random.fold_in, (None, 0))(self.key, index)
+            x0 = jnp.broadcast_to(self.x0, (len(index), len(self.x0))) if x0 is None else x0
+            return self.runner(x0, self.regime, keys)
+
+        return (jax.checkpoint(run) if self.recompute else run)(*starts)
+
+
+def _chunk(job: _Job, paths: int, memory: float, workers: int) -> int:
+    runner, itemsize = job.runner, job.x0.dtype.itemsize
+    saved = runner.times * (len(job.x0) + runner.process.n + 1)
+    each = (saved + len(job.x0) + _PATH_NUMBERS) * itemsize
+    remedy = "Store fewer ts or take fewer paths" if saved else "Take fewer paths"
+    refuse_beyond(memory, paths * each, f"{paths:,} paths", remedy)
+    working = (_WORKING_COPIES * job.numbers + 2 * saved) * itemsize
+    most = min(max(int(min(memory - paths * each, 2**62) // (workers * working)), 1), _CHUNK)
+    return even_chunk(paths, most, min(workers, math.ceil(paths / _FEWEST)))
+
+
 @eqx.filter_jit
-def _simulate(
+def _prepare(
     process: Process,
     policy: Any,
-    x0: Float[Array, "starts m"],
+    x0: Float[Array, " m"],
     regime: Regime,
     key: PRNGKeyArray,
     ts: Float[Array, " times"] | None,
     bounds: tuple[Array, Array] | None,
     limits: Any,
-    paths: int,
-) -> tuple[dict[str, Array], Array, Array, Scalar, Array]:
+) -> _Job:
     problem = process.problem
     t0, tf = problem.t0, problem.tf
     legal = (tf > t0) & in_order(problem) & (regime >= 0) & jnp.all(jnp.isfinite(x0))
@@ -151,14 +198,14 @@ def _simulate(
     legal &= True if bounds is None else jnp.all(bounds[0] <= bounds[1])
     regime, solved, pilot, reviews = jnp.maximum(regime, 0), True, policy, jnp.zeros(0)
     breaks = breaks_in((problem, policy))
-    numbers = x0.shape[1] ** 2 * len(members(problem))  # that a path holds at a time
+    numbers = len(x0) ** 2 * len(members(problem))
     if isinstance(policy, Feedback):
         legal &= policy.covers(t0, tf)
     else:
         legal &= jnp.all(within(jnp.stack([t0, tf]), policy.problem.t0, policy.problem.tf))
         if policy.states is None:
             reviews = policy.review
-            pilot = Feedback(stop_gradient(policy)._solve(stop_gradient(x0[0]), t0), False)
+            pilot = Feedback(stop_gradient(policy)._solve(stop_gradient(x0), t0), False)
             numbers *= policy._max_steps * len(NODES)
         else:
             solutions = jax.vmap(policy._solve, (0, None))(policy.states, t0)
@@ -166,26 +213,21 @@ def _simulate(
             policy = pilot = Lookup(policy, solutions)
             numbers *= len(solutions.status)
 
-    longest = _longest(*stop_gradient((process, pilot, x0[0])), limits[0])
+    longest = _longest(*stop_gradient((process, pilot, x0)), limits[0])
     course = _course(t0, tf, breaks, reviews, ts, longest)
     # Refuse at once what cannot finish.
     allowed = jnp.where(legal & solved & (course.steps_needed() <= 1.01 * limits[1]), limits[1], 0)
     runner = Runner(process, course, policy, bounds, allowed, 0 if ts is None else len(ts))
+    return _Job(runner, x0, regime, key, legal, jnp.asarray(solved), numbers)
 
-    chunks = math.ceil(paths / min(max(_CHUNK_NUMBERS // numbers, 1), _CHUNK))
-    size = math.ceil(paths / chunks)
-    indices = jnp.minimum(jnp.arange(chunks * size), paths - 1).reshape(chunks, size)
 
-    def run(index: Array) -> Ensemble:
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, index)
-        return runner(x0[jnp.minimum(index, len(x0) - 1)], regime, keys)
-
-    if chunks == 1:
-        ensemble = run(indices[0])
-    else:
-        ensemble = jax.lax.map(jax.checkpoint(run), indices)
-        ensemble = jax.tree.map(lambda a: a.reshape(chunks * size, *a.shape[2:])[:paths], ensemble)
-
+@eqx.filter_jit
+def _finish(
+    job: _Job, ensemble: Ensemble, x0: Float[Array, "starts m"]
+) -> tuple[dict[str, Array], Array, Array, Scalar, Array]:
+    runner, process = job.runner, job.runner.process
+    problem, legal = process.problem, job.legal & jnp.all(jnp.isfinite(x0))
+    t0, tf = problem.t0, problem.tf
     walkers = ensemble.walkers
     final = jax.vmap(process.final_cost, (None, 0, 0))(
         inside(tf, t0, tf), walkers.x, walkers.regime
@@ -194,7 +236,7 @@ def _simulate(
     jumps = walkers.events[:, : walkers.events.shape[1] - switches].astype(final.dtype)
     values = {"cost": walkers.cost + final, "final": walkers.x, "jumps": jumps, **ensemble.saved}
     status, t, x = _diagnose(*stop_gradient((runner, ensemble, values["cost"])))
-    status = jnp.where(solved, status, Status.POLICY_FAILED)
+    status = jnp.where(job.solved, status, Status.POLICY_FAILED)
     status = jnp.where(legal, status, Status.INVALID_INPUT).astype(jnp.int32)
     return values, walkers.log_likelihood, status, t, x
 

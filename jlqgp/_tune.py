@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ._checks import check_count, check_key
 from ._constraints import Chart, charts
 from ._display import axes
+from ._wide import wide_jit
 
 _ADAM = optax.adam(0.05)
 _BLOCK = 256  # the most steps between two returns to Python
@@ -114,7 +115,7 @@ def _finite(tree: PyTree) -> Array:
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)]))
 
 
-@eqx.filter_jit
+@wide_jit
 def _block(
     loss: Callable[[Any, PRNGKeyArray], Any],
     optimizer: optax.GradientTransformation,

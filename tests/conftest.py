@@ -18,7 +18,6 @@ LONG = (
     "production/test_gradient.py",
     "production/test_random_plants.py",
     "production/test_real_plants.py",
-    "test_docs.py",
 )
 QUICK = {"xla_cpu_use_fusion_emitters": False}
 QUICKER = QUICK | {"xla_backend_optimization_level": 0}
@@ -28,7 +27,8 @@ QUICKER = QUICK | {"xla_backend_optimization_level": 0}
 def pytest_collection_modifyitems(items):
     for item in items:
         path = item.nodeid.partition("::")[0]
-        item.add_marker(pytest.mark.xdist_group("tuning" if path.endswith(TUNING) else path))
+        group = "report" if "/report/" in path else path  # its files share their results
+        item.add_marker(pytest.mark.xdist_group("tuning" if path.endswith(TUNING) else group))
 
 
 @pytest.fixture(scope="session")

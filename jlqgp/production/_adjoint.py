@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._boundary import Near, is_plan, pull
-from ._job import Job, PathNumbers
+from ._job import Chunks, Job, PathNumbers
 from ._loop import Loop, Progress
 from ._tape import Passes, Tape, there_and_back
 from ._totals import Totals
@@ -37,7 +37,7 @@ def value_and_gradient(moving: Job, fixed: Job) -> tuple[Float[Array, ""], Job]:
     def begin(path: PathNumbers) -> State:
         return loop.begin(path), Near.none_yet(job, path) if jumps else None
 
-    shape = jax.eval_shape(begin, job.chunks[0])
+    shape = jax.eval_shape(begin, jnp.zeros(job.width, jnp.uint32))
     moved = _moved_by_rates(loop, shape[0], job.objective.figure)
 
     def derive(function: Any, now: Progress) -> tuple[Any, Any]:
@@ -80,9 +80,12 @@ def value_and_gradient(moving: Job, fixed: Job) -> tuple[Float[Array, ""], Job]:
         start, tape = there_and_back(passes, begin(path), tape)
         return (jax.tree.map(jnp.add, total, (start.value, start.gradient)), tape), None
 
-    zero = jnp.zeros(()), jax.tree.map(jnp.zeros_like, moving)
-    tape = Tape.for_loop(shape, _taped(shape), job.steps)
-    return jax.lax.scan(chunk, (zero, tape), job.chunks)[0][0]
+    def total(chunks: Chunks) -> tuple[Float[Array, ""], Job]:
+        zero = jnp.zeros(()), jax.tree.map(jnp.zeros_like, moving)
+        tape = Tape.for_loop(shape, _taped(shape), job.steps)
+        return jax.lax.scan(chunk, (zero, tape), chunks)[0][0]
+
+    return job.sum_over_devices(total)
 
 
 def _taped(state: State) -> Progress:

@@ -2,14 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar, TypeVarTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
 
-Arguments = ParamSpec("Arguments")
+from ._traces import remembered
+
+Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 # XLA's older code generator takes half the time, and its loops over many paths run slower.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
@@ -34,16 +36,23 @@ def firm(tree: Result) -> Result:
     return jax.tree.map(one, tree)
 
 
-def quick_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def quick_jit(function: Callable[[*Arguments], Result]) -> Callable[[*Arguments], Result]:
     """`eqx.filter_jit` for code that runs for less time than it takes to compile."""
     usual: Any = eqx.filter_jit(function)
-    quick: Any = eqx.filter_jit(function, compiler_options=_QUICK)  # pyright: ignore
 
     @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def outermost(*args: Any) -> Result:
+        return remembered(function, *args)
+
+    quick: Any = eqx.filter_jit(outermost, compiler_options=_QUICK)  # pyright: ignore
+    known: Any = eqx.filter_jit(outermost)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Result:
         # Inside `jit`, even an array that is made of nothing is a tracer.
-        leaves = jax.tree.leaves((args, kwargs, jax.lax.iota("int32", 1)))
-        traced = any(isinstance(leaf, Tracer) for leaf in leaves)
-        return (usual if traced or not _quick_is_known() else quick)(*args, **kwargs)
+        leaves = jax.tree.leaves((args, jax.lax.iota("int32", 1)))
+        if any(isinstance(leaf, Tracer) for leaf in leaves):
+            return usual(*args)
+        return (quick if _quick_is_known() else known)(*args)
 
     return call

@@ -7,6 +7,7 @@ set when workstations stop.
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -38,15 +39,17 @@ def expected_cost(
     paths: int = 4096,
     objective: str = "cost",
     start: LineState | None = None,
+    devices: Sequence[Any] | None = None,
 ) -> Float[Array, ""]:
     """The mean `cost` or `tracking` of `simulate`'s paths, as a scalar for `jax.grad`.
 
     The gradient reaches the policy's weights and PM intervals, and the plant's costs, weights,
-    rates, demand, lives and mean durations.
+    rates, demand, lives and mean durations. Memory does not grow with `paths`, which are shared
+    among `devices` as in `jlqgp.map_batch`.
     """
     check_request(plant, policy, paths, start)
-    size = int(paths), step_bound(plant, policy)
-    return mean_score(plant, policy, policy._solve(plant), Objective(objective), key, *size, start)
+    size, solved = (int(paths), step_bound(plant, policy)), policy._solve(plant)
+    return mean_score(plant, policy, solved, Objective(objective), key, *size, start, devices)
 
 
 @eqx.filter_jit
@@ -59,10 +62,13 @@ def mean_score(
     paths: int,
     steps: int,
     start: LineState | None,
+    devices: Sequence[Any] | None = None,
 ) -> Float[Array, ""]:
     plant, start = _differentiable((plant, start))
     loop = build_loop(plant, policy, solved, RandomEvents.of(plant, key), start)
-    return _mean(Job(loop, objective, Streams.named(key, "gradient", ("",)), paths, steps))
+    devices = tuple(devices) if isinstance(devices, Sequence) else devices
+    choices = Streams.named(key, "gradient", ("",))
+    return _mean(Job(loop, objective, choices, paths, steps, devices))
 
 
 @eqx.filter_custom_jvp

@@ -1,5 +1,6 @@
 """A mean over paths, taken chunk by chunk."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, UInt32
 
+import jlqgp
+
 from ._loop import Loop, Progress
 from ._objective import Objective
 from ._pool import lanes
@@ -15,6 +18,7 @@ from ._simulate import sound
 from ._streams import Streams
 
 PathNumbers = UInt32[Array, " P"]
+Chunks = UInt32[Array, "chunks P"]
 
 
 class Job(eqx.Module):
@@ -23,13 +27,12 @@ class Job(eqx.Module):
     choices: Streams  # for the gradient's own sampling
     paths: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)  # that a path seldom exceeds; a matter of speed alone
+    devices: tuple[Any, ...] | None = eqx.field(static=True)
 
     @property
-    def chunks(self) -> UInt32[Array, "chunks P"]:
-        """The numbers of the paths that run side by side. The last chunk may run over."""
-        count = -(-self.paths // lanes())
-        width = -(-self.paths // count)
-        return jnp.arange(count * width, dtype=jnp.uint32).reshape(count, width)
+    def width(self) -> int:
+        """The paths of a chunk, which run side by side. The last chunk may run over."""
+        return -(-self.paths // -(-self.paths // lanes()))
 
     def share(self, path: PathNumbers) -> Float[Array, " P"]:
         """Each path's weight in the mean."""
@@ -42,4 +45,23 @@ class Job(eqx.Module):
         return self.score(self.loop.run(self.loop.begin(path), path, flip))
 
     def sum_over_chunks(self, function: Callable[[PathNumbers], PyTree]) -> PyTree:
-        return jax.tree.map(lambda x: jnp.sum(x, axis=0), jax.lax.map(function, self.chunks))
+        return self.sum_over_devices(lambda chunks: _summed(jax.lax.map(function, chunks)))
+
+    def sum_over_devices(self, function: Callable[[Chunks], PyTree]) -> PyTree:
+        """Give each device its share of the chunks. Spare ones lie beyond the last path."""
+        count = -(-self.paths // lanes())
+        shares = min(len(self.devices) if self.devices else jax.local_device_count(), count)
+        shape = shares, -(-count // shares), self.width
+        chunks = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        results = jlqgp.map_batch(
+            lambda own: jax.tree.map(lambda x: x[None], function(own[0])),
+            chunks,
+            chunk=1,
+            memory=None,
+            devices=self.devices,
+        )
+        return _summed(results)
+
+
+def _summed(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.sum(x, axis=0), tree)

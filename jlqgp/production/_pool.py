@@ -21,23 +21,25 @@ def lanes() -> int:
     return 512 if jax.default_backend() == "cpu" else 65536
 
 
-def run_pool(loop: Loop, results: Callable[[Progress], PyTree], first: Any, paths: int) -> PyTree:
-    """The `results` at the end of the paths numbered from `first`, on a leading axis."""
-    width = min(paths, lanes())
+def run_pool(
+    loop: Loop, results: Callable[[Progress], PyTree], first: Any, paths: Any, room: int
+) -> PyTree:
+    """The `results` at the end of `paths` paths numbered from `first`, in the first of `room` rows."""
+    width = min(room, lanes())
 
     def begin(number: jax.Array) -> Progress:
         return loop.begin(first + number.astype(jnp.uint32), each_order=True)
 
     def refill(carry: Any) -> Any:
         now, number, done, issued, out = carry
-        # A lane beyond the last path is left at its end.
+        # A lane beyond the last path is left at its end, or runs the first path once more.
         turn = issued + jnp.cumsum(done, dtype=issued.dtype)
         issue = done & (turn <= paths)
         number = jnp.where(issue, turn - 1, number)
+        begins = issue | (issued == 0)
         issued += jnp.sum(issue, dtype=issued.dtype)
-        fresh = begin(number)
         now = jax.tree.map(
-            lambda new, old: jnp.where(issue, new, old) if new.ndim else new, fresh, now
+            lambda new, old: jnp.where(begins, new, old) if new.ndim else new, begin(number), now
         )
         few = jnp.where(issued < paths, int(_BUSY * width), 0)
         path = first + number.astype(jnp.uint32)
@@ -46,14 +48,14 @@ def run_pool(loop: Loop, results: Callable[[Progress], PyTree], first: Any, path
         )
         # If the loop has stalled, its paths are given up.
         done = ~loop.unfinished(now) | loop.stalled(now)
-        place = jnp.where(done, number, paths)
+        place = jnp.where(done, number, room)
         out = jax.tree.map(lambda xs, x: xs.at[place].set(x, mode="drop"), out, results(now))
         return now, number, done, issued, out
 
     number = jnp.zeros(width, jnp.uint32)
     state = jax.eval_shape(begin, number)
     out = jax.tree.map(
-        lambda x: jnp.zeros((paths, *x.shape[1:]), x.dtype), jax.eval_shape(results, state)
+        lambda x: jnp.zeros((room, *x.shape[1:]), x.dtype), jax.eval_shape(results, state)
     )
     carry = jax.tree.map(jnp.zeros_like, state), number, number == 0, jnp.uint32(0), out
     return jax.lax.while_loop(lambda c: (c[3] < paths) | ~jnp.all(c[2]), refill, carry)[-1]

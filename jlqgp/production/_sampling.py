@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+import jlqgp
+
 from ._errors import InputError
 from ._estimates import Tally
-from ._loop import Loop
 from ._plant import LineState, Plant
-from ._simulate import check_request, checked, random_loop, sample
+from ._simulate import Sampler, check_request, checked, random_loop
 from ._wear import Wear
 from ._work import affordable_paths, block_size
 from ._workers import Workers
@@ -48,14 +49,16 @@ def tally(
     """
     for plant, policy in runs:
         check_request(plant, policy, 1 if paths is None else paths, start)
-    block = min(block_size(plant) for plant, _ in runs)
+    chunk = min(block_size(plant) for plant, _ in runs)
+    block = chunk * jax.local_device_count()
     result = Tally(len(runs))
     workers.report(task, 0, 1)
     loops = list(workers.map(lambda run: random_loop(run[0], run[1], key, start), runs))
 
     def extend(total: int) -> None:
-        jobs = [(loop, first) for first in range(result.paths, total, block) for loop in loops]
-        done = workers.map(lambda job: _block(job[0], job[1], block, total, figure, wear), jobs)
+        blocks = [range(at, min(at + block, total)) for at in range(result.paths, total, block)]
+        jobs = [(Sampler(loop, wear), numbers) for numbers in blocks for loop in loops]
+        done = workers.map(lambda job: _block(job[0], job[1], chunk, figure), jobs)
         for together in zip(*[done] * len(loops), strict=True):
             values, late = zip(*together, strict=True)
             result.add(np.stack(values, axis=1), list(late))
@@ -72,16 +75,17 @@ def tally(
         worst = max(e.se / abs(e.mean) if e.mean else 0 for e in estimates)
         if worst > 1.05 * _RELATIVE_ERROR:
             wanted = result.paths * (worst / _RELATIVE_ERROR) ** 2
-            extend(min(block * math.ceil(wanted / block), most))
+            extend(min(chunk * math.ceil(wanted / chunk), most))
     return result
 
 
 def _block(
-    loop: Loop, first: int, block: int, total: int, figure: str, wear: Wear | None
+    sampler: Sampler, numbers: range, chunk: int, figure: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    # Always a whole block, so that one compilation serves any number of paths.
-    drawn = sample(loop, np.uint32(first), block, wear)
-    paths, charge = jax.tree.map(lambda x: np.asarray(x)[: total - first], drawn)
+    # Always in whole chunks, so that one compilation serves any number of paths.
+    drawn = jlqgp.map_batch(sampler, numbers, chunk=chunk, memory=None)
+    paths, charge = jax.tree.map(np.asarray, drawn)
+    charge = np.zeros(len(numbers)) if charge is None else charge
     checked(paths)
     cost, tracking = (getattr(paths, x) + charge * (x == figure) for x in ("cost", "tracking"))
     any_miss = paths.miss | paths.late.any(axis=1)

@@ -1,5 +1,6 @@
 """Random paths of a line under a policy."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -7,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+
+import jlqgp
 
 from ._compile import firm, quick_jit
 from ._errors import InputError
@@ -18,7 +21,9 @@ from ._plant import LineState, Plant
 from ._pool import run_pool
 from ._rows import positive
 from ._totals import final_cost, final_tracking
+from ._traces import remembered
 from ._wear import Wear
+from ._work import block_size
 from .policies import Policy
 
 UNFINISHED = (
@@ -52,16 +57,22 @@ def simulate(
     key: PRNGKeyArray,
     paths: int = 100_000,
     start: LineState | None = None,
+    memory: float = 2**30,
+    devices: Sequence[Any] | None = None,
+    progress: Callable[[int, int], object] | None = None,
 ) -> Paths:
     """Simulate exactly, event by event, from `start` or else from time 0.
 
     Path i meets the same failures under every policy with the same `key`, whatever `paths` is.
-    For gradients use `expected_cost`.
+    `memory`, `devices` and `progress` are those of `jlqgp.map_batch`. For gradients use
+    `expected_cost`.
     """
     check_request(plant, policy, paths, start)
-    return checked(
-        sample(random_loop(plant, policy, key, start), np.uint32(0), int(paths), None)[0]
-    )
+    sampler = Sampler(random_loop(plant, policy, key, start), None)
+    chunk = min(block_size(plant), 1 << (int(paths) - 1).bit_length())
+    options = {"memory": memory, "devices": devices, "progress": progress}
+    drawn, _ = jlqgp.map_batch(sampler, range(paths), chunk=chunk, **options)
+    return checked(drawn)
 
 
 def check_request(plant: Plant, policy: Policy, paths: int, start: LineState | None) -> None:
@@ -130,18 +141,28 @@ def figures(loop: Loop, end: Progress) -> Paths:
     return Paths(*(sound(loop, end, value) for value in values), late=late.T)
 
 
-@eqx.filter_jit
-def sample(loop: Loop, first: Any, paths: int, wear: Wear | None) -> tuple[Paths, Array]:
-    """The paths numbered from `first`, and the charge for the `wear` that each has added."""
-    loop = _no_derivative(loop)
+class Sampler(eqx.Module):
+    """Gives the figures of paths with consecutive numbers, and the charge for their added wear."""
 
-    def results(end: Progress) -> tuple[Paths, Array]:
+    loop: Loop
+    wear: Wear | None
+
+    def __call__(self, numbers: UInt32[Array, " paths"]) -> tuple[Paths, Array | None]:
+        return remembered(_sample, _no_derivative(self.loop), self.wear, numbers)
+
+
+def _sample(
+    loop: Loop, wear: Wear | None, numbers: UInt32[Array, " paths"]
+) -> tuple[Paths, Array | None]:
+    def results(end: Progress) -> tuple[Paths, Array | None]:
         if wear is None:
-            return figures(loop, end), jnp.zeros_like(end.time)
+            return figures(loop, end), None
         before = wear(loop.start.status[:, None], loop.start.age[:, None])
         return figures(loop, end), wear(end.clocks.status, end.clocks.age) - before
 
-    return run_pool(loop, results, first, paths)
+    # Copies of the last number fill up a chunk, and need not be run.
+    wanted = numbers[-1] - numbers[0] + 1
+    return run_pool(loop, results, numbers[0], wanted, len(numbers))
 
 
 @eqx.filter_custom_jvp

@@ -5,6 +5,7 @@ import functools
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -19,6 +20,7 @@ from ._objective import Objective, Risk
 from ._plant import LineState, Plant
 from ._sampling import seed_key, tally
 from ._search import AbstractChart, Point, chart_for, shortened
+from ._traces import remembered
 from ._work import affordable_paths, step_bound, tuning_size
 from ._workers import Workers
 from .policies import Policy
@@ -47,12 +49,24 @@ class _Loss(eqx.Module):
         return dataclasses.replace(policy, pm_interval=jnp.where(never, jnp.inf, moved))
 
     def __call__(self, point: Point, key: PRNGKeyArray) -> Float[Array, ""]:
+        """The score, to first order in `point`. So its gradient is one program, which can be kept."""
+        here = jax.lax.stop_gradient(point)
+        value, slopes = remembered(_with_gradient, self, here, jax.random.key_data(key))
+        return value + sum(jnp.sum(slopes[name] * (point[name] - here[name])) for name in point)
+
+    def score(self, point: Point, key: PRNGKeyArray) -> Float[Array, ""]:
         policy, objective = self.policy(point), self.objective
         solved = policy._solve(self.plant) if self.chart.solves else self.solved
         if objective.risk is not None:
             objective = eqx.tree_at(lambda o: o.risk.log_price, objective, point["log_price"])
         size = self.paths, self.steps
         return mean_score(self.plant, policy, solved, objective, key, *size, self.start)
+
+
+def _with_gradient(loss: _Loss, point: Point, words: Array) -> tuple[Float[Array, ""], Point]:
+    return jax.value_and_grad(loss.score)(
+        point, jax.random.wrap_key_data(words, impl="threefry2x32")
+    )
 
 
 @functools.cache  # the same object, or `jlqgp.tune` would compile anew

@@ -35,10 +35,14 @@ def expected_steps(plant: Plant, policy: Policy | None) -> float:
     return 3 * _expected_stops(plant, policy) + known + ticks * reviews
 
 
+def _is_traced(plant: Plant, *more: object) -> bool:
+    timing = plant.horizon, plant.review, plant.workstations, more
+    return any(isinstance(x, Tracer) for x in jax.tree.leaves(timing))
+
+
 def step_bound(plant: Plant, policy: Policy) -> int:
     """Steps that few paths exceed. It is coarse, so that new values seldom compile anew."""
-    timing = plant.horizon, plant.review, plant.workstations, policy.pm_interval
-    if any(isinstance(x, Tracer) for x in jax.tree.leaves(timing)):
+    if _is_traced(plant, policy.pm_interval):
         return 3072
     steps = 1.3 * expected_steps(plant, policy) + 20
     return 3 * 4 ** math.ceil(math.log(steps / 3, 4))
@@ -52,6 +56,8 @@ def path_work(plant: Plant, policy: Policy | None) -> float:
 
 def block_size(plant: Plant) -> int:
     """Paths between two reports of progress."""
+    if _is_traced(plant):
+        return 16384
     return _power_of_two(np.clip(5e7 / path_work(plant, None), 128, 16384))
 
 

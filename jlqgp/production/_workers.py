@@ -38,7 +38,9 @@ class Workers:
                 return function(item)
 
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        with ThreadPoolExecutor(min(cores or 1, 8)) as pool:
+        # Work that is shared among devices fills them, and must reach them all in the same order.
+        threads = min(cores or 1, 8) if jax.local_device_count() == 1 else 1
+        with ThreadPoolExecutor(threads) as pool:
             try:
                 yield from pool.map(run, items)
             except BaseException as failure:

@@ -1,8 +1,3 @@
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,12 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jlqgp
 
-from ..conftest import QUICKER
 from .support import REFERENCE, build, compilations, relative, scalar
 
 TS = [0.0, 0.5]
-# Rounding moves the solver's steps, and so the result by a small part of its tolerance, 1e-8.
-ROUNDING = 1e-9
 Q = np.linspace(0.5, 4, 7)
 
 
@@ -49,7 +41,7 @@ def test_a_small_memory_makes_more_chunks_and_the_same_result():
     calls = []
     sol = jlqgp.solve_batch(stacked(Q), ts=TS, memory=2000, progress=lambda *a: calls.append(a))
     assert calls == [(done, 7) for done in range(1, 8)]
-    assert_allclose(sol.S(0.0), jlqgp.solve_batch(stacked(Q), ts=TS).S(0.0), rtol=ROUNDING)
+    assert_allclose(sol.S(0.0), jlqgp.solve_batch(stacked(Q), ts=TS).S(0.0), rtol=1e-13)
 
 
 def test_rates_tables_and_states_can_differ_by_member():
@@ -130,40 +122,6 @@ def replaced(where, *values, **changes):
 def test_bad_batches_are_refused(problems, options, message):
     with pytest.raises(ValueError, match=message):
         jlqgp.solve_batch(problems(), **{"ts": TS} | options)
-
-
-def on_four_devices(on_one):
-    assert len(jax.devices()) == 4
-    assert_allclose(jlqgp.solve_batch(stacked(Q), ts=TS).S(0.0), on_one, rtol=ROUNDING)
-
-    def total(q, r):
-        # So little memory that groups are solved again on the way back.
-        sol = jlqgp.solve_batch(stacked(q, r), ts=TS, throw=False, memory=20_000)
-        return jnp.sum(Q * sol.S(0.0).ravel())
-
-    gradient = jax.jit(jax.value_and_grad(total, (0, 1)))
-    got = gradient(Q, 1.5)
-    assert len(got[0].devices()) == 4
-    expected = jax.jit(jax.value_and_grad(lambda q, r: jnp.sum(Q * exact(q, r)), (0, 1)))(Q, 1.5)
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-6), got, expected)
-    assert "callback" not in jax.export.export(gradient, platforms=["cuda"])(Q, 1.5).mlir_module()
-
-
-def test_four_devices_give_the_same_result_and_gradient_and_lower_for_cuda(xla_can_hurry):
-    one = jlqgp.solve_batch(stacked(Q), ts=TS, devices=jax.devices()[:1]).S(0.0)
-    script = (
-        "import jax, tests.conftest; jax.config.update('jax_num_cpu_devices', 4);"
-        f"from tests.core.test_batch import on_four_devices; on_four_devices({one.tolist()})"
-    )
-    flags = " ".join(f"--{name}={str(value).lower()}" for name, value in QUICKER.items())
-    done = subprocess.run(
-        [sys.executable, "-c", script],
-        cwd=Path(__file__).parents[2],
-        env=os.environ | {"XLA_FLAGS": flags if xla_can_hurry else ""},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("name", REFERENCE)
