@@ -1,7 +1,4 @@
-"""Time and peak memory of `jlqgp plan`, each in a process of its own.
-
-python experiments/main_job.py [paper] [warm] [five-stage] [large]
-"""
+"""Time and peak memory of `jlqgp plan`: a table of `speed.py`."""
 
 import json
 import os
@@ -33,35 +30,33 @@ def large_plant(stages: int = 10, each: int = 5, horizon: int = 168) -> str:
     return "\n".join(lines)
 
 
-def plan(name: str, plant: Path, cache: Path | None = None) -> None:
-    setting = {"XDG_CACHE_HOME": str(cache)} if cache else {"JLQGP_NO_CACHE": "1"}
+def _run(name: str, plant: Path, cache: Path) -> dict[str, object]:
     command = [sys.executable, "-m", "jlqgp", "plan", str(plant), "--json"]
+    setting = os.environ | {"XDG_CACHE_HOME": str(cache)}
     began = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.PIPE, env=os.environ | setting) as process:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=setting) as process:
         assert process.stdout is not None
         result = json.load(process.stdout)
         usage = os.wait4(process.pid, 0)[2]
     cost, hedging = result["cost"], result["baselines"]["hedging"]["cost"]["mean"]
-    wall, processor = time.perf_counter() - began, usage.ru_utime + usage.ru_stime
-    print(
-        f"{name:12} {wall:5.1f} s, {processor:5.1f} s of processor, "
-        f"{usage.ru_maxrss / 1e6:.2f} GB; {result['policy']} costs {cost['mean']:.0f} "
-        f"± {cost['se']:.0f}, {cost['mean'] / hedging:.3f} of hedging, {result['paths']:,} paths",
-        flush=True,
-    )
+    return {
+        "line": name,
+        "elapsed, s": time.perf_counter() - began,
+        "processor, s": usage.ru_utime + usage.ru_stime,
+        "paths": result["paths"],
+        "error of the cost": f"{cost['se'] / cost['mean']:.2%}",
+        "cost, as a share of tuned `hedging`": cost["mean"] / hedging,
+        "peak memory, GB": usage.ru_maxrss * 1024 / 1e9,
+    }
 
 
-if __name__ == "__main__":
-    cases = sys.argv[1:] or ["paper", "warm", "five-stage", "large"]
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        paper = production.init("paper", out=folder).plant
-        if "paper" in cases or "warm" in cases:
-            plan("paper, cold", paper, folder / "cache")
-        if "warm" in cases:
-            plan("paper, warm", paper, folder / "cache")
-        if "five-stage" in cases:
-            plan("five-stage", production.init("five-stage", out=folder).plant)
-        if "large" in cases:
-            (folder / "large.toml").write_text(large_plant())
-            plan("10 × 5", folder / "large.toml")
+def plan(name: str) -> list[dict[str, object]]:
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        if name == "10 × 5":
+            plant = folder / "large.toml"
+            plant.write_text(large_plant())
+        else:
+            plant = production.init(name, out=folder).plant
+        states = ("cold", "warm") if name == "paper" else ("cold",)
+        return [_run(f"{name}, {state}", plant, folder / "cache") for state in states]

@@ -1,6 +1,6 @@
-"""The peers of `solve_speed.py`: DOP853 from SciPy on NumPy, and as a Numba loop.
+"""The peers of `solve_speed.py`: DOP853 from SciPy on NumPy and as a Numba loop, and Drake.
 
-Both integrate P = [[S, D], [Dᵀ, 2E]] in time to go, with all that is constant computed once.
+The first two integrate P = [[S, D], [Dᵀ, 2E]] in time to go, with constants computed once.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -66,6 +66,25 @@ def _scipy_one(terms: Terms, tf: float, rtol: float) -> Float[np.ndarray, "z z"]
 
     solution = solve_ivp(slope, (0, tf), final.ravel(), "DOP853", rtol=rtol, atol=rtol / 100)
     return solution.y[:, -1].reshape(z, z)
+
+
+def by_drake(data: Data, tf: float, accuracy: float) -> Float[np.ndarray, "batch z z"]:
+    """Drake's finite-horizon regulator, with the most accurate of its explicit integrators."""
+    from pydrake.systems import analysis, controllers, primitives
+
+    options, results = controllers.FiniteHorizonLinearQuadraticRegulatorOptions(), []
+    options.simulator_config = analysis.SimulatorConfig(
+        integration_scheme="runge_kutta5", accuracy=accuracy, max_step_size=tf
+    )
+    for A, B, Q, R, final in zip(*(data[k] for k in ("A", "B", "Q2", "R2", "Sf")), strict=True):
+        system, options.Qf = primitives.LinearSystem(A=A, B=B), final
+        context = system.CreateDefaultContext()
+        system.get_input_port().FixValue(context, np.zeros(len(R)))
+        found = controllers.FiniteHorizonLinearQuadraticRegulator(
+            system, context, 0, tf, Q, R, options
+        )
+        results.append(np.pad(found.S.value(0), (0, 1)))
+    return np.array(results)
 
 
 def by_numba(

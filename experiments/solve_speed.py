@@ -1,32 +1,17 @@
-"""The solve against SciPy and a Numba loop at equal measured error: the tables of docs/batches.md.
+"""The solve against its peers at equal measured error: tables of `speed.py`."""
 
-python experiments/solve_speed.py [one] [batch] [sweep] [million] [--states 2 6 22 100]
-
-`one` is in processor time on one core. The others are in elapsed time, on all cores and devices.
-"""
-
-import argparse
-import os
-import resource
-import subprocess
-import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-CORES = len(os.sched_getaffinity(0))
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the batches bring their own threads
-if sys.argv[1:2] == ["--pinned"]:  # before JAX sizes its thread pools
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from solve_peers import Data, Terms, by_drake, by_numba, by_scipy, prepare
+from timing import CORES, Row, compiling, on_one_core, once, seconds
 
-import equinox as eqx  # noqa: E402
-import jax  # noqa: E402
-import numpy as np  # noqa: E402
-from jaxtyping import Array, Float  # noqa: E402
-from solve_peers import Data, Terms, by_numba, by_scipy, prepare  # noqa: E402
-
-import jlqgp  # noqa: E402
+import jlqgp
 
 TF, ERROR, BATCH, SAMPLE = 2.0, 1e-8, 4096, 16
 KINDS = {"1": jlqgp.StateJump, "2": jlqgp.ControlJump, "3": jlqgp.AdditiveJump}
@@ -88,7 +73,7 @@ def joined(S: Any, D: Any, E: Any) -> Float[np.ndarray, "*batch z z"]:
 def calibrated(method: Callable[[float], Any], truth: Float[np.ndarray, "batch z z"]) -> float:
     """The loosest rtol, in quarter decades, at which it and the next keep every member in ERROR."""
     passed = None
-    for rtol in 10 ** -np.arange(5, 12, 0.25):
+    for rtol in 10 ** -np.arange(5, 14, 0.25):
         errors = np.abs(method(rtol) - truth).max((1, 2)) / np.abs(truth).max((1, 2))
         if passed is not None and errors.max() <= ERROR:
             return passed
@@ -102,69 +87,92 @@ def peers_tolerances(terms: Terms) -> tuple[Float[np.ndarray, "batch z z"], floa
     return truth, scipy, numba
 
 
-def seconds(
-    *jobs: Callable[[], object], rounds: int = 5, clock: Callable[[], float] = time.perf_counter
-) -> list[float]:
-    """The best time of each job. They take turns, so that all meet the same machine."""
-    best = [np.inf] * len(jobs)
-    for _ in range(rounds):
-        for index, job in enumerate(jobs):
-            began = clock()
-            jax.block_until_ready(job())
-            best[index] = min(best[index], clock() - began)
-    return best
+def each_of(data: Data) -> list[dict[str, Any]]:
+    return [{k: x[i] for k, x in data.items()} for i in range(len(data["A"]))]
 
 
-def row(*cells: object) -> None:
-    print("|", " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in cells), "|")
+def own_tolerance(problems: list[jlqgp.Problem], truth: Float[np.ndarray, "batch z z"]) -> Array:
+    rtol = calibrated(lambda r: np.array([joined(*forward(p, r)) for p in problems]), truth)
+    return jax.device_put(rtol)
 
 
-def header(*names: str) -> None:
-    print()
-    row(*names)
-    print("|---" * len(names) + "|")
-
-
-def one(m: int) -> None:
+def one(m: int) -> Row:
     count = SAMPLE if m < 50 else 2
     data = draw(count, m)
-    terms = prepare(data)
-    problems = [build({k: x[i] for k, x in data.items()}) for i in range(count)]
-    timed = partial(seconds, clock=time.process_time)
-    compiling = timed(*(partial(f, problems[0], 1e-8) for f in (forward, backward)), rounds=1)
+    terms, problems = prepare(data), list(map(build, each_of(data)))
+    waits = [compiling(partial(f, problems[0], 1e-8)) for f in (forward, backward)]
     truth, for_scipy, for_numba = peers_tolerances(terms)
-    rtol = calibrated(lambda r: np.array([joined(*forward(p, r)) for p in problems]), truth)
-    times = timed(
+    rtol = own_tolerance(problems, truth)
+    times = seconds(
         lambda: by_scipy(terms, TF, for_scipy),
         lambda: by_numba(terms, TF, for_numba),
         lambda: [forward(p, rtol) for p in problems],
         lambda: [jlqgp.solve(p, ts=[0.0], rtol=rtol) for p in problems],
         lambda: [backward(p, rtol) for p in problems],
+        rounds=30 if m < 50 else 7,
     )
-    ms = [1e3 * t / count for t in times]
-    row(m, *ms[:4], ms[0] / ms[2], ms[4] / ms[2], *compiling)
+    scipy, numba, own, eager, gradient = (1e3 * t / count for t in times)
+    return {
+        "states": m,
+        "SciPy, ms": scipy,
+        "Numba, ms": numba,
+        "jlqgp in `jit`, ms": own,
+        "outside `jit`, ms": eager,
+        "× SciPy": scipy / own,
+        "gradient, in solves": gradient / own,
+        "compiling, s": waits[0],
+        "with gradient, s": waits[1],
+    }
 
 
-def batch(m: int) -> None:
-    data = draw(BATCH if m < 50 else 16, m)
-    terms, problems, count = prepare(data), jax.jit(jax.vmap(build))(data), len(data["A"])
-    sample = first(SAMPLE if m < 50 else 2, terms)
+def jump_free(m: int) -> Row:
+    """The plain regulator, which is all that Drake solves."""
+    kept = ("A", "B", "Q2", "R2", "Sf")
+    data = {k: x * (k in kept) for k, x in draw(4, m).items()}
+    problems = [
+        jlqgp.Problem(jlqgp.Dynamics(x["A"], x["B"]), jlqgp.Cost(**{k: x[k] for k in kept[2:]}), TF)
+        for x in each_of(data)
+    ]
+    truth = by_scipy(prepare(data), TF, 1e-13)
+    rtol = own_tolerance(problems, truth)
+    try:
+        accuracy = calibrated(partial(by_drake, data, TF), truth)
+    except ImportError:
+        return {"states": m, "Drake, ms": "not installed"}
+    drake, own = seconds(
+        partial(by_drake, data, TF, accuracy),
+        lambda: [forward(p, rtol) for p in problems],
+        rounds=7,
+    )
+    ms = 1e3 / len(problems)
+    return {"states": m, "Drake, ms": ms * drake, "jlqgp, ms": ms * own, "× Drake": drake / own}
+
+
+def batch(m: int) -> Row:
+    data = draw(BATCH, m)
+    problems, sample = jax.jit(jax.vmap(build))(data), prepare(first(SAMPLE, data))
     truth, for_scipy, for_numba = peers_tolerances(sample)
-    few = first(len(truth), problems)
-    rtol = calibrated(
-        lambda r: joined(*jax.jit(parts)(jlqgp.solve_batch(few, ts=[0.0], rtol=r))), truth
-    )
+    rtol = own_tolerance(list(map(build, each_of(first(SAMPLE, data)))), truth)
     ours = partial(jlqgp.solve_batch, problems, ts=[0.0], rtol=rtol)
-    (compiling,) = seconds(ours, rounds=1)
+    wait, rounds = compiling(ours), 15 if m < 10 else 3
     scipy, numba, own = seconds(
         lambda: by_scipy(sample, TF, for_scipy),
         lambda: by_numba(prepare(data), TF, for_numba, CORES),
         ours,
-        rounds=7 if m < 10 else 2,
+        rounds=rounds,
     )
-    ms = [1e3 * scipy / len(truth), 1e3 * numba / count, 1e3 * own / count]
-    (busy,) = seconds(ours, rounds=1, clock=time.process_time)
-    row(m, count, *ms, ms[0] / ms[2], ms[1] / ms[2], busy / own, max(compiling - own, 0.0))
+    alone, together = seconds(on_one_core(ours), ours, rounds=rounds)
+    scipy, numba, own = 1e6 * scipy / SAMPLE, 1e6 * numba / BATCH, 1e6 * own / BATCH
+    return {
+        "states": m,
+        "SciPy, µs": scipy,
+        "Numba, µs": numba,
+        "jlqgp, µs": own,
+        "× SciPy": scipy / own,
+        "× Numba": numba / own,
+        "all cores against one": alone / together,
+        "compiling, s": wait,
+    }
 
 
 def repeated(count: int) -> jlqgp.Problem:
@@ -177,46 +185,19 @@ def repeated(count: int) -> jlqgp.Problem:
     )
 
 
-def scaling(count: int) -> None:
-    job = partial(jlqgp.solve_batch, repeated(count), ts=[0.0])
-    (cold,) = seconds(job, rounds=1)
-    began = time.process_time()
-    (warm,) = seconds(job, rounds=1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    row(f"{count:,}", cold, warm, time.process_time() - began, 1e6 * warm / count, peak)
+def sweep(count: int) -> Row:
+    whole, tenth = (partial(jlqgp.solve_batch, repeated(n), ts=[0.0]) for n in (count, count // 10))
+    once(tenth)
 
+    def ten_tenths() -> None:  # as long as the whole, so that a quiet moment favours neither
+        for _ in range(10):
+            once(tenth)
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pinned", action="store_true", help=argparse.SUPPRESS)
-    parser.add_argument("tables", nargs="*", default=["one", "sweep", "million", "batch"])
-    parser.add_argument("--states", nargs="+", type=int, default=[2, 6, 22, 100])
-    given = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    if given.pinned:
-        names = ("SciPy, ms", "Numba, ms", "jlqgp in `jit`, ms", "outside `jit`, ms", "× SciPy")
-        header("states", *names, "gradient, in solves", "compiling, s", "with gradient, s")
-        for m in given.states:
-            one(m)
-        return
-    print(
-        f"{CORES} cores, load {os.getloadavg()[0]:.1f}, devices {jax.local_devices()}", flush=True
-    )
-    if "one" in given.tables:
-        states = map(str, given.states)
-        subprocess.run([sys.executable, __file__, "--pinned", "--states", *states], check=True)
-    # Before the large batches, whose data would set the peak.
-    counts = [10**k for k in (2, 3, 4) if "sweep" in given.tables]
-    if counts := counts + [10**k for k in (5, 6) if "million" in given.tables]:
-        header("problems", "first call, s", "next, s", "processor, s", "µs each", "peak memory, GB")
-        for count in counts:
-            scaling(count)
-    if "batch" in given.tables:
-        names = ("SciPy, ms", "Numba, ms", "jlqgp, ms", "× SciPy", "× Numba", "cores busy")
-        header("states", "problems", *names, "compiling, s")
-        for m in given.states:
-            batch(m)
-
-
-if __name__ == "__main__":
-    main()
+    times = seconds(whole, ten_tenths, rounds=3)
+    return {
+        "problems": count,
+        "devices": f"{jax.local_device_count()} {jax.default_backend().upper()}",
+        "time, s": times[0],
+        "µs each": 1e6 * times[0] / count,
+        "× the time of a tenth": 10 * times[0] / times[1],
+    }

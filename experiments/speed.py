@@ -1,0 +1,95 @@
+"""Every benchmark of speed and memory, each against its peers in the same run.
+
+    python experiments/speed.py [TABLE ...] [--write]
+
+It prints the tables of docs/speed.md, and with --write puts them there. Each row is measured in a
+process of its own. The batches use whatever devices JAX finds. It needs Linux.
+"""
+
+import argparse
+import importlib
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+PAGE = Path(__file__).parents[1] / "docs" / "speed.md"
+
+
+class Table(NamedTuple):
+    module: str  # which has a function of the table's name, from a case to a row or several
+    cases: list[object]
+    one_core: bool = False
+
+
+TABLES = {
+    "one": Table("solve_speed", [2, 6, 22, 100], one_core=True),
+    "jump_free": Table("solve_speed", [2, 6, 22], one_core=True),
+    "batch": Table("solve_speed", [2, 6, 22]),
+    "sweep": Table("solve_speed", [10**2, 10**4, 10**6]),
+    "line": Table("line_speed", ["paper"], one_core=True),
+    "line_gradient": Table("line_speed", [4096], one_core=True),
+    "paths": Table("line_speed", [10**7]),
+    "growth": Table("line_speed", [(1, 168), (10, 168), (1, 1680), (10, 1680)], one_core=True),
+    "plan": Table("main_job", ["paper", "five-stage", "10 × 5"]),
+}
+
+
+def measure(name: str, case: object) -> list[dict[str, object]]:
+    """Run one case, and add the peak memory of its process, peers included."""
+    cores = os.sched_getaffinity(0)
+    with subprocess.Popen(
+        [sys.executable, __file__, name, "--case", json.dumps(case)],
+        stdout=subprocess.PIPE,
+        # The batches bring their own threads.
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_X64": "1"},
+        preexec_fn=lambda: os.sched_setaffinity(
+            0, {max(cores)} if TABLES[name].one_core else cores
+        ),
+    ) as process:
+        assert process.stdout is not None
+        printed = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"The case {case} of the table {name} failed.")
+    rows = json.loads(printed)
+    peak = {"peak memory, GB": usage.ru_maxrss * 1024 / 1e9}
+    return [row | peak | row for row in (rows if isinstance(rows, list) else [rows])]
+
+
+def markdown(rows: list[dict[str, object]]) -> str:
+    def cell(x: object) -> str:
+        if isinstance(x, float):
+            return f"{x:.3g}" if x < 1000 else f"{float(f'{x:.3g}'):,.0f}"
+        return f"{x:,}" if isinstance(x, int) else str(x)
+
+    lines = ["| " + " | ".join(map(cell, row)) + " |" for row in (rows[0], *map(dict.values, rows))]
+    return "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(TABLES))
+    parser.add_argument("--write", action="store_true")
+    parser.add_argument("--case", type=json.loads, help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if unknown := set(given.tables) - set(TABLES):
+        parser.error(f"There is no table {', '.join(unknown)}. Use: {', '.join(TABLES)}.")
+    for name in given.tables or TABLES:
+        if given.case is not None:
+            function = getattr(importlib.import_module(TABLES[name].module), name)
+            print(json.dumps(function(given.case)))
+            return
+        print(f"\n{name}, at a load of {os.getloadavg()[0]:.1f}:", flush=True)
+        table = markdown([row for case in TABLES[name].cases for row in measure(name, case)])
+        print(table, flush=True)
+        if given.write:
+            old = re.compile(rf"(?<=<!-- {name} -->\n)(\|.*\n)*")
+            PAGE.write_text(old.sub(table + "\n", PAGE.read_text("utf-8"), 1), "utf-8")
+
+
+if __name__ == "__main__":
+    main()
