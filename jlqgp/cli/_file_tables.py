@@ -1,9 +1,11 @@
 """What `check` and `fit` print."""
 
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from ..production.files._when import when
 from ._output import print_table, say
 
 if TYPE_CHECKING:
@@ -29,13 +31,9 @@ _MOST_SPELLS = 14
 
 
 def show_check(plant: "Check") -> None:
-    def when(hours: float) -> str:
-        if plant.start is None:
-            return f"hour {hours:,g}"
-        return f"{plant.start + timedelta(seconds=round(3600 * hours)):%a %Y-%m-%d %H:%M}"
-
+    at = partial(when, start=plant.start)
     bottleneck = next(stage for stage in plant.stages if stage["name"] == plant.bottleneck)
-    span = f" from {when(0)} to {when(plant.horizon)}" if plant.start else ""
+    span = f" from {at(0)} to {at(plant.horizon)}" if plant.start else ""
     work = f", {plant.working_hours:,g} of them worked" * (plant.working_hours < plant.horizon)
     say(f"Horizon:    {_number(plant.horizon)} hours{span}{work}")
     say(f"Demand:     {_number(plant.total_demand)} pieces")
@@ -58,13 +56,13 @@ def show_check(plant: "Check") -> None:
     maintenance = "pm_interval pm_duration pm_timing pm_capacity pm_cv age_after_pm"
     _show("Maintenance", stations, "workstation", maintenance)
     if any(step["rate"] for step in plant.demand):
-        steps = [[when(step["from"]), _number(step["rate"])] for step in plant.demand]
+        steps = [[at(step["from"]), _number(step["rate"])] for step in plant.demand]
         print_table("Demand", ["from", "rate"], steps)
     if plant.orders:
-        orders = [[o["name"], when(o["due"]), _number(o["quantity"])] for o in plant.orders]
+        orders = [[o["name"], at(o["due"]), _number(o["quantity"])] for o in plant.orders]
         print_table("Orders", ["order", "due", "quantity"], orders)
     if plant.working_hours < plant.horizon:
-        spells = [[when(a), when(b), _number(b - a)] for a, b in plant.working_time[:_MOST_SPELLS]]
+        spells = [[at(a), at(b), _number(b - a)] for a, b in plant.working_time[:_MOST_SPELLS]]
         rest = len(plant.working_time) - len(spells)
         title = f"Working time ({rest:,} more spells are in --json)" if rest else "Working time"
         print_table(title, ["from", "to", "hours"], spells)

@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from ..production.report._words import amount, pieces, when
+from ..production.files._when import when
+from ..production.report._words import amount, pieces
 from ._output import print_table, say
 from ._show_runs import show_figures
 
@@ -63,11 +64,11 @@ def _show_summary(plan: "Plan") -> None:
 def _show_rates(plant: "Plant", plan: "Plan") -> None:
     now = plan.schedule[0]
     if not now.working:
-        say(f"The line is closed at {when(plant, now.time)}.")
+        say(f"The line is closed at {when(now.time, plant.start)}.")
         opening = next((stretch for stretch in plan.schedule if stretch.working), None)
         if opening is not None:
             rows = zip(plan.stages, map(amount, opening.rates), strict=True)
-            title = f"Run from {when(plant, opening.time)}"
+            title = f"Run from {when(opening.time, plant.start)}"
             print_table(title, ["stage", "pieces an hour"], [list(row) for row in rows])
         return
     rows = []
@@ -78,12 +79,12 @@ def _show_rates(plant: "Plant", plan: "Plan") -> None:
                 label = name if load.status == "up" else f"{name} ({load.status})"
                 rows.append(["", label, amount(load.rate), f"{load.utilisation:.1%}"])
     headers = ["stage", "workstation", "pieces an hour", "utilisation"]
-    print_table(f"Run now, at {when(plant, now.time)}", headers, rows)
+    print_table(f"Run now, at {when(now.time, plant.start)}", headers, rows)
 
 
 def _show_stock(plant: "Plant", plan: "Plan") -> None:
     path = plan.schedule
     marks = [path[0].time + (path[-1].time - path[0].time) * i / _ROWS for i in range(_ROWS + 1)]
     shown = {min(range(len(path)), key=lambda i: abs(path[i].time - mark)) for mark in marks}
-    rows = [[when(plant, path[i].time), *map(pieces, path[i].stock)] for i in sorted(shown)]
+    rows = [[when(path[i].time, plant.start), *map(pieces, path[i].stock)] for i in sorted(shown)]
     print_table("Stock to aim for after each stage, if nothing fails", ["at", *plan.stages], rows)

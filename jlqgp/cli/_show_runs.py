@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ..production.report._words import amount, when
+from ..production.files._when import when
+from ..production.report._words import amount
 from ._output import print_table, say
 
 if TYPE_CHECKING:
@@ -28,7 +29,9 @@ def show_figures(plant: "Plant", name: str, figures: "Figures") -> None:
     demand = plant.demand
     orders = zip(figures.orders.items(), demand.due.tolist(), demand.quantity.tolist(), strict=True)
     if figures.orders:
-        rows = [[name, when(plant, due), amount(size), late] for (name, late), due, size in orders]
+        rows = [
+            [name, when(due, plant.start), amount(size), late] for (name, late), due, size in orders
+        ]
         print_table("Orders", ["order", "due", "pieces", "chance of being late"], rows)
 
 
@@ -62,13 +65,16 @@ def show_replay(plant: "Plant", replay: "Replay") -> None:
     stages = plant.stages.names
     headers = [f"{stage}\n{kind}" for stage in stages for kind in ("regular", "constrained")]
     rows = [
-        [when(plant, step.time), *(f"{x:.5f}" for x in _mixed(step.regular, step.constrained))]
+        [
+            when(step.time, plant.start),
+            *(f"{x:.5f}" for x in _mixed(step.regular, step.constrained)),
+        ]
         for step in replay.steps
     ]
     print_table(f"Utilisation under {replay.policy.name}", ["from", *headers], rows)
     ends = zip(stages, replay.final_surplus, replay.relative_error_percent, strict=True)
     rows = [[stage, f"{s:,.5f}", f"{e:.4f}%" if math.isfinite(e) else None] for stage, s, e in ends]
-    title = f"At {when(plant, float(replay.state.time))}"
+    title = f"At {when(float(replay.state.time), plant.start)}"
     print_table(title, ["stage", "surplus", "share of demand"], rows)
     say(f"Output {amount(replay.output)} pieces, cost {amount(replay.cost)}.")
     if replay.late_orders:

@@ -1,24 +1,6 @@
 """The files that planners have: plants, event lists, status files and downtime logs."""
 
-from ._check import Check, check
-from ._fit_log import Fit, fit
-from ._init import Example, init
-from ._read import read_events, read_plant
-from ._status import read_status, write_status
-from ._write import check_writable, write_csv, write_text
+import lazy_loader as _lazy
 
-__all__ = [
-    "Check",
-    "Example",
-    "Fit",
-    "check",
-    "check_writable",
-    "fit",
-    "init",
-    "read_events",
-    "read_plant",
-    "read_status",
-    "write_csv",
-    "write_status",
-    "write_text",
-]
+# The names are listed in __init__.pyi. Loading them late spares `jlqgp --help` the readers.
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

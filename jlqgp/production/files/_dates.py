@@ -159,10 +159,3 @@ def plan_time(value: object, start: datetime | None, end_of_day: bool = False) -
     if math.isinf(elapsed := hours(value)):
         raise ValueError(f"{quote(value)} is not finite. Give hours from 0, or a date.")
     return elapsed
-
-
-def when(elapsed: float, start: datetime | None) -> str:
-    """A time of the plan, as a message shows it."""
-    if start is None or abs(elapsed) > 1e6:
-        return f"hour {elapsed:g}"
-    return f"{start + elapsed * HOUR:%Y-%m-%d %H:%M} (hour {elapsed:g})"

@@ -6,13 +6,14 @@ from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
-from ._dates import hours_after, when
+from ._dates import hours_after
 from ._notes import warn
 from ._stop_table import EVENT_LIST, Record, backwards, records
 from ._table import Options, Table
 from ._table_file import read_table
 from ._table_times import Time
 from ._text import FilePath, counted, fold, quote, suggestion
+from ._when import both_ways
 
 _ROUNDING = 1e-9  # hours by which a stop may seem to run into the next, as 0.1 + 0.2 does into 0.3
 
@@ -51,7 +52,7 @@ def load_events(
     if outside:
         warn(
             f"{table.name}: {counted(len(outside), 'stop')} left out, being outside the plan from "
-            f"{when(0, start)} to {when(horizon, start)}: {table.numbered(outside)}."
+            f"{both_ways(0, start)} to {both_ways(horizon, start)}: {table.numbered(outside)}."
         )
     events = _apart(table, events, names, start)
     if endless := [event.row for event in events if math.isinf(event.duration)]:
@@ -99,13 +100,14 @@ def _apart(
             end = (
                 "has no end"
                 if math.isinf(a.duration)
-                else f"lasts until {when(a.time + a.duration, start)}"
+                else f"lasts until {both_ways(a.time + a.duration, start)}"
             )
             raise table.error(
                 b.row,
                 None,
-                f"this stop of {quote(names[b.workstation])} at {when(b.time, start)} overlaps the "
-                f"one in {table.numbered([a.row])}, which {end}. Shorten one, or merge them.",
+                f"this stop of {quote(names[b.workstation])} at {both_ways(b.time, start)} "
+                f"overlaps the one in {table.numbered([a.row])}, which {end}. "
+                "Shorten one, or merge them.",
             )
         gap = b.time - a.time
         events[i] = a._replace(duration=gap if a.time + gap <= b.time else math.nextafter(gap, 0))

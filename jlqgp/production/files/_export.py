@@ -1,10 +1,10 @@
 """Schedules and figures as tables for a spreadsheet."""
 
 from collections.abc import Mapping, Sequence
-from datetime import timedelta
 from typing import TYPE_CHECKING
 
 from ._text import FilePath
+from ._when import date_at
 from ._write import write_csv
 
 if TYPE_CHECKING:
@@ -18,9 +18,7 @@ def write_schedule(path: FilePath, plant: "Plant", schedule: Sequence["Stretch"]
     dated = plant.start is not None
     rows = []
     for stretch in schedule:
-        moment = (
-            [plant.start + timedelta(seconds=round(3600 * stretch.time))] if plant.start else []
-        )
+        moment = [date_at(stretch.time, plant.start)] if plant.start else []
         values = plant.stages.names, stretch.rates, stretch.constrained, stretch.stock
         rows += [[stretch.time, *moment, *row] for row in zip(*values, strict=True)]
     write_csv(path, ["time", *["date"] * dated, "stage", "rate", "utilisation", "stock"], rows)

@@ -13,12 +13,12 @@ from jaxtyping import Float
 from .._errors import InputError
 from . import _limits
 from ._calendar import CalendarFile, read_calendar
-from ._dates import when
 from ._fields import check_format, validate
 from ._notes import warn
 from ._quantities import WORKING_DAY, in_days
 from ._schema import Inherited, PlantFile, Stage, Step, Workstation
 from ._text import FilePath, fold, quote, read_toml
+from ._when import both_ways
 from ._workstation_table import add_table
 
 
@@ -54,7 +54,7 @@ def load_plant(path: FilePath) -> Description:
     file = validate(PlantFile, document, str(path), calendar.start)
     if not 1 / _limits.MAGNITUDE < file.horizon <= _limits.HORIZON:
         raise InputError(
-            f"{path}: horizon: {when(file.horizon, calendar.start)} is out of range. "
+            f"{path}: horizon: {both_ways(file.horizon, calendar.start)} is out of range. "
             f"Give a time after the start, within the limit of {_limits.HORIZON:,.0f} hours."
         )
     _settle_stages(file, path, calendar)
@@ -153,18 +153,18 @@ def _settle_demand(file: PlantFile, path: FilePath, start: datetime | None) -> N
     for a, b in pairwise(steps):
         if a.start == b.start:
             raise InputError(
-                f"{path}: demand: two steps are from {when(a.start, start)}. Keep one."
+                f"{path}: demand: two steps are from {both_ways(a.start, start)}. Keep one."
             )
     if steps and steps[0].start < 0:
-        first = when(steps[0].start, start)
+        first = both_ways(steps[0].start, start)
         raise InputError(f"{path}: demand: from {first} is before the start. Write from = 0.")
     if late := [step for step in steps if step.start >= file.horizon]:
-        first = when(late[0].start, start)
+        first = both_ways(late[0].start, start)
         warn(f"{path}: demand: the steps from {first} on are past the horizon, and left out.")
     file.demand = steps[: len(steps) - len(late)]
     if not file.demand or file.demand[0].start > 0:
         if file.demand:
-            first = when(steps[0].start, start)
+            first = both_ways(steps[0].start, start)
             warn(
                 f"{path}: demand: it is 0 until {first}. To change that, add a step with from = 0."
             )
@@ -176,13 +176,13 @@ def _settle_orders(file: PlantFile, path: FilePath, start: datetime | None) -> N
         place = f"{path}: order {quote(order.name) if order.name else i + 1}, due"
         if order.due <= 0:
             raise InputError(
-                f"{place}: {when(order.due, start)} is not after the start. "
+                f"{place}: {both_ways(order.due, start)} is not after the start. "
                 "Enter an overdue order as negative stock on the last stage."
             )
         if order.due > file.horizon:
             raise InputError(
-                f"{place}: {when(order.due, start)} is past the horizon, "
-                f"{when(file.horizon, start)}. Lengthen the horizon, or remove the order."
+                f"{place}: {both_ways(order.due, start)} is past the horizon, "
+                f"{both_ways(file.horizon, start)}. Lengthen the horizon, or remove the order."
             )
         order.name = order.name or f"Order {i + 1}"
     _refuse_duplicates("order", (order.name for order in file.order), path)

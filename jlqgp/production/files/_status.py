@@ -11,13 +11,14 @@ from pydantic import BeforeValidator, Field, ValidationInfo
 from .._errors import InputError
 from . import _limits
 from ._calendar import working_hours
-from ._dates import plan_time, stamp, when
+from ._dates import plan_time, stamp
 from ._fields import Moment, Name, Section, check_format, choice, many, quantity, validate
 from ._notes import warn
 from ._quantities import number, rate
 from ._schema import Hours
 from ._stop_table import FAILURE_WORDS, MAINTENANCE_WORDS
 from ._text import FilePath, fold, listing, quote, read_toml, suggestion
+from ._when import both_ways
 from ._write import write_text
 
 if TYPE_CHECKING:
@@ -82,8 +83,9 @@ def read_status(path: FilePath, plant: "Plant") -> "LineState":
     horizon = float(plant.horizon)
     if not 0 <= file.time < horizon:
         raise InputError(
-            f"{path}: time: {when(file.time, plant.start)} is outside the plan. Give a time from "
-            f"{when(0, plant.start)} to before {when(horizon, plant.start)}."
+            f"{path}: time: {both_ways(file.time, plant.start)} is outside the plan. "
+            f"Give a time from {both_ways(0, plant.start)} "
+            f"to before {both_ways(horizon, plant.start)}."
         )
     stock, entries = _stock(file, plant, path), _entries(file, plant, path)
     if file.rates is not None and (
@@ -196,12 +198,13 @@ def _fault(entry: _Entry, time: float, start: datetime | None) -> str | None:
         )
     if since > time + _ROUNDING or math.isinf(since):
         return (
-            f"since, {when(since, start)}, is not by {when(time, start)}. Give when the stop began."
+            f"since, {both_ways(since, start)}, is not by {both_ways(time, start)}. "
+            "Give when the stop began."
         )
     if until < time - _ROUNDING:
         return (
-            f"until, {when(until, start)}, is before the time of this status, {when(time, start)}. "
-            "Give when the stop will end, not how long it lasts."
+            f"until, {both_ways(until, start)}, is before the time of this status, "
+            f"{both_ways(time, start)}. Give when the stop will end, not how long it lasts."
         )
     return None
 

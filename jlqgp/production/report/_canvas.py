@@ -19,7 +19,7 @@ from matplotlib.textpath import text_to_path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._plant import Plant
-from ._words import when
+from ..files._when import when
 
 # Blue and vermilion, from Okabe and Ito's set for colour-blind readers, differ in lightness too.
 COLOURS = {
@@ -155,7 +155,7 @@ class Clock(NamedTuple):
             axis.set_major_formatter(
                 dates.ConciseDateFormatter(locator, UTC, formats, None, zero, show_offset=False)
             )
-            first_day = when(self.plant, self.begin).rpartition(" ")[0]
+            first_day = when(self.begin, self.plant.start).rpartition(" ")[0]
             unit = f"{'time' if days < 2 else 'days' if days <= 70 else 'date,'} from {first_day}"
         if titled:
             axes.set_xlabel(unit)

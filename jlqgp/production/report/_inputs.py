@@ -13,7 +13,7 @@ import numpy as np
 from .._plant import Plant
 from .._timeline import total_demand, working_hours
 from ..files._text import FilePath, decode, read_bytes
-from ._words import when
+from ..files._when import when
 
 _SHOWN_BYTES = 200_000
 # By the names of a plant file: the field of the Plant, and the value that goes without saying.
@@ -74,7 +74,7 @@ def general(plant: Plant) -> dict[str, str]:
     hours = working_hours(plant.calendar, 0 * plant.horizon, plant.horizon)
     costs = {f"{name} cost": _text(value) for name, value in vars(plant.costs).items() if value}
     return {
-        **({"start": when(plant, 0)} if plant.start else {}),
+        **({"start": when(0, plant.start)} if plant.start else {}),
         "horizon": f"{_text(plant.horizon)} h",
         "working time": f"{_text(hours)} h",
         "demand": f"{_text(total_demand(plant))} pieces",
@@ -118,10 +118,11 @@ def _described(plant: Plant) -> dict[str, dict[str, str]]:
     steps = zip(demand.starts.tolist(), demand.rates.tolist(), strict=True)
     orders = zip(demand.order_names, demand.due.tolist(), demand.quantity.tolist(), strict=True)
     return {
-        "": general(plant) | {f"demand rate from {when(plant, t)}": _text(x) for t, x in steps},
+        "": general(plant)
+        | {f"demand rate from {when(t, plant.start)}": _text(x) for t, x in steps},
         **{f"stage {name}": fields for name, fields in stage_fields(plant).items()},
         **{f"workstation {name}": fields for name, fields in workstation_fields(plant).items()},
-        **{f"order {n}": {"due": when(plant, t), "quantity": _text(x)} for n, t, x in orders},
+        **{f"order {n}": {"due": when(t, plant.start), "quantity": _text(x)} for n, t, x in orders},
     }
 
 

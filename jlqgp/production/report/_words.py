@@ -1,10 +1,4 @@
-"""Numbers and times as people read them, on the page and in the terminal."""
-
-from datetime import timedelta
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .._plant import Plant
+"""Numbers as people read them, on the page and in the terminal."""
 
 
 def amount(value: float) -> str:
@@ -21,9 +15,3 @@ def percent(share: float) -> str:
     if 0 < share < 0.0005:
         return "<0.1%"
     return ">99.9%" if 0.9995 <= share < 1 else f"{share:.1%}"
-
-
-def when(plant: "Plant", hours: float) -> str:
-    if plant.start is None:
-        return f"hour {hours:,.6g}"
-    return f"{plant.start + timedelta(minutes=round(60 * hours)):%a %Y-%m-%d %H:%M}"

@@ -13,6 +13,7 @@ from .._plant import LineState, Plant
 from .._replay import Replay
 from ..files import check_writable, write_text
 from ..files._text import FilePath
+from ..files._when import when
 from . import _inputs, _words
 from ._canvas import COLOURS
 from ._pages import Values, comparison_page, plan_page, replay_page
@@ -84,7 +85,7 @@ def _page(
 
 def _moment(plant: Plant, hours: float) -> Markup:
     """A time whose date never breaks at a hyphen."""
-    words = _words.when(plant, hours).split()
+    words = when(hours, plant.start).split()
     return Markup(" ").join(
         Markup("<time>{}</time>").format(word) if "-" in word else word for word in words
     )
