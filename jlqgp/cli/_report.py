@@ -28,7 +28,7 @@ def reporter(
     if path is None:
         return lambda plant, result, start: None
     from ..production.policies import BY_NAME
-    from ..production.report._inputs import sources
+    from ..production.report._sources import sources
     from ..production.report._write import write_page
 
     if policy is not None and policy not in BY_NAME:

@@ -13,7 +13,8 @@ from . import _limits
 from ._dates import HOUR, WEEKDAYS, lone_date, stamp
 from ._fields import Section, many, validate
 from ._quantities import tidy
-from ._text import FilePath, quote, suggestion
+from ._source import FilePath
+from ._text import quote, suggestion
 
 _EVERY_DAY = frozenset(range(7))
 _GROUPS = {"weekday": range(5), "weekend": range(5, 7), "daily": range(7), "everyday": range(7)}

@@ -10,7 +10,8 @@ import numpy as np
 from ._notes import collecting, warn
 from ._plant_file import Description, load_plant
 from ._schema import Inherited, Stage, Workstation
-from ._text import FilePath, quote
+from ._source import FilePath
+from ._text import quote
 
 
 @dataclass(frozen=True)

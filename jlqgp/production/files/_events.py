@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 from ._dates import hours_after
 from ._notes import warn
+from ._source import FilePath
 from ._stop_table import EVENT_LIST, Record, backwards, records
 from ._table import Options, Table
 from ._table_file import read_table
 from ._table_times import Time
-from ._text import FilePath, counted, fold, quote, suggestion
+from ._text import counted, fold, quote, suggestion
 from ._when import both_ways
 
 _ROUNDING = 1e-9  # hours by which a stop may seem to run into the next, as 0.1 + 0.2 does into 0.3

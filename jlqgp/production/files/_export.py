@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from ._text import FilePath
+from ._source import FilePath
 from ._when import date_at
 from ._write import write_csv
 

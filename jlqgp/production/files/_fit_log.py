@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, Literal
 from .._errors import InputError
 from ._calendar import read_calendar
 from ._notes import collecting, warn
+from ._source import FilePath, read_toml
 from ._table import Options
-from ._text import FilePath, fold, listing, quote, read_toml, suggestion
+from ._text import fold, listing, quote, suggestion
 from ._write import check_writable, write_csv
 
 if TYPE_CHECKING:

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 from .._errors import InputError
 from . import _limits
-from ._text import FORMULA_STARTS, FilePath, decode, read_bytes
+from ._source import FilePath, decode, read_bytes
+from ._text import FORMULA_STARTS
 
 Row = tuple[int, list[Any]]  # its number as a spreadsheet shows it, and its cells; "" is empty
 

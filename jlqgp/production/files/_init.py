@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from ._text import FilePath, quote, suggestion
+from ._source import FilePath
+from ._text import quote, suggestion
 from ._write import check_writable, write_text
 
 # Each plant, with the endings of the files that go with it.

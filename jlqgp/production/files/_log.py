@@ -17,11 +17,12 @@ from ._dates import HOUR, lone_date, stamp
 from ._history import INSTANT, History, Stop, history
 from ._notes import warn
 from ._quantities import hours
+from ._source import FilePath
 from ._stop_table import LOG, Record, backwards, records
 from ._table import Options, Table
 from ._table_file import read_table
 from ._table_times import Time
-from ._text import FilePath, counted, fold, listing, quote
+from ._text import counted, fold, listing, quote
 
 _LONGEST = 1e6  # hours that a log may span
 

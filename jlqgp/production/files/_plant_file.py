@@ -17,7 +17,8 @@ from ._fields import check_format, validate
 from ._notes import warn
 from ._quantities import WORKING_DAY, in_days
 from ._schema import Inherited, PlantFile, Stage, Step, Workstation
-from ._text import FilePath, fold, quote, read_toml
+from ._source import FilePath, read_toml
+from ._text import fold, quote
 from ._when import both_ways
 from ._workstation_table import add_table
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError
-from ._text import FilePath, listing, quote, read_toml, suggestion
+from ._source import FilePath, read_toml
+from ._text import listing, quote, suggestion
 from ._write import write_text
 
 if TYPE_CHECKING:
@@ -65,12 +66,7 @@ def read_policy(path: FilePath, plant: "Plant") -> "Policy":
 
 
 def _document(path: FilePath) -> dict[str, Any]:
-    try:
-        document = read_toml(path)
-    except InputError as error:
-        if "not valid TOML" not in str(error):
-            raise
-        raise InputError(f"{error} If it is cut short or damaged: {_AGAIN}") from None
+    document = read_toml(path, f"It may be cut short or damaged. {_AGAIN}")
     version = document.get("format")
     if "policy" not in document and len(document) > 1:
         raise InputError(f"{path}: this is not a policy file. Give one that `jlqgp tune` wrote.")

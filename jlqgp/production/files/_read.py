@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Literal
 
 from ._events import load_events
 from ._plant_file import load_plant
+from ._source import FilePath
 from ._table import Options
-from ._text import FilePath
 
 if TYPE_CHECKING:
     from .._plant import Plant, Stops

@@ -16,8 +16,9 @@ from ._fields import Moment, Name, Section, check_format, choice, many, quantity
 from ._notes import warn
 from ._quantities import number, rate
 from ._schema import Hours
+from ._source import FilePath, read_toml
 from ._stop_table import FAILURE_WORDS, MAINTENANCE_WORDS
-from ._text import FilePath, fold, listing, quote, read_toml, suggestion
+from ._text import fold, listing, quote, suggestion
 from ._when import both_ways
 from ._write import write_text
 

@@ -12,8 +12,9 @@ from ._dates import stamp
 from ._grid import Grid, Row, grids
 from ._headers import Found, Layout, bare, is_unit, match
 from ._notes import warn
+from ._source import FilePath
 from ._table import Options, Table, row_list
-from ._text import FilePath, counted, fold, listing, quote, suggestion
+from ._text import counted, fold, listing, quote, suggestion
 
 _HEADER_ROWS = 100
 _TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|totaal|totale)"

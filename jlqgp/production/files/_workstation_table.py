@@ -13,9 +13,10 @@ from ._headers import WORKSTATION_HEADERS, Layout, bare
 from ._notes import warn
 from ._quantities import WORKING_DAY, hours, in_days, number, rate, share
 from ._schema import PlantFile, Stage, TableFile, Workstation
+from ._source import FilePath
 from ._table import Options, Reader, Table
 from ._table_file import read_table
-from ._text import FilePath, counted, fold, listing, quote, suggestion
+from ._text import counted, fold, listing, quote, suggestion
 
 _READERS: dict[str, Reader] = {
     "rate": rate,

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from ._text import FORMULA_STARTS, FilePath
+from ._source import FilePath
+from ._text import FORMULA_STARTS
 
 DRAFTS: set[Path] = set()  # being written now; a process that ends without unwinding removes them
 

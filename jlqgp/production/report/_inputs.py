@@ -1,21 +1,15 @@
-"""What a result was computed from: the plant's figures, and the files that held them."""
+"""A plant's figures in words, and what differs between two plants."""
 
-import hashlib
 import math
-from collections.abc import Iterable
-from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from .._plant import Plant
 from .._timeline import total_demand, working_hours
-from ..files._text import FilePath, decode, read_bytes
 from ..files._when import when
 
-_SHOWN_BYTES = 200_000
 # By the names of a plant file: the field of the Plant, and the value that goes without saying.
 _STAGE = {
     "holding_cost": ("holding_cost", 0),
@@ -42,32 +36,6 @@ _WORKSTATION = {
         "age_after_pm": 0,
     }.items()
 } | {"ages by usage": ("ages_by_usage", False), "random PM": ("random_pm", False)}
-
-
-class Source(NamedTuple):
-    name: str
-    sha256: str | None  # None for a pipe, which cannot be read again
-    text: str | None  # of a small TOML file
-
-
-def sources(files: Iterable[FilePath]) -> list[Source]:
-    found = []
-    for path in dict.fromkeys(map(Path, files)):
-        if path.exists() and not path.is_file():
-            found.append(Source(str(path), None, None))
-            continue
-        data = read_bytes(path, 2**31)
-        shown = path.suffix.lower() == ".toml" and len(data) <= _SHOWN_BYTES
-        text = decode(data, path) if shown else None
-        found.append(Source(str(path), hashlib.sha256(data).hexdigest(), text))
-    return found
-
-
-def versions() -> dict[str, str]:
-    try:
-        return {name: version(name) for name in ("jlqgp", "jax")}
-    except PackageNotFoundError:
-        return {"jlqgp": "unknown (not installed)"}
 
 
 def general(plant: Plant) -> dict[str, str]:

@@ -12,11 +12,12 @@ from .._plan import Plan
 from .._plant import LineState, Plant
 from .._replay import Replay
 from ..files import check_writable, write_text
-from ..files._text import FilePath
+from ..files._source import FilePath
 from ..files._when import when
 from . import _inputs, _words
 from ._canvas import COLOURS
 from ._pages import Values, comparison_page, plan_page, replay_page
+from ._sources import Source, sources, versions
 
 
 def write_report(
@@ -35,7 +36,7 @@ def write_report(
     The page records the input `files`, with their checksums, and the `command` that makes it again.
     """
     check_writable(path)
-    write_page(path, plant, result, start, seed, _inputs.sources(files), command)
+    write_page(path, plant, result, start, seed, sources(files), command)
 
 
 def write_page(
@@ -44,7 +45,7 @@ def write_page(
     result: Plan | Comparison | Replay,
     start: LineState | None,
     seed: int,
-    sources: list[_inputs.Source],
+    sources: list[Source],
     command: str | None,
 ) -> None:
     """`write_report`, with input files that were read earlier."""
@@ -102,5 +103,7 @@ def _templates() -> jinja2.Environment:
     )
     templates.filters.update(amount=_words.amount, pieces=_words.pieces, percent=_words.percent)
     templates.filters.update(utilisation="{:.1%}".format)
-    templates.globals.update(colours=COLOURS, when=_moment, inputs=_inputs, zip=zip)
+    templates.globals.update(
+        colours=COLOURS, when=_moment, inputs=_inputs, versions=versions, zip=zip
+    )
     return templates

@@ -1,0 +1,37 @@
+"""What makes a result again: the files that were read, and the versions."""
+
+import hashlib
+from collections.abc import Iterable
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import NamedTuple
+
+from ..files._source import FilePath, decode, read_bytes
+
+_SHOWN_BYTES = 200_000
+
+
+class Source(NamedTuple):
+    name: str
+    sha256: str | None  # None for a pipe, which cannot be read again
+    text: str | None  # of a small TOML file
+
+
+def sources(files: Iterable[FilePath]) -> list[Source]:
+    found = []
+    for path in dict.fromkeys(map(Path, files)):
+        if path.exists() and not path.is_file():
+            found.append(Source(str(path), None, None))
+            continue
+        data = read_bytes(path, 2**31)
+        shown = path.suffix.lower() == ".toml" and len(data) <= _SHOWN_BYTES
+        text = decode(data, path) if shown else None
+        found.append(Source(str(path), hashlib.sha256(data).hexdigest(), text))
+    return found
+
+
+def versions() -> dict[str, str]:
+    try:
+        return {name: version(name) for name in ("jlqgp", "jax")}
+    except PackageNotFoundError:
+        return {"jlqgp": "unknown (not installed)"}
