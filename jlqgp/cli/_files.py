@@ -6,9 +6,12 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from ._app import Columns, Dates, Decimal, Json, Sheet, app, column_map, pairs
-from ._file_tables import show_check, show_fit
+from .. import production
+from ._app import app
+from ._inputs import column_map, pairs
+from ._options import Columns, Dates, Decimal, Json, Sheet
 from ._output import print_json, say
+from ._show_files import show_check, show_fit
 
 
 @app.command
@@ -26,9 +29,7 @@ def init(
     force
         Replace files that exist.
     """
-    from ..production import files
-
-    example = files.init(name, out=out, force=force)
+    example = production.init(name, out=out, force=force)
     if json:
         return print_json(example.to_dict())
     plant = shlex.quote(str(example.plant))
@@ -45,9 +46,7 @@ def check(plant: Path, /, *, json: Json = False) -> None:
     plant
         The plant file.
     """
-    from ..production import files
-
-    result = files.check(plant)
+    result = production.check(plant)
     return print_json(result.to_dict()) if json else show_check(result)
 
 
@@ -90,9 +89,7 @@ def fit(
         What a word in the event column means, as in `--event Jam=failure`; also maintenance
         or ignore. Repeatable.
     """
-    from ..production import files
-
-    result = files.fit(
+    result = production.fit(
         log,
         out=out,
         pools=pools or (),

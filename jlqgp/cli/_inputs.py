@@ -1,45 +1,30 @@
-"""The options of the commands that simulate, and what they turn into.
+"""What the options turn into.
 
-The readers are imported late throughout, so that `--help` need not wait for them.
+The readers are imported late, so that `--help` need not wait for them.
 """
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
-
-from cyclopts import Parameter, validators
+from typing import TYPE_CHECKING
 
 from .. import production
 from ..production._errors import InputError
+from ..production.files._source import recording
+from ..production.files._text import suggestion
+from ..production.files._write import check_outputs
 
 if TYPE_CHECKING:
     from ..production import LineState, Plant, Policy
 
-Rule = Annotated[
-    str,
-    Parameter(
-        name="--policy", help="target, hedging, paper, catch-up, demand, flat-out or a policy file."
-    ),
-]
-Paths = Annotated[
-    int | None,
-    Parameter(
-        name="--paths",
-        help="How many fresh paths to test on. By default enough to know each cost to 0.3%.",
-        validator=validators.Number(gte=2, lt=2**32),
-    ),
-]
-Status = Annotated[
-    Path | None, Parameter(name="--status", help="A status file to start from, in place of time 0.")
-]
-Service = Annotated[
-    str | None,
-    Parameter(
-        name="--service",
-        help="The least chance of meeting demand, as 0.95 or 95%.",
-        allow_leading_hyphen=True,
-    ),
-]
+
+@contextmanager
+def reading_before(*outputs: Path | None) -> Iterator[dict[Path, bytes]]:
+    """Read a command's inputs in here. Then no output can replace one, or fail after the work."""
+    with recording() as read:
+        yield read
+    check_outputs(outputs, read)
 
 
 def start_up(plant: Path, status: Path | None) -> tuple["Plant", "LineState | None"]:
@@ -53,7 +38,6 @@ def start_up(plant: Path, status: Path | None) -> tuple["Plant", "LineState | No
 
 def rule_for(text: str, plant: "Plant") -> "Policy | str":
     """A policy's name as it is, or the policy in that file."""
-    from ..production.files._text import suggestion
     from ..production.policies import BY_NAME
 
     if text in BY_NAME:
@@ -88,13 +72,18 @@ def moment(flag: str, text: str | None, plant: "Plant") -> float | None:
         raise InputError(f"{flag} {text}: {error}") from None
 
 
-def check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
-    """Before any long work: each output can be written, and replaces no input or other output."""
-    from ..production.files import check_writable
+def column_map(columns: list[str] | None) -> dict[str, str]:
+    """The `--column` options as the `columns` argument of a reader."""
+    return pairs("--column", columns, 'workstation="Asset ID"')
 
-    taken = [os.path.realpath(path) for path in inputs if path is not None]
-    for path in filter(None, outputs):
-        check_writable(path)
-        if (real := os.path.realpath(path)) in taken:
-            raise InputError(f"{path}: this command already uses that file. Write to another one.")
-        taken.append(real)
+
+def pairs(flag: str, options: list[str] | None, example: str) -> dict[str, str]:
+    """The values of a repeated option of the form NAME=VALUE."""
+    mapping = {}
+    for option in options or []:
+        name, equals, value = (part.strip().strip('"') for part in option.partition("="))
+        if not (equals and value):
+            raise InputError(f"{flag} {option}: write NAME=VALUE, as in {flag} {example}.")
+        if mapping.setdefault(name, value) != value:
+            raise InputError(f"{flag} {name} is given twice. Keep one.")
+    return mapping

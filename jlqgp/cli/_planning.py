@@ -5,10 +5,26 @@ from typing import Literal
 
 from .. import production
 from ..production._errors import InputError
-from ._app import Columns, Dates, Decimal, Json, Seed, Sheet, app, column_map
-from ._inputs import Paths, Rule, Service, Status, chance, check_outputs, moment, rule_for, start_up
+from ..production.files._export import write_figures, write_schedule
+from ._app import app
+from ._inputs import chance, column_map, moment, reading_before, rule_for, start_up
+from ._options import (
+    Columns,
+    Dates,
+    Decimal,
+    Figures,
+    Json,
+    Paths,
+    Report,
+    Rule,
+    Schedule,
+    Seed,
+    Service,
+    Sheet,
+    Status,
+)
 from ._output import print_json, progress_bar
-from ._report import Report, reporter
+from ._report import write_report
 from ._show_plan import show_plan
 from ._show_runs import show_comparison, show_figures, show_replay, show_tuned
 
@@ -23,8 +39,8 @@ def plan(
     service: Service = None,
     out: Path | None = None,
     report: Report = None,
-    csv: Path | None = None,
-    figures_csv: Path | None = None,
+    schedule: Schedule = None,
+    figures: Figures = None,
     seed: Seed = 0,
     paths: Paths = None,
     json: Json = False,
@@ -40,18 +56,11 @@ def plan(
         or a policy file to use as it is. By default target, unless a rule beats it.
     out
         A policy file to write.
-    csv
-        A CSV file to write the schedule to.
-    figures_csv
-        A CSV file to write the figures to, with those of the baselines.
     """
-    from ..production.files import _export
-
     level = chance(service)
-    check_outputs([out, csv, figures_csv, report], [plant, status])
-    line, start = start_up(plant, status)
-    rule = None if policy is None else rule_for(policy, line)
-    write_report = reporter(report, [plant, status], policy, seed)
+    with reading_before(out, schedule, figures, report) as read:
+        line, start = start_up(plant, status)
+        rule = None if policy is None else rule_for(policy, line)
     with progress_bar() as progress:
         result = production.plan(
             line, rule, start=start, service=level, seed=seed, paths=paths, progress=progress
@@ -59,11 +68,12 @@ def plan(
     print_json(result.to_dict()) if json else show_plan(line, result)
     if out is not None:
         production.write_policy(out, line, result.policy)
-    if csv is not None:
-        _export.write_schedule(csv, line, result.schedule)
-    if figures_csv is not None:
-        _export.write_figures(figures_csv, {"plan": result.figures} | result.baselines, "policy")
-    write_report(line, result, start)
+    if schedule is not None:
+        write_schedule(schedule, line, result.schedule)
+    if figures is not None:
+        write_figures(figures, {"plan": result.figures} | result.baselines, "policy")
+    if report is not None:
+        write_report(report, line, result, start, seed, read)
 
 
 @app.command
@@ -93,9 +103,9 @@ def tune(
     out
         The policy file to write.
     """
-    check_outputs([out], [plant, status])
-    line, start = start_up(plant, status)
-    rule = rule_for(policy, line)
+    with reading_before(out):
+        line, start = start_up(plant, status)
+        rule = rule_for(policy, line)
     with progress_bar() as progress:
         result = production.tune(
             line,
@@ -119,7 +129,7 @@ def simulate(
     *,
     policy: Rule = "paper",
     status: Status = None,
-    csv: Path | None = None,
+    figures: Figures = None,
     seed: Seed = 0,
     paths: Paths = None,
     json: Json = False,
@@ -130,14 +140,10 @@ def simulate(
     ----------
     plant
         The plant file.
-    csv
-        A CSV file to write the figures to.
     """
-    from ..production.files import _export
-
-    check_outputs([csv], [plant, status])
-    line, start = start_up(plant, status)
-    rule = rule_for(policy, line)
+    with reading_before(figures):
+        line, start = start_up(plant, status)
+        rule = rule_for(policy, line)
     with progress_bar() as progress:
         result = production.evaluate(
             line, rule, start=start, seed=seed, paths=paths, progress=progress
@@ -145,8 +151,8 @@ def simulate(
     name = rule if isinstance(rule, str) else rule.name
     keys = {"policy": name} | result.to_dict()
     print_json(keys) if json else show_figures(line, name, result)
-    if csv is not None:
-        _export.write_figures(csv, {name: result}, "policy")
+    if figures is not None:
+        write_figures(figures, {name: result}, "policy")
 
 
 @app.command
@@ -160,7 +166,7 @@ def replay(
     until: str | None = None,
     out: Path | None = None,
     report: Report = None,
-    csv: Path | None = None,
+    schedule: Schedule = None,
     seed: Seed = 0,
     columns: Columns = None,
     dates: Dates = None,
@@ -180,19 +186,14 @@ def replay(
         When to stop, in hours or as a date. By default at the horizon.
     out
         A status file to write at that time, for `--status`.
-    csv
-        A CSV file to write the steps to.
     """
-    from ..production.files import _export
-
-    check_outputs([out, csv, report], [plant, events])
-    line, start = start_up(plant, status)
     options = {"columns": column_map(columns), "dates": dates, "decimal": decimal, "sheet": sheet}
-    stops, rule = production.read_events(events, line, **options), rule_for(policy, line)
+    with reading_before(out, schedule, report) as read:
+        line, start = start_up(plant, status)
+        stops, rule = production.read_events(events, line, **options), rule_for(policy, line)
     end = moment("--until", until, line)
     if out is not None and (end is None or end >= line.horizon):
         raise InputError("--out writes a status to go on from. Give --until, before the horizon.")
-    write_report = reporter(report, [plant, events, status], policy, seed)
     with progress_bar() as progress:
         result = production.replay(
             line, stops, rule, start=start, until=end, seed=seed, progress=progress
@@ -200,9 +201,10 @@ def replay(
     print_json(result.to_dict()) if json else show_replay(line, result)
     if out is not None:
         production.write_status(out, line, result.state)
-    if csv is not None:
-        _export.write_schedule(csv, line, result.steps)
-    write_report(line, result, start)
+    if schedule is not None:
+        write_schedule(schedule, line, result.steps)
+    if report is not None:
+        write_report(report, line, result, start, seed, read)
 
 
 @app.command
@@ -211,7 +213,7 @@ def compare(
     policy: Rule = "target",
     service: Service = None,
     report: Report = None,
-    csv: Path | None = None,
+    figures: Figures = None,
     seed: Seed = 0,
     paths: Paths = None,
     json: Json = False,
@@ -222,25 +224,19 @@ def compare(
     ----------
     plants
         The present plant, then one file for each what-if.
-    csv
-        A CSV file to write the figures to.
     """
-    from ..production.files import _export
-
     level, lines = chance(service), {}
-    check_outputs([csv, report], list(plants))
-    for path in plants:
-        repeats = sum(name.startswith(str(path)) for name in lines)
-        lines[f"{path} ({repeats + 1})" if str(path) in lines else str(path)] = start_up(
-            path, None
-        )[0]
-    rules = [rule_for(policy, line) for line in lines.values()]
-    write_report = reporter(report, [*plants], policy, seed)
+    with reading_before(figures, report) as read:
+        for number, path in enumerate(plants):
+            repeats = plants[:number].count(path)
+            lines[f"{path} ({repeats + 1})" if repeats else str(path)], _ = start_up(path, None)
+        rules = [rule_for(policy, line) for line in lines.values()]
     with progress_bar() as progress:
         result = production.compare(
             lines, *rules[:1], service=level, seed=seed, paths=paths, progress=progress
         )
     print_json(result.to_dict()) if json else show_comparison(result)
-    if csv is not None:
-        _export.write_figures(csv, result.figures, "plant")
-    write_report(lines, result, None)
+    if figures is not None:
+        write_figures(figures, result.figures, "plant")
+    if report is not None:
+        write_report(report, lines, result, None, seed, read)

@@ -10,7 +10,7 @@ from ._show_runs import show_figures
 if TYPE_CHECKING:
     from ..production import Plan, Plant
 
-_ROWS = 12  # of the schedule; `--csv` has them all
+_ROWS = 12  # of the schedule; `--schedule` has them all
 
 
 def show_plan(plant: "Plant", plan: "Plan") -> None:

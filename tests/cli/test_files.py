@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from jlqgp import production
 from jlqgp.cli import main
 from jlqgp.production import files
 
@@ -101,5 +102,5 @@ def test_ctrl_c_is_quiet(run, monkeypatch):
     def interrupted(_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(files, "check", interrupted)
+    monkeypatch.setattr(production, "check", interrupted)
     assert run("check", "plant.toml") == (130, "", "")

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pytest
 
+from jlqgp import production
 from jlqgp.cli import main
 
-from ..production.plants import EXAMPLES
+from ..production.plants import EXAMPLES, example
 
 PAPER, EVENTS = str(EXAMPLES / "paper.toml"), str(EXAMPLES / "paper-events.csv")
 FIGURES = ("cost", "tracking", "shortfall", "output", "failures")
@@ -49,7 +50,7 @@ def assert_figures(result):
 
 
 def test_plan_writes_what_simulate_and_plan_read_again(run, tandem):
-    files = "--out", "p.toml", "--csv", "schedule.csv", "--figures-csv", "figures.csv"
+    files = "--out", "p.toml", "--schedule", "schedule.csv", "--figures", "figures.csv"
     plan = run("plan", tandem, "--paths", "3000", "--json", *files)
     assert plan["policy"] == "target"
     assert plan["utilisation"] == pytest.approx([plan["rates"][0] / 40, plan["rates"][1] / 30])
@@ -81,7 +82,7 @@ def test_tune_then_compare(run, tandem):
     with open(tandem) as old, open("dear.toml", "w") as new:
         new.write(old.read().replace("backlog = 2.0", "backlog = 4.0"))
     arguments = "compare", tandem, "dear.toml", "--policy", "h.toml", "--paths", "9000"
-    result = run(*arguments, "--json", "--csv", "c.csv")
+    result = run(*arguments, "--json", "--figures", "c.csv")
     assert result["plants"][tandem]["cost"] == pytest.approx(tuned["after"])
     assert result["differences"]["dear.toml"]["output"] == pytest.approx(
         {"mean": 0, "se": 0}, abs=1e-6
@@ -104,7 +105,7 @@ def test_replay_in_two_parts(run):
     assert whole["steps"][1]["regular"] == pytest.approx([0.69070, 1.07268], abs=1e-5)
     assert whole["relative_error_percent"] == pytest.approx([-0.0907] * 2, abs=1e-4)
     assert "1.07268" in run("replay", PAPER, EVENTS, "--until", "24", "--out", "now.toml")
-    rest = run("replay", PAPER, EVENTS, "--status", "now.toml", "--json", "--csv", "steps.csv")
+    rest = run("replay", PAPER, EVENTS, "--status", "now.toml", "--json", "--schedule", "steps.csv")
     assert rest["final_surplus"] == pytest.approx(whole["final_surplus"], abs=1e-9)
     assert rows("steps.csv")[0]["time"] == "24.0"
 
@@ -119,7 +120,7 @@ def test_replay_in_two_parts(run):
         (["plan", PAPER, "--policy", "hedge"], 'Did you mean "hedging"'),
         (["plan", PAPER, "--policy", PAPER], "not a policy file"),
         (["plan", PAPER, "--out", "nowhere/p.toml"], "no folder"),
-        (["plan", PAPER, "--out", "a", "--csv", "a"], "already uses that file"),
+        (["plan", PAPER, "--out", "a", "--schedule", "a"], "already uses that file"),
         (["plan", PAPER, "--status", "none.toml"], "none.toml: there is no such file"),
         (["simulate", PAPER, "--paths", "1"], "--paths"),
         (["tune", PAPER, "--objective", "profit"], "--objective"),
@@ -133,11 +134,38 @@ def test_bad_input_exits_with_2_before_any_work(run, arguments, message):
     assert not os.listdir()
 
 
-def test_an_output_never_replaces_the_plant(run, tandem):
-    assert "already uses that file" in run("tune", tandem, "--out", "./tandem.toml", code=2)
+@pytest.mark.parametrize(
+    "command",
+    [
+        "tune line.toml --out ./line.toml",
+        "tune line.toml --out mttr.csv",
+        "tune line.toml --policy policy.toml --out policy.toml",
+        "plan line.toml --schedule mttr.csv",
+        "plan line.toml --report link.csv",
+        "plan line.toml --policy policy.toml --figures policy.toml",
+        "simulate line.toml --status now.toml --figures now.toml",
+        "compare paper.toml line.toml --figures mttr.csv",
+        "replay line.toml paper-events.csv --status now.toml --schedule now.toml",
+        "replay line.toml paper-events.csv --until 9 --out mttr.csv",
+        "fit five-stage-log.csv --calendar shifts --out shifts",
+    ],
+)
+def test_an_output_never_replaces_a_file_that_was_read(run, command):
+    run("init"), run("init", "five-stage")
+    shutil.copy("five-stage.toml", "shifts")
+    Path("line.toml").write_text('workstations = "mttr.csv"\n' + Path(PAPER).read_text())
+    Path("mttr.csv").write_text("name,mttr\n1.1,6\n")
+    Path("link.csv").symlink_to("mttr.csv")
+    Path("now.toml").write_text("time = 0")
+    production.write_policy("policy.toml", example("paper"), production.DemandPolicy())
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert "already uses that file, as its input" in run(*command.split(), code=2)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
 def test_a_name_that_looks_like_a_formula_stays_text_in_a_spreadsheet(run):
     Path("odd.toml").write_text(Path(PAPER).read_text().replace("Stage 1", "=1+1"))
-    assert "=1+1" in run("replay", "odd.toml", EVENTS, "--policy", "demand", "--csv", "steps.csv")
+    assert "=1+1" in run(
+        "replay", "odd.toml", EVENTS, "--policy", "demand", "--schedule", "steps.csv"
+    )
     assert rows("steps.csv")[0]["stage"] == "'=1+1"

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, Literal
 from .._errors import InputError
 from ._calendar import read_calendar
 from ._notes import collecting, warn
-from ._source import FilePath, read_toml
+from ._source import FilePath, read_toml, recording
 from ._table import Options
 from ._text import fold, listing, quote, suggestion
-from ._write import check_writable, write_csv
+from ._write import check_outputs, write_csv
 
 if TYPE_CHECKING:
     from ._history import History
@@ -92,8 +92,8 @@ def fit(
     from ._log import load_log  # SciPy is slow to import, and `check` has no need of it
 
     if out is not None:
-        _check_out(out, log)
-    with collecting() as notes:
+        _check_suffix(out)
+    with collecting() as notes, recording() as read:
         shifts = None
         if calendar is not None:
             if "calendar" not in (document := read_toml(calendar)):
@@ -101,6 +101,7 @@ def fit(
             shifts = read_calendar(document, calendar)
         options = Options(columns, dates, decimal, sheet)
         data = load_log(log, options, events or {}, shifts, start, end)
+        check_outputs([out], read)
         fitted: dict[str, FittedWorkstation] = {}
         doubts: dict[str, list[str]] = {}
         for pool in _pools([pools] if isinstance(pools, str) else pools, list(data.histories)):
@@ -113,15 +114,12 @@ def fit(
     return Fit(stations, data.rows, data.start, data.end, tuple(notes))
 
 
-def _check_out(out: FilePath, log: FilePath) -> None:
+def _check_suffix(out: FilePath) -> None:
     if Path(out).suffix.lower() in (".toml", ".xlsx", ".xls", ".json", ".tsv"):
         raise InputError(
             f"{out}: the figures are written as a CSV table. Name the file "
             f"{Path(out).stem}.csv, and give it as workstations in the plant."
         )
-    if Path(out).exists() and Path(log).exists() and Path(out).samefile(log):
-        raise InputError(f"{out}: this is the log itself. Write the figures to another file.")
-    check_writable(out)
 
 
 def _pools(groups: Iterable[str | Sequence[str]], names: list[str]) -> list[list[str]]:

@@ -4,6 +4,10 @@ import codecs
 import os
 import re
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
 from typing import Any, TypeAlias
 
 from .._errors import InputError
@@ -12,6 +16,7 @@ from ._text import quote
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
+_read: ContextVar[dict[Path, bytes] | None] = ContextVar("read", default=None)
 _SYNTAX = (
     'Give each field once, as name = value, with text and units in straight quotes ("2 h") '
     "and numbers with a decimal point."
@@ -23,6 +28,17 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
+
+
+@contextmanager
+def recording() -> Iterator[dict[Path, bytes]]:
+    """Keep every file that is read meanwhile, also one that another names, as it was then."""
+    read: dict[Path, bytes] = {}
+    token = _read.set(read)
+    try:
+        yield read
+    finally:
+        _read.reset(token)
 
 
 def read_bytes(path: FilePath, limit: int) -> bytes:
@@ -43,6 +59,8 @@ def read_bytes(path: FilePath, limit: int) -> bytes:
             f"{path}: the file is larger than the limit of {limit / 1e6:g} MB. "
             "Check that it is the right file, or cut it down."
         )
+    if (read := _read.get()) is not None:
+        read[Path(path)] = data
     return data
 
 

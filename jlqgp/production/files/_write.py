@@ -1,4 +1,4 @@
-"""Write a file whole or not at all."""
+"""Write a file whole or not at all, and never over an input."""
 
 import csv
 import io
@@ -53,6 +53,20 @@ def check_writable(path: FilePath) -> None:
         raise _unwritable(path, error) from None
 
 
+def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath]) -> None:
+    """Before any long work: each output can be written, and replaces no input or other output."""
+    taken = dict.fromkeys(inputs, "input")
+    for path in (path for path in outputs if path is not None and not _is_stream(path)):
+        for other, use in taken.items():
+            if _same_file(path, other):
+                raise InputError(
+                    f"{path}: this command already uses that file, as its {use} {other}. "
+                    "Write to another one."
+                )
+        check_writable(path)
+        taken[path] = "output"
+
+
 def write_csv(path: FilePath, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a table for a spreadsheet, in which text stays text and numbers stay numbers.
 
@@ -77,6 +91,13 @@ def _cell(value: Any) -> object:
 def _is_stream(path: FilePath) -> bool:
     """Whether this is a device or a pipe, which must be written to and not replaced."""
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def _same_file(a: FilePath, b: FilePath) -> bool:
+    try:
+        return os.path.samefile(a, b)  # also where letter case does not count
+    except OSError:
+        return os.path.realpath(a) == os.path.realpath(b)
 
 
 def _target(path: FilePath) -> Path:

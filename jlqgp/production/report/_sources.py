@@ -1,7 +1,7 @@
 """What makes a result again: the files that were read, and the versions."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import NamedTuple
@@ -13,21 +13,28 @@ _SHOWN_BYTES = 200_000
 
 class Source(NamedTuple):
     name: str
-    sha256: str | None  # None for a pipe, which cannot be read again
+    sha256: str | None
     text: str | None  # of a small TOML file
 
 
-def sources(files: Iterable[FilePath]) -> list[Source]:
+def sources(read: Mapping[Path, bytes | None]) -> list[Source]:
     found = []
-    for path in dict.fromkeys(map(Path, files)):
-        if path.exists() and not path.is_file():
+    for path, data in read.items():
+        if data is None:
             found.append(Source(str(path), None, None))
             continue
-        data = read_bytes(path, 2**31)
         shown = path.suffix.lower() == ".toml" and len(data) <= _SHOWN_BYTES
         text = decode(data, path) if shown else None
         found.append(Source(str(path), hashlib.sha256(data).hexdigest(), text))
     return found
+
+
+def read_again(files: Iterable[FilePath]) -> dict[Path, bytes | None]:
+    """The content of each file, or None for a pipe, which cannot be read twice."""
+    return {
+        path: None if path.exists() and not path.is_file() else read_bytes(path, 2**31)
+        for path in map(Path, files)
+    }
 
 
 def versions() -> dict[str, str]:

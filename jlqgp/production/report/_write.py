@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 
 import jinja2
 from markupsafe import Markup
@@ -11,13 +12,13 @@ from .._errors import InputError
 from .._plan import Plan
 from .._plant import LineState, Plant
 from .._replay import Replay
-from ..files import check_writable, write_text
 from ..files._source import FilePath
 from ..files._when import when
+from ..files._write import check_outputs, write_text
 from . import _inputs, _words
 from ._canvas import COLOURS
 from ._pages import Values, comparison_page, plan_page, replay_page
-from ._sources import Source, sources, versions
+from ._sources import read_again, sources, versions
 
 
 def write_report(
@@ -35,8 +36,9 @@ def write_report(
     Give the `plant` (for a comparison, the named plants), `start` and `seed` that gave `result`.
     The page records the input `files`, with their checksums, and the `command` that makes it again.
     """
-    check_writable(path)
-    write_page(path, plant, result, start, seed, sources(files), command)
+    read = read_again(files)
+    check_outputs([path], read)
+    write_page(path, plant, result, start, seed, read, command)
 
 
 def write_page(
@@ -45,13 +47,13 @@ def write_page(
     result: Plan | Comparison | Replay,
     start: LineState | None,
     seed: int,
-    sources: list[Source],
+    read: Mapping[Path, bytes | None],
     command: str | None,
 ) -> None:
     """`write_report`, with input files that were read earlier."""
     template, values = _page(plant, result, start, seed)
     page = _templates().get_template(template)
-    text = page.render(values, seed=seed, sources=sources, command=command)
+    text = page.render(values, seed=seed, sources=sources(read), command=command)
     # A file's name may hold bytes that are not text.
     write_text(path, text.encode(errors="replace").decode())
 

@@ -178,5 +178,6 @@ def test_a_plant_file_takes_in_the_result(fit, save, tmp_path):
 
 
 def test_the_result_never_replaces_the_log(fit, tmp_path):
-    assert "the log itself" in refusal(fit, LOG, out=tmp_path / "log.csv")
+    assert "already uses that file, as its input" in refusal(fit, LOG, out=tmp_path / "log.csv")
+    assert (tmp_path / "log.csv").read_text() == LOG
     assert "plant.csv" in refusal(fit, LOG, out=tmp_path / "plant.toml")

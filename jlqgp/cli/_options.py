@@ -1,0 +1,76 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Group, Parameter, validators
+
+Json = Annotated[bool, Parameter(name="--json", help="Print one JSON object.", show_default=False)]
+Seed = Annotated[
+    int,
+    Parameter(
+        name="--seed",
+        help="Seed of the random numbers.",
+        validator=validators.Number(gte=0, lt=2**63),
+    ),
+]
+Rule = Annotated[
+    str,
+    Parameter(
+        name="--policy", help="target, hedging, paper, catch-up, demand, flat-out or a policy file."
+    ),
+]
+Paths = Annotated[
+    int | None,
+    Parameter(
+        name="--paths",
+        help="How many fresh paths to test on. By default enough to know each cost to 0.3%.",
+        validator=validators.Number(gte=2, lt=2**32),
+    ),
+]
+Status = Annotated[
+    Path | None, Parameter(name="--status", help="A status file to start from, in place of time 0.")
+]
+Service = Annotated[
+    str | None,
+    Parameter(
+        name="--service",
+        help="The least chance of meeting demand, as 0.95 or 95%.",
+        allow_leading_hyphen=True,
+    ),
+]
+Report = Annotated[
+    Path | None,
+    Parameter(name="--report", help="An HTML page to write, which works offline and prints on A4."),
+]
+Schedule = Annotated[
+    Path | None, Parameter(name="--schedule", help="A CSV file to write the rates over time to.")
+]
+Figures = Annotated[
+    Path | None, Parameter(name="--figures", help="A CSV file to write the figures to.")
+]
+
+_TABLE = Group("Reading the table", sort_key=1)
+Columns = Annotated[
+    list[str] | None,
+    Parameter(
+        name="--column",
+        group=_TABLE,
+        help='Which header holds a column, as in `--column workstation="Asset ID"`. Repeatable.',
+    ),
+]
+Dates = Annotated[
+    Literal["dmy", "mdy", "ymd", "serial", "hours"] | None,
+    Parameter(
+        name="--dates",
+        group=_TABLE,
+        help="The order in 03/04/26; or whether bare numbers are spreadsheet dates or hours.",
+    ),
+]
+Decimal = Annotated[
+    Literal["point", "comma"] | None,
+    Parameter(name="--decimal", group=_TABLE, help="The decimal mark, which settles 1,234."),
+]
+Sheet = Annotated[
+    str | None, Parameter(name="--sheet", group=_TABLE, help="The sheet of a workbook.")
+]
