@@ -150,7 +150,8 @@ def simulate(
         )
     name = rule if isinstance(rule, str) else rule.name
     keys = {"policy": name} | result.to_dict()
-    print_json(keys) if json else show_figures(line, name, result)
+    begin = 0.0 if start is None else float(start.time)
+    print_json(keys) if json else show_figures(line, name, result, begin)
     if figures is not None:
         write_figures(figures, {name: result}, "policy")
 

@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING
 
 from ..production.files._when import when
-from ..production.report._words import amount, pieces
+from ..production.report._lead import Lead
+from ..production.report._words import amount, percent, pieces
 from ._output import print_table, say
 from ._show_runs import show_figures
 
@@ -14,11 +15,12 @@ _ROWS = 12  # of the schedule; `--schedule` has them all
 
 
 def show_plan(plant: "Plant", plan: "Plan") -> None:
-    _show_summary(plan)
-    _show_rates(plant, plan)
-    show_figures(plant, "this plan", plan.figures)
+    lead = Lead.of(plan)
+    _show_summary(plan, lead)
+    _show_rates(plant, plan, lead)
+    show_figures(plant, "this plan", plan.figures, plan.schedule[0].time)
     _show_stock(plant, plan)
-    rows = [[name, *map(amount, rates)] for name, rates in plan.if_stopped.items()]
+    rows = [[name, *map(amount, rates)] for name, rates in lead.if_stopped.items()]
     if rows:
         print_table("If a workstation stops now, switch to", ["stopped", *plan.stages], rows)
     worth = sorted(plan.repair_worth.items(), key=lambda item: -item[1].saving.mean)
@@ -26,8 +28,9 @@ def show_plan(plant: "Plant", plan: "Plan") -> None:
     if rows:
         print_table("What faster repairs are worth", ["workstation", "hours less", "saving"], rows)
     rows = [
-        [name, f.cost, f"{f.miss_probability.mean:.1%}", plan.savings[name], _share(plan, name)]
+        [name, f.cost, percent(f.miss_probability.mean), plan.savings[name], _share(plan, name)]
         for name, f in plan.baselines.items()
+        if name in lead.rivals
     ]
     headers = ["rule", "cost", "chance of a miss", "this plan saves", "share"]
     print_table("Against other rules, on the same paths", headers, rows)
@@ -38,11 +41,14 @@ def _share(plan: "Plan", name: str) -> str | None:
     return f"{plan.savings[name].mean / cost:.1%}" if cost > 0 else None
 
 
-def _show_summary(plan: "Plan") -> None:
+def _show_summary(plan: "Plan", lead: Lead) -> None:
     figures, name, neck = plan.figures, plan.policy.name, plan.bottleneck
     cost = "piece-hours of stock" if plan.least_stock else "cost"
     say(f"Plan: the {name} policy. Expected {cost}: {figures.cost}.")
     say(f"Chance of missing demand at the horizon: {figures.miss_probability}.")
+    if lead.riskiest is not None:
+        late = percent(figures.orders[lead.riskiest].mean)
+        say(f"The order most at risk is {lead.riskiest}, with a {late} chance of being late.")
     if (service := plan.service) is not None:
         asked = f"{100 * service.asked:.6g}%"
         if service.met:
@@ -61,25 +67,24 @@ def _show_summary(plan: "Plan") -> None:
     )
 
 
-def _show_rates(plant: "Plant", plan: "Plan") -> None:
-    now = plan.schedule[0]
-    if not now.working:
-        say(f"The line is closed at {when(now.time, plant.start)}.")
-        opening = next((stretch for stretch in plan.schedule if stretch.working), None)
-        if opening is not None:
-            rows = zip(plan.stages, map(amount, opening.rates), strict=True)
-            title = f"Run from {when(opening.time, plant.start)}"
-            print_table(title, ["stage", "pieces an hour"], [list(row) for row in rows])
-        return
-    rows = []
-    for stage, rate, utilisation in zip(plan.stages, plan.rates, plan.utilisation, strict=True):
+def _show_rates(plant: "Plant", plan: "Plan", lead: Lead) -> None:
+    from ..production._advice import loads  # it needs JAX, which `--help` does without
+
+    now, first = plan.schedule[0], lead.first
+    if not any(first.rates):
+        return say(f"Make nothing from {when(now.time, plant.start)} on, if nothing fails.\n")
+    begin, until = (when(time, plant.start) for time in (first.time, lead.until))
+    if first is not now:
+        say(f"{'Make nothing' if now.working else 'The line is closed. Wait'} until {begin}.\n")
+    rows, stations = [], loads(plant, first)
+    for stage, rate, utilisation in zip(plan.stages, first.rates, first.constrained, strict=True):
         rows.append([stage, "", amount(rate), f"{utilisation:.1%}"])
-        for name, load in plan.workstations.items():
+        for name, load in stations.items():
             if load.stage == stage:
                 label = name if load.status == "up" else f"{name} ({load.status})"
                 rows.append(["", label, amount(load.rate), f"{load.utilisation:.1%}"])
-    headers = ["stage", "workstation", "pieces an hour", "utilisation"]
-    print_table(f"Run now, at {when(now.time, plant.start)}", headers, rows)
+    title = f"Run {'now, ' * (first is now)}from {begin} until {until}"
+    print_table(title, ["stage", "workstation", "pieces an hour", "utilisation"], rows)
 
 
 def _show_stock(plant: "Plant", plan: "Plan") -> None:

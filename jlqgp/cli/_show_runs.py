@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from ..production import Comparison, Plant, Replay, Tuned
     from ..production._estimates import Figures
 
+_PAST = "fell due before the start"
 
-def show_figures(plant: "Plant", name: str, figures: "Figures") -> None:
+
+def show_figures(plant: "Plant", name: str, figures: "Figures", begin: float) -> None:
     low, median, high = map(amount, figures.output_quantiles.values())
     rows = [
         ["Cost", figures.cost],
@@ -30,7 +32,8 @@ def show_figures(plant: "Plant", name: str, figures: "Figures") -> None:
     orders = zip(figures.orders.items(), demand.due.tolist(), demand.quantity.tolist(), strict=True)
     if figures.orders:
         rows = [
-            [name, when(due, plant.start), amount(size), late] for (name, late), due, size in orders
+            [name, when(due, plant.start), amount(size), late if due > begin else _PAST]
+            for (name, late), due, size in orders
         ]
         print_table("Orders", ["order", "due", "pieces", "chance of being late"], rows)
 

@@ -67,6 +67,17 @@ def test_from_a_log_to_a_plant(run):
     assert checked[0]["mtbf"] == pytest.approx(mill["mtbf"], rel=1e-5)
 
 
+def test_the_example_status_has_the_ages_that_fitted_figures_need(run, recwarn):
+    run("init", "five-stage")
+    run("fit", "five-stage-log.csv", "--calendar", "five-stage.toml", "--out", "fitted.csv")
+    path = Path("five-stage.toml")
+    path.write_text(path.read_text().replace("# workstations =", "workstations ="))
+    plant = production.read_plant(path)
+    recwarn.clear()
+    production.read_status("five-stage-status.toml", plant)
+    assert [str(warning.message) for warning in recwarn] == []
+
+
 def test_table_options_and_warnings(run):
     Path("log.csv").write_text("Asset ID;start;Lost;type\n[red]007;03/04/2026 08:00;1,250 h;Jam")
     options = ["--column", "workstation=Asset ID", "--column", "duration=Lost", "--dates", "dmy"]

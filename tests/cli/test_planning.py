@@ -161,11 +161,3 @@ def test_an_output_never_replaces_a_file_that_was_read(run, command):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert "already uses that file, as its input" in run(*command.split(), code=2)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
-
-
-def test_a_name_that_looks_like_a_formula_stays_text_in_a_spreadsheet(run):
-    Path("odd.toml").write_text(Path(PAPER).read_text().replace("Stage 1", "=1+1"))
-    assert "=1+1" in run(
-        "replay", "odd.toml", EVENTS, "--policy", "demand", "--schedule", "steps.csv"
-    )
-    assert rows("steps.csv")[0]["stage"] == "'=1+1"

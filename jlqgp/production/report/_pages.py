@@ -8,7 +8,6 @@ import numpy as np
 from .._advice import STATUS_WORDS, loads
 from .._capacity import capacity
 from .._compare import Comparison
-from .._estimates import Estimate
 from .._plan import Plan
 from .._plant import MAINTENANCE, LineState, Plant
 from .._replay import Replay
@@ -19,29 +18,26 @@ from . import _figures
 from ._canvas import Clock
 from ._course import Course, Stop, known_course, planned_stops, recorded_stops, spread
 from ._inputs import differences
+from ._lead import Lead
 
 Values = dict[str, Any]
 _MOST_STOPS = 300  # in one panel of the timeline
 
 
 def plan_page(plant: Plant, plan: Plan, start: LineState | None, seed: int) -> Values:
-    policy, schedule = plan.policy, plan.schedule
+    policy, schedule, lead = plan.policy, plan.schedule, Lead.of(plan)
     plant = maintained(plant, policy)
     random = spread(plant, policy, start, seed, plan.figures.paths)
     course = known_course(plant, [s.time for s in schedule], [s.stock for s in schedule])
     planned = planned_stops(plant, policy, start)
-    # The first rates that are not all 0: the line may be closed, or have stock enough for now.
-    first = next((s for s in schedule if any(s.rates)), schedule[0])
-    # A policy that was tuned as its own baseline is no rival to itself.
-    itself = plan.savings.get(policy.name) == Estimate(0, 0)
+    itself = len(lead.rivals) < len(plan.baselines)  # it was tuned as its own baseline
     tuned = plan.losses.keys() - {"hedging"} or (itself and policy.name in plan.losses)
     unit = "piece-hours of stock" if plan.least_stock else "cost"
     lanes = {"If nothing fails": planned, "One random path": random.sample}
     return {
         "plan": plan,
-        "first": first,
-        "loads": loads(plant, first),
-        "rivals": [name for name in plan.baselines if not (itself and name == policy.name)],
+        **lead._asdict(),
+        "loads": loads(plant, lead.first),
         "maintenance": [stop for stop in planned if stop.status == MAINTENANCE],
         "band_paths": random.paths,
         "output": _figures.output("output", plant, random.course, random.course.stock),

@@ -15,6 +15,7 @@ from jlqgp.cli import main
 
 NAMES = ["<script>alert(1)</script>", "$x_1$", "[red]"]
 PLANT = """
+workstations = "ages.csv"
 horizon = 48
 demand = 4
 [calendar]
@@ -32,7 +33,7 @@ name = "{{ 7 * 7 }}"
 due = 48
 quantity = 150
 [[stage]]
-name = "$a^$ 旋盤"
+name = "=$a^$ 旋盤"
 holding_cost = 0.05
 workstation = [
   { name = "<script>alert(1)</script>", rate = 20, mtbf = 15, mttr = 2 },
@@ -55,6 +56,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     (folder / "line.toml").write_text(PLANT, "utf-8")
     (folder / "faster.toml").write_text(PLANT.replace("rate = 32", "rate = 35"), "utf-8")
+    (folder / "ages.csv").write_text("name,age\n$x_1$,0\n", "utf-8")
     (folder / "events.csv").write_text(EVENTS, "utf-8")
     return folder
 
@@ -94,7 +96,8 @@ def compare(folder):
 
 @pytest.fixture(scope="session")
 def replay(folder):
-    return reported(folder, "replay", "line.toml", "events.csv", "--policy", "demand")
+    options = "--policy", "demand", "--schedule", "steps.csv"
+    return reported(folder, "replay", "line.toml", "events.csv", *options)
 
 
 @pytest.fixture(scope="module")

@@ -101,9 +101,9 @@ def test_a_plan_shows_the_figures_of_its_json(visit, plan):
         assert_shows(" ".join(cells), *stretch["rates"])
     assert page.inner_text(".bottleneck b") == result["bottleneck"]["stage"]
     assert_shows(page.inner_text(".bottleneck div >> nth=1"), result["bottleneck"]["load"])
+    assert rows(page, "#orders").keys() == result["orders"].keys()
     for name, cells in rows(page, "#orders").items():
-        assert_shows(cells[2], *result["orders"].pop(name).values())
-    assert result["orders"] == {}
+        assert_shows(cells[2], *result["orders"][name].values())
     savings = {head.split()[0]: cells for head, cells in rows(page, "#savings").items()}
     assert savings.keys() == {"This", *result["baselines"]} - {"hedging"}  # which is this plan
     for name in savings.keys() - {"This"}:
@@ -149,5 +149,8 @@ def test_a_page_says_how_to_make_it_again(visit, plan, folder):
     )
     assert f"jlqgp {version('jlqgp')} " in page.inner_text("#provenance")
     assert "seed 7." in page.inner_text("#provenance")
-    assert rows(page, "#files") == {"line.toml": [hashlib.sha256(data).hexdigest()]}
+    assert rows(page, "#files") == {
+        name: [hashlib.sha256((folder / name).read_bytes()).hexdigest()]
+        for name in ("line.toml", "ages.csv")  # the plant file names the table
+    }
     assert page.text_content("details pre").split() == data.decode().split()

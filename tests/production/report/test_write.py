@@ -1,3 +1,4 @@
+import csv
 import dataclasses
 import html
 import re
@@ -9,10 +10,12 @@ import pytest
 from jlqgp import production
 from jlqgp.cli import main
 from jlqgp.cli._show_plan import show_plan
+from jlqgp.cli._show_runs import show_replay
 from jlqgp.production import InputError
 from jlqgp.production._advice import loads, outlook
 from jlqgp.production._estimates import Probability
 from jlqgp.production._plan import Service
+from jlqgp.production.files._when import when
 from jlqgp.production.report._inputs import differences
 
 from .conftest import NAMES, PLANT
@@ -23,24 +26,72 @@ def words(path):
     return " ".join(html.unescape(re.sub(r"<[^>]*>", "", body)).split())
 
 
-def test_names_stay_text_in_the_terminal(plant, plan, capsys):
-    show_plan(plant, plan.result)
-    out = capsys.readouterr().out
-    assert [name for name in (*NAMES, *plant.stages.names) if name not in out] == []
+@pytest.fixture
+def printed(capsys):
+    def printed(show, *arguments):
+        show(*arguments)
+        return " ".join(capsys.readouterr().out.split())
+
+    return printed
 
 
-def test_from_a_status_at_night_with_a_given_policy_and_a_service_level(plant, plan, tmp_path):
+def from_hour(hours, plant, plan, **fields):
+    """A state at that time, and the plan with the advice for it."""
     start = production.LineState.initial(plant)
-    start = dataclasses.replace(start, time=start.time + 18, status=jnp.array([1, 0, 0]))
-    schedule, if_stopped = outlook(plant, plan.result.policy, start)
+    start = dataclasses.replace(start, time=start.time + hours, **fields)
+    schedule, if_stopped = outlook(plant, plan.policy, start)
+    advice = {"if_stopped": if_stopped, "workstations": loads(plant, schedule[0])}
+    return start, dataclasses.replace(plan, schedule=schedule, **advice)
+
+
+def test_names_stay_text_in_the_terminal(plant, plan, replay, printed):
+    out = printed(show_plan, plant, plan.result)
+    assert [name for name in (*NAMES, *plant.stages.names) if name not in out] == []
+    assert plant.stages.names[0] in printed(show_replay, plant, replay.result)
+
+
+def test_a_name_that_looks_like_a_formula_stays_text_in_a_spreadsheet(folder, replay):
+    with open(folder / "steps.csv", encoding="utf-8-sig", newline="") as file:
+        first = next(csv.DictReader(file))
+    assert (first["date"], first["stage"]) == ("2026-03-02 06:00:00", "'=$a^$ 旋盤")
+
+
+def test_the_terminal_leads_with_the_risk_and_how_long_the_rates_hold(plant, plan, printed):
+    out, change = printed(show_plan, plant, plan.result), plan.json["schedule"][1]["time"]
+    name, late = max(plan.json["orders"].items(), key=lambda order: order[1]["mean"])
+    assert f"most at risk is {name}, with a {late['mean']:.1%} chance" in out.split("Run now")[0]
+    assert f"Run now, from Mon 2026-03-02 06:00 until {when(change, plant.start)}" in out
+    assert "If a workstation stops" in out
+    assert "hedging" not in out.partition("Against other rules")[2]  # which is this plan
+
+
+def test_an_idle_line_is_told_when_to_start(plant, plan, printed):
+    result = from_hour(0, plant, plan.result, stock=jnp.array([500.0, 600.0]))[1]
+    out = printed(show_plan, plant, result)
+    # Stock is far above its level until the first order takes it.
+    assert "Make nothing until Tue 2026-03-03 12:00. Run from Tue 2026-03-03 12:00 until" in out
+    assert "[red] 32 100.0%" in out
+    assert "If a workstation stops" not in out  # every rate there would be 0
+
+
+def test_an_order_before_the_start_has_no_chance_of_being_late(plant, plan, printed):
+    result = from_hour(31, plant, plan.result, stock=jnp.array([5e3, 5e3]))[1]
+    out = printed(show_plan, plant, result)
+    assert "Tue 2026-03-03 12:00 420 fell due before the start" in out
+    assert f"Wed 2026-03-04 06:00 150 {result.figures.orders['{{ 7 * 7 }}']}" in out
+    assert "Make nothing from Tue 2026-03-03 13:00 on" in out
+
+
+def test_from_a_status_at_night_with_a_given_policy_and_a_service_level(
+    plant, plan, tmp_path, printed
+):
+    start, result = from_hour(18, plant, plan.result, status=jnp.array([1, 0, 0]))
     result = dataclasses.replace(
-        plan.result,
-        schedule=schedule,
-        if_stopped=if_stopped,
-        workstations=loads(plant, schedule[0]),
+        result,
         savings=plan.result.savings | {"hedging": plan.result.savings["demand"]},
         service=Service(0.99, Probability.of(0.8, 300), Probability.of(0.9, 300), met=False),
     )
+    assert "closed. Wait until Tue 2026-03-03 06:00. Run from" in printed(show_plan, plant, result)
     production.write_report(tmp_path / "r.html", plant, result, start=start)
     text = words(tmp_path / "r.html")
     assert "The line is closed. Wait until Tue 2026-03-03 06:00, then run" in text
@@ -85,6 +136,12 @@ def test_what_does_not_belong_together_is_refused(plant, plan, compare, tmp_path
         with pytest.raises(InputError, match=message):
             production.write_report(path, line, result, start=start)
     assert not path.exists()
+
+
+def test_a_page_never_replaces_a_file_that_it_records(plant, replay, folder):
+    events = folder / "events.csv"
+    with pytest.raises(InputError, match="already uses that file"):
+        production.write_report(events, plant, replay.result, files=[events])
 
 
 @pytest.mark.parametrize(
