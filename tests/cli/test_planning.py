@@ -2,17 +2,24 @@ import csv
 import json
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
+import equinox as eqx
 import pytest
+from matplotlib.image import imread
 
 from jlqgp import production
 from jlqgp.cli import main
+from jlqgp.production._estimates import Estimate
 
 from ..production.plants import EXAMPLES, example
+from ..production.report.conftest import OFFLINE, chromium
+from .manual import ROOT, blocks, commands, execute
 
 PAPER, EVENTS = str(EXAMPLES / "paper.toml"), str(EXAMPLES / "paper-events.csv")
 FIGURES = ("cost", "tracking", "shortfall", "output", "failures")
+FEW = "--paths", "3000"  # added to the manual's commands, which would test on up to a million
 
 
 @pytest.fixture(autouse=True)
@@ -49,36 +56,111 @@ def assert_figures(result):
     assert miss["low"] <= miss["mean"] <= miss["high"]
 
 
-def test_plan_writes_what_simulate_and_plan_read_again(run, tandem):
-    files = "--out", "p.toml", "--schedule", "schedule.csv", "--figures", "figures.csv"
-    plan = run("plan", tandem, "--paths", "3000", "--json", *files)
+@pytest.fixture(scope="module")
+def plans():
+    return []
+
+
+@pytest.fixture
+def plan_once(plans, monkeypatch):
+    """Three pages plan the same line, so a request that was met before gets the same result."""
+    plan = production.plan
+
+    def remembered(*arguments, progress, **options):
+        for request, result in plans:
+            if eqx.tree_equal(request, (arguments, options)):
+                return result
+        plans.append(((arguments, options), plan(*arguments, progress=progress, **options)))
+        return plans[-1][1]
+
+    monkeypatch.setattr(production, "plan", remembered)
+
+
+def test_the_readmes_first_command(plan_once, monkeypatch):
+    plan, tests = commands("README.md")  # .ci/run runs the second as it stands
+    *setup, program, command, plant = plan
+    assert [word.replace(".[test]", ".") for word in tests[: len(setup)]] == setup
+    monkeypatch.chdir(ROOT)
+    out = execute([program, command, plant], *FEW)
+    assert out.startswith("Plan: the target policy.")
+    assert "Run now, from hour 0" in out
+
+
+def test_the_planners_walk(plan_once, run):
+    init, check, fit, check_again, init_paper, first, again, compare = commands("docs/planners.md")
+    use_fitted, status = (block.text for block in blocks("docs/planners.md", "toml"))
+    execute(init)
+    assert "Bottleneck: Milling, at 80%" in execute(check)
+    execute(fit)
+    Path("five-stage.toml").write_text(use_fitted + Path("five-stage.toml").read_text())
+    saw = json.loads(execute(check_again, "--json"))["stages"][0]["workstations"][0]
+    assert {row["name"]: float(row["mtbf"]) for row in rows("fitted.csv")}["Saw 1"] == saw["mtbf"]
+
+    execute(init_paper)
+    text = execute(first, *FEW)
+    plan = run("plan", "paper.toml", *FEW, "--json", "--figures", "figures.csv")
     assert plan["policy"] == "target"
-    assert plan["utilisation"] == pytest.approx([plan["rates"][0] / 40, plan["rates"][1] / 30])
+    assert plan["utilisation"] == pytest.approx([plan["rates"][0] / 210, plan["rates"][1] / 250])
     for figures in (plan, *plan["baselines"].values()):
         assert_figures(figures)
     saving = plan["baselines"]["hedging"]["cost"]["mean"] - plan["cost"]["mean"]
     assert plan["baselines"]["hedging"]["saving"]["mean"] == pytest.approx(saving)
-    again = run("simulate", tandem, "--policy", "p.toml", "--paths", "3000", "--json")
-    assert again["cost"] == pytest.approx(plan["cost"], rel=1e-9)
-
-    first = rows("schedule.csv")[0]
-    assert (first["stage"], float(first["rate"])) == ("Stage 1", plan["rates"][0])
+    simulated = run("simulate", "paper.toml", "--policy", "policy.toml", *FEW, "--json")
+    assert simulated["cost"] == pytest.approx(plan["cost"], rel=1e-9)
+    row = rows("schedule.csv")[0]
+    assert (row["stage"], float(row["rate"])) == ("Stage 1", plan["rates"][0])
     assert float(rows("figures.csv")[0]["value"]) == plan["cost"]["mean"]
-
-    text = run("plan", tandem, "--policy", "p.toml", "--paths", "3000", "--service", "50%")
-    for words in ("Run now", "Bottleneck", "Stock to aim for", "asked for 50%"):
-        assert words in text
     assert f"{plan['cost']['mean']:,.0f}" in text
-    assert "another line" in run("simulate", PAPER, "--policy", "p.toml", code=2)
+    assert f"{plan['cost']['mean']:,.0f}" in Path("plan.html").read_text("utf-8")
+
+    Path("now.toml").write_text(status)
+    later = json.loads(execute(again, *FEW, "--json"))
+    assert (later["time"], later["weights"]) == (40, plan["weights"])
+    assert (later["workstations"]["2.1"]["rate"], later["rates"][1]) == (0, pytest.approx(115))
+
+    Path("faster.toml").write_text(Path("paper.toml").read_text().replace("rate = 65", "rate = 80"))
+    both = json.loads(execute(compare, *FEW, "--json"))
+    assert both["plants"]["paper.toml"]["cost"] == pytest.approx(plan["cost"])
+    difference = both["differences"]["faster.toml"]["cost"]
+    assert difference["mean"] < -4 * difference["se"]
 
 
-def test_tune_then_compare(run, tandem):
+def test_the_report_and_its_picture(plan_once):
+    init, plan, (browser, *options) = commands("docs/report.md")
+    execute(init)
+    execute(plan, *FEW)
+    assert "Run both stages at 210 pieces an hour" in Path("plan.html").read_text("utf-8")
+    assert browser == "chromium"
+    flags = "--no-sandbox", "--user-data-dir=profile", *OFFLINE  # the tests may run as root
+    subprocess.run([chromium(), *flags, *options], check=True, capture_output=True)
+    picture = imread("plan.png")
+    assert picture.shape == imread(ROOT / "docs/images/plan.png").shape
+    assert (picture[..., 2] - picture[..., 0] > 0.5).any()  # the report's blue
+
+
+def test_the_papers_example():
+    script, init, replay = commands("docs/paper.md")
+    out = execute(script)
+    assert "-0.0907% -0.0907%" in out
+    assert "0.58020  1.07268  0.65036" in out
+    assert sorted(os.listdir("docs/images")) == ["paper-error.png", "paper-utilisation.png"]
+    execute(init)
+    assert execute(replay).count("-0.0907%") == 2
+    assert "-0.0907" in Path("replay.html").read_text("utf-8")
+
+
+def test_tune_then_plan_and_compare(run, tandem):
     tuned = run(
         "tune", tandem, "--policy", "hedging", "--out", "h.toml", "--paths", "9000", "--json"
     )
     assert tuned["after"]["mean"] < tuned["before"]["mean"]
     assert len(tuned["weights"]["stock"]) == 2
     assert "saving" in run("tune", tandem, "--policy", "h.toml", "--paths", "9000")
+    text = run("plan", tandem, "--policy", "h.toml", "--paths", "9000", "--service", "50%")
+    for words in ("Run now", "Bottleneck", "Stock to aim for", "asked for 50%"):
+        assert words in text
+    assert f"Expected cost: {Estimate(**tuned['after'])}." in text
+    assert "another line" in run("simulate", PAPER, "--policy", "h.toml", code=2)
     with open(tandem) as old, open("dear.toml", "w") as new:
         new.write(old.read().replace("backlog = 2.0", "backlog = 4.0"))
     arguments = "compare", tandem, "dear.toml", "--policy", "h.toml", "--paths", "9000"

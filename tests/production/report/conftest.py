@@ -48,7 +48,8 @@ workstation = [
 ]
 """
 EVENTS = "time,workstation,event,duration\n3,[red],failure,11\n26,$x_1$,maintenance,2\n"
-OFFLINE = "gpu quic background-networking component-update sync"
+UNUSED = "gpu quic background-networking component-update sync"
+OFFLINE = ["--no-first-run", *(f"--disable-{feature}" for feature in UNUSED.split())]
 
 
 @pytest.fixture(scope="session")
@@ -100,14 +101,17 @@ def replay(folder):
     return reported(folder, "replay", "line.toml", "events.csv", *options)
 
 
+def chromium():
+    if (path := shutil.which("chromium")) is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("there is no chromium on PATH")
+    return path
+
+
 @pytest.fixture(scope="module")
 def browser():
-    chromium = shutil.which("chromium")
-    if chromium is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("there is no chromium on PATH")
-    flags = ["--no-first-run", *(f"--disable-{feature}" for feature in OFFLINE.split())]
+    path = chromium()
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=flags)
+        yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
 
 
 @pytest.fixture
