@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from importlib.metadata import version
@@ -9,6 +10,8 @@ import pytest
 from jlqgp import production
 from jlqgp.cli import main
 from jlqgp.production import files
+
+from .manual import ROOT
 
 
 @pytest.fixture
@@ -33,6 +36,18 @@ def test_help_lists_the_commands(run):
     code, out, _ = run("--help")
     assert code == 0
     assert all(command in out for command in ["init", "check", "fit"])
+
+
+def test_the_manual_lists_each_option_with_the_commands_that_have_it(run):
+    names = ["plan", "tune", "simulate", "replay", "compare"]
+    helps = {name: run(name, "--help")[1] for name in names}
+    listed = {}
+    page = (ROOT / "docs/commands.md").read_text("utf-8")
+    for option, on in re.findall(r"(?m)^\| `(--[\w-]+)[^|]*\| (`[^|]*)\|", page):
+        listed.setdefault(option, set()).update(re.findall(r"\w+", on))
+    assert {"--out", "--schedule", "--figures"} <= listed.keys()
+    for option, commands in listed.items():
+        assert commands == {name for name in names if f"│ {option} " in helps[name]}, option
 
 
 def test_init_then_check(run):
