@@ -1,4 +1,4 @@
-"""The manual's examples run. Those that simulate from the shell are in cli/test_planning.py."""
+"""The manual's examples run. Those that plan or replay are in cli/test_planning.py."""
 
 import csv
 import re
@@ -11,9 +11,10 @@ import pytest
 import jlqgp
 from jlqgp import production
 
-from .cli.manual import ROOT, blocks, commands, execute
+from .cli.manual import ROOT, blocks, commands, execute, run_python
 
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+IN_PYTHON = [page for page in PAGES if blocks(page, "python") and page != "docs/report.md"]
 
 
 @pytest.fixture(autouse=True)
@@ -22,22 +23,19 @@ def in_a_new_folder(tmp_path, monkeypatch):
 
 
 def test_no_example_is_without_a_test():
-    found = {(page, b.language) for page in PAGES for b in blocks(page) if b.language != "python"}
+    found = {(page, b.language) for page in PAGES for b in blocks(page)}
     here = {("docs/fit.md", "sh"), ("docs/files.md", "toml"), ("docs/files.md", "csv")}
-    planning = {("README.md", "sh"), ("docs/planners.md", "toml")}
+    planning = {("README.md", "sh"), ("docs/planners.md", "toml"), ("docs/report.md", "python")}
     planning |= {(f"docs/{name}.md", "sh") for name in ("planners", "report", "paper")}
-    assert found == here | planning
+    assert found == here | planning | {(page, "python") for page in IN_PYTHON}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.parametrize("page", IN_PYTHON)
 def test_python_examples_run(page):
     matplotlib.use("agg")
-    namespace = {"__name__": "__main__"}
     jax.config.update("jax_enable_x64", False)  # as a reader has it, unless the page says more
     try:
-        for block in blocks(page, "python"):
-            # Blank lines in front make a traceback point at the line of the page.
-            exec(compile("\n" * block.line + block.text, str(ROOT / page), "exec"), namespace)
+        run_python(page)
     finally:
         jax.config.update("jax_enable_x64", True)
 

@@ -28,6 +28,14 @@ def blocks(page, language=None):
     return [block for block in found if language in (None, block.language)]
 
 
+def run_python(page):
+    """Run the page's Python examples from top to bottom."""
+    namespace = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        # Blank lines in front make a traceback point at the line of the page.
+        exec(compile("\n" * block.line + block.text, str(ROOT / page), "exec"), namespace)
+
+
 def commands(page):
     """The words of each line of the page's shell examples."""
     lines = (line for block in blocks(page, "sh") for line in block.text.splitlines())

@@ -15,7 +15,7 @@ from jlqgp.production._estimates import Estimate
 
 from ..production.plants import EXAMPLES, example
 from ..production.report.conftest import OFFLINE, chromium
-from .manual import ROOT, blocks, commands, execute
+from .manual import ROOT, blocks, commands, execute, run_python
 
 PAPER, EVENTS = str(EXAMPLES / "paper.toml"), str(EXAMPLES / "paper-events.csv")
 FIGURES = ("cost", "tracking", "shortfall", "output", "failures")
@@ -136,6 +136,11 @@ def test_the_report_and_its_picture(plan_once):
     picture = imread("plan.png")
     assert picture.shape == imread(ROOT / "docs/images/plan.png").shape
     assert (picture[..., 2] - picture[..., 0] > 0.5).any()  # the report's blue
+
+
+def test_a_report_from_python():
+    run_python("docs/report.md")
+    assert "paper-events.csv" in Path("replay.html").read_text("utf-8")
 
 
 def test_the_papers_example():
