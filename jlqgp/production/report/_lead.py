@@ -22,7 +22,7 @@ class Lead(NamedTuple):
         itself = (own := plan.savings.get(plan.policy.name)) and own.mean == own.se == 0
         return cls(
             first,
-            next(stretch.time for stretch in schedule if stretch.time > first.time),
+            next((s.time for s in schedule if s.time > first.time), schedule[-1].time),
             max(at_risk, key=lambda name: orders[name].mean, default=None),
             plan.if_stopped if any(map(any, plan.if_stopped.values())) else {},
             [name for name in plan.baselines if not (itself and name == plan.policy.name)],
