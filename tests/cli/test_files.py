@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from importlib.metadata import version
@@ -6,8 +7,11 @@ from pathlib import Path
 
 import pytest
 
+from jlqgp import production
 from jlqgp.cli import main
 from jlqgp.production import files
+
+from .manual import ROOT
 
 
 @pytest.fixture
@@ -32,6 +36,18 @@ def test_help_lists_the_commands(run):
     code, out, _ = run("--help")
     assert code == 0
     assert all(command in out for command in ["init", "check", "fit"])
+
+
+def test_the_manual_lists_each_option_with_the_commands_that_have_it(run):
+    names = ["plan", "tune", "simulate", "replay", "compare"]
+    helps = {name: run(name, "--help")[1] for name in names}
+    listed = {}
+    page = (ROOT / "docs/commands.md").read_text("utf-8")
+    for option, on in re.findall(r"(?m)^\| `(--[\w-]+)[^|]*\| (`[^|]*)\|", page):
+        listed.setdefault(option, set()).update(re.findall(r"\w+", on))
+    assert {"--out", "--schedule", "--figures"} <= listed.keys()
+    for option, commands in listed.items():
+        assert commands == {name for name in names if f"│ {option} " in helps[name]}, option
 
 
 def test_init_then_check(run):
@@ -64,6 +80,17 @@ def test_from_a_log_to_a_plant(run):
     plant.write_text(plant.read_text().replace("# workstations =", "workstations ="))
     checked = json.loads(run("check", "five-stage.toml", "--json")[1])["stages"][1]["workstations"]
     assert checked[0]["mtbf"] == pytest.approx(mill["mtbf"], rel=1e-5)
+
+
+def test_the_example_status_has_the_ages_that_fitted_figures_need(run, recwarn):
+    run("init", "five-stage")
+    run("fit", "five-stage-log.csv", "--calendar", "five-stage.toml", "--out", "fitted.csv")
+    path = Path("five-stage.toml")
+    path.write_text(path.read_text().replace("# workstations =", "workstations ="))
+    plant = production.read_plant(path)
+    recwarn.clear()
+    production.read_status("five-stage-status.toml", plant)
+    assert [str(warning.message) for warning in recwarn] == []
 
 
 def test_table_options_and_warnings(run):
@@ -101,5 +128,5 @@ def test_ctrl_c_is_quiet(run, monkeypatch):
     def interrupted(_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(files, "check", interrupted)
+    monkeypatch.setattr(production, "check", interrupted)
     assert run("check", "plant.toml") == (130, "", "")

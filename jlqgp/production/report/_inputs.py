@@ -1,21 +1,15 @@
-"""What a result was computed from: the plant's figures, and the files that held them."""
+"""A plant's figures in words, and what differs between two plants."""
 
-import hashlib
 import math
-from collections.abc import Iterable
-from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from .._plant import Plant
 from .._timeline import total_demand, working_hours
-from ..files._text import FilePath, decode, read_bytes
-from ._words import when
+from ..files._when import when
 
-_SHOWN_BYTES = 200_000
 # By the names of a plant file: the field of the Plant, and the value that goes without saying.
 _STAGE = {
     "holding_cost": ("holding_cost", 0),
@@ -44,37 +38,11 @@ _WORKSTATION = {
 } | {"ages by usage": ("ages_by_usage", False), "random PM": ("random_pm", False)}
 
 
-class Source(NamedTuple):
-    name: str
-    sha256: str | None  # None for a pipe, which cannot be read again
-    text: str | None  # of a small TOML file
-
-
-def sources(files: Iterable[FilePath]) -> list[Source]:
-    found = []
-    for path in dict.fromkeys(map(Path, files)):
-        if path.exists() and not path.is_file():
-            found.append(Source(str(path), None, None))
-            continue
-        data = read_bytes(path, 2**31)
-        shown = path.suffix.lower() == ".toml" and len(data) <= _SHOWN_BYTES
-        text = decode(data, path) if shown else None
-        found.append(Source(str(path), hashlib.sha256(data).hexdigest(), text))
-    return found
-
-
-def versions() -> dict[str, str]:
-    try:
-        return {name: version(name) for name in ("jlqgp", "jax")}
-    except PackageNotFoundError:
-        return {"jlqgp": "unknown (not installed)"}
-
-
 def general(plant: Plant) -> dict[str, str]:
     hours = working_hours(plant.calendar, 0 * plant.horizon, plant.horizon)
     costs = {f"{name} cost": _text(value) for name, value in vars(plant.costs).items() if value}
     return {
-        **({"start": when(plant, 0)} if plant.start else {}),
+        **({"start": when(0, plant.start)} if plant.start else {}),
         "horizon": f"{_text(plant.horizon)} h",
         "working time": f"{_text(hours)} h",
         "demand": f"{_text(total_demand(plant))} pieces",
@@ -118,10 +86,11 @@ def _described(plant: Plant) -> dict[str, dict[str, str]]:
     steps = zip(demand.starts.tolist(), demand.rates.tolist(), strict=True)
     orders = zip(demand.order_names, demand.due.tolist(), demand.quantity.tolist(), strict=True)
     return {
-        "": general(plant) | {f"demand rate from {when(plant, t)}": _text(x) for t, x in steps},
+        "": general(plant)
+        | {f"demand rate from {when(t, plant.start)}": _text(x) for t, x in steps},
         **{f"stage {name}": fields for name, fields in stage_fields(plant).items()},
         **{f"workstation {name}": fields for name, fields in workstation_fields(plant).items()},
-        **{f"order {n}": {"due": when(plant, t), "quantity": _text(x)} for n, t, x in orders},
+        **{f"order {n}": {"due": when(t, plant.start), "quantity": _text(x)} for n, t, x in orders},
     }
 
 

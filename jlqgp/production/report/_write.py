@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 
 import jinja2
 from markupsafe import Markup
@@ -11,11 +12,13 @@ from .._errors import InputError
 from .._plan import Plan
 from .._plant import LineState, Plant
 from .._replay import Replay
-from ..files import check_writable, write_text
-from ..files._text import FilePath
+from ..files._source import FilePath
+from ..files._when import when
+from ..files._write import check_outputs, write_text
 from . import _inputs, _words
 from ._canvas import COLOURS
 from ._pages import Values, comparison_page, plan_page, replay_page
+from ._sources import read_again, sources, versions
 
 
 def write_report(
@@ -33,8 +36,9 @@ def write_report(
     Give the `plant` (for a comparison, the named plants), `start` and `seed` that gave `result`.
     The page records the input `files`, with their checksums, and the `command` that makes it again.
     """
-    check_writable(path)
-    write_page(path, plant, result, start, seed, _inputs.sources(files), command)
+    read = read_again(files)
+    check_outputs([path], read)
+    write_page(path, plant, result, start, seed, read, command)
 
 
 def write_page(
@@ -43,13 +47,13 @@ def write_page(
     result: Plan | Comparison | Replay,
     start: LineState | None,
     seed: int,
-    sources: list[_inputs.Source],
+    read: Mapping[Path, bytes | None],
     command: str | None,
 ) -> None:
     """`write_report`, with input files that were read earlier."""
     template, values = _page(plant, result, start, seed)
     page = _templates().get_template(template)
-    text = page.render(values, seed=seed, sources=sources, command=command)
+    text = page.render(values, seed=seed, sources=sources(read), command=command)
     # A file's name may hold bytes that are not text.
     write_text(path, text.encode(errors="replace").decode())
 
@@ -84,7 +88,7 @@ def _page(
 
 def _moment(plant: Plant, hours: float) -> Markup:
     """A time whose date never breaks at a hyphen."""
-    words = _words.when(plant, hours).split()
+    words = when(hours, plant.start).split()
     return Markup(" ").join(
         Markup("<time>{}</time>").format(word) if "-" in word else word for word in words
     )
@@ -101,5 +105,7 @@ def _templates() -> jinja2.Environment:
     )
     templates.filters.update(amount=_words.amount, pieces=_words.pieces, percent=_words.percent)
     templates.filters.update(utilisation="{:.1%}".format)
-    templates.globals.update(colours=COLOURS, when=_moment, inputs=_inputs, zip=zip)
+    templates.globals.update(
+        colours=COLOURS, when=_moment, inputs=_inputs, versions=versions, zip=zip
+    )
     return templates

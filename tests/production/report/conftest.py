@@ -15,6 +15,7 @@ from jlqgp.cli import main
 
 NAMES = ["<script>alert(1)</script>", "$x_1$", "[red]"]
 PLANT = """
+workstations = "ages.csv"
 horizon = 48
 demand = 4
 [calendar]
@@ -32,7 +33,7 @@ name = "{{ 7 * 7 }}"
 due = 48
 quantity = 150
 [[stage]]
-name = "$a^$ 旋盤"
+name = "=$a^$ 旋盤"
 holding_cost = 0.05
 workstation = [
   { name = "<script>alert(1)</script>", rate = 20, mtbf = 15, mttr = 2 },
@@ -47,7 +48,8 @@ workstation = [
 ]
 """
 EVENTS = "time,workstation,event,duration\n3,[red],failure,11\n26,$x_1$,maintenance,2\n"
-OFFLINE = "gpu quic background-networking component-update sync"
+UNUSED = "gpu quic background-networking component-update sync"
+OFFLINE = ["--no-first-run", *(f"--disable-{feature}" for feature in UNUSED.split())]
 
 
 @pytest.fixture(scope="session")
@@ -55,6 +57,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     (folder / "line.toml").write_text(PLANT, "utf-8")
     (folder / "faster.toml").write_text(PLANT.replace("rate = 32", "rate = 35"), "utf-8")
+    (folder / "ages.csv").write_text("name,age\n$x_1$,0\n", "utf-8")
     (folder / "events.csv").write_text(EVENTS, "utf-8")
     return folder
 
@@ -94,17 +97,21 @@ def compare(folder):
 
 @pytest.fixture(scope="session")
 def replay(folder):
-    return reported(folder, "replay", "line.toml", "events.csv", "--policy", "demand")
+    options = "--policy", "demand", "--schedule", "steps.csv"
+    return reported(folder, "replay", "line.toml", "events.csv", *options)
+
+
+def chromium():
+    if (path := shutil.which("chromium")) is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("there is no chromium on PATH")
+    return path
 
 
 @pytest.fixture(scope="module")
 def browser():
-    chromium = shutil.which("chromium")
-    if chromium is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("there is no chromium on PATH")
-    flags = ["--no-first-run", *(f"--disable-{feature}" for feature in OFFLINE.split())]
+    path = chromium()
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=flags)
+        yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
 
 
 @pytest.fixture
