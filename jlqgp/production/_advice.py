@@ -34,11 +34,11 @@ class Load:
 
 @dataclasses.dataclass(frozen=True)
 class Bottleneck:
-    """The stage that can make least in the long run."""
+    """The stage with the highest load."""
 
     stage: str
     capacity: float  # finished pieces a working hour, stops included
-    load: float  # demand as a share of it
+    load: float  # demand less the opening stocks, as a share of it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,8 +100,8 @@ def _merged(path: list[Stretch]) -> list[Stretch]:
 
 
 def bottleneck(plant: Plant, policy: Policy) -> Bottleneck:
-    mean, load, *_ = capacity(maintained(plant, policy))
-    stage = int(np.argmin(mean))
+    long_run = capacity(maintained(plant, policy))
+    stage, mean, load = long_run.bottleneck, long_run.mean, long_run.load
     return Bottleneck(plant.stages.names[stage], float(mean[stage]), float(load[stage]))
 
 

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ._compile import quick_jit
-from ._line import Line
+from ._line import Line, surplus_of
 from ._lives import mean_cycle
 from ._model import pm_loss
 from ._plant import Plant
@@ -18,10 +19,15 @@ class Capacity(NamedTuple):
     """By stage, in finished pieces. Waits for a crew, starvation and blocking are left out."""
 
     mean: Float[Array, " K"]  # an hour of working time, stops included
-    load: Float[Array, " K"]  # demand over the horizon, as a share of that
+    load: Float[Array, " K"]  # demand over the horizon less the opening stocks, as a share of that
     stop: Float[Array, " K"]  # what a typical stop costs the stage at the line's pace
     room: Float[Array, " K"]
     ahead: Float[Array, ""]  # the most finished stock that known demand calls for
+
+    @property
+    def bottleneck(self) -> int:
+        """The stage with the highest load; of equals, the one that can make least."""
+        return int(np.lexsort((self.mean, -np.asarray(self.load)))[0])
 
 
 @quick_jit
@@ -42,4 +48,6 @@ def capacity(plant: Plant) -> Capacity:
     length = jnp.clip(length, jnp.minimum(plant.review, plant.horizon) / 10, plant.horizon)
     room = jnp.full_like(mean, jnp.inf) if line.room is None else line.room[:, 0]
     ahead = Ahead.of(line, mean.min(keepdims=True), jnp.zeros(1)).needed.max()
-    return Capacity(mean, total_demand(plant) / (hours * mean), pace * share * length, room, ahead)
+    opening = surplus_of((plant.stages.stock * line.finished_per_stock)[:, None])[:, 0]
+    needed = jnp.maximum(total_demand(plant) - opening, 0)
+    return Capacity(mean, needed / (hours * mean), pace * share * length, room, ahead)

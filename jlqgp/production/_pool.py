@@ -24,7 +24,7 @@ def lanes() -> int:
 def run_pool(
     loop: Loop, results: Callable[[Progress], PyTree], first: Any, paths: Any, room: int
 ) -> PyTree:
-    """The `results` at the end of `paths` paths numbered from `first`, in the first of `room` rows."""
+    """The final `results` of `paths` paths numbered from `first`, in the first of `room` rows."""
     width = min(room, lanes())
 
     def begin(number: jax.Array) -> Progress:

@@ -1,7 +1,7 @@
 """Traced programs, kept between runs of the command line.
 
 JAX's own cache spares compiling a program, but finds it only by tracing it again, which takes a
-third of a plan's time. Here a program is found by its arguments' form and by the code that traced it.
+third of a plan's time. Here it is found by its arguments' form and the code that traced it.
 """
 
 import contextlib

@@ -49,7 +49,7 @@ class _Loss(eqx.Module):
         return dataclasses.replace(policy, pm_interval=jnp.where(never, jnp.inf, moved))
 
     def __call__(self, point: Point, key: PRNGKeyArray) -> Float[Array, ""]:
-        """The score, to first order in `point`. So its gradient is one program, which can be kept."""
+        """The score to first order in `point`, so that its gradient is one program to keep."""
         here = jax.lax.stop_gradient(point)
         value, slopes = remembered(_with_gradient, self, here, jax.random.key_data(key))
         return value + sum(jnp.sum(slopes[name] * (point[name] - here[name])) for name in point)

@@ -142,6 +142,32 @@ def test_the_cache_is_used_and_mends_itself(cache):
     assert python(COMPILE) == "2 False\n"
 
 
+TRACE = program("""
+    import os, numpy
+    from jlqgp.production._compile import quick_jit
+    traced = []
+
+    @quick_jit
+    def scaled(x, options):
+        traced.append(1)
+        return {"scaled": options["by"] * x, "words": options["words"]}
+
+    x = numpy.arange(2.0)
+    for arguments in [(x, 2), (x + 1, 2), (x, 3), (x[:1], 3)]:
+        result = scaled(arguments[0], {"by": arguments[1], "words": "kept"})
+        print(*result["scaled"], result["words"], end="; ")
+    print(len(traced))
+""")
+
+
+def test_a_trace_is_kept_for_arguments_of_the_same_form_and_made_again_if_damaged(cache):
+    results = "0.0 2.0 kept; 2.0 4.0 kept; 0.0 3.0 kept; 0.0 kept; "
+    assert python(TRACE) == results + "3\n"
+    entry = next(cache.glob("trace-*"))
+    entry.write_bytes(entry.read_bytes()[:-1] + b"?")
+    assert python(TRACE) == results + "1\n"
+
+
 def test_a_cache_folder_that_cannot_be_made(cache):
     cache.parent.write_text("a file in the way")
     assert python(COMPILE) == "2 False\n"

@@ -102,7 +102,7 @@ def _line(plant: Plant, policy: Policy, start: LineState | None) -> Values:
             "name": name,
             "capacity": float(mean[k]),
             "load": float(load[k]),
-            "bottleneck": k == mean.argmin(),
+            "bottleneck": k == long_run.bottleneck,
             "stock": float(state.stock[k]),
             "workstations": {station: status for at, station, status in members if at == k},
         }
