@@ -24,11 +24,12 @@ from ._chunks import (
 from ._coefficients import freeze
 from ._devices import Devices, as_devices, workers
 from ._explain import explained
+from ._march import as_tolerance, check_methods, times_within
 from ._members import Batch, as_batch
 from ._regimes import AnyProblem
 from ._solution import Solution
 from ._solve import MESSAGES, solve
-from ._trajectory import Trajectory, as_tolerance, check_methods, times_within
+from ._trajectory import Trajectory
 
 # Entries of P in a CPU's chunk: a fraction of a second, for progress, Ctrl-C and even loads.
 _CHUNK_ENTRIES = 2**15

@@ -55,7 +55,8 @@ def map_batch(
         refuse_beyond(memory, count * size_of(form) // chunk, f"{count:,} items", "Split them")
     staged = is_staged((function, items))
     if numbers is not None:
-        items = (jnp if staged else np).arange(numbers.start, numbers.stop, numbers.step, np.uint32)
+        arange: Any = jnp.arange if staged else np.arange
+        items = arange(numbers.start, numbers.stop, numbers.step, dtype=np.uint32)
     if all(device.process_index == jax.process_index() for device in devices):
         devices = devices[: math.ceil(count / chunk)]
     if staged:
@@ -69,7 +70,7 @@ def even_chunk(count: int, most: int, workers: int) -> int:
 
 
 def check_budget(memory: Any, progress: Any) -> None:
-    if isinstance(memory, bool) or not isinstance(memory, Real) or not memory > 0:
+    if isinstance(memory, bool) or not isinstance(memory, Real) or not float(memory) > 0:
         raise ValueError(f"memory must be a positive number of bytes, got {memory!r}.")
     if progress is not None and not callable(progress):
         raise ValueError(f"progress must be a function (done, total), got {progress!r}.")
@@ -146,7 +147,7 @@ def _round_by_round(
     """Threads will do for the cores of a CPU, since XLA runs without the interpreter's lock."""
     count, width = _count(items), chunk * len(devices)
     double, starts = jax.config.read("jax_enable_x64"), range(0, count, width)
-    items = jax.tree.map(np.asarray, items)
+    items = jax.tree.map(_unbound, items)
     # An array that is bound to one device could not go to the others.
     function = jax.tree.map(lambda x: _unbound(x) if _is_bound(x) else x, function)
 
@@ -180,12 +181,11 @@ def _is_bound(x: Any) -> bool:
     return isinstance(x, jax.Array) and x.committed
 
 
-def _unbound(x: jax.Array) -> Any:
-    if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
-        return jax.random.wrap_key_data(
-            np.asarray(jax.random.key_data(x)), impl=jax.random.key_impl(x)
-        )
-    return np.asarray(x)
+def _unbound(x: Any) -> Any:
+    if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+        return np.asarray(x)
+    words = jnp.asarray(np.asarray(jax.random.key_data(x)))
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(x))
 
 
 def _buffer(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

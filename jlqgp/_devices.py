@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import eval_jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
@@ -29,7 +30,7 @@ def as_devices(devices: Any) -> Devices:
 
 def workers(devices: Devices, staged: bool) -> int:
     """How many chunks are worked on at a time."""
-    if staged or len(devices) > 1 or devices[0].platform != "cpu":
+    if staged or len(devices) > 1 or local(devices).platform != "cpu":
         return len(devices)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -58,7 +59,7 @@ def sharded(function: Callable[[PyTree], PyTree], shares: PyTree, devices: Devic
         traced, form = jax.make_jaxpr(function, return_shape=True)(first_of(shares))
 
     def one(shared: list[Any], own: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(traced.jaxpr, shared, *own)
+        return eval_jaxpr(traced.jaxpr, shared, *own)
 
     def in_step(shared: list[Any], own: list[Any]) -> list[Any]:
         own = jax.lax.with_sharding_constraint(own, NamedSharding(mesh, split))

@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float
 
 from ._arrays import largest
 from ._coefficients import Scalar, varying_in
+from ._costs import final_cost, running_cost
 from ._definite import solve_definite
 from ._problem import Cost, Dynamics, Problem, sizes
 from ._product import padding, product
-from ._riccati import Hamiltonian, Motion, closed_loop, final_cost, motion_at, running_cost
+from ._riccati import Hamiltonian, Motion, closed_loop, motion_at
 from ._timeline import inside
 
 TimesF = Callable[[Float[Array, "*regimes rows z"]], Float[Array, "*regimes rows z"]]

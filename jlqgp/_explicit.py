@@ -13,13 +13,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 from jaxtyping import Array, Bool, Float
 
 from ._coefficients import Scalar
 from ._dense import NODES, Sampled
 from ._kernel import stored
 from ._product import product
-from ._stepping import System
+from ._system import System
 
 Slopes = Float[Array, "stages size"]
 Stage = Callable[[Array, Slopes], Slopes]
@@ -82,7 +83,7 @@ def _slopes(stage: Stage, last: Float[Array, " size"], reuse: Bool[Array, ""]) -
 
     def run(inputs: list[Array], first: Any, slopes: Slopes) -> Slopes:
         def body(i: Array, slopes: Slopes) -> Slopes:
-            return jax.core.eval_jaxpr(traced.jaxpr, inputs, jnp.int32(i), slopes)[0]
+            return eval_jaxpr(traced.jaxpr, inputs, jnp.int32(i), slopes)[0]
 
         return jax.lax.fori_loop(first, np.int32(_STAGES), body, slopes)
 

@@ -11,19 +11,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ._arrays import largest
 from ._coefficients import Scalar
+from ._controller import Controller
 from ._dense import Dense
 from ._equation import Equation
 from ._explicit import Explicit
+from ._guard import Guarded
 from ._radau import Radau
 from ._status import Status
-from ._stepping import Controller, Guarded, System
+from ._system import System
 from ._timeline import Timeline, resolution
 
 
 class Options(eqx.Module):
     rtol: Scalar
     atol: Scalar | None
-    probing: Bool[Array, ""]
+    probing: Bool[Array | np.ndarray, ""]
     solver: diffrax.AbstractSolver | Literal["stiff"]
     adjoint: diffrax.AbstractAdjoint
     max_steps: int = eqx.field(static=True)
@@ -60,7 +62,7 @@ def integrate(
 ) -> Run:
     """Integrate over the timeline; store the sorted times `elapsed`, or else every step."""
     start = equation.start()
-    system = System(equation, timeline, options.probing, start.shape)
+    system = System(equation, timeline, jnp.asarray(options.probing), start.shape)
     span = timeline.tf - timeline.t0
     legal = timeline.legal & jnp.all(jnp.isfinite(start))
     span = jnp.where(legal, span, 0)

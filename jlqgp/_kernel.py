@@ -9,10 +9,11 @@ import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
@@ -73,7 +74,7 @@ def gains(jaxpr: core.Jaxpr) -> bool:
 
 
 def evaluate(body: core.Jaxpr, *arrays: Any) -> list[Array]:
-    return list(jax.core.eval_jaxpr(body, (), *arrays))
+    return list(eval_jaxpr(body, (), *arrays))
 
 
 def in_kernels(body: core.Jaxpr, *arrays: Array) -> list[Array]:
@@ -125,14 +126,19 @@ def _as_kernel(body: core.Jaxpr, *arrays: Array) -> Sequence[Array]:
     # XLA aborts on a kernel that never uses a parameter. So each is handed on to a second call,
     # and none is empty or visibly constant, for then XLA would put a copy in its place.
     full = jax.lax.optimization_barrier([x for x in arrays if x.size])
-    return set_xla_metadata(apart(partial(apart, function), *full), xla_cpu_small_call="true")
+    return _marked(apart(partial(apart, function), *full), xla_cpu_small_call="true")
 
 
 def apart(function: Callable[..., Result], *arrays: Array) -> Result:
     """A call that XLA fuses with nothing around it. Every result must be computed in it."""
     # With a lone result, XLA might share its loop among threads, which a kernel cannot start.
     results, _ = jax.jit(lambda *arrays: (function(*arrays), False))(*arrays)
-    return set_xla_metadata(results, inlineable="false")
+    return _marked(results, inlineable="false")
+
+
+def _marked(results: Result, **attributes: str) -> Result:
+    """Set attributes on the operation that made the results."""
+    return cast(Result, set_xla_metadata(results, **attributes))
 
 
 def stored(x: Array) -> Array:

@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float
 from ._arrays import as_array, largest, symmetric
 from ._checks import check_shape, check_values
 from ._coefficients import Coefficient, Scalar
+from ._costs import final_cost
 from ._display import bands, check_single, counted, summary
 from ._equation import Equation, Terms, TimesF
+from ._march import march, times_within
 from ._policy import Feedback, as_feedback
 from ._product import apply, product
 from ._regimes import (
@@ -25,12 +27,12 @@ from ._regimes import (
     refuse_state_dependence,
     sizes_of,
 )
-from ._riccati import Channels, closed_loop, final_cost
+from ._riccati import Channels, closed_loop
 from ._solution import Result
 from ._solve import OUT_OF_STEPS
 from ._status import Status
 from ._timeline import inside
-from ._trajectory import march, read, times_within
+from ._trajectory import read
 
 _MESSAGES = {
     Status.INVALID_INPUT: "At t = {t} the policy is not finite or not affine in x, or x0, regime "

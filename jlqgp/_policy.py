@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ._arrays import as_array, float_dtype, known
 from ._coefficients import Function, Scalar
 from ._display import check_single
+from ._march import within
 from ._regimes import AnyProblem, Regimes, members
 from ._solution import Solution, control_at
 from ._steady import SteadyState
-from ._trajectory import within
 
 
 class Feedback(eqx.Module):

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ._arrays import as_array, root
 from ._coefficients import Scalar, evaluate
+from ._costs import final_cost_of, running_cost_of
 from ._problem import Jump, Problem
 from ._product import apply
 from ._regimes import AnyProblem, Regimes, generator_at, members
-from ._riccati import final_cost_of, running_cost_of
 
 State = Float[Array, " m"]
 Regime = Int[Array, ""]

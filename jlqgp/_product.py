@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
@@ -93,7 +94,7 @@ def _upright(method: Callable[[Array, Array], Array]) -> Callable[..., Array]:
 
 
 def _shape(a: Any, b: Any, *, turned: Turned) -> Any:
-    return jax.core.ShapedArray((a.shape[turned[0]], b.shape[not turned[1]]), a.dtype)
+    return ShapedArray((a.shape[turned[0]], b.shape[not turned[1]]), a.dtype)
 
 
 def _in_a_kernel(eqn: Any) -> bool:

@@ -19,7 +19,7 @@ from ._coefficients import Scalar
 from ._dense import NODES, Sampled
 from ._linear import Linear, implicit, lyapunov, refine
 from ._product import product
-from ._stepping import System
+from ._system import System
 
 _STAGES = len(NODES) - 1
 _TIMES = np.append((np.sort(legendre.legroots([0] * (_STAGES - 1) + [-1, 1]))[:-1] + 1) / 2, 1)

@@ -8,6 +8,7 @@ from ._arrays import known
 from ._checks import check_values
 from ._coefficients import Frozen, TimeVarying, varying_in
 from ._equation import Equation, ValueEquation
+from ._march import march
 from ._regimes import (
     AnyProblem,
     RegimeEquation,
@@ -19,7 +20,6 @@ from ._regimes import (
 )
 from ._solution import Solution
 from ._status import Status
-from ._trajectory import march
 
 OUT_OF_STEPS = (
     "The solver ran out of steps at t = {t}. If the problem is stiff or the horizon long, pass "

@@ -101,6 +101,14 @@ def test_map_batch_joins_chunks_that_do_not_divide_the_batch():
     assert empty["sum"].shape == (0,)
 
 
+def test_map_batch_takes_random_keys_and_ranges():
+    keys, draw = jax.random.split(KEY, 5), jax.vmap(jax.random.bits)
+    assert_array_equal(
+        jlqgp.map_batch(draw, jax.device_put(keys, jax.devices()[0]), chunk=2), draw(keys)
+    )
+    assert_array_equal(jlqgp.map_batch(jnp.square, range(3, 9, 2), chunk=2), [9, 25, 49])
+
+
 @pytest.mark.parametrize(
     ("function", "items", "options", "message"),
     [

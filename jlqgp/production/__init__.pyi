@@ -2,13 +2,14 @@
 
 from ._compare import Comparison, compare
 from ._errors import InputError
+from ._evaluate import evaluate
 from ._gradient import expected_cost
 from ._paper_problem import paper_problem, paper_state
 from ._plan import Plan, plan
 from ._plant import LineState, Plant
 from ._replay import Replay, replay
 from ._simulate import Paths, simulate
-from ._tune import Tuned, evaluate, tune
+from ._tune import Tuned, tune
 from .files import check, fit, init, read_events, read_plant, read_status, write_status
 from .files._policy import read_policy, write_policy
 from .policies import (

@@ -8,8 +8,8 @@ from ._errors import InputError
 from ._estimates import COLUMNS, Estimate, Figures
 from ._plan import allowed_misses, priced
 from ._plant import Plant
+from ._requests import initial
 from ._sampling import Run, seed_key, tally
-from ._tune import initial
 from ._tuner import Tuner
 from ._workers import Report, Workers
 from .policies import Policy

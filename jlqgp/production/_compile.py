@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, TypeVarTuple
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,7 +11,6 @@ from jax.core import Tracer
 
 from ._traces import remembered
 
-Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 # XLA's older code generator takes half the time, and its loops over many paths run slower.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
@@ -36,8 +35,8 @@ def firm(tree: Result) -> Result:
     return jax.tree.map(one, tree)
 
 
-def quick_jit(function: Callable[[*Arguments], Result]) -> Callable[[*Arguments], Result]:
-    """`eqx.filter_jit` for code that runs for less time than it takes to compile."""
+def quick_jit(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`eqx.filter_jit` for code that runs for less time than it takes to compile. No keywords."""
     usual: Any = eqx.filter_jit(function)
 
     @functools.wraps(function)

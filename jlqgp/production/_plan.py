@@ -11,9 +11,9 @@ from ._advice import Bottleneck, Load, RepairWorth, bottleneck, loads, outlook, 
 from ._errors import InputError
 from ._estimates import Estimate, Figures, Probability, Tally
 from ._plant import LineState, Plant
+from ._requests import has_costs, initial, require_costs
 from ._sampling import seed_key, tally
 from ._trace import Stretch
-from ._tune import has_costs, initial, require_costs
 from ._tuner import Tuner
 from ._work import affordable_paths
 from ._workers import Report, Workers

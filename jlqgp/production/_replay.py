@@ -12,10 +12,10 @@ from ._events import RecordedEvents
 from ._line import surplus_of
 from ._loop import Loop, Progress
 from ._plant import UP, LineState, Plant, Stops
+from ._requests import ready
 from ._simulate import build_loop, figures
 from ._timeline import total_demand
 from ._trace import Stretch, stretches, trace
-from ._tune import ready
 from ._workers import Report, Workers
 from .policies import PaperPolicy, Policy
 

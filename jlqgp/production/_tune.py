@@ -3,27 +3,19 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ._errors import InputError
-from ._estimates import Estimate, Figures
-from ._lives import mean_cycle
+from ._estimates import Estimate
+from ._maintenance import tune_maintenance
 from ._objective import Objective
 from ._plant import LineState, Plant
+from ._requests import initial, require_costs
 from ._sampling import seed_key, tally
-from ._search import starting_policy
-from ._simulate import check_request, maintained
-from ._timeline import working_hours
+from ._simulate import maintained
 from ._tuner import Tuner
-from ._wear import best_intervals
-from ._work import affordable_paths
 from ._workers import Report, Workers
-from .policies import BY_NAME, HedgingPolicy, Policy, TargetPolicy
-
-_PRICES = 4  # a use of the seed
+from .policies import Policy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +70,7 @@ def tune(
         )
     best = tuner.improve(first)
     if maintenance:
-        best, goal = _tune_maintenance(tuner, best)
+        best, goal = tune_maintenance(tuner, best)
     runs = [(plant, first), (plant, best)]
     result = tally(runs, seed_key(seed), paths, start, workers, "Testing", objective, goal.wear)
     intervals = np.asarray(maintained(plant, best).workstations.pm_interval).tolist()
@@ -93,115 +85,3 @@ def tune(
         pm_interval={name: hours for name, hours, used in named if used},
         wear=result.estimate("wear", 1) if maintenance else None,
     )
-
-
-def evaluate(
-    plant: Plant,
-    policy: Policy | str = "paper",
-    *,
-    start: LineState | None = None,
-    seed: int = 0,
-    paths: int | None = None,
-    progress: Report | None = None,
-) -> Figures:
-    """A policy's figures with their errors, on `paths` paths or else enough for 0.3% in the cost.
-
-    "paper" has the plant's own weights. "target" and "hedging" have none, and are tuned first.
-    """
-    workers = Workers(progress)
-    policy = ready(plant, policy, paths, start, seed, workers)
-    result = tally([(plant, policy)], seed_key(seed), paths, start, workers)
-    return result.figures(0, plant.demand.order_names)
-
-
-def initial(
-    plant: Plant, policy: Policy | str, paths: int | None, start: LineState | None
-) -> Policy:
-    """The policy itself, or the untuned one of that name. Refuses a bad request before any work."""
-    if isinstance(policy, str):
-        if policy not in BY_NAME:
-            raise InputError(f'There is no policy "{policy}". Use one of: {", ".join(BY_NAME)}.')
-        policy = starting_policy(plant, BY_NAME[policy])
-    check_request(plant, policy, 1 if paths is None else paths, start)
-    return policy
-
-
-def ready(
-    plant: Plant,
-    policy: Policy | str,
-    paths: int | None,
-    start: LineState | None,
-    seed: int,
-    workers: Workers,
-) -> Policy:
-    """A policy to run: one that is named and has no weights of its own is tuned."""
-    first = initial(plant, policy, paths, start)
-    if not (isinstance(policy, str) and isinstance(first, TargetPolicy | HedgingPolicy)):
-        return first
-    require_costs(plant)
-    return Tuner(plant, start, seed, workers).improve(first)
-
-
-def has_costs(plant: Plant) -> bool:
-    return any(np.any(x) for x in jax.tree.leaves((plant.costs, plant.stages.holding_cost)))
-
-
-def require_costs(plant: Plant) -> None:
-    if not has_costs(plant):
-        raise InputError(
-            "The plant has no costs, so there is nothing to minimise. Add holding_cost to the "
-            "stages and backlog or shortfall under [costs], or plan for the least stock with "
-            "--service."
-        )
-
-
-def _tune_maintenance(tuner: Tuner, policy: Policy) -> tuple[Policy, Objective]:
-    """Start from the intervals that are best in the long run, and refine them on paths."""
-    plant, figure = maintained(tuner.plant, policy), tuner.objective.figure
-    bills = float(plant.costs.repair), float(plant.costs.maintenance)
-    bills = bills if figure == "cost" else (0.0, 0.0)
-    downtime = _downtime_prices(tuner, plant, dataclasses.replace(policy, pm_interval=None))
-    intervals, wear = best_intervals(plant.workstations, bills, downtime)
-    goal = Objective(figure, wear=wear)
-    guess = dataclasses.replace(policy, pm_interval=intervals)
-    return dataclasses.replace(tuner, objective=goal).improve(guess, policy), goal
-
-
-def _downtime_prices(tuner: Tuner, plant: Plant, policy: Policy) -> np.ndarray:
-    """What the downtime of one repair, and of one PM, of each workstation costs the line.
-
-    A workstation's own stops are replaced by random ones of that length and of no length. Its real
-    ones would not do: a PM that falls beyond the horizon would seem free.
-    """
-    stations, horizon = plant.workstations, float(plant.horizon)
-    cycles = np.minimum(np.asarray(mean_cycle(stations)[0]), horizon)
-    lengths = np.array([stations.mttr, stations.pm_duration])
-    if stations.pm_capacity is not None:
-        lengths[1] *= 1 - np.asarray(stations.pm_capacity)
-    costs = dataclasses.replace(plant.costs, repair=jnp.zeros(()), maintenance=jnp.zeros(()))
-    plant = dataclasses.replace(plant, costs=costs)
-
-    def probed(j: int, length: float) -> tuple[Plant, Policy]:
-        values = {"mtbf": cycles[j], "max_life": np.inf, "pm_interval": np.inf, "weibull_shape": 1}
-        values["mttr"] = max(length, 1e-9 * horizon)
-        fields = {
-            k: x.at[j].set(v) for k, v in values.items() if (x := getattr(stations, k)) is not None
-        }
-        return eqx.tree_at(
-            lambda p: p.workstations, plant, dataclasses.replace(stations, **fields)
-        ), policy
-
-    prices = np.zeros_like(lengths)
-    tuned = np.flatnonzero(np.isfinite(stations.pm_interval)).tolist()
-    for j in tuned:
-        runs = [probed(j, length) for length in (*lengths[:, j], 0)]
-        paths = min(2**15, affordable_paths(runs, 0.3 / len(tuned)))
-        task = f"Pricing the stops of {stations.names[j]}"
-        result = tally(runs, seed_key(tuner.seed, _PRICES), paths, None, tuner.workers, task)
-        extra = [result.estimate(tuner.objective.figure, run, less=2).mean for run in (0, 1)]
-        prices[:, j] = np.maximum(extra, 0) * (cycles[j] + lengths[:, j]) / _open_hours(plant)
-    return prices
-
-
-def _open_hours(plant: Plant) -> float:
-    return max(float(working_hours(plant.calendar, jnp.zeros(()), plant.horizon)), 1e-9)

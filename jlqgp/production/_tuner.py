@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import jlqgp
 
+from ._charts import AbstractChart, Point, chart_for
 from ._compile import firm
 from ._errors import InputError
 from ._estimates import Tally
@@ -19,7 +20,7 @@ from ._gradient import mean_score
 from ._objective import Objective, Risk
 from ._plant import LineState, Plant
 from ._sampling import seed_key, tally
-from ._search import AbstractChart, Point, chart_for, shortened
+from ._start import shortened
 from ._traces import remembered
 from ._work import affordable_paths, step_bound, tuning_size
 from ._workers import Workers

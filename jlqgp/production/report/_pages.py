@@ -11,8 +11,8 @@ from .._compare import Comparison
 from .._plan import Plan
 from .._plant import MAINTENANCE, LineState, Plant
 from .._replay import Replay
+from .._requests import has_costs
 from .._simulate import maintained
-from .._tune import has_costs
 from ..policies import Policy
 from . import _figures
 from ._canvas import Clock

@@ -1,6 +1,6 @@
-"""Where tuning starts, and the coordinates that it moves in.
+"""The coordinates that tuning moves in.
 
-Coordinates are in the plant's own scales, so that one step size suits every plant in any units.
+They are in the plant's own scales, so that one step size suits every plant in any units.
 """
 
 import abc
@@ -8,75 +8,16 @@ import dataclasses
 from typing import Any, ClassVar, Generic, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ._capacity import capacity
-from ._plant import LineState, Plant
-from ._timeline import Timeline
+from ._plant import Plant
+from ._start import downstream_sum
 from .policies import HedgingPolicy, PaperPolicy, Policy, TargetPolicy
 
 Point = dict[str, Array]
 Kind = TypeVar("Kind", bound=Policy)
-_KNOTS = 10
-_MOST_REVIEWS = 2000  # further than this from the horizon, a target is constant
-
-
-def starting_policy(plant: Plant, kind: type[Policy]) -> Policy:
-    """A policy of this kind with weights from the plant alone."""
-    if kind is PaperPolicy:
-        return PaperPolicy.for_plant(plant)
-    if kind not in (HedgingPolicy, TargetPolicy):
-        return kind()
-    scales = jax.tree.map(np.asarray, capacity(plant))
-    own = scales.stop.copy()
-    if kind is HedgingPolicy:
-        # It knows no other way to be ready for an order.
-        own[-1] += scales.ahead * (scales.load.max() < 1)
-        return HedgingPolicy(_downstream_sum(jnp.minimum(own, 0.8 * scales.room)))
-    # A level that cannot be reached has no gradient.
-    stock = np.asarray(_downstream_sum(jnp.minimum(own, scales.room / 2)))
-    K, W = len(stock), len(plant.workstations.names)
-    review = min(float(plant.review), float(plant.horizon))
-    last = min(float(plant.horizon), _MOST_REVIEWS * review)
-    knots = np.append(0, np.geomspace(min(review, last / _KNOTS), last, _KNOTS - 1))
-    hours = np.max(scales.stop / scales.mean)
-    fade = 1 - np.exp(-knots / (2 * hours))
-    return TargetPolicy(
-        knots=knots,
-        stock=np.outer(stock, fade),
-        reaction=np.tile(fade, (K, 1)),
-        down=np.zeros((K, W)),
-        risk=np.zeros((K, K)),
-        pm=np.zeros((K, K)),
-        pm_lead=np.full(K, 3 * hours),
-        neighbours=np.zeros((K, 3)),
-        pace=np.full(K, 0.9 * scales.mean.min()),
-        cushion=stock,
-        # Together these close a gap to the target in exactly one review.
-        effort=np.full(K, review**2),
-        salvage=np.full(K, review),
-    )
-
-
-def shortened(plant: Plant, policy: Policy, start: LineState | None) -> Plant:
-    """The plant to tune on: a very long run of a steady line teaches no more than its last part."""
-    if isinstance(policy, PaperPolicy) or not Timeline.of(plant).constant:
-        return plant
-    scales, now = capacity(plant), 0.0 if start is None else float(start.time)
-    hours = max(_MOST_REVIEWS * float(plant.review), 500 * float(np.max(scales.stop / scales.mean)))
-    share = hours / (float(plant.horizon) - now)
-    if share > 0.5:
-        return plant
-    plant = dataclasses.replace(plant, horizon=jnp.full_like(plant.horizon, now + hours))
-    if isinstance(policy, TargetPolicy):
-        return plant
-    # A rule that ignores the time trades the costs at the horizon against all the hours before.
-    return eqx.tree_at(
-        lambda p: (p.costs.shortfall, p.weights.salvage), plant, replace_fn=lambda x: share * x
-    )
 
 
 class AbstractChart(eqx.Module, Generic[Kind]):
@@ -143,7 +84,7 @@ class _HedgingChart(AbstractChart[HedgingPolicy]):
         own = self.start.stock - jnp.append(self.start.stock[1:], 0)
         own = jnp.minimum(jnp.maximum(own, 1e-3 * self.unit), 0.99 * self.room)
         own = 1 / (jnp.exp(-point["stock"]) * (1 / own - 1 / self.room) + 1 / self.room)
-        return dataclasses.replace(self.start, stock=_downstream_sum(own))
+        return dataclasses.replace(self.start, stock=downstream_sum(own))
 
     def safer(self, point: Point, shift: float) -> Point:
         return point | {"stock": point["stock"] + min(shift, 20)}
@@ -173,8 +114,8 @@ class _TargetChart(AbstractChart[TargetPolicy]):
         own = start.stock - jnp.pad(start.stock[1:], ((0, 1), (0, 0)))
         level = jnp.exp(point["level"])[:, None]
         moved: dict[str, Any] = {
-            "stock": _downstream_sum((own + unit * point["stock"]) * level),
-            "cushion": start.cushion + _downstream_sum(self.unit * point["cushion"]),
+            "stock": downstream_sum((own + unit * point["stock"]) * level),
+            "cushion": start.cushion + downstream_sum(self.unit * point["cushion"]),
             "pace": start.pace * jnp.exp(0.3 * point["pace"]),
         }
         for field, size in _TERM_STEPS.items():
@@ -201,7 +142,3 @@ def chart_for(plant: Plant, policy: Policy) -> AbstractChart:
     scales = capacity(plant)
     room = jnp.maximum(scales.room, 1e-6 * scales.stop)
     return _CHARTS.get(type(policy), _NoChart)(policy, scales.stop, room)
-
-
-def _downstream_sum(own: Array) -> Array:
-    return jax.lax.cumsum(own, reverse=True)
