@@ -1,10 +1,14 @@
 """Compiling takes most of the tests' time, so they share it and ask XLA to hurry."""
 
+import gc
+
 import jax
 import pytest
 from jax._src import compiler
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 20, 100)  # JAX's caches make each full collection slow
 
 # These tune the same plants, so one process runs them all, on the code that users get.
 TUNING = ("production/test_tuning.py", "production/test_plan.py", "cli/test_planning.py")
@@ -19,7 +23,9 @@ LONG = (
     "production/test_random_plants.py",
     "production/test_real_plants.py",
 )
-QUICK = {"xla_cpu_use_fusion_emitters": False}
+# Both cores are busy anyway, so cutting a program up to compile it in parallel only adds work.
+WHOLE = {"xla_cpu_parallel_codegen_split_count": 1}
+QUICK = WHOLE | {"xla_cpu_use_fusion_emitters": False}
 QUICKER = QUICK | {"xla_backend_optimization_level": 0}
 
 
@@ -43,11 +49,17 @@ def xla_can_hurry():
 @pytest.fixture(autouse=True)
 def _compile_quickly(request, monkeypatch, xla_can_hurry):
     path = request.path.as_posix()
-    # Memory is measured on the code that users get.
-    if not xla_can_hurry or "memory" in request.node.name or path.endswith(TUNING):
+    if not xla_can_hurry:
         return
     usual = compiler.get_compile_options
     options = QUICK if path.endswith(LONG) else QUICKER
+    # Memory is measured on the code that users get.
+    if (
+        "takes_memory" in request.node.name
+        or "memory_is" in request.node.name
+        or path.endswith(TUNING)
+    ):
+        options = WHOLE
 
     def hurried(*args, env_options_overrides=None, **kwargs):
         overrides = options | dict(env_options_overrides or {})

@@ -18,12 +18,14 @@ def run() -> NoReturn:
     """The `jlqgp` program."""
     interrupted = _watch_for_ctrl_c()
     try:
+        import gc
         import logging
 
         from ._cache import compilation_cache
 
         # It would tell of building its list of fonts, and of a cache folder that is read-only.
         logging.getLogger("matplotlib").setLevel(logging.ERROR)
+        gc.set_threshold(200_000, 20, 100)  # tracing makes millions of objects, and few cycles
         with compilation_cache():
             code = main()
         signal.signal(signal.SIGINT, signal.SIG_IGN)

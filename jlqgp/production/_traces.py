@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import equinox as eqx
+import flatbuffers
 import jax
 from jaxtyping import Array, PyTree
 
@@ -64,7 +65,10 @@ def _joined(arrays: Iterable[Array], outline: PyTree) -> PyTree:
 
 @functools.cache
 def _code() -> str:
-    digest = hashlib.sha256(repr([metadata.version(name) for name in _LIBRARIES]).encode())
+    """A digest of all that writes a trace. JAX needs `flatbuffers` for that."""
+    digest = hashlib.sha256(
+        repr([flatbuffers.__version__, *map(metadata.version, _LIBRARIES)]).encode()
+    )
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()

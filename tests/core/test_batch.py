@@ -10,6 +10,8 @@ import jlqgp
 from .support import REFERENCE, build, compilations, relative, scalar
 
 TS = [0.0, 0.5]
+# Rounding moves the solver's steps, and so the result by a small part of its tolerance, 1e-8.
+ROUNDING = 1e-9
 Q = np.linspace(0.5, 4, 7)
 
 
@@ -41,7 +43,7 @@ def test_a_small_memory_makes_more_chunks_and_the_same_result():
     calls = []
     sol = jlqgp.solve_batch(stacked(Q), ts=TS, memory=2000, progress=lambda *a: calls.append(a))
     assert calls == [(done, 7) for done in range(1, 8)]
-    assert_allclose(sol.S(0.0), jlqgp.solve_batch(stacked(Q), ts=TS).S(0.0), rtol=1e-13)
+    assert_allclose(sol.S(0.0), jlqgp.solve_batch(stacked(Q), ts=TS).S(0.0), rtol=ROUNDING)
 
 
 def test_rates_tables_and_states_can_differ_by_member():

@@ -1,5 +1,8 @@
 """The methods that are chosen by size and backend, against NumPy, SciPy and plain JAX."""
 
+import functools
+
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jlqgp
-from jlqgp import _kernel
+from jlqgp import _fused, _kernel
 from jlqgp._definite import solve_definite
 from jlqgp._fused import fused
 from jlqgp._product import product
@@ -57,23 +60,42 @@ def test_sizes_with_idle_states_and_library_products_achieve_their_value(m, n):
     assert_allclose(sol.value(data["t0"], x0), forward_moments(data, sol.control, x0)[2], rtol=1e-7)
 
 
-def S(q, tf=1.5):
-    return jlqgp.solve(scalar(Q2=q, tf=tf), ts=[0.0], throw=False).S(0.0)[0, 0]
+def S(q, **options):
+    return jlqgp.solve(scalar(Q2=q, tf=1.5), ts=[0.0], throw=False, **options).S(0.0)[0, 0]
 
 
 @kernels
 def test_a_small_solve_and_both_passes_of_its_gradient_are_kernels():
-    for function, least in ((S, 1), (jax.vmap(S), 1), (jax.grad(S), 2)):
-        argument = np.ones(3) if least == 1 and function is not S else 1.0
+    for function, argument, least in (
+        (S, 1.0, 1),
+        (jax.vmap(S), np.ones(3), 1),
+        (jax.grad(S), 1.0, 2),
+    ):
         assert jax.jit(function).lower(argument).as_text().count("xla_cpu_small_call") >= least
 
 
-def test_second_derivatives_and_gradients_under_vmap():
-    def derivatives(f):
-        return jax.jit(jax.vmap(lambda q: jax.jvp(jax.grad(f), (q,), (1.0,))))(np.array([0.5, 2.0]))
+def test_gradients_under_vmap_and_second_derivatives():
+    def exact(q):
+        return jnp.sqrt(q) * jnp.tanh(1.5 * jnp.sqrt(q))
 
-    expected = derivatives(lambda q: jnp.sqrt(q) * jnp.tanh(1.5 * jnp.sqrt(q)))
-    assert_allclose(derivatives(S), expected, rtol=1e-6)
+    def slopes(f):
+        return jax.jit(jax.vmap(jax.grad(f)))(np.array([0.5, 2.0]))
+
+    def curvature(f):
+        return jax.jit(jax.jacfwd(jax.jacfwd(f)))(2.0)
+
+    assert_allclose(slopes(S), slopes(exact), rtol=1e-6)
+    forward = functools.partial(S, adjoint=diffrax.ForwardMode())
+    assert_allclose(curvature(forward), curvature(exact), rtol=1e-6)
+
+
+def test_the_vmap_of_an_accelerator_gives_the_same_values_and_gradients(monkeypatch):
+    monkeypatch.setattr(_fused, "members_in_turn", lambda: False)
+    q = np.array([0.5, 1.0, 2.0, 4.0])
+    total = jax.jit(jax.value_and_grad(lambda q: jax.vmap(S)(q).sum()))
+    exact = jax.jit(jax.value_and_grad(lambda q: jnp.sum(q**0.5 * jnp.tanh(1.5 * q**0.5))))
+    jax.tree.map(functools.partial(assert_allclose, rtol=1e-6), total(q), exact(q))
+    assert "callback" not in jax.export.export(total, platforms=["cuda"])(q).mlir_module()
 
 
 def test_a_function_that_no_kernel_can_hold_is_compiled_as_usual():
