@@ -2,8 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 Job = Callable[[], object]
 Row = dict[str, object]
 CORES = len(os.sched_getaffinity(0))
+_TURN = 0.05  # seconds
 
 
 def once(job: Job) -> float:
@@ -19,9 +19,17 @@ def once(job: Job) -> float:
     return time.perf_counter() - began
 
 
+def _turn(job: Job) -> float:
+    """A short job is repeated, so that it runs as warm as a long one."""
+    times = [once(job)]
+    while sum(times) < _TURN:
+        times.append(once(job))
+    return sum(times) / len(times)
+
+
 def seconds(*jobs: Job, rounds: int) -> list[float]:
     """The best time of each job. They take turns, so that all meet the same machine."""
-    return np.min([[once(job) for job in jobs] for _ in range(rounds)], axis=0).tolist()
+    return np.min([[_turn(job) for job in jobs] for _ in range(rounds)], axis=0).tolist()
 
 
 def compiling(job: Job) -> float:
@@ -29,26 +37,15 @@ def compiling(job: Job) -> float:
     return max(once(job) - once(job), 0.0)
 
 
-@contextmanager
-def _only(cores: set[int]) -> Iterator[None]:
-    def confine(cores: set[int]) -> None:
-        for thread in os.listdir("/proc/self/task"):
-            try:
-                os.sched_setaffinity(int(thread), cores)
-            except ProcessLookupError:  # it has ended meanwhile
-                continue
-
-    before = os.sched_getaffinity(0)
-    confine(cores)
-    try:
-        yield
-    finally:
-        confine(before)
-
-
 def on_one_core(job: Job) -> Job:
+    """jlqgp starts a worker for each core that the calling thread may use."""
+
     def confined() -> None:
-        with _only({max(os.sched_getaffinity(0))}):
+        cores = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, {max(cores)})
+        try:
             jax.block_until_ready(job())
+        finally:
+            os.sched_setaffinity(0, cores)
 
     return confined

@@ -25,6 +25,7 @@ from ._coefficients import freeze
 from ._devices import Devices, as_devices, workers
 from ._explain import explained
 from ._march import as_tolerance, check_methods, times_within
+from ._fused import fused
 from ._members import Batch, as_batch
 from ._regimes import AnyProblem
 from ._solution import Solution
@@ -106,7 +107,9 @@ class _Solver(eqx.Module):
 
         solver = jax.vmap(member) if self.together else member
         solver = jax.checkpoint(solver) if self.recompute else solver
-        return solver(own) if self.together else jax.lax.map(solver, own)
+        if self.together:
+            return solver(own)
+        return fused(lambda: jax.lax.map(solver, own), reverse_mode=False)
 
 
 @eqx.filter_jit

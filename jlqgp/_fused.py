@@ -110,7 +110,8 @@ def _mapped(arrays: Sequence[Any], axes: Sequence[Any], *, body: core.Jaxpr) -> 
         return method(*eqx.combine(own, shared))
 
     if members_in_turn():
-        results = jax.lax.map(partial(member, partial(_lasting.bind, body=body)), own)
+        one = partial(member, partial(_lasting.bind, body=body))
+        results = fused(lambda: jax.lax.map(one, own), reverse_mode=False)
     else:
         results = jax.vmap(partial(member, partial(evaluate, body)))(own)
     return results, [0] * len(results)

@@ -32,7 +32,8 @@ _PLAIN = """abs add add_any and argmax bitcast_convert_type broadcast_in_dim cla
     platform_index pow reduce_and reduce_or rem reshape rev select_n shift_left shift_right_logical
     sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack xor
     closed_call cond custom_jvp_call custom_vjp_call jit scan while
-    jlqgp_stored maybe_set nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max"""
+    jlqgp_fleeting jlqgp_lasting jlqgp_stored
+    maybe_set nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max"""
 
 
 def _is_short(eqn: Any) -> bool:

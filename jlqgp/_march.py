@@ -21,6 +21,7 @@ from ._status import Status
 from ._timeline import cut
 from ._trajectory import Trajectory, unpadded
 
+_FEW = 32
 _FIRST_STEPS = 1024
 _MOST_STEPS = 65536
 _FIRST_BYTES = 2**27
@@ -114,11 +115,20 @@ def _attempt(
         run = storing(None)
         output, status = run.output, run.status
     else:
-        order = jnp.argsort(timeline.elapsed(ts))
+        order = _argsort(timeline.elapsed(ts))
         run = storing(timeline.elapsed(ts)[order])
-        output = unpadded(jnp.asarray(run.output), shape)[jnp.argsort(order)]
+        output = unpadded(jnp.asarray(run.output), shape)[_argsort(order)]
         status = jnp.where(within(ts, t0, tf).all(), run.status, Status.INVALID_INPUT.value)
     return Trajectory(output, ts, t0, tf, status, run.reached, run.steps, shape, backward)
+
+
+def _argsort(x: Array) -> Array:
+    """For a few numbers by counting, since a kernel cannot sort."""
+    if len(x) > _FEW:
+        return jnp.argsort(x)
+    place = np.arange(len(x))
+    before = (x < x[:, None]) | ((x == x[:, None]) & (place < place[:, None]))
+    return jnp.sum((jnp.sum(before, axis=1) == place[:, None]) * place, axis=1)
 
 
 def within(ts: Any, t0: Any, tf: Any) -> Any:
