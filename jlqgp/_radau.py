@@ -22,7 +22,8 @@ from ._product import product
 from ._system import System
 
 _STAGES = len(NODES) - 1
-_TIMES = np.append((np.sort(legendre.legroots([0] * (_STAGES - 1) + [-1, 1]))[:-1] + 1) / 2, 1)
+_ROOTS = np.real(legendre.legroots([0] * (_STAGES - 1) + [-1, 1]))  # complex since NumPy 2.5
+_TIMES = np.append((np.sort(_ROOTS)[:-1] + 1) / 2, 1)
 # From the increments at the stages to the Chebyshev coefficients of their polynomial.
 _FIT = np.linalg.inv(chebyshev.chebvander(2 * np.append(0, _TIMES) - 1, _STAGES))[:, 1:]
 _SLOPES = chebyshev.chebvander(2 * _TIMES - 1, _STAGES - 1) @ chebyshev.chebder(_FIT, scl=2)
