@@ -45,7 +45,7 @@ def line(name: str) -> list[Row]:
         {
             "simulator": simulator,
             "paths a second": speed,
-            "jlqgp's speed, in its": speeds[0] / speed,
+            "jlqgp is × as fast": speeds[0] / speed,
             "cost": f"{cost.mean():,.0f} ± {cost.std() / len(cost) ** 0.5:.0f}",
             "compiling, s": round(wait, 1),
         }
