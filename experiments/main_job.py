@@ -58,5 +58,8 @@ def plan(name: str) -> list[dict[str, object]]:
             plant.write_text(large_plant())
         else:
             plant = production.init(name, out=folder).plant
-        states = ("cold", "warm") if name == "paper" else ("cold",)
-        return [_run(f"{name}, {state}", plant, folder / "cache") for state in states]
+        rows = [_run(f"{name}, cold", plant, folder / "cache")]
+        if name == "paper":
+            warm = [_run(f"{name}, warm", plant, folder / "cache") for _ in range(5)]
+            rows.append(min(warm, key=lambda row: row["elapsed, s"]))
+        return rows

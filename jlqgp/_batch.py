@@ -24,8 +24,8 @@ from ._chunks import (
 from ._coefficients import freeze
 from ._devices import Devices, as_devices, workers
 from ._explain import explained
-from ._march import as_tolerance, check_methods, times_within
 from ._fused import fused
+from ._march import as_tolerance, check_methods, times_within
 from ._members import Batch, as_batch
 from ._regimes import AnyProblem
 from ._solution import Solution

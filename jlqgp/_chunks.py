@@ -14,7 +14,17 @@ from jaxtyping import PyTree
 
 from ._arrays import is_staged
 from ._checks import check_count
-from ._devices import Devices, as_devices, first_of, local, sharded, with_axis, workers
+from ._devices import (
+    Devices,
+    as_devices,
+    first_of,
+    local,
+    on_host,
+    sharded,
+    unbound,
+    with_axis,
+    workers,
+)
 from ._wide import wide_jit
 
 Progress = Callable[[int, int], object]
@@ -147,9 +157,9 @@ def _round_by_round(
     """Threads will do for the cores of a CPU, since XLA runs without the interpreter's lock."""
     count, width = _count(items), chunk * len(devices)
     double, starts = jax.config.read("jax_enable_x64"), range(0, count, width)
-    items = jax.tree.map(_unbound, items)
+    items = jax.tree.map(on_host, items)
     # An array that is bound to one device could not go to the others.
-    function = jax.tree.map(lambda x: _unbound(x) if _is_bound(x) else x, function)
+    function = unbound(function)
 
     def run(start: int) -> PyTree:
         rows = np.minimum(np.arange(start, start + width), count - 1)
@@ -175,17 +185,6 @@ def _round_by_round(
     finally:
         pool.shutdown(cancel_futures=True)
     return jax.device_put(result)
-
-
-def _is_bound(x: Any) -> bool:
-    return isinstance(x, jax.Array) and x.committed
-
-
-def _unbound(x: Any) -> Any:
-    if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
-        return np.asarray(x)
-    words = jnp.asarray(np.asarray(jax.random.key_data(x)))
-    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(x))
 
 
 def _buffer(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -41,6 +42,23 @@ def local(devices: Devices) -> Any:
         if device.process_index == jax.process_index():
             return device
     raise ValueError("None of the devices belongs to this process. Pass devices=jax.devices().")
+
+
+def is_bound(tree: PyTree) -> bool:
+    """Whether an array is committed to its devices, and so decides where work on it runs."""
+    return any(isinstance(x, jax.Array) and x.committed for x in jax.tree.leaves(tree))
+
+
+def unbound(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.device_put(on_host(x)) if is_bound(x) else x, tree)
+
+
+def on_host(x: Any) -> Any:
+    """As a NumPy array, or for random keys as an array that is bound to no device."""
+    if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+        return np.asarray(x)
+    words = jnp.asarray(np.asarray(jax.random.key_data(x)))
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(x))
 
 
 def first_of(tree: PyTree) -> PyTree:

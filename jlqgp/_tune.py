@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ._checks import check_count, check_key
 from ._constraints import Chart, charts
+from ._devices import is_bound, unbound
 from ._display import axes
 from ._wide import wide_jit
 
@@ -88,11 +89,13 @@ def tune(
     state = jax.tree.map(_strong, optimizer.init(zeros))
     search = _Search(zeros, zeros, state, jnp.zeros((), int))
 
-    losses, count = [], 1
+    losses, count, free = [], 1, not is_bound(search)
     while (done := len(losses)) < steps:
         count, began = min(count, steps - done), time.perf_counter()
         span = np.array([done, count])
         search, block, weights = _block(loss, optimizer, maps, rest, structure, search, key, span)
+        if free:  # A loss that is shared among devices binds its results, which would compile anew.
+            search, weights = unbound((search, weights))
         losses.extend(np.asarray(block)[:count])
         pace = (time.perf_counter() - began) / count
         count = int(np.clip(_BLOCK_SECONDS / max(pace, 1e-9), 1, _BLOCK))

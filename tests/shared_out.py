@@ -10,7 +10,7 @@ import numpy as np
 import jlqgp
 from jlqgp import production
 
-from .core.support import scalar
+from .core.support import compilations, scalar
 from .production.plants import example
 
 Q = np.linspace(0.5, 4, 7)  # No number of devices divides this batch, nor those of paths.
@@ -59,6 +59,10 @@ def results(devices, diffusion=True):
     return {name: np.asarray(x).tolist() for name, x in found.items()}
 
 
+def spread_loss(w, key):
+    return jlqgp.map_batch(lambda q: (w - q) ** 2, Q, chunk=1).mean()
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     gradient = batch_gradient(None)
@@ -67,4 +71,16 @@ if __name__ == "__main__":
         "callbacks": "callback"
         in jax.export.export(gradient, platforms=["cuda"])(Q, 1.5).mlir_module(),
     }
+    with compilations() as seen:
+        tuned = jlqgp.tune(
+            spread_loss,
+            np.ones(1),
+            key=jax.random.key(0),
+            steps=40,
+            progress=lambda *_: seen.append("block"),
+        )
+    facts["compiles again"] = (
+        set(seen[seen.index("block") :]) != {"block"} or seen.count("block") < 2
+    )
+    facts["tuned"] = round(float(tuned.weights[0]), 0)
     print(json.dumps([results(None), facts]))

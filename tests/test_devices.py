@@ -63,7 +63,12 @@ def test_four_devices_give_the_same_results_and_lower_for_cuda(on_one, environme
     got, facts = printed([sys.executable, "-m", "tests.shared_out"], environment)
     assert got.keys() == on_one().keys()
     assert_same(got, on_one())
-    assert facts == {"devices": 4, "callbacks": False}
+    assert facts == {
+        "devices": 4,
+        "callbacks": False,
+        "compiles again": False,
+        "tuned": round(Q.mean()),
+    }
 
 
 def test_the_simulators_lower_for_cuda_with_no_call_to_the_host():

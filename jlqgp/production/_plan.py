@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any, cast
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from ._errors import InputError
 from ._estimates import Estimate, Figures, Probability, Tally
 from ._plant import LineState, Plant
 from ._requests import has_costs, initial, require_costs
-from ._sampling import seed_key, tally
+from ._sampling import Drawn, seed_key, tally
 from ._trace import Stretch
 from ._tuner import Tuner
 from ._work import affordable_paths
@@ -93,22 +94,39 @@ def plan(
     plant, least_stock = priced(plant, service)
     allowed = allowed_misses(plant, service, start, seed, workers)
     tuner = Tuner(plant, start, seed, workers)
+    ready: dict[str, Policy] = {}
+    drawn = Drawn()
 
-    def prepare(name: str | None) -> Policy:
-        if name is None:
-            return first if isinstance(policy, Policy) else tuner.improve(first, allowed=allowed)
+    def prepare_own() -> None:
+        try:
+            given = isinstance(policy, Policy)
+            ready["own"] = first if given else tuner.improve(first, allowed=allowed)
+        finally:
+            drawn.stop()
+
+    def prepare(name: str) -> None:
         baseline = initial(plant, name, paths, start)
         baseline = dataclasses.replace(baseline, pm_interval=first.pm_interval)
         if name == "hedging":
-            return tuner.improve(baseline, allowed=allowed)
-        tally([(plant, baseline)], key, 2, start, Workers())  # compiles while the others are tuned
-        return baseline
+            baseline = tuner.improve(baseline, allowed=allowed)
+        else:
+            tally([(plant, baseline)], key, 2, start, Workers())  # compiles while others are tuned
+        ready[name] = baseline
+
+    def test_ahead() -> None:
+        """A core would idle while the policy is tuned."""
+        if runs := [(plant, ready[name]) for name in names if name in ready]:
+            drawn.run_ahead(runs, key, paths, start)
 
     names = [name for name in _BASELINES if (name, policy) != ("hedging", "hedging")]
-    policies = list(workers.map(prepare, [None, *names]))
+    steps = [prepare_own, *(partial(prepare, name) for name in names), test_ahead]
+    list(workers.map(lambda step: step(), steps))
+    policies = [ready[name] for name in ("own", *names)]
     if "hedging" not in names:
         names, policies = [*names, "hedging"], [*policies, policies[0]]
-    result = tally([(plant, p) for p in policies], key, paths, start, workers, "Testing")
+    result = tally(
+        [(plant, p) for p in policies], key, paths, start, workers, "Testing", drawn=drawn
+    )
 
     winner = _winner(result, len(policies), allowed)
     own = winner if policy is None else 0

@@ -1,7 +1,10 @@
 """Run several policies or plants on common paths, in blocks, until the errors are small."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +23,38 @@ from ._workers import Workers
 from .policies import Policy
 
 Run = tuple[Plant, Policy]
+Block = tuple[list[np.ndarray], np.ndarray]  # the figures of some paths, and the late ones by order
 _RELATIVE_ERROR = 0.0027  # a tenth under 0.3%, since the spread is itself estimated
 _FEWEST = 2**15  # enough for a miss probability, however steady the cost
+
+
+class Drawn:
+    """Blocks of paths that were run ahead of a tally with the same plant, key and start."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[tuple[int, range], tuple[Policy, Block]] = {}
+        self._ahead = True
+
+    def run_ahead(
+        self, runs: Sequence[Run], key: PRNGKeyArray, paths: int | None, start: LineState | None
+    ) -> None:
+        """On one core, run the paths that these runs alone call for, until `stop`."""
+
+        def go_on(*_: object) -> None:
+            if not self._ahead:
+                raise CancelledError
+
+        with contextlib.suppress(CancelledError):
+            tally(runs, key, paths, start, Workers(go_on, most=1), drawn=self)
+
+    def stop(self) -> None:
+        self._ahead = False
+
+    def block(self, policy: Policy, numbers: range, work: Callable[[], Block]) -> Block:
+        _, block = self._blocks.pop((id(policy), numbers), None) or (policy, work())
+        if self._ahead:
+            self._blocks[id(policy), numbers] = policy, block  # so that its id stays its own
+        return block
 
 
 def seed_key(seed: int, use: int = 0) -> PRNGKeyArray:
@@ -42,10 +75,12 @@ def tally(
     task: str = "Simulating",
     figure: str = "cost",
     wear: Wear | None = None,
+    drawn: "Drawn | None" = None,
 ) -> Tally:
     """Simulate `paths` paths of each run, or by default enough to know each `figure` to 0.3%.
 
-    With `wear`, the figure includes the charge for it.
+    With `wear`, the figure includes the charge for it. Blocks that are in `drawn` are taken out of
+    it, and not run again.
     """
     for plant, policy in runs:
         check_request(plant, policy, 1 if paths is None else paths, start)
@@ -55,13 +90,17 @@ def tally(
     workers.report(task, 0, 1)
     loops = list(workers.map(lambda run: random_loop(run[0], run[1], key, start), runs))
 
+    def draw(job: tuple[int, range]) -> Block:
+        run, numbers = job
+        work = partial(_block, Sampler(loops[run], wear), numbers, chunk, figure)
+        return work() if drawn is None else drawn.block(runs[run][1], numbers, work)
+
     def extend(total: int) -> None:
         blocks = [range(at, min(at + block, total)) for at in range(result.paths, total, block)]
-        jobs = [(Sampler(loop, wear), numbers) for numbers in blocks for loop in loops]
-        done = workers.map(lambda job: _block(job[0], job[1], chunk, figure), jobs)
+        done = workers.map(draw, [(run, at) for at in blocks for run in range(len(runs))])
         for together in zip(*[done] * len(loops), strict=True):
             values, late = zip(*together, strict=True)
-            result.add(np.stack(values, axis=1), list(late))
+            result.add(np.array(list(zip(*values, strict=True)), float), list(late))
             workers.report(task, result.paths, total)
 
     if paths is not None:
@@ -79,15 +118,16 @@ def tally(
     return result
 
 
-def _block(
-    sampler: Sampler, numbers: range, chunk: int, figure: str
-) -> tuple[np.ndarray, np.ndarray]:
+def _block(sampler: Sampler, numbers: range, chunk: int, figure: str) -> Block:
     # Always in whole chunks, so that one compilation serves any number of paths.
-    drawn = jlqgp.map_batch(sampler, numbers, chunk=chunk, memory=None)
-    paths, charge = jax.tree.map(np.asarray, drawn)
-    charge = np.zeros(len(numbers)) if charge is None else charge
+    results = jlqgp.map_batch(sampler, numbers, chunk=chunk, memory=None)
+    paths, charge = jax.tree.map(np.asarray, results)
+    charge = np.broadcast_to(0.0, len(numbers)) if charge is None else charge
     checked(paths)
-    cost, tracking = (getattr(paths, x) + charge * (x == figure) for x in ("cost", "tracking"))
+    cost, tracking = (
+        getattr(paths, x) + charge if x == figure else getattr(paths, x)
+        for x in ("cost", "tracking")
+    )
     any_miss = paths.miss | paths.late.any(axis=1)
     rest = paths.shortfall, paths.output, paths.failures, paths.miss, any_miss, charge
-    return np.array([cost, tracking, *rest], float), paths.late.sum(axis=0)
+    return [cost, tracking, *rest], paths.late.sum(axis=0)

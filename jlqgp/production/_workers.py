@@ -16,8 +16,8 @@ Report = Callable[[str, int, int], object]
 class Workers:
     """Threads will do, since XLA compiles and runs without the interpreter's lock."""
 
-    def __init__(self, progress: Report | None = None) -> None:
-        self._progress = progress
+    def __init__(self, progress: Report | None = None, most: int = 8) -> None:
+        self._progress, self._most = progress, most
         self._lock = threading.Lock()
         self._failure: BaseException | None = None
 
@@ -39,7 +39,7 @@ class Workers:
 
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         # Work that is shared among devices fills them, and must reach them all in the same order.
-        threads = min(cores or 1, 8) if jax.local_device_count() == 1 else 1
+        threads = min(cores or 1, self._most) if jax.local_device_count() == 1 else 1
         with ThreadPoolExecutor(threads) as pool:
             try:
                 yield from pool.map(run, items)
