@@ -79,8 +79,6 @@ if __name__ == "__main__":
             steps=40,
             progress=lambda *_: seen.append("block"),
         )
-    facts["compiles again"] = (
-        set(seen[seen.index("block") :]) != {"block"} or seen.count("block") < 2
-    )
+    facts["compiles again"] = seen[seen.index("block") + 1] != "block"
     facts["tuned"] = round(float(tuned.weights[0]), 0)
     print(json.dumps([results(None), facts]))

@@ -1,6 +1,7 @@
 import functools
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -69,6 +70,18 @@ def test_four_devices_give_the_same_results_and_lower_for_cuda(on_one, environme
         "compiles again": False,
         "tuned": round(Q.mean()),
     }
+
+
+def test_two_processes_give_the_same_results(on_one, environment):
+    isolated = ["unshare", "--map-root-user", "--net", "--uts"]
+    isolated += [sys.executable, "-m", "tests.two_processes"]
+    if not shutil.which("unshare") or subprocess.run([*isolated, "probe"], cwd=ROOT).returncode:
+        pytest.skip("no network namespace with nothing but loopback can be made")
+    direct = {name: value for name, value in environment.items() if "proxy" not in name.lower()}
+    first, second = printed([*isolated, "both"], direct)
+    assert first == second
+    assert {"by q", "line's gradient"} < first.keys()
+    assert_same(first, on_one())
 
 
 def test_the_simulators_lower_for_cuda_with_no_call_to_the_host():

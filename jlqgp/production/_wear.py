@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.integrate import cumulative_trapezoid
 
 from ._lives import cumulative_hazard
 from ._plant import FAILED, UP, Workstations
@@ -39,6 +38,8 @@ def best_intervals(
 
     A repair and a PM each cost their `bills` entry and what their `downtime` costs the line.
     """
+    from scipy.integrate import cumulative_trapezoid  # slow to load, and a plan has no use for it
+
     intervals, rows = np.array(stations.pm_interval), []
     for j in range(len(intervals)):
         own = jax.tree.map(lambda x, j=j: x[j], stations)
