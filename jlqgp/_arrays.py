@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Float, PyTree
 
 
@@ -18,9 +19,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_staged(tree: PyTree) -> bool:
-    """Whether work on this tree is traced. Under `jit` it is, though the tree be constant."""
-    return is_traced((tree, jax.lax.iota("int32", 1)))
+def is_staged() -> bool:
+    """Whether any transformation is under way. A function's closure may hold its only tracer."""
+    with eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside
 
 
 def known(tree: PyTree) -> PyTree | None:

@@ -124,7 +124,7 @@ def _planned(
     """How to solve a chunk, and its size."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch.own)
     form = _form(*_hashable((one, batch.shared, options)))
-    count, staged = max(len(batch), 1), is_staged((batch, options))
+    count, staged = max(len(batch), 1), is_staged()
     each = size_of(form) + size_of(batch.shared)
     remedy = "Pass ts= to store a few times only" if form.ts is None else "Store fewer ts"
     refuse_beyond(memory, len(batch) * each, f"{count:,} problems", f"{remedy}, split the batch")

@@ -54,6 +54,8 @@ def map_batch(
     """
     numbers = items if isinstance(items, range) else None
     if numbers is not None:  # its array is made only if the request is not refused
+        if numbers and not all(0 <= end < 2**32 for end in (numbers[0], numbers[-1])):
+            raise ValueError(f"A range must lie from 0 to 2³² − 1, got {numbers}. Pass an array.")
         items = np.broadcast_to(np.uint32(0), len(numbers))
     chunk, count, devices = check_count(chunk, "chunk"), _count(items), as_devices(devices)
     check_budget(MEMORY if memory is None else memory, progress)
@@ -63,7 +65,7 @@ def map_batch(
         if not count:
             return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), form)
         refuse_beyond(memory, count * size_of(form) // chunk, f"{count:,} items", "Split them")
-    staged = is_staged((function, items))
+    staged = is_staged()
     if numbers is not None:
         arange: Any = jnp.arange if staged else np.arange
         items = arange(numbers.start, numbers.stop, numbers.step, dtype=np.uint32)

@@ -92,7 +92,7 @@ def simulate(
     ts = None if ts is None else times_within(ts, problem.t0, problem.tf)
     x0, regime, bounds = x0.reshape(-1, m), as_regime(problem, regime), _as_bounds(bounds, n)
     job = prepare(Process(problem, n), policy, x0[0], regime, key, ts, bounds, limits)
-    devices, staged = as_devices(devices), is_staged((job, x0))
+    devices, staged = as_devices(devices), is_staged()
     chunk = chunk_size(job, paths, memory, workers(devices, staged))
     job = dataclasses.replace(job, recompute=staged and chunk < paths)
     starts = np.arange(paths, dtype=np.uint32), x0 if len(x0) > 1 else None

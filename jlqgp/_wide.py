@@ -32,6 +32,6 @@ def wide_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return (usual if is_staged((args, kwargs)) or not _is_known() else wide)(*args, **kwargs)
+        return (usual if is_staged() or not _is_known() else wide)(*args, **kwargs)
 
     return call

@@ -115,6 +115,8 @@ def test_map_batch_joins_chunks_that_do_not_divide_the_batch():
         run(factor)
     assert not seen
     assert jax.grad(lambda factor: run(factor).sum())(2.0) == 21 + 14
+    closed_over = jax.grad(lambda w: jlqgp.map_batch(lambda x: w * x, items[0], chunk=3).sum())
+    assert closed_over(2.0) == 21
     empty = jlqgp.map_batch(eqx.Partial(scaled, 1), jax.tree.map(lambda x: x[:0], items), chunk=3)
     assert empty["sum"].shape == (0,)
 
@@ -132,6 +134,7 @@ def test_map_batch_takes_random_keys_and_ranges():
     [
         (jnp.sin, {"a": np.ones(3), "b": np.ones(4)}, {}, r"3 in items\['a'\]; 4 in items\['b'\]"),
         (jnp.sin, [1.0, 2.0], {}, r"items\[0\] must be an array with a batch axis"),
+        (jnp.sin, range(-1, 3), {}, "A range must lie from 0"),
         (jnp.sum, np.ones(4), {}, "first axis of 2.*jax.vmap"),
         (jnp.sin, np.ones(4), {"chunk": 0}, "chunk must be"),
         (jnp.sin, np.ones(1024), {"memory": 4096}, "1,024 items would take 8 KiB.*raise memory"),

@@ -18,7 +18,7 @@ from ._events import AbstractEvents, RandomEvents
 from ._line import Line
 from ._loop import Loop, Progress
 from ._plant import LineState, Plant
-from ._pool import run_pool
+from ._pool import lanes, run_pool
 from ._rows import positive
 from ._totals import final_cost, final_tracking
 from ._traces import remembered
@@ -69,7 +69,7 @@ def simulate(
     """
     check_request(plant, policy, paths, start)
     sampler = Sampler(random_loop(plant, policy, key, start), None)
-    chunk = min(block_size(plant), 1 << (int(paths) - 1).bit_length())
+    chunk = min(max(block_size(plant), lanes()), 1 << (int(paths) - 1).bit_length())
     options = {"memory": memory, "devices": devices, "progress": progress}
     drawn, _ = jlqgp.map_batch(sampler, range(paths), chunk=chunk, **options)
     return checked(drawn)
