@@ -1,6 +1,10 @@
 """The methods that are chosen by size and backend, against NumPy, SciPy and plain JAX."""
 
 import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import diffrax
 import jax
@@ -119,3 +123,16 @@ def test_constant_empty_and_unused_inputs_do_not_stop_the_compiler():
         return fused(loop, reverse_mode=False)[0]
 
     assert jax.jit(lambda *a: doubled(*a, jnp.ones(())))(2.0, 5.0, np.zeros(0)) == 192
+
+
+def test_without_kernels_the_gradient_is_the_same():
+    script = (
+        "import jax, tests.conftest; from tests.core.test_kernels import S;"
+        "f = jax.jit(jax.grad(S)); print(f(1.0), 'xla_cpu' in f.lower(1.0).as_text())"
+    )
+    environment = os.environ | {"JLQGP_NO_KERNELS": "1"}
+    slope, kernel = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=Path(__file__).parents[2], env=environment, text=True
+    ).split()
+    assert kernel == "False"
+    assert_allclose(float(slope), (np.tanh(1.5) + 1.5 / np.cosh(1.5) ** 2) / 2, rtol=1e-6)

@@ -9,7 +9,7 @@ import pytest
 
 from experiments import optimum, schedules
 from jlqgp import production
-from jlqgp.production import _search
+from jlqgp.production import _charts
 
 from .plants import example, plant_from, stage
 
@@ -82,7 +82,7 @@ def test_maintenance_that_cannot_pay_is_dropped():
 
 def test_tuning_that_diverges_returns_its_start(monkeypatch):
     plant, start = example("tandem"), production.HedgingPolicy([127.0, 54.0])
-    monkeypatch.setattr(_search._HedgingChart, "step", 1e3)
+    monkeypatch.setattr(_charts._HedgingChart, "step", 1e3)
     tuned = production.tune(plant, start, paths=1000)
     np.testing.assert_array_equal(tuned.policy.stock, start.stock)
     assert tuned.after == tuned.before
