@@ -1,5 +1,6 @@
 """Checks of one coefficient: its shape, and its values where they are known."""
 
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import jax
@@ -147,6 +148,17 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a Python integer of at least {least}, got {value!r}.")
     return int(value)
+
+
+def batch_length(lengths: Iterable[tuple[str, int]]) -> int:
+    """The length that the batch axes of all these named arrays share."""
+    names: dict[int, list[str]] = {}
+    for name, length in lengths:
+        names.setdefault(length, []).append(name)
+    if len(names) != 1:
+        found = "; ".join(f"{size} in {', '.join(own)}" for size, own in names.items()) or "none"
+        raise ValueError(f"The batch axes disagree: {found}. Give them all the same length.")
+    return next(iter(names))
 
 
 def check_key(key: Any) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._arrays import is_staged
-from ._checks import check_count
+from ._checks import batch_length, check_count
 from ._devices import (
     Devices,
     as_devices,
@@ -107,16 +107,11 @@ def _in_units(size: float) -> str:
 
 
 def _count(items: PyTree) -> int:
-    sizes: dict[Any, list[str]] = {}
-    for path, x in jax.tree.leaves_with_path(items):
-        name = "items" + jax.tree_util.keystr(path)
+    named = [("items" + jax.tree_util.keystr(at), x) for at, x in jax.tree.leaves_with_path(items)]
+    for name, x in named:
         if not eqx.is_array(x) or not x.ndim:
             raise ValueError(f"{name} must be an array with a batch axis, got {x!r:.60}.")
-        sizes.setdefault(len(x), []).append(name)
-    if len(sizes) != 1:
-        found = "; ".join(f"{size} in {', '.join(names)}" for size, names in sizes.items())
-        raise ValueError(f"The batch axes disagree: {found or 'none'}. Give all the same length.")
-    return next(iter(sizes))
+    return batch_length((name, len(x)) for name, x in named)
 
 
 @wide_jit

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._arrays import as_array, float_dtype, is_traced
-from ._checks import shape_of
+from ._checks import batch_length, shape_of
 from ._coefficients import Coefficient, Interpolated, Piecewise, Varying, is_varying
 from ._problem import Cost, Dynamics, Jump, Problem
 from ._regimes import AnyProblem, Regimes, members, sizes_of
@@ -50,14 +50,9 @@ def as_batch(problems: AnyProblem | Sequence[AnyProblem], state: Any) -> Batch:
     state = None if state is None else as_array(state, "state")
     own = own, state is not None and state.ndim == 2
     batch = Batch(*eqx.partition((problem, state), own))
-    sizes: dict[int, list[str]] = {}
-    for path, x in jax.tree.leaves_with_path(batch.own):
-        sizes.setdefault(len(x), []).append(_name(path[1:]) or "state")
-    if not sizes:
+    if not (arrays := jax.tree.leaves_with_path(batch.own)):
         raise ValueError(f"Nothing has a batch axis. For one problem use jlqgp.solve. {_BUILDING}")
-    if len(sizes) > 1:
-        found = "; ".join(f"{size} in {', '.join(names)}" for size, names in sizes.items())
-        raise ValueError(f"The batch axes disagree: {found}. Give them all the same length.")
+    batch_length((_name(path[1:]) or "state", len(x)) for path, x in arrays)
     if not isinstance(problems, Sequence):
         _check_member(batch)
     return batch

@@ -30,9 +30,13 @@ class Job(eqx.Module):
     devices: tuple[Any, ...] | None = eqx.field(static=True)
 
     @property
+    def chunks(self) -> int:
+        return math.ceil(self.paths / lanes())
+
+    @property
     def width(self) -> int:
         """The paths of a chunk, which run side by side. The last chunk may run over."""
-        return -(-self.paths // -(-self.paths // lanes()))
+        return math.ceil(self.paths / self.chunks)
 
     def share(self, path: PathNumbers) -> Float[Array, " P"]:
         """Each path's weight in the mean."""
@@ -49,9 +53,8 @@ class Job(eqx.Module):
 
     def sum_over_devices(self, function: Callable[[Chunks], PyTree]) -> PyTree:
         """Give each device its share of the chunks. Spare ones lie beyond the last path."""
-        count = -(-self.paths // lanes())
-        shares = min(len(self.devices) if self.devices else jax.local_device_count(), count)
-        shape = shares, -(-count // shares), self.width
+        shares = min(len(self.devices) if self.devices else jax.local_device_count(), self.chunks)
+        shape = shares, math.ceil(self.chunks / shares), self.width
         chunks = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
         results = jlqgp.map_batch(
             lambda own: jax.tree.map(lambda x: x[None], function(own[0])),

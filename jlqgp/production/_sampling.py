@@ -75,7 +75,7 @@ def tally(
     task: str = "Simulating",
     figure: str = "cost",
     wear: Wear | None = None,
-    drawn: "Drawn | None" = None,
+    drawn: Drawn | None = None,
 ) -> Tally:
     """Simulate `paths` paths of each run, or by default enough to know each `figure` to 0.3%.
 
