@@ -1,0 +1,115 @@
+"""Programs and files of every release keep working. `record.py` wrote what each one did."""
+
+import json
+import math
+import shutil
+from pathlib import Path
+
+import pytest
+
+from . import record
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def pinned(request, tmp_path, monkeypatch):
+    """Work in a copy of a release's folder. Gives a function that reads one of its records."""
+    monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "release"))
+    return lambda name: json.loads(Path(f"{name}.json").read_text())
+
+
+def assert_keeps(now, then, place, same):
+    """`now` has all that `then` had, and maybe more keys. `same` judges a pair of values."""
+    if isinstance(then, dict):
+        assert then.keys() <= now.keys(), f"{place} has lost {then.keys() - now.keys()}"
+        for key in then:
+            assert_keeps(now[key], then[key], f"{place}.{key}", same)
+    elif isinstance(then, list):
+        assert len(now) == len(then), place
+        for index, pair in enumerate(zip(now, then, strict=True)):
+            assert_keeps(*pair, f"{place}[{index}]", same)
+    else:
+        assert same(now, then), f"{place} was {then!r}, and is {now!r}"
+
+
+def close(now, then):
+    # Availabilities are integrals, good to about 1e-5. The rest agrees far better.
+    return now == (pytest.approx(then, rel=2e-5, abs=1e-7) if isinstance(then, float) else then)
+
+
+def assert_takes_the_same_calls(now, then, place):
+    if any(name.startswith("_") for name, _, _ in then):
+        return  # a result, which only the library constructs
+    for old in then:
+        assert old in now, f"{place}: the parameter {old} has changed"
+    by_position = [parameter for parameter in then if parameter[1] in POSITIONAL]
+    assert now[: len(by_position)] == by_position, place
+    required = [p for p in now if p not in then and p[2] == "required" and "VAR_" not in p[1]]
+    assert not required, f"{place} has gained {required}"
+
+
+def test_the_first_release_is_pinned():
+    assert "939fa6a" in [release.name for release in RELEASES]
+
+
+def test_public_names_keep_their_parameters_and_members(pinned):
+    interface = record.interface()
+    for name, then in pinned("interface").items():
+        now = interface[name]
+        assert_takes_the_same_calls(now.get("parameters", []), then.get("parameters", []), name)
+        for member, old in then.get("members", {}).items():
+            assert member in now["members"], f"{name} has lost {member}"
+            if isinstance(old, list):
+                assert_takes_the_same_calls(now["members"][member], old, f"{name}.{member}")
+            else:
+                assert now["members"][member] == old, f"{name}.{member}"
+
+
+def test_commands_keep_their_flags(pinned):
+    flags = record.flags()
+    for command, then in pinned("flags").items():
+        assert {"--json"} <= set(then) <= set(flags[command]), command
+
+
+def test_stored_files_open_whole(pinned):
+    assert_keeps(record.opened(), pinned("opened"), "", lambda now, then: now == then)
+
+
+def test_init_keeps_its_json(pinned, tmp_path, monkeypatch):
+    then = pinned("answers")["init"]
+    monkeypatch.chdir(tmp_path)
+    assert_keeps(record.answer("init"), then, "init", close)
+
+
+@pytest.mark.parametrize("name", record.EXACT)
+def test_exact_answers_stay(pinned, name):
+    assert_keeps(record.answer(record.EXACT[name]), pinned("answers")[name], name, close)
+
+
+def estimates(result, place=""):
+    if isinstance(result, dict) and result.keys() == {"mean", "se"}:
+        yield place, result
+    elif isinstance(result, dict):
+        for key, value in result.items():
+            yield from estimates(value, f"{place}.{key}")
+
+
+def same_type(now, then):
+    return then is None or type(now) is type(then)
+
+
+@pytest.mark.parametrize("name", record.RANDOM)
+def test_answers_on_random_paths_keep_their_keys_and_means(pinned, name):
+    now, then = record.answer(record.RANDOM[name]), pinned("answers")[name]
+    for result in (now, then):
+        del result.get("schedule", [])[1:]  # how often rates change is no part of the format
+    assert_keeps(now, then, name, same_type)
+    found, before = dict(estimates(now)), dict(estimates(then))
+    assert before
+    for place, old in before.items():
+        error = math.hypot(found[place]["se"], old["se"])
+        assert found[place]["mean"] == pytest.approx(old["mean"], abs=4 * error + 1e-6), place
