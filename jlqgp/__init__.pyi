@@ -1,19 +1,19 @@
 # The public names. Each is imported when it is first used, so add new ones here alone.
 
-from ._batch import solve_batch
-from ._chunks import map_batch
-from ._coefficients import interpolated, piecewise, state_dependent, time_varying
-from ._moments import Moments, moments
-from ._paths import Paths
-from ._problem import AdditiveJump, ControlJump, Cost, Dynamics, Problem, StateJump
-from ._quasi import QuasiPolicy
-from ._regimes import Regimes
-from ._simulate import simulate
-from ._solution import Solution
-from ._solve import solve
-from ._status import Status
-from ._steady import SteadyState, steady_state
-from ._tune import Tuning, tune
+from ._backend.map_batch import map_batch
+from ._common.status import Status
+from ._problem.coefficients import interpolated, piecewise, state_dependent, time_varying
+from ._problem.problem import AdditiveJump, ControlJump, Cost, Dynamics, Problem, StateJump
+from ._problem.regimes import Regimes
+from ._simulation.paths import Paths
+from ._simulation.simulate import simulate
+from ._solvers.batch import solve_batch
+from ._solvers.moments import Moments, moments
+from ._solvers.quasi import QuasiPolicy
+from ._solvers.solution import Solution
+from ._solvers.solve import solve
+from ._solvers.steady import SteadyState, steady_state
+from ._tuning.tune import Tuning, tune
 
 __all__ = [
     "AdditiveJump",

@@ -9,9 +9,8 @@ import numpy as np
 
 import jlqgp
 from jlqgp import production
-
-from .core.support import compilations, scalar
-from .production.plants import example
+from tests.core.support import compilations, scalar
+from tests.production.plants import example
 
 Q = np.linspace(0.5, 4, 7)  # No number of devices divides this batch, nor those of paths.
 

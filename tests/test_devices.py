@@ -15,10 +15,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jlqgp
 from jlqgp import production
+from tests.core.support import compilations, scalar
+from tests.production.plants import example
 
 from .conftest import QUICKER
-from .core.support import compilations, scalar
-from .production.plants import example
 from .shared_out import Q, results
 
 KEY = jax.random.key(0)

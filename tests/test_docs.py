@@ -10,8 +10,7 @@ import pytest
 
 import jlqgp
 from jlqgp import production
-
-from .cli.manual import ROOT, blocks, commands, execute, run_python
+from tests.cli.manual import ROOT, blocks, commands, execute, run_python
 
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
 IN_PYTHON = [page for page in PAGES if blocks(page, "python") and page != "docs/report.md"]

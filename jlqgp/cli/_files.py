@@ -6,7 +6,8 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from .. import production
+from jlqgp import production
+
 from ._app import app
 from ._inputs import column_map, pairs
 from ._options import Columns, Dates, Decimal, Json, Sheet

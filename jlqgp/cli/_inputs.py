@@ -9,14 +9,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .. import production
-from ..production._errors import InputError
-from ..production.files._source import recording
-from ..production.files._text import suggestion
-from ..production.files._write import check_outputs
+from jlqgp import production
+from jlqgp.production._errors import InputError
+from jlqgp.production.files.text._source import recording
+from jlqgp.production.files.text._words import suggestion
+from jlqgp.production.files.text._write import check_outputs
 
 if TYPE_CHECKING:
-    from ..production import LineState, Plant, Policy
+    from jlqgp.production import LineState, Plant, Policy
 
 
 @contextmanager
@@ -38,7 +38,7 @@ def start_up(plant: Path, status: Path | None) -> tuple["Plant", "LineState | No
 
 def rule_for(text: str, plant: "Plant") -> "Policy | str":
     """A policy's name as it is, or the policy in that file."""
-    from ..production.policies import BY_NAME
+    from jlqgp.production.policies import BY_NAME
 
     if text in BY_NAME:
         return text
@@ -50,7 +50,7 @@ def rule_for(text: str, plant: "Plant") -> "Policy | str":
 
 
 def chance(text: str | None) -> float | None:
-    from ..production.files._quantities import share
+    from jlqgp.production.files.text._quantities import share
 
     if text is None:
         return None
@@ -64,7 +64,7 @@ def chance(text: str | None) -> float | None:
 
 
 def moment(flag: str, text: str | None, plant: "Plant") -> float | None:
-    from ..production.files._dates import plan_time
+    from jlqgp.production.files.text._dates import plan_time
 
     try:
         return None if text is None else plan_time(text, plant.start)

@@ -4,7 +4,8 @@ import warnings
 
 from cyclopts import CycloptsError
 
-from ..production._errors import InputError
+from jlqgp.production._errors import InputError
+
 from . import _files, _planning  # noqa: F401  (importing them registers their commands)
 from ._app import app
 from ._cache import mend

@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Literal
 
-from .. import production
-from ..production._errors import InputError
-from ..production.files._export import write_figures, write_schedule
+from jlqgp import production
+from jlqgp.production._errors import InputError
+from jlqgp.production.files.tables._export import write_figures, write_schedule
+
 from ._app import app
 from ._inputs import chance, column_map, moment, reading_before, rule_for, start_up
 from ._options import (

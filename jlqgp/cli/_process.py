@@ -48,7 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _end_now() -> NoReturn:
     """End without waiting for any thread, and leave no draft of a file."""
-    writer = sys.modules.get("jlqgp.production.files._write")  # no import: one may be under way
+    writer = sys.modules.get(
+        "jlqgp.production.files.text._write"
+    )  # no import: one may be under way
     for draft in list(getattr(writer, "DRAFTS", ())):
         with contextlib.suppress(OSError):
             draft.unlink()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from ._output import progress_bar
 
 if TYPE_CHECKING:
-    from ..production import Comparison, LineState, Plan, Plant, Replay
+    from jlqgp.production import Comparison, LineState, Plan, Plant, Replay
 
 command_line: ContextVar[list[str]] = ContextVar("command_line")
 
@@ -23,7 +23,7 @@ def write_report(
     read: Mapping[Path, bytes],
 ) -> None:
     """The page records the inputs as they were `read`: the user may have changed them since."""
-    from ..production.report._write import write_page
+    from jlqgp.production.report._write import write_page
 
     command = shlex.join(["jlqgp", *command_line.get()])
     with progress_bar() as progress:

@@ -5,11 +5,12 @@ from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ..production.files._when import when
+from jlqgp.production.files.text._when import when
+
 from ._output import print_table, say
 
 if TYPE_CHECKING:
-    from ..production.files import Check, Fit
+    from jlqgp.production.files import Check, Fit
 
 # A column that shows only this value is left out.
 _USUAL = {

@@ -2,14 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from ..production.files._when import when
-from ..production.report._lead import Lead
-from ..production.report._words import amount, percent, pieces
+from jlqgp.production.files.text._when import when
+from jlqgp.production.report._headline import Lead
+from jlqgp.production.report._words import amount, percent, pieces
+
 from ._output import print_table, say
 from ._show_runs import show_figures
 
 if TYPE_CHECKING:
-    from ..production import Plan, Plant
+    from jlqgp.production import Plan, Plant
 
 _ROWS = 12  # of the schedule; `--schedule` has them all
 
@@ -68,7 +69,7 @@ def _show_summary(plan: "Plan", lead: Lead) -> None:
 
 
 def _show_rates(plant: "Plant", plan: "Plan", lead: Lead) -> None:
-    from ..production._advice import loads  # it needs JAX, which `--help` does without
+    from jlqgp.production._commands.advice import loads  # it needs JAX, which `--help` does without
 
     now, first = plan.schedule[0], lead.first
     if not any(first.rates):

@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ..production.files._when import when
-from ..production.report._words import amount
+from jlqgp.production.files.text._when import when
+from jlqgp.production.report._words import amount
+
 from ._output import print_table, say
 
 if TYPE_CHECKING:
-    from ..production import Comparison, Plant, Replay, Tuned
-    from ..production._estimates import Figures
+    from jlqgp.production import Comparison, Plant, Replay, Tuned
+    from jlqgp.production._statistics.estimates import Figures
 
 _PAST = "fell due before the start"
 

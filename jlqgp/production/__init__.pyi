@@ -1,15 +1,15 @@
 # The public names. Each is imported when it is first used, so add new ones here alone.
 
-from ._compare import Comparison, compare
+from ._commands.compare import Comparison, compare
+from ._commands.evaluate import evaluate
+from ._commands.paper_problem import paper_problem, paper_state
+from ._commands.plan import Plan, plan
+from ._commands.replay import Replay, replay
+from ._commands.tune import Tuned, tune
 from ._errors import InputError
-from ._evaluate import evaluate
-from ._gradient import expected_cost
-from ._paper_problem import paper_problem, paper_state
-from ._plan import Plan, plan
-from ._plant import LineState, Plant
-from ._replay import Replay, replay
-from ._simulate import Paths, simulate
-from ._tune import Tuned, tune
+from ._gradient.expected_cost import expected_cost
+from ._model.plant import LineState, Plant
+from ._simulator.simulate import Paths, simulate
 from .files import check, fit, init, read_events, read_plant, read_status, write_status
 from .files._policy import read_policy, write_policy
 from .policies import (

@@ -11,10 +11,10 @@ from matplotlib.image import imread
 
 from jlqgp import production
 from jlqgp.cli import main
-from jlqgp.production._estimates import Estimate
+from jlqgp.production._statistics.estimates import Estimate
+from tests.production.plants import EXAMPLES, example
+from tests.production.report.conftest import OFFLINE, chromium
 
-from ..production.plants import EXAMPLES, example
-from ..production.report.conftest import OFFLINE, chromium
 from .manual import ROOT, blocks, commands, execute, run_python
 
 PAPER, EVENTS = str(EXAMPLES / "paper.toml"), str(EXAMPLES / "paper-events.csv")

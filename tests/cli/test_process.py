@@ -9,8 +9,7 @@ import textwrap
 import pytest
 
 from jlqgp.cli._cache import trim
-
-from ..production.plants import EXAMPLES
+from tests.production.plants import EXAMPLES
 
 
 def python(code):
@@ -144,7 +143,7 @@ def test_the_cache_is_used_and_mends_itself(cache):
 
 TRACE = program("""
     import os, numpy
-    from jlqgp.production._compile import quick_jit
+    from jlqgp._backend.quick_jit import quick_jit
     traced = []
 
     @quick_jit

@@ -14,10 +14,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jlqgp
-from jlqgp import _fused, _kernel
-from jlqgp._definite import solve_definite
-from jlqgp._fused import fused
-from jlqgp._product import product
+from jlqgp._backend.cholesky import solve_definite
+from jlqgp._backend.kernels import lowering as _kernel
+from jlqgp._backend.kernels import primitives as _fused
+from jlqgp._backend.kernels.primitives import fused
+from jlqgp._backend.matmul import product
 
 from .support import build, forward_moments, random_data, scalar
 

@@ -9,9 +9,9 @@ import pytest
 
 import jlqgp
 from jlqgp import production
-from jlqgp.production._gradient import mean_score
-from jlqgp.production._objective import Objective
-from jlqgp.production._start import starting_policy
+from jlqgp.production._gradient.expected_cost import mean_score
+from jlqgp.production._simulator.objective import Objective
+from jlqgp.production._tuning.start import starting_policy
 
 from .plants import assert_mean, example, plant_from, stage
 

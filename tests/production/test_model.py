@@ -9,8 +9,8 @@ import pytest
 
 import jlqgp
 from jlqgp import production
-from jlqgp.production._capacity import capacity
-from jlqgp.production._simulate import random_loop
+from jlqgp.production._model.capacity import capacity
+from jlqgp.production._simulator.simulate import random_loop
 
 from .plants import EXAMPLES, example, plant_from, stage
 

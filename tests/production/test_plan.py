@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 from jlqgp import production
-from jlqgp.production import _tuner
-from jlqgp.production._estimates import Probability
+from jlqgp.production._statistics.estimates import Probability
+from jlqgp.production._tuning import tuner as _tuner
 
 from .plants import example, plant_from, stage, stops_from
 

@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jlqgp import production
-from jlqgp.production import _plant as parts
-from jlqgp.production._simulate import random_loop
-from jlqgp.production._start import starting_policy
+from jlqgp.production._model import plant as parts
+from jlqgp.production._simulator.simulate import random_loop
+from jlqgp.production._tuning.start import starting_policy
 
 from . import small_steps
 from .plants import assert_mean

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jlqgp import production
-from jlqgp.production._start import starting_policy
+from jlqgp.production._tuning.start import starting_policy
 
 from .plants import EXAMPLES, example, plant_from, stage, stops_from
 

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 from jlqgp import production
-from jlqgp.production._rows import log
-from jlqgp.production._streams import Streams, threefry
+from jlqgp.production._model.array_ops import log
+from jlqgp.production._simulator.rng import Streams, threefry
 
 from .plants import assert_mean, example, plant_from, stage
 

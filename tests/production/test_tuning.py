@@ -9,7 +9,7 @@ import pytest
 
 from experiments import optimum, schedules
 from jlqgp import production
-from jlqgp.production import _charts
+from jlqgp.production._tuning import charts as _charts
 
 from .plants import example, plant_from, stage
 

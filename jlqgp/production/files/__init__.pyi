@@ -1,11 +1,11 @@
 # Each name is imported when it is first used.
 
-from ._check import Check, check
-from ._fit_log import Fit, fit
-from ._init import Example, init
 from ._read import read_events, read_plant
 from ._status import read_status, write_status
-from ._write import check_writable, write_csv, write_text
+from .logs._fit import Fit, fit
+from .plant._check import Check, check
+from .plant._init import Example, init
+from .text._write import check_writable, write_csv, write_text
 
 __all__ = [
     "Check",

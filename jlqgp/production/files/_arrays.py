@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._plant import (
+from jlqgp.production._model.plant import (
     FAILED,
     MAINTENANCE,
     Calendar,
@@ -19,8 +19,8 @@ from .._plant import (
     Weights,
     Workstations,
 )
-from ._events import Event
-from ._plant_file import Description
+from jlqgp.production.files.logs._events import Event
+from jlqgp.production.files.plant._plant_file import Description
 
 
 def floats(values: float | Iterable[float | None]) -> Array:

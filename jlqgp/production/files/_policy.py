@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import InputError
-from ._source import FilePath, read_toml
-from ._text import listing, quote, suggestion
-from ._write import write_text
+from jlqgp.production._errors import InputError
+from jlqgp.production.files.text._source import FilePath, read_toml
+from jlqgp.production.files.text._words import listing, quote, suggestion
+from jlqgp.production.files.text._write import write_text
 
 if TYPE_CHECKING:
-    from .._plant import Plant
-    from ..policies import Policy
+    from jlqgp.production._model.plant import Plant
+    from jlqgp.production.policies import Policy
 
 FORMAT = 1
 _AGAIN = "Write it again with `jlqgp tune --out` or `jlqgp plan --out`."
@@ -34,7 +34,7 @@ def write_policy(path: FilePath, plant: "Plant", policy: "Policy") -> None:
 
 def read_policy(path: FilePath, plant: "Plant") -> "Policy":
     """Read a policy file. It must be for a line with this plant's stages and workstations."""
-    from ..policies import BY_NAME
+    from jlqgp.production.policies import BY_NAME
 
     document = _document(path)
     name = document.get("policy")
@@ -114,7 +114,7 @@ def _names(plant: "Plant") -> dict[str, Any]:
 
 
 def _figures(plant: "Plant") -> dict[str, Any]:
-    from .._timeline import total_demand
+    from jlqgp.production._model.timeline import total_demand
 
     stations = plant.workstations
     figures = {key: getattr(stations, key) for key in ("rate", "mtbf", "max_life", "mttr")}

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Literal
 
-from ._events import load_events
-from ._plant_file import load_plant
-from ._source import FilePath
-from ._table import Options
+from jlqgp.production.files.logs._events import load_events
+from jlqgp.production.files.plant._plant_file import load_plant
+from jlqgp.production.files.tables._table import Options
+from jlqgp.production.files.text._source import FilePath
 
 if TYPE_CHECKING:
-    from .._plant import Plant, Stops
+    from jlqgp.production._model.plant import Plant, Stops
 
 
 def read_plant(path: FilePath) -> "Plant":

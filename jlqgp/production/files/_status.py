@@ -8,22 +8,32 @@ import numpy as np
 import tomli_w
 from pydantic import BeforeValidator, Field, ValidationInfo
 
-from .._errors import InputError
-from . import _limits
-from ._calendar import working_hours
-from ._dates import plan_time, stamp
-from ._fields import Moment, Name, Section, check_format, choice, many, quantity, validate
-from ._notes import warn
-from ._quantities import number, rate
-from ._schema import Hours
-from ._source import FilePath, read_toml
-from ._stop_table import FAILURE_WORDS, MAINTENANCE_WORDS
-from ._text import fold, listing, quote, suggestion
-from ._when import both_ways
-from ._write import write_text
+from jlqgp.production._errors import InputError
+from jlqgp.production.files.plant._calendar import working_hours
+from jlqgp.production.files.plant._fields import (
+    Moment,
+    Name,
+    Section,
+    check_format,
+    choice,
+    many,
+    quantity,
+    validate,
+)
+from jlqgp.production.files.plant._schema import Hours
+from jlqgp.production.files.tables._stop_table import FAILURE_WORDS, MAINTENANCE_WORDS
+from jlqgp.production.files.text._dates import plan_time, stamp
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._quantities import number, rate
+from jlqgp.production.files.text._source import FilePath, read_toml
+from jlqgp.production.files.text._when import both_ways
+from jlqgp.production.files.text._words import fold, listing, quote, suggestion
+from jlqgp.production.files.text._write import write_text
+
+from .text import _limits
 
 if TYPE_CHECKING:
-    from .._plant import LineState, Plant
+    from jlqgp.production._model.plant import LineState, Plant
 
 _WORDS = ("up", "failed", "maintenance")  # in the order of UP, FAILED and MAINTENANCE
 _ROUNDING = 1e-6  # by which a simulated stock, rate or time may stray past its bound
@@ -73,7 +83,8 @@ def read_status(path: FilePath, plant: "Plant") -> "LineState":
     A workstation that is not listed is up. Where a missing age matters, a warning says what is
     assumed. Stocks may be left out only at time 0, where they are the plant's own.
     """
-    from .._plant import LineState
+    from jlqgp.production._model.plant import LineState
+
     from ._arrays import floats, integers
 
     document = read_toml(path)

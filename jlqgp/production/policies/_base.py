@@ -10,10 +10,10 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
-from .._errors import InputError
-from .._line import Floor, Line
-from .._plant import LineState, Plant
-from .._rows import least, positive, ratio, stored
+from jlqgp.production._errors import InputError
+from jlqgp.production._model.array_ops import least, positive, ratio, stored
+from jlqgp.production._model.line import Floor, Line
+from jlqgp.production._model.plant import LineState, Plant
 
 
 class Decision(eqx.Module):

@@ -4,10 +4,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._flow import time_to_cover
-from .._line import Floor, Line
-from .._plant import Plant
-from .._rows import least, stored
+from jlqgp.production._model.array_ops import least, stored
+from jlqgp.production._model.flow import time_to_cover
+from jlqgp.production._model.line import Floor, Line
+from jlqgp.production._model.plant import Plant
+
 from ._base import AbstractController, Decision, Policy, floats
 
 

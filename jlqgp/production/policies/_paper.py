@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 import jlqgp
+from jlqgp._backend.quick_jit import quick_jit
+from jlqgp.production._model.array_ops import ratio, stored
+from jlqgp.production._model.line import Floor, Line
+from jlqgp.production._model.lqgp import effective_demand, frozen_rates, pm_loss, stage_problem
+from jlqgp.production._model.plant import LineState, Plant, Weights
 
-from .._compile import quick_jit
-from .._line import Floor, Line
-from .._model import effective_demand, frozen_rates, pm_loss, stage_problem
-from .._plant import LineState, Plant, Weights
-from .._rows import ratio, stored
 from ._base import AbstractController, Decision, Policy, constrain, floats
 from ._table import Table, shares_to_go
 

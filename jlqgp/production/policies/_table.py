@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._rows import stored
+from jlqgp.production._model.array_ops import stored
 
 
 def shares_to_go(points: int) -> Float[np.ndarray, " points"]:

@@ -8,16 +8,16 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
 import jlqgp
+from jlqgp._backend.quick_jit import quick_jit
+from jlqgp.production._errors import InputError
+from jlqgp.production._model.array_ops import least, mix, positive, ratio, stored
+from jlqgp.production._model.build_ahead import Ahead
+from jlqgp.production._model.lifetimes import hazard
+from jlqgp.production._model.line import Floor, Line
+from jlqgp.production._model.lqgp import pm_loss, target_problem
+from jlqgp.production._model.plant import FAILED, MAINTENANCE, UP, LineState, Plant
+from jlqgp.production._model.timeline import next_multiple
 
-from .._compile import quick_jit
-from .._errors import InputError
-from .._line import Floor, Line
-from .._lives import hazard
-from .._model import pm_loss, target_problem
-from .._plant import FAILED, MAINTENANCE, UP, LineState, Plant
-from .._rows import least, mix, positive, ratio, stored
-from .._timeline import next_multiple
-from ._ahead import Ahead
 from ._base import AbstractController, Decision, Policy, constrain, floats
 from ._table import Table, shares_to_go
 

@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._plant import Plant
-from .._timeline import total_demand, working_hours
-from ..files._when import when
+from jlqgp.production._model.plant import Plant
+from jlqgp.production._model.timeline import total_demand, working_hours
+from jlqgp.production.files.text._when import when
 
 # By the names of a plant file: the field of the Plant, and the value that goes without saying.
 _STAGE = {

@@ -5,20 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from .._advice import STATUS_WORDS, loads
-from .._capacity import capacity
-from .._compare import Comparison
-from .._plan import Plan
-from .._plant import MAINTENANCE, LineState, Plant
-from .._replay import Replay
-from .._requests import has_costs
-from .._simulate import maintained
-from ..policies import Policy
-from . import _figures
+from jlqgp.production._commands.advice import STATUS_WORDS, loads
+from jlqgp.production._commands.compare import Comparison
+from jlqgp.production._commands.plan import Plan
+from jlqgp.production._commands.replay import Replay
+from jlqgp.production._commands.requests import has_costs
+from jlqgp.production._model.capacity import capacity
+from jlqgp.production._model.plant import MAINTENANCE, LineState, Plant
+from jlqgp.production._simulator.simulate import maintained
+from jlqgp.production.policies import Policy
+
+from . import _plots as _figures
+from ._bands import Course, Stop, known_course, planned_stops, recorded_stops, spread
 from ._canvas import Clock
-from ._course import Course, Stop, known_course, planned_stops, recorded_stops, spread
+from ._headline import Lead
 from ._inputs import differences
-from ._lead import Lead
 
 Values = dict[str, Any]
 _MOST_STOPS = 300  # in one panel of the timeline

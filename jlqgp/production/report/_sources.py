@@ -6,7 +6,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import NamedTuple
 
-from ..files._source import FilePath, decode, read_bytes
+from jlqgp.production.files.text._source import FilePath, decode, read_bytes
 
 _SHOWN_BYTES = 200_000
 

@@ -7,14 +7,15 @@ from pathlib import Path
 import jinja2
 from markupsafe import Markup
 
-from .._compare import Comparison
-from .._errors import InputError
-from .._plan import Plan
-from .._plant import LineState, Plant
-from .._replay import Replay
-from ..files._source import FilePath
-from ..files._when import when
-from ..files._write import check_outputs, write_text
+from jlqgp.production._commands.compare import Comparison
+from jlqgp.production._commands.plan import Plan
+from jlqgp.production._commands.replay import Replay
+from jlqgp.production._errors import InputError
+from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production.files.text._source import FilePath
+from jlqgp.production.files.text._when import when
+from jlqgp.production.files.text._write import check_outputs, write_text
+
 from . import _inputs, _words
 from ._canvas import COLOURS
 from ._pages import Values, comparison_page, plan_page, replay_page

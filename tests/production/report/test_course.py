@@ -3,14 +3,8 @@
 import numpy as np
 import pytest
 
-from jlqgp.production._plant import FAILED, MAINTENANCE
-from jlqgp.production.report._course import (
-    Stop,
-    known_course,
-    planned_stops,
-    recorded_stops,
-    spread,
-)
+from jlqgp.production._model.plant import FAILED, MAINTENANCE
+from jlqgp.production.report._bands import Stop, known_course, planned_stops, recorded_stops, spread
 
 
 def test_the_bands_end_at_the_quantiles_that_the_plan_reports(plant, plan):

@@ -12,10 +12,10 @@ from jlqgp.cli import main
 from jlqgp.cli._show_plan import show_plan
 from jlqgp.cli._show_runs import show_replay
 from jlqgp.production import InputError
-from jlqgp.production._advice import loads, outlook
-from jlqgp.production._estimates import Probability
-from jlqgp.production._plan import Service
-from jlqgp.production.files._when import when
+from jlqgp.production._commands.advice import loads, outlook
+from jlqgp.production._commands.plan import Service
+from jlqgp.production._statistics.estimates import Probability
+from jlqgp.production.files.text._when import when
 from jlqgp.production.report._inputs import differences
 
 from .conftest import NAMES, PLANT

@@ -1,0 +1,1 @@
+"""Whole loops as single kernels on a CPU."""

@@ -1,0 +1,75 @@
+"""Lyapunov equations by matrix products, and the derivative of a root that was found."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from jlqgp._common.arrays import largest
+
+from .matmul import product
+
+Linear = Callable[[Array], Array]
+
+
+def lyapunov(
+    M: Inexact[Array, "*batch m m"], shift: Array
+) -> Callable[[Inexact[Array, "*batch m m"]], Inexact[Array, "*batch m m"]]:
+    """The solver of MᵀX + X M = R; NaN unless M's eigenvalues have positive real parts.
+
+    This is Smith's doubling, which unlike a Schur form runs on every backend. It is quickest
+    with `shift` at the geometric middle of the spectrum.
+    """
+    eye, info = jnp.eye(M.shape[-1], dtype=M.dtype), jnp.finfo(M.dtype)
+    W = jnp.linalg.inv(M + shift * eye)
+
+    def unfinished(carry: tuple[Any, Array, Array]) -> Array:
+        doublings, T, _ = carry
+        return (doublings < info.nmant - 2) & (largest(T) > info.eps) & (largest(T) < jnp.inf)
+
+    def double(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        doublings, T, X = carry
+        return doublings + 1, product(T, T), X + product(T.mT, product(X, T))
+
+    def solve(R: Array) -> Array:
+        first = 2 * shift * product(W.mT, product(R, W))
+        _, T, X = jax.lax.while_loop(unfinished, double, (0, eye - 2 * shift * W, first))
+        return jnp.where(largest(T) <= info.eps, X, jnp.nan)
+
+    return solve
+
+
+def refine(operator: Linear, approximate_inverse: Linear, b: Array) -> Array:
+    """Solve `operator(x) = b` by iterative refinement; NaN if that does not converge."""
+    eps = jnp.finfo(b.dtype).eps
+
+    def unfinished(carry: tuple[Any, Array, Array, Array]) -> Array:
+        count, x, change, previous = carry
+        stalled = (change >= previous) & (change < eps**0.4 * largest(x))
+        return (count == 0) | ((count < 200) & (change > eps**0.75 * largest(x)) & ~stalled)
+
+    def improve(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
+        count, x, change, _ = carry
+        step = approximate_inverse(b - operator(x))
+        return count + 1, x + step, largest(step), change
+
+    far = jnp.full((), jnp.inf, b.dtype)
+    _, x, change, _ = jax.lax.while_loop(unfinished, improve, (0, jnp.zeros_like(b), far, far))
+    return jnp.where(change <= eps**0.4 * largest(x), x, jnp.nan)
+
+
+def implicit(
+    residual: Linear,
+    root: Array,
+    solve: Callable[[Linear, Array], Array],
+    transposed_solve: Callable[[Linear, Array], Array],
+) -> Array:
+    """`root`, with the derivatives that keep `residual` zero. The solves invert its Jacobian."""
+    return jax.lax.custom_root(
+        residual,
+        jax.lax.stop_gradient(root),
+        lambda _, found: found,
+        lambda jacobian, b: jax.lax.custom_linear_solve(jacobian, b, solve, transposed_solve),
+    )

@@ -1,0 +1,192 @@
+"""A batch in chunks: under a memory budget, on every core and device, with progress."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from numbers import Real
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jlqgp._common.arrays import is_staged
+from jlqgp._problem.checks import batch_length, check_count
+
+from .devices import (
+    Devices,
+    as_devices,
+    first_of,
+    local,
+    on_host,
+    sharded,
+    unbound,
+    with_axis,
+    workers,
+)
+from .jit_options import wide_jit
+
+Progress = Callable[[int, int], object]
+MEMORY = 2**30
+
+
+def map_batch(
+    function: Callable[[PyTree], PyTree],
+    items: PyTree,
+    *,
+    chunk: int,
+    memory: float | None = MEMORY,
+    devices: Sequence[Any] | None = None,
+    progress: Progress | None = None,
+) -> PyTree:
+    """Apply `function` to `chunk` items at a time, on every core or device, and join the results.
+
+    Args:
+        function: takes and returns arrays whose first axis has length `chunk`, as `jax.vmap(f)`
+            does. It is compiled once; let it carry what the items share as an `equinox.Partial`.
+        items: arrays with the same first axis, or a `range` for its numbers as uint32. Copies of
+            the last item fill up the last chunk.
+        memory: a result of more bytes than this is refused before any work; None for no limit.
+        devices: the JAX devices to share the chunks among; by default all of this process. If
+            some belong to other processes, each must make the same call, and gets the whole result.
+        progress: called with the items done and their total, outside JAX's transformations.
+    """
+    numbers = items if isinstance(items, range) else None
+    if numbers is not None:  # its array is made only if the request is not refused
+        if numbers and not all(0 <= end < 2**32 for end in (numbers[0], numbers[-1])):
+            raise ValueError(f"A range must lie from 0 to 2³² − 1, got {numbers}. Pass an array.")
+        items = np.broadcast_to(np.uint32(0), len(numbers))
+    chunk, count, devices = check_count(chunk, "chunk"), _count(items), as_devices(devices)
+    check_budget(MEMORY if memory is None else memory, progress)
+    if memory is not None or not count:
+        first = jax.tree.map(lambda x: jax.ShapeDtypeStruct((chunk, *x.shape[1:]), x.dtype), items)
+        form = eqx.filter_eval_shape(_apply, function, first)
+        if not count:
+            return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), form)
+        refuse_beyond(memory, count * size_of(form) // chunk, f"{count:,} items", "Split them")
+    staged = is_staged()
+    if numbers is not None:
+        arange: Any = jnp.arange if staged else np.arange
+        items = arange(numbers.start, numbers.stop, numbers.step, dtype=np.uint32)
+    if all(device.process_index == jax.process_index() for device in devices):
+        devices = devices[: math.ceil(count / chunk)]
+    if staged:
+        return _all_at_once(function, items, chunk, devices)
+    return _round_by_round(function, items, chunk, devices, progress)
+
+
+def even_chunk(count: int, most: int, workers: int) -> int:
+    """The size of equal chunks, a whole number of them for each worker, so that none waits."""
+    return math.ceil(count / (workers * math.ceil(count / (workers * most))))
+
+
+def check_budget(memory: Any, progress: Any) -> None:
+    if isinstance(memory, bool) or not isinstance(memory, Real) or not float(memory) > 0:
+        raise ValueError(f"memory must be a positive number of bytes, got {memory!r}.")
+    if progress is not None and not callable(progress):
+        raise ValueError(f"progress must be a function (done, total), got {progress!r}.")
+
+
+def size_of(tree: PyTree) -> int:
+    """The bytes of a tree's arrays."""
+    return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))
+
+
+def refuse_beyond(memory: float | None, size: int, what: str, remedy: str) -> None:
+    if memory is not None and size > memory:
+        raise ValueError(
+            f"The result for {what} would take {_in_units(size)}, more than memory = "
+            f"{_in_units(memory)}. {remedy}, or raise memory."
+        )
+
+
+def _in_units(size: float) -> str:
+    power = min(max(int(math.log2(size)) // 10, 0), 4)
+    return f"{size / 1024**power:.4g} {('bytes', 'KiB', 'MiB', 'GiB', 'TiB')[power]}"
+
+
+def _count(items: PyTree) -> int:
+    named = [("items" + jax.tree_util.keystr(at), x) for at, x in jax.tree.leaves_with_path(items)]
+    for name, x in named:
+        if not eqx.is_array(x) or not x.ndim:
+            raise ValueError(f"{name} must be an array with a batch axis, got {x!r:.60}.")
+    return batch_length((name, len(x)) for name, x in named)
+
+
+@wide_jit
+def _apply(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
+    chunk, result = _count(items), function(items)
+    for x in jax.tree.leaves(result):
+        if jnp.shape(x)[:1] != (chunk,):
+            raise ValueError(
+                f"function must return arrays with a first axis of {chunk}, the chunk, got shape "
+                f"{jnp.shape(x)}. Wrap a function of one item in jax.vmap."
+            )
+    return result
+
+
+@wide_jit
+def _all_at_once(function: Any, items: PyTree, chunk: int, devices: Devices) -> PyTree:
+    count = _count(items)
+    shape = len(devices), math.ceil(count / (chunk * len(devices))), chunk
+
+    def dealt(x: jax.Array) -> jax.Array:
+        if missing := math.prod(shape) - count:
+            filler = jnp.broadcast_to(x[-1], (missing, *x.shape[1:]))
+            x = jnp.concatenate([x, jax.lax.stop_gradient(filler)])
+        return x.reshape(shape + x.shape[1:])
+
+    def in_turn(chunks: PyTree) -> PyTree:
+        if shape[1] == 1:
+            return with_axis(_apply(function, first_of(chunks)))
+        return jax.lax.map(lambda items: _apply(function, items), chunks)
+
+    shares = jax.tree.map(dealt, items)
+    alone = len(devices) == 1
+    done = with_axis(in_turn(first_of(shares))) if alone else sharded(in_turn, shares, devices)
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 3)[:count], done)
+
+
+def _round_by_round(
+    function: Any, items: PyTree, chunk: int, devices: Devices, progress: Progress | None
+) -> PyTree:
+    """Threads will do for the cores of a CPU, since XLA runs without the interpreter's lock."""
+    count, width = _count(items), chunk * len(devices)
+    double, starts = jax.config.read("jax_enable_x64"), range(0, count, width)
+    items = jax.tree.map(on_host, items)
+    # An array that is bound to one device could not go to the others.
+    function = unbound(function)
+
+    def run(start: int) -> PyTree:
+        rows = np.minimum(np.arange(start, start + width), count - 1)
+        rows = rows if start + width > count else slice(start, start + width)
+        own = jax.tree.map(lambda x: x[rows], items)
+        # A thread does not inherit the settings of its caller.
+        with jax.enable_x64(double), jax.default_device(local(devices)):
+            alone = len(devices) == 1
+            done = _apply(function, own) if alone else _all_at_once(function, own, chunk, devices)
+        return jax.tree.map(lambda x: np.asarray(x)[: count - start], done)
+
+    result = None
+    pool = ThreadPoolExecutor(workers(devices, staged=False) // len(devices))
+    try:
+        parts = pool.map(run, starts) if len(starts) > 1 else map(run, starts)
+        for start, part in zip(starts, parts, strict=True):
+            if result is None:
+                result = jax.tree.map(lambda x: _buffer((count, *x.shape[1:]), x.dtype), part)
+            for whole, x in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
+                whole[start : start + width] = x
+            if progress is not None:
+                progress(min(start + width, count), count)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.device_put(result)
+
+
+def _buffer(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which a CPU device takes over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

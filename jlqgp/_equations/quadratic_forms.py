@@ -1,0 +1,60 @@
+"""A `Cost` as quadratic forms of z = (x, 1) and w = (x, 1, u)."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jlqgp._backend.matmul import apply
+from jlqgp._common.arrays import symmetric
+from jlqgp._problem.coefficients import Scalar, evaluate
+from jlqgp._problem.problem import Cost
+
+
+def running_cost(cost: Cost, m: int, n: int, t: Scalar) -> Float[Array, "w w"]:
+    """The running cost as ½ wᵀ(this) w."""
+    weights = _running_weights(cost, m, n, t, None)
+    if cost.x_ref is None and cost.u_ref is None:
+        return weights
+    return _about(weights, _reference(cost, m, n, t, None), m)
+
+
+def final_cost(cost: Cost, m: int, tf: Scalar) -> Float[Array, "z z"]:
+    """P at tf."""
+    weights = _final_weights(cost, m, tf, None)
+    if cost.x_ref is None:
+        return weights
+    return _about(weights, jnp.append(evaluate(cost.x_ref, (m,), tf), 0), m)
+
+
+def running_cost_of(cost: Cost, t: Scalar, x: Float[Array, " m"], u: Float[Array, " n"]) -> Scalar:
+    """The cost a unit of time, with the coefficients at the live state."""
+    m, n = len(x), len(u)
+    w = jnp.concatenate([x, jnp.ones(1), u]) - _reference(cost, m, n, t, x)
+    return jnp.sum(w * apply(_running_weights(cost, m, n, t, x), w)) / 2
+
+
+def final_cost_of(cost: Cost, tf: Scalar, x: Float[Array, " m"]) -> Scalar:
+    z = jnp.append(x - evaluate(cost.x_ref, x.shape, tf, x), 1)
+    return jnp.sum(z * apply(_final_weights(cost, len(x), tf, x), z)) / 2
+
+
+def _running_weights(cost: Cost, m: int, n: int, t: Scalar, x: Array | None) -> Float[Array, "w w"]:
+    Q2, R2 = symmetric(evaluate(cost.Q2, (m, m), t, x)), symmetric(evaluate(cost.R2, (n, n), t, x))
+    Q1, R1 = evaluate(cost.Q1, (m, 1), t, x), evaluate(cost.R1, (n, 1), t, x)
+    cross, C0 = evaluate(cost.C2, (m, n), t, x) / 2, evaluate(cost.C0, (1, 1), t, x)
+    return jnp.block([[Q2, Q1, cross], [Q1.T, 2 * C0, R1.T], [cross.T, R1, R2]])
+
+
+def _final_weights(cost: Cost, m: int, tf: Scalar, x: Array | None) -> Float[Array, "z z"]:
+    Sf, Df = symmetric(evaluate(cost.Sf, (m, m), tf, x)), evaluate(cost.Df, (m, 1), tf, x)
+    return jnp.block([[Sf, Df], [Df.T, 2 * evaluate(cost.Ef, (1, 1), tf, x)]])
+
+
+def _reference(cost: Cost, m: int, n: int, t: Scalar, x: Array | None) -> Float[Array, " w"]:
+    parts = evaluate(cost.x_ref, (m,), t, x), jnp.zeros(1), evaluate(cost.u_ref, (n,), t, x)
+    return jnp.concatenate(parts)
+
+
+def _about(form: Float[Array, "w w"], centre: Float[Array, " w"], one: int) -> Float[Array, "w w"]:
+    """The form of w − centre as a form of w, whose entry number `one` is 1."""
+    form = form.at[:, one].add(-apply(form, centre))
+    return symmetric(form.at[one].add(-apply(form.T, centre)))

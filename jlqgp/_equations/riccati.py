@@ -1,0 +1,126 @@
+"""The right sides of S, D and E: the only place that knows them.
+
+All three are one equation in z = (x, 1). The value is ½ zᵀP z with P = [[S, D], [Dᵀ, 2E]],
+the Hamiltonian is a quadratic form in w = (x, 1, u), and minimising it over u leaves −dP/dt.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jlqgp._backend.cholesky import solve_definite
+from jlqgp._backend.kernels.lowering import stored
+from jlqgp._backend.matmul import inner, product
+from jlqgp._common.arrays import symmetric
+from jlqgp._problem.coefficients import Scalar, evaluate
+from jlqgp._problem.problem import Dynamics
+
+
+class Channels(eqx.Module):
+    """Jumps whose size is H times the state or the control, weighted by λ (σ + z̄²)."""
+
+    H: Float[Array, "channels m k"]
+    weight: Float[Array, " channels"]
+
+    def form(self, S: Float[Array, "m m"]) -> Float[Array, "k k"]:
+        """Σ weight HᵀS H."""
+        return jnp.sum(self.weight[:, None, None] * product(self.H.mT, product(S, self.H)), axis=0)
+
+
+class Motion(eqx.Module):
+    """The first two moments of dX at one time."""
+
+    drift: Float[Array, "m w"]  # [Ā, C̄, B̄]
+    noise: Float[Array, "m m"]  # G Gᵀ + Σ λ m2 H3 H3ᵀ
+    state_jumps: Channels
+    control_jumps: Channels
+
+
+def motion_at(dynamics: Dynamics, m: int, n: int, t: Scalar) -> Motion:
+    """A negative rate or variance gives NaN, so that it fails under `jit` as well."""
+    drift = {
+        "H1": evaluate(dynamics.A, (m, m), t),
+        "H3": evaluate(dynamics.C, (m,), t),
+        "H2": evaluate(dynamics.B, (m, n), t),
+    }
+    amplitudes = {kind: [jnp.zeros((0, *term.shape))] for kind, term in drift.items()}
+    weights = {kind: [jnp.zeros(0)] for kind in drift}
+    for jump in dynamics.jumps:
+        H, rate, mean, variance = jump._at(m, n, t)
+        rate = jnp.where((rate < 0) | (variance < 0), jnp.nan, rate)
+        drift[jump.symbol] += jnp.sum(H.T * (rate * mean), axis=-1).T
+        amplitudes[jump.symbol].append(H)
+        weights[jump.symbol].append(rate * (variance + mean**2))
+    state, additive, control = (
+        Channels(jnp.concatenate(amplitudes[kind]), jnp.concatenate(weights[kind]))
+        for kind in drift
+    )
+    noise = product(additive.H.T * additive.weight, additive.H)
+    if dynamics.G is not None:
+        G = evaluate(dynamics.G, (m, -1), t)
+        noise += product(G, G.T)
+    return Motion(jnp.column_stack(list(drift.values())), noise, state, control)
+
+
+class Hamiltonian(eqx.Module):
+    """The coefficients at one time, laid out so that P enters through a single product."""
+
+    # The rows of the drift's transpose, then of every H1ᵀ and H2ᵀ, with the channels side by side.
+    left: Float[Array, "rows z"]
+    drift: Float[Array, "z w"]
+    state_jumps: Float[Array, "channels*z z"]  # weighted, and one below the other
+    control_jumps: Float[Array, "channels*z n"]
+    noise: Float[Array, "z z"]
+    cost: tuple[Float[Array, " z*z"], Float[Array, " n*z"], Float[Array, "n n"]]
+
+    def __init__(self, motion: Motion, cost: Float[Array, "w w"], idle: int = 0) -> None:
+        """P has `idle` more states before the real ones, which neither move nor cost."""
+        # Nor does the last entry of z move.
+        rows, columns, none = (idle, 1), (idle, 0), (0, 0)
+        self.drift, self.noise = jnp.pad(motion.drift, (rows, columns)), jnp.pad(motion.noise, rows)
+        state, control, z = motion.state_jumps, motion.control_jumps, len(self.noise)
+        H1, H2 = jnp.pad(state.H, (none, rows, rows)), jnp.pad(control.H, (none, rows, none))
+        turned = (H.transpose(2, 0, 1).reshape(-1, z) for H in (H1, H2))
+        self.left = jnp.concatenate([self.drift.T, *turned])
+        self.state_jumps = (state.weight[:, None, None] * H1).reshape(-1, z)
+        self.control_jumps = (control.weight[:, None, None] * H2).reshape(-1, H2.shape[-1])
+        cost = jnp.pad(cost, columns)
+        self.cost = cost[:z, :z].ravel(), cost[z:, :z].ravel(), cost[z:, z:]
+
+    def _blocks(
+        self, P: Float[Array, "z z"]
+    ) -> tuple[Float[Array, " z*z"], Float[Array, "n z"], Float[Array, "n n"]]:
+        """The first block counts by its symmetric part; the others are [B̂, D̂] and R̂."""
+        z, w = self.drift.shape
+        # Sums of flat arrays vectorise, where those of short rows do not.
+        cuts = [z * z, w * z, (w + len(self.state_jumps)) * z]
+        parts = jnp.split(stored(product(self.left, P)).ravel(), cuts)
+        flow, steering, state, control = map(stored, parts)
+        zz, uz, uu = self.cost
+        zz += 2 * flow
+        if len(state):
+            zz += product(state.reshape(z, -1), self.state_jumps).ravel()
+        if len(control):
+            # Control jumps make R̂ depend on S, so it is factored at every step.
+            uu += product(control.reshape(w - z, -1), self.control_jumps)
+        return zz, (uz + steering).reshape(-1, z), uu
+
+    def feedback(self, P: Float[Array, "z z"]) -> Float[Array, "n z"]:
+        """K with u = −K (x, 1), equation (12); NaN where there is no minimum."""
+        _, uz, uu = self._blocks(P)
+        return solve_definite(uu, uz)
+
+    def minimum(self, P: Float[Array, "z z"]) -> tuple[Float[Array, "z z"], Float[Array, "n z"]]:
+        """−dP/dt, equations (13) to (15), and the K that attains it."""
+        zz, uz, uu = self._blocks(P)
+        K = solve_definite(uu, uz)
+        corner = np.eye(1, P.size, P.size - 1, P.dtype)[0]
+        least = stored(zz - product(uz.T, K).ravel() + corner * inner(self.noise, P))
+        return symmetric(least.reshape(P.shape)), K
+
+
+def closed_loop(drift: Float[Array, "rows w"], K: Float[Array, "n z"]) -> Float[Array, "rows z"]:
+    """The mean drift under u = −K z, as a matrix that acts on z."""
+    z = K.shape[1]
+    return drift[:, :z] - product(drift[:, z:], K)

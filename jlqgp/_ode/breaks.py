@@ -1,0 +1,90 @@
+"""The horizon as the integrator sees it: time elapsed since one end, cut at the breaks."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jlqgp._common.arrays import float_dtype, nudged
+from jlqgp._problem.coefficients import (
+    Piecewise,
+    Scalar,
+    breaks_in,
+    in_order,
+    is_varying,
+    varying_in,
+)
+
+
+def resolution(t0: Scalar, tf: Scalar) -> Scalar:
+    """The distance below which two times of the horizon differ by rounding alone."""
+    eps = jnp.finfo(float_dtype()).eps
+    return jax.lax.stop_gradient(2 * eps * jnp.maximum(jnp.abs(t0), jnp.abs(tf)))
+
+
+def inside(t: Scalar, t0: Scalar, tf: Scalar) -> Scalar:
+    """Keep t off the ends, where a break would select a piece outside the horizon."""
+    margin = resolution(t0, tf)
+    return nudged(t, jnp.clip(t, t0 + margin, tf - margin))
+
+
+class Timeline(eqx.Module):
+    """Counting from the starting end keeps full precision in a stiff initial transient."""
+
+    t0: Scalar
+    tf: Scalar
+    breaks: Float[Array, " breaks"]  # clipped to the horizon
+    legal: Bool[Array, ""]
+    backward: bool = eqx.field(static=True)
+
+    def elapsed(self, t: Array) -> Array:
+        return self.tf - t if self.backward else t - self.t0
+
+    def jump_ts(self) -> Float[Array, " breaks"] | None:
+        if not len(self.breaks):
+            return None
+        within = (self.breaks > self.t0) & (self.breaks < self.tf)
+        return jnp.where(within, self.elapsed(self.breaks), jnp.inf)
+
+    def time(self, elapsed: Scalar) -> Scalar:
+        """The time, on the same side of every break as `elapsed` is in spite of rounding."""
+        t = self.tf - elapsed if self.backward else self.t0 + elapsed
+        marks = self.elapsed(self.breaks)
+        earlier = marks > elapsed if self.backward else marks <= elapsed
+        earlier = (earlier | (self.breaks <= self.t0)) & (self.breaks < self.tf)
+        start = jnp.max(jnp.where(earlier, self.breaks, self.t0), initial=-jnp.inf)
+        end = jnp.min(jnp.where(earlier, self.tf, self.breaks), initial=jnp.inf)
+        margin = resolution(self.t0, self.tf) / 2
+        start, end = jnp.maximum(start, self.t0), jnp.minimum(end, self.tf)
+        return nudged(t, jnp.clip(t, start + margin, end - margin))
+
+
+def cut(tree: Any, t0: Scalar, tf: Scalar, *, backward: bool) -> tuple[Any, Timeline]:
+    """The timeline of a tree's coefficients, and the tree with its breaks on that timeline.
+
+    Equal breaks are moved apart by a few rounding errors. A step then lies between them, and
+    each gets its own derivative in place of one getting the sum.
+    """
+    coefficients, breaks = varying_in(tree), breaks_in(tree)
+    legal = (tf > t0) & jnp.isfinite(tf - t0) & in_order(tree)
+    within = (breaks > t0) & (breaks < tf)
+    if len(breaks) > 1 and any(isinstance(c, Piecewise) for c in coefficients):
+        order = jnp.argsort(breaks)
+        steps = 4 * resolution(t0, tf) * jnp.arange(len(breaks))
+        ranked = jax.lax.stop_gradient(jnp.where(within, breaks, -jnp.inf)[order]) - steps
+        shift = jnp.where(within[order], jax.lax.cummax(ranked) - ranked, 0)
+        breaks += shift[jnp.argsort(order)]
+        own = iter(jnp.split(breaks, np.cumsum([len(c.breaks) for c in coefficients])))
+
+        def moved(node: Any) -> Any:
+            times = next(own) if is_varying(node) else None
+            if isinstance(node, Piecewise) and times is not None:
+                return Piecewise(times, node.values)
+            return node
+
+        tree = jax.tree.map(moved, tree, is_leaf=is_varying)
+    breaks = jnp.where(within, breaks, jnp.where(breaks <= t0, t0, tf))
+    return tree, Timeline(t0, tf, breaks, legal, backward)

@@ -1,0 +1,77 @@
+"""An equation as Diffrax sees it: one flat vector, and what its errors are relative to."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jlqgp._common.arrays import float_dtype
+from jlqgp._equations.equation import Equation
+from jlqgp._problem.coefficients import Scalar
+
+from .breaks import Timeline
+
+
+class System(eqx.Module):
+    """An equation on one flat vector, which holds P and then a probe.
+
+    Step sizes follow the solution, not its derivatives. Where P rests, at zero for example,
+    they would grow until gradients were wrong. The probe is a vector that obeys the
+    linearised equation under a constant force, and so keeps the steps short enough for them.
+    """
+
+    equation: Equation
+    timeline: Timeline
+    probing: Bool[Array, ""]
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def split(self, y: Array) -> tuple[Float[Array, "*regimes z z"], Float[Array, "*regimes 1 z"]]:
+        size = math.prod(self.shape)
+        return y[:size].reshape(self.shape), y[size:].reshape(*self.shape[:-2], 1, -1)
+
+    def _direction(self) -> Float[Array, "*regimes 1 z"]:
+        waves = np.cos(np.arange(math.prod(self.shape[:-1]), dtype=float_dtype()))
+        return self.probing * waves.reshape(*self.shape[:-2], 1, -1)
+
+    def start(self) -> Float[Array, " size"]:
+        return jnp.concatenate([self.equation.start().ravel(), self._direction().ravel()])
+
+    def rounding_up(self) -> np.ndarray:
+        """Factors that raise the diagonal of S by a step's rounding errors, in float64.
+
+        Those errors must not turn a nearly singular S indefinite: along an unstable mode a
+        negative S escapes, where a positive one settles.
+        """
+        diagonal = np.diag(np.arange(self.shape[-1]) < self.shape[-1] - 1)
+        raised = np.append(np.broadcast_to(diagonal, self.shape), np.zeros(self.shape[:-1]))
+        return (1 + 2.0**-48 * raised).astype(float_dtype())
+
+    def slopes(self, elapsed: Scalar, P: Array, probe: Array) -> tuple[Array, Array]:
+        slope, times_F = self.equation.slope(self.timeline.time(elapsed), P)
+        size, span = jax.lax.stop_gradient((probe, self.timeline.tf - self.timeline.t0))
+        push = times_F(probe) + self._direction() / span
+        # An unstable mode that costs nothing must not overflow the probe.
+        return slope, push / (1 + (size * jnp.finfo(P.dtype).max ** -0.25) ** 2)
+
+    def slope(self, elapsed: Scalar, y: Array) -> Array:
+        return jnp.concatenate([x.ravel() for x in self.slopes(elapsed, *self.split(y))])
+
+    def linearised(self, elapsed: Scalar, y: Array) -> Float[Array, "*regimes z z"]:
+        """The equation's F."""
+        _, times_F = self.equation.slope(self.timeline.time(elapsed), self.split(y)[0])
+        return times_F(jnp.broadcast_to(jnp.eye(self.shape[-1]), self.shape))
+
+    def magnitude(self, y: Array) -> Array:
+        """What each entry's error is relative to. It does not depend on the units of x."""
+        P, probe = self.split(jnp.abs(y))
+        is_state = np.arange(self.shape[-1]) < self.shape[-1] - 1
+        root = jnp.sqrt(jnp.diagonal(P, axis1=-2, axis2=-1)) * is_state
+        P = jnp.maximum(P, root[..., :, None] * root[..., None, :])
+        is_D = is_state[:, None] != is_state
+        P += is_D * jnp.max(P[..., -1, :] * is_state) / 100
+        probe = jnp.where(is_state, 1 + jnp.max(probe * is_state), jnp.inf)
+        probe = jnp.broadcast_to(probe, self.shape[:-1])
+        return jnp.concatenate([P.ravel(), probe.ravel()])

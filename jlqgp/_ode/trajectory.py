@@ -1,0 +1,138 @@
+"""The result of an integration, and how it is read."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jlqgp._common.arrays import as_array, known
+from jlqgp._common.status import Status, nan_unless_ok, raise_unless_ok
+from jlqgp._problem.coefficients import Scalar
+from jlqgp._problem.explain import explained
+from jlqgp._problem.regimes import AnyProblem
+
+from .breaks import resolution
+from .dense import Dense
+
+
+class Trajectory(eqx.Module):
+    """The matrices P of an equation, at every time or at the times `ts`."""
+
+    output: Dense | Float[Array, "times *regimes z z"]
+    ts: Float[Array, " times"] | None
+    t0: Scalar
+    tf: Scalar
+    status: Int[Array, ""]
+    reached: Scalar
+    steps: Int[Array, ""]
+    shape: tuple[int, ...] = eqx.field(static=True)
+    backward: bool = eqx.field(static=True)
+
+    def __call__(self, t: Scalar) -> Float[Array, "*regimes z z"]:
+        """P at a time that `holds`; NaN after a failure."""
+        if isinstance(self.output, Dense):
+            P = self.output(self.tf - t if self.backward else t - self.t0)
+            P = unpadded(P, self.shape)
+        else:
+            P = self.output[self._nearest(t)]
+        return nan_unless_ok(self.status, P)
+
+    def _nearest(self, t: Array) -> Array:
+        assert self.ts is not None
+        order = jnp.argsort(self.ts)
+        ts = self.ts[order]
+        return order[jnp.searchsorted((ts[1:] + ts[:-1]) / 2, t)]
+
+    def holds(self, t: Array) -> Array:
+        slack = 4 * resolution(self.t0, self.tf)
+        if self.ts is None:
+            return (t >= self.t0 - slack) & (t <= self.tf + slack)
+        return jnp.abs(self.ts[self._nearest(t)] - t) <= slack
+
+    def checked(self, t: Array, throw: bool) -> Int[Array, "..."]:
+        """A status for each time, which tells whether it can be read."""
+        status = _readable(self, t)
+        if not throw:
+            return status
+
+        def explain(_: Status, facts: Any) -> Exception:
+            t, status, t0, tf = facts
+            first = np.argmax(status)
+            t, t0, tf = (np.broadcast_to(x, status.shape).flat[first] for x in (t, t0, tf))
+            if t0 <= t <= tf:
+                return ValueError(
+                    f"t = {t:.9g} is not among the times ts that were stored. Add it to ts, or "
+                    "leave ts out to read at any time."
+                )
+            return ValueError(
+                f"t = {t:.9g} is outside the horizon [{t0:.9g}, {tf:.9g}]. Read inside it, or "
+                "solve over a longer one."
+            )
+
+        return raise_unless_ok(status, explain, lambda: (t, status, self.t0, self.tf))
+
+    def raising(self, problem: AnyProblem, messages: dict[Status, str]) -> "Trajectory":
+        """Raise after a failure. Use the result, or `jit` drops the check."""
+        if known(self.status) == Status.OK:
+            return self
+        status = explained(self.status, problem, self.reached, messages)
+        return eqx.tree_at(lambda t: t.status, self, status)
+
+    def times_to_plot(self) -> Float[Array, " times"]:
+        return jnp.linspace(self.t0, self.tf, 401) if self.ts is None else jnp.sort(self.ts)
+
+
+def unpadded(P: Array, shape: tuple[int, ...]) -> Array:
+    return P[..., -shape[-1] :, -shape[-1] :]
+
+
+@jax.jit
+def _readable(trajectory: Trajectory, t: Array) -> Int[Array, "..."]:
+    # After a failure the horizon itself may be nonsense, and the failure is what to report.
+    return jnp.where(
+        trajectory.holds(t) | (trajectory.status != 0), 0, Status.INVALID_INPUT
+    ).astype(jnp.int32)
+
+
+def read(result: Any, reader: Callable[..., Array], t: Any, *states: Array) -> Array:
+    """`reader(result, t, *states)` over a batch of results, and arrays of times and states."""
+    t = as_array(t, "t")
+    if jnp.ndim(result._trajectory.status):
+        return _read_batch(result, reader, t, *states)
+    try:
+        jnp.broadcast_shapes(t.shape, *(x.shape[:-1] for x in states))
+    except ValueError:
+        raise ValueError(
+            f"t of shape {t.shape} does not broadcast against x of shape {states[0].shape}. "
+            "Give one time, one state, or one state a time."
+        ) from None
+    return _read(result, reader, result._trajectory.checked(t, result._throw), t, *states)
+
+
+@eqx.filter_jit
+def _read_batch(result: Any, reader: Callable[..., Array], t: Array, *states: Array) -> Array:
+    return jax.vmap(lambda member: read(member, reader, t, *states))(result)
+
+
+@eqx.filter_jit
+def _read(result: Any, reader: Callable[..., Array], status: Array, t: Array, *xs: Array) -> Array:
+    def one(status: Array, t: Scalar, *xs: Array) -> Array:
+        return nan_unless_ok(status, reader(result, t, *xs))
+
+    shape = jnp.broadcast_shapes(t.shape, *(x.shape[:-1] for x in xs))
+    if not shape:
+        return one(status, t, *xs)
+    flat = [jnp.broadcast_to(x, shape + x.shape[-1:]).reshape(-1, x.shape[-1]) for x in xs]
+    if not t.shape:
+        values = jax.vmap(lambda *xs: one(status, t, *xs))(*flat)
+    else:
+        # In blocks, so that the matrices behind a small output never exist all at once.
+        flat = [jnp.broadcast_to(a, shape).ravel() for a in (status, t)] + flat
+        block = max(2**17 // math.prod(result._trajectory.shape), 1)
+        values = jax.lax.map(lambda row: one(*row), flat, batch_size=min(block, len(flat[0])) or 1)
+    return values.reshape(shape + values.shape[1:])

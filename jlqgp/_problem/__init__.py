@@ -1,0 +1,1 @@
+"""What a user states: coefficients, jump channels, dynamics, cost and regimes, and their checks."""

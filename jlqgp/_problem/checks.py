@@ -1,0 +1,166 @@
+"""Checks of one coefficient: its shape, and its values where they are known."""
+
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jlqgp._common.arrays import float_dtype, known
+
+from .coefficients import Coefficient, Frozen, Interpolated, Piecewise, StateDependent, Varying
+
+Rule = Literal["finite", "nonnegative", "symmetric", "semidefinite", "definite", "generator"]
+Shape = tuple[int, ...]
+
+# Only the symmetric part enters the cost, so this catches mistakes and guards no accuracy.
+_ASYMMETRY = 1e-4
+# Likewise, only the rates off a generator's diagonal are used.
+GENERATOR_SLACK = 1e-4
+
+
+def shape_of(coefficient: Coefficient, name: str) -> Shape | None:
+    """The shape of a coefficient's value; None if that takes a state to tell."""
+    if isinstance(coefficient, StateDependent):
+        return None
+    if isinstance(coefficient, Piecewise | Interpolated):
+        return coefficient.values.shape[1:]
+    if not isinstance(coefficient, Varying):
+        return coefficient.shape
+    try:
+        return jax.eval_shape(lambda t: coefficient(t), np.zeros((), float_dtype())).shape
+    except (TypeError, ValueError, IndexError) as error:
+        call = "fn(t, x)" if isinstance(coefficient, Frozen) else "fn(t)"
+        raise ValueError(
+            f"{name}: its function failed when called as {call}: {str(error).splitlines()[0]}\n"
+            "It must take these arguments and return an array. Write it with jax.numpy, and "
+            "with jnp.where in place of `if`."
+        ) from error
+
+
+def check_shape(coefficient: Coefficient | None, name: str, expected: Shape, why: str) -> None:
+    """A scalar stands for a single entry, and a vector for a single row or column."""
+    shape = None if coefficient is None else shape_of(coefficient, name)
+    if shape is None or shape == expected:
+        return
+    if len(shape) < len(expected) and [k for k in shape if k != 1] == [
+        k for k in expected if k != 1
+    ]:
+        return
+    got = "got"
+    if isinstance(coefficient, Varying):
+        table = isinstance(coefficient, Piecewise | Interpolated)
+        got = "but each of its values has" if table else "but its function returns"
+    raise ValueError(f"{name} must have shape {expected}, {got} shape {shape}. Give it {why}.")
+
+
+def check_coefficient(coefficient: Coefficient | None, name: str, rule: Rule = "finite") -> None:
+    """Check all that can be told without a time or a state."""
+    if coefficient is None:
+        return
+    if not isinstance(coefficient, Varying):
+        check_values(coefficient, name, rule)
+        return
+    check_times(coefficient.breaks, f"{name}: its times")
+    if isinstance(coefficient, Piecewise | Interpolated):
+        times, steps = len(coefficient.breaks), isinstance(coefficient, Piecewise)
+        got = len(coefficient.values) if coefficient.values.ndim else 0
+        if got != times + steps or got == 0:
+            need = "one more value than breaks" if steps else "one value a time, at least one"
+            raise ValueError(
+                f"{name} needs {need}, got {got} values for {times} times. "
+                "Stack the values on the first axis."
+            )
+        if (values := known(coefficient.values)) is not None:
+            for i, value in enumerate(values):
+                check_values(value, f"{name} (value {i})", rule)
+
+
+def check_times(times: Any, name: str) -> None:
+    if (times := known(times)) is None:
+        return
+    check_values(times, name)
+    if np.any(np.diff(times) < 0):
+        raise ValueError(
+            f"{name} must be in increasing order, got {_show(times)}. Sort them, and any values "
+            "with them."
+        )
+
+
+def check_values(value: Any, name: str, rule: Rule = "finite") -> None:
+    if (value := known(value)) is None:
+        return
+    if not np.all(np.isfinite(value)):
+        raise ValueError(f"{name} must be finite, got {_show(value)}. Replace each NaN and inf.")
+    if rule == "nonnegative" and np.any(value < 0):
+        raise ValueError(f"{name} must be at least 0, got {_show(value)}.")
+    if rule == "generator":
+        _check_generator(np.atleast_2d(value), name)
+    if rule not in ("symmetric", "semidefinite", "definite"):
+        return
+    matrix = np.atleast_2d(value).astype(float)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        raise ValueError(
+            f"{name} must be a square matrix, got shape {value.shape}. "
+            "For a diagonal one use jnp.diag."
+        )
+    if np.abs(matrix - matrix.T).max() > _ASYMMETRY * np.abs(matrix).max():
+        raise ValueError(
+            f"{name} must be symmetric, got {_show(value)}. Pass (M + M.T) / 2 if that is meant."
+        )
+    if rule == "semidefinite" and np.linalg.eigvalsh(matrix)[0] < -_ASYMMETRY * matrix.max():
+        raise ValueError(f"{name} must be positive semidefinite, got {_show(value)}.")
+    if rule == "definite" and not is_definite(matrix, np.finfo(value.dtype).eps):
+        least = np.linalg.eigvalsh((matrix + matrix.T) / 2)[0]
+        raise ValueError(
+            f"{name} must be positive definite, got {_show(value)} with least eigenvalue "
+            f"{least:.3g}. Give every control a positive cost."
+        )
+
+
+def _check_generator(matrix: np.ndarray, name: str) -> None:
+    if np.any(matrix[~np.eye(len(matrix), dtype=bool)] < 0):
+        raise ValueError(f"{name} must be at least 0 off its diagonal, got {_show(matrix)}.")
+    if np.any(np.abs(matrix.sum(1)) > GENERATOR_SLACK * np.abs(matrix).sum(1)):
+        raise ValueError(
+            f"Each row of {name} must sum to 0, got sums {_show(matrix.sum(1))}. Set each "
+            "diagonal entry to minus the sum of the rates in its row."
+        )
+
+
+def is_definite(matrix: np.ndarray, eps: Any) -> bool:
+    """Judged on a unit diagonal, so that the units of the variables do not matter."""
+    diagonal = np.diag(matrix)
+    if not np.all(diagonal > 0):
+        return False
+    scaled = matrix / np.outer(np.sqrt(diagonal), np.sqrt(diagonal))
+    return bool(np.linalg.eigvalsh((scaled + scaled.T) / 2)[0] > len(matrix) * eps)
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a Python integer of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def batch_length(lengths: Iterable[tuple[str, int]]) -> int:
+    """The length that the batch axes of all these named arrays share."""
+    names: dict[int, list[str]] = {}
+    for name, length in lengths:
+        names.setdefault(length, []).append(name)
+    if len(names) != 1:
+        found = "; ".join(f"{size} in {', '.join(own)}" for size, own in names.items()) or "none"
+        raise ValueError(f"The batch axes disagree: {found}. Give them all the same length.")
+    return next(iter(names))
+
+
+def check_key(key: Any) -> None:
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    raw = getattr(key, "dtype", None) == np.uint32
+    if not ((typed and key.ndim == 0) or (raw and key.ndim == 1)):
+        raise ValueError(f"key must be one JAX random key, got {key!r:.60}. Use jax.random.key(0).")
+
+
+def _show(value: np.ndarray) -> str:
+    return " ".join(np.array2string(value, precision=6, threshold=16, separator=", ").split())

@@ -1,0 +1,113 @@
+"""The true dynamics at the live state: drift, noise, cost, and the jumps of every regime."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jlqgp._backend.matmul import apply
+from jlqgp._common.arrays import as_array, root
+from jlqgp._equations.quadratic_forms import final_cost_of, running_cost_of
+from jlqgp._problem.coefficients import Scalar, evaluate
+from jlqgp._problem.problem import Jump, Problem
+from jlqgp._problem.regimes import AnyProblem, Regimes, generator_at, members
+
+State = Float[Array, " m"]
+Regime = Int[Array, ""]
+
+
+class Process(eqx.Module):
+    """Events are numbered: the channels of each regime in turn, then a switch to each regime."""
+
+    problem: AnyProblem
+    n: int = eqx.field(static=True)
+
+    def _own(self, regime: Regime, fn: Callable[[Problem], Any]) -> Any:
+        options = [fn(member) for member in members(self.problem)]
+        return jax.tree.map(
+            lambda *parts: jax.lax.select_n(regime.astype(jnp.int32), *parts), *options
+        )
+
+    def flow(
+        self, t: Scalar, x: State, u: Float[Array, " n"], regime: Regime
+    ) -> tuple[State, Scalar]:
+        """The drift between jumps, and the running cost."""
+        m = len(x)
+
+        def of(problem: Problem) -> tuple[State, Scalar]:
+            A, B, C = problem.dynamics.A, problem.dynamics.B, problem.dynamics.C
+            drift = apply(evaluate(A, (m, m), t, x), x) + apply(evaluate(B, (m, self.n), t, x), u)
+            return drift + evaluate(C, (m,), t, x), running_cost_of(problem.cost, t, x, u)
+
+        return self._own(regime, of)
+
+    def final_cost(self, t: Scalar, x: State, regime: Regime) -> Scalar:
+        return self._own(regime, lambda problem: final_cost_of(problem.cost, t, x))
+
+    def diffusion(self, t: Scalar, x: State, regime: Regime) -> Float[Array, "m noises"]:
+        def of(problem: Problem) -> Array:
+            G = problem.dynamics.G
+            return evaluate(G, (len(x), 0 if G is None else -1), t, x)
+
+        most = max(of(member).shape[1] for member in members(self.problem))
+        return self._own(regime, lambda p: jnp.pad(of(p), ((0, 0), (0, most - of(p).shape[1]))))
+
+    def _jumps(self) -> list[tuple[int, Jump]]:
+        problems = members(self.problem)
+        return [(i, jump) for i, p in enumerate(problems) for jump in p.dynamics.jumps]
+
+    def rates(self, t: Scalar, x: State, regime: Regime) -> Float[Array, " events"]:
+        """NaN where a rate or a variance is negative."""
+        rates = [jnp.zeros(0)]
+        for owner, jump in self._jumps():
+            _, rate, _, variance = jump._at(len(x), self.n, t, x)
+            rate = jnp.where((rate < 0) | (variance < 0), jnp.nan, rate)
+            rates.append(jnp.where(regime == owner, rate, 0))
+        if isinstance(self.problem, Regimes):
+            count = len(self.problem.problems)
+            leaving = generator_at(self.problem.generator, count, t, x)[regime]
+            rates.append(jnp.where(jnp.arange(count) == regime, 0, leaving))
+        return jnp.concatenate(rates)
+
+    def after(
+        self,
+        event: Int[Array, ""],
+        key: PRNGKeyArray,
+        t: Scalar,
+        x: State,
+        u: Array,
+        regime: Regime,
+    ) -> tuple[State, Regime]:
+        """The state and the regime just after an event."""
+        move, first = jnp.zeros_like(x), 0
+        for _, jump in self._jumps():
+            H, rate, mean, variance = jump._at(len(x), self.n, t, x)
+            if not len(rate):
+                continue
+            channel = jnp.clip(event - first, 0, len(rate) - 1)
+            size = H[channel]
+            if jump.symbol != "H3":
+                size = apply(size, x if jump.symbol == "H1" else u)
+            mark = _mark(jump, key, mean[channel], variance[channel])
+            move += jnp.where(event - first == channel, mark * size, 0)
+            first += len(rate)
+        return x + move, jnp.where(event >= first, event - first, regime)
+
+    @property
+    def jumps_with_control(self) -> bool:
+        return any(jump.symbol == "H2" for _, jump in self._jumps())
+
+
+def _mark(jump: Jump, key: PRNGKeyArray, mean: Scalar, variance: Scalar) -> Scalar:
+    if jump.sampler is None:
+        return mean + root(variance) * jax.random.normal(key)
+    mark = as_array(jump.sampler(key, mean, variance), "the sampler's result")
+    if mark.size != 1:
+        raise ValueError(
+            f"{type(jump).__name__} sampler must return one mark, got shape {mark.shape}. "
+            "It is called once a jump, as sampler(key, mean, variance)."
+        )
+    return mark.reshape(())

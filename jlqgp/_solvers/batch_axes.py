@@ -1,0 +1,181 @@
+"""The members of a batch: which arrays of its problems differ, and which are shared."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jlqgp._common.arrays import as_array, float_dtype, is_traced
+from jlqgp._problem.checks import batch_length, shape_of
+from jlqgp._problem.coefficients import Coefficient, Interpolated, Piecewise, Varying, is_varying
+from jlqgp._problem.problem import Cost, Dynamics, Jump, Problem
+from jlqgp._problem.regimes import AnyProblem, Regimes, members, sizes_of
+
+_RANKS: dict[Any, int] = (
+    dict.fromkeys(("A", "B", "G", "H1", "H2", "R2", "Q2", "C2", "Sf", "generator"), 2)
+    | dict.fromkeys(("C", "H3", "Q1", "R1", "Df", "x_ref", "u_ref"), 1)
+    | dict.fromkeys(("C0", "Ef", "tf", "t0"), 0)
+)
+_BUILDING = (
+    "Build a batch with jax.vmap, as a list of problems, or by putting arrays of shape "
+    "(batch, *full shape) into a problem with equinox.tree_at."
+)
+
+
+class Batch(eqx.Module):
+    """Two halves of the tree (problem, state). The arrays of `own` have a batch axis."""
+
+    own: PyTree
+    shared: PyTree
+
+    def __len__(self) -> int:
+        return len(jax.tree.leaves(self.own)[0])
+
+    def member(self, index: Any) -> PyTree:
+        return eqx.combine(jax.tree.map(lambda x: x[index], self.own), self.shared)
+
+    def full(self) -> PyTree:
+        """The tree with a batch axis on every array, as `vmap` would return it."""
+        count = len(self)
+        copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), self.shared)
+        return eqx.combine(self.own, copies)
+
+
+def as_batch(problems: AnyProblem | Sequence[AnyProblem], state: Any) -> Batch:
+    problem, own = _stacked(problems) if isinstance(problems, Sequence) else _marked(problems)
+    state = None if state is None else as_array(state, "state")
+    own = own, state is not None and state.ndim == 2
+    batch = Batch(*eqx.partition((problem, state), own))
+    if not (arrays := jax.tree.leaves_with_path(batch.own)):
+        raise ValueError(f"Nothing has a batch axis. For one problem use jlqgp.solve. {_BUILDING}")
+    batch_length((_name(path[1:]) or "state", len(x)) for path, x in arrays)
+    if not isinstance(problems, Sequence):
+        _check_member(batch)
+    return batch
+
+
+def _name(path: Sequence[Any]) -> str:
+    name = jax.tree_util.keystr(tuple(path))
+    return name.replace(".dynamics", "").replace(".cost", "").removeprefix(".")
+
+
+def _stacked(problems: Sequence[AnyProblem]) -> tuple[AnyProblem, PyTree[bool]]:
+    if not problems:
+        # An empty list tells no sizes, so its result has one state and one control.
+        problem = Problem(Dynamics(0, 0), Cost(R2=1), tf=1)
+        return jax.tree.map(lambda x: x[None][:0], problem), True
+    paths, structure = jax.tree.flatten_with_path(problems[0])
+    rows = []
+    for i, problem in enumerate(problems):
+        members(problem)
+        row, other = jax.tree.flatten(problem)
+        if other != structure:
+            raise ValueError(
+                f"Problems 0 and {i} differ in form. Give each the same coefficients, kinds of "
+                "jump and function objects, with zeros for what it lacks."
+            )
+        for (path, first), x in zip(paths, row, strict=True):
+            if x.shape != first.shape:
+                raise ValueError(
+                    f"{_name(path)} has shape {first.shape} in problem 0, but {x.shape} in "
+                    f"problem {i}. Make a batch for each shape."
+                )
+        rows.append(row)
+    # JAX would compile a concatenation with one argument for each problem.
+    stack = jnp.stack if is_traced(rows) else np.stack
+    columns = [jnp.asarray(stack(column)) for column in zip(*rows, strict=True)]
+    return jax.tree.unflatten(structure, columns), True
+
+
+def _marked(problem: AnyProblem) -> tuple[AnyProblem, PyTree[bool]]:
+    """The problem, and for each of its arrays whether it has a batch axis."""
+    members(problem)
+    # `tree_at` passes by the constructors, which would have converted what it put in.
+    problem = jax.tree.map_with_path(_converted, problem)
+    leading = {x.shape[:1] for x in jax.tree.leaves(problem)}
+    if leading == {problem.t0.shape} and problem.t0.ndim:
+        return problem, True
+    flags = [
+        flag
+        for coefficient, rank in _coefficients(problem)
+        for flag in _has_batch_axis(coefficient, rank)
+    ]
+    return problem, jax.tree.unflatten(jax.tree.structure(problem), flags)
+
+
+def _converted(path: Sequence[Any], x: Any) -> Array:
+    if isinstance(x, jax.Array) and x.dtype == float_dtype():
+        return x
+    return jnp.asarray(x) if ".fn." in _name(path) else as_array(x, _name(path))
+
+
+def _coefficients(node: Any, field: str = "") -> Iterator[tuple[Coefficient, int]]:
+    """Each coefficient in the order of the leaves, with the rank of its full shape."""
+    if isinstance(node, Regimes | Problem | Dynamics | Cost):
+        for name in node.__dataclass_fields__:
+            yield from _coefficients(getattr(node, name), name)
+    elif isinstance(node, tuple):
+        for item in node:
+            yield from _coefficients(item)
+    elif isinstance(node, Jump):
+        channels = _has_channels(node)
+        yield node.H, _RANKS[node.symbol] + channels
+        yield from ((c, channels) for c in (node.rate, node.mean, node.variance))
+        yield from ((x, x.ndim) for x in jax.tree.leaves(node.sampler))
+    elif isinstance(node, list):
+        raise ValueError(f"{field} was replaced by a list. Put an array in its place.")
+    elif node is not None:
+        yield node, _RANKS[field]
+
+
+def _has_batch_axis(coefficient: Coefficient, rank: int) -> list[bool]:
+    if isinstance(coefficient, Piecewise | Interpolated):
+        return [coefficient.breaks.ndim > 1, coefficient.values.ndim > rank + 1]
+    if isinstance(coefficient, Varying):
+        # Only `vmap` can tell which arrays of a function differ, and it marks the breaks too.
+        return [coefficient.breaks.ndim > 1] * len(jax.tree.leaves(coefficient))
+    return [coefficient.ndim > rank]
+
+
+def _has_channels(jump: Jump) -> bool:
+    """A vector of rates is one a channel if H has an axis to match, and else one a member."""
+    H, rate = (
+        None if is_varying(c) and c.breaks.ndim > 1 else shape_of(c, "a jump")  # pyright: ignore
+        for c in (jump.H, jump.rate)
+    )
+    rank = _RANKS[jump.symbol]
+    if H is None or rate is None:
+        return len(H or ()) > rank or bool(rate)
+    if len(rate) != 1:
+        return bool(rate)
+    return len(H) > rank or (rate == H and rank > 1)
+
+
+def _check_member(batch: Batch) -> None:
+    """Check the shapes of one member, and that no batch axis can have been taken for channels."""
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch.own)
+    problem, _ = eqx.combine(one, batch.shared)
+    try:
+        jax.eval_shape(_check_sizes, problem)
+    except ValueError as error:
+        raise ValueError(f"In one member of the batch, {error} {_BUILDING}") from None
+    for member, own in zip(members(problem), members(batch.own[0]), strict=True):
+        for i, (jump, mine) in enumerate(
+            zip(member.dynamics.jumps, own.dynamics.jumps, strict=True)
+        ):
+            shared = not jax.tree.leaves((mine.H, mine.rate))
+            if shared and len(batch) > 1 and getattr(jump.rate, "shape", None) == (len(batch),):
+                raise ValueError(
+                    f"jumps[{i}] has {len(batch)} rates in a batch of {len(batch)}: they could be "
+                    "its channels, or one for each member. Give H and rate a batch axis and then "
+                    "a channel axis, or build the batch with jax.vmap."
+                )
+
+
+@jax.jit
+def _check_sizes(problem: AnyProblem) -> None:
+    sizes_of(problem)

@@ -1,0 +1,90 @@
+"""Whatever a user may pass as a policy, behind one call."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jlqgp._common.arrays import as_array, float_dtype, known
+from jlqgp._common.display import check_single
+from jlqgp._ode.driver import within
+from jlqgp._problem.coefficients import Function, Scalar
+from jlqgp._problem.regimes import AnyProblem, Regimes, members
+
+from .solution import Solution, control_at
+from .steady import SteadyState
+
+
+class Feedback(eqx.Module):
+    """A control as a function of time, state and regime, checked against a problem."""
+
+    law: Solution | SteadyState | Function
+    sees_regime: bool = eqx.field(static=True)
+
+    def __call__(self, t: Scalar, x: Float[Array, " m"], regime: Int[Array, ""]) -> Array:
+        if isinstance(self.law, Solution):
+            u = control_at(self.law, t, x)
+            return u[regime] if u.ndim == 2 else u
+        if isinstance(self.law, SteadyState):
+            return self.law.control(x)
+        u = self.law(t, x, regime) if self.sees_regime else self.law(t, x)
+        return jnp.atleast_1d(as_array(u, "the policy's result"))
+
+    def covers(self, t0: Scalar, tf: Scalar) -> Bool[Array, ""]:
+        if isinstance(self.law, Solution):
+            return self.law.ok & jnp.all(self.law._trajectory.holds(jnp.stack([t0, tf])))
+        return self.law.ok if isinstance(self.law, SteadyState) else jnp.array(True)
+
+
+def as_feedback(policy: Any, problem: AnyProblem, m: int, n: int) -> Feedback:
+    switching = isinstance(problem, Regimes)
+    call = "(t, x, regime) -> u" if switching else "(t, x) -> u"
+    if isinstance(policy, Solution):
+        _check_solution(policy, problem, m)
+    elif not isinstance(policy, SteadyState):
+        if not callable(policy):
+            raise ValueError(
+                f"policy must be a Solution, a SteadyState or a function {call}, "
+                f"got {type(policy).__name__}."
+            )
+        policy = Function(policy)
+    feedback = Feedback(policy, switching)
+    zero = np.zeros((), float_dtype())
+    try:
+        u = jax.eval_shape(Feedback.__call__, feedback, zero, np.zeros(m, zero.dtype), 0)
+    except (TypeError, IndexError) as error:
+        raise ValueError(
+            f"The policy failed when called as {call} with {m} states: "
+            f"{str(error).splitlines()[0]}\nWrite it with jax.numpy, and with jnp.where in place "
+            "of `if`."
+        ) from error
+    if u.shape != (n,):
+        raise ValueError(
+            f"The policy must return shape ({n},), an entry for each control, got shape {u.shape}."
+        )
+    return feedback
+
+
+def _check_solution(solution: Solution, problem: AnyProblem, m: int) -> None:
+    check_single(solution.status)
+    trajectory = solution._trajectory
+    *regimes, z, _ = trajectory.shape
+    if solution.ts is not None:
+        raise ValueError(
+            "The policy was solved with ts=, so it is known at those times only. Solve without ts."
+        )
+    if z - 1 != m or regimes not in ([], [len(members(problem))]):
+        raise ValueError(
+            f"The policy was solved for {z - 1} states and {max(regimes, default=1)} regimes, but "
+            f"the problem has {m} and {len(members(problem))}. Solve a problem of the same size."
+        )
+    if (ends := known((problem.t0, problem.tf, trajectory.t0, trajectory.tf))) is not None:
+        t0, tf, first, last = ends
+        if not within(np.array([t0, tf]), first, last).all():
+            raise ValueError(
+                f"The policy was solved on [{first:g}, {last:g}], which does not cover the "
+                f"horizon [{t0:g}, {tf:g}]. Solve it over the whole horizon."
+            )

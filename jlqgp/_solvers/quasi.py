@@ -1,0 +1,146 @@
+"""The quasi-LQGP policy: freeze the state, solve, and solve again as the state moves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jlqgp._common.arrays import as_array, known
+from jlqgp._problem.checks import check_count, check_times, check_values
+from jlqgp._problem.coefficients import Function, Scalar
+from jlqgp._problem.regimes import AnyProblem, frozen_at, members
+
+from .solution import Solution
+from .solve import solve
+
+
+class QuasiPolicy(eqx.Module):
+    """Apply the solution of `problem` frozen at a state, and renew it as the state moves.
+
+    Args:
+        problem: the `Problem` or `Regimes` to solve. It need not be the one that is simulated.
+        subdomain: `subdomain(x)` is an integer, or an array of them, that labels a part of the
+            state space. The problem is solved again when it changes.
+        states: row i is the state at which subdomain i is frozen. Then each subdomain is solved
+            once for all paths. Otherwise each path freezes the state at which it entered.
+        review: solve again at these times, or at this interval.
+        rtol, atol, solver, max_steps: as in `solve`. Memory is in proportion to `max_steps`.
+    """
+
+    problem: AnyProblem
+    subdomain: Function | None
+    states: Float[Array, "subdomains m"] | None
+    review: Float[Array, " reviews"]
+    _tolerances: tuple[Any, Any] = eqx.field(static=True)
+    _solver: Any = eqx.field(static=True)
+    _max_steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        problem: AnyProblem,
+        *,
+        subdomain: Callable[[Array], Any] | None = None,
+        states: Any = None,
+        review: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        solver: Any = None,
+        max_steps: int = 128,
+    ) -> None:
+        members(problem)
+        if subdomain is None and review is None:
+            raise ValueError(
+                "QuasiPolicy needs subdomain= or review= to know when to solve again. "
+                "To freeze once, use jlqgp.solve(problem, state=x0)."
+            )
+        if subdomain is not None and not callable(subdomain):
+            raise ValueError(f"subdomain must be a function x -> integer, got {subdomain!r}.")
+        if states is not None and (subdomain is None or review is not None):
+            raise ValueError(
+                "states gives one state for each subdomain, and then a review changes nothing. "
+                "Pass it with subdomain= and without review=."
+            )
+        self.problem = problem
+        self.subdomain = None if subdomain is None else Function(subdomain)
+        self.states = None if states is None else _as_states(states, problem)
+        self.review = _review_times(() if review is None else review, problem)
+        self._tolerances, self._solver = (rtol, atol), solver
+        self._max_steps = check_count(max_steps, "max_steps")
+
+    def __call__(self, t: Any, x: Any) -> Float[Array, "*regimes n"]:
+        """The control of a fresh solve at state x, as at a review."""
+        _, state = frozen_at(self.problem, x, "x")
+        anchor = state
+        if self.states is not None:
+            label = self._label(state)
+            if (index := known(label)) is not None and not 0 <= index < len(self.states):
+                raise ValueError(f"subdomain returned {index}, but states has no such row.")
+            anchor = jnp.where(self._has(label), self.states[label], jnp.nan)
+        return self._solve(anchor, as_array(t, "t"), throw=True).control(t, state)
+
+    def _label(self, x: Float[Array, " m"]) -> Int[Array, "..."]:
+        if self.subdomain is None:
+            return jnp.zeros((), int)
+        label = jnp.asarray(self.subdomain(x))
+        if jnp.issubdtype(label.dtype, jnp.inexact):
+            raise ValueError(
+                f"subdomain must return integers or booleans, got {label.dtype}. "
+                "Use jnp.digitize, a comparison, or astype(int)."
+            )
+        if self.states is not None and label.size != 1:
+            raise ValueError(
+                f"With states, subdomain must return one row number, got shape {label.shape}."
+            )
+        return label.astype(int).reshape(() if self.states is not None else label.shape)
+
+    def _has(self, label: Int[Array, ""]) -> Array:
+        assert self.states is not None
+        return (label >= 0) & (label < len(self.states))
+
+    def _solve(self, state: Float[Array, " m"], t: Scalar, throw: bool = False) -> Solution:
+        """The solution from time t on."""
+        t0, tf = self.problem.t0, self.problem.tf
+        start = jax.lax.stop_gradient(jnp.clip(t, t0, tf - 1e-3 * (tf - t0)))
+        remaining = eqx.tree_at(
+            lambda p: [member.t0 for member in members(p)], self.problem, replace_fn=lambda _: start
+        )
+        rtol, atol = self._tolerances
+        return solve(
+            remaining,
+            state=state,
+            rtol=rtol,
+            atol=atol,
+            solver=self._solver,
+            max_steps=self._max_steps,
+            throw=throw,
+        )
+
+
+def _as_states(states: Any, problem: AnyProblem) -> Float[Array, "subdomains m"]:
+    rows = as_array(states, "states")
+    if rows.ndim not in (1, 2) or rows.size == 0:
+        raise ValueError(f"states must have a row for each subdomain, got shape {rows.shape}.")
+    check_values(rows, "states")
+    rows = rows.reshape(len(rows), -1)
+    frozen_at(problem, rows[0], "each row of states")
+    return rows
+
+
+def _review_times(review: Any, problem: AnyProblem) -> Float[Array, " reviews"]:
+    times = as_array(review, "review")
+    if times.ndim == 1:
+        check_times(times, "review")
+        return times
+    if (facts := known((times, problem.t0, problem.tf))) is None:
+        raise ValueError(
+            "The number of reviews must be known when compiling, but the interval or the horizon "
+            "is traced. Pass review as an array of times."
+        )
+    interval, t0, tf = facts
+    if interval.ndim or not 0 < interval < np.inf:
+        raise ValueError(f"review must be a positive interval or a list of times, got {interval}.")
+    return as_array(t0 + interval * np.arange(1, np.ceil((tf - t0) / interval - 1e-6)), "review")

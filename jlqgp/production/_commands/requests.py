@@ -1,0 +1,53 @@
+"""From what a command was asked for to a policy that it can run."""
+
+import jax
+import numpy as np
+
+from jlqgp._backend.threads import Workers
+from jlqgp.production._errors import InputError
+from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._simulator.simulate import check_request
+from jlqgp.production._tuning.start import starting_policy
+from jlqgp.production._tuning.tuner import Tuner
+from jlqgp.production.policies import BY_NAME, HedgingPolicy, Policy, TargetPolicy
+
+
+def initial(
+    plant: Plant, policy: Policy | str, paths: int | None, start: LineState | None
+) -> Policy:
+    """The policy itself, or the untuned one of that name. Refuses a bad request before any work."""
+    if isinstance(policy, str):
+        if policy not in BY_NAME:
+            raise InputError(f'There is no policy "{policy}". Use one of: {", ".join(BY_NAME)}.')
+        policy = starting_policy(plant, BY_NAME[policy])
+    check_request(plant, policy, 1 if paths is None else paths, start)
+    return policy
+
+
+def ready(
+    plant: Plant,
+    policy: Policy | str,
+    paths: int | None,
+    start: LineState | None,
+    seed: int,
+    workers: Workers,
+) -> Policy:
+    """A policy to run: one that is named and has no weights of its own is tuned."""
+    first = initial(plant, policy, paths, start)
+    if not (isinstance(policy, str) and isinstance(first, TargetPolicy | HedgingPolicy)):
+        return first
+    require_costs(plant)
+    return Tuner(plant, start, seed, workers).improve(first)
+
+
+def has_costs(plant: Plant) -> bool:
+    return any(np.any(x) for x in jax.tree.leaves((plant.costs, plant.stages.holding_cost)))
+
+
+def require_costs(plant: Plant) -> None:
+    if not has_costs(plant):
+        raise InputError(
+            "The plant has no costs, so there is nothing to minimise. Add holding_cost to the "
+            "stages and backlog or shortfall under [costs], or plan for the least stock with "
+            "--service."
+        )

@@ -1,0 +1,51 @@
+"""The stock that known demand calls for: building ahead of orders, busy spells and closed days."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .array_ops import least, pick, positive, stored
+from .line import Line
+from .timeline import Segment
+
+
+class Ahead(eqx.Module):
+    """The least stock with which a stage working at `pace` still meets all demand in time.
+
+    Each order is to leave `cushion` pieces over. Values are those just before a segment ends.
+    """
+
+    pace: Float[Array, "K 1"]
+    needed: Float[Array, "segments K"]
+    due: Float[Array, "segments 1"]  # the order that falls due then
+    outstanding: Float[Array, "segments 1"]  # all demand from then to the horizon
+
+    @classmethod
+    def of(cls, line: Line, pace: Float[Array, " K"], cushion: Float[Array, " K"]) -> "Ahead":
+        timeline = line.timeline
+        hours = jnp.diff(jnp.minimum(timeline.ends, line.plant.horizon), prepend=0)
+        working = hours if timeline.working is None else hours * timeline.working
+        due = jnp.append(timeline.quantity, 0)[timeline.order]
+
+        def earlier(after: Array, segment: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            due, wanted, working = segment
+            needed = due + jnp.where((due > 0) & (cushion > after), cushion, after)
+            return positive(needed + wanted - pace * working), needed
+
+        wanted = timeline.demand * hours
+        _, needed = jax.lax.scan(earlier, 0 * pace, (due, wanted, working), reverse=True)
+        outstanding = jax.lax.cumsum(due + wanted, reverse=True) - wanted
+        return cls(pace[:, None], needed, due[:, None], outstanding[:, None])
+
+    def stock(self, segment: Segment, to_end: Float[Array, " P"]) -> Float[Array, "K P"]:
+        """The stock to have `to_end` hours before the segment or the horizon ends."""
+        pace = self.pace if segment.working is None else self.pace * segment.working
+        return stored(positive(self.needed[segment.index].T + (segment.demand - pace) * to_end))
+
+    def bounds(
+        self, segment: Segment, to_end: Float[Array, " P"]
+    ) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
+        """The least stock then that leaves no backlog, and the most that will ever be wanted."""
+        most = pick(self.outstanding, segment.index) + segment.demand * to_end
+        return least(jnp.where(to_end > 0, 0, pick(self.due, segment.index)), most), most

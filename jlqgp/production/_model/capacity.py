@@ -1,0 +1,54 @@
+"""What a line can make in the long run, and the scales that follow from it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jlqgp._backend.quick_jit import quick_jit
+
+from .build_ahead import Ahead
+from .lifetimes import mean_cycle
+from .line import Line, surplus_of
+from .lqgp import pm_loss
+from .plant import Plant
+from .timeline import total_demand, working_hours
+
+
+class Capacity(NamedTuple):
+    """By stage, in finished pieces. Waits for a crew, starvation and blocking are left out."""
+
+    mean: Float[Array, " K"]  # an hour of working time, stops included
+    load: Float[Array, " K"]  # demand over the horizon less the opening stocks, as a share of that
+    stop: Float[Array, " K"]  # what a typical stop costs the stage at the line's pace
+    room: Float[Array, " K"]
+    ahead: Float[Array, ""]  # the most finished stock that known demand calls for
+
+    @property
+    def bottleneck(self) -> int:
+        """The stage with the highest load; of equals, the one that can make least."""
+        return int(np.lexsort((self.mean, -np.asarray(self.load)))[0])
+
+
+@quick_jit
+def capacity(plant: Plant) -> Capacity:
+    line = Line.of(plant)
+    stations = line.workstations
+    life, failing = mean_cycle(stations)
+    repair, pm = failing * stations.mttr, (1 - failing) * stations.pm_duration
+    cycle = life + repair + pm
+    mean = line.by_stage(stations.rate * (1 - (repair + pm * pm_loss(stations)) / cycle))[:, 0]
+    hours = working_hours(plant.calendar, jnp.zeros(()), plant.horizon)
+    pace = jnp.minimum(total_demand(plant) / hours, mean.min())
+    pace = jnp.where(pace > 0, pace, mean.min())
+    # Long stops weigh more, as they do in the cost.
+    squares = line.by_stage((repair * stations.mttr + pm * stations.pm_duration) / cycle)[:, 0]
+    length = squares / jnp.maximum(line.by_stage((repair + pm) / cycle)[:, 0], 1e-30)
+    share = line.by_stage(stations.rate**2)[:, 0] / line.by_stage(stations.rate)[:, 0] ** 2
+    length = jnp.clip(length, jnp.minimum(plant.review, plant.horizon) / 10, plant.horizon)
+    room = jnp.full_like(mean, jnp.inf) if line.room is None else line.room[:, 0]
+    ahead = Ahead.of(line, mean.min(keepdims=True), jnp.zeros(1)).needed.max()
+    opening = surplus_of((plant.stages.stock * line.finished_per_stock)[:, None])[:, 0]
+    needed = jnp.maximum(total_demand(plant) - opening, 0)
+    return Capacity(mean, needed / (hours * mean), pace * share * length, room, ahead)

@@ -1,0 +1,102 @@
+"""The plant in the form that the event loop wants.
+
+Paths run side by side on the last axis of every array, where the compiler vectorises them, so a
+plant's figures are columns. Pieces are counted as the finished pieces that they will become, which
+takes yield out of everything else.
+"""
+
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .array_ops import stored
+from .plant import MAINTENANCE, UP, Plant, Workstations
+from .timeline import Segment, Timeline
+
+
+class Line(eqx.Module):
+    """A plant as columns, in finished pieces."""
+
+    plant: Plant
+    timeline: Timeline
+    workstations: Workstations  # each field is (W, 1), or (W, P) to differ between paths
+    holding_cost: Float[Array, " K"]
+    room: Float[Array, "K 1"] | None
+    noise: Float[Array, "K 1"] | None
+    finished_per_start: Float[Array, " K"]
+    finished_per_stock: Float[Array, " K"]
+    tiny: Float[Array, ""]  # so few pieces that they are rounding error
+
+    @classmethod
+    def of(cls, plant: Plant) -> "Line":
+        stages, stations = plant.stages, plant.workstations
+        share = jnp.ones_like(stages.stock) if stages.good_share is None else stages.good_share
+        per_start = jax.lax.cumprod(share, reverse=True)
+        per_stock = per_start / share
+        rate = stations.rate * per_start[np.array(stations.stage)]
+        stations = eqx.tree_at(lambda w: w.rate, stations, rate)
+        largest = jnp.max(rate) * plant.horizon + jnp.max(jnp.abs(stages.stock))
+        return cls(
+            plant=plant,
+            timeline=Timeline.of(plant),
+            workstations=jax.tree.map(lambda x: x[:, None], stations),
+            holding_cost=stages.holding_cost / per_stock,
+            room=None if stages.buffer is None else (stages.buffer * per_stock)[:, None],
+            noise=None if stages.noise is None else (stages.noise * per_stock)[:, None],
+            finished_per_start=per_start,
+            finished_per_stock=per_stock,
+            tiny=jax.lax.stop_gradient(16 * jnp.finfo(rate.dtype).eps * largest),
+        )
+
+    @property
+    def stages(self) -> int:
+        return len(self.plant.stages.names)
+
+    def by_stage(self, values: Float[Array, "W P"]) -> Float[Array, "K P"]:
+        """Sum over the workstations of each stage."""
+        edges = np.searchsorted(self.workstations.stage, np.arange(1, self.stages))
+        return stored(jnp.stack([part.sum(axis=0) for part in jnp.split(values, edges)]))
+
+    def per_workstation(self, values: Float[Array, "K P"]) -> Float[Array, "W P"]:
+        """Repeat each stage's value for its workstations."""
+        return values[np.array(self.workstations.stage)]
+
+    def available(self, status: Int[Array, "W P"]) -> Float[Array, "W P"]:
+        """The top rate of each workstation in its status: M r."""
+        stations = self.workstations
+        kept = 0.0
+        if stations.pm_capacity is not None:
+            kept = jnp.where(status == MAINTENANCE, stations.pm_capacity * stations.rate, 0)
+        return jnp.where(status == UP, stations.rate, kept)
+
+
+class Floor(eqx.Module):
+    """What a policy sees of each path at an event."""
+
+    time: Float[Array, " P"]
+    segment: Segment
+    stock: Float[Array, "K P"]
+    capacity: Float[Array, "K P"]  # 0 outside working time
+    status: Int[Array, "W P"]
+    age: Float[Array, "W P"]
+    changed: Bool[Array, " P"]  # a status or the segment has just changed, or the path starts
+    repaired: Bool[Array, " P"]  # that change was the end of a repair
+
+    @property
+    def surplus(self) -> Float[Array, "K P"]:
+        return surplus_of(self.stock)
+
+    def planning_time(self, line: Line) -> Float[Array, " P"]:
+        """The time, for a policy that holds its rates: no weight moves the times of its plans."""
+        usage = line.workstations.ages_by_usage is not None
+        return self.time if usage else jax.lax.stop_gradient(self.time)
+
+
+def surplus_of(stock: Float[Array, "K P"]) -> Float[Array, "K P"]:
+    """Output less demand of each stage: all the stock from that stage on."""
+    rows = list(itertools.accumulate(reversed(list(stock))))
+    return stored(jnp.stack(rows[::-1]))

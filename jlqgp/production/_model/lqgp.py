@@ -1,0 +1,129 @@
+"""The line as a core `Problem`: the paper's full form, and the split form that equals it."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+import jlqgp
+
+from .array_ops import ratio
+from .lifetimes import hazard
+from .line import Line, surplus_of
+from .plant import FAILED, MAINTENANCE, UP, LineState, Weights, Workstations
+
+Rates = Float[Array, "W P"]
+
+
+def frozen_rates(
+    stations: Workstations,
+    horizon: Float[Array, ""],
+    to_go: Float[Array, " P"],
+    status: Int[Array, "W P"],
+    age: Float[Array, "W P"],
+) -> tuple[Rates, Rates, Rates, Rates]:
+    """The rates of repair, failure, end of PM and start of PM in one subdomain, (18) to (20)."""
+    floor, to_pm = horizon / 1000, stations.pm_interval - age
+    # A stop that takes no time is over before any rate is run, so any finite rate will do for it.
+    ends = (1 / jnp.where(mean > 0, mean, 1) for mean in (stations.mttr, stations.pm_duration))
+    return (
+        jnp.where(status == FAILED, next(ends), 0),
+        jnp.where(status == UP, hazard(stations, age, horizon), 0),
+        jnp.where(status == MAINTENANCE, next(ends), 0),
+        jnp.where((status == UP) & (to_pm < to_go), 1 / jnp.maximum(to_pm, floor), 0),
+    )
+
+
+def pm_loss(stations: Workstations) -> Float[Array, "W 1"] | float:
+    """The share of its capacity that a workstation loses during PM."""
+    return 1.0 if stations.pm_capacity is None else 1 - stations.pm_capacity
+
+
+def effective_demand(
+    demand: Float[Array, " #P"], surplus: Float[Array, "K P"], span: Float[Array, " P"]
+) -> Float[Array, "K P"]:
+    """Equation (24): demand, and the buffers before each stage spread over `span`."""
+    return demand + (surplus[0] - surplus) * ratio(jnp.ones_like(span), span)
+
+
+def stage_problem(stiffness: Float[Array, ""]) -> jlqgp.Problem:
+    """One stage in the split form: its surplus, its excess rate, and the slope of that.
+
+    Time is in horizons and cost in units of the effort R, so `stiffness`, salvage · T / R, is all
+    that tells stages apart. D is linear in q, so q is 1.
+    """
+    first = np.eye(3)[0]
+    return jlqgp.Problem(
+        jlqgp.Dynamics(A=np.eye(3, k=1), B=first[:, None]),
+        jlqgp.Cost(R2=np.eye(1), Q1=first, Sf=stiffness * np.outer(first, first)),
+        tf=1.0,
+    )
+
+
+def target_problem(
+    effort: Float[Array, ""],
+    salvage: Float[Array, ""],
+    knots: Float[Array, " knots"],
+    target: Float[Array, " knots"],
+) -> jlqgp.Problem:
+    """One stage's surplus, steered to a target that is given at `knots` hours before the end."""
+    one, end = np.eye(1), knots[-1]
+    Q1 = jlqgp.interpolated(end - knots[::-1], -target[::-1, None])
+    cost = jlqgp.Cost(R2=effort * one, Q2=one, Q1=Q1, Sf=salvage * one, Df=-salvage * target[:1])
+    return jlqgp.Problem(jlqgp.Dynamics(A=0 * one, B=one), cost, tf=end)
+
+
+def full_state(line: Line, state: LineState) -> Float[Array, " states"]:
+    """Equation (30): o, m, r and age of every workstation, then each stage's surplus."""
+    status = state.status[:, None]
+    operational = jnp.where(status == FAILED, 0.0, 1.0)
+    maintained = 1 - (status == MAINTENANCE) * pm_loss(line.workstations)
+    surplus = surplus_of((state.stock * line.finished_per_stock)[:, None])
+    parts = [operational, maintained, operational + maintained - 1, state.age[:, None], surplus]
+    return jnp.concatenate(parts)[:, 0]
+
+
+def full_problem(line: Line, weights: Weights, state: LineState) -> jlqgp.Problem:
+    """Equations (25) and (31), frozen at `state`, from its time to the horizon."""
+    plant, stations = line.plant, line.workstations
+    W, K = len(stations.names), line.stages
+    status, age, up = state.status[:, None], state.age[:, None], state.status == UP
+    surplus = full_state(line, state)[4 * W :]
+    timer = plant.horizon if state.timer is None else jnp.minimum(state.timer, plant.horizon)
+    segment = line.timeline.segment(line.timeline.index_at(state.time)[None])
+    demand = effective_demand(segment.demand, surplus[:, None], (timer - state.time)[None])
+    top_rate = stations.rate * (1 if segment.working is None else segment.working)
+    capacity = line.by_stage(line.available(status) * ratio(top_rate, stations.rate))
+    member = np.arange(K)[:, None] == np.array(stations.stage)
+    M_A = member * top_rate.T * ratio(demand, capacity)
+
+    # One block of channels each for repair, failure, the end of PM and its start.
+    one, none = jnp.eye(W), jnp.zeros((W, W))
+    loss = one * pm_loss(stations)
+    kept = (stations.age_after_repair, stations.age_after_pm)
+    repaired, renewed = (one * age * ((0 if share is None else share) - 1) for share in kept)
+    H3 = jnp.block(
+        [
+            [one, none, one, repaired],
+            [-one, none, -one, none],
+            [none, loss, loss, renewed],
+            [none, -loss, -loss, none],
+        ]
+    )
+    rates = frozen_rates(stations, plant.horizon, (plant.horizon - state.time)[None], status, age)
+    B = jnp.eye(4 * W + K, K, -4 * W)
+    return jlqgp.Problem(
+        jlqgp.Dynamics(
+            A=jnp.zeros((4 * W + K, 4 * W + K)).at[4 * W :, 2 * W : 3 * W].set(M_A),
+            B=B,
+            C=jnp.concatenate([jnp.zeros(3 * W), up, -demand[:, 0]]),
+            G=None if line.noise is None else B * line.noise.T,
+            jumps=[jlqgp.AdditiveJump(jnp.pad(H3, ((0, 0), (0, K))), jnp.concatenate(rates)[:, 0])],
+        ),
+        jlqgp.Cost(
+            R2=jnp.diag(weights.effort),
+            Q1=B @ jnp.where(surplus < 0, -weights.shortfall, weights.surplus),
+            Sf=B * weights.salvage @ B.T,
+        ),
+        t0=state.time,
+        tf=plant.horizon,
+    )

@@ -1,0 +1,226 @@
+"""Where each workstation's next change comes from: random draws, or a record."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+from jlqgp.production._model.array_ops import log, pick, stored
+from jlqgp.production._model.lifetimes import (
+    life_left,
+    stop_law,
+    stop_left,
+    unit_duration,
+    weibull_scale,
+)
+from jlqgp.production._model.line import Line
+from jlqgp.production._model.plant import (
+    FAILED,
+    MAINTENANCE,
+    UP,
+    LineState,
+    Plant,
+    Stops,
+    Workstations,
+)
+from jlqgp.production._model.timeline import working_hours
+
+from .rng import Streams
+
+
+class Spell(eqx.Module):
+    """The time that a workstation will spend in the status it has just entered."""
+
+    due: Float[Array, "*W P"]  # when it ends, if its clock runs at full speed
+    following: Int[Array, "*W P"]  # the status after it
+    failure_age: Float[Array, "*W P"]  # matters only to a PM that waits for a crew
+
+
+class AbstractEvents(eqx.Module):
+    """A source of spells. `count` is the number of spells that the workstation has begun."""
+
+    # Whether its times are as they were on the clock, with crews, shifts and usage already in them.
+    recorded: ClassVar[bool] = False
+    noisy: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def first(self, line: Line, start: LineState, path: UInt32[Array, " P"]) -> Spell:
+        """The spell that every workstation is in at the start."""
+
+    @abc.abstractmethod
+    def next(
+        self,
+        line: Line,
+        path: UInt32[Array, " P"],
+        who: Int[Array, " P"],
+        count: UInt32[Array, " P"],
+        time: Float[Array, " P"],
+        status: Int[Array, " P"],
+        age: Float[Array, " P"],
+    ) -> Spell:
+        """The spell that workstation `who` begins now, in `status` and at `age`."""
+
+    def noise(self, path: UInt32[Array, " P"], tick: Int[Array, " P"]) -> Float[Array, "K P"]:
+        """Standard normal draws for the output of each stage."""
+        raise NotImplementedError
+
+
+class RandomEvents(AbstractEvents):
+    """Lives and stops drawn from each workstation's own stream."""
+
+    spells: Streams
+    pm_starts: Streams
+    outputs: Streams
+    noisy = True
+
+    @classmethod
+    def of(cls, plant: Plant, key: PRNGKeyArray) -> Self:
+        stations, stages = plant.workstations.names, plant.stages.names
+        named = (("spell", stations), ("pm", stations), ("noise", stages))
+        return cls(*(Streams.named(key, purpose, names) for purpose, names in named))
+
+    def first(self, line: Line, start: LineState, path: UInt32[Array, " P"]) -> Spell:
+        stations, count = line.workstations, jnp.uint32(0)
+        status, age = start.status[:, None], start.age[:, None]
+        spell = self._draw(stations, weibull_scale(stations), path, count, start.time, status, age)
+        due, plant = spell.due, line.plant
+        mean, cv = stop_law(plant.workstations, start.status)
+        if start.since is not None and cv is not None:
+            since = jnp.where(jnp.isnan(start.since), start.time, start.since)
+            # The calendar starts at time 0, so any hours before that count as worked.
+            worked = working_hours(plant.calendar, jnp.maximum(since, 0), start.time)
+            worked -= jnp.minimum(since, 0)
+            left = stop_left(mean, cv, worked, -jnp.log(self._uniform(path, count)))
+            due = jnp.where(status == UP, due, start.time + left)
+        if start.until is not None:
+            left = working_hours(plant.calendar, start.time, start.until)
+            left = jnp.where(start.until > plant.horizon, jnp.inf, left)
+            known = (start.status != UP) & ~jnp.isnan(start.until)
+            due = jnp.where(known[:, None], start.time + left[:, None], due)
+        return Spell(due, spell.following, spell.failure_age)
+
+    def next(
+        self,
+        line: Line,
+        path: UInt32[Array, " P"],
+        who: Int[Array, " P"],
+        count: UInt32[Array, " P"],
+        time: Float[Array, " P"],
+        status: Int[Array, " P"],
+        age: Float[Array, " P"],
+    ) -> Spell:
+        everyone = (
+            self.spells,
+            self.pm_starts,
+            line.workstations,
+            weibull_scale(line.workstations),
+        )
+        spells, pm_starts, stations, scale = jax.tree.map(lambda x: pick(x, who), everyone)
+        own = eqx.tree_at(lambda e: (e.spells, e.pm_starts), self, (spells, pm_starts))
+        return own._draw(stations, scale, path, count, time, status, age)
+
+    def noise(self, path: UInt32[Array, " P"], tick: Int[Array, " P"]) -> Float[Array, "K P"]:
+        return ndtri(self.outputs.uniform(path, tick.astype(jnp.uint32)))
+
+    def _uniform(self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]) -> Array:
+        return stored(self.spells.uniform(path, count))
+
+    def _draw(
+        self,
+        stations: Workstations,
+        scale: Float[Array, "..."],
+        path: UInt32[Array, " P"],
+        count: UInt32[Array, "..."],
+        time: Float[Array, "..."],
+        status: Int[Array, "..."],
+        age: Float[Array, "..."],
+    ) -> Spell:
+        uniform = self._uniform(path, count)
+        exponential = -log(uniform)
+        life = life_left(stations, scale, age, uniform, exponential)
+        to_pm = jnp.maximum(stations.pm_interval - age, 0)
+        if stations.random_pm is not None:
+            to_pm *= jnp.where(stations.random_pm, self.pm_starts.uniform(path, count), 1)
+        up = status == UP
+        mean, cv = stop_law(stations, status)
+        if cv is not None:
+            cv = jnp.broadcast_to(cv, uniform.shape)
+            exponential = unit_duration(cv, exponential, self.spells.bits(path, count), ~up)
+        following = jnp.where(up, jnp.where(life < to_pm, FAILED, MAINTENANCE), UP)
+        return Spell(
+            due=time + jnp.where(up, jnp.minimum(life, to_pm), mean * exponential),
+            following=stored(following.astype(float)).astype(jnp.int32),
+            failure_age=age + life,
+        )
+
+
+class NominalEvents(RandomEvents):
+    """The path on which nothing fails, there is no noise, and every stop takes its mean time."""
+
+    noisy = False
+
+    @classmethod
+    def of(cls, plant: Plant, key: PRNGKeyArray | None = None) -> Self:
+        return super().of(plant, jax.random.key(0))
+
+    def _uniform(self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]) -> Array:
+        return jnp.full_like(super()._uniform(path, count), np.exp(-1))
+
+    def _draw(self, stations: Workstations, *rest: Any) -> Spell:  # pyright: ignore
+        never = jnp.full_like(stations.mtbf, jnp.inf)
+        interval = stations.pm_interval
+        if stations.random_pm is not None:
+            interval = jnp.where(stations.random_pm, (interval + rest[-1]) / 2, interval)
+        steady = dict.fromkeys(("weibull_shape", "repair_cv", "pm_cv", "random_pm"))
+        stations = dataclasses.replace(stations, max_life=never, pm_interval=interval, **steady)
+        return super()._draw(stations, never, *rest[1:])
+
+
+class RecordedEvents(AbstractEvents):
+    """The stops of a record from some start on, and no others."""
+
+    due: Float[Array, "W spells"]
+    following: Int[Array, "W spells"]
+    recorded = True
+
+    @classmethod
+    def of(cls, stops: Stops, start: LineState) -> "RecordedEvents":
+        """`start.until` must give the end of every stop that is going on."""
+        begins, owners, kinds, durations = map(np.asarray, jax.tree.leaves(stops))
+        rows = []
+        for index, status in enumerate(np.asarray(start.status)):
+            row, free = [], float(start.time)
+            if status != UP:
+                assert start.until is not None
+                free = float(start.until[index])
+                row.append((free, UP))
+            for stop in np.flatnonzero((owners == index) & (begins >= free)):
+                row += [(begins[stop], kinds[stop]), (begins[stop] + durations[stop], UP)]
+            rows.append(row)
+        # A power of two, so that records of much the same length share one compilation.
+        width = 2 ** max(len(row) for row in rows).bit_length()
+        table = np.array([row + [(np.inf, UP)] * (width - len(row)) for row in rows])
+        return cls(jnp.asarray(table[..., 0]), jnp.asarray(table[..., 1], jnp.int32))
+
+    def first(self, line: Line, start: LineState, path: UInt32[Array, " P"]) -> Spell:
+        due = jnp.repeat(self.due[:, :1], path.size, axis=1)
+        return Spell(due, jnp.repeat(self.following[:, :1], path.size, axis=1), due)
+
+    def next(
+        self,
+        line: Line,
+        path: UInt32[Array, " P"],
+        who: Int[Array, " P"],
+        count: UInt32[Array, " P"],
+        time: Float[Array, " P"],
+        status: Int[Array, " P"],
+        age: Float[Array, " P"],
+    ) -> Spell:
+        due = jnp.maximum(self.due[who, count], time)
+        return Spell(due, self.following[who, count], due)

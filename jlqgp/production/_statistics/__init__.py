@@ -1,0 +1,1 @@
+"""Estimates with their errors: means over simulated paths, and Weibull fits of logged lives."""

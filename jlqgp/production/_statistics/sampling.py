@@ -1,0 +1,133 @@
+"""Run several policies or plants on common paths, in blocks, until the errors are small."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+import jlqgp
+from jlqgp._backend.threads import Workers
+from jlqgp.production._errors import InputError
+from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._simulator.budgets import affordable_paths, block_size
+from jlqgp.production._simulator.simulate import Sampler, check_request, checked, random_loop
+from jlqgp.production._simulator.wear import Wear
+from jlqgp.production.policies import Policy
+
+from .estimates import Tally
+
+Run = tuple[Plant, Policy]
+Block = tuple[list[np.ndarray], np.ndarray]  # the figures of some paths, and the late ones by order
+_RELATIVE_ERROR = 0.0027  # a tenth under 0.3%, since the spread is itself estimated
+_FEWEST = 2**15  # enough for a miss probability, however steady the cost
+
+
+class Drawn:
+    """Blocks of paths that were run ahead of a tally with the same plant, key and start."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[tuple[int, range], tuple[Policy, Block]] = {}
+        self._ahead = True
+
+    def run_ahead(
+        self, runs: Sequence[Run], key: PRNGKeyArray, paths: int | None, start: LineState | None
+    ) -> None:
+        """On one core, run the paths that these runs alone call for, until `stop`."""
+
+        def go_on(*_: object) -> None:
+            if not self._ahead:
+                raise CancelledError
+
+        with contextlib.suppress(CancelledError):
+            tally(runs, key, paths, start, Workers(go_on, most=1), drawn=self)
+
+    def stop(self) -> None:
+        self._ahead = False
+
+    def block(self, policy: Policy, numbers: range, work: Callable[[], Block]) -> Block:
+        _, block = self._blocks.pop((id(policy), numbers), None) or (policy, work())
+        if self._ahead:
+            self._blocks[id(policy), numbers] = policy, block  # so that its id stays its own
+        return block
+
+
+def seed_key(seed: int, use: int = 0) -> PRNGKeyArray:
+    """The key of the reported paths, or of a `use` that must not see them."""
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError(f"seed must be a whole number from 0 to 2⁶³ − 1, got {seed!r}.")
+    words = jnp.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.fold_in(key, use) if use else key
+
+
+def tally(
+    runs: Sequence[Run],
+    key: PRNGKeyArray,
+    paths: int | None,
+    start: LineState | None,
+    workers: Workers,
+    task: str = "Simulating",
+    figure: str = "cost",
+    wear: Wear | None = None,
+    drawn: Drawn | None = None,
+) -> Tally:
+    """Simulate `paths` paths of each run, or by default enough to know each `figure` to 0.3%.
+
+    With `wear`, the figure includes the charge for it. Blocks that are in `drawn` are taken out of
+    it, and not run again.
+    """
+    for plant, policy in runs:
+        check_request(plant, policy, 1 if paths is None else paths, start)
+    chunk = min(block_size(plant) for plant, _ in runs)
+    block = chunk * jax.local_device_count()
+    result = Tally(len(runs))
+    workers.report(task, 0, 1)
+    loops = list(workers.map(lambda run: random_loop(run[0], run[1], key, start), runs))
+
+    def draw(job: tuple[int, range]) -> Block:
+        run, numbers = job
+        work = partial(_block, Sampler(loops[run], wear), numbers, chunk, figure)
+        return work() if drawn is None else drawn.block(runs[run][1], numbers, work)
+
+    def extend(total: int) -> None:
+        blocks = [range(at, min(at + block, total)) for at in range(result.paths, total, block)]
+        done = workers.map(draw, [(run, at) for at in blocks for run in range(len(runs))])
+        for together in zip(*[done] * len(loops), strict=True):
+            values, late = zip(*together, strict=True)
+            result.add(np.array(list(zip(*values, strict=True)), float), list(late))
+            workers.report(task, result.paths, total)
+
+    if paths is not None:
+        extend(paths)
+        return result
+    most = affordable_paths(runs, 1.0)
+    extend(min(_FEWEST, most))
+    # The count is revised once, when the spread is better known.
+    for _ in range(2):
+        estimates = [result.estimate(figure, run) for run in range(len(runs))]
+        worst = max(e.se / abs(e.mean) if e.mean else 0 for e in estimates)
+        if worst > 1.05 * _RELATIVE_ERROR:
+            wanted = result.paths * (worst / _RELATIVE_ERROR) ** 2
+            extend(min(chunk * math.ceil(wanted / chunk), most))
+    return result
+
+
+def _block(sampler: Sampler, numbers: range, chunk: int, figure: str) -> Block:
+    # Always in whole chunks, so that one compilation serves any number of paths.
+    results = jlqgp.map_batch(sampler, numbers, chunk=chunk, memory=None)
+    paths, charge = jax.tree.map(np.asarray, results)
+    charge = np.broadcast_to(0.0, len(numbers)) if charge is None else charge
+    checked(paths)
+    cost, tracking = (
+        getattr(paths, x) + charge if x == figure else getattr(paths, x)
+        for x in ("cost", "tracking")
+    )
+    any_miss = paths.miss | paths.late.any(axis=1)
+    rest = paths.shortfall, paths.output, paths.failures, paths.miss, any_miss, charge
+    return [cost, tracking, *rest], paths.late.sum(axis=0)

@@ -1,0 +1,73 @@
+"""Tune the PM intervals."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jlqgp.production._model.lifetimes import mean_cycle
+from jlqgp.production._model.plant import Plant
+from jlqgp.production._model.timeline import working_hours
+from jlqgp.production._simulator.budgets import affordable_paths
+from jlqgp.production._simulator.objective import Objective
+from jlqgp.production._simulator.simulate import maintained
+from jlqgp.production._simulator.wear import best_intervals
+from jlqgp.production._statistics.sampling import seed_key, tally
+from jlqgp.production.policies import Policy
+
+from .tuner import Tuner
+
+_PRICES = 4  # a use of the seed
+
+
+def tune_maintenance(tuner: Tuner, policy: Policy) -> tuple[Policy, Objective]:
+    """Start from the intervals that are best in the long run, and refine them on paths."""
+    plant, figure = maintained(tuner.plant, policy), tuner.objective.figure
+    bills = float(plant.costs.repair), float(plant.costs.maintenance)
+    bills = bills if figure == "cost" else (0.0, 0.0)
+    downtime = _downtime_prices(tuner, plant, dataclasses.replace(policy, pm_interval=None))
+    intervals, wear = best_intervals(plant.workstations, bills, downtime)
+    goal = Objective(figure, wear=wear)
+    guess = dataclasses.replace(policy, pm_interval=intervals)
+    return dataclasses.replace(tuner, objective=goal).improve(guess, policy), goal
+
+
+def _downtime_prices(tuner: Tuner, plant: Plant, policy: Policy) -> np.ndarray:
+    """What the downtime of one repair, and of one PM, of each workstation costs the line.
+
+    A workstation's own stops are replaced by random ones of that length and of no length. Its real
+    ones would not do: a PM that falls beyond the horizon would seem free.
+    """
+    stations, horizon = plant.workstations, float(plant.horizon)
+    cycles = np.minimum(np.asarray(mean_cycle(stations)[0]), horizon)
+    lengths = np.array([stations.mttr, stations.pm_duration])
+    if stations.pm_capacity is not None:
+        lengths[1] *= 1 - np.asarray(stations.pm_capacity)
+    costs = dataclasses.replace(plant.costs, repair=jnp.zeros(()), maintenance=jnp.zeros(()))
+    plant = dataclasses.replace(plant, costs=costs)
+
+    def probed(j: int, length: float) -> tuple[Plant, Policy]:
+        values = {"mtbf": cycles[j], "max_life": np.inf, "pm_interval": np.inf, "weibull_shape": 1}
+        values["mttr"] = max(length, 1e-9 * horizon)
+        fields = {
+            k: x.at[j].set(v) for k, v in values.items() if (x := getattr(stations, k)) is not None
+        }
+        return eqx.tree_at(
+            lambda p: p.workstations, plant, dataclasses.replace(stations, **fields)
+        ), policy
+
+    prices = np.zeros_like(lengths)
+    tuned = np.flatnonzero(np.isfinite(stations.pm_interval)).tolist()
+    for j in tuned:
+        runs = [probed(j, length) for length in (*lengths[:, j], 0)]
+        paths = min(2**15, affordable_paths(runs, 0.3 / len(tuned)))
+        task = f"Pricing the stops of {stations.names[j]}"
+        result = tally(runs, seed_key(tuner.seed, _PRICES), paths, None, tuner.workers, task)
+        extra = [result.estimate(tuner.objective.figure, run, less=2).mean for run in (0, 1)]
+        prices[:, j] = np.maximum(extra, 0) * (cycles[j] + lengths[:, j]) / _open_hours(plant)
+    return prices
+
+
+def _open_hours(plant: Plant) -> float:
+    return max(float(working_hours(plant.calendar, jnp.zeros(()), plant.horizon)), 1e-9)

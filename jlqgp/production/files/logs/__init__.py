@@ -1,0 +1,1 @@
+"""Records of stops: event lists for `replay`, and downtime logs for `fit`."""

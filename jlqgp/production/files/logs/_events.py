@@ -1,0 +1,115 @@
+"""An event list: the stops that a replay follows."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime
+from itertools import pairwise
+from typing import NamedTuple
+
+from jlqgp.production.files.tables._stop_table import EVENT_LIST, Record, backwards, records
+from jlqgp.production.files.tables._table import Options, Table
+from jlqgp.production.files.tables._table_file import read_table
+from jlqgp.production.files.tables._table_times import Time
+from jlqgp.production.files.text._dates import hours_after
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._source import FilePath
+from jlqgp.production.files.text._when import both_ways
+from jlqgp.production.files.text._words import counted, fold, quote, suggestion
+
+_ROUNDING = 1e-9  # hours by which a stop may seem to run into the next, as 0.1 + 0.2 does into 0.3
+
+
+class Event(NamedTuple):
+    time: float
+    workstation: int
+    failure: bool
+    duration: float
+    row: int
+
+
+def load_events(
+    path: FilePath, names: Sequence[str], horizon: float, start: datetime | None, options: Options
+) -> list[Event]:
+    """The stops of a plant with these workstations, in order of time."""
+    table = read_table(path, EVENT_LIST, options)
+    stops = records(table, lambda numbers: start is not None and min(numbers) > horizon)
+    events, outside = [], []
+    for stop, index in zip(stops, _indices(table, stops, names), strict=True):
+        time = _hours(table, stop.row, "time", stop.start, start)
+        duration = math.inf if stop.duration is None else stop.duration
+        if stop.end is not None:
+            duration = _hours(table, stop.row, "end", stop.end, start) - time
+        if duration < 0:
+            raise backwards(table, stop)
+        if not 0 <= time <= horizon and not isinstance(stop.start, datetime):
+            message = f"{time:g} is outside the plan. Give a time from 0 to {horizon:g} hours."
+            raise table.error(stop.row, "time", message)
+        if time > horizon or (time < 0 and time + duration <= 0):
+            outside.append(stop.row)  # a dated log may well cover more than the plan
+        else:
+            events.append(
+                Event(max(time, 0), index, stop.failure, duration + min(time, 0), stop.row)
+            )
+    if outside:
+        warn(
+            f"{table.name}: {counted(len(outside), 'stop')} left out, being outside the plan from "
+            f"{both_ways(0, start)} to {both_ways(horizon, start)}: {table.numbered(outside)}."
+        )
+    events = _apart(table, events, names, start)
+    if endless := [event.row for event in events if math.isinf(event.duration)]:
+        count, rows = counted(len(endless), "stop"), table.numbered(endless)
+        warn(f"{table.name}: {count} with no end, taken to last past the horizon: {rows}.")
+    return events
+
+
+def _hours(table: Table, row: int, column: str, time: Time, start: datetime | None) -> float:
+    try:
+        return hours_after(start, time) if isinstance(time, datetime) else time
+    except ValueError as error:
+        raise table.error(row, column, str(error)) from None
+
+
+def _indices(table: Table, stops: list[Record], names: Sequence[str]) -> list[int]:
+    index = {fold(name): i for i, name in enumerate(names)}
+    by_value: dict[float, list[str]] = {}
+    for name in names:
+        if name.replace(".", "", 1).isdecimal():
+            by_value.setdefault(float(name), []).append(name)
+    indices = []
+    for stop, cell in zip(stops, table.cells("workstation"), strict=True):
+        # A workbook turns the name 1.10 or 007 into a number, and only the plant can say which.
+        same = by_value.get(cell, []) if type(cell) in (int, float) else []
+        if len(same) > 1:
+            message = f"the number {cell} could be {' or '.join(map(quote, same))}."
+            raise table.error(stop.row, "workstation", f"{message} Format the column as text.")
+        if (key := fold(same[0] if same else stop.workstation)) not in index:
+            message = f"the plant has no workstation {quote(stop.workstation)}."
+            raise table.error(stop.row, "workstation", f"{message} {suggestion(key, names)}")
+        indices.append(index[key])
+    return indices
+
+
+def _apart(
+    table: Table, events: list[Event], names: Sequence[str], start: datetime | None
+) -> list[Event]:
+    """The events in order of time, once it is sure that no two of one workstation overlap."""
+    events = sorted(events, key=lambda event: (event.workstation, event.time, event.duration))
+    for i, (a, b) in enumerate(pairwise(list(events))):
+        if a.workstation != b.workstation or a.time + a.duration <= b.time:
+            continue
+        if a.time + a.duration > b.time + _ROUNDING:
+            end = (
+                "has no end"
+                if math.isinf(a.duration)
+                else f"lasts until {both_ways(a.time + a.duration, start)}"
+            )
+            raise table.error(
+                b.row,
+                None,
+                f"this stop of {quote(names[b.workstation])} at {both_ways(b.time, start)} "
+                f"overlaps the one in {table.numbered([a.row])}, which {end}. "
+                "Shorten one, or merge them.",
+            )
+        gap = b.time - a.time
+        events[i] = a._replace(duration=gap if a.time + gap <= b.time else math.nextafter(gap, 0))
+    return sorted(events, key=lambda event: (event.time, event.workstation))

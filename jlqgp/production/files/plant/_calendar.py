@@ -1,0 +1,196 @@
+"""The [calendar] of a plant file, and the spells of working time that it makes."""
+
+import math
+import re
+from datetime import date, datetime, time
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from jlqgp.production.files.text import _limits
+from jlqgp.production.files.text._dates import HOUR, WEEKDAYS, lone_date, stamp
+from jlqgp.production.files.text._quantities import tidy
+from jlqgp.production.files.text._source import FilePath
+from jlqgp.production.files.text._words import quote, suggestion
+
+from ._fields import Section, many, validate
+
+_EVERY_DAY = frozenset(range(7))
+_GROUPS = {"weekday": range(5), "weekend": range(5, 7), "daily": range(7), "everyday": range(7)}
+_TO = r" ?(?:[-–—]|\.\.|\bto\b|\buntil\b|\bthrough\b) ?"
+_TIME = r"\d\d?(?:[:.h]?\d\d){0,2}(?: ?[ap]\.?m\.?|h)?"
+_SHIFT = re.compile(rf"(\D*?)[ :,]*({_TIME}){_TO}({_TIME})[ ,]*(\D*)")
+
+
+class Shift(NamedTuple):
+    """Hours from midnight of the day on which the shift begins. It may close past 24."""
+
+    opens: float
+    closes: float
+    days: frozenset[int]
+
+
+class Closure(NamedTuple):
+    """Days of the week, or a range of dates, on which no shift begins."""
+
+    days: frozenset[int] = frozenset()
+    first: date = date.max
+    last: date = date.min
+
+
+def _weekday(word: str) -> int:
+    found = [i for i, name in enumerate(WEEKDAYS) if len(word) > 1 and f"{name}s".startswith(word)]
+    if not found:
+        known = [name.title() for name in WEEKDAYS]
+        raise ValueError(f"{quote(word)} is not a day of the week. {suggestion(word, known)}")
+    return found[0]
+
+
+def _weekdays(value: object) -> frozenset[int]:
+    """The days in "Mon-Fri", "Sat, Sun", "weekends" or a list of such."""
+    text = tidy(" ".join(map(str, value)) if isinstance(value, list) else str(value))
+    text = re.sub(_TO, "-", text.replace("every day", "daily"))
+    days: set[int] = set()
+    for word in re.findall(r"[^\s,;/&+()]+", re.sub(r"\band\b|\.", "", text)):
+        if word.removesuffix("s") in _GROUPS:
+            days.update(_GROUPS[word.removesuffix("s")])
+            continue
+        first, _, last = word.partition("-")
+        a, b = _weekday(first), _weekday(last or first)
+        days.update((a + step) % 7 for step in range((b - a) % 7 + 1))
+    if not days:
+        raise ValueError(f'{quote(value)} names no day. Write days as in "Mon-Fri" or "Sat, Sun".')
+    return frozenset(days)
+
+
+def _time_of_day(value: object) -> float:
+    if isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= 24:
+        return float(value)
+    clock = value
+    if isinstance(value, str) and (bare := re.fullmatch(r"(\d\d?)[.h]?(\d\d)?", tidy(value))):
+        clock = f"{bare[1]}:{bare[2] or '00'}"
+    found = stamp(
+        clock.replace(".", ":", 1) if isinstance(clock, str) and clock[-1:] == "0" else clock
+    )
+    if not found or found.days or found.clock is None:
+        raise ValueError(f'{quote(value)} is not a time of day. Write it as in "06:00".')
+    return found.clock / HOUR
+
+
+def _span(table: dict[str, Any], also: list[str]) -> tuple[Any, Any]:
+    """The two ends in a table with `from` and `to`, or with `start` and `end`."""
+    for key in table:
+        if key not in (known := ["from", "to", "start", "end", *also]):
+            raise ValueError(f"unknown field {quote(key)}. {suggestion(key, known)}")
+    ends = [
+        [table[key] for key in keys if key in table] for keys in (("from", "start"), ("to", "end"))
+    ]
+    if [len(given) for given in ends] != [1, 1]:
+        raise ValueError("give from and to, once each.")
+    return ends[0][0], ends[1][0]
+
+
+def _shift(value: object) -> Shift:
+    if isinstance(value, dict):
+        (opens, closes), days = _span(value, ["days", "name"]), value.get("days", "daily")
+    elif isinstance(value, list) and len(value) == 2:
+        (opens, closes), days = value, "daily"
+    elif isinstance(value, str) and len(value) < 200 and (found := _SHIFT.fullmatch(tidy(value))):
+        opens, closes, days = found[2], found[3], f"{found[1]} {found[4]}".strip() or "daily"
+    else:
+        raise ValueError(
+            f'{quote(value)} is not a shift. Write it as in "06:00-14:00" or "Mon-Fri 22:00-06:00".'
+        )
+    opens, closes = _time_of_day(opens), _time_of_day(closes)
+    if opens == closes:
+        raise ValueError('the shift ends as it starts. For a whole day write "00:00-24:00".')
+    return Shift(opens, closes if closes > opens else closes + 24, _weekdays(days))
+
+
+def _closure(value: object) -> Closure:
+    if isinstance(value, str) and not re.search(r"\d", value):
+        return Closure(days=_weekdays(value))
+    ends: Any = [value, value]
+    if isinstance(value, dict):
+        ends = _span(value, ["name"])
+    elif isinstance(value, list) and len(value) == 2:
+        ends = value
+    elif isinstance(value, str) and not stamp(value):
+        cuts = [(value[: m.start()], value[m.end() :]) for m in re.finditer(f"{_TO}|/", value[:80])]
+        ends = next((cut for cut in cuts if stamp(cut[0]) and stamp(cut[1])), ends)
+    first, last = map(lone_date, ends)
+    if first.time() != time() or last.time() != time():
+        raise ValueError("only whole days can be closed. Leave out the time of day.")
+    if last.date() < first.date():
+        raise ValueError(f"{last:%Y-%m-%d} is before {first:%Y-%m-%d}. Put the first day first.")
+    return Closure(first=first.date(), last=last.date())
+
+
+_Shifts = Annotated[list[Annotated[Shift, BeforeValidator(_shift)]], many(_limits.SHIFTS)]
+_Closures = Annotated[list[Annotated[Closure, BeforeValidator(_closure)]], many(_limits.CLOSURES)]
+
+
+class CalendarFile(Section):
+    start: Annotated[datetime, BeforeValidator(lambda value: lone_date(value))] | None = None
+    shifts: _Shifts = Field(default_factory=lambda: [Shift(0, 24, _EVERY_DAY)])
+    closed: _Closures = Field(default_factory=list)
+
+    @field_validator("shifts", mode="before")
+    @classmethod
+    def _one_pair(cls, value: Any) -> Any:
+        if value == []:
+            raise ValueError("the list is empty. Add a shift, or leave shifts out to work all day.")
+        is_pair = isinstance(value, list) and all(isinstance(x, int | float | time) for x in value)
+        return [value] if is_pair else value
+
+    @model_validator(mode="after")
+    def _needs_start(self) -> "CalendarFile":
+        if self.start is None and (self.closed or any(s.days != _EVERY_DAY for s in self.shifts)):
+            raise ValueError(
+                "days are named, but nothing says which day time 0 is. "
+                "Add its date, as in start = 2026-03-02."
+            )
+        return self
+
+    @property
+    def limits_work(self) -> bool:
+        return bool(self.model_fields_set - {"start"})
+
+    def spells(self, origin: datetime | None, length: float) -> Float[np.ndarray, "spells 2"]:
+        """When work opens and closes, in hours from `origin` up to `length`. None is a midnight."""
+        origin = origin or datetime(2001, 1, 1)
+        late = (origin - origin.replace(hour=0, minute=0, second=0, microsecond=0)) / HOUR
+        days = np.arange(-1, math.ceil(length / 24) + 1)  # yesterday's night shift may still run
+        weekday, ordinal = (days + origin.weekday()) % 7, days + origin.toordinal()
+        working = ~np.isin(weekday, [day for closure in self.closed for day in closure.days])
+        for _, first, last in self.closed:
+            a, b = np.searchsorted(ordinal, [first.toordinal(), last.toordinal() + 1])
+            working[a:b] = False
+        spans = np.concatenate(
+            [
+                24.0 * days[working & np.isin(weekday, list(on)), None] + [opens, closes]
+                for opens, closes, on in self.shifts
+            ]
+        )
+        # Rounding lets a shift that ends at 06:20 tomorrow touch one that starts then.
+        spans = np.clip(np.round((spans - late) * 3600, 3) / 3600, 0, length)
+        spans = spans[spans[:, 1] > spans[:, 0]]
+        if not len(spans):
+            return spans
+        opens, closes = spans[np.argsort(spans[:, 0], kind="stable")].T
+        closes = np.maximum.accumulate(closes)
+        gap = opens[1:] > closes[:-1]
+        return np.column_stack([opens[np.r_[True, gap]], closes[np.r_[gap, True]]])
+
+
+def read_calendar(document: dict[str, Any], path: FilePath) -> CalendarFile:
+    """The calendar of a plant file, whatever state the rest of the file is in."""
+    return validate(CalendarFile, document.get("calendar", {}), f"{path}: calendar")
+
+
+def working_hours(spells: Float[np.ndarray, "spells 2"], times: Any) -> Float[np.ndarray, "..."]:
+    """The working time that has passed by each of `times`."""
+    done = np.cumsum(spells[:, 1] - spells[:, 0])
+    return np.interp(times, spells.ravel(), np.column_stack([np.r_[0, done[:-1]], done]).ravel())

@@ -1,0 +1,164 @@
+"""Pydantic building blocks for the TOML files, and the one message that a fault becomes."""
+
+import math
+from collections.abc import Callable
+from datetime import datetime
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ValidationError, ValidationInfo, model_validator
+
+from jlqgp.production._errors import InputError
+from jlqgp.production.files.text import _limits
+from jlqgp.production.files.text._dates import plan_time
+from jlqgp.production.files.text._quantities import AmbiguousNumber
+from jlqgp.production.files.text._words import clean, fold, quote, suggestion
+
+
+class Section(BaseModel):
+    """A TOML table that refuses a field it does not know."""
+
+    @classmethod
+    def fields(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_fields(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            raise ValueError(
+                f"{quote(data)} is not a table. Write {{ field = value }} with the fields "
+                f"{', '.join(sorted(cls.fields(), key=lambda key: key != 'name'))}."
+            )
+        known = cls.fields()
+        for key in data:
+            if key not in known:
+                raise ValueError(f"unknown field {quote(key)}. {cls.remedy(key)}")
+        return data
+
+    @classmethod
+    def remedy(cls, key: str) -> str:
+        """What to do about an unknown field."""
+        return suggestion(key, cls.fields())
+
+
+def quantity(
+    read: Callable[[object], float],
+    *,
+    least: float = -math.inf,
+    above: float = -math.inf,
+    most: float = math.inf,
+    endless: bool = False,
+    whole: bool = False,
+) -> BeforeValidator:
+    """Read a value with its unit, and hold it to a range."""
+
+    def validate(value: object) -> float:
+        amount = read(value)
+        if math.isinf(amount) and not endless:
+            raise ValueError(f"{quote(value)} is not finite. Give a number.")
+        if not (least <= amount <= most and amount > above):
+            bounds = [("at least", least), ("above", above), ("at most", most)]
+            wanted = " and ".join(f"{words} {x:g}" for words, x in bounds if math.isfinite(x))
+            percent = ', or a percentage such as "95%"' if most == 1 else ""
+            raise ValueError(f"{quote(value)} is out of range. Give a value {wanted}{percent}.")
+        if above == 0 and amount < 1 / _limits.MAGNITUDE:
+            raise ValueError(
+                f"{quote(value)} is too small. Give {1 / _limits.MAGNITUDE:g} or more."
+            )
+        if whole and amount != round(amount):
+            raise ValueError(f"{quote(value)} is not a whole number. Round it.")
+        return amount
+
+    return BeforeValidator(validate)
+
+
+def choice(**spellings: str) -> BeforeValidator:
+    """One of the keywords, in any letter case, or one of the other spellings given for it."""
+    meaning = {word: key for key, words in spellings.items() for word in [key, *words.split()]}
+
+    def validate(value: object) -> str:
+        if (word := fold(str(value)).rstrip(".")) not in meaning:
+            raise ValueError(f"{quote(value)} is not known. {suggestion(word, spellings)}")
+        return meaning[word]
+
+    return BeforeValidator(validate)
+
+
+def many(limit: int) -> BeforeValidator:
+    """A list of at most `limit` entries. One entry may stand alone."""
+
+    def validate(value: object) -> list[Any]:
+        entries = value if isinstance(value, list) else [value]
+        if len(entries) > limit:
+            raise ValueError(
+                f"{len(entries):,} entries are more than the limit of {limit:,}. Merge some."
+            )
+        return entries
+
+    return BeforeValidator(validate)
+
+
+def _name(value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise ValueError(f"{quote(value)} is not text. Put the name in quotes.")
+    if not (name := clean(str(value))):
+        raise ValueError("the name is empty. Give one.")
+    return name
+
+
+def _moment(value: object, info: ValidationInfo) -> float:
+    return plan_time(value, info.context)
+
+
+def _deadline(value: object, info: ValidationInfo) -> float:
+    return plan_time(value, info.context, end_of_day=True)
+
+
+Name = Annotated[str, BeforeValidator(_name)]
+Moment = Annotated[float, BeforeValidator(_moment)]  # a bare date is the start of that day
+Deadline = Annotated[float, BeforeValidator(_deadline)]  # a bare date is the end of that day
+
+Model = TypeVar("Model", bound=Section)
+
+
+def check_format(document: dict[str, Any], place: str) -> None:
+    """To call first, because a later format may have fields that this one does not know."""
+    if str(given := document.get("format", 1)).strip() not in ("1", "1.0"):
+        raise InputError(
+            f"{place}: format: this version of jlqgp reads format 1, not {quote(given)}. "
+            "Upgrade jlqgp, or write format = 1."
+        )
+
+
+def validate(model: type[Model], data: Any, place: str, start: datetime | None = None) -> Model:
+    """Check data against a model, with `start` as the date of time 0."""
+    try:
+        return model.model_validate(data, context=start)
+    except ValidationError as errors:
+        where, message = first_fault(errors)
+    raise InputError(": ".join(filter(None, [place, _describe(where, data), message])))
+
+
+def first_fault(errors: ValidationError) -> tuple[tuple[int | str, ...], str]:
+    """The place of the first fault, and what to say about it."""
+    error = errors.errors()[0]
+    where, cause = error["loc"], error.get("ctx", {}).get("error")
+    if error["type"] == "missing":
+        return where[:-1], f"the field {where[-1]} is missing. Add it."
+    if isinstance(cause, AmbiguousNumber):
+        return where, f"{cause} Write it without the comma."
+    return where, str(cause) if cause else f"{error['msg']}, not {quote(error['input'])}."
+
+
+def _describe(where: tuple[int | str, ...], data: Any) -> str:
+    """A place in a document, with the entries of lists called by name where they have one."""
+    steps: list[str] = []
+    for key in where:
+        if isinstance(key, str):
+            steps.append(key)
+            data = data.get(key) if isinstance(data, dict) else None
+        elif isinstance(data, list | dict):
+            data = data[key] if isinstance(data, list) else data
+            name = data.get("name") if isinstance(data, dict) else None
+            steps[-1] += f" {quote(name) if isinstance(name, str) and name else key + 1}"
+    return ", ".join(steps)

@@ -1,0 +1,241 @@
+"""Read a plant file and check it as a whole, without JAX."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jlqgp.production._errors import InputError
+from jlqgp.production.files.text import _limits
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._quantities import WORKING_DAY, in_days
+from jlqgp.production.files.text._source import FilePath, read_toml
+from jlqgp.production.files.text._when import both_ways
+from jlqgp.production.files.text._words import fold, quote
+
+from ._calendar import CalendarFile, read_calendar
+from ._fields import check_format, validate
+from ._schema import Inherited, PlantFile, Stage, Step, Workstation
+from ._workstation_table import add_table
+
+
+@dataclass(frozen=True)
+class Description:
+    """A checked plant with every default filled in. Times are hours from 0."""
+
+    file: PlantFile
+    start: datetime | None
+    spells: Float[np.ndarray, "spells 2"] | None  # of working time; None is all of it
+    expected_events: float  # on one path, roughly
+
+    @property
+    def total_demand(self) -> float:
+        steps, orders = self.file.demand, self.file.order
+        ends = [*(step.start for step in steps[1:]), self.file.horizon]
+        by_rate = sum(s.rate * (end - s.start) for s, end in zip(steps, ends, strict=True))
+        return by_rate + sum(order.quantity for order in orders)
+
+    @property
+    def working_hours(self) -> float:
+        return self.file.horizon if self.spells is None else float(np.diff(self.spells).sum())
+
+
+def load_plant(path: FilePath) -> Description:
+    document = read_toml(path)
+    if not document:
+        raise InputError(
+            f"{path}: the file is empty. `jlqgp init` writes an example to start from."
+        )
+    check_format(document, str(path))
+    calendar = read_calendar(document, path)
+    file = validate(PlantFile, document, str(path), calendar.start)
+    if not 1 / _limits.MAGNITUDE < file.horizon <= _limits.HORIZON:
+        raise InputError(
+            f"{path}: horizon: {both_ways(file.horizon, calendar.start)} is out of range. "
+            f"Give a time after the start, within the limit of {_limits.HORIZON:,.0f} hours."
+        )
+    _settle_stages(file, path, calendar)
+    _settle_demand(file, path, calendar.start)
+    _settle_orders(file, path, calendar.start)
+    events = _expected_events(file, calendar, path)
+    spells = _spells(calendar, file.horizon, path)
+    if calendar.limits_work:
+        _warn_of_days(document, path)
+    plant = Description(file, calendar.start, spells, events)
+    least = min(sum(station.rate for station in stage.workstation) for stage in file.stage)
+    demand = plant.total_demand / file.horizon or least
+    for weights in (stage.weights for stage in file.stage):
+        weights.salvage = 10 / demand if weights.salvage is None else weights.salvage
+        weights.effort = weights.effort or 10 * file.horizon / demand
+    return plant
+
+
+def _settle_stages(file: PlantFile, path: FilePath, calendar: CalendarFile) -> None:
+    for k, stage in enumerate(file.stage):
+        stage.name = stage.name or f"Stage {k + 1}"
+    _refuse_duplicates("stage", (stage.name for stage in file.stage), path)
+    _refuse_duplicates("workstation", (w.name for s in file.stage for w in s.workstation), path)
+    places: dict[str, str] = {}
+    for source in file.workstations:
+        places |= add_table(file, source, path, calendar.limits_work)
+    if not file.stage:
+        raise InputError(
+            f"{path}: the field stage is missing. Add a [[stage]] with its workstations."
+        )
+    if (count := sum(len(stage.workstation) for stage in file.stage)) > _limits.WORKSTATIONS:
+        raise InputError(
+            f"{path}: {count:,} workstations are more than the limit of {_limits.WORKSTATIONS:,}. "
+            "Merge some."
+        )
+    for stage in file.stage:
+        place = f"{path}: stage {quote(stage.name)}"
+        if fault := _stage_fault(stage, last=stage is file.stage[-1]):
+            raise InputError(f"{place}: {fault}")
+        for station in stage.workstation:
+            for field in Inherited.model_fields.keys() - station.model_fields_set:
+                source = stage if field in stage.model_fields_set else file
+                setattr(station, field, getattr(source, field))
+            if fault := _workstation_fault(station):
+                inline = f"{place}, workstation {quote(station.name)}"
+                raise InputError(f"{places.get(station.name, inline)}: {fault}")
+
+
+def _refuse_duplicates(kind: str, names: Iterable[str], path: FilePath) -> None:
+    seen = set()
+    for name in names:
+        if fold(name) in seen:
+            raise InputError(
+                f"{path}: {kind} {quote(name)}: the name is used twice. Give each {kind} its own."
+            )
+        seen.add(fold(name))
+
+
+def _stage_fault(stage: Stage, last: bool) -> str | None:
+    if not stage.workstation:
+        return "it has no workstation. Add one, or remove the stage."
+    if stage.stock < 0 and not last:
+        return f"stock {stage.stock:g} is a backlog, which only the last stage has. Give 0 or more."
+    if stage.stock > stage.buffer:
+        return f"stock {stage.stock:g} does not fit the buffer of {stage.buffer:g}. Change one."
+    return None
+
+
+def _workstation_fault(w: Workstation) -> str | None:
+    life = w.mtbf or w.max_life
+    if not w.rate:
+        return "the field rate is missing. Add its top rate, in pieces an hour."
+    if life is None:
+        return "the field mtbf is missing. Add it or max_life, or mtbf = inf if it never fails."
+    if w.mtbf and w.max_life:
+        return "mtbf and max_life both describe its life. Keep one."
+    if w.max_life and w.weibull_shape != 1:
+        return "weibull_shape goes with mtbf, not with max_life. Give mtbf, or remove the shape."
+    if w.mttr is None and math.isfinite(life):
+        return "the field mttr is missing. Add the mean time to repair."
+    if w.max_life and w.age >= w.max_life:
+        return f"age {w.age:g} is not below max_life {w.max_life:g}. Lower one or raise the other."
+    if math.isfinite(w.pm_interval) and w.pm_duration is None:
+        return "the field pm_duration is missing, which pm_interval needs. Add it; 0 is allowed."
+    if math.isfinite(w.pm_interval) and w.age_after_pm == 1:
+        return "with age_after_pm = 1, maintenance would be due again at once. Give less than 1."
+    return None
+
+
+def _settle_demand(file: PlantFile, path: FilePath, start: datetime | None) -> None:
+    if not file.demand and not file.order:
+        raise InputError(
+            f"{path}: the field demand is missing. Add it, in pieces an hour, or add an [[order]]."
+        )
+    steps = sorted(file.demand, key=lambda step: step.start)
+    for a, b in pairwise(steps):
+        if a.start == b.start:
+            raise InputError(
+                f"{path}: demand: two steps are from {both_ways(a.start, start)}. Keep one."
+            )
+    if steps and steps[0].start < 0:
+        first = both_ways(steps[0].start, start)
+        raise InputError(f"{path}: demand: from {first} is before the start. Write from = 0.")
+    if late := [step for step in steps if step.start >= file.horizon]:
+        first = both_ways(late[0].start, start)
+        warn(f"{path}: demand: the steps from {first} on are past the horizon, and left out.")
+    file.demand = steps[: len(steps) - len(late)]
+    if not file.demand or file.demand[0].start > 0:
+        if file.demand:
+            first = both_ways(steps[0].start, start)
+            warn(
+                f"{path}: demand: it is 0 until {first}. To change that, add a step with from = 0."
+            )
+        file.demand.insert(0, Step.model_validate({"from": 0, "rate": 0}))
+
+
+def _settle_orders(file: PlantFile, path: FilePath, start: datetime | None) -> None:
+    for i, order in enumerate(file.order):
+        place = f"{path}: order {quote(order.name) if order.name else i + 1}, due"
+        if order.due <= 0:
+            raise InputError(
+                f"{place}: {both_ways(order.due, start)} is not after the start. "
+                "Enter an overdue order as negative stock on the last stage."
+            )
+        if order.due > file.horizon:
+            raise InputError(
+                f"{place}: {both_ways(order.due, start)} is past the horizon, "
+                f"{both_ways(file.horizon, start)}. Lengthen the horizon, or remove the order."
+            )
+        order.name = order.name or f"Order {i + 1}"
+    _refuse_duplicates("order", (order.name for order in file.order), path)
+    file.order.sort(key=lambda order: order.due)
+
+
+def _expected_events(file: PlantFile, calendar: CalendarFile, path: FilePath) -> float:
+    horizon = file.horizon
+    shifts = len(calendar.shifts) if calendar.limits_work else 0
+    causes = {
+        "Raise review": horizon / file.review,
+        "Merge shifts": 2 * shifts * horizon / 24,
+        "Merge orders": len(file.order) + len(file.demand) - 1,
+    }
+    for w in (station for stage in file.stage for station in stage.workstation):
+        life = w.mtbf or (w.max_life or math.inf) / 2
+        if math.isfinite(life) and (w.max_life or w.weibull_shape > 1):
+            life *= 1 - w.age_after_repair
+        stops = horizon / (life + (w.mttr or 0))
+        if math.isfinite(w.pm_interval):
+            interval = w.pm_interval * (1 - w.age_after_pm) / (2 if w.pm_timing == "random" else 1)
+            stops += horizon / (interval + (w.pm_duration or 0))
+        causes[f"Check that the times of workstation {quote(w.name)} are in hours"] = 2 * stops
+    if (events := sum(causes.values())) > _limits.EVENTS:
+        raise InputError(
+            f"{path}: a path would have about {events:,.0f} events, more than the limit of "
+            f"{_limits.EVENTS:,}. {max(causes, key=causes.__getitem__)}, or shorten the horizon."
+        )
+    return events
+
+
+def _spells(
+    calendar: CalendarFile, horizon: float, path: FilePath
+) -> Float[np.ndarray, "spells 2"] | None:
+    spells = calendar.spells(calendar.start, horizon)
+    if not len(spells):
+        raise InputError(
+            f"{path}: calendar: there is no working time before the horizon. "
+            "Check start, shifts and closed."
+        )
+    return None if spells.tolist() == [[0, horizon]] else spells
+
+
+def _warn_of_days(document: dict[str, Any], path: FilePath) -> None:
+    for stage in _entries(document.get("stage", [])):
+        for station in _entries(stage.get("workstation", [])):
+            for field, value in station.items():
+                if field != "name" and in_days(value):
+                    warn(f"{path}: workstation {quote(station['name'])}, {field}: {WORKING_DAY}")
+                    return
+
+
+def _entries(value: Any) -> list[dict[str, Any]]:
+    return value if isinstance(value, list) else [value]

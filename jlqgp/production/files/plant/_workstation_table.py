@@ -1,0 +1,179 @@
+"""Tables of workstations, which add to and update those written in the plant file."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from jlqgp.production._errors import InputError
+from jlqgp.production.files.tables._headers import WORKSTATION_HEADERS, Layout, bare
+from jlqgp.production.files.tables._table import Options, Reader, Table
+from jlqgp.production.files.tables._table_file import read_table
+from jlqgp.production.files.text import _limits
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._quantities import WORKING_DAY, hours, in_days, number, rate, share
+from jlqgp.production.files.text._source import FilePath
+from jlqgp.production.files.text._words import counted, fold, listing, quote, suggestion
+
+from ._fields import first_fault
+from ._schema import PlantFile, Stage, TableFile, Workstation
+
+_READERS: dict[str, Reader] = {
+    "rate": rate,
+    "weibull_shape": number,
+    **dict.fromkeys(["age", "max_life", "mtbf", "mttr", "pm_interval", "pm_duration"], hours),
+    **dict.fromkeys(["pm_capacity", "age_after_repair", "age_after_pm"], share),
+    **dict.fromkeys(["repair_cv", "pm_cv"], share),
+}
+_KEYWORDS = ("aging", "pm_timing")
+_LAYOUT = Layout(
+    {
+        "name": ["workstation", *WORKSTATION_HEADERS],
+        "stage": ["stage name"],
+        **{field: [] for field in _READERS},
+        "aging": ["ageing"],
+        "pm_timing": [],
+    },
+    [["name"]],
+    ["name", "stage", *_KEYWORDS],
+    _limits.WORKSTATIONS,
+)
+_REMARKS = {"", "note", "notes", "comment", "comments", "remark", "remarks", "description"}
+_LIFE = {"max_life", "mtbf", "weibull_shape"}
+
+
+def add_table(file: PlantFile, source: TableFile, path: FilePath, shifts: bool) -> dict[str, str]:
+    """Bring a table into the plant, and give the place of each new workstation's row."""
+    options = Options(source.columns, None, source.decimal, source.sheet, in_plant_file=True)
+    table_path = Path(path).parent / source.file.replace("\\", "/")
+    if not table_path.exists():
+        raise InputError(
+            f"{path}: workstations: there is no file {table_path}. "
+            "Give its path from the plant file's folder."
+        )
+    table = read_table(table_path, _LAYOUT, options)
+    if not 0 < len(table.rows) <= _limits.WORKSTATIONS:
+        raise InputError(
+            f"{table.name}: the table has {counted(len(table.rows), 'row')}. "
+            f"Give workstations, at least one and up to the limit of {_limits.WORKSTATIONS:,}."
+        )
+    _warn_of_unread_columns(table)
+    if shifts:
+        _warn_of_days(table)
+    labels = table.names("stage")
+    if not file.stage:
+        file.stage = _stages_of(table, labels)
+    known = {fold(w.name): (stage, w) for stage in file.stage for w in stage.workstation}
+    replaced, strangers, places = [], [], {}
+    for row, station in enumerate(_workstations(table)):
+        stage = _stage(table, row, labels[row], file.stage) if labels[row] else None
+        if fold(station.name) in known:
+            home, old = known[fold(station.name)]
+            if stage is not None and stage is not home:
+                message = f"{quote(old.name)} is already in stage {quote(home.name)}. Rename one."
+                raise table.error(row, "name", message)
+            replaced += [old.name] if _update(old, station) else []
+        elif stage is not None:
+            stage.workstation.append(station)
+            places[station.name] = f"{table.place(row)}, workstation {quote(station.name)}"
+        elif "stage" in table.columns:
+            raise table.error(row, "stage", "the stage is missing. Fill it in.")
+        else:
+            strangers.append(station.name)
+    if len(strangers) == len(table.rows):
+        raise InputError(
+            f"{table.name}: there is no column stage, and the plant has none of the workstations "
+            f"{listing(map(quote, strangers), 3)}. Add the column, or list them in their stages."
+        )
+    if strangers:
+        warn(f"{table.name}: left out, being in no stage of the plant: {listing(strangers)}.")
+    if replaced:
+        warn(f"{table.name}: its figures replace those given before for {listing(replaced)}.")
+    return places
+
+
+def _workstations(table: Table) -> list[Workstation]:
+    rows: list[dict[str, Any]] = [{"name": name} for name in table.names("name")]
+    for field in [*_READERS, *_KEYWORDS]:
+        for row, cell in enumerate(table.cells(field)):
+            if field in _READERS and cell is not None:
+                rows[row][field] = table.quantity(row, field, cell, _READERS[field])
+            elif cell not in (None, "-"):
+                rows[row][field] = cell
+    stations, seen = [], {}
+    for row, fields in enumerate(rows):
+        try:
+            stations.append(Workstation.model_validate(fields))
+        except ValidationError as errors:
+            where, message = first_fault(errors)
+            raise table.error(row, str(where[0]), message) from None
+        if (first := seen.setdefault(fold(fields["name"]), row)) != row:
+            message = f"the name {quote(fields['name'])} is also in {table.numbered([first])}."
+            raise table.error(row, "name", f"{message} Give each workstation its own.")
+    return stations
+
+
+def _update(old: Workstation, new: Workstation) -> bool:
+    """Give a workstation a row's figures, and say whether any that it had are lost."""
+    fields = new.model_fields_set - {"name"}
+    if fields & {"max_life", "mtbf"}:
+        fields |= _LIFE  # a new life replaces the old one whole
+    lost = any(getattr(old, f) != getattr(new, f) for f in fields & old.model_fields_set)
+    for field in fields:
+        setattr(old, field, getattr(new, field))
+    return lost
+
+
+def _stages_of(table: Table, labels: list[str]) -> list[Stage]:
+    """The stages of a plant that lists none: by number if they have one, or else as they come."""
+    names = list({fold(label): label for label in labels if label}.values())
+    numbered = [re.fullmatch(r"(\D*)(\d{1,9})(?:\W\D*)?", fold(name)) for name in names]
+    keys = [(found[1], int(found[2])) for found in numbered if found]
+    if len(set(keys)) == len(names) and len({prefix for prefix, _ in keys}) == 1:
+        names = [name for _, name in sorted(zip(keys, names, strict=True))]
+    elif len(names) > 1:
+        warn(
+            f"{table.name}: the stages are taken in the order {listing(names)}. "
+            "To fix the order, list them as [[stage]] in the plant file."
+        )
+    if len(names) > _limits.STAGES:
+        raise InputError(
+            f"{table.name}: {len(names)} stages are more than the limit of {_limits.STAGES}. "
+            "Merge some."
+        )
+    return [Stage.model_validate({"name": name}) for name in names]
+
+
+def _stage(table: Table, row: int, label: str, stages: list[Stage]) -> Stage:
+    by_name = {str(k + 1): stage for k, stage in enumerate(stages)}
+    if any(stage.name.isdecimal() for stage in stages):
+        by_name = {}  # numbers are then names, not places in the line
+    by_name |= {fold(stage.name): stage for stage in stages}
+    if (key := fold(label)) not in by_name and (key := key.removesuffix(".0")) not in by_name:
+        remedy = suggestion(label, [stage.name for stage in stages])
+        raise table.error(row, "stage", f"the plant file has no stage {quote(label)}. {remedy}")
+    return by_name[key]
+
+
+def _warn_of_unread_columns(table: Table) -> None:
+    """A misspelt header would otherwise lose a figure in silence."""
+    unread = [
+        str(header)
+        for i, header in enumerate(table.headers)
+        if i not in table.columns.values() and bare(str(header)) not in _REMARKS
+    ]
+    if unread:
+        option = table.options.spelled("column", f"FIELD = {quote(unread[0])}")
+        warn(
+            f"{table.name}: columns not read: {listing(map(quote, unread))}. "
+            f"If one holds a field, give it that field's name, or write {option}."
+        )
+
+
+def _warn_of_days(table: Table) -> None:
+    for field in _READERS:
+        for row, cell in enumerate(table.cells(field)):
+            if cell is not None and (in_days(cell) or in_days(table.units[field])):
+                warn(f"{table.place(row, field)}: {WORKING_DAY}")
+                return

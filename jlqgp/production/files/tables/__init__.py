@@ -1,0 +1,1 @@
+"""CSV, TSV and xlsx tables: finding the header, reading the cells, and exporting results."""

@@ -1,0 +1,211 @@
+"""The one reader of tables: find the header, and set aside the rows that are not data."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from datetime import date
+from itertools import islice
+from typing import Any, NamedTuple
+
+from jlqgp.production._errors import InputError
+from jlqgp.production.files.text._dates import stamp
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._source import FilePath
+from jlqgp.production.files.text._words import counted, fold, listing, quote, suggestion
+
+from ._grid import Grid, Row, grids
+from ._headers import Found, Layout, bare, is_unit, match
+from ._table import Options, Table, row_list
+
+_HEADER_ROWS = 100
+_TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|totaal|totale)"
+_EXACT_TOTAL = re.compile(rf"(?:{_TOTAL}|average|mean|count):?")
+_HINT_OF_TOTAL = re.compile("tota|sum|gesamt|average|mean|count")  # quick, for every row
+_ANY_TOTAL = re.compile(rf"^{_TOTAL}\b|\b{_TOTAL}:?$")
+
+
+class _Header(NamedTuple):
+    grid: Grid
+    number: int
+    cells: list[Any]
+    found: dict[str, list[Found]]
+    missing: list[str]
+
+
+def read_table(path: FilePath, layout: Layout, options: Options) -> Table:
+    """Read the columns of `layout` from a CSV, TSV or xlsx file."""
+    if options.decimal not in (None, "point", "comma"):
+        raise InputError(f'decimal: {quote(options.decimal)} is not "point" or "comma". Give one.')
+    header = _find_header(path, layout, options)
+    name = f"{path}, sheet {quote(header.grid.sheet)}" if header.grid.sheet else str(path)
+    for column, (best, *others) in header.found.items():
+        if not others:
+            continue
+        used, other = (quote(header.cells[found.position]) for found in (best, others[0]))
+        option = options.spelled("column", f"{column}={other}")
+        if others[0].rank == best.rank:
+            remedy = "Rename one" if fold(used) == fold(other) else f"Choose one, as in {option}"
+            raise InputError(f"{name}: both {used} and {other} could be the {column}. {remedy}.")
+        if best.rank and column not in map(bare, options.columns or {}):
+            warn(f"{name}: {used} is read as the {column}. For {other}, give {option}.")
+    columns = {column: found[0].position for column, found in header.found.items()}
+    units = {column: found[0].unit for column, found in header.found.items()}
+    table = Table(name, layout, options, header.grid.separator, header.cells, columns, units)
+    table.rows = list(_data(table, header))
+    return table
+
+
+def _find_header(path: FilePath, layout: Layout, options: Options) -> _Header:
+    known = {bare(word): c for c, words in layout.spellings.items() for word in [c, *words]}
+    for column in options.columns or {}:
+        if bare(column) not in known:
+            remedy = suggestion(column, layout.spellings)
+            raise InputError(f"{path}: {quote(column)} is not a column to choose. {remedy}")
+    chosen = {known[bare(column)]: header for column, header in (options.columns or {}).items()}
+    required = [*([column] for column in chosen), *layout.required]
+    headers, candidates = [], _chosen_grids(path, options)
+    for grid in candidates:
+        rows = []
+        for number, cells in _top(grid):
+            found = match(cells, layout, chosen)
+            missing = [group[0] for group in required if not found.keys() & set(group)]
+            rows.append(_Header(grid, number, cells, found, missing))
+        headers += sorted(rows, key=_merit)[:1]
+    if not headers:
+        for grid in candidates:
+            next(_filled(grid), None)  # raises the fault that hid every row, if one did
+        wanted = ", ".join(group[0] for group in layout.required)
+        raise InputError(f"{path}: the table is empty. It needs a header row with {wanted}.")
+    best = min(headers, key=_merit)
+    if best.missing:
+        column, seen = best.missing[0], listing(quote(c, 30) for c in best.cells if c != "")
+        wanted = quote(chosen[column]) if column in chosen else column
+        option = options.spelled("column", f'{column}="HEADER"')
+        raise InputError(
+            f"{path}: there is no column {wanted}. Row {best.number} has {seen}. "
+            f"Add the column, or name its header with {option}."
+        )
+    if len(sheets := [h.grid.sheet for h in headers if h.grid.sheet and not h.missing]) > 1:
+        raise InputError(
+            f"{path}: the sheets {listing(map(quote, sheets))} all hold such a table. "
+            f"Join them, or choose one with {options.spelled('sheet', 'NAME')}."
+        )
+    return best
+
+
+def _merit(header: _Header) -> tuple[int, int, int]:
+    return len(header.missing), -len(header.found), -sum(cell != "" for cell in header.cells)
+
+
+def _filled(grid: Grid) -> Iterator[Row]:
+    return (row for row in grid.rows() if row[1].count("") < len(row[1]))
+
+
+def _top(grid: Grid) -> Iterator[Row]:
+    """The first rows that hold anything. A fault in them comes up again when the data are read."""
+    try:
+        yield from islice(_filled(grid), _HEADER_ROWS)
+    except InputError:
+        if grid.sheet:
+            raise
+
+
+def _chosen_grids(path: FilePath, options: Options) -> list[Grid]:
+    every = grids(path)
+    if options.sheet is None:
+        return [grid for grid in every if not grid.hidden]
+    if chosen := [grid for grid in every if fold(grid.sheet or "") == fold(options.sheet)]:
+        return chosen
+    sheets = [grid.sheet for grid in every if grid.sheet]
+    remedy = suggestion(options.sheet, sheets) if sheets else "It is text, so name none."
+    raise InputError(f"{path}: there is no sheet {quote(options.sheet)}. {remedy}")
+
+
+def _data(table: Table, header: _Header) -> Iterator[Row]:
+    """The rows below the header, but for empty ones and those that a warning names."""
+    width = len(header.cells)
+    most = table.layout.most_rows
+    rows = list(islice(_filled(header.grid), most + 2 * _HEADER_ROWS))
+    if sum(number > header.number for number, _ in rows) > most + _HEADER_ROWS // 2:
+        raise InputError(f"{table.name}: there are more rows than the limit of {most:,}. Cut some.")
+    skipped: dict[str, list[int]] = {"above the header": [], "as a total": []}
+    while rows[-1][0] > header.number and _is_note(rows[-1][1]):
+        skipped.setdefault("as a note", []).insert(0, rows.pop()[0])
+    first, usual = True, Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
+    for number, cells in rows:
+        cells += [""] * (width - len(cells))
+        if number <= header.number:
+            if number < header.number and _is_record(table, cells):
+                skipped["above the header"].append(number)
+        elif cells[:width] == header.cells:
+            skipped.setdefault("as a repeat of the header", []).append(number)
+        elif _is_total(table, cells):
+            skipped["as a total"].append(number)
+        elif first and (units := _units(table, cells)) is not None:
+            table.units |= units
+        elif table.separator and len(cells) > width and _overflows(cells, header.cells, usual):
+            raise InputError(
+                f"{table.name}: row {number} has more cells than the header. Give every column a "
+                f"header, and put quotes round a cell that holds {quote(table.separator)}."
+            )
+        else:
+            first = False
+            yield number, cells
+    for reason, numbers in skipped.items():
+        if numbers:
+            count = counted(len(numbers), "row")
+            warn(f"{table.name}: {count} left out {reason}: {row_list(numbers)}.")
+
+
+def _is_note(cells: list[Any]) -> bool:
+    """Whether a row is a lone sentence, such as "Printed on 3 March"."""
+    text, *rest = (cell for cell in cells if cell != "")
+    is_text = not rest and isinstance(text, str) and not stamp(text)
+    return is_text and (text[0] in "#*" or len(text.split()) > 2 or text[-1] in ".:")
+
+
+def _is_record(table: Table, cells: list[Any]) -> bool:
+    used = [cells[i] for i in table.columns.values() if cells[i] != ""]
+    return len(used) >= len(table.layout.required) > 1 and any(str(c)[0].isdigit() for c in used)
+
+
+def _is_total(table: Table, cells: list[Any]) -> bool:
+    """Whether a row has a label such as "Total", and beside it nothing but numbers."""
+    if not _HINT_OF_TOTAL.search(str(cells).lower()):
+        return False
+    label = next((cell for cell in cells if _is_words(cell)), "")
+    exact = bool(_EXACT_TOTAL.fullmatch(label.lower()))
+    if not (exact or _ANY_TOTAL.search(label.lower())):
+        return False
+    rest = [cells[i] for i in table.columns.values() if cells[i] != label]
+    if any(_is_words(c) or isinstance(c, date) or ((s := stamp(c)) and s.days) for c in rest):
+        return False
+    names = [cells[table.columns[c]] for c in table.layout.labels[:2] if c in table.columns]
+    return exact or "" in names or rest.count("") >= len(rest) - 1
+
+
+def _is_words(cell: Any) -> bool:
+    return (
+        isinstance(cell, str)
+        and re.search(r"[^\W\d]{2}", cell) is not None
+        and (not re.fullmatch(r"[\d.,: ]+[a-z/ ]{,7}", cell))
+    )
+
+
+def _units(table: Table, cells: list[Any]) -> dict[str, str] | None:
+    """The units in a row that holds nothing else: no number, and no name."""
+    words = {column: fold(str(cells[i])).strip("()[] -") for column, i in table.columns.items()}
+    units = {c: unit for c, unit in words.items() if unit and c not in table.layout.labels}
+    has_name = any(words.get(column) for column in table.layout.labels)
+    if re.search(r"\d", "".join(words.values())) or (
+        has_name and not any(map(is_unit, units.values()))
+    ):
+        return None
+    return units
+
+
+def _overflows(cells: list[Any], header: list[Any], usual: int) -> bool:
+    """Whether a row of text was cut once too often, as at an unquoted decimal comma."""
+    named = max(i for i, cell in enumerate(header) if cell != "")
+    shifted = len(cells) > usual and any(cell[:1].isdigit() for cell in cells[named:])
+    return shifted or any(cells[named + 1 :])

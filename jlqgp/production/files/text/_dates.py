@@ -1,0 +1,161 @@
+"""Dates and times of day in their usual spellings. A bad one raises ValueError with a remedy."""
+
+import math
+import re
+from contextlib import suppress
+from datetime import date, datetime, time, timedelta, timezone, tzinfo
+from functools import lru_cache
+from typing import NamedTuple
+
+from ._notes import warn
+from ._quantities import hours, tidy
+from ._words import quote
+
+HOUR = timedelta(hours=1)
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+ORDERS: tuple[str, ...] = ("dmy", "mdy", "ymd")
+
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+_CLOCK = re.compile(
+    r"(?:^|,? (?:at |- )?|(?<=\d)t)(\d\d?)"
+    r"(?:(?:[:h]|(?<!^\d)(?<!^\d\d)\.)([0-5]\d)(?:[:.]([0-5]\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
+    r" ?(?:([ap])\.?m\.?)? ?(z|utc|gmt)? ?(?:([-+])([01]?\d):?([0-5]\d)?)?$"
+)
+_CLOCK_FIRST = re.compile(r"(|[^:]* )(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? ([^:]*\d\d)")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_DATE_HINT = "is not a date. Write it as in 2026-03-31 14:30."
+
+
+class Stamp(NamedTuple):
+    """A date, a time of day or both, before the order of day and month is settled."""
+
+    days: dict[str, date]  # under each order that can read it; empty for a bare time of day
+    clock: timedelta | None = None
+    zone: tzinfo | None = None
+
+    def at(self, order: str) -> datetime:
+        return datetime.combine(self.days[order], time(), self.zone) + (self.clock or timedelta())
+
+    @property
+    def ambiguous(self) -> bool:
+        return len(set(self.days.values())) > 1
+
+
+def stamp(value: object) -> Stamp | None:
+    """What a value says as a date or a time of day, or None if it is neither."""
+    if isinstance(value, datetime | time):
+        clock = timedelta(0, value.second, value.microsecond, 0, value.minute, value.hour)
+        days = dict.fromkeys(ORDERS, value.date()) if isinstance(value, datetime) else {}
+        return Stamp(days, clock, value.tzinfo)
+    if isinstance(value, date):
+        return Stamp(dict.fromkeys(ORDERS, value))
+    if not isinstance(value, str) or len(text := tidy(value)) > 80:
+        return None
+    if re.fullmatch(r"\d{8}t\d{4}.*", text):
+        with suppress(ValueError):
+            return stamp(datetime.fromisoformat(text.upper()))
+    if not (found := _CLOCK.search(text)):
+        if early := _CLOCK_FIRST.fullmatch(text):
+            return stamp(f"{early[1]}{early[3]} {early[2]}")
+        return Stamp(days) if (days := _days(text)) else None
+    hour, minute, second, half, utc, sign, zone_hours, zone_minutes = found.groups("")
+    if half and not 1 <= int(hour) <= 12:
+        return None
+    clock = timedelta(
+        hours=int(hour) % 12 + 12 * (half == "p") if half else int(hour),
+        minutes=int(minute or 0),
+        seconds=float(second.replace(",", ".") or 0),
+    )
+    day = text[: found.start()]
+    if clock > 24 * HOUR or (day and not _days(day)):
+        return None
+    zone = None
+    if utc or sign:
+        offset = timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
+        zone = timezone(-offset if sign == "-" else offset)
+    return Stamp(_days(day), clock, zone)
+
+
+@lru_cache(maxsize=8192)
+def _days(text: str) -> dict[str, date]:
+    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b( of)?", "", _WEEKDAY.sub("", text))
+    if not re.fullmatch(r"[a-z\d]+(?:[-/., 年月]+[a-z\d]+){2}[.日]?|\d\d?[a-z]{3}\d{4}", text):
+        return {}
+    parts = re.findall(r"\d+|[a-z]+", text)
+    named = [part.isalpha() for part in parts]
+    if len(parts) != 3 or not (any(named) or re.search("[-/.年]", text)):
+        return {}
+    if len(parts[0]) == 4 and not named[0]:
+        layouts = dict.fromkeys(ORDERS, "ymd")
+    elif any(named):
+        layouts = dict.fromkeys(ORDERS, "mdy" if named[0] else "dmy")
+    else:
+        layouts = {order: order for order in ORDERS}
+    days = {}
+    for order, layout in layouts.items():
+        day, month, year = (parts[layout.index(letter)] for letter in "dmy")
+        months = [str(i + 1) for i, name in enumerate(_MONTHS) if name.startswith(month)]
+        with suppress(ValueError, OverflowError):
+            month = months[0] if len(month) >= 3 and months else month
+            century = {2: 1900 if year >= "70" else 2000, 4: 0}.get(len(year))
+            if century is not None and 1900 <= century + int(year) < 3000 and len(day) <= 2:
+                days[order] = date(century + int(year), int(month), int(day))
+    return days
+
+
+def usual_orders(text: str) -> set[str]:
+    """The orders worth considering. A short year comes first only with dashes, as in 26-03-31."""
+    return set(ORDERS) if re.match(r"\D*\d+-", text) else {"dmy", "mdy"}
+
+
+def spelled(moment: date) -> str:
+    """A date that nobody can misread."""
+    return f"{moment.day} {_MONTHS[moment.month - 1].title()} {moment.year}"
+
+
+def lone_date(value: object, end_of_day: bool = False) -> datetime:
+    """A date with no others beside it to settle its order. A bare one is the start of its day."""
+    if not (found := stamp(value)) or not found.days:
+        raise ValueError(f"{quote(value)} {_DATE_HINT}")
+    orders = sorted(usual_orders(str(value)) & set(found.days)) or list(found.days)
+    if len(days := sorted({found.days[order] for order in orders})) > 1:
+        raise ValueError(
+            f"{quote(value)} could be {' or '.join(map(spelled, days))}. "
+            f"Write the year first, as in {days[0]}."
+        )
+    if not 1900 <= days[0].year < 3000:
+        raise ValueError(f"{quote(value)} is not between the years 1900 and 2999. Retype it.")
+    return found.at(orders[0]) + (24 * HOUR if end_of_day and found.clock is None else timedelta())
+
+
+def hours_after(start: datetime | None, moment: datetime) -> float:
+    """A date as hours from time 0."""
+    if start is None:
+        raise ValueError(
+            f"{moment:%Y-%m-%d} is a date, but the plant has no start. "
+            "Give hours from 0, or add start under [calendar] in the plant file."
+        )
+    if start.tzinfo is None and moment.tzinfo is not None:
+        warn(
+            "Time zones are left out, because the plant's start has none. Give it one to use them."
+        )
+    if start.tzinfo is None or moment.tzinfo is None:
+        start, moment = start.replace(tzinfo=None), moment.replace(tzinfo=None)
+    return (moment - start) / HOUR
+
+
+def plan_time(value: object, start: datetime | None, end_of_day: bool = False) -> float:
+    """Hours from time 0, given as hours or as a date."""
+    found = stamp(value)
+    if found and found.days:
+        return hours_after(start, lone_date(value, end_of_day))
+    if found and start is not None:
+        raise ValueError(f"{quote(value)} is a time of day. Add its date, or give hours from 0.")
+    if isinstance(value, str) and re.search(r"\d[-/.]\d+[-/.]\d", value):
+        raise ValueError(f"{quote(value)} {_DATE_HINT}")
+    if math.isinf(elapsed := hours(value)):
+        raise ValueError(f"{quote(value)} is not finite. Give hours from 0, or a date.")
+    return elapsed
