@@ -2,8 +2,11 @@
 
 from ._backend.map_batch import map_batch
 from ._common.status import Status
+from ._problem.channels import AdditiveJump, ControlJump, StateJump
 from ._problem.coefficients import interpolated, piecewise, state_dependent, time_varying
-from ._problem.problem import AdditiveJump, ControlJump, Cost, Dynamics, Problem, StateJump
+from ._problem.cost import Cost
+from ._problem.dynamics import Dynamics
+from ._problem.problem import Problem
 from ._problem.regimes import Regimes
 from ._simulation.paths import Paths
 from ._simulation.simulate import simulate

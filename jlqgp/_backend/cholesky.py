@@ -8,7 +8,7 @@ import jax.scipy.linalg as jsl
 import numpy as np
 from jaxtyping import Array, Float
 
-from .matmul import product
+from .matmul import matmul
 
 _SMALL = 12  # up to this size a loop beats a call into LAPACK
 
@@ -21,15 +21,15 @@ def solve_definite(R: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Ar
 @jax.custom_jvp
 def _solve(R: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
     V = _inverse_root(R)
-    return product(V.T, product(V, rhs))
+    return matmul(V.T, matmul(V, rhs))
 
 
 @_solve.defjvp
 def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (R, rhs), (on_R, on_rhs) = primals, tangents
     V = _inverse_root(R)
-    x = product(V.T, product(V, rhs))
-    return x, product(V.T, product(V, on_rhs - product(on_R, x)))
+    x = matmul(V.T, matmul(V, rhs))
+    return x, matmul(V.T, matmul(V, on_rhs - matmul(on_R, x)))
 
 
 def _inverse_root(R: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -1,6 +1,5 @@
 """Cores, devices and processes: the only place that knows them."""
 
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +10,8 @@ import numpy as np
 from jax.core import eval_jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
+
+from .threads import core_count
 
 Devices = tuple[Any, ...]
 
@@ -33,7 +34,7 @@ def workers(devices: Devices, staged: bool) -> int:
     """How many chunks are worked on at a time."""
     if staged or len(devices) > 1 or local(devices).platform != "cpu":
         return len(devices)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return core_count()
 
 
 def local(devices: Devices) -> Any:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from jlqgp._common.arrays import largest
+from jlqgp._common.arrays import max_abs
 
-from .matmul import product
+from .matmul import matmul
 
 Linear = Callable[[Array], Array]
 
@@ -27,16 +27,16 @@ def lyapunov(
 
     def unfinished(carry: tuple[Any, Array, Array]) -> Array:
         doublings, T, _ = carry
-        return (doublings < info.nmant - 2) & (largest(T) > info.eps) & (largest(T) < jnp.inf)
+        return (doublings < info.nmant - 2) & (max_abs(T) > info.eps) & (max_abs(T) < jnp.inf)
 
     def double(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         doublings, T, X = carry
-        return doublings + 1, product(T, T), X + product(T.mT, product(X, T))
+        return doublings + 1, matmul(T, T), X + matmul(T.mT, matmul(X, T))
 
     def solve(R: Array) -> Array:
-        first = 2 * shift * product(W.mT, product(R, W))
+        first = 2 * shift * matmul(W.mT, matmul(R, W))
         _, T, X = jax.lax.while_loop(unfinished, double, (0, eye - 2 * shift * W, first))
-        return jnp.where(largest(T) <= info.eps, X, jnp.nan)
+        return jnp.where(max_abs(T) <= info.eps, X, jnp.nan)
 
     return solve
 
@@ -47,17 +47,17 @@ def refine(operator: Linear, approximate_inverse: Linear, b: Array) -> Array:
 
     def unfinished(carry: tuple[Any, Array, Array, Array]) -> Array:
         count, x, change, previous = carry
-        stalled = (change >= previous) & (change < eps**0.4 * largest(x))
-        return (count == 0) | ((count < 200) & (change > eps**0.75 * largest(x)) & ~stalled)
+        stalled = (change >= previous) & (change < eps**0.4 * max_abs(x))
+        return (count == 0) | ((count < 200) & (change > eps**0.75 * max_abs(x)) & ~stalled)
 
     def improve(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
         count, x, change, _ = carry
         step = approximate_inverse(b - operator(x))
-        return count + 1, x + step, largest(step), change
+        return count + 1, x + step, max_abs(step), change
 
     far = jnp.full((), jnp.inf, b.dtype)
     _, x, change, _ = jax.lax.while_loop(unfinished, improve, (0, jnp.zeros_like(b), far, far))
-    return jnp.where(change <= eps**0.4 * largest(x), x, jnp.nan)
+    return jnp.where(change <= eps**0.4 * max_abs(x), x, jnp.nan)
 
 
 def implicit(

@@ -1,8 +1,8 @@
 """A batch in chunks: under a memory budget, on every core and device, with progress."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from numbers import Real
 from typing import Any
 
@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jlqgp._common.arrays import is_staged
-from jlqgp._problem.checks import batch_length, check_count
+from jlqgp._common.checks import batch_length, check_count
 
 from .devices import (
     Devices,
@@ -27,6 +26,8 @@ from .devices import (
     workers,
 )
 from .jit_options import wide_jit
+from .staging import is_staged
+from .threads import Workers
 
 Progress = Callable[[int, int], object]
 MEMORY = 2**30
@@ -154,7 +155,7 @@ def _round_by_round(
 ) -> PyTree:
     """Threads will do for the cores of a CPU, since XLA runs without the interpreter's lock."""
     count, width = _count(items), chunk * len(devices)
-    double, starts = jax.config.read("jax_enable_x64"), range(0, count, width)
+    starts = range(0, count, width)
     items = jax.tree.map(on_host, items)
     # An array that is bound to one device could not go to the others.
     function = unbound(function)
@@ -163,16 +164,14 @@ def _round_by_round(
         rows = np.minimum(np.arange(start, start + width), count - 1)
         rows = rows if start + width > count else slice(start, start + width)
         own = jax.tree.map(lambda x: x[rows], items)
-        # A thread does not inherit the settings of its caller.
-        with jax.enable_x64(double), jax.default_device(local(devices)):
+        with jax.default_device(local(devices)):
             alone = len(devices) == 1
             done = _apply(function, own) if alone else _all_at_once(function, own, chunk, devices)
         return jax.tree.map(lambda x: np.asarray(x)[: count - start], done)
 
     result = None
-    pool = ThreadPoolExecutor(workers(devices, staged=False) // len(devices))
-    try:
-        parts = pool.map(run, starts) if len(starts) > 1 else map(run, starts)
+    pool = Workers(most=workers(devices, staged=False) // len(devices))
+    with contextlib.closing(pool.map(run, starts)) as parts:
         for start, part in zip(starts, parts, strict=True):
             if result is None:
                 result = jax.tree.map(lambda x: _buffer((count, *x.shape[1:]), x.dtype), part)
@@ -180,8 +179,6 @@ def _round_by_round(
                 whole[start : start + width] = x
             if progress is not None:
                 progress(min(start + width, count), count)
-    finally:
-        pool.shutdown(cancel_futures=True)
     return jax.device_put(result)
 
 

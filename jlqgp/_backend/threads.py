@@ -1,23 +1,35 @@
-"""Independent jobs on the machine's cores, with progress and a prompt end on Ctrl-C."""
+"""The one thread pool. Threads use every core, because XLA runs without the interpreter's lock."""
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
-Report = Callable[[str, int, int], object]
+Output = TypeVar("Output")
+TaskProgress = Callable[[str, int, int], object]  # called with a task's name, done and total
+
+
+def core_count() -> int:
+    """The cores that the calling thread may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers:
-    """Threads will do, since XLA compiles and runs without the interpreter's lock."""
+    """Runs independent jobs on up to `most` threads, and passes on their progress.
 
-    def __init__(self, progress: Report | None = None, most: int = 8) -> None:
-        self._progress, self._most = progress, most
+    A running job cannot be killed. So after a failure or Ctrl-C, the others end at their next
+    `report`.
+    """
+
+    def __init__(self, progress: TaskProgress | None = None, most: int | None = None) -> None:
+        self._progress = progress
+        # Work that is shared among several devices fills them already, and must reach all of them
+        # in the same order. Otherwise 8 threads bound the memory of jobs that compile.
+        self._most = most or (8 if jax.local_device_count() == 1 else 1)
         self._lock = threading.Lock()
         self._failure: BaseException | None = None
 
@@ -29,18 +41,21 @@ class Workers:
             with self._lock:
                 self._progress(task, done, total)
 
-    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """The results, in the order of the items."""
+    def map(
+        self, function: Callable[[Item], Output], items: Iterable[Item]
+    ) -> Generator[Output, None, None]:
+        """The results, in the order of the items. Closing the generator cancels the rest."""
+        items = list(items)
+        if len(items) == 1:
+            yield function(items[0])
+            return
         double = jax.config.read("jax_enable_x64")
 
-        def run(item: Item) -> Result:
-            with jax.enable_x64(double):  # the caller may have set it for its own thread alone
+        def run(item: Item) -> Output:
+            with jax.enable_x64(double):  # a new thread does not inherit its caller's settings
                 return function(item)
 
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        # Work that is shared among devices fills them, and must reach them all in the same order.
-        threads = min(cores or 1, self._most) if jax.local_device_count() == 1 else 1
-        with ThreadPoolExecutor(threads) as pool:
+        with ThreadPoolExecutor(min(core_count(), self._most)) as pool:
             try:
                 yield from pool.map(run, items)
             except BaseException as failure:

@@ -30,7 +30,7 @@ def is_kept() -> bool:
     return bool(os.environ.get(FOLDER)) and jax.device_count() == 1
 
 
-def remembered(function: Callable[..., Result], *args: Any) -> Result:
+def cached_trace(function: Callable[..., Result], *args: Any) -> Result:
     """`function(*args)` under `jit`, not to be differentiated. It must depend on `args` alone."""
     if not is_kept():
         return function(*args)

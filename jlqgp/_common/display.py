@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import known
 from .status import Status
+from .tracing import concrete_or_none
 
 
 def summary(name: str, status: Any, *facts: Any) -> str:
     """`Name(fact, …)`. A fact is text, or a function that is called only on a known success."""
-    if (now := known(status)) is None:
+    if (now := concrete_or_none(status)) is None:
         outcome = "traced"
     elif now.ndim:
         outcome = f"batch of {now.size}, {np.sum(now == 0)} ok"

@@ -1,16 +1,9 @@
-"""How a computation ended, and how a failure becomes an exception, under `jit` too."""
+"""How a computation ended."""
 
 import enum
-from collections.abc import Callable
-from typing import Any
 
-import equinox.internal as eqxi
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Int, PyTree
-
-from .arrays import known
+from jaxtyping import Array, Int
 
 
 class Status(enum.IntEnum):
@@ -23,35 +16,6 @@ class Status(enum.IntEnum):
     MAX_STEPS = 4
     NOT_STABILISABLE = 5
     POLICY_FAILED = 6
-
-
-def raise_unless_ok(
-    status: Int[Array, "..."],
-    explain: Callable[[Status, Any], Exception],
-    facts: Callable[[], PyTree] = tuple,
-) -> Int[Array, "..."]:
-    """Raise `explain(status, facts())` on failure. Use the result, or `jit` drops the check.
-
-    Under `jit` and `vmap` the facts are gathered and the host is called only after a failure,
-    and JAX wraps the exception in its own runtime error. `explain` must use NumPy alone.
-    """
-
-    def report(status: Any, details: PyTree) -> np.ndarray:
-        if worst := int(np.max(np.asarray(status), initial=0)):
-            raise explain(Status(worst), jax.tree.map(np.asarray, details))
-        return np.asarray(status)
-
-    def call_host() -> Array:
-        result = jax.ShapeDtypeStruct(jnp.shape(status), jnp.result_type(status))
-        details = jax.lax.stop_gradient(facts())
-        return jax.pure_callback(report, result, status, details, vmap_method="sequential")
-
-    if (now := known(status)) is not None:
-        if not now.any():
-            return status
-        if (details := known(facts())) is not None:
-            report(now, details)
-    return jax.lax.cond(eqxi.unvmap_any(jnp.any(status != 0)), call_host, lambda: status)
 
 
 def nan_unless_ok(status: Int[Array, "..."], value: Array) -> Array:

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jlqgp._backend.matmul import apply
-from jlqgp._common.arrays import symmetric
-from jlqgp._problem.coefficients import Scalar, evaluate
-from jlqgp._problem.problem import Cost
+from jlqgp._backend.matmul import matvec
+from jlqgp._common.arrays import Scalar, symmetric
+from jlqgp._problem.coefficients import evaluate
+from jlqgp._problem.cost import Cost
 
 
 def running_cost(cost: Cost, m: int, n: int, t: Scalar) -> Float[Array, "w w"]:
@@ -29,12 +29,12 @@ def running_cost_of(cost: Cost, t: Scalar, x: Float[Array, " m"], u: Float[Array
     """The cost a unit of time, with the coefficients at the live state."""
     m, n = len(x), len(u)
     w = jnp.concatenate([x, jnp.ones(1), u]) - _reference(cost, m, n, t, x)
-    return jnp.sum(w * apply(_running_weights(cost, m, n, t, x), w)) / 2
+    return jnp.sum(w * matvec(_running_weights(cost, m, n, t, x), w)) / 2
 
 
 def final_cost_of(cost: Cost, tf: Scalar, x: Float[Array, " m"]) -> Scalar:
     z = jnp.append(x - evaluate(cost.x_ref, x.shape, tf, x), 1)
-    return jnp.sum(z * apply(_final_weights(cost, len(x), tf, x), z)) / 2
+    return jnp.sum(z * matvec(_final_weights(cost, len(x), tf, x), z)) / 2
 
 
 def _running_weights(cost: Cost, m: int, n: int, t: Scalar, x: Array | None) -> Float[Array, "w w"]:
@@ -56,5 +56,5 @@ def _reference(cost: Cost, m: int, n: int, t: Scalar, x: Array | None) -> Float[
 
 def _about(form: Float[Array, "w w"], centre: Float[Array, " w"], one: int) -> Float[Array, "w w"]:
     """The form of w − centre as a form of w, whose entry number `one` is 1."""
-    form = form.at[:, one].add(-apply(form, centre))
-    return symmetric(form.at[one].add(-apply(form.T, centre)))
+    form = form.at[:, one].add(-matvec(form, centre))
+    return symmetric(form.at[one].add(-matvec(form.T, centre)))

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlqgp._backend.cholesky import solve_definite
-from jlqgp._backend.kernels.lowering import stored
-from jlqgp._backend.matmul import inner, product
-from jlqgp._common.arrays import symmetric
-from jlqgp._problem.coefficients import Scalar, evaluate
-from jlqgp._problem.problem import Dynamics
+from jlqgp._backend.kernels import fusion_barrier
+from jlqgp._backend.matmul import frobenius, matmul
+from jlqgp._common.arrays import Scalar, symmetric
+from jlqgp._problem.coefficients import evaluate
+from jlqgp._problem.dynamics import Dynamics
 
 
-class Channels(eqx.Module):
+class WeightedChannels(eqx.Module):
     """Jumps whose size is H times the state or the control, weighted by λ (σ + z̄²)."""
 
     H: Float[Array, "channels m k"]
@@ -25,19 +25,19 @@ class Channels(eqx.Module):
 
     def form(self, S: Float[Array, "m m"]) -> Float[Array, "k k"]:
         """Σ weight HᵀS H."""
-        return jnp.sum(self.weight[:, None, None] * product(self.H.mT, product(S, self.H)), axis=0)
+        return jnp.sum(self.weight[:, None, None] * matmul(self.H.mT, matmul(S, self.H)), axis=0)
 
 
-class Motion(eqx.Module):
+class IncrementMoments(eqx.Module):
     """The first two moments of dX at one time."""
 
     drift: Float[Array, "m w"]  # [Ā, C̄, B̄]
     noise: Float[Array, "m m"]  # G Gᵀ + Σ λ m2 H3 H3ᵀ
-    state_jumps: Channels
-    control_jumps: Channels
+    state_jumps: WeightedChannels
+    control_jumps: WeightedChannels
 
 
-def motion_at(dynamics: Dynamics, m: int, n: int, t: Scalar) -> Motion:
+def increment_moments(dynamics: Dynamics, m: int, n: int, t: Scalar) -> IncrementMoments:
     """A negative rate or variance gives NaN, so that it fails under `jit` as well."""
     drift = {
         "H1": evaluate(dynamics.A, (m, m), t),
@@ -53,14 +53,14 @@ def motion_at(dynamics: Dynamics, m: int, n: int, t: Scalar) -> Motion:
         amplitudes[jump.symbol].append(H)
         weights[jump.symbol].append(rate * (variance + mean**2))
     state, additive, control = (
-        Channels(jnp.concatenate(amplitudes[kind]), jnp.concatenate(weights[kind]))
+        WeightedChannels(jnp.concatenate(amplitudes[kind]), jnp.concatenate(weights[kind]))
         for kind in drift
     )
-    noise = product(additive.H.T * additive.weight, additive.H)
+    noise = matmul(additive.H.T * additive.weight, additive.H)
     if dynamics.G is not None:
         G = evaluate(dynamics.G, (m, -1), t)
-        noise += product(G, G.T)
-    return Motion(jnp.column_stack(list(drift.values())), noise, state, control)
+        noise += matmul(G, G.T)
+    return IncrementMoments(jnp.column_stack(list(drift.values())), noise, state, control)
 
 
 class Hamiltonian(eqx.Module):
@@ -74,7 +74,7 @@ class Hamiltonian(eqx.Module):
     noise: Float[Array, "z z"]
     cost: tuple[Float[Array, " z*z"], Float[Array, " n*z"], Float[Array, "n n"]]
 
-    def __init__(self, motion: Motion, cost: Float[Array, "w w"], idle: int = 0) -> None:
+    def __init__(self, motion: IncrementMoments, cost: Float[Array, "w w"], idle: int = 0) -> None:
         """P has `idle` more states before the real ones, which neither move nor cost."""
         # Nor does the last entry of z move.
         rows, columns, none = (idle, 1), (idle, 0), (0, 0)
@@ -95,15 +95,15 @@ class Hamiltonian(eqx.Module):
         z, w = self.drift.shape
         # Sums of flat arrays vectorise, where those of short rows do not.
         cuts = [z * z, w * z, (w + len(self.state_jumps)) * z]
-        parts = jnp.split(stored(product(self.left, P)).ravel(), cuts)
-        flow, steering, state, control = map(stored, parts)
+        parts = jnp.split(fusion_barrier(matmul(self.left, P)).ravel(), cuts)
+        flow, steering, state, control = map(fusion_barrier, parts)
         zz, uz, uu = self.cost
         zz += 2 * flow
         if len(state):
-            zz += product(state.reshape(z, -1), self.state_jumps).ravel()
+            zz += matmul(state.reshape(z, -1), self.state_jumps).ravel()
         if len(control):
             # Control jumps make R̂ depend on S, so it is factored at every step.
-            uu += product(control.reshape(w - z, -1), self.control_jumps)
+            uu += matmul(control.reshape(w - z, -1), self.control_jumps)
         return zz, (uz + steering).reshape(-1, z), uu
 
     def feedback(self, P: Float[Array, "z z"]) -> Float[Array, "n z"]:
@@ -116,11 +116,11 @@ class Hamiltonian(eqx.Module):
         zz, uz, uu = self._blocks(P)
         K = solve_definite(uu, uz)
         corner = np.eye(1, P.size, P.size - 1, P.dtype)[0]
-        least = stored(zz - product(uz.T, K).ravel() + corner * inner(self.noise, P))
+        least = fusion_barrier(zz - matmul(uz.T, K).ravel() + corner * frobenius(self.noise, P))
         return symmetric(least.reshape(P.shape)), K
 
 
 def closed_loop(drift: Float[Array, "rows w"], K: Float[Array, "n z"]) -> Float[Array, "rows z"]:
     """The mean drift under u = −K z, as a matrix that acts on z."""
     z = K.shape[1]
-    return drift[:, :z] - product(drift[:, z:], K)
+    return drift[:, :z] - matmul(drift[:, z:], K)

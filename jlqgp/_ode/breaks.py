@@ -8,30 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlqgp._common.arrays import float_dtype, nudged
-from jlqgp._problem.coefficients import (
-    Piecewise,
-    Scalar,
-    breaks_in,
-    in_order,
-    is_varying,
-    varying_in,
-)
+from jlqgp._common.arrays import Scalar, straight_through
+from jlqgp._problem.coefficients import Piecewise, breaks_in, in_order, is_varying, varying_in
+from jlqgp._problem.horizon import time_resolution
 
 
-def resolution(t0: Scalar, tf: Scalar) -> Scalar:
-    """The distance below which two times of the horizon differ by rounding alone."""
-    eps = jnp.finfo(float_dtype()).eps
-    return jax.lax.stop_gradient(2 * eps * jnp.maximum(jnp.abs(t0), jnp.abs(tf)))
-
-
-def inside(t: Scalar, t0: Scalar, tf: Scalar) -> Scalar:
-    """Keep t off the ends, where a break would select a piece outside the horizon."""
-    margin = resolution(t0, tf)
-    return nudged(t, jnp.clip(t, t0 + margin, tf - margin))
-
-
-class Timeline(eqx.Module):
+class TimeAxis(eqx.Module):
     """Counting from the starting end keeps full precision in a stiff initial transient."""
 
     t0: Scalar
@@ -57,13 +39,13 @@ class Timeline(eqx.Module):
         earlier = (earlier | (self.breaks <= self.t0)) & (self.breaks < self.tf)
         start = jnp.max(jnp.where(earlier, self.breaks, self.t0), initial=-jnp.inf)
         end = jnp.min(jnp.where(earlier, self.tf, self.breaks), initial=jnp.inf)
-        margin = resolution(self.t0, self.tf) / 2
+        margin = time_resolution(self.t0, self.tf) / 2
         start, end = jnp.maximum(start, self.t0), jnp.minimum(end, self.tf)
-        return nudged(t, jnp.clip(t, start + margin, end - margin))
+        return straight_through(t, jnp.clip(t, start + margin, end - margin))
 
 
-def cut(tree: Any, t0: Scalar, tf: Scalar, *, backward: bool) -> tuple[Any, Timeline]:
-    """The timeline of a tree's coefficients, and the tree with its breaks on that timeline.
+def split_at_breaks(tree: Any, t0: Scalar, tf: Scalar, *, backward: bool) -> tuple[Any, TimeAxis]:
+    """The time axis of a tree's coefficients, and the tree with its breaks on that time axis.
 
     Equal breaks are moved apart by a few rounding errors. A step then lies between them, and
     each gets its own derivative in place of one getting the sum.
@@ -73,7 +55,7 @@ def cut(tree: Any, t0: Scalar, tf: Scalar, *, backward: bool) -> tuple[Any, Time
     within = (breaks > t0) & (breaks < tf)
     if len(breaks) > 1 and any(isinstance(c, Piecewise) for c in coefficients):
         order = jnp.argsort(breaks)
-        steps = 4 * resolution(t0, tf) * jnp.arange(len(breaks))
+        steps = 4 * time_resolution(t0, tf) * jnp.arange(len(breaks))
         ranked = jax.lax.stop_gradient(jnp.where(within, breaks, -jnp.inf)[order]) - steps
         shift = jnp.where(within[order], jax.lax.cummax(ranked) - ranked, 0)
         breaks += shift[jnp.argsort(order)]
@@ -87,4 +69,4 @@ def cut(tree: Any, t0: Scalar, tf: Scalar, *, backward: bool) -> tuple[Any, Time
 
         tree = jax.tree.map(moved, tree, is_leaf=is_varying)
     breaks = jnp.where(within, breaks, jnp.where(breaks <= t0, t0, tf))
-    return tree, Timeline(t0, tf, breaks, legal, backward)
+    return tree, TimeAxis(t0, tf, breaks, legal, backward)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlqgp._backend.matmul import product
-from jlqgp._problem.coefficients import Scalar
+from jlqgp._backend.matmul import matmul
+from jlqgp._common.arrays import Scalar
 
 # Chebyshev points on a step. Eight of them hold any interpolant of Diffrax exactly.
 NODES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
@@ -39,7 +39,7 @@ class Sampled(diffrax.AbstractLocalInterpolation):
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Float[Array, " size"]:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
-        return product(lagrange(share_of(t0, self.t0, self.t1))[None], self.samples)[0]
+        return matmul(lagrange(share_of(t0, self.t0, self.t1))[None], self.samples)[0]
 
 
 class Dense(eqx.Module):

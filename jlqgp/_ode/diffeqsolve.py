@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jlqgp._common.arrays import largest
+from jlqgp._common.arrays import Scalar, max_abs
 from jlqgp._common.status import Status
 from jlqgp._equations.equation import Equation
-from jlqgp._problem.coefficients import Scalar
+from jlqgp._problem.horizon import time_resolution
 
-from .breaks import Timeline, resolution
+from .breaks import TimeAxis
 from .dense import Dense
-from .dopri8 import Explicit
-from .flat_state import System
-from .nan_guard import Guarded
+from .dopri8 import MatrixDopri8
+from .flat_state import FlatSystem
+from .nan_guard import NanGuard
 from .radau import Radau
-from .step_control import Controller
+from .step_control import StepController
 
 
-class Options(eqx.Module):
+class SolverOptions(eqx.Module):
     rtol: Scalar
     atol: Scalar | None
     probing: Bool[Array | np.ndarray, ""]
@@ -33,7 +33,7 @@ class Options(eqx.Module):
     min_steps: int = eqx.field(static=True)
 
 
-class Run(eqx.Module):
+class Integration(eqx.Module):
     """An integration: dense output or the values at given times, and where it stopped."""
 
     output: Dense | Float[Array, "times *regimes z z"]
@@ -54,32 +54,35 @@ class _Trusting(diffrax.AbstractAdjoint):
         )
 
 
-def _field(elapsed: Any, y: Array, system: System) -> Array:
+def _field(elapsed: Any, y: Array, system: FlatSystem) -> Array:
     return system.slope(elapsed, y)
 
 
-def integrate(
-    equation: Equation, timeline: Timeline, elapsed: Float[Array, " times"] | None, options: Options
-) -> Run:
-    """Integrate over the timeline; store the sorted times `elapsed`, or else every step."""
+def run_diffrax(
+    equation: Equation,
+    axis: TimeAxis,
+    elapsed: Float[Array, " times"] | None,
+    options: SolverOptions,
+) -> Integration:
+    """Integrate over the time axis; store the sorted times `elapsed`, or else every step."""
     start = equation.start()
-    system = System(equation, timeline, jnp.asarray(options.probing), start.shape)
-    span = timeline.tf - timeline.t0
-    legal = timeline.legal & jnp.all(jnp.isfinite(start))
+    system = FlatSystem(equation, axis, jnp.asarray(options.probing), start.shape)
+    span = axis.tf - axis.t0
+    legal = axis.legal & jnp.all(jnp.isfinite(start))
     span = jnp.where(legal, span, 0)
 
     rtol, atol, solver = options.rtol, options.atol, options.solver
     if atol is None:
-        atol = rtol / 100 * jnp.fmin(1, equation.scale(timeline.t0, timeline.tf))
+        atol = rtol / 100 * jnp.fmin(1, equation.scale(axis.t0, axis.tf))
     else:
         # With no absolute tolerance at all, an entry that stays zero would fail every step.
         atol += np.finfo(start.dtype).tiny ** 0.5
     rtol, atol, length = jax.lax.stop_gradient((rtol, atol, span))
     solver = Radau(rtol, atol) if isinstance(solver, str) else solver
-    solver = Explicit() if type(solver) is diffrax.Dopri8 else solver
+    solver = MatrixDopri8() if type(solver) is diffrax.Dopri8 else solver
     longest = length / options.min_steps if options.min_steps > 1 else None
-    controller: Any = Controller(rtol, atol, longest)
-    if (jump_ts := timeline.jump_ts()) is not None:
+    controller: Any = StepController(rtol, atol, longest)
+    if (jump_ts := axis.jump_ts()) is not None:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jump_ts)
     saves = [diffrax.SubSaveAt(t1=True)]
     if elapsed is not None:
@@ -87,7 +90,7 @@ def integrate(
         saves.append(diffrax.SubSaveAt(ts=elapsed, fn=lambda t, y, args: system.split(y)[0]))
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
-        Guarded(solver, options.adjoint),
+        NanGuard(solver, options.adjoint),
         jnp.zeros_like(span),
         span,
         None,
@@ -109,17 +112,17 @@ def integrate(
     )
     status, reached = _diagnose(system, solution.result, span, done, last)
     status = jnp.where(legal, status, Status.INVALID_INPUT).astype(jnp.int32)
-    return Run(output, status, reached, solution.stats["num_steps"])
+    return Integration(output, status, reached, solution.stats["num_steps"])
 
 
 def _diagnose(
-    system: System, result: diffrax.RESULTS, span: Scalar, done: Scalar, last: Array
+    system: FlatSystem, result: diffrax.RESULTS, span: Scalar, done: Scalar, last: Array
 ) -> tuple[Int[Array, ""], Scalar]:
     """The status, and the time just past the last good step."""
-    timeline = system.timeline
-    reached = timeline.time(done + 16 * resolution(timeline.t0, timeline.tf))
+    axis = system.axis
+    reached = axis.time(done + 16 * time_resolution(axis.t0, axis.tf))
     # The share of the floating-point exponent that is used up.
-    used = jnp.log(largest(last)) / np.log(np.finfo(last.dtype).max)
+    used = jnp.log(max_abs(last)) / np.log(np.finfo(last.dtype).max)
     out_of_steps = result == diffrax.RESULTS.max_steps_reached
     overflow = jnp.where(out_of_steps, (used > 0.25) & (used * span > done), used > 0.45)
     status = jnp.where(out_of_steps, Status.MAX_STEPS, Status.ESCAPED)

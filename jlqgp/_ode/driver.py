@@ -10,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlqgp._backend.kernels.primitives import fused
-from jlqgp._common.arrays import as_array, float_dtype, is_traced, known
+from jlqgp._backend.kernels import compile_as_kernel
+from jlqgp._common.arrays import Scalar, as_array, float_dtype
+from jlqgp._common.checks import check_count
 from jlqgp._common.status import Status
+from jlqgp._common.tracing import concrete_or_none, is_traced
 from jlqgp._equations.equation import Equation
-from jlqgp._problem.checks import check_count, check_shape, check_values
-from jlqgp._problem.coefficients import Frozen, Scalar, TimeVarying, varying_in
+from jlqgp._problem.checks import check_shape, check_values
+from jlqgp._problem.coefficients import Frozen, TimeVarying, varying_in
+from jlqgp._problem.horizon import in_horizon, times_within
 
-from .breaks import cut
+from .breaks import split_at_breaks
 from .dense import NODES
-from .diffeqsolve import Options, Run, integrate
+from .diffeqsolve import Integration, SolverOptions, run_diffrax
 from .trajectory import Trajectory, unpadded
 
 _FEW = 32
@@ -29,7 +32,7 @@ _FIRST_BYTES = 2**27
 _MOST_BYTES = 2**30
 
 
-def march(
+def integrate(
     build: Callable[[Any], Equation],
     tree: Any,
     horizon: tuple[Scalar, Scalar],
@@ -59,7 +62,7 @@ def march(
     breaks = sum(len(c.breaks) for c in varying)
     step_bytes = 0 if ts is not None else len(NODES) * math.prod(shape) * float_dtype().itemsize
     traced = is_traced((tree, horizon, ts))
-    hidden = traced and known((tree, horizon, ts)) is None
+    hidden = traced and concrete_or_none((tree, horizon, ts)) is None
 
     trajectory = None
     for method, steps in _attempts(solver, max_steps, step_bytes, breaks, hidden):
@@ -67,9 +70,9 @@ def march(
         # The stiff solver needs the probe only for derivatives. Without it, it can pass over
         # oscillations that the solution does not share.
         probing = np.array(method != "stiff" or traced)
-        options = Options(rtol, atol, probing, method, reverse, steps, 16 if opaque else 1)
+        options = SolverOptions(rtol, atol, probing, method, reverse, steps, 16 if opaque else 1)
         trajectory = _attempt(build, tree, *horizon, ts, options, shape, backward)
-        if known(trajectory.status) != Status.MAX_STEPS:
+        if concrete_or_none(trajectory.status) != Status.MAX_STEPS:
             break
     assert trajectory is not None
     return trajectory
@@ -100,26 +103,26 @@ def _attempt(
     t0: Scalar,
     tf: Scalar,
     ts: Float[Array, " times"] | None,
-    options: Options,
+    options: SolverOptions,
     shape: tuple[int, ...],
     backward: bool,
 ) -> Trajectory:
-    tree, timeline = cut(tree, t0, tf, backward=backward)
+    tree, axis = split_at_breaks(tree, t0, tf, backward=backward)
     reverse_mode = isinstance(options.adjoint, diffrax.RecursiveCheckpointAdjoint)
 
-    def storing(elapsed: Float[Array, " times"] | None) -> Run:
-        return fused(
-            lambda: integrate(build(tree), timeline, elapsed, options), reverse_mode=reverse_mode
+    def storing(elapsed: Float[Array, " times"] | None) -> Integration:
+        return compile_as_kernel(
+            lambda: run_diffrax(build(tree), axis, elapsed, options), reverse_mode=reverse_mode
         )
 
     if ts is None:
         run = storing(None)
         output, status = run.output, run.status
     else:
-        order = _argsort(timeline.elapsed(ts))
-        run = storing(timeline.elapsed(ts)[order])
+        order = _argsort(axis.elapsed(ts))
+        run = storing(axis.elapsed(ts)[order])
         output = unpadded(jnp.asarray(run.output), shape)[_argsort(order)]
-        status = jnp.where(within(ts, t0, tf).all(), run.status, Status.INVALID_INPUT.value)
+        status = jnp.where(in_horizon(ts, t0, tf).all(), run.status, Status.INVALID_INPUT.value)
     return Trajectory(output, ts, t0, tf, status, run.reached, run.steps, shape, backward)
 
 
@@ -132,30 +135,12 @@ def _argsort(x: Array) -> Array:
     return jnp.sum((jnp.sum(before, axis=1) == place[:, None]) * place, axis=1)
 
 
-def within(ts: Any, t0: Any, tf: Any) -> Any:
-    """Which times are in the horizon, up to rounding. It takes NumPy and JAX arrays alike."""
-    slack = 8 * np.finfo(float_dtype()).eps * (abs(t0) + abs(tf))
-    return (ts >= t0 - slack) & (ts <= tf + slack)
-
-
-def times_within(ts: Any, t0: Scalar, tf: Scalar) -> Float[Array, " times"]:
-    times = as_array(ts, "ts")
-    if times.ndim > 1 or times.size == 0:
-        raise ValueError(f"ts must be a list of at least one time, got shape {times.shape}.")
-    if (facts := known((times, t0, tf))) is not None and not np.all(inner := within(*facts)):
-        raise ValueError(
-            f"ts must lie in the horizon [{facts[1]:g}, {facts[2]:g}], "
-            f"got {facts[0][~inner].flat[0]:g}. Drop that time, or lengthen the horizon."
-        )
-    return times.reshape(-1)
-
-
 def as_tolerance(value: Any, name: str) -> Scalar:
     tolerance = as_array(value, name)
     check_shape(tolerance, name, (), "one number")
     check_values(tolerance, name, "nonnegative")
     eps = np.finfo(float_dtype()).eps
-    if name == "rtol" and (rtol := known(tolerance)) is not None and rtol < eps:
+    if name == "rtol" and (rtol := concrete_or_none(tolerance)) is not None and rtol < eps:
         remedy = "" if eps < 1e-10 else ', or call jax.config.update("jax_enable_x64", True)'
         raise ValueError(
             f"rtol = {rtol:g} is below the precision of {float_dtype()}, {eps:.1e}. "

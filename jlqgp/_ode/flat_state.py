@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlqgp._common.arrays import float_dtype
+from jlqgp._common.arrays import Scalar, float_dtype
 from jlqgp._equations.equation import Equation
-from jlqgp._problem.coefficients import Scalar
 
-from .breaks import Timeline
+from .breaks import TimeAxis
 
 
-class System(eqx.Module):
+class FlatSystem(eqx.Module):
     """An equation on one flat vector, which holds P and then a probe.
 
     Step sizes follow the solution, not its derivatives. Where P rests, at zero for example,
@@ -24,7 +23,7 @@ class System(eqx.Module):
     """
 
     equation: Equation
-    timeline: Timeline
+    axis: TimeAxis
     probing: Bool[Array, ""]
     shape: tuple[int, ...] = eqx.field(static=True)
 
@@ -50,8 +49,8 @@ class System(eqx.Module):
         return (1 + 2.0**-48 * raised).astype(float_dtype())
 
     def slopes(self, elapsed: Scalar, P: Array, probe: Array) -> tuple[Array, Array]:
-        slope, times_F = self.equation.slope(self.timeline.time(elapsed), P)
-        size, span = jax.lax.stop_gradient((probe, self.timeline.tf - self.timeline.t0))
+        slope, times_F = self.equation.slope(self.axis.time(elapsed), P)
+        size, span = jax.lax.stop_gradient((probe, self.axis.tf - self.axis.t0))
         push = times_F(probe) + self._direction() / span
         # An unstable mode that costs nothing must not overflow the probe.
         return slope, push / (1 + (size * jnp.finfo(P.dtype).max ** -0.25) ** 2)
@@ -61,7 +60,7 @@ class System(eqx.Module):
 
     def linearised(self, elapsed: Scalar, y: Array) -> Float[Array, "*regimes z z"]:
         """The equation's F."""
-        _, times_F = self.equation.slope(self.timeline.time(elapsed), self.split(y)[0])
+        _, times_F = self.equation.slope(self.axis.time(elapsed), self.split(y)[0])
         return times_F(jnp.broadcast_to(jnp.eye(self.shape[-1]), self.shape))
 
     def magnitude(self, y: Array) -> Array:

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jlqgp._common.arrays import float_dtype, largest
-from jlqgp._problem.coefficients import Scalar
+from jlqgp._common.arrays import Scalar, float_dtype, max_abs
 
 from .dense import NODES, Sampled
 
 
-class Guarded(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
+class NanGuard(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     """A solver whose wild trial steps cannot reach the gradient, and whose output is `Sampled`.
 
     A rejected step has a zero cotangent, but zero times an overflow is NaN.
@@ -66,7 +65,7 @@ class Guarded(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
             )
             between = jax.vmap(unit.evaluate)(NODES[1:-1].astype(y0.dtype))
             samples = jnp.vstack([y0, between, y1])
-        tame = largest(error * 1e-10) < 1 + largest(y0)
+        tame = max_abs(error * 1e-10) < 1 + max_abs(y0)
         samples = _leave(samples, token, tame) if self.reverse_mode else samples
         samples = jnp.where(tame, samples, 0)
         y1, error = samples[-1] * args.rounding_up(), jnp.where(tame, error, jnp.inf)

@@ -15,12 +15,11 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre
 
 from jlqgp._backend.lyapunov import Linear, implicit, lyapunov, refine
-from jlqgp._backend.matmul import product
-from jlqgp._common.arrays import largest, nudged, symmetric
-from jlqgp._problem.coefficients import Scalar
+from jlqgp._backend.matmul import matmul
+from jlqgp._common.arrays import Scalar, max_abs, straight_through, symmetric
 
 from .dense import NODES, Sampled
-from .flat_state import System
+from .flat_state import FlatSystem
 
 _STAGES = len(NODES) - 1
 _ROOTS = np.real(legendre.legroots([0] * (_STAGES - 1) + [-1, 1]))  # complex since NumPy 2.5
@@ -46,12 +45,12 @@ def _inverse(slopes: np.ndarray, hF: Float[Array, "*regimes z z"]) -> tuple[Line
     values = values[upper].reshape(-1, *[1] * hF.ndim).astype(np.result_type(hF.dtype, 1j))
     diagonal = jnp.eye(hF.shape[-1], dtype=hF.dtype) * values
     slowest = np.abs(values) / 2
-    shift = jnp.sqrt(slowest * (slowest + largest(hF[..., :-1, :-1])))
+    shift = jnp.sqrt(slowest * (slowest + max_abs(hF[..., :-1, :-1])))
     matrices = lyapunov(diagonal / 2 - hF, shift)
     vectors_inverse = jnp.linalg.inv(diagonal - hF)
     return (
         lambda R: symmetric(_mix(back, matrices(_mix(into, R))).real),
-        lambda r: _mix(back, product(_mix(into, r), vectors_inverse)).real,
+        lambda r: _mix(back, matmul(_mix(into, r), vectors_inverse)).real,
     )
 
 
@@ -78,7 +77,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        system: System = args
+        system: FlatSystem = args
         found, unsettled, hF = self._newton(*jax.lax.stop_gradient((system, t0, t1, y0)))
         P, probe = jax.vmap(system.split)(found)
 
@@ -95,7 +94,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
         error = jnp.abs(_mix(_FIT[-1], found)) / 8 + 4 * unsettled
         return samples[-1], error, {"samples": samples}, None, diffrax.RESULTS.successful
 
-    def _newton(self, system: System, t0: Scalar, t1: Scalar, y0: Array) -> tuple[Array, ...]:
+    def _newton(self, system: FlatSystem, t0: Scalar, t1: Scalar, y0: Array) -> tuple[Array, ...]:
         """The increments at the stages, their last correction, and h F."""
         hF = (t1 - t0) * system.linearised(t0, y0)
         matrices, vectors = _inverse(_SLOPES, hF)
@@ -103,7 +102,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
         def unfinished(carry: tuple[Any, Array, Array]) -> Array:
             count, stages, change = carry
             size = system.magnitude(jnp.maximum(jnp.abs(y0), jnp.abs(y0 + stages[-1])))
-            error = largest(change / (self.atol + self.rtol * size))
+            error = max_abs(change / (self.atol + self.rtol * size))
             return (count < 2) | ((count < _NEWTON_STEPS) & (error > 0.01) & (error < jnp.inf))
 
         def improve(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
@@ -120,8 +119,8 @@ def _join(P: Array, probe: Array) -> Float[Array, "stages size"]:
     return jnp.hstack([P.reshape(_STAGES, -1), probe.reshape(_STAGES, -1)])
 
 
-def _residual(system: System, t0: Scalar, t1: Scalar, y0: Array, stages: Array) -> Array:
+def _residual(system: FlatSystem, t0: Scalar, t1: Scalar, y0: Array, stages: Array) -> Array:
     """How far the polynomial's slope is from the equation's, at each stage."""
     times = t0 + (t1 - t0) * _TIMES.astype(y0.dtype)
-    slopes = jax.vmap(system.slope)(nudged(times, jnp.minimum(times, t1)), y0 + stages)
+    slopes = jax.vmap(system.slope)(straight_through(times, jnp.minimum(times, t1)), y0 + stages)
     return _mix(_SLOPES, stages) - (t1 - t0) * slopes

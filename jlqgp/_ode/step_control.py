@@ -6,11 +6,10 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from jlqgp._common.arrays import largest
-from jlqgp._problem.coefficients import Scalar
+from jlqgp._common.arrays import Scalar, max_abs
 
 
-class Controller(diffrax.AbstractAdaptiveStepSizeController):
+class StepController(diffrax.AbstractAdaptiveStepSizeController):
     """Diffrax's controller on `System.magnitude`. It stops when the steps collapse."""
 
     inner: diffrax.PIDController
@@ -21,9 +20,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     norm = property(lambda self: self.inner.norm)  # pyright: ignore
 
     def __init__(self, rtol: Scalar, atol: Scalar, longest: Scalar | None) -> None:
-        self.inner = diffrax.PIDController(rtol, atol, largest, dtmax=longest)
+        self.inner = diffrax.PIDController(rtol, atol, max_abs, dtmax=longest)
 
-    def wrap(self, direction: Any) -> "Controller":
+    def wrap(self, direction: Any) -> "StepController":
         return self
 
     def init(

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlqgp._common.arrays import as_array, known
-from jlqgp._common.status import Status, nan_unless_ok, raise_unless_ok
-from jlqgp._problem.coefficients import Scalar
-from jlqgp._problem.explain import explained
+from jlqgp._backend.errors import raise_unless_ok
+from jlqgp._common.arrays import Scalar, as_array
+from jlqgp._common.status import Status, nan_unless_ok
+from jlqgp._common.tracing import concrete_or_none
+from jlqgp._problem.explain import raise_with_cause
+from jlqgp._problem.horizon import time_resolution
 from jlqgp._problem.regimes import AnyProblem
 
-from .breaks import resolution
 from .dense import Dense
 
 
@@ -49,7 +50,7 @@ class Trajectory(eqx.Module):
         return order[jnp.searchsorted((ts[1:] + ts[:-1]) / 2, t)]
 
     def holds(self, t: Array) -> Array:
-        slack = 4 * resolution(self.t0, self.tf)
+        slack = 4 * time_resolution(self.t0, self.tf)
         if self.ts is None:
             return (t >= self.t0 - slack) & (t <= self.tf + slack)
         return jnp.abs(self.ts[self._nearest(t)] - t) <= slack
@@ -78,9 +79,9 @@ class Trajectory(eqx.Module):
 
     def raising(self, problem: AnyProblem, messages: dict[Status, str]) -> "Trajectory":
         """Raise after a failure. Use the result, or `jit` drops the check."""
-        if known(self.status) == Status.OK:
+        if concrete_or_none(self.status) == Status.OK:
             return self
-        status = explained(self.status, problem, self.reached, messages)
+        status = raise_with_cause(self.status, problem, self.reached, messages)
         return eqx.tree_at(lambda t: t.status, self, status)
 
     def times_to_plot(self) -> Float[Array, " times"]:

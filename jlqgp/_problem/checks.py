@@ -1,13 +1,12 @@
 """Checks of one coefficient: its shape, and its values where they are known."""
 
-from collections.abc import Iterable
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jlqgp._common.arrays import float_dtype, known
+from jlqgp._common.arrays import float_dtype
+from jlqgp._common.tracing import concrete_or_none
 
 from .coefficients import Coefficient, Frozen, Interpolated, Piecewise, StateDependent, Varying
 
@@ -72,13 +71,13 @@ def check_coefficient(coefficient: Coefficient | None, name: str, rule: Rule = "
                 f"{name} needs {need}, got {got} values for {times} times. "
                 "Stack the values on the first axis."
             )
-        if (values := known(coefficient.values)) is not None:
+        if (values := concrete_or_none(coefficient.values)) is not None:
             for i, value in enumerate(values):
                 check_values(value, f"{name} (value {i})", rule)
 
 
 def check_times(times: Any, name: str) -> None:
-    if (times := known(times)) is None:
+    if (times := concrete_or_none(times)) is None:
         return
     check_values(times, name)
     if np.any(np.diff(times) < 0):
@@ -89,7 +88,7 @@ def check_times(times: Any, name: str) -> None:
 
 
 def check_values(value: Any, name: str, rule: Rule = "finite") -> None:
-    if (value := known(value)) is None:
+    if (value := concrete_or_none(value)) is None:
         return
     if not np.all(np.isfinite(value)):
         raise ValueError(f"{name} must be finite, got {_show(value)}. Replace each NaN and inf.")
@@ -136,30 +135,6 @@ def is_definite(matrix: np.ndarray, eps: Any) -> bool:
         return False
     scaled = matrix / np.outer(np.sqrt(diagonal), np.sqrt(diagonal))
     return bool(np.linalg.eigvalsh((scaled + scaled.T) / 2)[0] > len(matrix) * eps)
-
-
-def check_count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a Python integer of at least {least}, got {value!r}.")
-    return int(value)
-
-
-def batch_length(lengths: Iterable[tuple[str, int]]) -> int:
-    """The length that the batch axes of all these named arrays share."""
-    names: dict[int, list[str]] = {}
-    for name, length in lengths:
-        names.setdefault(length, []).append(name)
-    if len(names) != 1:
-        found = "; ".join(f"{size} in {', '.join(own)}" for size, own in names.items()) or "none"
-        raise ValueError(f"The batch axes disagree: {found}. Give them all the same length.")
-    return next(iter(names))
-
-
-def check_key(key: Any) -> None:
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    raw = getattr(key, "dtype", None) == np.uint32
-    if not ((typed and key.ndim == 0) or (raw and key.ndim == 1)):
-        raise ValueError(f"key must be one JAX random key, got {key!r:.60}. Use jax.random.key(0).")
 
 
 def _show(value: np.ndarray) -> str:

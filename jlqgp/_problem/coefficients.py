@@ -7,13 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr
 from jaxtyping import Array, Bool, Float
 
-from jlqgp._common.arrays import as_array, float_dtype, is_traced
-
-Scalar = Float[Array, ""]
+from jlqgp._common.arrays import Scalar, as_array, float_dtype
+from jlqgp._common.tracing import is_traced
 
 
 class Varying(eqx.Module):
@@ -69,16 +66,6 @@ class Function(eqx.Module):
         return jax.tree.unflatten(self.structure, leaves)(*args)
 
 
-class _Closure(eqx.Module):
-    """A function of time whose captured tracers have become leaves."""
-
-    captured: list[Array]
-    jaxpr: Jaxpr = eqx.field(static=True)
-
-    def __call__(self, t: Scalar) -> Array:
-        return eval_jaxpr(self.jaxpr, self.captured, t)[0]
-
-
 class TimeVarying(Varying):
     breaks: Float[Array, " breaks"]
     fn: Function
@@ -128,13 +115,14 @@ def time_varying(fn: Callable[[Scalar], Any], *, breaks: Any = ()) -> Varying:
     times = _times(breaks, "time_varying: breaks")
     coefficient = TimeVarying(times, _function(fn, "time_varying"))
     try:
-        traced = jax.make_jaxpr(lambda t: coefficient(t))(jnp.zeros((), float_dtype()))
+        closed = eqx.filter_closure_convert(lambda t: coefficient(t), jnp.zeros((), float_dtype()))
     except (TypeError, ValueError):
         return coefficient  # Whoever receives it reports the fault under the coefficient's name.
     leaves = {id(leaf) for leaf in jax.tree.leaves(coefficient)}
-    if is_traced([x for x in traced.consts if id(x) not in leaves]):
-        # Otherwise the tracers would leak when a solution is returned from `jit` or `vmap`.
-        return TimeVarying(times, Function(_Closure(list(traced.consts), traced.jaxpr)))
+    if is_traced([x for x in jax.tree.leaves(closed) if id(x) not in leaves]):
+        # The tracers in its closure become leaves. Otherwise they would leak when a solution is
+        # returned from `jit` or `vmap`.
+        return TimeVarying(times, Function(closed))
     return coefficient
 
 

@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Int
 
-from jlqgp._common.status import Status, raise_unless_ok
-from jlqgp._ode.breaks import inside
+from jlqgp._backend.errors import raise_unless_ok
+from jlqgp._common.arrays import Scalar
+from jlqgp._common.status import Status
 
 from .checks import Rule, check_times, check_values
-from .coefficients import Scalar, Varying
-from .problem import check_horizon
+from .coefficients import Varying
+from .horizon import check_horizon, clamp_inside
 from .regimes import AnyProblem, entries_of
 
 
-def explained(
+def raise_with_cause(
     status: Int[Array, ""],
     problem: AnyProblem,
     t: Scalar,
@@ -33,7 +34,7 @@ def explained(
     ]
 
     def facts() -> Any:
-        end = inside(problem.tf, problem.t0, problem.tf)
+        end = clamp_inside(problem.tf, problem.t0, problem.tf)
         values = [
             (c.breaks, c(end if name.endswith(("Sf", "Df", "Ef")) else t, x))
             if isinstance(c, Varying)

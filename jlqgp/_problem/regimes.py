@@ -7,14 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jlqgp._common.arrays import is_traced, known
-from jlqgp._equations.equation import Equation, TimesF, ValueEquation
+from jlqgp._common.arrays import Scalar
+from jlqgp._common.tracing import concrete_or_none, is_traced
 
 from .checks import GENERATOR_SLACK, check_coefficient, check_shape
-from .coefficients import Coefficient, Scalar, StateDependent, as_coefficient, evaluate, freeze
-from .problem import Entry, Problem, as_state, entries, sizes
+from .coefficients import Coefficient, StateDependent, as_coefficient, evaluate, freeze
+from .dynamics import sizes
+from .fields import Entry
+from .problem import Problem, as_state, entries
 
 
 class Regimes(eqx.Module):
@@ -32,7 +34,7 @@ class Regimes(eqx.Module):
         if not self.problems or not all(isinstance(p, Problem) for p in self.problems):
             raise ValueError("problems must be a list with one jlqgp.Problem for each regime.")
         self.generator = as_coefficient(generator, "generator")
-        horizons = known([(p.t0, p.tf) for p in self.problems])
+        horizons = concrete_or_none([(p.t0, p.tf) for p in self.problems])
         if horizons is not None and np.ptp(horizons, axis=0).any():
             raise ValueError(
                 f"Every regime must have the same t0 and tf, got {np.array(horizons).tolist()}."
@@ -54,7 +56,7 @@ AnyProblem = Problem | Regimes
 _CHECKED: dict[Any, tuple[int, int]] = {}
 
 
-def members(problem: AnyProblem) -> tuple[Problem, ...]:
+def regimes_of(problem: AnyProblem) -> tuple[Problem, ...]:
     if not isinstance(problem, Problem | Regimes):
         raise ValueError(
             f"Expected a jlqgp.Problem or jlqgp.Regimes, got {type(problem).__name__}. "
@@ -65,7 +67,7 @@ def members(problem: AnyProblem) -> tuple[Problem, ...]:
 
 def sizes_of(problem: AnyProblem) -> tuple[int, int]:
     """Check every shape, and count states and controls: (0, 0) if that takes a state."""
-    members(problem)
+    regimes_of(problem)
     leaves, structure = jax.tree.flatten(problem)
     form = structure, tuple(map(np.shape, leaves))
     if (counts := _CHECKED.get(form)) is None:
@@ -76,7 +78,7 @@ def sizes_of(problem: AnyProblem) -> tuple[int, int]:
 
 
 def _checked_sizes(problem: AnyProblem) -> tuple[int, int]:
-    found = [sizes(p.dynamics, p.cost) for p in members(problem)]
+    found = [sizes(p.dynamics, p.cost) for p in regimes_of(problem)]
     if len(set(found) - {(0, 0)}) > 1:
         raise ValueError(f"Every regime must have the same (states, controls), got {found}.")
     if isinstance(problem, Regimes):
@@ -103,7 +105,7 @@ def frozen_at(problem: AnyProblem, state: Any, name: str) -> tuple[Any, Float[Ar
 
 
 def refuse_state_dependence(problem: AnyProblem, remedy: str) -> None:
-    members(problem)
+    regimes_of(problem)
     if names := [name for name, c, _ in entries_of(problem) if isinstance(c, StateDependent)]:
         verb = "depends" if len(names) == 1 else "depend"
         raise ValueError(f"{', '.join(names)} {verb} on the state. {remedy}")
@@ -111,7 +113,7 @@ def refuse_state_dependence(problem: AnyProblem, remedy: str) -> None:
 
 def as_regime(problem: AnyProblem, regime: Any) -> Int[Array, ""]:
     """The starting regime; −1 for a traced one that is out of range."""
-    count = len(members(problem))
+    count = len(regimes_of(problem))
     index = regime if is_traced(regime) else np.asarray(regime)
     whole = index.shape == () and jnp.issubdtype(index.dtype, jnp.integer)
     if not whole or not (is_traced(index) or 0 <= index < count):
@@ -128,46 +130,3 @@ def generator_at(
     balanced = jnp.abs(given.sum(1)) <= GENERATOR_SLACK * jnp.abs(given).sum(1)
     rates = rates * jnp.where(jnp.all(rates >= 0) & jnp.all(balanced), 1, jnp.nan)
     return jnp.where(eye, -rates.sum(1), rates)
-
-
-def couple(
-    generator: Float[Array, "regimes regimes"], P: Array, slope: Array, times_F: TimesF
-) -> tuple[Float[Array, "regimes z z"], TimesF]:
-    """Add the flow between regimes to an equation's slope, and its diagonal to F."""
-    staying = jax.lax.stop_gradient(jnp.diag(generator))[:, None, None] / 2
-    slope += jnp.sum(generator[:, :, None, None] * P, axis=1)
-    return slope, lambda rows: times_F(rows) + staying * rows
-
-
-class RegimeEquation(Equation):
-    """The coupled S, D and E of every regime."""
-
-    regimes: tuple[ValueEquation, ...]
-    generator: Coefficient
-
-    def __init__(self, problem: Regimes) -> None:
-        # The first regime's horizon is the horizon, also for gradients.
-        shared = (problem.t0, problem.tf)
-        self.regimes = tuple(
-            ValueEquation(eqx.tree_at(lambda p: (p.t0, p.tf), p, shared)) for p in problem.problems
-        )
-        self.generator = problem.generator
-
-    def start(self) -> Float[Array, "regimes z z"]:
-        return jnp.stack([regime.start() for regime in self.regimes])
-
-    def slope(self, t: Scalar, P: Float[Array, "regimes z z"]) -> tuple[Array, TimesF]:
-        own = [regime.slope(t, P[i]) for i, regime in enumerate(self.regimes)]
-
-        def times_F(rows: Array) -> Array:
-            return jnp.stack([times(rows[i]) for i, (_, times) in enumerate(own)])
-
-        slopes = jnp.stack([slope for slope, _ in own])
-        return couple(generator_at(self.generator, len(P), t), P, slopes, times_F)
-
-    def valid(self, t: Scalar) -> Bool[Array, ""]:
-        legal = jnp.all(jnp.isfinite(generator_at(self.generator, len(self.regimes), t)))
-        return legal & jnp.all(jnp.array([regime.valid(t) for regime in self.regimes]))
-
-    def scale(self, t0: Scalar, tf: Scalar) -> Scalar:
-        return jnp.min(jnp.array([regime.scale(t0, tf) for regime in self.regimes]))

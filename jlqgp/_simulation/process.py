@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jlqgp._backend.matmul import apply
-from jlqgp._common.arrays import as_array, root
+from jlqgp._backend.matmul import matvec
+from jlqgp._common.arrays import Scalar, as_array, safe_sqrt
 from jlqgp._equations.quadratic_forms import final_cost_of, running_cost_of
-from jlqgp._problem.coefficients import Scalar, evaluate
-from jlqgp._problem.problem import Jump, Problem
-from jlqgp._problem.regimes import AnyProblem, Regimes, generator_at, members
+from jlqgp._problem.channels import Jump
+from jlqgp._problem.coefficients import evaluate
+from jlqgp._problem.problem import Problem
+from jlqgp._problem.regimes import AnyProblem, Regimes, generator_at, regimes_of
 
 State = Float[Array, " m"]
 Regime = Int[Array, ""]
@@ -26,7 +27,7 @@ class Process(eqx.Module):
     n: int = eqx.field(static=True)
 
     def _own(self, regime: Regime, fn: Callable[[Problem], Any]) -> Any:
-        options = [fn(member) for member in members(self.problem)]
+        options = [fn(member) for member in regimes_of(self.problem)]
         return jax.tree.map(
             lambda *parts: jax.lax.select_n(regime.astype(jnp.int32), *parts), *options
         )
@@ -39,7 +40,7 @@ class Process(eqx.Module):
 
         def of(problem: Problem) -> tuple[State, Scalar]:
             A, B, C = problem.dynamics.A, problem.dynamics.B, problem.dynamics.C
-            drift = apply(evaluate(A, (m, m), t, x), x) + apply(evaluate(B, (m, self.n), t, x), u)
+            drift = matvec(evaluate(A, (m, m), t, x), x) + matvec(evaluate(B, (m, self.n), t, x), u)
             return drift + evaluate(C, (m,), t, x), running_cost_of(problem.cost, t, x, u)
 
         return self._own(regime, of)
@@ -52,11 +53,11 @@ class Process(eqx.Module):
             G = problem.dynamics.G
             return evaluate(G, (len(x), 0 if G is None else -1), t, x)
 
-        most = max(of(member).shape[1] for member in members(self.problem))
+        most = max(of(member).shape[1] for member in regimes_of(self.problem))
         return self._own(regime, lambda p: jnp.pad(of(p), ((0, 0), (0, most - of(p).shape[1]))))
 
     def _jumps(self) -> list[tuple[int, Jump]]:
-        problems = members(self.problem)
+        problems = regimes_of(self.problem)
         return [(i, jump) for i, p in enumerate(problems) for jump in p.dynamics.jumps]
 
     def rates(self, t: Scalar, x: State, regime: Regime) -> Float[Array, " events"]:
@@ -90,7 +91,7 @@ class Process(eqx.Module):
             channel = jnp.clip(event - first, 0, len(rate) - 1)
             size = H[channel]
             if jump.symbol != "H3":
-                size = apply(size, x if jump.symbol == "H1" else u)
+                size = matvec(size, x if jump.symbol == "H1" else u)
             mark = _mark(jump, key, mean[channel], variance[channel])
             move += jnp.where(event - first == channel, mark * size, 0)
             first += len(rate)
@@ -103,7 +104,7 @@ class Process(eqx.Module):
 
 def _mark(jump: Jump, key: PRNGKeyArray, mean: Scalar, variance: Scalar) -> Scalar:
     if jump.sampler is None:
-        return mean + root(variance) * jax.random.normal(key)
+        return mean + safe_sqrt(variance) * jax.random.normal(key)
     mark = as_array(jump.sampler(key, mean, variance), "the sampler's result")
     if mark.size != 1:
         raise ValueError(

@@ -10,12 +10,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jlqgp._backend.devices import as_devices, workers
 from jlqgp._backend.map_batch import MEMORY, Progress, check_budget, map_batch
-from jlqgp._common.arrays import as_array, is_staged, known
+from jlqgp._backend.staging import is_staged
+from jlqgp._common.arrays import as_array
+from jlqgp._common.checks import check_count, check_key
 from jlqgp._common.status import Status, nan_unless_ok
-from jlqgp._ode.driver import times_within
-from jlqgp._problem.checks import check_count, check_key, check_shape, check_values
-from jlqgp._problem.explain import explained
-from jlqgp._problem.regimes import AnyProblem, Regimes, as_regime, frozen_at, members, sizes_of
+from jlqgp._common.tracing import concrete_or_none
+from jlqgp._problem.checks import check_shape, check_values
+from jlqgp._problem.explain import raise_with_cause
+from jlqgp._problem.horizon import times_within
+from jlqgp._problem.regimes import AnyProblem, Regimes, as_regime, frozen_at, regimes_of, sizes_of
 from jlqgp._solvers.feedback import as_feedback
 from jlqgp._solvers.quasi import QuasiPolicy
 
@@ -87,25 +90,29 @@ def simulate(
         policy = as_feedback(policy, problem, m, n)
     ts = None if ts is None else times_within(ts, problem.t0, problem.tf)
     x0, regime, bounds = x0.reshape(-1, m), as_regime(problem, regime), _as_bounds(bounds, n)
-    job = prepare(Process(problem, n), policy, x0[0], regime, key, ts, bounds, limits)
+    setup = prepare(Process(problem, n), policy, x0[0], regime, key, ts, bounds, limits)
     devices, staged = as_devices(devices), is_staged()
-    chunk = chunk_size(job, paths, memory, workers(devices, staged))
-    job = dataclasses.replace(job, recompute=staged and chunk < paths)
+    chunk = chunk_size(setup, paths, memory, workers(devices, staged))
+    setup = dataclasses.replace(setup, recompute=staged and chunk < paths)
     starts = np.arange(paths, dtype=np.uint32), x0 if len(x0) > 1 else None
-    ensemble = map_batch(job, starts, chunk=chunk, memory=None, devices=devices, progress=progress)
-    values, log_likelihood, status, t, x = finish(job, ensemble, x0)
+    chunk_state = map_batch(
+        setup, starts, chunk=chunk, memory=None, devices=devices, progress=progress
+    )
+    values, log_likelihood, status, t, x = finish(setup, chunk_state, x0)
     if throw:
-        status = explained(status, problem, t, _MESSAGES, x)
+        status = raise_with_cause(status, problem, t, _MESSAGES, x)
     return Paths(_masked(status, values), log_likelihood, ts, status)
 
 
 def _check_quasi(policy: QuasiPolicy, problem: AnyProblem, x0: Array, n: int) -> None:
     own = policy.problem
     controls = sizes_of(frozen_at(own, x0, "x0")[0])[1]
-    if controls != n or (isinstance(own, Regimes) and len(own.problems) != len(members(problem))):
+    if controls != n or (
+        isinstance(own, Regimes) and len(own.problems) != len(regimes_of(problem))
+    ):
         raise ValueError(
-            f"The policy's problem has {controls} controls and {len(members(own))} regimes, but "
-            f"the simulated one has {n} and {len(members(problem))}. Give both the same sizes."
+            f"The policy's problem has {controls} controls and {len(regimes_of(own))} regimes, but "
+            f"the simulated one has {n} and {len(regimes_of(problem))}. Give both the same sizes."
         )
 
 
@@ -120,7 +127,7 @@ def _as_bounds(bounds: Any, n: int) -> tuple[Array, Array] | None:
     )
     for side in (lower, upper):
         check_shape(side, "bounds", (n,) if side.ndim else (), "one number, or one a control")
-    if (sides := known((lower, upper))) is not None and not np.all(sides[0] <= sides[1]):
+    if (sides := concrete_or_none((lower, upper))) is not None and not np.all(sides[0] <= sides[1]):
         raise ValueError(f"bounds must have lower ≤ upper, got {sides[0]} and {sides[1]}.")
     return lower, upper
 

@@ -19,10 +19,9 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jlqgp._backend.matmul import apply, product
-from jlqgp._common.arrays import float_dtype, nudged, root
-from jlqgp._ode.breaks import resolution
-from jlqgp._problem.coefficients import Scalar
+from jlqgp._backend.matmul import matmul, matvec
+from jlqgp._common.arrays import Scalar, float_dtype, safe_sqrt, straight_through
+from jlqgp._problem.horizon import time_resolution
 
 from .process import Process, Regime, State
 
@@ -33,7 +32,7 @@ _STEP_TIMES_RATE = 0.1
 _PILOT = np.concatenate([np.arange(31) / 32, 1 - 0.5 ** np.arange(5, 32), [1]])
 
 
-class Course(eqx.Module):
+class TimeGrid(eqx.Module):
     """What all paths share."""
 
     stops: Float[Array, " legs+1"]
@@ -46,8 +45,10 @@ class Course(eqx.Module):
         leg = jnp.minimum(leg, len(self.slots) - 1)
         start, end = self.stops[leg], self.stops[leg + 1]
         t0, tf = self.stops[0], self.stops[-1]
-        t, margin = start + share * (end - start), resolution(t0, tf)
-        return nudged(t, jnp.clip(jnp.clip(t, start + margin, end - margin), t0, tf - margin))
+        t, margin = start + share * (end - start), time_resolution(t0, tf)
+        return straight_through(
+            t, jnp.clip(jnp.clip(t, start + margin, end - margin), t0, tf - margin)
+        )
 
     def step_at(self, t: Scalar) -> Scalar:
         share = (t - self.stops[0]) / (self.stops[-1] - self.stops[0])
@@ -65,14 +66,14 @@ def longest_steps(
     They depend on no random number, and seldom on a small change of a parameter, so that
     neighbouring problems share their noise.
     """
-    times = jnp.minimum(t0 + (tf - t0) * _PILOT.astype(float_dtype()), tf - resolution(t0, tf))
+    times = jnp.minimum(t0 + (tf - t0) * _PILOT.astype(float_dtype()), tf - time_resolution(t0, tf))
     F = jax.vmap(jacobian)(times)
 
     def square(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         F, log_rate = carry
         norm = jnp.sqrt(jnp.sum(F**2, axis=(-2, -1)))
         F = F / jnp.where(norm > 0, norm, 1)[..., None, None]
-        return product(F, F), log_rate + jnp.log(norm) / 2.0**k
+        return matmul(F, F), log_rate + jnp.log(norm) / 2.0**k
 
     # The norm of a high power gives the spectral radius, whatever the units of the states.
     _, log_rate = jax.lax.fori_loop(0, 7, square, (F, jnp.zeros(F.shape[:-2])))
@@ -87,7 +88,7 @@ def longest_steps(
     return step / 2 ** jnp.ceil(jnp.log2(step / allowed) - 1e-3)
 
 
-class Walker(eqx.Module):
+class PathState(eqx.Module):
     """A path under way."""
 
     x: State
@@ -103,25 +104,32 @@ class Walker(eqx.Module):
     reviewed: Bool[Array, ""]  # whether the last step ended at a review
 
 
-def begin(process: Process, course: Course, x0: State, regime: Regime, key: PRNGKeyArray) -> Walker:
+def begin(
+    process: Process, grid: TimeGrid, x0: State, regime: Regime, key: PRNGKeyArray
+) -> PathState:
     zero, none, no = jnp.zeros(()), jnp.zeros((), int), jnp.array(False)
-    events = jnp.zeros(len(process.rates(course.stops[0], x0, regime)), int)
+    events = jnp.zeros(len(process.rates(grid.stops[0], x0, regime)), int)
     budget = jax.random.exponential(jax.random.fold_in(key, 0))
-    return Walker(x0, regime, none, zero, zero, zero, budget, events, none, no, no)
+    return PathState(x0, regime, none, zero, zero, zero, budget, events, none, no, no)
 
 
 def advance(
-    process: Process, course: Course, control: Control, saving: bool, old: Walker, key: PRNGKeyArray
-) -> tuple[Walker, Float[Array, " n"]]:
+    process: Process,
+    grid: TimeGrid,
+    control: Control,
+    saving: bool,
+    old: PathState,
+    key: PRNGKeyArray,
+) -> tuple[PathState, Float[Array, " n"]]:
     """One step, and the event that ends it, if any. Also the control at its end."""
-    leg, regime = jnp.minimum(old.leg, len(course.slots) - 1), old.regime
-    length = course.stops[leg + 1] - course.stops[leg]
+    leg, regime = jnp.minimum(old.leg, len(grid.slots) - 1), old.regime
+    length = grid.stops[leg + 1] - grid.stops[leg]
 
     def time(share: Array) -> Scalar:
-        return course.time(leg, share)
+        return grid.time(leg, share)
 
     left = 1 - old.share
-    pieces = jnp.maximum(jnp.ceil(left * length / course.step_at(time(old.share)) - 1e-3), 1)
+    pieces = jnp.maximum(jnp.ceil(left * length / grid.step_at(time(old.share)) - 1e-3), 1)
     rate = length * jnp.sum(process.rates(time(old.share), old.x, regime))
     to_event = jnp.where(rate > 0, jnp.maximum(old.budget, 0) / rate, jnp.inf)
     aimed = to_event < left / pieces
@@ -131,10 +139,10 @@ def advance(
 
     # Noise and events have streams of their own, so that problems can share their events.
     noises = process.diffusion(time(old.share), old.x, regime).shape[1]
-    kicks = root(dt / 2) * jax.random.normal(
+    kicks = safe_sqrt(dt / 2) * jax.random.normal(
         jax.random.fold_in(key, 2 * old.steps + 1), (2, noises)
     )
-    x = old.x + apply(process.diffusion(time(old.share), old.x, regime), kicks[0])
+    x = old.x + matvec(process.diffusion(time(old.share), old.x, regime), kicks[0])
 
     def stage(carry: tuple[State, Array], row: Array) -> tuple[tuple[State, Array], None]:
         (drift, total), (at, weight) = carry, row
@@ -146,7 +154,7 @@ def advance(
     start = (jnp.zeros_like(x), jnp.zeros(len(x) + 2))
     (_, total), _ = jax.lax.scan(stage, start, jnp.asarray(_STAGES, x.dtype))
     t, x, cost, hazard = time(share), x + total[:-2], total[-2], total[-1]
-    x += apply(process.diffusion(t, x, regime), kicks[1])
+    x += matvec(process.diffusion(t, x, regime), kicks[1])
 
     budget, log_likelihood = old.budget - stop_gradient(hazard), old.log_likelihood - hazard
     rates = length * process.rates(t, x, regime)
@@ -157,7 +165,7 @@ def advance(
     arrived = (share >= 1) & ~fires
     u = jnp.zeros(process.n)
     if saving or process.jumps_with_control:
-        u = control(jnp.where(arrived, course.stops[leg + 1], t), x, regime)
+        u = control(jnp.where(arrived, grid.stops[leg + 1], t), x, regime)
     events = old.events
     if len(rates):
         draws = jax.random.split(jax.random.fold_in(key, 2 * events.sum() + 2))
@@ -170,7 +178,7 @@ def advance(
         budget -= jnp.where(fires, jnp.log1p(-wait), 0)
         events += fires & (jnp.arange(len(rates)) == event)
 
-    new = Walker(
+    new = PathState(
         x,
         regime,
         old.leg + arrived,
@@ -181,7 +189,7 @@ def advance(
         events,
         old.steps + 1,
         old.failed,
-        arrived & course.reviews[leg],
+        arrived & grid.reviews[leg],
     )
     # A path that fails stays where it last was sound, or where its rates are not: the error
     # looks for the cause there.
@@ -191,8 +199,8 @@ def advance(
     return eqx.tree_at(lambda w: w.failed, kept, ~sound), u
 
 
-def _place(walker: Walker) -> tuple[Array, Array]:
-    return walker.x, walker.share
+def _place(path: PathState) -> tuple[Array, Array]:
+    return path.x, path.share
 
 
 def select(which: Bool[Array, ""], a: Any, b: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jlqgp._backend.devices import Devices, as_devices, workers
-from jlqgp._backend.kernels.primitives import fused
+from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.map_batch import (
     MEMORY,
     Progress,
@@ -22,11 +22,14 @@ from jlqgp._backend.map_batch import (
     refuse_beyond,
     size_of,
 )
-from jlqgp._common.arrays import as_array, is_staged, known
-from jlqgp._ode.driver import as_tolerance, check_methods, times_within
+from jlqgp._backend.staging import is_staged
+from jlqgp._common.arrays import as_array
+from jlqgp._common.tracing import concrete_or_none
+from jlqgp._ode.driver import as_tolerance, check_methods
 from jlqgp._ode.trajectory import Trajectory
 from jlqgp._problem.coefficients import freeze
-from jlqgp._problem.explain import explained
+from jlqgp._problem.explain import raise_with_cause
+from jlqgp._problem.horizon import times_within
 from jlqgp._problem.regimes import AnyProblem
 
 from .batch_axes import Batch, as_batch
@@ -88,7 +91,7 @@ def solve_batch(
 def _times(ts: Any, batch: Batch) -> jax.Array:
     """A time outside the horizon of some members alone is a failure of those members."""
     problem, _ = eqx.combine(batch.own, batch.shared)
-    ends = known((problem.t0, problem.tf))
+    ends = concrete_or_none((problem.t0, problem.tf))
     if ends is None or not len(batch):
         return times_within(ts, *as_array([-np.inf, np.inf], "the horizon"))
     return times_within(ts, np.nanmin(ends[0]), np.nanmax(ends[1]))
@@ -110,7 +113,7 @@ class _Solver(eqx.Module):
         solver = jax.checkpoint(solver) if self.recompute else solver
         if self.together:
             return solver(own)
-        return fused(lambda: jax.lax.map(solver, own), reverse_mode=False)
+        return compile_as_kernel(lambda: jax.lax.map(solver, own), reverse_mode=False)
 
 
 @eqx.filter_jit
@@ -154,11 +157,11 @@ def _form(structure: Any, leaves: tuple[Any, ...]) -> Trajectory:
 
 
 def _raise_first_failure(trajectory: Trajectory, batch: Batch) -> Trajectory:
-    if (status := known(trajectory.status)) is not None and not status.any():
+    if (status := concrete_or_none(trajectory.status)) is not None and not status.any():
         return trajectory
     first = jnp.argmax(trajectory.status != 0)
     problem, state = batch.member(first)
     problem = problem if state is None else freeze(problem, state.reshape(-1))
     reached = trajectory.reached[first]
-    checked = explained(trajectory.status[first], problem, reached, MESSAGES, member=first)
+    checked = raise_with_cause(trajectory.status[first], problem, reached, MESSAGES, member=first)
     return eqx.tree_at(lambda t: t.status, trajectory, trajectory.status.at[first].set(checked))

@@ -9,11 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jlqgp._common.arrays import as_array, float_dtype, is_traced
-from jlqgp._problem.checks import batch_length, shape_of
+from jlqgp._common.arrays import as_array, float_dtype
+from jlqgp._common.checks import batch_length
+from jlqgp._common.tracing import is_traced
+from jlqgp._problem.channels import Jump
+from jlqgp._problem.checks import shape_of
 from jlqgp._problem.coefficients import Coefficient, Interpolated, Piecewise, Varying, is_varying
-from jlqgp._problem.problem import Cost, Dynamics, Jump, Problem
-from jlqgp._problem.regimes import AnyProblem, Regimes, members, sizes_of
+from jlqgp._problem.cost import Cost
+from jlqgp._problem.dynamics import Dynamics
+from jlqgp._problem.problem import Problem
+from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of, sizes_of
 
 _RANKS: dict[Any, int] = (
     dict.fromkeys(("A", "B", "G", "H1", "H2", "R2", "Q2", "C2", "Sf", "generator"), 2)
@@ -71,7 +76,7 @@ def _stacked(problems: Sequence[AnyProblem]) -> tuple[AnyProblem, PyTree[bool]]:
     paths, structure = jax.tree.flatten_with_path(problems[0])
     rows = []
     for i, problem in enumerate(problems):
-        members(problem)
+        regimes_of(problem)
         row, other = jax.tree.flatten(problem)
         if other != structure:
             raise ValueError(
@@ -93,7 +98,7 @@ def _stacked(problems: Sequence[AnyProblem]) -> tuple[AnyProblem, PyTree[bool]]:
 
 def _marked(problem: AnyProblem) -> tuple[AnyProblem, PyTree[bool]]:
     """The problem, and for each of its arrays whether it has a batch axis."""
-    members(problem)
+    regimes_of(problem)
     # `tree_at` passes by the constructors, which would have converted what it put in.
     problem = jax.tree.map_with_path(_converted, problem)
     leading = {x.shape[:1] for x in jax.tree.leaves(problem)}
@@ -163,7 +168,7 @@ def _check_member(batch: Batch) -> None:
         jax.eval_shape(_check_sizes, problem)
     except ValueError as error:
         raise ValueError(f"In one member of the batch, {error} {_BUILDING}") from None
-    for member, own in zip(members(problem), members(batch.own[0]), strict=True):
+    for member, own in zip(regimes_of(problem), regimes_of(batch.own[0]), strict=True):
         for i, (jump, mine) in enumerate(
             zip(member.dynamics.jumps, own.dynamics.jumps, strict=True)
         ):

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jlqgp._common.arrays import as_array, float_dtype, known
+from jlqgp._common.arrays import Scalar, as_array, float_dtype
 from jlqgp._common.display import check_single
-from jlqgp._ode.driver import within
-from jlqgp._problem.coefficients import Function, Scalar
-from jlqgp._problem.regimes import AnyProblem, Regimes, members
+from jlqgp._common.tracing import concrete_or_none
+from jlqgp._problem.coefficients import Function
+from jlqgp._problem.horizon import in_horizon
+from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
 
 from .solution import Solution, control_at
 from .steady import SteadyState
@@ -76,14 +77,16 @@ def _check_solution(solution: Solution, problem: AnyProblem, m: int) -> None:
         raise ValueError(
             "The policy was solved with ts=, so it is known at those times only. Solve without ts."
         )
-    if z - 1 != m or regimes not in ([], [len(members(problem))]):
+    if z - 1 != m or regimes not in ([], [len(regimes_of(problem))]):
         raise ValueError(
             f"The policy was solved for {z - 1} states and {max(regimes, default=1)} regimes, but "
-            f"the problem has {m} and {len(members(problem))}. Solve a problem of the same size."
+            f"the problem has {m} and {len(regimes_of(problem))}. Solve a problem of the same size."
         )
-    if (ends := known((problem.t0, problem.tf, trajectory.t0, trajectory.tf))) is not None:
+    if (
+        ends := concrete_or_none((problem.t0, problem.tf, trajectory.t0, trajectory.tf))
+    ) is not None:
         t0, tf, first, last = ends
-        if not within(np.array([t0, tf]), first, last).all():
+        if not in_horizon(np.array([t0, tf]), first, last).all():
             raise ValueError(
                 f"The policy was solved on [{first:g}, {last:g}], which does not cover the "
                 f"horizon [{t0:g}, {tf:g}]. Solve it over the whole horizon."

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlqgp._common.arrays import as_array, known
-from jlqgp._problem.checks import check_count, check_times, check_values
-from jlqgp._problem.coefficients import Function, Scalar
-from jlqgp._problem.regimes import AnyProblem, frozen_at, members
+from jlqgp._common.arrays import Scalar, as_array
+from jlqgp._common.checks import check_count
+from jlqgp._common.tracing import concrete_or_none
+from jlqgp._problem.checks import check_times, check_values
+from jlqgp._problem.coefficients import Function
+from jlqgp._problem.regimes import AnyProblem, frozen_at, regimes_of
 
 from .solution import Solution
 from .solve import solve
@@ -51,7 +53,7 @@ class QuasiPolicy(eqx.Module):
         solver: Any = None,
         max_steps: int = 128,
     ) -> None:
-        members(problem)
+        regimes_of(problem)
         if subdomain is None and review is None:
             raise ValueError(
                 "QuasiPolicy needs subdomain= or review= to know when to solve again. "
@@ -77,7 +79,7 @@ class QuasiPolicy(eqx.Module):
         anchor = state
         if self.states is not None:
             label = self._label(state)
-            if (index := known(label)) is not None and not 0 <= index < len(self.states):
+            if (index := concrete_or_none(label)) is not None and not 0 <= index < len(self.states):
                 raise ValueError(f"subdomain returned {index}, but states has no such row.")
             anchor = jnp.where(self._has(label), self.states[label], jnp.nan)
         return self._solve(anchor, as_array(t, "t"), throw=True).control(t, state)
@@ -106,7 +108,9 @@ class QuasiPolicy(eqx.Module):
         t0, tf = self.problem.t0, self.problem.tf
         start = jax.lax.stop_gradient(jnp.clip(t, t0, tf - 1e-3 * (tf - t0)))
         remaining = eqx.tree_at(
-            lambda p: [member.t0 for member in members(p)], self.problem, replace_fn=lambda _: start
+            lambda p: [member.t0 for member in regimes_of(p)],
+            self.problem,
+            replace_fn=lambda _: start,
         )
         rtol, atol = self._tolerances
         return solve(
@@ -135,7 +139,7 @@ def _review_times(review: Any, problem: AnyProblem) -> Float[Array, " reviews"]:
     if times.ndim == 1:
         check_times(times, "review")
         return times
-    if (facts := known((times, problem.t0, problem.tf))) is None:
+    if (facts := concrete_or_none((times, problem.t0, problem.tf))) is None:
         raise ValueError(
             "The number of reviews must be known when compiling, but the interval or the horizon "
             "is traced. Pass review as an array of times."

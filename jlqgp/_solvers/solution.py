@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jlqgp._backend.matmul import apply
-from jlqgp._common.arrays import as_array
+from jlqgp._backend.matmul import matvec
+from jlqgp._common.arrays import Scalar, as_array
 from jlqgp._common.display import axes, check_single, counted, legend, summary
-from jlqgp._equations.equation import Terms
 from jlqgp._equations.riccati import Hamiltonian
-from jlqgp._ode.breaks import inside
+from jlqgp._equations.value import Terms
 from jlqgp._ode.trajectory import Trajectory, read
-from jlqgp._problem.coefficients import Scalar
+from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.regimes import AnyProblem, Regimes
 
 
@@ -122,12 +121,12 @@ def _E(solution: Solution, t: Scalar) -> Array:
 
 def _value(solution: Solution, t: Scalar, x: Float[Array, " m"]) -> Array:
     z = jnp.append(x, 1)
-    return jnp.sum(z * apply(solution._trajectory(t), z), axis=-1) / 2
+    return jnp.sum(z * matvec(solution._trajectory(t), z), axis=-1) / 2
 
 
 def _feedback(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:
     problem, P = solution.problem, solution._trajectory(t)
-    t = inside(t, problem.t0, problem.tf)
+    t = clamp_inside(t, problem.t0, problem.tf)
     if isinstance(problem, Regimes):
         pairs = zip(problem.problems, P, strict=True)
         return jnp.stack([Hamiltonian(*Terms(member)(t)).feedback(own) for member, own in pairs])
@@ -140,4 +139,4 @@ def _gain(solution: Solution, t: Scalar) -> Array:
 
 def control_at(solution: Solution, t: Scalar, x: Float[Array, " m"]) -> Float[Array, "*regimes n"]:
     """The control at a time that the caller has checked."""
-    return -apply(_feedback(solution, t), jnp.append(x, 1))
+    return -matvec(_feedback(solution, t), jnp.append(x, 1))

@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from jlqgp._common.arrays import known
 from jlqgp._common.status import Status
-from jlqgp._equations.equation import Equation, ValueEquation
-from jlqgp._ode.driver import march
+from jlqgp._common.tracing import concrete_or_none
+from jlqgp._equations.equation import Equation
+from jlqgp._equations.regimes import RegimeEquation
+from jlqgp._equations.value import ValueEquation
+from jlqgp._ode.driver import integrate
 from jlqgp._problem.checks import check_values
 from jlqgp._problem.coefficients import Frozen, TimeVarying, varying_in
 from jlqgp._problem.regimes import (
     AnyProblem,
-    RegimeEquation,
     Regimes,
     entries_of,
     frozen_at,
@@ -78,7 +79,7 @@ def solve(
             "as the state moves.",
         )
         _try_functions(problem)
-    trajectory = march(
+    trajectory = integrate(
         _equation,
         problem,
         (problem.t0, problem.tf),
@@ -100,11 +101,11 @@ def _equation(problem: AnyProblem) -> Equation:
 
 def _try_functions(problem: AnyProblem) -> None:
     """An asymmetric weight does not stop the integration, so look for one beforehand."""
-    if (horizon := known((problem.t0, problem.tf))) is None:
+    if (horizon := concrete_or_none((problem.t0, problem.tf))) is None:
         return
     t = horizon[0] + 0.618 * (horizon[1] - horizon[0])
     for name, coefficient, _ in entries_of(problem):
         if isinstance(coefficient, TimeVarying | Frozen) and name.endswith(("Q2", "R2")):
-            value = known(coefficient(t))
+            value = concrete_or_none(coefficient(t))
             if value is not None and np.all(np.isfinite(value)):
                 check_values(value, f"{name} at t = {t:.6g}", "symmetric")

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jlqgp._backend.matmul import product
-from jlqgp._common.arrays import known, symmetric
+from jlqgp._backend.matmul import matmul
+from jlqgp._common.arrays import symmetric
+from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.checks import check_values, is_definite
 from jlqgp._problem.coefficients import Varying
-from jlqgp._problem.problem import Cost
+from jlqgp._problem.cost import Cost
 
 _NAMES = ("auto", "positive", "definite", "free", "fixed")
 
 
-class Chart(eqx.Module):
+class ConstrainedLeaf(eqx.Module):
     """One leaf as a function of a parameter of its shape, which starts at zero.
 
     The kind of constraint is held in arrays, so that a new start never recompiles.
@@ -36,11 +37,11 @@ class Chart(eqx.Module):
         # Steps are relative to the start, so the learning rate does not depend on units.
         step = jnp.where(self.definite, parameter, 0) / 2
         eye = jnp.eye(step.shape[-1], dtype=step.dtype)
-        factor = product(self.factor, jnp.tril(step, -1) + eye * jnp.exp(step * eye))
-        return jnp.where(self.definite, symmetric(product(factor, factor.mT)), entrywise)
+        factor = matmul(self.factor, jnp.tril(step, -1) + eye * jnp.exp(step * eye))
+        return jnp.where(self.definite, symmetric(matmul(factor, factor.mT)), entrywise)
 
 
-def charts(weights: PyTree, constraints: PyTree) -> list[Chart | None]:
+def constrained_leaves(weights: PyTree, constraints: PyTree) -> list[ConstrainedLeaf | None]:
     """A chart for each leaf of `weights`; None for those that are not tuned."""
     try:
         kinds = jax.tree.map(
@@ -73,12 +74,12 @@ def _is_datum(weights: PyTree, path: tuple[Any, ...]) -> bool:
     return False
 
 
-def _chart(leaf: Any, kind: Any, name: str) -> Chart | None:
+def _chart(leaf: Any, kind: Any, name: str) -> ConstrainedLeaf | None:
     if not isinstance(kind, str) or kind not in _NAMES:
         raise ValueError(f"The constraint on {name} must be one of {_NAMES}, got {kind!r}.")
     if kind == "fixed" or not eqx.is_inexact_array_like(leaf) or jnp.iscomplexobj(leaf):
         return None
-    if (start := known(jnp.asarray(leaf))) is None:
+    if (start := concrete_or_none(jnp.asarray(leaf))) is None:
         raise ValueError("tune compiles its own loop: call it outside jax.jit and jax.vmap.")
     check_values(start, name)
     square = start.ndim >= 2 and start.shape[-1] == start.shape[-2] and start.size > 0
@@ -98,7 +99,7 @@ def _chart(leaf: Any, kind: Any, name: str) -> Chart | None:
         factor = np.linalg.cholesky(start.astype(float)) if definite else np.zeros_like(start)
         factor = jnp.asarray(factor, start.dtype)
     positive = (start > 0) & (kind != "free") & (not definite)
-    return Chart(jnp.asarray(start), jnp.asarray(positive), jnp.asarray(definite), factor)
+    return ConstrainedLeaf(jnp.asarray(start), jnp.asarray(positive), jnp.asarray(definite), factor)
 
 
 def _all_definite(start: np.ndarray) -> bool:

@@ -13,10 +13,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jlqgp._backend.devices import is_bound, unbound
 from jlqgp._backend.jit_options import wide_jit
+from jlqgp._common.arrays import strongly_typed
+from jlqgp._common.checks import check_count, check_key
 from jlqgp._common.display import axes
-from jlqgp._problem.checks import check_count, check_key
 
-from .constraints import Chart, charts
+from .constraints import ConstrainedLeaf, constrained_leaves
 
 _ADAM = optax.adam(0.05)
 _BLOCK = 256  # the most steps between two returns to Python
@@ -78,7 +79,7 @@ def tune(
     steps = check_count(steps, "steps")
     check_key(key)
     leaves, structure = jax.tree.flatten(weights)
-    maps = charts(weights, constraints)
+    maps = constrained_leaves(weights, constraints)
     if not any(maps):
         raise ValueError(
             "weights has nothing to tune: no floating-point leaf that is not fixed. "
@@ -87,7 +88,7 @@ def tune(
     rest = [None if chart else leaf for chart, leaf in zip(maps, leaves, strict=True)]
     # Parameters keep the structure of the weights, for optimisers that mask or label by it.
     zeros = structure.unflatten([chart and jnp.zeros_like(chart.start) for chart in maps])
-    state = jax.tree.map(_strong, optimizer.init(zeros))
+    state = strongly_typed(optimizer.init(zeros))
     search = _Search(zeros, zeros, state, jnp.zeros((), int))
 
     losses, count, free = [], 1, not is_bound(search)
@@ -110,11 +111,6 @@ def tune(
     return Tuning(weights, jax.device_put(np.array(losses)), int(search.skipped))
 
 
-def _strong(leaf: Any) -> Any:
-    """A weak type would change in the first block, and recompile the second."""
-    return jnp.asarray(leaf, jnp.result_type(leaf)) if eqx.is_array_like(leaf) else leaf
-
-
 def _finite(tree: PyTree) -> Array:
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)]))
 
@@ -123,7 +119,7 @@ def _finite(tree: PyTree) -> Array:
 def _block(
     loss: Callable[[Any, PRNGKeyArray], Any],
     optimizer: optax.GradientTransformation,
-    maps: list[Chart | None],
+    maps: list[ConstrainedLeaf | None],
     rest: list[Any],
     structure: Any,
     search: _Search,
@@ -170,5 +166,5 @@ def _block(
     return search, losses, weights_of(final)
 
 
-def _tuned(maps: list[Chart | None], structure: Any) -> PyTree:
+def _tuned(maps: list[ConstrainedLeaf | None], structure: Any) -> PyTree:
     return structure.unflatten([chart is not None for chart in maps])

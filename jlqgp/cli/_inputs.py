@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jlqgp import production
-from jlqgp.production._errors import InputError
+from jlqgp.production import InputError
 from jlqgp.production.files.text._source import recording
 from jlqgp.production.files.text._words import suggestion
 from jlqgp.production.files.text._write import check_outputs

@@ -4,7 +4,7 @@ import warnings
 
 from cyclopts import CycloptsError
 
-from jlqgp.production._errors import InputError
+from jlqgp.production import InputError
 
 from . import _files, _planning  # noqa: F401  (importing them registers their commands)
 from ._app import app

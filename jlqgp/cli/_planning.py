@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Literal
 
 from jlqgp import production
-from jlqgp.production._errors import InputError
+from jlqgp.production import InputError
 from jlqgp.production.files.tables._export import write_figures, write_schedule
 
 from ._app import app

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from jlqgp.production.files.text._when import when
-from jlqgp.production.report._headline import Lead
+from jlqgp.production.report._headline import Headline
 from jlqgp.production.report._words import amount, percent, pieces
 
 from ._output import print_table, say
@@ -16,7 +16,7 @@ _ROWS = 12  # of the schedule; `--schedule` has them all
 
 
 def show_plan(plant: "Plant", plan: "Plan") -> None:
-    lead = Lead.of(plan)
+    lead = Headline.of(plant, plan)
     _show_summary(plan, lead)
     _show_rates(plant, plan, lead)
     show_figures(plant, "this plan", plan.figures, plan.schedule[0].time)
@@ -42,7 +42,7 @@ def _share(plan: "Plan", name: str) -> str | None:
     return f"{plan.savings[name].mean / cost:.1%}" if cost > 0 else None
 
 
-def _show_summary(plan: "Plan", lead: Lead) -> None:
+def _show_summary(plan: "Plan", lead: Headline) -> None:
     figures, name, neck = plan.figures, plan.policy.name, plan.bottleneck
     cost = "piece-hours of stock" if plan.least_stock else "cost"
     say(f"Plan: the {name} policy. Expected {cost}: {figures.cost}.")
@@ -68,16 +68,14 @@ def _show_summary(plan: "Plan", lead: Lead) -> None:
     )
 
 
-def _show_rates(plant: "Plant", plan: "Plan", lead: Lead) -> None:
-    from jlqgp.production._commands.advice import loads  # it needs JAX, which `--help` does without
-
+def _show_rates(plant: "Plant", plan: "Plan", lead: Headline) -> None:
     now, first = plan.schedule[0], lead.first
     if not any(first.rates):
         return say(f"Make nothing from {when(now.time, plant.start)} on, if nothing fails.\n")
     begin, until = (when(time, plant.start) for time in (first.time, lead.until))
     if first is not now:
         say(f"{'Make nothing' if now.working else 'The line is closed. Wait'} until {begin}.\n")
-    rows, stations = [], loads(plant, first)
+    rows, stations = [], lead.loads
     for stage, rate, utilisation in zip(plan.stages, first.rates, first.constrained, strict=True):
         rows.append([stage, "", amount(rate), f"{utilisation:.1%}"])
         for name, load in stations.items():

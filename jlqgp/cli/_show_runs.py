@@ -11,12 +11,12 @@ from ._output import print_table, say
 
 if TYPE_CHECKING:
     from jlqgp.production import Comparison, Plant, Replay, Tuned
-    from jlqgp.production._statistics.estimates import Figures
+    from jlqgp.production._statistics.estimates import Metrics
 
 _PAST = "fell due before the start"
 
 
-def show_figures(plant: "Plant", name: str, figures: "Figures", begin: float) -> None:
+def show_figures(plant: "Plant", name: str, figures: "Metrics", begin: float) -> None:
     low, median, high = map(amount, figures.output_quantiles.values())
     rows = [
         ["Cost", figures.cost],

@@ -15,15 +15,13 @@ from numpy.testing import assert_allclose
 
 import jlqgp
 from jlqgp._backend.cholesky import solve_definite
-from jlqgp._backend.kernels import lowering as _kernel
-from jlqgp._backend.kernels import primitives as _fused
-from jlqgp._backend.kernels.primitives import fused
-from jlqgp._backend.matmul import product
+from jlqgp._backend.kernels import ENABLED, compile_as_kernel
+from jlqgp._backend.matmul import matmul
 
 from .support import build, forward_moments, random_data, scalar
 
 normal = np.random.default_rng(0).normal
-kernels = pytest.mark.skipif(not _kernel.ENABLED, reason="this JAX gets no kernels")
+kernels = pytest.mark.skipif(not ENABLED, reason="this JAX gets no kernels")
 
 
 @pytest.mark.parametrize(
@@ -38,7 +36,7 @@ def test_products_and_their_derivatives(shape):
         pair = jax.vmap(gradient, (0, None))(jnp.stack([a, -2 * a]), b)
         return multiply(a, b), jax.jvp(gradient, (a, b), (a, b)), second(a, b), pair
 
-    got, expected = jax.jit(lambda: (derivatives(product), derivatives(jnp.matmul)))()
+    got, expected = jax.jit(lambda: (derivatives(matmul), derivatives(jnp.matmul)))()
     assert_allclose(got[0], a @ b, atol=1e-13)
     jax.tree.map(lambda x, y: assert_allclose(x, y, rtol=1e-9, atol=1e-9), got, expected)
 
@@ -121,7 +119,7 @@ def test_constant_empty_and_unused_inputs_do_not_stop_the_compiler():
             start = x + jnp.where(False, unused, constant) + empty.sum()
             return jax.lax.while_loop(lambda y: y < 100, lambda y: 2 * y, start), empty + 1
 
-        return fused(loop, reverse_mode=False)[0]
+        return compile_as_kernel(loop, reverse_mode=False)[0]
 
     assert jax.jit(lambda *a: doubled(*a, jnp.ones(())))(2.0, 5.0, np.zeros(0)) == 192
 

@@ -11,7 +11,6 @@ import jlqgp
 from jlqgp import production
 from jlqgp.production._gradient.expected_cost import mean_score
 from jlqgp.production._simulator.objective import Objective
-from jlqgp.production._tuning.start import starting_policy
 
 from .plants import assert_mean, example, plant_from, stage
 
@@ -110,7 +109,7 @@ def test_target_gradients_equal_differences_on_the_same_paths(monkeypatch):
     plant, random = busy_plant(), np.random.default_rng(0)
     # Differences need a tighter solve than gradients do. With a knot less, it is traced anew.
     monkeypatch.setattr(jlqgp, "solve", functools.partial(jlqgp.solve, rtol=1e-12, atol=1e-14))
-    policy = starting_policy(plant, production.TargetPolicy)
+    policy = production.TargetPolicy._start(plant)
     fewer = {n: np.delete(getattr(policy, n), 4, axis=-1) for n in ("knots", "stock", "reaction")}
     policy = dataclasses.replace(policy, **fewer)
     names = [name for name in policy.weights() if name != "knots"]

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from jlqgp import production
-from jlqgp.production._tuning.start import starting_policy
 
 from .plants import example, plant_from, stage
 
@@ -24,9 +23,7 @@ def written(plant, tmp_path):
 
 @pytest.mark.parametrize("kind", production.policies.BY_NAME.values())
 def test_every_policy_comes_back_exactly(plant, kind, tmp_path):
-    policy = dataclasses.replace(
-        starting_policy(plant, kind), pm_interval=[80, np.inf, 1 / 7, 9, 8]
-    )
+    policy = dataclasses.replace(kind._start(plant), pm_interval=[80, np.inf, 1 / 7, 9, 8])
     production.write_policy(tmp_path / "p", plant, policy)
     assert eqx.tree_equal(production.read_policy(tmp_path / "p", plant), policy)
 

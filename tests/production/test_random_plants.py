@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 from jlqgp import production
 from jlqgp.production._model import plant as parts
 from jlqgp.production._simulator.simulate import random_loop
-from jlqgp.production._tuning.start import starting_policy
 
 from . import small_steps
 from .plants import assert_mean
@@ -154,7 +153,7 @@ def test_buffers_rates_crews_and_pieces_stay_in_bounds(name, featured, noisy, da
     plant = data.draw(plants(featured, noisy))
     if name == "rules":
         name = data.draw(st.sampled_from(["demand", "flat-out", "catch-up", "hedging"]))
-    policy = starting_policy(plant, production.policies.BY_NAME[name])
+    policy = production.policies.BY_NAME[name]._start(plant)
     if name in ("hedging", "target"):
         shift = np.random.default_rng(seed).normal(0, 20, policy.stock.shape)
         policy = dataclasses.replace(policy, stock=policy.stock + shift)

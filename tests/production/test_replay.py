@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from jlqgp import production
-from jlqgp.production._tuning.start import starting_policy
 
 from .plants import EXAMPLES, example, plant_from, stage, stops_from
 
@@ -70,7 +69,7 @@ def assert_restarts_agree(plant, stops, policy, times, folder):
 
 @pytest.mark.parametrize("name", ["paper", "target"])
 def test_a_replay_restarted_from_its_own_status_ends_the_same(paper, name, tmp_path):
-    policy = starting_policy(paper[0], production.policies.BY_NAME[name])
+    policy = production.policies.BY_NAME[name]._start(paper[0])
     # In a stop, while the timer runs, and exactly on a start, an end and the timer.
     assert_restarts_agree(*paper, policy, [15, 18.3, 22, 24.7, 26, 40], tmp_path)
 
@@ -78,7 +77,7 @@ def test_a_replay_restarted_from_its_own_status_ends_the_same(paper, name, tmp_p
 def test_a_restart_keeps_shifts_orders_and_buffers(tmp_path):
     plant = example("five-stage")
     stops = stops_from("3,Mill 1,failure,30\n9,Booth 1,maintenance,2\n50,Saw 2,failure,4", plant)
-    policy = starting_policy(plant, production.TargetPolicy)
+    policy = production.TargetPolicy._start(plant)
     # 16 is the end of a shift, 20 is at night and 36 is when an order falls due.
     assert_restarts_agree(plant, stops, policy, [9.5, 16, 20, 36, 52.25], tmp_path)
 

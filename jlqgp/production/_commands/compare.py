@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from jlqgp._backend.threads import Report, Workers
+from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import Plant
-from jlqgp.production._statistics.estimates import COLUMNS, Estimate, Figures
+from jlqgp.production._statistics.estimates import COLUMNS, Estimate, Metrics
 from jlqgp.production._statistics.sampling import Run, seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import Policy
@@ -21,7 +21,7 @@ class Comparison:
     """Each plant's figures, and for all but the first, its figures less those of the first."""
 
     policies: dict[str, Policy]
-    figures: dict[str, Figures]
+    figures: dict[str, Metrics]
     differences: dict[str, dict[str, Estimate]]
 
     def to_dict(self) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def compare(
     service: float | None = None,
     seed: int = 0,
     paths: int | None = None,
-    progress: Report | None = None,
+    progress: TaskProgress | None = None,
 ) -> Comparison:
     """Compare named plants with the first. A named policy is tuned for each; a given one is not.
 

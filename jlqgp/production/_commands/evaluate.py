@@ -1,8 +1,8 @@
 """A policy's figures, with their errors."""
 
-from jlqgp._backend.threads import Report, Workers
+from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._model.plant import LineState, Plant
-from jlqgp.production._statistics.estimates import Figures
+from jlqgp.production._statistics.estimates import Metrics
 from jlqgp.production._statistics.sampling import seed_key, tally
 from jlqgp.production.policies import Policy
 
@@ -16,8 +16,8 @@ def evaluate(
     start: LineState | None = None,
     seed: int = 0,
     paths: int | None = None,
-    progress: Report | None = None,
-) -> Figures:
+    progress: TaskProgress | None = None,
+) -> Metrics:
     """A policy's figures with their errors, on `paths` paths or else enough for 0.3% in the cost.
 
     "paper" has the plant's own weights. "target" and "hedging" have none, and are tuned first.

@@ -8,12 +8,12 @@ from typing import Any, cast
 import equinox as eqx
 import jax.numpy as jnp
 
-from jlqgp._backend.threads import Report, Workers
+from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import affordable_paths
 from jlqgp.production._simulator.step_log import Stretch
-from jlqgp.production._statistics.estimates import Estimate, Figures, Probability, Tally
+from jlqgp.production._statistics.estimates import Estimate, Metrics, Probability, Tally
 from jlqgp.production._statistics.sampling import Drawn, seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import FlatOutPolicy, Policy
@@ -41,8 +41,8 @@ class Plan:
 
     policy: Policy
     recommended: str  # the policy's own name, unless a baseline beats it
-    figures: Figures
-    baselines: dict[str, Figures]
+    figures: Metrics
+    baselines: dict[str, Metrics]
     savings: dict[str, Estimate]  # against each baseline, on common paths
     service: Service | None
     least_stock: bool  # the plant has no costs, so `cost` counts pieces in stock times hours
@@ -81,7 +81,7 @@ def plan(
     service: float | None = None,
     seed: int = 0,
     paths: int | None = None,
-    progress: Report | None = None,
+    progress: TaskProgress | None = None,
 ) -> Plan:
     """Plan from `start`, or else from time 0.
 

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jlqgp._backend.threads import Report, Workers
+from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.line import surplus_of
 from jlqgp.production._model.plant import UP, LineState, Plant, Stops
 from jlqgp.production._model.timeline import total_demand
 from jlqgp.production._simulator.events import RecordedEvents
-from jlqgp.production._simulator.loop import Loop, Progress
+from jlqgp.production._simulator.loop import Loop, LoopState
 from jlqgp.production._simulator.simulate import build_loop, figures
 from jlqgp.production._simulator.step_log import Stretch, stretches, trace
-from jlqgp.production.policies import PaperPolicy, Policy
+from jlqgp.production.policies import Policy
 
 from .requests import ready
 
@@ -48,7 +48,7 @@ def replay(
     start: LineState | None = None,
     until: float | None = None,
     seed: int = 0,
-    progress: Report | None = None,
+    progress: TaskProgress | None = None,
 ) -> Replay:
     """Run a policy through recorded stops, from `start` to `until` or else the horizon.
 
@@ -82,7 +82,7 @@ def replay(
         late_orders=[
             n for n, late in zip(plant.demand.order_names, path.late, strict=True) if late
         ],
-        state=_state(loop, last, stops, isinstance(policy, PaperPolicy), _changed(blocks, last)),
+        state=_state(loop, last, stops, policy._has_timer, _changed(blocks, last)),
     )
 
 
@@ -105,14 +105,14 @@ def _with_known_ends(plant: Plant, stops: Stops, start: LineState) -> LineState:
     return dataclasses.replace(start, until=jnp.asarray(until, float))
 
 
-def _changed(blocks: Any, last: Progress) -> bool:
+def _changed(blocks: Any, last: LoopState) -> bool:
     """Whether a new segment begins just at the end, so that its rates are yet to be planned."""
     moved = np.concatenate([steps.hours[:, 0] for steps in blocks]) > 0
     segments = np.concatenate([steps.floor.segment.index[:, 0] for steps in blocks])
     return bool(segments[moved][-1] != last.segment[0])
 
 
-def _state(loop: Loop, last: Progress, stops: Stops, timed: bool, changed: bool) -> LineState:
+def _state(loop: Loop, last: LoopState, stops: Stops, timed: bool, changed: bool) -> LineState:
     line, clocks, time = loop.line, last.clocks, last.time[0]
     status, wake = clocks.status[:, 0], last.wake[0]
     since = [_covering(stops, j, float(time))[0] for j in range(len(status))]

@@ -7,9 +7,8 @@ from jlqgp._backend.threads import Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.simulate import check_request
-from jlqgp.production._tuning.start import starting_policy
 from jlqgp.production._tuning.tuner import Tuner
-from jlqgp.production.policies import BY_NAME, HedgingPolicy, Policy, TargetPolicy
+from jlqgp.production.policies import BY_NAME, Policy
 
 
 def initial(
@@ -19,7 +18,7 @@ def initial(
     if isinstance(policy, str):
         if policy not in BY_NAME:
             raise InputError(f'There is no policy "{policy}". Use one of: {", ".join(BY_NAME)}.')
-        policy = starting_policy(plant, BY_NAME[policy])
+        policy = BY_NAME[policy]._start(plant)
     check_request(plant, policy, 1 if paths is None else paths, start)
     return policy
 
@@ -34,7 +33,7 @@ def ready(
 ) -> Policy:
     """A policy to run: one that is named and has no weights of its own is tuned."""
     first = initial(plant, policy, paths, start)
-    if not (isinstance(policy, str) and isinstance(first, TargetPolicy | HedgingPolicy)):
+    if not (isinstance(policy, str) and first._needs_tuning):
         return first
     require_costs(plant)
     return Tuner(plant, start, seed, workers).improve(first)

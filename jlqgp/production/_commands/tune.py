@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jlqgp._backend.threads import Report, Workers
+from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.objective import Objective
@@ -46,7 +46,7 @@ def tune(
     start: LineState | None = None,
     seed: int = 0,
     paths: int | None = None,
-    progress: Report | None = None,
+    progress: TaskProgress | None = None,
 ) -> Tuned:
     """Tune the policy of that name, or go on from a given one. The result is never worse.
 

@@ -8,25 +8,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jlqgp.production._simulator.loop import Loop, Progress
+from jlqgp.production._simulator.loop import LoopState
 from jlqgp.production._simulator.totals import Totals
 
 from .boundary import Near, is_plan, pull
-from .chunked_mean import Chunks, Job, PathNumbers
+from .chunked_mean import ChunkedMean, Chunks, PathNumbers
+from .fields import moved_by_rates
 from .tape import Passes, Tape, there_and_back
 
-State = tuple[Progress, Near | None]
+State = tuple[LoopState, Near | None]
 
 
 class _Adjoint(eqx.Module):
     value: Float[Array, ""]
-    gradient: Job
-    state: Progress
+    gradient: ChunkedMean
+    state: LoopState
     plan: Float[Array, " P"] | None  # the plan near a jump that each path answers for
     pull: Float[Array, " P"] | None
 
 
-def value_and_gradient(moving: Job, fixed: Job) -> tuple[Float[Array, ""], Job]:
+def value_and_gradient(
+    moving: ChunkedMean, fixed: ChunkedMean
+) -> tuple[Float[Array, ""], ChunkedMean]:
     """The mean score, and its gradient for the arrays in `moving`.
 
     The gradient is finished chunk by chunk, so memory does not grow with the paths.
@@ -39,9 +42,9 @@ def value_and_gradient(moving: Job, fixed: Job) -> tuple[Float[Array, ""], Job]:
         return loop.begin(path), Near.none_yet(job, path) if jumps else None
 
     shape = jax.eval_shape(begin, jnp.zeros(job.width, jnp.uint32))
-    moved = _moved_by_rates(loop, shape[0], job.objective.figure)
+    moved = moved_by_rates(loop, shape[0], job.objective.figure)
 
-    def derive(function: Any, now: Progress) -> tuple[Any, Any]:
+    def derive(function: Any, now: LoopState) -> tuple[Any, Any]:
         """`function(job, now)` with its pullback to the moving parts of both."""
         part, rest = eqx.partition(now, moved)
         return jax.vjp(
@@ -56,13 +59,13 @@ def value_and_gradient(moving: Job, fixed: Job) -> tuple[Float[Array, ""], Job]:
 
         def finish(state: State) -> _Adjoint:
             end, near = state
-            score, back = derive(Job.score, end)
+            score, back = derive(ChunkedMean.score, end)
             gradient, on_state = back(job.share(path))
             plan, on_margin = (near.plan, pull(job, path, near, score)) if near else (None, None)
             return _Adjoint(job.share(path) @ score, gradient, on_state, plan, on_margin)
 
-        def retreat(now: Progress, later: _Adjoint) -> _Adjoint:
-            def step(job: Job, now: Progress) -> tuple[Progress, Array | None]:
+        def retreat(now: LoopState, later: _Adjoint) -> _Adjoint:
+            def step(job: ChunkedMean, now: LoopState) -> tuple[LoopState, Array | None]:
                 after, step = job.loop.step(now, path)
                 return eqx.filter(after, moved), step.decision.margin
 
@@ -81,7 +84,7 @@ def value_and_gradient(moving: Job, fixed: Job) -> tuple[Float[Array, ""], Job]:
         start, tape = there_and_back(passes, begin(path), tape)
         return (jax.tree.map(jnp.add, total, (start.value, start.gradient)), tape), None
 
-    def total(chunks: Chunks) -> tuple[Float[Array, ""], Job]:
+    def total(chunks: Chunks) -> tuple[Float[Array, ""], ChunkedMean]:
         zero = jnp.zeros(()), jax.tree.map(jnp.zeros_like, moving)
         tape = Tape.for_loop(shape, _taped(shape), job.steps)
         return jax.lax.scan(chunk, (zero, tape), chunks)[0][0]
@@ -89,20 +92,5 @@ def value_and_gradient(moving: Job, fixed: Job) -> tuple[Float[Array, ""], Job]:
     return job.sum_over_devices(total)
 
 
-def _taped(state: State) -> Progress:
+def _taped(state: State) -> LoopState:
     return dataclasses.replace(state[0], totals=None)
-
-
-def _moved_by_rates(loop: Loop, now: Progress, figure: str) -> Progress:
-    """Which parts of the state depend on the rates that were run. The start depends on none."""
-    usage = loop.line.workstations.ages_by_usage is not None
-    timed = usage or loop.limited
-    parts = {"stock": True, "held": True, "worst_order": True}
-    parts |= {"time": timed, "wake": usage, "clocks": usage}
-
-    def mark(name: str) -> Any:
-        moves = parts.get(name, False)
-        return jax.tree.map(lambda x: moves and x.dtype == now.time.dtype, getattr(now, name))
-
-    moved = Progress(**{field.name: mark(field.name) for field in dataclasses.fields(now)})
-    return eqx.tree_at(lambda p: getattr(p.totals, figure), moved, True)

@@ -9,9 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jlqgp.production._model.array_ops import ratio, stored
+from jlqgp.production._model.array_ops import compute_once, ratio
 
-from .chunked_mean import Job, PathNumbers
+from .chunked_mean import ChunkedMean, PathNumbers
 
 _RERUN_SHARE = 4  # one path in so many is run again
 
@@ -24,13 +24,13 @@ class Near(eqx.Module):
     plan: Float[Array, " P"]  # 1 + step · stages + stage, with the sign of the margin
 
     @classmethod
-    def none_yet(cls, job: Job, path: PathNumbers) -> "Near":
+    def none_yet(cls, job: ChunkedMean, path: PathNumbers) -> "Near":
         zero = jnp.zeros(path.shape)
         return cls(zero, job.choices.uniform(path, jnp.uint32(0))[0], zero)
 
     def consider(self, step: Int[Array, ""], margins: Float[Array, "K P"]) -> "Near":
         near = self
-        weights = stored(0.75 * jnp.maximum(1 - margins**2, 0))  # Epanechnikov's kernel
+        weights = compute_once(0.75 * jnp.maximum(1 - margins**2, 0))  # Epanechnikov's kernel
         for stage, weight in enumerate(weights):
             total = near.total + weight
             point = near.draw * total
@@ -49,7 +49,9 @@ def is_plan(plan: Float[Array, " P"], step: Int[Array, ""], stages: int) -> Bool
     return jnp.abs(plan) == 1 + step * stages + jnp.arange(stages, dtype=plan.dtype)[:, None]
 
 
-def pull(job: Job, path: PathNumbers, near: Near, score: Float[Array, " P"]) -> Float[Array, " P"]:
+def pull(
+    job: ChunkedMean, path: PathNumbers, near: Near, score: Float[Array, " P"]
+) -> Float[Array, " P"]:
     """The derivative of the mean with respect to the margin of each path's chosen plan."""
     # Systematic sampling: paths are run again in proportion to their total nearness.
     count = -(-path.size // _RERUN_SHARE)

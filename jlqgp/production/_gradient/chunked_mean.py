@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree, UInt32
 
 import jlqgp
 from jlqgp.production._simulator.lanes import lanes
-from jlqgp.production._simulator.loop import Loop, Progress
+from jlqgp.production._simulator.loop import Loop, LoopState
 from jlqgp.production._simulator.objective import Objective
 from jlqgp.production._simulator.rng import Streams
 from jlqgp.production._simulator.simulate import sound
@@ -20,7 +20,7 @@ PathNumbers = UInt32[Array, " P"]
 Chunks = UInt32[Array, "chunks P"]
 
 
-class Job(eqx.Module):
+class ChunkedMean(eqx.Module):
     loop: Loop
     objective: Objective
     choices: Streams  # for the gradient's own sampling
@@ -41,7 +41,7 @@ class Job(eqx.Module):
         """Each path's weight in the mean."""
         return (path < self.paths) / self.paths
 
-    def score(self, end: Progress) -> Float[Array, " P"]:
+    def score(self, end: LoopState) -> Float[Array, " P"]:
         return sound(self.loop, end, self.objective(self.loop, end))
 
     def run(self, path: PathNumbers, flip: Any = None) -> Float[Array, " P"]:

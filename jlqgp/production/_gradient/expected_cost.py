@@ -25,10 +25,9 @@ from jlqgp.production._simulator.simulate import build_loop, check_request
 from jlqgp.production.policies import Policy
 
 from .adjoint import value_and_gradient
-from .chunked_mean import Job, PathNumbers
+from .chunked_mean import ChunkedMean, PathNumbers
+from .fields import BY_DIFFERENCES, refuse_other_derivatives
 
-_TIMING = ("mtbf", "max_life", "weibull_shape", "mttr", "pm_interval", "pm_duration")
-_SMOOTH = ("rate", "rates", "quantity", "holding_cost")
 _TIMING_STEP = 0.05  # relative
 
 
@@ -65,33 +64,15 @@ def mean_score(
     start: LineState | None,
     devices: Sequence[Any] | None = None,
 ) -> Float[Array, ""]:
-    plant, start = _differentiable((plant, start))
+    plant, start = refuse_other_derivatives((plant, start))
     loop = build_loop(plant, policy, solved, RandomEvents.of(plant, key), start)
     devices = tuple(devices) if isinstance(devices, Sequence) else devices
     choices = Streams.named(key, "gradient", ("",))
-    return _mean(Job(loop, objective, choices, paths, steps, devices))
+    return _mean(ChunkedMean(loop, objective, choices, paths, steps, devices))
 
 
 @eqx.filter_custom_jvp
-def _differentiable(inputs: tuple[Plant, LineState | None]) -> tuple[Plant, LineState | None]:
-    return inputs
-
-
-@_differentiable.def_jvp
-def _check_tangents(primals: Any, tangents: Any) -> Any:
-    for place, _ in jax.tree.leaves_with_path(tangents[0]):
-        whole, group, field = place[0].idx, place[1].name, place[-1].name
-        if whole == 1 or not (group in ("costs", "weights") or field in _SMOOTH + _TIMING):
-            name = ("plant", "start")[whole] + jax.tree_util.keystr(place[1:])
-            raise TypeError(
-                f"expected_cost has no gradient with respect to {name}. Hold it constant, or "
-                "take a difference of two calls with the same key."
-            )
-    return primals[0], tangents[0]
-
-
-@eqx.filter_custom_jvp
-def _mean(job: Job) -> Float[Array, ""]:
+def _mean(job: ChunkedMean) -> Float[Array, ""]:
     return job.sum_over_chunks(lambda path: job.share(path) @ job.run(path))
 
 
@@ -99,7 +80,7 @@ def _mean(job: Job) -> Float[Array, ""]:
 def _mean_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (job,), (tangent,) = primals, tangents
     stations = tangent.loop.line.workstations
-    timing = {name: t for name in _TIMING if (t := getattr(stations, name)) is not None}
+    timing = {name: t for name in BY_DIFFERENCES if (t := getattr(stations, name)) is not None}
     stations = dataclasses.replace(stations, **dict.fromkeys(timing))
     tangent = eqx.tree_at(lambda j: j.loop.line.workstations, tangent, stations)
     moves = jax.tree.map(lambda t: t is not None, tangent, is_leaf=_is_none)
@@ -115,7 +96,9 @@ def _is_none(x: Any) -> bool:
     return x is None
 
 
-def _timing_slopes(job: Job, names: tuple[str, ...], path: PathNumbers) -> Float[Array, "F W 1"]:
+def _timing_slopes(
+    job: ChunkedMean, names: tuple[str, ...], path: PathNumbers
+) -> Float[Array, "F W 1"]:
     """A chunk's part of the derivative with respect to each named figure of each workstation.
 
     Each path is run again, on the same random numbers, with one figure a little higher and lower.

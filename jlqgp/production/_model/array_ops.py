@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 Values = Float[Array, "..."]
 
 
-def stored(x: Values) -> Values:
+def compute_once(x: Values) -> Values:
     """`x`, computed once.
 
     XLA's CPU compiler repeats cheap arithmetic in every loop that uses its result, for each row
@@ -32,7 +32,7 @@ def log(x: Values) -> Values:
     s, series = (m - 1) / (m + 1), 0.0
     for odd in range(21, 0, -2):
         series = series * (s * s) + 2 / odd
-    return stored(n.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series)
+    return compute_once(n.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .array_ops import least, pick, positive, stored
+from .array_ops import compute_once, least, pick, positive
 from .line import Line
 from .timeline import Segment
 
@@ -41,7 +41,9 @@ class Ahead(eqx.Module):
     def stock(self, segment: Segment, to_end: Float[Array, " P"]) -> Float[Array, "K P"]:
         """The stock to have `to_end` hours before the segment or the horizon ends."""
         pace = self.pace if segment.working is None else self.pace * segment.working
-        return stored(positive(self.needed[segment.index].T + (segment.demand - pace) * to_end))
+        return compute_once(
+            positive(self.needed[segment.index].T + (segment.demand - pace) * to_end)
+        )
 
     def bounds(
         self, segment: Segment, to_end: Float[Array, " P"]

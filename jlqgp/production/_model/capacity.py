@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlqgp._backend.quick_jit import quick_jit
+from jlqgp._backend.jit_options import quick_jit
 
 from .build_ahead import Ahead
-from .lifetimes import mean_cycle
 from .line import Line, surplus_of
-from .lqgp import pm_loss
 from .plant import Plant
+from .renewal import cycles_of
 from .timeline import total_demand, working_hours
 
 
@@ -31,20 +30,30 @@ class Capacity(NamedTuple):
         return int(np.lexsort((self.mean, -np.asarray(self.load)))[0])
 
 
-@quick_jit
 def capacity(plant: Plant) -> Capacity:
+    """The long-run capacity of each stage. The plant's values must not be traced."""
+    stations, cycles = plant.workstations, cycles_of(plant.workstations)
+    pm_capacity = 0.0 if stations.pm_capacity is None else np.asarray(stations.pm_capacity)
+    shares = (
+        cycles.availability(pm_capacity),
+        *(np.array([cycles.in_repair, cycles.in_pm]) / cycles.length),
+    )
+    return _capacity(plant, jnp.asarray(np.array(shares)[..., None], float))
+
+
+@quick_jit
+def _capacity(plant: Plant, shares: Float[Array, "3 W 1"]) -> Capacity:
+    """`shares` are each workstation's availability, and its shares of time in repair and in PM."""
     line = Line.of(plant)
     stations = line.workstations
-    life, failing = mean_cycle(stations)
-    repair, pm = failing * stations.mttr, (1 - failing) * stations.pm_duration
-    cycle = life + repair + pm
-    mean = line.by_stage(stations.rate * (1 - (repair + pm * pm_loss(stations)) / cycle))[:, 0]
+    availability, repair, pm = shares
+    mean = line.by_stage(stations.rate * availability)[:, 0]
     hours = working_hours(plant.calendar, jnp.zeros(()), plant.horizon)
     pace = jnp.minimum(total_demand(plant) / hours, mean.min())
     pace = jnp.where(pace > 0, pace, mean.min())
     # Long stops weigh more, as they do in the cost.
-    squares = line.by_stage((repair * stations.mttr + pm * stations.pm_duration) / cycle)[:, 0]
-    length = squares / jnp.maximum(line.by_stage((repair + pm) / cycle)[:, 0], 1e-30)
+    squares = line.by_stage(repair * stations.mttr + pm * stations.pm_duration)[:, 0]
+    length = squares / jnp.maximum(line.by_stage(repair + pm)[:, 0], 1e-30)
     share = line.by_stage(stations.rate**2)[:, 0] / line.by_stage(stations.rate)[:, 0] ** 2
     length = jnp.clip(length, jnp.minimum(plant.review, plant.horizon) / 10, plant.horizon)
     room = jnp.full_like(mean, jnp.inf) if line.room is None else line.room[:, 0]

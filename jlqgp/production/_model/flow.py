@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .array_ops import ratio, stored
+from .array_ops import compute_once, ratio
 from .line import Floor, Line
 
 Rates = Float[Array, "K P"]
@@ -21,12 +21,14 @@ def realise(line: Line, floor: Floor, wanted: Rates) -> Rates:
         for k in reversed(range(line.stages)):
             blocked = stock[k] >= line.room[k] - line.tiny
             rates[k] = intake = jnp.where(blocked & (intake < rates[k]), intake, rates[k])
-    return stored(jnp.stack(rates))
+    return compute_once(jnp.stack(rates))
 
 
 def net_flow(rates: Rates, demand: Float[Array, " #P"]) -> Rates:
     """How fast the stock after each stage grows."""
-    return stored(rates - jnp.concatenate([rates[1:], jnp.broadcast_to(demand, rates[:1].shape)]))
+    return compute_once(
+        rates - jnp.concatenate([rates[1:], jnp.broadcast_to(demand, rates[:1].shape)])
+    )
 
 
 def time_to_cover(
@@ -57,7 +59,7 @@ def within_limits(line: Line, stock: Rates) -> Rates:
     bounded = jnp.concatenate([jnp.maximum(exact[:-1], 0), exact[-1:]])
     if line.room is not None:
         bounded = jnp.minimum(bounded, jax.lax.stop_gradient(line.room))
-    return stored(bounded + (stock - exact))
+    return compute_once(bounded + (stock - exact))
 
 
 def shake(line: Line, stock: Rates, extra: Rates) -> tuple[Rates, Float[Array, " P"]]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .array_ops import stored
+from .array_ops import compute_once
 from .plant import MAINTENANCE, UP, Plant, Workstations
 from .timeline import Segment, Timeline
 
@@ -59,7 +59,7 @@ class Line(eqx.Module):
     def by_stage(self, values: Float[Array, "W P"]) -> Float[Array, "K P"]:
         """Sum over the workstations of each stage."""
         edges = np.searchsorted(self.workstations.stage, np.arange(1, self.stages))
-        return stored(jnp.stack([part.sum(axis=0) for part in jnp.split(values, edges)]))
+        return compute_once(jnp.stack([part.sum(axis=0) for part in jnp.split(values, edges)]))
 
     def per_workstation(self, values: Float[Array, "K P"]) -> Float[Array, "W P"]:
         """Repeat each stage's value for its workstations."""
@@ -99,4 +99,9 @@ class Floor(eqx.Module):
 def surplus_of(stock: Float[Array, "K P"]) -> Float[Array, "K P"]:
     """Output less demand of each stage: all the stock from that stage on."""
     rows = list(itertools.accumulate(reversed(list(stock))))
-    return stored(jnp.stack(rows[::-1]))
+    return compute_once(jnp.stack(rows[::-1]))
+
+
+def downstream_sum(own: Float[Array, "K *rest"]) -> Float[Array, "K *rest"]:
+    """For each stage, the sum of its own value and those of all later stages."""
+    return jax.lax.cumsum(own, reverse=True)

@@ -8,9 +8,9 @@ from datetime import datetime
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
+from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
 
 UP, FAILED, MAINTENANCE = 0, 1, 2
@@ -131,7 +131,7 @@ class LineState(eqx.Module):
                     f"LineState.{field} has shape {jnp.shape(value)}, but this plant needs "
                     f"{shape}. Start from LineState.initial(plant), or use read_status."
                 )
-        if any(isinstance(x, Tracer) for x in (self.time, plant.horizon)):
+        if is_traced((self.time, plant.horizon)):
             return
         if not 0 <= float(self.time) < float(plant.horizon):
             raise InputError(

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax.core import Tracer
+from jaxtyping import Array, Float
 
+from jlqgp._common.tracing import is_traced
 from jlqgp.production._model.plant import Plant
 from jlqgp.production.policies import Policy
 
@@ -36,14 +37,14 @@ def expected_steps(plant: Plant, policy: Policy | None) -> float:
     return 3 * _expected_stops(plant, policy) + known + ticks * reviews
 
 
-def _is_traced(plant: Plant, *more: object) -> bool:
-    timing = plant.horizon, plant.review, plant.workstations, more
-    return any(isinstance(x, Tracer) for x in jax.tree.leaves(timing))
+def _timing_is_traced(plant: Plant, pm_interval: Float[Array, " W"] | None = None) -> bool:
+    """Whether the parameters that set the number of events cannot be read."""
+    return is_traced((plant.horizon, plant.review, plant.workstations, pm_interval))
 
 
 def step_bound(plant: Plant, policy: Policy) -> int:
     """Steps that few paths exceed. It is coarse, so that new values seldom compile anew."""
-    if _is_traced(plant, policy.pm_interval):
+    if _timing_is_traced(plant, policy.pm_interval):
         return 3072
     steps = 1.3 * expected_steps(plant, policy) + 20
     return 3 * 4 ** math.ceil(math.log(steps / 3, 4))
@@ -57,7 +58,7 @@ def path_work(plant: Plant, policy: Policy | None) -> float:
 
 def block_size(plant: Plant) -> int:
     """Paths between two reports of progress."""
-    if _is_traced(plant):
+    if _timing_is_traced(plant):
         return 16384
     return _power_of_two(np.clip(5e7 / path_work(plant, None), 128, 16384))
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jlqgp.production._model.array_ops import first, pick, ratio, stored
+from jlqgp.production._model.array_ops import compute_once, first, pick, ratio
 from jlqgp.production._model.line import Line
 from jlqgp.production._model.plant import FAILED, MAINTENANCE, UP, LineState
 from jlqgp.production._model.timeline import Segment
@@ -134,7 +134,7 @@ class Clocks(eqx.Module):
             queue = Queue(asked, jnp.where(waits, failure_age, spell.failure_age))
         if line.workstations.ages_by_usage is None:
             due = jax.lax.stop_gradient(due)
-        moved = Clocks(new, age, stored(due), following, count, queue)
+        moved = Clocks(new, age, compute_once(due), following, count, queue)
         clocks = jax.tree.map(lambda one, all: jnp.where(chosen, one, all), moved, self)
         return clocks, Change(old, jnp.where(happens, new, old))
 

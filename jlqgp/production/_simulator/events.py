@@ -11,14 +11,8 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jlqgp.production._model.array_ops import log, pick, stored
-from jlqgp.production._model.lifetimes import (
-    life_left,
-    stop_law,
-    stop_left,
-    unit_duration,
-    weibull_scale,
-)
+from jlqgp.production._model.array_ops import compute_once, log, pick
+from jlqgp.production._model.lifetimes import stop_law, weibull_scale
 from jlqgp.production._model.line import Line
 from jlqgp.production._model.plant import (
     FAILED,
@@ -31,6 +25,7 @@ from jlqgp.production._model.plant import (
 )
 from jlqgp.production._model.timeline import working_hours
 
+from .draws import life_left, stop_left, unit_duration
 from .rng import Streams
 
 
@@ -129,7 +124,7 @@ class RandomEvents(AbstractEvents):
         return ndtri(self.outputs.uniform(path, tick.astype(jnp.uint32)))
 
     def _uniform(self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]) -> Array:
-        return stored(self.spells.uniform(path, count))
+        return compute_once(self.spells.uniform(path, count))
 
     def _draw(
         self,
@@ -155,7 +150,7 @@ class RandomEvents(AbstractEvents):
         following = jnp.where(up, jnp.where(life < to_pm, FAILED, MAINTENANCE), UP)
         return Spell(
             due=time + jnp.where(up, jnp.minimum(life, to_pm), mean * exponential),
-            following=stored(following.astype(float)).astype(jnp.int32),
+            following=compute_once(following.astype(float)).astype(jnp.int32),
             failure_age=age + life,
         )
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .loop import Loop, Progress
+from .loop import Loop, LoopState
 
 _BUSY = 0.6  # lanes are refilled when no more than this share of them is still running
 
@@ -22,12 +22,12 @@ def lanes() -> int:
 
 
 def run_pool(
-    loop: Loop, results: Callable[[Progress], PyTree], first: Any, paths: Any, room: int
+    loop: Loop, results: Callable[[LoopState], PyTree], first: Any, paths: Any, room: int
 ) -> PyTree:
     """The final `results` of `paths` paths numbered from `first`, in the first of `room` rows."""
     width = min(room, lanes())
 
-    def begin(number: jax.Array) -> Progress:
+    def begin(number: jax.Array) -> LoopState:
         return loop.begin(first + number.astype(jnp.uint32), each_order=True)
 
     def refill(carry: Any) -> Any:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jlqgp.production._model.array_ops import least, ratio, stored
+from jlqgp.production._model.array_ops import compute_once, least, ratio
 from jlqgp.production._model.flow import net_flow, realise, shake, time_to_limit, within_limits
 from jlqgp.production._model.line import Floor, Line
 from jlqgp.production._model.plant import FAILED, MAINTENANCE, UP, LineState
@@ -34,7 +34,7 @@ class Pace(eqx.Module):
     stalled: Int[Array, ""]  # steps since that last moved
 
 
-class Progress(eqx.Module):
+class LoopState(eqx.Module):
     """A chunk of paths just after an event each."""
 
     time: Float[Array, " P"]
@@ -86,7 +86,7 @@ class Loop(eqx.Module):
         disturbed = self.noisy or self.line.room is not None or self.start.rates is not None
         return disturbed or not self.controller.paced
 
-    def begin(self, path: UInt32[Array, " P"], *, each_order: bool = False) -> Progress:
+    def begin(self, path: UInt32[Array, " P"], *, each_order: bool = False) -> LoopState:
         line, start = self.line, self.start
         zero = jnp.zeros(path.shape)
         stock = (start.stock * line.finished_per_stock)[:, None] + zero
@@ -95,7 +95,7 @@ class Loop(eqx.Module):
             held += (start.rates * line.finished_per_start)[:, None]
         wake = self.controller.first_wake(line, start)
         orders = line.timeline.orders
-        return Progress(
+        return LoopState(
             time=zero + start.time,
             segment=jnp.full(path.shape, line.timeline.index_at(start.time)),
             stock=stock,
@@ -111,14 +111,14 @@ class Loop(eqx.Module):
             pace=Pace(jnp.int32(0), start.time, jnp.int32(0)),
         )
 
-    def running(self, now: Progress, few: Int[Array, ""] | int = 0) -> Bool[Array, ""]:
+    def running(self, now: LoopState, few: Int[Array, ""] | int = 0) -> Bool[Array, ""]:
         """Whether more than `few` paths can still go on."""
         return (jnp.sum(self.unfinished(now), dtype=jnp.int32) > few) & ~self.stalled(now)
 
-    def stalled(self, now: Progress) -> Bool[Array, ""]:
+    def stalled(self, now: LoopState) -> Bool[Array, ""]:
         return now.pace.stalled > 1000 + 20 * len(now.clocks.age) + self.line.timeline.ends.size
 
-    def unfinished(self, now: Progress) -> Bool[Array, " P"]:
+    def unfinished(self, now: LoopState) -> Bool[Array, " P"]:
         left = now.time < self.end
         if not self.line.timeline.constant:  # an order can fall due at the very end
             left |= self.line.timeline.ends[now.segment] <= self.end
@@ -126,20 +126,20 @@ class Loop(eqx.Module):
 
     def run(
         self,
-        now: Progress,
+        now: LoopState,
         path: UInt32[Array, " P"],
         flip: Callable[[Int[Array, ""]], Bool[Array, "K P"]] | None = None,
-    ) -> Progress:
+    ) -> LoopState:
         """Run to the end. `flip` says, by the number of the step, which jumps in rates to cross."""
 
-        def advance(now: Progress) -> Progress:
+        def advance(now: LoopState) -> LoopState:
             return self.step(now, path, flip and flip(now.pace.steps))[0]
 
         return jax.lax.while_loop(lambda now: self.running(now), advance, now)
 
     def step(
-        self, now: Progress, path: UInt32[Array, " P"], flip: Bool[Array, "K P"] | None = None
-    ) -> tuple[Progress, Step]:
+        self, now: LoopState, path: UInt32[Array, " P"], flip: Bool[Array, "K P"] | None = None
+    ) -> tuple[LoopState, Step]:
         line, controller, time = self.line, self.controller, now.time
         floor = self._floor(now)
         decision = controller.decide(line, floor, now.wake, flip)
@@ -153,14 +153,14 @@ class Loop(eqx.Module):
         speed = now.clocks.speed(line, floor.segment, ratio(rates, floor.capacity))
         due, who = now.clocks.upcoming(line, time, None if self.events.recorded else speed)
         until = self._next_known(floor, wake)
-        until = stored(jnp.where(due < until, due, until))
-        hours = whole = stored(until - time)
+        until = compute_once(jnp.where(due < until, due, until))
+        hours = whole = compute_once(until - time)
         if self.limited:
             hours = time_to_limit(line, now.stock, net, hours)
         hours = controller.hold_for(line, floor, rates, hours)
         if hours is not whole:
-            hours = stored(hours)
-            until = stored(jnp.where(hours < whole, time + hours, until))
+            hours = compute_once(hours)
+            until = compute_once(jnp.where(hours < whole, time + hours, until))
 
         stock = within_limits(line, now.stock + net * hours)
         cost, tracking = running_costs(line, now.stock, stock)
@@ -172,7 +172,7 @@ class Loop(eqx.Module):
         clocks = now.clocks.run(line, hours, speed, paused=not self.events.recorded)
         happens = (due <= until) & (until < self.end)
         clocks, change = clocks.change(line, self.events, path, until, who, happens)
-        after = Progress(
+        after = LoopState(
             time=until,
             segment=now.segment,
             stock=stock,
@@ -190,7 +190,7 @@ class Loop(eqx.Module):
         after = self._next_segment(after, until >= floor.segment.end)
         return after, Step(floor, planned & (time < self.end), decision, rates, hours)
 
-    def _floor(self, now: Progress) -> Floor:
+    def _floor(self, now: LoopState) -> Floor:
         line, clocks = self.line, now.clocks
         segment = line.timeline.segment(now.segment)
         capacity = line.by_stage(line.available(clocks.status))
@@ -218,7 +218,7 @@ class Loop(eqx.Module):
         stock, gained = shake(self.line, stock, jnp.where(ticks, extra, 0))
         return within_limits(self.line, stock), gained, jnp.where(ticks, 0, busy)
 
-    def _next_segment(self, now: Progress, passed: Bool[Array, " P"]) -> Progress:
+    def _next_segment(self, now: LoopState, passed: Bool[Array, " P"]) -> LoopState:
         timeline = self.line.timeline
         if timeline.constant:
             return now

@@ -10,7 +10,7 @@ from jlqgp.production._model.array_ops import least, positive
 from jlqgp.production._model.lifetimes import hazard
 from jlqgp.production._model.plant import UP
 
-from .loop import Loop, Progress
+from .loop import Loop, LoopState
 from .totals import final_cost, final_tracking
 from .wear import Wear
 
@@ -29,7 +29,7 @@ class Risk(eqx.Module):
     unit: Float[Array, ""]  # the price at a `log_price` of 0; 0 lifts the limit
     log_price: Float[Array, ""]
 
-    def __call__(self, end: Progress) -> Float[Array, " P"]:
+    def __call__(self, end: LoopState) -> Float[Array, " P"]:
         stock = end.stock[-1] if end.worst_order is None else least(end.stock[-1], end.worst_order)
         smooth = -jnp.exp(-positive(-stock - 1e-6 * self.width) / self.width)
         price = jax.lax.stop_gradient(jnp.exp(self.log_price))
@@ -46,7 +46,7 @@ class Objective(eqx.Module):
         if self.figure not in _FIGURES:
             raise InputError(f'There is no objective "{self.figure}". Use "cost" or "tracking".')
 
-    def __call__(self, loop: Loop, end: Progress) -> Float[Array, " P"]:
+    def __call__(self, loop: Loop, end: LoopState) -> Float[Array, " P"]:
         score = _FIGURES[self.figure](loop.line, end.totals, end.stock)
         if self.risk is not None:
             score += self.risk(end)
@@ -57,7 +57,7 @@ class Objective(eqx.Module):
         return score
 
 
-def _stops_brought_forward(loop: Loop, end: Progress) -> Float[Array, " P"]:
+def _stops_brought_forward(loop: Loop, end: LoopState) -> Float[Array, " P"]:
     """The bills of stops that more use would bring inside the horizon, as a derivative alone.
 
     Counts are whole numbers, so no path's own derivative sees them. Failures come at the hazard;

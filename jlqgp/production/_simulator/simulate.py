@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 import jlqgp
-from jlqgp._backend.quick_jit import firm, quick_jit
-from jlqgp._backend.trace_cache import remembered
+from jlqgp._backend.jit_options import quick_jit
+from jlqgp._backend.trace_cache import cached_trace
+from jlqgp._common.arrays import strongly_typed
+from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.array_ops import positive
 from jlqgp.production._model.line import Line
@@ -22,7 +23,7 @@ from jlqgp.production.policies import Policy
 from .budgets import block_size
 from .events import AbstractEvents, RandomEvents
 from .lanes import lanes, run_pool
-from .loop import Loop, Progress
+from .loop import Loop, LoopState
 from .totals import final_cost, final_tracking
 from .wear import Wear
 
@@ -89,7 +90,7 @@ def check_request(plant: Plant, policy: Policy, paths: int, start: LineState | N
 
 def checked(paths: Paths) -> Paths:
     """Raise if a path has no cost. Under `jit` the NaN is left to speak for itself."""
-    if not isinstance(paths.cost, Tracer) and np.isnan(paths.cost).any():
+    if not is_traced(paths.cost) and np.isnan(paths.cost).any():
         raise InputError(UNFINISHED)
     return paths
 
@@ -103,7 +104,7 @@ def build_loop(
     start: LineState | None,
     end: Float[Array, ""] | None = None,
 ) -> Loop:
-    plant, start = firm((plant, start))
+    plant, start = strongly_typed((plant, start))
     line = Line.of(maintained(plant, policy))
     start = LineState.initial(plant) if start is None else start
     end = plant.horizon if end is None else end
@@ -121,13 +122,13 @@ def random_loop(plant: Plant, policy: Policy, key: PRNGKeyArray, start: LineStat
     return build_loop(plant, policy, policy._solve(plant), RandomEvents.of(plant, key), start)
 
 
-def sound(loop: Loop, end: Progress, figure: Float[Array, " P"]) -> Float[Array, " P"]:
+def sound(loop: Loop, end: LoopState, figure: Float[Array, " P"]) -> Float[Array, " P"]:
     """`figure`, but NaN on a path that was cut short or whose policy could not be solved."""
     solved = jnp.array([~jnp.isnan(x).any() for x in jax.tree.leaves(loop.controller)]).all()
     return jnp.where(loop.unfinished(end) | ~solved, jnp.nan, figure)
 
 
-def figures(loop: Loop, end: Progress) -> Paths:
+def figures(loop: Loop, end: LoopState) -> Paths:
     line, totals = loop.line, end.totals
     values = (
         final_cost(line, totals, end.stock),
@@ -148,13 +149,13 @@ class Sampler(eqx.Module):
     wear: Wear | None
 
     def __call__(self, numbers: UInt32[Array, " paths"]) -> tuple[Paths, Array | None]:
-        return remembered(_sample, _no_derivative(self.loop), self.wear, numbers)
+        return cached_trace(_sample, _no_derivative(self.loop), self.wear, numbers)
 
 
 def _sample(
     loop: Loop, wear: Wear | None, numbers: UInt32[Array, " paths"]
 ) -> tuple[Paths, Array | None]:
-    def results(end: Progress) -> tuple[Paths, Array | None]:
+    def results(end: LoopState) -> tuple[Paths, Array | None]:
         if wear is None:
             return figures(loop, end), None
         before = wear(loop.start.status[:, None], loop.start.age[:, None])

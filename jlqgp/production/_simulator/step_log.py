@@ -8,27 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from jlqgp._backend.quick_jit import quick_jit
+from jlqgp._backend.jit_options import quick_jit
 from jlqgp.production._errors import InputError
 
-from .loop import Loop, Progress, Step
+from .loop import Loop, LoopState, Step
 from .simulate import UNFINISHED
 
 _BLOCK = 64
 
 
 @quick_jit
-def _begin(loop: Loop, path: UInt32[Array, " P"]) -> Progress:
+def _begin(loop: Loop, path: UInt32[Array, " P"]) -> LoopState:
     return loop.begin(path, each_order=True)
 
 
 @quick_jit
-def _block(loop: Loop, now: Progress, path: UInt32[Array, " P"]) -> tuple[Progress, Step, Array]:
+def _block(loop: Loop, now: LoopState, path: UInt32[Array, " P"]) -> tuple[LoopState, Step, Array]:
     now, steps = jax.lax.scan(lambda now, _: loop.step(now, path), now, length=_BLOCK)
     return now, steps, loop.running(now)
 
 
-def trace(loop: Loop, paths: int = 1) -> Iterator[tuple[Step, Progress]]:
+def trace(loop: Loop, paths: int = 1) -> Iterator[tuple[Step, LoopState]]:
     """Blocks of steps as NumPy arrays, with the steps on a new first axis, and the state after."""
     path = jnp.arange(paths, dtype=jnp.uint32)
     now, running = _begin(loop, path), True

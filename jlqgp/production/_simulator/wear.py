@@ -6,13 +6,12 @@ starting from that age and not from new.
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlqgp.production._model.lifetimes import cumulative_hazard
 from jlqgp.production._model.plant import FAILED, UP, Workstations
+from jlqgp.production._model.renewal import Cycle, Reliability
 
 _POINTS = 129
 
@@ -34,40 +33,53 @@ class Wear(eqx.Module):
 def best_intervals(
     stations: Workstations, bills: tuple[float, float], downtime: Float[np.ndarray, "2 W"]
 ) -> tuple[Float[np.ndarray, " W"], Wear]:
-    """The long-run best PM age of each workstation that has PM, and the charge for its age.
+    """The long-run best PM interval of each workstation that has PM, and the charge for its age.
 
     A repair and a PM each cost their `bills` entry and what their `downtime` costs the line.
     """
-    from scipy.integrate import cumulative_trapezoid  # slow to load, and a plan has no use for it
-
-    intervals, rows = np.array(stations.pm_interval), []
-    for j in range(len(intervals)):
-        own = jax.tree.map(lambda x, j=j: x[j], stations)
-        longest = min(float(own.max_life), 30 * float(own.mtbf))
-        if np.isinf(intervals[j]) or np.isinf(longest):
-            intervals[j] = np.inf
+    intervals, rows = np.full(len(stations.names), np.inf), []
+    has_pm = np.isfinite(stations.pm_interval)
+    for j, own in enumerate(Reliability.of(stations)):
+        longest = min(own.max_life, 30 * own.mtbf)
+        if not has_pm[j] or np.isinf(longest):
             rows.append((1.0, np.zeros(_POINTS), 0.0, 0.0))
             continue
-        ages = longest * np.linspace(0, 1, 4001) ** 2
-        alive = np.exp(-np.asarray(cumulative_hazard(own, jnp.asarray(ages)), float))
-        ages, alive = ages[alive > 1e-6], alive[alive > 1e-6]
-        (repair, pm), hours = bills + downtime[:, j], (float(own.mttr), float(own.pm_duration))
-        # Of a cycle from new, if PM comes at each age.
-        cost = repair * (1 - alive) + pm * alive
-        length = cumulative_trapezoid(alive, ages, initial=0) + hours[0] * (1 - alive)
-        rate = cost[1:] / (length + hours[1] * alive)[1:]
-        # A free and instant PM is best done all the time, which no simulation could follow.
-        soonest = np.searchsorted(ages, length[-1] / 50)
-        best = soonest + np.argmin(rate[soonest - 1 :])
-        pays = rate[best - 1] < 0.999 * rate[-1]
-        best, intervals[j] = (best, ages[best]) if pays else (len(ages) - 1, np.inf)
-        g, last = rate[best - 1], alive[best]
-        to_come = (
-            repair * (alive - last) + pm * last - g * (length[best] - length + hours[1] * last)
-        )
-        values = np.interp(np.linspace(0, ages[best], _POINTS), ages, to_come / alive)
-        rows.append((ages[best], values, *(downtime[:, j] - g * np.array(hours))))
+        ages = longest * np.linspace(0, 1, 4001)[1:] ** 2
+        ages = ages[own.survival(ages) > 1e-6]
+        prices = bills + downtime[:, j]
+        intervals[j], rate = _best_interval(own, ages, prices)
+        # The relative value of a state: the cost up to the next renewal, less the long-run rate
+        # of cost for that time.
+        top_age = min(intervals[j], ages[-1])
+        left = own.cycle(intervals[j], np.linspace(0, top_age, _POINTS))
+        by_age = _cost(left, prices) - rate * left.length
+        stopped = downtime[:, j] - rate * np.array([own.mttr, own.pm_duration])
+        rows.append((top_age, by_age, *stopped))
     columns = (
         jnp.asarray(np.array(x), float).reshape(len(rows), -1) for x in zip(*rows, strict=True)
     )
     return intervals, Wear(*columns)
+
+
+def _cost(cycle: Cycle, prices: Float[np.ndarray, " 2"]) -> Float[np.ndarray, "..."]:
+    """The mean price of the stop that ends the cycle, from those of a repair and of a PM."""
+    return prices[0] * cycle.failure_chance + prices[1] * (1 - cycle.failure_chance)
+
+
+def _best_interval(
+    own: Reliability, ages: Float[np.ndarray, " ages"], prices: Float[np.ndarray, " 2"]
+) -> tuple[float, float]:
+    """The interval of least long-run cost an hour, or inf if PM does not pay, and that cost."""
+    without = own.cycle(np.inf)
+    rate_without = float(_cost(without, prices) / without.length)
+    # A random PM comes halfway on average, so its best interval may lie beyond the longest life.
+    intervals = 4 * ages if own.random_pm else ages
+    # A free and instant PM is best done all the time, which no simulation could follow.
+    intervals = intervals[intervals >= without.length / 50]
+    if not intervals.size:  # its repairs far outlast its lives
+        return np.inf, rate_without
+    cycles = own.cycle(intervals)
+    rates = _cost(cycles, prices) / cycles.length
+    best = np.argmin(rates)
+    pays = rates[best] < 0.999 * rate_without
+    return (float(intervals[best]), float(rates[best])) if pays else (np.inf, rate_without)

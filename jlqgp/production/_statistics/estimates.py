@@ -46,7 +46,7 @@ class Probability:
 
 
 @dataclasses.dataclass(frozen=True)
-class Figures:
+class Metrics:
     """What a policy gives on a number of random paths."""
 
     paths: int
@@ -98,11 +98,11 @@ class Tally:
         count = round(self.estimate(column, run).mean * self.paths)
         return Probability.of(count / self.paths, self.paths)
 
-    def figures(self, run: int, orders: tuple[str, ...]) -> Figures:
+    def figures(self, run: int, orders: tuple[str, ...]) -> Metrics:
         levels = (5, 50, 95)
         quantiles = np.percentile(np.concatenate([x[run] for x in self._outputs]), levels)
         late = [Probability.of(count / self.paths, self.paths) for count in self._late[run]]
-        return Figures(
+        return Metrics(
             self.paths,
             *(self.estimate(column, run) for column in COLUMNS[:5]),
             miss_probability=self.probability("miss", run),

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jlqgp.production._model.lifetimes import mean_cycle
 from jlqgp.production._model.plant import Plant
+from jlqgp.production._model.renewal import cycles_of
 from jlqgp.production._model.timeline import working_hours
 from jlqgp.production._simulator.budgets import affordable_paths
 from jlqgp.production._simulator.objective import Objective
@@ -40,7 +40,7 @@ def _downtime_prices(tuner: Tuner, plant: Plant, policy: Policy) -> np.ndarray:
     ones would not do: a PM that falls beyond the horizon would seem free.
     """
     stations, horizon = plant.workstations, float(plant.horizon)
-    cycles = np.minimum(np.asarray(mean_cycle(stations)[0]), horizon)
+    cycles = np.minimum(cycles_of(stations).uptime, horizon)
     lengths = np.array([stations.mttr, stations.pm_duration])
     if stations.pm_capacity is not None:
         lengths[1] *= 1 - np.asarray(stations.pm_capacity)

@@ -11,9 +11,9 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import jlqgp
-from jlqgp._backend.quick_jit import firm
 from jlqgp._backend.threads import Workers
-from jlqgp._backend.trace_cache import remembered
+from jlqgp._backend.trace_cache import cached_trace
+from jlqgp._common.arrays import strongly_typed
 from jlqgp.production._errors import InputError
 from jlqgp.production._gradient.expected_cost import mean_score
 from jlqgp.production._model.plant import LineState, Plant
@@ -22,9 +22,9 @@ from jlqgp.production._simulator.objective import Objective, Risk
 from jlqgp.production._statistics.estimates import Tally
 from jlqgp.production._statistics.sampling import seed_key, tally
 from jlqgp.production.policies import Policy
+from jlqgp.production.policies._coordinates import AbstractCoordinates, Point
 
-from .charts import AbstractChart, Point, chart_for
-from .start import shortened
+from .horizon import shortened
 
 # Uses of the seed. Reported figures come from none of them.
 _DESCENT, _CHOICE, _CALIBRATION = 1, 2, 3
@@ -34,14 +34,14 @@ _PM_STEP = 0.15  # relative to the weights: its gradient is the noisier
 class _Loss(eqx.Module):
     plant: Plant
     start: LineState | None
-    chart: AbstractChart
+    coordinates: AbstractCoordinates
     solved: Array | None
     objective: Objective
     paths: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
 
     def policy(self, point: Point) -> Policy:
-        policy = self.chart.policy(point)
+        policy = self.coordinates.policy(point)
         if "pm_interval" not in point:
             return policy
         assert policy.pm_interval is not None
@@ -52,12 +52,12 @@ class _Loss(eqx.Module):
     def __call__(self, point: Point, key: PRNGKeyArray) -> Float[Array, ""]:
         """The score to first order in `point`, so that its gradient is one program to keep."""
         here = jax.lax.stop_gradient(point)
-        value, slopes = remembered(_with_gradient, self, here, jax.random.key_data(key))
+        value, slopes = cached_trace(_with_gradient, self, here, jax.random.key_data(key))
         return value + sum(jnp.sum(slopes[name] * (point[name] - here[name])) for name in point)
 
     def score(self, point: Point, key: PRNGKeyArray) -> Float[Array, ""]:
         policy, objective = self.policy(point), self.objective
-        solved = policy._solve(self.plant) if self.chart.solves else self.solved
+        solved = policy._solve(self.plant) if self.coordinates.solves else self.solved
         if objective.risk is not None:
             objective = eqx.tree_at(lambda o: o.risk.log_price, objective, point["log_price"])
         size = self.paths, self.steps
@@ -92,8 +92,8 @@ class Tuner:
 
         The result is the best of the tuned policy, its start and `others`, on paths of their own.
         """
-        chart, maintenance = chart_for(self.plant, policy), self.objective.wear is not None
-        origin = chart.origin()
+        coordinates, maintenance = policy._coordinates(self.plant), self.objective.wear is not None
+        origin = coordinates.origin()
         if maintenance:
             origin["pm_interval"] = jnp.zeros_like(self.plant.workstations.rate)
         if not origin:
@@ -101,13 +101,21 @@ class Tuner:
         objective, zero = self.objective, jnp.zeros(())
         if allowed is not None:
             origin["log_price"] = zero
-            risk = Risk(zero + allowed, chart.unit[-1] / 4, zero, zero)
+            risk = Risk(zero + allowed, coordinates.unit[-1] / 4, zero, zero)
             objective = dataclasses.replace(objective, risk=risk)
         plant = shortened(self.plant, policy, self.start)
         paths, steps = tuning_size(plant, policy)
-        solved = None if chart.solves else policy._solve(self.plant)
+        solved = None if coordinates.solves else policy._solve(self.plant)
         bound = step_bound(plant, policy)
-        loss = _Loss(firm(plant), firm(self.start), chart, solved, objective, paths, bound)
+        loss = _Loss(
+            strongly_typed(plant),
+            strongly_typed(self.start),
+            coordinates,
+            solved,
+            objective,
+            paths,
+            bound,
+        )
 
         self._try([policy], _CHOICE, 2, f"Preparing {policy.name}")  # refuses one that cannot run
         point = self._descend(loss, origin, steps, f"Tuning {policy.name}")
@@ -127,12 +135,12 @@ class Tuner:
             loss,
             point,
             key=seed_key(self.seed, _DESCENT),
-            optimizer=_optimizer(loss.chart.step, steps),
+            optimizer=_optimizer(loss.coordinates.step, steps),
             steps=steps,
             constraints="free",
             progress=functools.partial(self.workers.report, task),
         )
-        self.losses.setdefault(loss.chart.start.name, []).extend(tuning.losses.tolist())
+        self.losses.setdefault(loss.coordinates.start.name, []).extend(tuning.losses.tolist())
         try:
             apart = dataclasses.replace(self, workers=Workers())
             apart._try([loss.policy(tuning.weights)], _CHOICE, 2, "")
@@ -151,7 +159,7 @@ class Tuner:
         """Raise or lower all stocks until exact misses are just within what is allowed."""
 
         def at(shift: float) -> Policy:
-            return loss.policy(loss.chart.safer(point, shift))
+            return loss.policy(loss.coordinates.safer(point, shift))
 
         def excess(shift: float) -> float:
             paths = math.ceil(3000 / allowed)

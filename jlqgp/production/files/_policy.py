@@ -1,6 +1,5 @@
 """Policy files: a tuned policy as TOML, with the line that it was tuned for."""
 
-import json
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._source import FilePath, read_toml
 from jlqgp.production.files.text._words import listing, quote, suggestion
-from jlqgp.production.files.text._write import write_text
+from jlqgp.production.files.text._write import write_toml
 
 if TYPE_CHECKING:
     from jlqgp.production._model.plant import Plant
@@ -25,11 +24,8 @@ def write_policy(path: FilePath, plant: "Plant", policy: "Policy") -> None:
     tables = {"line": _names(plant), "tuned_for": _figures(plant), "weights": policy.weights()}
     if policy.pm_interval is not None:
         tables["maintenance"] = {"pm_interval": policy.pm_interval.tolist()}
-    lines = ["# A jlqgp policy. Lists follow the order of [line]."]
-    lines += [f"format = {FORMAT}", f"policy = {_toml(policy.name)}"]
-    for table, fields in tables.items():
-        lines += ["", f"[{table}]", *(f"{key} = {_toml(value)}" for key, value in fields.items())]
-    write_text(path, "\n".join([*lines, "", "[end]  # shows that the file is whole", ""]))
+    comment = "A jlqgp policy. Lists follow the order of [line], and [end] shows that it is whole."
+    write_toml(path, comment, {"format": FORMAT, "policy": policy.name, **tables, "end": {}})
 
 
 def read_policy(path: FilePath, plant: "Plant") -> "Policy":
@@ -143,13 +139,3 @@ def _difference(then: dict[str, Any], now: dict[str, Any]) -> str:
             own = f"its {quote(stage)} has the workstations {shown(old)}"
             return f"{own}, and the plant's {shown(new)}"
     return ""
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-    if not isinstance(value, list):
-        return repr(value)
-    if value and isinstance(value[0], list):
-        return "[\n" + "".join(f"  {_toml(row)},\n" for row in value) + "]"
-    return "[" + ", ".join(map(_toml, value)) + "]"

@@ -5,7 +5,6 @@ from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
-import tomli_w
 from pydantic import BeforeValidator, Field, ValidationInfo
 
 from jlqgp.production._errors import InputError
@@ -28,7 +27,7 @@ from jlqgp.production.files.text._quantities import number, rate
 from jlqgp.production.files.text._source import FilePath, read_toml
 from jlqgp.production.files.text._when import both_ways
 from jlqgp.production.files.text._words import fold, listing, quote, suggestion
-from jlqgp.production.files.text._write import write_text
+from jlqgp.production.files.text._write import write_toml
 
 from .text import _limits
 
@@ -140,10 +139,8 @@ def write_status(path: FilePath, plant: "Plant", state: "LineState") -> None:
     document["stock"] = dict(zip(stages, state.stock.tolist(), strict=True))
     if state.rates is not None:
         document["rates"] = dict(zip(stages, state.rates.tolist(), strict=True))
-    heading = (
-        "# The floor's status. Times and ages are in hours; stock is the pieces after a stage."
-    )
-    write_text(path, f"{heading}\n{tomli_w.dumps(document)}")
+    comment = "The floor's status. Times and ages are in hours; stock is the pieces after a stage."
+    write_toml(path, comment, document)
 
 
 def _by_stage(value: Any, names: tuple[str, ...], place: str) -> dict[str, Any]:

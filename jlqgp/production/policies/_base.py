@@ -2,18 +2,23 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
+from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
-from jlqgp.production._model.array_ops import least, positive, ratio, stored
+from jlqgp.production._model.array_ops import compute_once, least, positive, ratio
 from jlqgp.production._model.line import Floor, Line
 from jlqgp.production._model.plant import LineState, Plant
+
+from ._coordinates import AbstractCoordinates, NoCoordinates
+
+# Further than this many reviews from the horizon, it has no effect "near the end".
+STEADY_REVIEWS = 2000
 
 
 class Decision(eqx.Module):
@@ -69,7 +74,13 @@ class Policy(eqx.Module):
     """
 
     name: ClassVar[str]
+    _rank: ClassVar[int] = 100  # its place where policies are listed, the lowest first
+    _needs_tuning: ClassVar[bool] = False  # whether `_start` is only a guess, never to be run
     _reviews: ClassVar[bool] = False  # whether it plans every `review` hours
+    _has_timer: ClassVar[bool] = False  # whether its `wake` is a status file's buffer timer
+    # Where its rates depend on the time to go. That decides whether a very long horizon may be
+    # cut short for tuning.
+    _horizon_effect: ClassVar[Literal["nowhere", "near the end", "throughout"]] = "nowhere"
     pm_interval: Float[Array, " W"] | None = eqx.field(
         default=None, kw_only=True, converter=_optional_floats
     )
@@ -81,6 +92,15 @@ class Policy(eqx.Module):
     @classmethod
     def _weight_names(cls) -> list[str]:
         return [field.name for field in dataclasses.fields(cls) if field.name != "pm_interval"]
+
+    @classmethod
+    def _start(cls, plant: Plant) -> Self:
+        """The policy from which tuning starts, with weights from the plant alone."""
+        return cls()
+
+    def _coordinates(self, plant: Plant) -> AbstractCoordinates["Policy"]:
+        """The coordinates in which tuning moves on from this policy."""
+        return NoCoordinates.around(self, plant)
 
     def _solve(self, plant: Plant) -> Any:
         """Solve the policy's LQGP problems. It is compiled apart, to serve every line."""
@@ -105,7 +125,7 @@ class Policy(eqx.Module):
                 f"{place} has shape {values.shape}, but this plant needs {shape}. "
                 f"Give one value a {per}."
             )
-        if isinstance(values, Tracer):
+        if is_traced(values):
             return
         values = np.asarray(values)
         signs = {"": ~np.isnan(values), "positive": values > 0, "at least 0": values >= 0}
@@ -120,5 +140,5 @@ def constrain(floor: Floor, regular: Float[Array, "K P"], span: Float[Array, " P
     for k, (wanted, limit) in enumerate(zip(regular, floor.capacity, strict=True)):
         if k > 0:
             limit = least(limit, rates[-1] + stock[k - 1] * per_hour)
-        rates.append(stored(least(limit, positive(wanted))))
+        rates.append(compute_once(least(limit, positive(wanted))))
     return jnp.stack(rates)

@@ -1,5 +1,6 @@
 """The policy of the paper's section 3.4."""
 
+import dataclasses
 import functools
 
 import equinox as eqx
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 import jlqgp
-from jlqgp._backend.quick_jit import quick_jit
-from jlqgp.production._model.array_ops import ratio, stored
+from jlqgp._backend.jit_options import quick_jit
+from jlqgp.production._model.array_ops import compute_once, ratio
 from jlqgp.production._model.line import Floor, Line
 from jlqgp.production._model.lqgp import effective_demand, frozen_rates, pm_loss, stage_problem
 from jlqgp.production._model.plant import LineState, Plant, Weights
 
 from ._base import AbstractController, Decision, Policy, constrain, floats
+from ._coordinates import AbstractCoordinates, Point
 from ._table import Table, shares_to_go
 
 _POINTS = 512
@@ -35,12 +37,22 @@ class PaperPolicy(Policy):
     shortfall: Float[Array, " K"] = eqx.field(converter=floats)
     surplus: Float[Array, " K"] = eqx.field(converter=floats)
     name = "paper"
+    _rank = 2
+    _horizon_effect = "throughout"
+    _has_timer = True
 
     @classmethod
     def for_plant(cls, plant: Plant) -> "PaperPolicy":
         """The policy with the weights of the plant file."""
         weights = plant.weights
         return cls(weights.salvage, weights.effort, weights.shortfall, weights.surplus)
+
+    @classmethod
+    def _start(cls, plant: Plant) -> "PaperPolicy":
+        return cls.for_plant(plant)
+
+    def _coordinates(self, plant: Plant) -> "_Coordinates":
+        return _Coordinates.around(self, plant)
 
     def _check(self, plant: Plant) -> None:
         super()._check(plant)
@@ -116,7 +128,7 @@ class _Controller(AbstractController):
         pull = jnp.where(below, self.pull_below, self.pull_above)
         on_surplus, on_slope, on_pull = self.gains(to_go / plant.horizon)
         regular = demand - (on_surplus * surplus + on_slope * slope + on_pull * pull)
-        regular = stored(jnp.where(floor.capacity > 0, regular, 0))
+        regular = compute_once(jnp.where(floor.capacity > 0, regular, 0))
 
         jump = jnp.minimum(
             on_pull * (self.pull_above - self.pull_below), line.by_stage(stations.rate)
@@ -126,3 +138,17 @@ class _Controller(AbstractController):
         counts = leads & (width > 0) & (jnp.abs(surplus) > line.tiny)
         margin = jnp.where(counts, ratio(surplus, width), jnp.inf)
         return Decision(constrain(floor, regular, span), timer, regular, margin)
+
+
+class _Coordinates(AbstractCoordinates[PaperPolicy]):
+    step = 0.15
+    solves = True
+
+    def origin(self) -> Point:
+        return self._zeros("salvage", "effort", "shortfall", "surplus")
+
+    def policy(self, point: Point) -> PaperPolicy:
+        return dataclasses.replace(self.start, **self._scaled(point, *self.origin()))
+
+    def safer(self, point: Point, shift: float) -> Point:
+        return point | {"surplus": point["surplus"] - min(shift, 20)}

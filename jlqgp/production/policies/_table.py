@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlqgp.production._model.array_ops import stored
+from jlqgp.production._model.array_ops import compute_once
 
 
 def shares_to_go(points: int) -> Float[np.ndarray, " points"]:
@@ -28,9 +28,9 @@ class Table(eqx.Module):
         points, nodes = len(self.values), range(self.nodes)
         place = jnp.sqrt(jnp.sqrt(share_to_go)) * (points - 1)
         first = jnp.clip(place.astype(jnp.int32) - (self.nodes // 2 - 1), 0, points - self.nodes)
-        place = stored(place - first)
+        place = compute_once(place - first)
         weights = [math.prod((place - i) / (j - i) for i in nodes if i != j) for j in nodes]
-        return _blend(self.values, first, [stored(jnp.asarray(weight)) for weight in weights])
+        return _blend(self.values, first, [compute_once(jnp.asarray(weight)) for weight in weights])
 
 
 def _weighted(values: Array, first: Int[Array, " P"], weights: list[Any]) -> Array:
@@ -44,7 +44,7 @@ def _weighted(values: Array, first: Int[Array, " P"], weights: list[Any]) -> Arr
 
 @eqx.filter_custom_jvp
 def _blend(values: Array, first: Int[Array, " P"], weights: list[Any]) -> list[Array]:
-    return list(stored(_weighted(values, first, weights)))
+    return list(compute_once(_weighted(values, first, weights)))
 
 
 @_blend.def_jvp

@@ -1,27 +1,33 @@
 """Steer each stage's surplus to a target that depends on the time and on the state of the line."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
 import jlqgp
-from jlqgp._backend.quick_jit import quick_jit
+from jlqgp._backend.jit_options import quick_jit
+from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
-from jlqgp.production._model.array_ops import least, mix, positive, ratio, stored
+from jlqgp.production._model.array_ops import compute_once, least, mix, positive, ratio
 from jlqgp.production._model.build_ahead import Ahead
+from jlqgp.production._model.capacity import capacity
 from jlqgp.production._model.lifetimes import hazard
-from jlqgp.production._model.line import Floor, Line
+from jlqgp.production._model.line import Floor, Line, downstream_sum
 from jlqgp.production._model.lqgp import pm_loss, target_problem
 from jlqgp.production._model.plant import FAILED, MAINTENANCE, UP, LineState, Plant
 from jlqgp.production._model.timeline import next_multiple
 
-from ._base import AbstractController, Decision, Policy, constrain, floats
+from ._base import STEADY_REVIEWS, AbstractController, Decision, Policy, constrain, floats
+from ._coordinates import AbstractCoordinates, Point
 from ._table import Table, shares_to_go
 
 _POINTS = 128
+_KNOTS = 10
 Solved = Float[Array, "points knots+1 K"]
 
 
@@ -51,13 +57,47 @@ class TargetPolicy(Policy):
     effort: Float[Array, " K"] = eqx.field(converter=floats)  # in hours squared
     salvage: Float[Array, " K"] = eqx.field(converter=floats)  # in hours
     name = "target"
+    _rank = 0
+    _needs_tuning = True
     _reviews = True
+    _horizon_effect = "near the end"
+
+    @classmethod
+    def _start(cls, plant: Plant) -> "TargetPolicy":
+        """Hold what a typical stop of each stage loses, and run it down towards the horizon."""
+        scales = jax.tree.map(np.asarray, capacity(plant))
+        # Half the room, because a level that cannot be reached has no gradient.
+        stock = np.asarray(downstream_sum(jnp.minimum(scales.stop, scales.room / 2)))
+        K, W = len(stock), len(plant.workstations.names)
+        review = min(float(plant.review), float(plant.horizon))
+        last = min(float(plant.horizon), STEADY_REVIEWS * review)
+        knots = np.append(0, np.geomspace(min(review, last / _KNOTS), last, _KNOTS - 1))
+        hours = np.max(scales.stop / scales.mean)
+        fade = 1 - np.exp(-knots / (2 * hours))
+        return cls(
+            knots=knots,
+            stock=np.outer(stock, fade),
+            reaction=np.tile(fade, (K, 1)),
+            down=np.zeros((K, W)),
+            risk=np.zeros((K, K)),
+            pm=np.zeros((K, K)),
+            pm_lead=np.full(K, 3 * hours),
+            neighbours=np.zeros((K, 3)),
+            pace=np.full(K, 0.9 * scales.mean.min()),
+            cushion=stock,
+            # Together these close a gap to the target in exactly one review.
+            effort=np.full(K, review**2),
+            salvage=np.full(K, review),
+        )
+
+    def _coordinates(self, plant: Plant) -> "_Coordinates":
+        return _Coordinates.around(self, plant)
 
     def _check(self, plant: Plant) -> None:
         super()._check(plant)
         K, W, n = len(plant.stages.names), len(plant.workstations.names), max(self.knots.size, 2)
         self._require("knots", (n,), "knot, and at least two")
-        if not isinstance(self.knots, Tracer):
+        if not is_traced(self.knots):
             knots = np.asarray(self.knots)
             if knots[0] != 0 or np.any(np.diff(knots) <= 0):
                 raise InputError(f"TargetPolicy.knots is {knots.tolist()}. Let them rise from 0.")
@@ -120,8 +160,8 @@ class _Controller(AbstractController):
         if segment.working is not None:
             wake = jnp.where(segment.working, wake, jnp.inf)
         end = jnp.minimum(segment.end, plant.horizon)
-        left = stored(positive(end - wake))  # of the segment, at the next plan
-        span = stored(jnp.minimum(wake, end) - time)
+        left = compute_once(positive(end - wake))  # of the segment, at the next plan
+        span = compute_once(jnp.minimum(wake, end) - time)
         per_hour = ratio(jnp.ones_like(span), span)
 
         # Equation (12) acts on the deviation from the stock that known demand calls for.
@@ -134,7 +174,7 @@ class _Controller(AbstractController):
         last = self.weights.knots[-1]
         gain, profile, reaction = self.table(jnp.clip(to_go / last, 1e-12, 1))
         shift = self._state_terms(line, floor, to_go, excess - profile / gain)
-        regular = stored(regular + profile + reaction * shift - gain * excess)
+        regular = compute_once(regular + profile + reaction * shift - gain * excess)
 
         # Never plan a backlog, nor more than will ever be sold. Noise may call for that much.
         fewest, most = (
@@ -142,7 +182,7 @@ class _Controller(AbstractController):
             for stock in self.ahead.bounds(segment, left)
         )
         wanted = jnp.where(regular < fewest, fewest, regular)
-        wanted = stored(wanted if line.noise is not None else least(most, wanted))
+        wanted = compute_once(wanted if line.noise is not None else least(most, wanted))
         return Decision(constrain(floor, wanted, span), wake, regular)
 
     def _state_terms(
@@ -158,10 +198,50 @@ class _Controller(AbstractController):
         ramp = positive(1 - wait * line.per_workstation(1 / weights.pm_lead[:, None]))
         coming = line.by_stage(jnp.where((status == UP) & (wait < to_go), to_pm * ramp, 0))
 
-        lag, short = stored(positive(-deviation)), positive(-floor.surplus)
+        lag, short = compute_once(positive(-deviation)), positive(-floor.surplus)
         before, after = ((1, 0), (0, 0)), ((0, 1), (0, 0))
         near = jnp.pad(lag[:-1], before), jnp.pad(lag[1:], after), jnp.pad(short[1:], after)
         total = sum(w[:, None] * x for w, x in zip(weights.neighbours.T, near, strict=True))
         return (
             total + mix(weights.down, lost) + mix(weights.risk, at_risk) + mix(weights.pm, coming)
         )
+
+
+_TERM_STEPS = {"reaction": 0.5, "down": 0.3, "risk": 1.0, "pm": 0.5, "neighbours": 0.2}
+
+
+class _Coordinates(AbstractCoordinates[TargetPolicy]):
+    def origin(self) -> Point:
+        fields = (
+            "stock",
+            "reaction",
+            "down",
+            "risk",
+            "pm",
+            "pm_lead",
+            "neighbours",
+            "pace",
+            "cushion",
+        )
+        return self._zeros(*fields) | {"level": jnp.zeros_like(self.unit)}
+
+    def policy(self, point: Point) -> TargetPolicy:
+        start, unit = self.start, self.unit[:, None]
+        # `level` scales a whole buffer's profile, which reaches a far optimum in few steps.
+        own = start.stock - jnp.pad(start.stock[1:], ((0, 1), (0, 0)))
+        level = jnp.exp(point["level"])[:, None]
+        moved: dict[str, Any] = {
+            "stock": downstream_sum((own + unit * point["stock"]) * level),
+            "cushion": start.cushion + downstream_sum(self.unit * point["cushion"]),
+            "pace": start.pace * jnp.exp(0.3 * point["pace"]),
+        }
+        for field, size in _TERM_STEPS.items():
+            moved[field] = getattr(start, field) + size * point[field]
+        return dataclasses.replace(start, **moved, **self._scaled(point, "pm_lead"))
+
+    def safer(self, point: Point, shift: float) -> Point:
+        level = jnp.exp(point["level"])[:, None]
+        return point | {
+            "stock": point["stock"] + shift / level,
+            "cushion": point["cushion"] + shift,
+        }

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jlqgp.production._model.plant import FAILED, UP, LineState, Plant
 from jlqgp.production._simulator.budgets import path_work
 from jlqgp.production._simulator.events import NominalEvents
-from jlqgp.production._simulator.loop import Progress, Step
+from jlqgp.production._simulator.loop import LoopState, Step
 from jlqgp.production._simulator.simulate import build_loop, random_loop
 from jlqgp.production._simulator.step_log import Stretch, trace
 from jlqgp.production._statistics.sampling import seed_key
@@ -32,7 +32,7 @@ class Stop(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
+class StockCurves:
     """Finished pieces against time. An order's due time comes twice: before and after it is met."""
 
     times: Times
@@ -45,7 +45,7 @@ class Spread:
     """Random paths: a row of `course.stock` for each of QUANTILES, and the stops of one path."""
 
     paths: int
-    course: Course
+    course: StockCurves
     sample: list[Stop]
 
 
@@ -58,7 +58,9 @@ def demand_by(plant: Plant, times: Times) -> Times:
     return steady + ordered[np.searchsorted(np.asarray(demand.due), times, side="right")]
 
 
-def known_course(plant: Plant, times: Sequence[float], stocks: Sequence[Sequence[float]]) -> Course:
+def known_course(
+    plant: Plant, times: Sequence[float], stocks: Sequence[Sequence[float]]
+) -> StockCurves:
     """A row for each stage, from its stock at each change of rates and at the end."""
     knots, rows = np.array(times, float), np.array(stocks, float).T
     grid = _grid(plant, knots[0], knots[-1], knots)
@@ -137,7 +139,7 @@ def _grid(plant: Plant, begin: float, end: float, changes: Times) -> Times:
     return grid
 
 
-def _fill(stock: Float[np.ndarray, "times P"], grid: Times, steps: Step, after: Progress) -> None:
+def _fill(stock: Float[np.ndarray, "times P"], grid: Times, steps: Step, after: LoopState) -> None:
     """Enter the finished stock at the times of the grid that these steps cover."""
     floor = steps.floor
     edges = np.searchsorted(grid, np.vstack([floor.time, after.time]))
@@ -150,14 +152,14 @@ def _fill(stock: Float[np.ndarray, "times P"], grid: Times, steps: Step, after: 
     stock[-1] = np.asarray(after.stock)[-1]
 
 
-def _with_jumps(plant: Plant, grid: Times, stock: np.ndarray, finished: slice) -> Course:
+def _with_jumps(plant: Plant, grid: Times, stock: np.ndarray, finished: slice) -> StockCurves:
     due, quantity = np.asarray(plant.demand.due), np.asarray(plant.demand.quantity)
     at = 1 + np.flatnonzero(np.isin(grid[1:], due))
     jumps = np.array([quantity[due == grid[i]].sum() for i in at])
     demand = demand_by(plant, grid) - demand_by(plant, grid[:1])
     before = stock[:, at].copy()
     before[finished] += jumps
-    return Course(
+    return StockCurves(
         times=np.insert(grid, at, grid[at]),
         demand=np.insert(demand, at, demand[at] - jumps),
         stock=np.insert(stock, at, before, axis=1),

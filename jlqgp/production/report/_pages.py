@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jlqgp.production._commands.advice import STATUS_WORDS, loads
+from jlqgp.production._commands.advice import STATUS_WORDS
 from jlqgp.production._commands.compare import Comparison
 from jlqgp.production._commands.plan import Plan
 from jlqgp.production._commands.replay import Replay
@@ -15,10 +15,10 @@ from jlqgp.production._model.plant import MAINTENANCE, LineState, Plant
 from jlqgp.production._simulator.simulate import maintained
 from jlqgp.production.policies import Policy
 
-from . import _plots as _figures
-from ._bands import Course, Stop, known_course, planned_stops, recorded_stops, spread
+from . import _plots
+from ._bands import StockCurves, Stop, known_course, planned_stops, recorded_stops, spread
 from ._canvas import Clock
-from ._headline import Lead
+from ._headline import Headline
 from ._inputs import differences
 
 Values = dict[str, Any]
@@ -26,7 +26,7 @@ _MOST_STOPS = 300  # in one panel of the timeline
 
 
 def plan_page(plant: Plant, plan: Plan, start: LineState | None, seed: int) -> Values:
-    policy, schedule, lead = plan.policy, plan.schedule, Lead.of(plan)
+    policy, schedule, lead = plan.policy, plan.schedule, Headline.of(plant, plan)
     plant = maintained(plant, policy)
     random = spread(plant, policy, start, seed, plan.figures.paths)
     course = known_course(plant, [s.time for s in schedule], [s.stock for s in schedule])
@@ -38,11 +38,10 @@ def plan_page(plant: Plant, plan: Plan, start: LineState | None, seed: int) -> V
     return {
         "plan": plan,
         **lead._asdict(),
-        "loads": loads(plant, lead.first),
         "maintenance": [stop for stop in planned if stop.status == MAINTENANCE],
         "band_paths": random.paths,
-        "output": _figures.output("output", plant, random.course, random.course.stock),
-        "tuning": _figures.tuning(dict(sorted(plan.losses.items())), unit) if tuned else None,
+        "output": _plots.output("output", plant, random.course, random.course.stock),
+        "tuning": _plots.tuning(dict(sorted(plan.losses.items())), unit) if tuned else None,
         **_line(plant, policy, start),
         **_over_time(plant, course, lanes),
     }
@@ -58,8 +57,8 @@ def replay_page(plant: Plant, replay: Replay, start: LineState | None) -> Values
         "stops": stops,
         "lowest": float(course.stock[-1].min()),
         "lowest_time": float(course.times[course.stock[-1].argmin()]),
-        "output": _figures.output("output", plant, course, course.stock[-1:]),
-        "utilisation": _figures.utilisation(plant, steps, end),
+        "output": _plots.output("output", plant, course, course.stock[-1:]),
+        "utilisation": _plots.utilisation(plant, steps, end),
         **_line(plant, replay.policy, start),
         **_over_time(plant, course, {"As recorded": stops}),
     }
@@ -74,7 +73,7 @@ def comparison_page(plants: Mapping[str, Plant], comparison: Comparison, seed: i
         random = spread(plant, policy, None, seed, comparison.figures[name].paths)
         course = random.course
         shown[name] = _line(plant, policy, None) | {
-            "output": _figures.output(f"output {number}", plant, course, course.stock),
+            "output": _plots.output(f"output {number}", plant, course, course.stock),
             "band_paths": random.paths,
             "closed": bool(Clock(plant, 0, float(plant.horizon)).closures()),
         }
@@ -112,7 +111,7 @@ def _line(plant: Plant, policy: Policy, start: LineState | None) -> Values:
     return {"plant": plant, "stages": stages, "priced": has_costs(plant)}
 
 
-def _over_time(plant: Plant, course: Course, lanes: Mapping[str, Sequence[Stop]]) -> Values:
+def _over_time(plant: Plant, course: StockCurves, lanes: Mapping[str, Sequence[Stop]]) -> Values:
     begin, end = float(course.times[0]), float(course.times[-1])
     crowded = [stops[_MOST_STOPS].begin for stops in lanes.values() if len(stops) > _MOST_STOPS]
     cut = min([time for time in crowded if time > begin], default=end)
@@ -120,7 +119,7 @@ def _over_time(plant: Plant, course: Course, lanes: Mapping[str, Sequence[Stop]]
         "begin": begin,
         "end": end,
         "closed": bool(Clock(plant, begin, end).closures()),
-        "stocks": _figures.stocks(plant, course),
-        "timeline": _figures.timeline(Clock(plant, begin, cut), lanes),
+        "stocks": _plots.stocks(plant, course),
+        "timeline": _plots.timeline(Clock(plant, begin, cut), lanes),
         "timeline_end": cut,
     }

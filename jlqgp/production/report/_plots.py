@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from jlqgp.production._model.plant import FAILED, MAINTENANCE, Plant
 from jlqgp.production._simulator.step_log import Stretch
 
-from ._bands import Course, Stop
+from ._bands import StockCurves, Stop
 from ._canvas import COLOURS, Clock, Picture, count_axis, label, picture
 
 _INK, _BLUE, _RED = COLOURS["ink"], COLOURS["blue"], COLOURS["red"]
@@ -18,7 +18,7 @@ _DASHED = {"color": _INK, "linewidth": 1.1, "linestyle": (0, (4, 2))}
 _MOST_UTILISATION = 150  # percent; a policy may ask for any multiple of the capacity
 
 
-def output(name: str, plant: Plant, course: Course, stock: np.ndarray) -> Picture:
+def output(name: str, plant: Plant, course: StockCurves, stock: np.ndarray) -> Picture:
     """Supply against demand, and their difference. `stock` is one path, or five quantiles."""
     clock = Clock(plant, course.times[0], course.times[-1])
     x = clock.at(course.times)
@@ -44,7 +44,7 @@ def output(name: str, plant: Plant, course: Course, stock: np.ndarray) -> Pictur
     return picture(name, draw)
 
 
-def stocks(plant: Plant, course: Course) -> Picture:
+def stocks(plant: Plant, course: StockCurves) -> Picture:
     clock = Clock(plant, course.times[0], course.times[-1])
     x = clock.at(course.times)
 

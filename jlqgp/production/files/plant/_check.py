@@ -5,8 +5,7 @@ from dataclasses import asdict, dataclass
 from datetime import datetime
 from typing import Any
 
-import numpy as np
-
+from jlqgp.production._model.renewal import Reliability
 from jlqgp.production.files.text._notes import collecting, warn
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import quote
@@ -97,20 +96,12 @@ def _fields(part: Stage | Workstation, *left_out: str) -> dict[str, Any]:
 
 
 def _availability(w: Workstation) -> float:
-    """The long-run share of its rate that a workstation gives, if every stop renews it at once."""
-    life = w.max_life or w.mtbf or math.inf
-    if math.isinf(w.pm_interval):
-        return 1 / (1 + (w.mttr or 0) / (life / 2 if w.max_life else life))
-    ages = np.r_[0, np.geomspace(1e-7 * min(life, w.pm_interval), w.pm_interval, 4000)]
-    if w.max_life:
-        sound = np.maximum(1 - ages / life, 0)
-    else:
-        scale = life / math.gamma(1 + 1 / w.weibull_shape)
-        sound = np.exp(-(np.minimum(ages / scale, 700 ** (1 / w.weibull_shape)) ** w.weibull_shape))
-    if w.pm_timing == "random":
-        uptime = np.trapezoid(sound * (1 - ages / w.pm_interval), ages)
-        maintained = np.trapezoid(sound, ages) / w.pm_interval
-    else:
-        uptime, maintained = np.trapezoid(sound, ages), sound[-1]
-    in_pm, in_repair = maintained * (w.pm_duration or 0), (1 - maintained) * (w.mttr or 0)
-    return float((uptime + w.pm_capacity * in_pm) / (uptime + in_pm + in_repair))
+    reliability = Reliability(
+        mtbf=w.mtbf or math.inf,
+        weibull_shape=w.weibull_shape,
+        max_life=w.max_life or math.inf,
+        mttr=w.mttr or 0.0,
+        pm_duration=w.pm_duration or 0.0,
+        random_pm=w.pm_timing == "random",
+    )
+    return float(reliability.cycle(w.pm_interval).availability(w.pm_capacity))

@@ -10,7 +10,7 @@ from jlqgp.production.files.text._write import write_csv
 if TYPE_CHECKING:
     from jlqgp.production._model.plant import Plant
     from jlqgp.production._simulator.step_log import Stretch
-    from jlqgp.production._statistics.estimates import Figures
+    from jlqgp.production._statistics.estimates import Metrics
 
 
 def write_schedule(path: FilePath, plant: "Plant", schedule: Sequence["Stretch"]) -> None:
@@ -24,7 +24,7 @@ def write_schedule(path: FilePath, plant: "Plant", schedule: Sequence["Stretch"]
     write_csv(path, ["time", *["date"] * dated, "stage", "rate", "utilisation", "stock"], rows)
 
 
-def write_figures(path: FilePath, figures: Mapping[str, "Figures"], heading: str) -> None:
+def write_figures(path: FilePath, figures: Mapping[str, "Metrics"], heading: str) -> None:
     """A row for each figure of each policy or plant."""
     rows: list[list[object]] = []
     for name, own in figures.items():

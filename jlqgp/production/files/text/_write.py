@@ -6,9 +6,11 @@ import math
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import tomli_w
 
 from jlqgp.production._errors import InputError
 
@@ -41,6 +43,11 @@ def write_text(path: FilePath, text: str) -> None:
             DRAFTS.discard(draft)
     except OSError as error:
         raise _unwritable(path, error) from None
+
+
+def write_toml(path: FilePath, comment: str, document: Mapping[str, object]) -> None:
+    """Write a TOML file that begins with a line of comment, whole or not at all."""
+    write_text(path, f"# {comment}\n{tomli_w.dumps(document)}")
 
 
 def check_writable(path: FilePath) -> None:

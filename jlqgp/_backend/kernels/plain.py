@@ -1,0 +1,46 @@
+"""The kernel layer's interface in plain JAX, for any version and any backend."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+Output = TypeVar("Output")
+SMALL_PRODUCT = 2048  # multiplications up to which a loop beats the set-up of a library call
+VECTOR_WIDTH = 4  # the entries that XLA's loops on a CPU take at once
+
+
+def compile_as_kernel(function: Callable[[], Output], *, reverse_mode: bool) -> Output:
+    """`function()`, compiled as usual."""
+    return function()
+
+
+def fusion_barrier(x: Array) -> Array:
+    """`x` itself."""
+    return x
+
+
+def matmul_2d(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    """The product of two real matrices."""
+    return portable_matmul(a, b)
+
+
+def portable_matmul(
+    a: Inexact[Array, "*#batch i k"], b: Inexact[Array, "*#batch k j"]
+) -> Inexact[Array, "*batch i j"]:
+    """The matrix product at full precision, which a GPU would otherwise lower in float32."""
+    if multiplications(a, b) <= SMALL_PRODUCT:
+        return sum_of_outer_products(a, b)
+    return jnp.matmul(a, b, precision="highest")
+
+
+def multiplications(a: Inexact[Array, "*#batch i k"], b: Inexact[Array, "*#batch k j"]) -> int:
+    """The scalar multiplications of one matrix product."""
+    return a.shape[-2] * a.shape[-1] * b.shape[-1]
+
+
+def sum_of_outer_products(
+    a: Inexact[Array, "*#batch i k"], b: Inexact[Array, "*#batch k j"]
+) -> Inexact[Array, "*batch i j"]:
+    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)

@@ -1,0 +1,56 @@
+"""The equations of S, D and E for every regime, coupled by the generator of their chain."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jlqgp._common.arrays import Scalar
+from jlqgp._problem.coefficients import Coefficient
+from jlqgp._problem.regimes import Regimes, generator_at
+
+from .equation import Equation, TimesF
+from .value import ValueEquation
+
+
+def couple(
+    generator: Float[Array, "regimes regimes"], P: Array, slope: Array, times_F: TimesF
+) -> tuple[Float[Array, "regimes z z"], TimesF]:
+    """Add the flow between regimes to an equation's slope, and its diagonal to F."""
+    staying = jax.lax.stop_gradient(jnp.diag(generator))[:, None, None] / 2
+    slope += jnp.sum(generator[:, :, None, None] * P, axis=1)
+    return slope, lambda rows: times_F(rows) + staying * rows
+
+
+class RegimeEquation(Equation):
+    """The coupled S, D and E of every regime."""
+
+    regimes: tuple[ValueEquation, ...]
+    generator: Coefficient
+
+    def __init__(self, problem: Regimes) -> None:
+        # The first regime's horizon is the horizon, also for gradients.
+        shared = (problem.t0, problem.tf)
+        self.regimes = tuple(
+            ValueEquation(eqx.tree_at(lambda p: (p.t0, p.tf), p, shared)) for p in problem.problems
+        )
+        self.generator = problem.generator
+
+    def start(self) -> Float[Array, "regimes z z"]:
+        return jnp.stack([regime.start() for regime in self.regimes])
+
+    def slope(self, t: Scalar, P: Float[Array, "regimes z z"]) -> tuple[Array, TimesF]:
+        own = [regime.slope(t, P[i]) for i, regime in enumerate(self.regimes)]
+
+        def times_F(rows: Array) -> Array:
+            return jnp.stack([times(rows[i]) for i, (_, times) in enumerate(own)])
+
+        slopes = jnp.stack([slope for slope, _ in own])
+        return couple(generator_at(self.generator, len(P), t), P, slopes, times_F)
+
+    def valid(self, t: Scalar) -> Bool[Array, ""]:
+        legal = jnp.all(jnp.isfinite(generator_at(self.generator, len(self.regimes), t)))
+        return legal & jnp.all(jnp.array([regime.valid(t) for regime in self.regimes]))
+
+    def scale(self, t0: Scalar, tf: Scalar) -> Scalar:
+        return jnp.min(jnp.array([regime.scale(t0, tf) for regime in self.regimes]))

@@ -1,0 +1,90 @@
+"""The backward equation of the value function of one problem."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jlqgp._backend.cholesky import solve_definite
+from jlqgp._backend.matmul import matmul, padding
+from jlqgp._common.arrays import Scalar, max_abs
+from jlqgp._problem.coefficients import varying_in
+from jlqgp._problem.cost import Cost
+from jlqgp._problem.dynamics import Dynamics, sizes
+from jlqgp._problem.horizon import clamp_inside
+from jlqgp._problem.problem import Problem
+
+from .equation import Equation, TimesF
+from .quadratic_forms import final_cost, running_cost
+from .riccati import Hamiltonian, IncrementMoments, closed_loop, increment_moments
+
+
+class Terms(eqx.Module):
+    """The dynamics and the running cost of one problem, as functions of time."""
+
+    dynamics: Dynamics | IncrementMoments
+    cost: Cost | Float[Array, "w w"]
+    m: int = eqx.field(static=True)
+    n: int = eqx.field(static=True)
+
+    def __init__(self, problem: Problem) -> None:
+        dynamics, cost, t = problem.dynamics, problem.cost, problem.tf
+        self.m, self.n = m, n = sizes(dynamics)
+        self.dynamics = dynamics if varying_in(dynamics) else increment_moments(dynamics, m, n, t)
+        running = (cost.Q2, cost.R2, cost.C2, cost.Q1, cost.R1, cost.C0, cost.x_ref, cost.u_ref)
+        self.cost = cost if varying_in(running) else running_cost(cost, m, n, t)
+
+    def __call__(self, t: Scalar) -> tuple[IncrementMoments, Float[Array, "w w"]]:
+        motion, cost = self.dynamics, self.cost
+        return (
+            motion
+            if isinstance(motion, IncrementMoments)
+            else increment_moments(motion, self.m, self.n, t),
+            running_cost(cost, self.m, self.n, t) if isinstance(cost, Cost) else cost,
+        )
+
+    def valid(self, t: Scalar) -> Bool[Array, ""]:
+        motion, cost = self(t)
+        R2 = cost[-self.n :, -self.n :]
+        arrays = jax.tree.leaves((motion, cost, solve_definite(R2, R2[:, :1])))
+        return jnp.all(jnp.isfinite(jnp.concatenate([x.ravel() for x in arrays])))
+
+
+class ValueEquation(Equation):
+    """The equation of S, D and E, backward from tf. Idle states may round up its size."""
+
+    terms: Terms
+    constant: Hamiltonian | None
+    final: Float[Array, "z z"]
+
+    def __init__(self, problem: Problem) -> None:
+        self.terms = Terms(problem)
+        self.final = final_cost(
+            problem.cost, self.terms.m, clamp_inside(problem.tf, problem.t0, problem.tf)
+        )
+        self.constant = None if varying_in(self.terms) else self._hamiltonian(problem.tf)
+
+    def _hamiltonian(self, t: Scalar) -> Hamiltonian:
+        return Hamiltonian(*self.terms(t), padding(len(self.final)))
+
+    def start(self) -> Float[Array, "z z"]:
+        return jnp.pad(self.final, (padding(len(self.final)), 0))
+
+    def slope(self, t: Scalar, P: Float[Array, "z z"]) -> tuple[Float[Array, "z z"], TimesF]:
+        hamiltonian = self.constant or self._hamiltonian(t)
+        slope, K = hamiltonian.minimum(P)
+        drift, K = jax.lax.stop_gradient((hamiltonian.drift, K))
+        return slope, lambda rows: closed_loop(matmul(rows, drift), K)
+
+    def valid(self, t: Scalar) -> Bool[Array, ""]:
+        return self.terms.valid(t)
+
+    def scale(self, t0: Scalar, tf: Scalar) -> Scalar:
+        # What S would be in a scalar problem with the largest entry of each coefficient.
+        m, span = self.terms.m, tf - t0
+        motion, cost = self.terms(t0 + 0.382 * span)
+        q, r, final = max_abs(cost[:m, :m]), max_abs(cost[-1, -1]), max_abs(self.final[:m, :m])
+        reach = max_abs(motion.drift[:, m + 1 :]) ** 2 / r
+        rate = 1 / span + max_abs(motion.drift[:, :m]) + reach * final + jnp.sqrt(reach * q)
+        guess = (final / span + q) / rate
+        return jnp.where(guess > 0, guess, r)

@@ -1,0 +1,33 @@
+"""A shorter horizon to tune on, for a steady line that runs for very long."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jlqgp.production._model.capacity import capacity
+from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._model.timeline import Timeline
+from jlqgp.production.policies import Policy
+from jlqgp.production.policies._base import STEADY_REVIEWS
+
+
+def shortened(plant: Plant, policy: Policy, start: LineState | None) -> Plant:
+    """The plant to tune on: a very long run of a steady line teaches no more than its last part."""
+    if policy._horizon_effect == "throughout" or not Timeline.of(plant).constant:
+        return plant
+    scales, now = capacity(plant), 0.0 if start is None else float(start.time)
+    hours = max(
+        STEADY_REVIEWS * float(plant.review), 500 * float(np.max(scales.stop / scales.mean))
+    )
+    share = hours / (float(plant.horizon) - now)
+    if share > 0.5:
+        return plant
+    plant = dataclasses.replace(plant, horizon=jnp.full_like(plant.horizon, now + hours))
+    if policy._horizon_effect == "near the end":
+        return plant
+    # A rule that ignores the time trades the costs at the horizon against all the hours before.
+    return eqx.tree_at(
+        lambda p: (p.costs.shortfall, p.weights.salvage), plant, replace_fn=lambda x: share * x
+    )

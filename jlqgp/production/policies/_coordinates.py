@@ -1,0 +1,65 @@
+"""The coordinates in which tuning moves a policy's weights.
+
+They are in the plant's own scales, so that one step size suits every plant in any units.
+"""
+
+import abc
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar, cast
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jlqgp.production._model.capacity import capacity
+from jlqgp.production._model.plant import Plant
+
+if TYPE_CHECKING:
+    from ._base import Policy
+
+Point = dict[str, Array]
+Kind = TypeVar("Kind", bound="Policy", covariant=True)
+
+
+class AbstractCoordinates(eqx.Module, Generic[Kind]):
+    """A map from a point, a dictionary of free arrays, to a policy. `start` lies at the origin."""
+
+    start: Kind
+    unit: Float[Array, " K"]  # the pieces that a typical stop of each stage loses
+    room: Float[Array, " K"]  # of the buffer after each stage; above 0, and inf for no limit
+    step: ClassVar[float] = 0.1  # Adam's learning rate, at its largest
+    # Whether the weights enter the LQGP problem, so that each step must solve it anew.
+    solves: ClassVar[bool] = False
+
+    @classmethod
+    def around(cls, start: "Policy", plant: Plant) -> Self:
+        scales = capacity(plant)
+        return cls(cast(Kind, start), scales.stop, jnp.maximum(scales.room, 1e-6 * scales.stop))
+
+    @abc.abstractmethod
+    def origin(self) -> Point:
+        """Zeros, in the shape of each coordinate."""
+
+    @abc.abstractmethod
+    def policy(self, point: Point) -> Kind:
+        """The policy at this point."""
+
+    def safer(self, point: Point, shift: float) -> Point:
+        """A point whose policy holds more stock, and so misses less. `shift` may be negative."""
+        return point
+
+    def _zeros(self, *fields: str) -> Point:
+        return {field: jnp.zeros_like(getattr(self.start, field)) for field in fields}
+
+    def _scaled(self, point: Point, *fields: str) -> Point:
+        """Weights whose coordinates are the logarithms of their ratios to the start."""
+        return {field: getattr(self.start, field) * jnp.exp(point[field]) for field in fields}
+
+
+class NoCoordinates(AbstractCoordinates[Kind]):
+    """Those of a policy that has no weights."""
+
+    def origin(self) -> Point:
+        return {}
+
+    def policy(self, point: Point) -> Kind:
+        return self.start
