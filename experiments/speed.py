@@ -80,7 +80,7 @@ def main() -> None:
         parser.error(f"There is no table {', '.join(unknown)}. Use: {', '.join(TABLES)}.")
     for name in given.tables or TABLES:
         if given.case is not None:
-            function = getattr(importlib.import_module(TABLES[name].module), name)
+            function = getattr(importlib.import_module(f"benchmarks.{TABLES[name].module}"), name)
             print(json.dumps(function(given.case)))
             return
         print(f"\n{name}, at a load of {os.getloadavg()[0]:.1f}:", flush=True)

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from jlqgp._backend.kernels.plain import VECTOR_WIDTH, portable_matmul
+
 from .kernels import fusion_barrier, matmul_2d
-from .kernels.plain import VECTOR_WIDTH, portable_matmul
 
 
 def matmul(

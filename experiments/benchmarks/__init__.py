@@ -1,0 +1,1 @@
+"""The benchmarks that `experiments/speed.py` runs, and their peers."""

@@ -1,0 +1,204 @@
+"""The solve against its peers at equal measured error: tables of `speed.py`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+import jlqgp
+
+from .solve_peers import Data, Terms, by_drake, by_numba, by_scipy, prepare
+from .timing import CORES, Row, compiling, on_one_core, once, seconds
+
+TF, ERROR, BATCH, SAMPLE = 2.0, 1e-8, 4096, 16
+KINDS = {"1": jlqgp.StateJump, "2": jlqgp.ControlJump, "3": jlqgp.AdditiveJump}
+
+
+def draw(count: int, m: int) -> Data:
+    """Dense problems with a third as many controls as states, and two channels of each jump."""
+    rng, n = np.random.default_rng(m), max(m // 3, 1)
+
+    def normal(*shape: int) -> Float[np.ndarray, "count ..."]:
+        return rng.normal(size=(count, *shape)) / np.sqrt(m)
+
+    def definite(k: int) -> Float[np.ndarray, "count k k"]:
+        root = normal(k, m)
+        return root @ root.mT + 0.5 * np.eye(k)
+
+    data = {"A": normal(m, m) - 0.5 * np.eye(m), "B": normal(m, n), "C": normal(m)}
+    data |= {"G": 0.3 * normal(m, 2), "Q2": definite(m), "R2": definite(n), "Sf": definite(m)}
+    data |= {"C2": 0.2 * normal(m, n), "Q1": normal(m), "R1": normal(n), "C0": normal()}
+    for k, shape in zip(KINDS, ((m, m), (m, n), (m,)), strict=True):
+        data["H" + k] = 0.3 * normal(2, *shape)
+        for name, low, high in (("rate", 0.5, 1.5), ("mean", -0.6, 0.6), ("variance", 0.1, 0.3)):
+            data[name + k] = rng.uniform(low, high, (count, 2))
+    return data
+
+
+def build(data: dict[str, Any]) -> jlqgp.Problem:
+    fields = ("H", "rate", "mean", "variance")
+    jumps = [kind(*(data[x + k] for x in fields)) for k, kind in KINDS.items()]
+    cost = jlqgp.Cost(**{x: data[x] for x in ("Q2", "R2", "C2", "Q1", "R1", "C0", "Sf")})
+    dynamics = jlqgp.Dynamics(data["A"], data["B"], data["C"], data["G"], jumps)
+    return jlqgp.Problem(dynamics, cost, TF)
+
+
+def first(count: int, tree: Any) -> Any:
+    return jax.tree.map(lambda x: x[:count], tree)
+
+
+def parts(sol: jlqgp.Solution) -> tuple[Array, Array, Array]:
+    return sol.S(0.0), sol.D(0.0), sol.E(0.0)
+
+
+@jax.jit
+def forward(problem: jlqgp.Problem, rtol: float) -> tuple[Array, Array, Array]:
+    return parts(jlqgp.solve(problem, ts=[0.0], rtol=rtol, throw=False))
+
+
+@jax.jit
+@jax.value_and_grad
+def backward(problem: jlqgp.Problem, rtol: float) -> Float[Array, ""]:
+    return sum(x.sum() for x in forward(problem, rtol))  # pyright: ignore[reportReturnType]
+
+
+def joined(S: Any, D: Any, E: Any) -> Float[np.ndarray, "*batch z z"]:
+    D, E = np.asarray(D)[..., None], np.asarray(E)[..., None, None]
+    return np.block([[np.asarray(S), D], [D.mT, 2 * E]])
+
+
+def calibrated(method: Callable[[float], Any], truth: Float[np.ndarray, "batch z z"]) -> float:
+    """The loosest rtol, in quarter decades, at which it and the next keep every member in ERROR."""
+    passed = None
+    for rtol in 10 ** -np.arange(5, 14, 0.25):
+        errors = np.abs(method(rtol) - truth).max((1, 2)) / np.abs(truth).max((1, 2))
+        if passed is not None and errors.max() <= ERROR:
+            return passed
+        passed = float(rtol) if errors.max() <= ERROR else None
+    raise RuntimeError("A method does not reach the error.")
+
+
+def peers_tolerances(terms: Terms) -> tuple[Float[np.ndarray, "batch z z"], float, float]:
+    truth = by_scipy(terms, TF, 1e-13)
+    scipy, numba = (calibrated(partial(f, terms, TF), truth) for f in (by_scipy, by_numba))
+    return truth, scipy, numba
+
+
+def each_of(data: Data) -> list[dict[str, Any]]:
+    return [{k: x[i] for k, x in data.items()} for i in range(len(data["A"]))]
+
+
+def own_tolerance(problems: list[jlqgp.Problem], truth: Float[np.ndarray, "batch z z"]) -> Array:
+    rtol = calibrated(lambda r: np.array([joined(*forward(p, r)) for p in problems]), truth)
+    return jax.device_put(rtol)
+
+
+def one(m: int) -> Row:
+    count = SAMPLE if m < 50 else 2
+    data = draw(count, m)
+    terms, problems = prepare(data), list(map(build, each_of(data)))
+    waits = [compiling(partial(f, problems[0], 1e-8)) for f in (forward, backward)]
+    truth, for_scipy, for_numba = peers_tolerances(terms)
+    rtol = own_tolerance(problems, truth)
+    times = seconds(
+        lambda: by_scipy(terms, TF, for_scipy),
+        lambda: by_numba(terms, TF, for_numba),
+        lambda: [forward(p, rtol) for p in problems],
+        lambda: [jlqgp.solve(p, ts=[0.0], rtol=rtol) for p in problems],
+        lambda: [backward(p, rtol) for p in problems],
+        rounds=30 if m < 50 else 7,
+    )
+    scipy, numba, own, eager, gradient = (1e3 * t / count for t in times)
+    return {
+        "states": m,
+        "SciPy, ms": scipy,
+        "Numba, ms": numba,
+        "jlqgp in `jit`, ms": own,
+        "outside `jit`, ms": eager,
+        "× SciPy": scipy / own,
+        "gradient, in solves": gradient / own,
+        "compiling, s": waits[0],
+        "with gradient, s": waits[1],
+    }
+
+
+def jump_free(m: int) -> Row:
+    """The plain regulator, which is all that Drake solves."""
+    kept = ("A", "B", "Q2", "R2", "Sf")
+    data = {k: x * (k in kept) for k, x in draw(4, m).items()}
+    problems = [
+        jlqgp.Problem(jlqgp.Dynamics(x["A"], x["B"]), jlqgp.Cost(**{k: x[k] for k in kept[2:]}), TF)
+        for x in each_of(data)
+    ]
+    truth = by_scipy(prepare(data), TF, 1e-13)
+    rtol = own_tolerance(problems, truth)
+    try:
+        accuracy = calibrated(partial(by_drake, data, TF), truth)
+    except ImportError:
+        return {"states": m, "Drake, ms": "not installed"}
+    drake, own = seconds(
+        partial(by_drake, data, TF, accuracy),
+        lambda: [forward(p, rtol) for p in problems],
+        rounds=7,
+    )
+    ms = 1e3 / len(problems)
+    return {"states": m, "Drake, ms": ms * drake, "jlqgp, ms": ms * own, "× Drake": drake / own}
+
+
+def batch(m: int) -> Row:
+    data = draw(BATCH, m)
+    problems, sample = jax.jit(jax.vmap(build))(data), prepare(first(SAMPLE, data))
+    truth, for_scipy, for_numba = peers_tolerances(sample)
+    rtol = own_tolerance(list(map(build, each_of(first(SAMPLE, data)))), truth)
+    ours = partial(jlqgp.solve_batch, problems, ts=[0.0], rtol=rtol)
+    wait, rounds = compiling(ours), 15 if m < 10 else 3
+    scipy, numba, own = seconds(
+        lambda: by_scipy(sample, TF, for_scipy),
+        lambda: by_numba(prepare(data), TF, for_numba, CORES),
+        ours,
+        rounds=rounds,
+    )
+    alone, together = seconds(on_one_core(ours), ours, rounds=rounds)
+    scipy, numba, own = 1e6 * scipy / SAMPLE, 1e6 * numba / BATCH, 1e6 * own / BATCH
+    return {
+        "states": m,
+        "SciPy, µs": scipy,
+        "Numba, µs": numba,
+        "jlqgp, µs": own,
+        "× SciPy": scipy / own,
+        "× Numba": numba / own,
+        "all cores against one": alone / together,
+        "compiling, s": wait,
+    }
+
+
+def repeated(count: int) -> jlqgp.Problem:
+    """Two-state problems that each have their own A, B and weights, and share the rest."""
+    problem, rng = build({k: x[0] for k, x in draw(1, 2).items()}), np.random.default_rng(0)
+    return eqx.tree_at(
+        lambda p: (p.dynamics.A, p.dynamics.B, p.cost.Q2, p.cost.R2),
+        problem,
+        replace_fn=lambda x: x * rng.uniform(0.5, 1.5, (count, 1, 1)),
+    )
+
+
+def sweep(count: int) -> Row:
+    whole, tenth = (partial(jlqgp.solve_batch, repeated(n), ts=[0.0]) for n in (count, count // 10))
+    once(tenth)
+
+    def ten_tenths() -> None:  # as long as the whole, so that a quiet moment favours neither
+        for _ in range(10):
+            once(tenth)
+
+    times = seconds(whole, ten_tenths, rounds=3)
+    return {
+        "problems": count,
+        "devices": f"{jax.local_device_count()} {jax.default_backend().upper()}",
+        "time, s": times[0],
+        "µs each": 1e6 * times[0] / count,
+        "× the time of a tenth": 10 * times[0] / times[1],
+    }
