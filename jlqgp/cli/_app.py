@@ -16,6 +16,8 @@ app = App(
     name="jlqgp",
     help="Plan a production line whose workstations fail. Start with `jlqgp init`.",
     version=_version,
+    # No --no-json and the like: a flag is off unless it is given.
     default_parameter=Parameter(negative=()),
+    # `main` turns Ctrl-C into the exit code itself.
     suppress_keyboard_interrupt=False,
 )

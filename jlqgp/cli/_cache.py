@@ -1,4 +1,4 @@
-"""JAX's compiled programs, kept between runs in the user's cache folder."""
+"""Keep JAX's compiled programs between runs, in the user's cache folder."""
 
 import contextlib
 import os
@@ -10,8 +10,10 @@ from pathlib import Path
 import platformdirs
 
 _LIMIT = 256 * 2**20  # bytes
-# JAX tells of a bad entry by a warning alone, and never replaces it.
-_TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)':")
+# JAX only warns of a damaged entry, and never replaces it. The second group is the program's name.
+_CACHE_WARNING = re.compile(
+    r"Error (reading|writing) persistent compilation cache entry for '(.*?)':"
+)
 
 
 @contextlib.contextmanager
@@ -25,7 +27,7 @@ def compilation_cache() -> Iterator[None]:
     try:
         wanted = not os.environ.get("JLQGP_NO_CACHE")
         if wanted and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # its entries are code
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private: the entries are code
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
             os.environ["JLQGP_TRACE_CACHE"] = str(folder)
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
@@ -36,9 +38,9 @@ def compilation_cache() -> Iterator[None]:
         trim(folder, _LIMIT)
 
 
-def mend(warning: str) -> bool:
-    """Whether this warning is about our cache. If so, drop the entries that it may mean."""
-    if not (_in_use() and (found := _TROUBLE.match(warning))):
+def discard_bad_entries(warning: str) -> bool:
+    """If a warning is about our cache, delete that program's entries and return True."""
+    if not (_in_use() and (found := _CACHE_WARNING.match(warning))):
         return False
     with contextlib.suppress(OSError):
         for entry in _folder().iterdir():
@@ -48,7 +50,7 @@ def mend(warning: str) -> bool:
 
 
 def trim(folder: Path, limit: int) -> None:
-    """Keep the entries that were last used, up to `limit` bytes."""
+    """Delete the least recently used entries, until the rest take at most `limit` bytes."""
     with contextlib.suppress(OSError):
         entries = [(entry, entry.stat()) for entry in folder.glob("*-cache") if entry.is_file()]
         for entry, stat in sorted(entries, key=lambda e: -max(e[1].st_atime, e[1].st_mtime)):
@@ -62,4 +64,5 @@ def _folder() -> Path:
 
 
 def _in_use() -> bool:
+    """Whether JAX uses our cache folder, and not none or the user's own."""
     return os.environ.get("JAX_COMPILATION_CACHE_DIR") == str(_folder())

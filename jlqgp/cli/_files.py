@@ -9,7 +9,7 @@ from cyclopts import Parameter
 from jlqgp import production
 
 from ._app import app
-from ._inputs import column_map, pairs
+from ._inputs import column_map, parse_pairs
 from ._options import Columns, Dates, Decimal, Json, Sheet
 from ._output import print_json, say
 from ._show_files import show_check, show_fit
@@ -68,7 +68,7 @@ def fit(
     sheet: Sheet = None,
     json: Json = False,
 ) -> None:
-    """Estimate failure and repair figures from a downtime log.
+    """Estimate failure and repair parameters from a downtime log.
 
     Parameters
     ----------
@@ -77,7 +77,7 @@ def fit(
     out
         A CSV file to write, which a plant file takes in with `workstations = "FILE"`.
     pools
-        Like workstations to fit as one, as in `--pool "Saw 1,Saw 2"` or `--pool "Press*"`.
+        Similar workstations to fit as one, as in `--pool "Saw 1,Saw 2"` or `--pool "Press*"`.
         Repeatable.
     calendar
         A plant file, so that only the working time of its calendar counts.
@@ -97,7 +97,7 @@ def fit(
         calendar=calendar,
         start=start,
         end=end,
-        events=pairs("--event", events, "Jam=failure"),
+        events=parse_pairs("--event", events, "Jam=failure"),
         columns=column_map(columns),
         dates=dates,
         decimal=decimal,

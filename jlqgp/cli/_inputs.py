@@ -1,4 +1,4 @@
-"""What the options turn into.
+"""Turn the text of options into the arguments of production's functions.
 
 The readers are imported late, so that `--help` need not wait for them.
 """
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from jlqgp import production
 from jlqgp.production import InputError
-from jlqgp.production.files.text._source import recording
+from jlqgp.production.files.text._source import record_reads
 from jlqgp.production.files.text._words import suggestion
 from jlqgp.production.files.text._write import check_outputs
 
@@ -20,15 +20,19 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def reading_before(*outputs: Path | None) -> Iterator[dict[Path, bytes]]:
-    """Read a command's inputs in here. Then no output can replace one, or fail after the work."""
-    with recording() as read:
+def reading_inputs(*outputs: Path | None) -> Iterator[dict[Path, bytes]]:
+    """Record the files that are read in the block, then check `outputs` against them.
+
+    So a command finds out before its long work that an output cannot be written, or would replace
+    an input. Yields the content of each file read, for the report.
+    """
+    with record_reads() as read:
         yield read
     check_outputs(outputs, read)
 
 
-def start_up(plant: Path, status: Path | None) -> tuple["Plant", "LineState | None"]:
-    """Read the plant and its status, in double precision."""
+def read_line(plant: Path, status: Path | None) -> tuple["Plant", "LineState | None"]:
+    """Switch JAX to double precision, and read the plant and its status file, if any."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -36,8 +40,8 @@ def start_up(plant: Path, status: Path | None) -> tuple["Plant", "LineState | No
     return line, None if status is None else production.read_status(status, line)
 
 
-def rule_for(text: str, plant: "Plant") -> "Policy | str":
-    """A policy's name as it is, or the policy in that file."""
+def resolve_policy(text: str, plant: "Plant") -> "Policy | str":
+    """The value of `--policy`: a policy's name unchanged, or the policy read from that file."""
     from jlqgp.production.policies import BY_NAME
 
     if text in BY_NAME:
@@ -49,7 +53,8 @@ def rule_for(text: str, plant: "Plant") -> "Policy | str":
     return production.read_policy(text, plant)
 
 
-def chance(text: str | None) -> float | None:
+def parse_service(text: str | None) -> float | None:
+    """The value of `--service` as a probability."""
     from jlqgp.production.files.text._quantities import share
 
     if text is None:
@@ -63,7 +68,8 @@ def chance(text: str | None) -> float | None:
     return level
 
 
-def moment(flag: str, text: str | None, plant: "Plant") -> float | None:
+def parse_time(flag: str, text: str | None, plant: "Plant") -> float | None:
+    """An option's date or hours as hours from time 0."""
     from jlqgp.production.files.text._dates import plan_time
 
     try:
@@ -74,10 +80,10 @@ def moment(flag: str, text: str | None, plant: "Plant") -> float | None:
 
 def column_map(columns: list[str] | None) -> dict[str, str]:
     """The `--column` options as the `columns` argument of a reader."""
-    return pairs("--column", columns, 'workstation="Asset ID"')
+    return parse_pairs("--column", columns, 'workstation="Asset ID"')
 
 
-def pairs(flag: str, options: list[str] | None, example: str) -> dict[str, str]:
+def parse_pairs(flag: str, options: list[str] | None, example: str) -> dict[str, str]:
     """The values of a repeated option of the form NAME=VALUE."""
     mapping = {}
     for option in options or []:

@@ -8,7 +8,7 @@ from jlqgp.production import InputError
 
 from . import _files, _planning  # noqa: F401  (importing them registers their commands)
 from ._app import app
-from ._cache import mend
+from ._cache import discard_bad_entries
 from ._output import complain
 from ._report import command_line
 
@@ -32,5 +32,6 @@ def dispatch(tokens: list[str]) -> int:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if not mend(str(message)):
+    """Print a warning as one line. One about the cache is dealt with and not shown."""
+    if not discard_bad_entries(str(message)):
         complain(f"warning: {message}")

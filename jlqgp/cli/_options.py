@@ -14,7 +14,7 @@ Seed = Annotated[
         validator=validators.Number(gte=0, lt=2**63),
     ),
 ]
-Rule = Annotated[
+PolicyOption = Annotated[
     str,
     Parameter(
         name="--policy", help="target, hedging, paper, catch-up, demand, flat-out or a policy file."
@@ -46,8 +46,9 @@ Report = Annotated[
 Schedule = Annotated[
     Path | None, Parameter(name="--schedule", help="A CSV file to write the rates over time to.")
 ]
-Figures = Annotated[
-    Path | None, Parameter(name="--figures", help="A CSV file to write the figures to.")
+MetricsFile = Annotated[
+    Path | None,
+    Parameter(name="--figures", help="A CSV file to write the cost and the other metrics to."),
 ]
 
 _TABLE = Group("Reading the table", sort_key=1)
@@ -69,7 +70,7 @@ Dates = Annotated[
 ]
 Decimal = Annotated[
     Literal["point", "comma"] | None,
-    Parameter(name="--decimal", group=_TABLE, help="The decimal mark, which settles 1,234."),
+    Parameter(name="--decimal", group=_TABLE, help="The decimal mark, where 1,234 is ambiguous."),
 ]
 Sheet = Annotated[
     str | None, Parameter(name="--sheet", group=_TABLE, help="The sheet of a workbook.")

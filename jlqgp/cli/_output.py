@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, TextIO
+from typing import TextIO
 
 from rich import box
 from rich.console import Console
@@ -16,23 +16,24 @@ from rich.table import Table
 from rich.text import Text
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_FIGURE = re.compile(r"[-+−<>≥≤ ]*(\d|inf\b)|[-–]?$")
-_UNLIMITED_WIDTH = 10_000
+# A cell that starts with a number, or is empty or a dash.
+_NUMERIC = re.compile(r"[-+−<>≥≤ ]*(\d|inf\b)|[-–]?$")
+_UNLIMITED_WIDTH = 10_000  # so that a table sent to a file or a pipe is never wrapped
 
 
-def print_json(result: Mapping[str, Any]) -> None:
+def print_json(result: Mapping[str, object]) -> None:
     """Print one strict JSON object. A number that is not finite becomes null."""
     _write(json.dumps(_plain(result), indent=2, allow_nan=False) + "\n")
 
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a table and a blank line. Columns of figures, but for the first, align right."""
+    """Print a table and a blank line. Numeric columns after the first are aligned right."""
     cells = [[_printable(_cell(value), sys.stdout) for value in row] for row in rows]
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, header in enumerate(headers):
-        figures = index > 0 and all(_FIGURE.match(row[index]) for row in cells)
+        numeric = index > 0 and all(_NUMERIC.match(row[index]) for row in cells)
         heading = Text(_printable(header, sys.stdout))
-        table.add_column(heading, justify="right" if figures else "left", overflow="fold")
+        table.add_column(heading, justify="right" if numeric else "left", overflow="fold")
     for row in cells:
         table.add_row(*map(Text, row))
     console = Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH)
@@ -80,9 +81,10 @@ def _write(text: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
+def _plain(value: object) -> object:
+    """A value with arrays as lists and numbers that are not finite as None, as JSON needs."""
+    if tolist := getattr(value, "tolist", None):  # a NumPy or JAX array
+        value = tolist()
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -97,7 +99,7 @@ def _cell(value: object) -> str:
 
 
 def _printable(text: str, stream: TextIO) -> str:
-    """Text with nothing that would steer a terminal, or that the stream cannot encode."""
+    """Escape control characters, and any character that the stream cannot encode."""
     text = _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
     encoding = stream.encoding or "utf-8"
     return (

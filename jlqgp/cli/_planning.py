@@ -5,19 +5,26 @@ from typing import Literal
 
 from jlqgp import production
 from jlqgp.production import InputError
-from jlqgp.production.files.tables._export import write_figures, write_schedule
+from jlqgp.production.files.tables._export import write_metrics, write_schedule
 
 from ._app import app
-from ._inputs import chance, column_map, moment, reading_before, rule_for, start_up
+from ._inputs import (
+    column_map,
+    parse_service,
+    parse_time,
+    read_line,
+    reading_inputs,
+    resolve_policy,
+)
 from ._options import (
     Columns,
     Dates,
     Decimal,
-    Figures,
     Json,
+    MetricsFile,
     Paths,
+    PolicyOption,
     Report,
-    Rule,
     Schedule,
     Seed,
     Service,
@@ -27,7 +34,7 @@ from ._options import (
 from ._output import print_json, progress_bar
 from ._report import write_report
 from ._show_plan import show_plan
-from ._show_runs import show_comparison, show_figures, show_replay, show_tuned
+from ._show_runs import show_comparison, show_metrics, show_replay, show_tuned
 
 
 @app.command(sort_key=0)
@@ -41,7 +48,7 @@ def plan(
     out: Path | None = None,
     report: Report = None,
     schedule: Schedule = None,
-    figures: Figures = None,
+    figures: MetricsFile = None,
     seed: Seed = 0,
     paths: Paths = None,
     json: Json = False,
@@ -58,10 +65,10 @@ def plan(
     out
         A policy file to write.
     """
-    level = chance(service)
-    with reading_before(out, schedule, figures, report) as read:
-        line, start = start_up(plant, status)
-        rule = None if policy is None else rule_for(policy, line)
+    level = parse_service(service)
+    with reading_inputs(out, schedule, figures, report) as read:
+        line, start = read_line(plant, status)
+        rule = None if policy is None else resolve_policy(policy, line)
     with progress_bar() as progress:
         result = production.plan(
             line, rule, start=start, service=level, seed=seed, paths=paths, progress=progress
@@ -72,7 +79,7 @@ def plan(
     if schedule is not None:
         write_schedule(schedule, line, result.schedule)
     if figures is not None:
-        write_figures(figures, {"plan": result.figures} | result.baselines, "policy")
+        write_metrics(figures, {"plan": result.figures} | result.baselines, "policy")
     if report is not None:
         write_report(report, line, result, start, seed, read)
 
@@ -82,7 +89,7 @@ def tune(
     plant: Path,
     /,
     *,
-    policy: Rule = "target",
+    policy: PolicyOption = "target",
     objective: Literal["cost", "tracking"] = "cost",
     maintenance: bool = False,
     status: Status = None,
@@ -104,9 +111,9 @@ def tune(
     out
         The policy file to write.
     """
-    with reading_before(out):
-        line, start = start_up(plant, status)
-        rule = rule_for(policy, line)
+    with reading_inputs(out):
+        line, start = read_line(plant, status)
+        rule = resolve_policy(policy, line)
     with progress_bar() as progress:
         result = production.tune(
             line,
@@ -128,9 +135,9 @@ def simulate(
     plant: Path,
     /,
     *,
-    policy: Rule = "paper",
+    policy: PolicyOption = "paper",
     status: Status = None,
-    figures: Figures = None,
+    figures: MetricsFile = None,
     seed: Seed = 0,
     paths: Paths = None,
     json: Json = False,
@@ -142,19 +149,19 @@ def simulate(
     plant
         The plant file.
     """
-    with reading_before(figures):
-        line, start = start_up(plant, status)
-        rule = rule_for(policy, line)
+    with reading_inputs(figures):
+        line, start = read_line(plant, status)
+        rule = resolve_policy(policy, line)
     with progress_bar() as progress:
         result = production.evaluate(
             line, rule, start=start, seed=seed, paths=paths, progress=progress
         )
     name = rule if isinstance(rule, str) else rule.name
-    keys = {"policy": name} | result.to_dict()
+    document = {"policy": name} | result.to_dict()
     begin = 0.0 if start is None else float(start.time)
-    print_json(keys) if json else show_figures(line, name, result, begin)
+    print_json(document) if json else show_metrics(line, name, result, begin)
     if figures is not None:
-        write_figures(figures, {name: result}, "policy")
+        write_metrics(figures, {name: result}, "policy")
 
 
 @app.command
@@ -163,7 +170,7 @@ def replay(
     events: Path,
     /,
     *,
-    policy: Rule = "paper",
+    policy: PolicyOption = "paper",
     status: Status = None,
     until: str | None = None,
     out: Path | None = None,
@@ -176,7 +183,7 @@ def replay(
     sheet: Sheet = None,
     json: Json = False,
 ) -> None:
-    """Follow recorded stops, and no others.
+    """Run a policy through recorded stops, with no random ones.
 
     Parameters
     ----------
@@ -190,10 +197,10 @@ def replay(
         A status file to write at that time, for `--status`.
     """
     options = {"columns": column_map(columns), "dates": dates, "decimal": decimal, "sheet": sheet}
-    with reading_before(out, schedule, report) as read:
-        line, start = start_up(plant, status)
-        stops, rule = production.read_events(events, line, **options), rule_for(policy, line)
-    end = moment("--until", until, line)
+    with reading_inputs(out, schedule, report) as read:
+        line, start = read_line(plant, status)
+        stops, rule = production.read_events(events, line, **options), resolve_policy(policy, line)
+    end = parse_time("--until", until, line)
     if out is not None and (end is None or end >= line.horizon):
         raise InputError("--out writes a status to go on from. Give --until, before the horizon.")
     with progress_bar() as progress:
@@ -212,33 +219,35 @@ def replay(
 @app.command
 def compare(
     *plants: Path,
-    policy: Rule = "target",
+    policy: PolicyOption = "target",
     service: Service = None,
     report: Report = None,
-    figures: Figures = None,
+    figures: MetricsFile = None,
     seed: Seed = 0,
     paths: Paths = None,
     json: Json = False,
 ) -> None:
-    """Price what-ifs against the first plant: each is tuned, and all meet the same luck.
+    """Compare what-if plants with the first: each is tuned, and all meet the same failures.
 
     Parameters
     ----------
     plants
         The present plant, then one file for each what-if.
     """
-    level, lines = chance(service), {}
-    with reading_before(figures, report) as read:
+    level, lines = parse_service(service), {}
+    with reading_inputs(figures, report) as read:
         for number, path in enumerate(plants):
+            # A file that is given twice needs a second name.
             repeats = plants[:number].count(path)
-            lines[f"{path} ({repeats + 1})" if repeats else str(path)], _ = start_up(path, None)
-        rules = [rule_for(policy, line) for line in lines.values()]
+            lines[f"{path} ({repeats + 1})" if repeats else str(path)], _ = read_line(path, None)
+        # A policy file is checked against every plant, though only one copy is passed on.
+        rules = [resolve_policy(policy, line) for line in lines.values()]
     with progress_bar() as progress:
         result = production.compare(
             lines, *rules[:1], service=level, seed=seed, paths=paths, progress=progress
         )
     print_json(result.to_dict()) if json else show_comparison(result)
     if figures is not None:
-        write_figures(figures, result.figures, "plant")
+        write_metrics(figures, result.figures, "plant")
     if report is not None:
         write_report(report, lines, result, None, seed, read)

@@ -10,12 +10,33 @@ import time
 from collections.abc import Sequence
 from typing import NoReturn
 
-INTERRUPTED = 130
+INTERRUPTED = 130  # the shell's exit code for Ctrl-C: 128 + SIGINT
 _GRACE = 0.5  # seconds for the command to unwind by itself
 
 
 def run() -> NoReturn:
-    """The `jlqgp` program."""
+    """Run the `jlqgp` program on `sys.argv`, and exit the process.
+
+    This is the entry point of `jlqgp` and `python -m jlqgp`. Beyond what `main` does, it sets up
+    the compilation cache, tunes the garbage collector, and makes Ctrl-C end the process within
+    about half a second, even while XLA compiles. Those settings affect the whole process, so call
+    `main` to run a command inside another program.
+
+    Returns:
+        It never returns.
+
+    Raises:
+        SystemExit: with the exit code, which is 0 for success and 2 for bad input. After Ctrl-C the
+            process ends at once with 130.
+
+    Example:
+        >>> import subprocess, sys
+        >>> from importlib.metadata import version
+        >>> command = [sys.executable, "-m", "jlqgp", "--version"]
+        >>> done = subprocess.run(command, capture_output=True, text=True)
+        >>> done.returncode, done.stdout.strip() == version("jlqgp")
+        (0, True)
+    """
     interrupted = _watch_for_ctrl_c()
     try:
         import gc
@@ -23,7 +44,7 @@ def run() -> NoReturn:
 
         from ._cache import compilation_cache
 
-        # It would tell of building its list of fonts, and of a cache folder that is read-only.
+        # Matplotlib would log that it builds its font list, or that its cache is read-only.
         logging.getLogger("matplotlib").setLevel(logging.ERROR)
         gc.set_threshold(200_000, 20, 100)  # tracing makes millions of objects, and few cycles
         with compilation_cache():
@@ -37,7 +58,27 @@ def run() -> NoReturn:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command in this process. Returns 0, 2 for bad input, or 130 after Ctrl-C."""
+    """Run one command of the command line in this process.
+
+    Results go to standard output, and errors and warnings to standard error. The commands that
+    simulate switch JAX to double precision, and leave it so.
+
+    Args:
+        argv: the words after `jlqgp`, such as `["check", "plant.toml"]`. By default `sys.argv[1:]`.
+
+    Returns:
+        The exit code: 0 for success, 2 for bad input, or 130 after Ctrl-C.
+
+    Raises:
+        Exception: only an unexpected one, which is passed on. Bad input gives a message and code 2.
+
+    Example:
+        >>> from jlqgp.cli import main
+        >>> main(["init", "tandem"])
+        Wrote tandem.toml.
+        Next: jlqgp check tandem.toml, then jlqgp plan tandem.toml
+        0
+    """
     try:
         from ._main import dispatch  # here, so that Ctrl-C is quiet while libraries load
 
@@ -47,10 +88,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _end_now() -> NoReturn:
-    """End without waiting for any thread, and leave no draft of a file."""
-    writer = sys.modules.get(
-        "jlqgp.production.files.text._write"
-    )  # no import: one may be under way
+    """Exit without waiting for any thread, after removing the temporary files of any write."""
+    # Look the module up and do not import it: the interrupted thread may hold an import lock.
+    writer = sys.modules.get("jlqgp.production.files.text._write")
     for draft in list(getattr(writer, "DRAFTS", ())):
         with contextlib.suppress(OSError):
             draft.unlink()
@@ -58,9 +98,12 @@ def _end_now() -> NoReturn:
 
 
 def _watch_for_ctrl_c() -> threading.Event:
-    """End the process soon after Ctrl-C, even if no Python code of the main thread can run.
+    """End the process soon after Ctrl-C, even if the main thread cannot run Python code.
 
-    XLA cannot be interrupted while it compiles, and Python waits for its threads.
+    XLA cannot be interrupted while it compiles, and Python waits for its threads. So a second
+    thread waits on the signal's wake-up socket, which the interpreter writes to at once, and ends
+    the process if the command has not done so after a short grace. The event that is returned is
+    set once the main thread has seen the interrupt.
     """
     interrupted = threading.Event()
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:  # as for a job in the background
@@ -71,7 +114,7 @@ def _watch_for_ctrl_c() -> threading.Event:
     def interrupt(*_: object) -> None:
         if not interrupted.is_set():  # a second one must not cut the cleaning short
             interrupted.set()
-            sys.unraisablehook = lambda _: None
+            sys.unraisablehook = lambda _: None  # no traceback if it lands in a destructor
             raise KeyboardInterrupt
 
     def watch() -> None:

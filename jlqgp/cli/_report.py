@@ -11,6 +11,7 @@ from ._output import progress_bar
 if TYPE_CHECKING:
     from jlqgp.production import Comparison, LineState, Plan, Plant, Replay
 
+# The words of the running command, which the report shows as the way to make it again.
 command_line: ContextVar[list[str]] = ContextVar("command_line")
 
 
@@ -22,7 +23,7 @@ def write_report(
     seed: int,
     read: Mapping[Path, bytes],
 ) -> None:
-    """The page records the inputs as they were `read`: the user may have changed them since."""
+    """Write the page, with the inputs as they were `read`: the files may have changed since."""
     from jlqgp.production.report._write import write_page
 
     command = shlex.join(["jlqgp", *command_line.get()])

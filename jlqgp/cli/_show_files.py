@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from datetime import datetime
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from jlqgp.production.files.text._source import Document
 from jlqgp.production.files.text._when import when
 
 from ._output import print_table, say
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from jlqgp.production.files import Check, Fit
 
 # A column that shows only this value is left out.
-_USUAL = {
+_DEFAULTS = {
     "stock": 0,
     "yield": 1,
     "noise": 0,
@@ -27,8 +28,9 @@ _USUAL = {
     "repair_cv": 1,
     "pm_cv": 1,
 }
+# The fields that are shown as percentages.
 _SHARES = ("load", "availability", "yield", "pm_capacity", "age_after_repair", "age_after_pm")
-_MOST_SPELLS = 14
+_MOST_SPELLS = 14  # intervals of working time to list
 
 
 def show_check(plant: "Check") -> None:
@@ -49,13 +51,13 @@ def show_check(plant: "Check") -> None:
         for stage in plant.stages
         for station in stage["workstations"]
     ]
-    _show("Stages", stages, "stage", "capacity expected_capacity load")
-    _show("Stock after each stage", stages, "stage", "holding_cost stock buffer yield noise")
-    _show("Workstations", stations, "workstation", "stage rate age availability aging")
+    _show_fields("Stages", stages, "stage", "capacity expected_capacity load")
+    _show_fields("Stock after each stage", stages, "stage", "holding_cost stock buffer yield noise")
+    _show_fields("Workstations", stations, "workstation", "stage rate age availability aging")
     failures = "mtbf weibull_shape max_life mttr repair_cv age_after_repair"
-    _show("Failures", stations, "workstation", failures)
+    _show_fields("Failures", stations, "workstation", failures)
     maintenance = "pm_interval pm_duration pm_timing pm_capacity pm_cv age_after_pm"
-    _show("Maintenance", stations, "workstation", maintenance)
+    _show_fields("Maintenance", stations, "workstation", maintenance)
     if any(step["rate"] for step in plant.demand):
         steps = [[at(step["from"]), _number(step["rate"])] for step in plant.demand]
         print_table("Demand", ["from", "rate"], steps)
@@ -68,14 +70,15 @@ def show_check(plant: "Check") -> None:
         title = f"Working time ({rest:,} more spells are in --json)" if rest else "Working time"
         print_table(title, ["from", "to", "hours"], spells)
     weights = [stage["weights"] | {"stage": stage["name"]} for stage in plant.stages]
-    _show("Weights", weights, "stage", "salvage effort shortfall surplus")
+    _show_fields("Weights", weights, "stage", "salvage effort shortfall surplus")
 
 
-def _show(title: str, entries: Sequence[dict[str, Any]], first: str, fields: str) -> None:
+def _show_fields(title: str, entries: Sequence[Document], first: str, fields: str) -> None:
+    """Print a row for each entry, with the column `first` and those of `fields` that are in use."""
     used = [
         field
         for field in fields.split()
-        if any(entry[field] not in (None, _USUAL.get(field)) for entry in entries)
+        if any(entry[field] not in (None, _DEFAULTS.get(field)) for entry in entries)
     ]
     if used:
         rows = [
@@ -115,6 +118,7 @@ def show_fit(fit: "Fit") -> None:
 
 
 def _interval(value: float | None, low: float | None, high: float | None) -> str | None:
+    """An estimate with its interval, as in "80 (62-110)", or a lower bound alone, as in "> 20"."""
     if value is None:
         return f"> {_number(low, 3)}" if low else None
     if low is None and high is None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from jlqgp.production.files.text._source import Document
 from jlqgp.production.files.text._when import when
 from jlqgp.production.report._words import amount
 
@@ -16,22 +17,23 @@ if TYPE_CHECKING:
 _PAST = "fell due before the start"
 
 
-def show_figures(plant: "Plant", name: str, figures: "Metrics", begin: float) -> None:
-    low, median, high = map(amount, figures.output_quantiles.values())
+def show_metrics(plant: "Plant", name: str, metrics: "Metrics", begin: float) -> None:
+    """Print a policy's metrics, and each order's risk. `begin` is when the paths start."""
+    low, median, high = map(amount, metrics.output_quantiles.values())
     rows = [
-        ["Cost", figures.cost],
-        ["Chance of missing demand", figures.miss_probability],
-        ["Shortfall at the horizon, pieces", figures.shortfall],
-        ["Output, pieces", figures.output],
+        ["Cost", metrics.cost],
+        ["Chance of missing demand", metrics.miss_probability],
+        ["Shortfall at the horizon, pieces", metrics.shortfall],
+        ["Output, pieces", metrics.output],
         ["Output at the 5, 50 and 95% quantiles", f"{low} / {median} / {high}"],
-        ["Failures", figures.failures],
-        ["Tracking", figures.tracking],
+        ["Failures", metrics.failures],
+        ["Tracking", metrics.tracking],
     ]
-    title = f"What to expect of {name}, from {figures.paths:,} fresh paths"
+    title = f"What to expect of {name}, from {metrics.paths:,} fresh paths"
     print_table(title, ["", "mean ± standard error, or 95% interval"], rows)
     demand = plant.demand
-    orders = zip(figures.orders.items(), demand.due.tolist(), demand.quantity.tolist(), strict=True)
-    if figures.orders:
+    orders = zip(metrics.orders.items(), demand.due.tolist(), demand.quantity.tolist(), strict=True)
+    if metrics.orders:
         rows = [
             [name, when(due, plant.start), amount(size), late if due > begin else _PAST]
             for (name, late), due, size in orders
@@ -44,9 +46,9 @@ def show_tuned(plant: "Plant", tuned: "Tuned") -> None:
     title = f"Tuned {tuned.policy.name}, on {tuned.paths:,} fresh paths"
     print_table(title, ["", f"{tuned.objective} ± standard error"], rows)
     stages = plant.stages.names
-    weights = tuned.policy.weights()
+    weights: Document = tuned.policy.weights()
     if tuned.policy.name == "target":
-        far = [row[-1] for row in weights["stock"]]
+        far = [row[-1] for row in weights["stock"]]  # each stage's profile over the time to go
         weights = {"target surplus, far from the horizon": far}
     if weights:
         rows = [
@@ -71,7 +73,7 @@ def show_replay(plant: "Plant", replay: "Replay") -> None:
     rows = [
         [
             when(step.time, plant.start),
-            *(f"{x:.5f}" for x in _mixed(step.regular, step.constrained)),
+            *(f"{x:.5f}" for x in _interleaved(step.regular, step.constrained)),
         ]
         for step in replay.steps
     ]
@@ -91,17 +93,18 @@ def show_comparison(comparison: "Comparison") -> None:
         [name, f.cost, f.output, f.shortfall, f.miss_probability]
         for name, f in comparison.figures.items()
     ]
-    base, figures = next(iter(comparison.figures.items()))
-    print_table(f"Each plant under its own plan, on {figures.paths:,} common paths", headers, rows)
+    base, metrics = next(iter(comparison.figures.items()))
+    print_table(f"Each plant under its own plan, on {metrics.paths:,} common paths", headers, rows)
     rows = []
-    for name, more in comparison.differences.items():
-        cost, miss = more["cost"], more["miss_probability"]
+    for name, difference in comparison.differences.items():
+        cost, miss = difference["cost"], difference["miss_probability"]
         verdict = "cheaper" if cost.mean < 0 else "dearer"
+        # A difference counts if it exceeds two standard errors.
         verdict = verdict if abs(cost.mean) > 2 * cost.se else "no clear difference"
         points = f"{100 * miss.mean:+.2f} ± {100 * miss.se:.2f} points"
-        rows.append([name, cost, more["output"], more["shortfall"], points, verdict])
+        rows.append([name, cost, difference["output"], difference["shortfall"], points, verdict])
     print_table(f"Less {base}", [*headers, ""], rows)
 
 
-def _mixed(*columns: Sequence[float]) -> list[float]:
+def _interleaved(*columns: Sequence[float]) -> list[float]:
     return [value for row in zip(*columns, strict=True) for value in row]

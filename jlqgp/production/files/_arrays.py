@@ -1,4 +1,4 @@
-"""From checked files to arrays. The only module here that imports JAX."""
+"""Convert validated files to JAX arrays. Import this late: it loads JAX."""
 
 import math
 from collections.abc import Iterable
@@ -20,7 +20,7 @@ from jlqgp.production._model.plant import (
     Workstations,
 )
 from jlqgp.production.files.logs._events import Event
-from jlqgp.production.files.plant._plant_file import Description
+from jlqgp.production.files.plant._plant_file import CheckedPlant
 
 
 def floats(values: float | Iterable[float | None]) -> Array:
@@ -32,13 +32,13 @@ def integers(values: Iterable[int]) -> Array:
     return jnp.asarray(np.array([*values], int))
 
 
-def _unless(default: float | bool, values: Iterable[float] | Iterable[bool]) -> Array | None:
-    """An optional field, which is None when nobody uses it."""
+def _none_if_all(default: float | bool, values: Iterable[float] | Iterable[bool]) -> Array | None:
+    """An optional field as an array, or None if every value is the default."""
     array = np.array([*values], type(default))
     return None if np.all(array == default) else jnp.asarray(array)
 
 
-def to_plant(description: Description) -> Plant:
+def to_plant(description: CheckedPlant) -> Plant:
     file, spells = description.file, description.spells
     stages = file.stage
     stations = [station for stage in stages for station in stage.workstation]
@@ -55,9 +55,9 @@ def to_plant(description: Description) -> Plant:
             names=tuple(stage.name for stage in stages),
             holding_cost=floats(stage.holding_cost for stage in stages),
             stock=floats(stage.stock for stage in stages),
-            buffer=_unless(math.inf, (stage.buffer for stage in stages)),
-            good_share=_unless(1.0, (stage.good_share for stage in stages)),
-            noise=_unless(0.0, (stage.noise for stage in stages)),
+            buffer=_none_if_all(math.inf, (stage.buffer for stage in stages)),
+            good_share=_none_if_all(1.0, (stage.good_share for stage in stages)),
+            noise=_none_if_all(0.0, (stage.noise for stage in stages)),
         ),
         workstations=Workstations(
             names=tuple(w.name for w in stations),
@@ -66,17 +66,18 @@ def to_plant(description: Description) -> Plant:
             age=floats(w.age for w in stations),
             max_life=floats(w.max_life or math.inf for w in stations),
             mtbf=floats(w.mtbf or math.inf for w in stations),
+            # A workstation that never fails needs no mttr, but the model wants a positive one.
             mttr=floats(w.mttr or 1.0 for w in stations),
             pm_interval=floats(w.pm_interval for w in stations),
             pm_duration=floats(w.pm_duration or 0.0 for w in stations),
-            weibull_shape=_unless(1.0, (w.weibull_shape for w in stations)),
-            pm_capacity=_unless(0.0, (w.pm_capacity for w in stations)),
-            age_after_repair=_unless(0.0, (w.age_after_repair for w in stations)),
-            age_after_pm=_unless(0.0, (w.age_after_pm for w in stations)),
-            repair_cv=_unless(1.0, (w.repair_cv for w in stations)),
-            pm_cv=_unless(1.0, (w.pm_cv for w in stations)),
-            ages_by_usage=_unless(False, (w.aging == "usage" for w in stations)),
-            random_pm=_unless(False, (w.pm_timing == "random" for w in stations)),
+            weibull_shape=_none_if_all(1.0, (w.weibull_shape for w in stations)),
+            pm_capacity=_none_if_all(0.0, (w.pm_capacity for w in stations)),
+            age_after_repair=_none_if_all(0.0, (w.age_after_repair for w in stations)),
+            age_after_pm=_none_if_all(0.0, (w.age_after_pm for w in stations)),
+            repair_cv=_none_if_all(1.0, (w.repair_cv for w in stations)),
+            pm_cv=_none_if_all(1.0, (w.pm_cv for w in stations)),
+            ages_by_usage=_none_if_all(False, (w.aging == "usage" for w in stations)),
+            random_pm=_none_if_all(False, (w.pm_timing == "random" for w in stations)),
         ),
         costs=Costs(**{name: floats(value) for name, value in file.costs}),
         weights=Weights(

@@ -1,12 +1,15 @@
 """Policy files: a tuned policy as TOML, with the line that it was tuned for."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text._source import FilePath, read_toml
+from jlqgp.production.files.text._source import Document, FilePath, read_toml
 from jlqgp.production.files.text._words import listing, quote, suggestion
 from jlqgp.production.files.text._write import write_toml
 
@@ -15,13 +18,42 @@ if TYPE_CHECKING:
     from jlqgp.production.policies import Policy
 
 FORMAT = 1
-_AGAIN = "Write it again with `jlqgp tune --out` or `jlqgp plan --out`."
+_REWRITE_HINT = "Write it again with `jlqgp tune --out` or `jlqgp plan --out`."
 
 
 def write_policy(path: FilePath, plant: "Plant", policy: "Policy") -> None:
-    """Write a policy file, whole or not at all."""
+    """Write a policy to a TOML file, for `read_policy` or the command line's `--policy`.
+
+    The file also records the names of the line and its main parameters, so that reading it for
+    another plant is noticed.
+
+    Args:
+        path: the file to write. It is written whole or not at all.
+        plant: the line that the policy is for.
+        policy: one of jlqgp's policies, such as the `policy` of a `plan` or `tune` result. Its
+            weights and any PM intervals are written exactly.
+
+    Returns:
+        None.
+
+    Raises:
+        InputError: the policy's weights do not fit the plant, or the file cannot be written.
+
+    Example:
+        >>> import tomllib
+        >>> from pathlib import Path
+        >>> from jlqgp import production
+        >>> plant = production.read_plant(production.init("tandem").plant)
+        >>> production.write_policy("policy.toml", plant, production.HedgingPolicy([20.0, 40.0]))
+        >>> tomllib.loads(Path("policy.toml").read_text())["weights"]
+        {'stock': [20.0, 40.0]}
+    """
     policy._check(plant)
-    tables = {"line": _names(plant), "tuned_for": _figures(plant), "weights": policy.weights()}
+    tables = {
+        "line": _line_names(plant),
+        "tuned_for": _plant_parameters(plant),
+        "weights": policy.weights(),
+    }
     if policy.pm_interval is not None:
         tables["maintenance"] = {"pm_interval": policy.pm_interval.tolist()}
     comment = "A jlqgp policy. Lists follow the order of [line], and [end] shows that it is whole."
@@ -29,14 +61,40 @@ def write_policy(path: FilePath, plant: "Plant", policy: "Policy") -> None:
 
 
 def read_policy(path: FilePath, plant: "Plant") -> "Policy":
-    """Read a policy file. It must be for a line with this plant's stages and workstations."""
+    """Read a policy file that `write_policy`, `jlqgp tune` or `jlqgp plan` wrote.
+
+    If the plant's rates, lives, repair times, horizon, review or total demand differ from those
+    that the policy was written for, a `UserWarning` says so. The policy still runs.
+
+    Args:
+        path: the policy file.
+        plant: the line to use the policy on. It must have the same stages and workstations as the
+            file, by name and in order.
+
+    Returns:
+        The policy, of the class that was written, with its weights and any PM intervals.
+
+    Raises:
+        InputError: the file cannot be read, is damaged or cut short, has a later format, or is for
+            another line.
+
+    Example:
+        >>> from jlqgp import production
+        >>> plant = production.read_plant(production.init("tandem").plant)
+        >>> production.write_policy("policy.toml", plant, production.HedgingPolicy([20.0, 40.0]))
+        >>> policy = production.read_policy("policy.toml", plant)
+        >>> policy.name, policy.stock.tolist()
+        ('hedging', [20.0, 40.0])
+    """
     from jlqgp.production.policies import BY_NAME
 
-    document = _document(path)
+    document = _read_document(path)
     name = document.get("policy")
     if not isinstance(name, str) or name not in BY_NAME:
         raise InputError(f"{path}: policy is {quote(name)}. {suggestion(str(name), BY_NAME)}")
-    if difference := _difference(_table(path, document, "line", _names(plant)), _names(plant)):
+    if difference := _line_difference(
+        _table(path, document, "line", _line_names(plant)), _line_names(plant)
+    ):
         raise InputError(
             f"{path}: this policy is for another line: {difference}. Tune one for this plant with "
             "`jlqgp tune`."
@@ -50,9 +108,9 @@ def read_policy(path: FilePath, plant: "Plant") -> "Policy":
         policy._check(plant)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    now = _figures(plant)
-    then = _table(path, document, "tuned_for", now)
-    if changed := [key for key in now if not _alike(then[key], now[key])]:
+    current = _plant_parameters(plant)
+    saved = _table(path, document, "tuned_for", current)
+    if changed := [key for key in current if not _alike(saved[key], current[key])]:
         warnings.warn(
             f"{path}: the plant's {listing(changed)} differed when this policy was tuned. "
             "It runs, but a new one may cost less.",
@@ -61,9 +119,11 @@ def read_policy(path: FilePath, plant: "Plant") -> "Policy":
     return policy
 
 
-def _document(path: FilePath) -> dict[str, Any]:
-    document = read_toml(path, f"It may be cut short or damaged. {_AGAIN}")
+def _read_document(path: FilePath) -> Document:
+    """Parse a policy file, and check its format, its top-level keys and that it is complete."""
+    document = read_toml(path, f"It may be cut short or damaged. {_REWRITE_HINT}")
     version = document.get("format")
+    # A file with only its format so far was cut short, which is reported below.
     if "policy" not in document and len(document) > 1:
         raise InputError(f"{path}: this is not a policy file. Give one that `jlqgp tune` wrote.")
     if isinstance(version, int) and version > FORMAT:
@@ -72,7 +132,7 @@ def _document(path: FilePath) -> dict[str, Any]:
             "Upgrade jlqgp."
         )
     if "end" not in document:
-        raise InputError(f"{path}: the file is cut short: it has no [end]. {_AGAIN}")
+        raise InputError(f"{path}: the file is cut short: it has no [end]. {_REWRITE_HINT}")
     if version != FORMAT:
         raise InputError(f"{path}: format is {quote(version)}. Write format = {FORMAT}.")
     known = ("format", "policy", "line", "tuned_for", "weights", "maintenance", "end")
@@ -81,26 +141,30 @@ def _document(path: FilePath) -> dict[str, Any]:
     return document
 
 
-def _table(path: FilePath, document: dict[str, Any], name: str, keys: Any) -> dict[str, Any]:
+def _table(path: FilePath, document: Document, name: str, keys: Collection[str]) -> Document:
+    """The TOML table `name`, which must have exactly these keys."""
     table = document.get(name)
     if not isinstance(table, dict):
-        raise InputError(f"{path}: [{name}] is missing. {_AGAIN}")
+        raise InputError(f"{path}: [{name}] is missing. {_REWRITE_HINT}")
     for key in table.keys() - set(keys):
         raise InputError(f"{path}: [{name}] has no field {quote(key)}. {suggestion(key, keys)}")
     for key in keys:
         if key not in table:
-            raise InputError(f"{path}: [{name}] lacks {key}. {_AGAIN}")
+            raise InputError(f"{path}: [{name}] lacks {key}. {_REWRITE_HINT}")
     return table
 
 
-def _numbers(key: str, value: Any) -> Any:
+def _numbers(key: str, value: object) -> Float[np.ndarray, "..."]:
     cells = np.array(value, dtype=object)
     if not all(type(cell) in (int, float) for cell in cells.flat):
-        raise InputError(f"{key} is not a list of numbers, or of equally long such lists. {_AGAIN}")
+        raise InputError(
+            f"{key} is not a list of numbers, or of equally long such lists. {_REWRITE_HINT}"
+        )
     return cells.astype(float)
 
 
-def _names(plant: "Plant") -> dict[str, Any]:
+def _line_names(plant: "Plant") -> Document:
+    """The names of the stages, and of the workstations in each."""
     stations, stages = plant.workstations, plant.stages.names
     members = [
         [name for name, own in zip(stations.names, stations.stage, strict=True) if own == stage]
@@ -109,32 +173,40 @@ def _names(plant: "Plant") -> dict[str, Any]:
     return {"stages": list(stages), "workstations": members}
 
 
-def _figures(plant: "Plant") -> dict[str, Any]:
+def _plant_parameters(plant: "Plant") -> Document:
+    """The parameters of a plant whose change would call for tuning again."""
     from jlqgp.production._model.timeline import total_demand
 
     stations = plant.workstations
-    figures = {key: getattr(stations, key) for key in ("rate", "mtbf", "max_life", "mttr")}
-    figures |= {"horizon": plant.horizon, "review": plant.review, "demand": total_demand(plant)}
-    return {key: value.tolist() for key, value in figures.items()}
+    parameters = {key: getattr(stations, key) for key in ("rate", "mtbf", "max_life", "mttr")}
+    parameters |= {"horizon": plant.horizon, "review": plant.review, "demand": total_demand(plant)}
+    return {key: value.tolist() for key, value in parameters.items()}
 
 
-def _alike(then: Any, now: Any) -> bool:
+def _alike(saved: ArrayLike, current: ArrayLike) -> bool:
+    """Whether two values agree, with a tolerance that covers a file written in float32."""
     try:
-        return np.shape(then) == np.shape(now) and np.allclose(then, now, rtol=1e-5, atol=0)
+        return np.shape(saved) == np.shape(current) and np.allclose(
+            saved, current, rtol=1e-5, atol=0
+        )
     except (TypeError, ValueError):
         return False
 
 
-def _difference(then: dict[str, Any], now: dict[str, Any]) -> str:
-    def shown(names: Any) -> str:
+def _line_difference(saved: Document, current: Document) -> str:
+    """The first difference between the names of two lines in words, or "" if there is none."""
+
+    def shown(names: object) -> str:
         return listing(map(quote, names if isinstance(names, list) else [names]))
 
-    if then["stages"] != now["stages"]:
-        return f"it has the stages {shown(then['stages'])}, and the plant {shown(now['stages'])}"
-    members = then["workstations"]
-    if not isinstance(members, list) or len(members) != len(now["stages"]):
+    if saved["stages"] != current["stages"]:
+        return (
+            f"it has the stages {shown(saved['stages'])}, and the plant {shown(current['stages'])}"
+        )
+    members = saved["workstations"]
+    if not isinstance(members, list) or len(members) != len(current["stages"]):
         return "its workstations are not one list a stage"
-    for stage, old, new in zip(now["stages"], members, now["workstations"], strict=True):
+    for stage, old, new in zip(current["stages"], members, current["workstations"], strict=True):
         if old != new:
             own = f"its {quote(stage)} has the workstations {shown(old)}"
             return f"{own}, and the plant's {shown(new)}"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal
 
 from jlqgp.production.files.logs._events import load_events
 from jlqgp.production.files.plant._plant_file import load_plant
-from jlqgp.production.files.tables._table import Options
+from jlqgp.production.files.tables._table import ReadOptions
 from jlqgp.production.files.text._source import FilePath
 
 if TYPE_CHECKING:
@@ -13,7 +13,28 @@ if TYPE_CHECKING:
 
 
 def read_plant(path: FilePath) -> "Plant":
-    """Read a plant file, with any tables of workstations that it names."""
+    """Read a plant file, with any tables of workstations that it names.
+
+    The arrays have JAX's default precision, so enable `jax_enable_x64` first to get float64. Input
+    that is accepted but doubtful gives a `UserWarning`.
+
+    Args:
+        path: the plant file, in TOML. `init` writes a commented example, and docs/files.md lists
+            the fields. The paths of its tables are relative to its folder.
+
+    Returns:
+        The `Plant`, with times in hours from time 0 and rates in pieces an hour.
+
+    Raises:
+        InputError: the file, or a table that it names, cannot be read or is not a valid plant. The
+            message names the place and the remedy.
+
+    Example:
+        >>> from jlqgp import production
+        >>> plant = production.read_plant(production.init("tandem").plant)
+        >>> plant.stages.names, plant.workstations.rate.tolist()
+        (('Stage 1', 'Stage 2'), [40.0, 30.0])
+    """
     description = load_plant(path)
     from ._arrays import to_plant
 
@@ -29,12 +50,42 @@ def read_events(
     decimal: Literal["point", "comma"] | None = None,
     sheet: str | None = None,
 ) -> "Stops":
-    """Read a table of recorded stops: time, workstation, event, and duration or end.
+    """Read an event list: the recorded stops that `replay` follows.
 
-    `columns` gives the header of a column that has another name, as in {"time": "Began"}. `dates`
-    and `decimal` settle values such as 03/04/2026 and 1,234. `sheet` picks one of a workbook.
+    A stop with no end lasts past the horizon, with a `UserWarning`. A list with dates may cover
+    more than the plan: stops outside it are left out with a warning, and one that is under way at
+    time 0 counts from then.
+
+    Args:
+        path: a CSV, TSV or xlsx table with the columns `time`, `workstation`, `event` (failure or
+            maintenance), and `duration` or `end`. Times are hours from time 0, or dates if the
+            plant has a start date.
+        plant: the line that the stops belong to.
+        columns: the headers of columns that are not recognised by themselves, as in `{"time":
+            "Began"}`. A unit may be added: `{"duration": "Lost (min)"}`.
+        dates: the order of day, month and year in a date such as 03/04/2026, or whether bare
+            numbers are a spreadsheet's "serial" dates or "hours". Needed only if the table leaves
+            it open.
+        decimal: the decimal mark, if the table leaves a number such as 1,234 ambiguous.
+        sheet: the sheet to read, if several in a workbook hold such a table.
+
+    Returns:
+        The stops in order of time, as the arrays `time`, `workstation` (an index into the plant's
+        workstations), `status` (1 for a failure, 2 for maintenance) and `duration` in hours.
+
+    Raises:
+        InputError: the table cannot be read or is ambiguous, names a workstation that the plant
+            lacks, has a time in hours outside the plan, or has stops of one workstation that
+            overlap.
+
+    Example:
+        >>> from jlqgp import production
+        >>> plant_file, events_file = production.init("paper").files
+        >>> stops = production.read_events(events_file, production.read_plant(plant_file))
+        >>> stops.time.tolist(), stops.duration.tolist()
+        ([15.0, 30.0, 72.0], [7.0, 2.5, 2.0])
     """
-    names, options = plant.workstations.names, Options(columns, dates, decimal, sheet)
+    names, options = plant.workstations.names, ReadOptions(columns, dates, decimal, sheet)
     events = load_events(path, names, float(plant.horizon), plant.start, options)
     from ._arrays import to_stops
 

@@ -1,8 +1,8 @@
-"""A status file: the floor at one moment, as a planner types it or a replay leaves it."""
+"""Status files: the line's state at one moment, as a planner types it or a replay leaves it."""
 
 import math
 from datetime import datetime
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo
@@ -24,7 +24,7 @@ from jlqgp.production.files.tables._stop_table import FAILURE_WORDS, MAINTENANCE
 from jlqgp.production.files.text._dates import plan_time, stamp
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import number, rate
-from jlqgp.production.files.text._source import FilePath, read_toml
+from jlqgp.production.files.text._source import Document, FilePath, read_toml
 from jlqgp.production.files.text._when import both_ways
 from jlqgp.production.files.text._words import fold, listing, quote, suggestion
 from jlqgp.production.files.text._write import write_toml
@@ -34,11 +34,12 @@ from .text import _limits
 if TYPE_CHECKING:
     from jlqgp.production._model.plant import LineState, Plant
 
-_WORDS = ("up", "failed", "maintenance")  # in the order of UP, FAILED and MAINTENANCE
+_STATUS_WORDS = ("up", "failed", "maintenance")  # in the order of UP, FAILED and MAINTENANCE
 _ROUNDING = 1e-6  # by which a simulated stock, rate or time may stray past its bound
 
 
-def _uncertain(value: object, info: ValidationInfo) -> float:
+def _time_or_unknown(value: object, info: ValidationInfo) -> float:
+    """Hours from time 0, with NaN for "unknown" and infinity for "never"."""
     if fold(str(value)) in ("unknown", "nan", "?", ""):
         return math.nan
     if fold(str(value)) in ("inf", "-inf", "never"):
@@ -48,8 +49,8 @@ def _uncertain(value: object, info: ValidationInfo) -> float:
     return plan_time(value, info.context)
 
 
-Uncertain = Annotated[float, BeforeValidator(_uncertain)]
-Status = Annotated[
+TimeOrUnknown = Annotated[float, BeforeValidator(_time_or_unknown)]
+StatusWord = Annotated[
     Literal["up", "failed", "maintenance"],
     choice(
         up="running working ok idle available operational",
@@ -59,28 +60,60 @@ Status = Annotated[
 ]
 
 
-class _Entry(Section):
+class _WorkstationEntry(Section):
+    """One entry of a status file's `workstation` list."""
+
     name: Name
-    status: Status = "up"
+    status: StatusWord = "up"
     age: Hours | None = None
-    since: Uncertain | None = None
-    until: Uncertain | None = None
+    since: TimeOrUnknown | None = None
+    until: TimeOrUnknown | None = None
 
 
 class _StatusFile(Section):
-    format: Any = 1
+    """A status file as written. `read_status` checks it against the plant."""
+
+    format: object = 1
     time: Moment
-    timer: Uncertain | None = None
+    timer: TimeOrUnknown | None = None
     stock: dict[str, Annotated[float, quantity(number)]] = Field(default_factory=dict)
     rates: dict[str, Annotated[float, quantity(rate, least=-_ROUNDING)]] | None = None
-    workstation: Annotated[list[_Entry], many(_limits.WORKSTATIONS)] = Field(default_factory=list)
+    workstation: Annotated[list[_WorkstationEntry], many(_limits.WORKSTATIONS)] = Field(
+        default_factory=list
+    )
 
 
 def read_status(path: FilePath, plant: "Plant") -> "LineState":
-    """Read the floor's status: the time, the stocks, and the age and status of each workstation.
+    """Read a status file: the state of the line at one moment, to plan or simulate from.
 
-    A workstation that is not listed is up. Where a missing age matters, a warning says what is
-    assumed. Stocks may be left out only at time 0, where they are the plant's own.
+    A workstation that is not listed is up. One with no `age` is taken to have run without a stop
+    since time 0, and a `UserWarning` says so if its age matters.
+
+    Args:
+        path: a TOML file with the `time`, the `stock` after each stage, and a `workstation` list
+            with each one's `name`, `status` and `age`. Stocks may be left out only at time 0, where
+            they are the plant's own. docs/files.md lists every field.
+        plant: the line that the file describes.
+
+    Returns:
+        A `LineState`, to give as `start` to `plan`, `simulate` and the like.
+
+    Raises:
+        InputError: the file cannot be read, or does not fit the plant: for example, a name is
+            unknown, the time is outside the plan, or a stock exceeds its buffer.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from jlqgp import production
+        >>> plant = production.read_plant(production.init("tandem").plant)
+        >>> _ = Path("now.toml").write_text('''
+        ... time = 12
+        ... stock = [30, 5]
+        ... workstation = [{ name = "2.1", status = "failed" }]
+        ... ''')
+        >>> state = production.read_status("now.toml", plant)
+        >>> float(state.time), state.stock.tolist(), state.status.tolist()
+        (12.0, [30.0, 5.0], [0, 1])
     """
     from jlqgp.production._model.plant import LineState
 
@@ -107,7 +140,7 @@ def read_status(path: FilePath, plant: "Plant") -> "LineState":
     return LineState(
         time=floats(file.time),
         stock=floats(stock),
-        status=integers(_WORDS.index(entry.status) for entry in entries),
+        status=integers(_STATUS_WORDS.index(entry.status) for entry in entries),
         age=floats(_ages(entries, file.time, plant, path)),
         since=None if set(since) == {None} else floats(since),
         until=None if set(until) == {None} else floats(until),
@@ -117,13 +150,33 @@ def read_status(path: FilePath, plant: "Plant") -> "LineState":
 
 
 def write_status(path: FilePath, plant: "Plant", state: "LineState") -> None:
-    """Write a status file from which `read_status` gets exactly this state."""
+    """Write a status file from which `read_status` gets exactly this state.
+
+    Args:
+        path: the TOML file to write. It is written whole or not at all.
+        plant: the line, which gives the names of the stages and workstations.
+        state: a state of that line, such as the `state` in which a replay ends. To be read again,
+            its time must be before the horizon.
+
+    Returns:
+        None.
+
+    Raises:
+        InputError: the file cannot be written.
+
+    Example:
+        >>> from jlqgp import production
+        >>> plant = production.read_plant(production.init("paper").plant)
+        >>> production.write_status("now.toml", plant, production.LineState.initial(plant))
+        >>> production.read_status("now.toml", plant).age.tolist()
+        [13.0, 60.0, 0.0, 6.0, 50.0]
+    """
     stages = plant.stages.names
-    document: dict[str, Any] = {"format": 1, "time": float(state.time)}
+    document: Document = {"format": 1, "time": float(state.time)}
     if state.timer is not None:
         document["timer"] = float(state.timer)
-    entries: list[dict[str, Any]] = [
-        {"name": name, "status": _WORDS[status], "age": age}
+    entries: list[Document] = [
+        {"name": name, "status": _STATUS_WORDS[status], "age": age}
         for name, status, age in zip(
             plant.workstations.names, state.status.tolist(), state.age.tolist(), strict=True
         )
@@ -143,8 +196,8 @@ def write_status(path: FilePath, plant: "Plant", state: "LineState") -> None:
     write_toml(path, comment, document)
 
 
-def _by_stage(value: Any, names: tuple[str, ...], place: str) -> dict[str, Any]:
-    """Values under their stages' own names, from a table of names or a list in order."""
+def _by_stage(value: object, names: tuple[str, ...], place: str) -> dict[str, object]:
+    """Key the values by the plant's stage names. `value` is a table by name, or a list in order."""
     if not isinstance(value, dict):
         values = value if isinstance(value, list) else [value]
         if len(values) != len(names):
@@ -153,6 +206,7 @@ def _by_stage(value: Any, names: tuple[str, ...], place: str) -> dict[str, Any]:
     known, found = {fold(name): name for name in names}, {}
     for key, item in value.items():
         if fold(key) not in known:
+            # In TOML, a top-level field written below [stock] becomes a key of that table.
             misplaced = f"Move {key} above this section."
             remedy = misplaced if key in _StatusFile.fields() else suggestion(key, names)
             raise InputError(f"{place}: the plant has no stage {quote(key)}. {remedy}")
@@ -163,6 +217,7 @@ def _by_stage(value: Any, names: tuple[str, ...], place: str) -> dict[str, Any]:
 
 
 def _stock(file: _StatusFile, plant: "Plant", path: FilePath) -> list[float]:
+    """The stock after each stage, checked against 0 and the buffer."""
     names, buffer = plant.stages.names, plant.stages.buffer
     rooms = [math.inf] * len(names) if buffer is None else buffer.tolist()
     stock = dict(zip(names, plant.stages.stock.tolist(), strict=True)) if file.time == 0 else {}
@@ -184,7 +239,7 @@ def _stock(file: _StatusFile, plant: "Plant", path: FilePath) -> list[float]:
     return [stock[name] for name in names]
 
 
-def _entries(file: _StatusFile, plant: "Plant", path: FilePath) -> list[_Entry]:
+def _entries(file: _StatusFile, plant: "Plant", path: FilePath) -> list[_WorkstationEntry]:
     """One entry for each of the plant's workstations, in the plant's order."""
     names = plant.workstations.names
     known, given = {fold(name) for name in names}, {}
@@ -194,12 +249,13 @@ def _entries(file: _StatusFile, plant: "Plant", path: FilePath) -> list[_Entry]:
             raise InputError(f"{place}: the plant has none such. {suggestion(entry.name, names)}")
         if given.setdefault(fold(entry.name), entry) is not entry:
             raise InputError(f"{place}: it is there twice. Keep one.")
-        if fault := _fault(entry, file.time, plant.start):
-            raise InputError(f"{place}: {fault}")
-    return [given.get(fold(name)) or _Entry(name=name) for name in names]
+        if message := _stop_times_error(entry, file.time, plant.start):
+            raise InputError(f"{place}: {message}")
+    return [given.get(fold(name)) or _WorkstationEntry(name=name) for name in names]
 
 
-def _fault(entry: _Entry, time: float, start: datetime | None) -> str | None:
+def _stop_times_error(entry: _WorkstationEntry, time: float, start: datetime | None) -> str | None:
+    """What is wrong with an entry's `since` and `until`, or None."""
     since, until = (math.nan if t is None else t for t in (entry.since, entry.until))
     if entry.status == "up" and not (math.isnan(since) and math.isnan(until)):
         return (
@@ -218,13 +274,16 @@ def _fault(entry: _Entry, time: float, start: datetime | None) -> str | None:
     return None
 
 
-def _ages(entries: list[_Entry], time: float, plant: "Plant", path: FilePath) -> list[float]:
+def _ages(
+    entries: list[_WorkstationEntry], time: float, plant: "Plant", path: FilePath
+) -> list[float]:
+    """Each workstation's age: as given, or else its initial age plus the working time so far."""
     stations, worked = plant.workstations, time
     if plant.calendar is not None:
         spells = np.column_stack([plant.calendar.opens, plant.calendar.closes])
         worked = float(working_hours(spells, time))
     count = len(entries)
-    opening, lives = stations.age.tolist(), stations.max_life.tolist()
+    initial_ages, max_lives = stations.age.tolist(), stations.max_life.tolist()
     shape, after_repair, after_pm = (
         np.full(count, default) if values is None else np.asarray(values)
         for values, default in [
@@ -233,21 +292,23 @@ def _ages(entries: list[_Entry], time: float, plant: "Plant", path: FilePath) ->
             (stations.age_after_pm, 0),
         ]
     )
-    wears = np.isfinite(lives) | np.isfinite(np.asarray(stations.pm_interval)) | (shape != 1)
+    age_matters = (
+        np.isfinite(max_lives) | np.isfinite(np.asarray(stations.pm_interval)) | (shape != 1)
+    )
     ages, assumed = [], []
     for i, entry in enumerate(entries):
-        age = opening[i] + worked if entry.age is None else entry.age
+        age = initial_ages[i] + worked if entry.age is None else entry.age
         place = f"{path}: workstation {quote(entry.name)}"
-        kept = {"up": 1, "failed": after_repair[i], "maintenance": after_pm[i]}[entry.status]
-        if entry.age is None and not kept:
-            age = min(age, lives[i])  # the stop wipes it out
-        elif age > lives[i] or (age == lives[i] and entry.status == "up"):
-            fault = "the age is missing" if entry.age is None else f"age {age:g} is too high"
+        share_kept = {"up": 1, "failed": after_repair[i], "maintenance": after_pm[i]}[entry.status]
+        if entry.age is None and not share_kept:
+            age = min(age, max_lives[i])  # the current stop resets the age, so any will do
+        elif age > max_lives[i] or (age == max_lives[i] and entry.status == "up"):
+            message = "the age is missing" if entry.age is None else f"age {age:g} is too high"
             raise InputError(
-                f"{place}: {fault}. Give its working hours since the last repair or maintenance, "
-                f"below max_life {lives[i]:g}."
+                f"{place}: {message}. Give its working hours since the last repair or maintenance, "
+                f"below max_life {max_lives[i]:g}."
             )
-        elif entry.age is None and wears[i] and worked > 0:
+        elif entry.age is None and age_matters[i] and worked > 0:
             assumed.append(f"{entry.name} ({age:g} h)")
         ages.append(age)
     if assumed:

@@ -1,4 +1,4 @@
-"""How output, stock and stops run over time: on one known path, or on many random ones."""
+"""The data behind the plots: stock and stops over time, on one path or as quantiles of many."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -19,12 +19,14 @@ from jlqgp.production.policies import Policy
 
 Times = Float[np.ndarray, " times"]
 QUANTILES = (5, 25, 50, 75, 95)
-_POINTS = 240  # evenly spaced, and at most as many again at known changes
-_WORK = 2e8  # in the units of `path_work`
-_CANDIDATES = 9  # paths from which the sample is picked
+_POINTS = 240  # even intervals in a curve; times of known changes are added to them
+_WORK_BUDGET = 2e8  # in the units of `path_work`: under a second on one core
+_CANDIDATES = 9  # the sample path is the one with the median number of failures among these
 
 
-class Stop(NamedTuple):
+class StopSpan(NamedTuple):
+    """One stop: the workstation's index, FAILED or MAINTENANCE, and its times in hours."""
+
     workstation: int
     status: int
     begin: float
@@ -33,24 +35,32 @@ class Stop(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class StockCurves:
-    """Finished pieces against time. An order's due time comes twice: before and after it is met."""
+    """Stock and cumulative demand over time.
+
+    Attributes:
+        times: hours from time 0. An order's due time comes twice, before and after its pieces
+            leave.
+        demand: the pieces wanted since the first of the times.
+        stock: a row for each stage on a known path, or for each of QUANTILES of the finished stock
+            on random paths. A backlog is negative.
+    """
 
     times: Times
-    demand: Times  # since the start
-    stock: Float[np.ndarray, "rows times"]  # of finished pieces, negative for a backlog
+    demand: Times
+    stock: Float[np.ndarray, "rows times"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Spread:
-    """Random paths: a row of `course.stock` for each of QUANTILES, and the stops of one path."""
+class Bands:
+    """Quantiles of finished stock over `paths` random paths, and the stops of one sample path."""
 
     paths: int
-    course: StockCurves
-    sample: list[Stop]
+    curves: StockCurves
+    sample: list[StopSpan]
 
 
 def demand_by(plant: Plant, times: Times) -> Times:
-    """The pieces wanted from time 0, with the orders that fall due just then."""
+    """Cumulative demand from time 0 to each time, including orders that fall due just then."""
     demand = plant.demand
     edges = np.append(demand.starts, float(plant.horizon))
     steady = np.interp(times, edges, np.append(0, np.cumsum(np.diff(edges) * demand.rates)))
@@ -58,22 +68,28 @@ def demand_by(plant: Plant, times: Times) -> Times:
     return steady + ordered[np.searchsorted(np.asarray(demand.due), times, side="right")]
 
 
-def known_course(
+def known_curves(
     plant: Plant, times: Sequence[float], stocks: Sequence[Sequence[float]]
 ) -> StockCurves:
-    """A row for each stage, from its stock at each change of rates and at the end."""
+    """Each stage's stock on one path, from its values at each change of rates and at the end."""
     knots, rows = np.array(times, float), np.array(stocks, float).T
     grid = _grid(plant, knots[0], knots[-1], knots)
     # Finished stock jumps at an order, but stock plus demand is straight between the knots.
     rows[-1] += demand_by(plant, knots)
     rows = np.array([np.interp(grid, knots, row) for row in rows])
     rows[-1] -= demand_by(plant, grid)
-    return _with_jumps(plant, grid, rows, slice(-1, None))
+    return _with_order_jumps(plant, grid, rows, slice(-1, None))
 
 
-def spread(plant: Plant, policy: Policy, start: LineState | None, seed: int, most: int) -> Spread:
-    """Trace the first of the paths that the policy was tested on."""
-    paths = min(int(np.clip(_WORK / path_work(plant, policy), 100, 2000)), most)
+def simulate_bands(
+    plant: Plant, policy: Policy, start: LineState | None, seed: int, max_paths: int
+) -> Bands:
+    """Simulate the first of the paths that the policy was tested on again, step by step.
+
+    The same `seed` gives the same paths. Their number is at most `max_paths`, and otherwise from
+    100 to 2,000 as the work budget allows.
+    """
+    paths = min(int(np.clip(_WORK_BUDGET / path_work(plant, policy), 100, 2000)), max_paths)
     loop = random_loop(plant, policy, seed_key(seed), start)
     end = float(plant.horizon)
     shifts = [] if plant.calendar is None else [plant.calendar.opens, plant.calendar.closes]
@@ -81,19 +97,20 @@ def spread(plant: Plant, policy: Policy, start: LineState | None, seed: int, mos
     stock = np.empty((grid.size, paths))
     changes: list[list[tuple[float, np.ndarray]]] = [[] for _ in range(min(_CANDIDATES, paths))]
     for steps, after in trace(loop, paths):
-        _fill(stock, grid, steps, after)
+        _fill_stock(stock, grid, steps, after)
         for path, found in enumerate(changes):
-            found += _changes(steps, path)
+            found += _status_changes(steps, path)
     samples = [stops(found, end) for found in changes]
     samples.sort(key=lambda sample: sum(stop.status == FAILED for stop in sample))
-    course = _with_jumps(plant, grid, np.percentile(stock, QUANTILES, axis=1), slice(None))
-    return Spread(paths, course, samples[len(samples) // 2])
+    curves = _with_order_jumps(plant, grid, np.percentile(stock, QUANTILES, axis=1), slice(None))
+    return Bands(paths, curves, samples[len(samples) // 2])
 
 
-def planned_stops(plant: Plant, policy: Policy, start: LineState | None) -> list[Stop]:
-    """The stops if nothing fails. Unlike a schedule, this has the PMs that take no time."""
+def planned_stops(plant: Plant, policy: Policy, start: LineState | None) -> list[StopSpan]:
+    """The stops if nothing fails, including PMs of no duration, which a schedule does not show."""
     state = start or LineState.initial(plant)
-    # In the form that the schedule was computed from, so that nothing is compiled again.
+    # Give the state the pytree structure that the schedule was computed from, so that the compiled
+    # loop is used again.
     unknown = {
         field: jnp.full_like(state.age, jnp.nan)
         for field in ("since", "until")
@@ -101,15 +118,16 @@ def planned_stops(plant: Plant, policy: Policy, start: LineState | None) -> list
     }
     state = dataclasses.replace(state, rates=None, **unknown)
     loop = build_loop(plant, policy, policy._solve(plant), NominalEvents.of(plant), state)
-    changes = (change for steps, _ in trace(loop) for change in _changes(steps, 0))
+    changes = (change for steps, _ in trace(loop) for change in _status_changes(steps, 0))
     return stops(changes, float(plant.horizon))
 
 
-def recorded_stops(path: Sequence[Stretch], end: float) -> list[Stop]:
+def recorded_stops(path: Sequence[Stretch], end: float) -> list[StopSpan]:
+    """The stops of a replay. One that is still going on is cut off at `end`."""
     return stops(((stretch.time, np.array(stretch.status)) for stretch in path), end)
 
 
-def stops(changes: Iterable[tuple[float, np.ndarray]], end: float) -> list[Stop]:
+def stops(changes: Iterable[tuple[float, np.ndarray]], end: float) -> list[StopSpan]:
     """The stops in order of time, from every workstation's status at each moment of change."""
     found, going_on, before = [], {}, UP
     for time, status in changes:
@@ -117,21 +135,23 @@ def stops(changes: Iterable[tuple[float, np.ndarray]], end: float) -> list[Stop]
             if j in going_on:
                 found.append(going_on.pop(j)._replace(end=time))
             if status[j] != UP:
-                going_on[j] = Stop(j, int(status[j]), time, end)
+                going_on[j] = StopSpan(j, int(status[j]), time, end)
         before = status
     return sorted([*found, *going_on.values()], key=lambda stop: (stop.begin, stop.workstation))
 
 
-def _changes(steps: Step, path: int) -> list[tuple[float, np.ndarray]]:
+def _status_changes(steps: Step, path: int) -> list[tuple[float, np.ndarray]]:
+    """The time and all statuses at one path's first step, and at each step that changes one."""
     status = np.asarray(steps.floor.status[:, :, path])
     rows = np.flatnonzero(np.append(True, np.any(status[1:] != status[:-1], axis=1)))
     return list(zip(steps.floor.time[rows, path].tolist(), status[rows], strict=True))
 
 
 def _grid(plant: Plant, begin: float, end: float, changes: Times) -> Times:
+    """The times of a curve's points: even steps, and the known changes unless they are too many."""
     grid = np.linspace(begin, end, _POINTS + 1)
     if plant.calendar is not None and grid[1] - grid[0] > 6:
-        # Always at the same time of day, or the points would beat against the shifts.
+        # Steps this coarse would alias with the daily shifts, so use whole days.
         grid = np.append(np.arange(begin, end, 24 * np.ceil((grid[1] - grid[0]) / 24)), end)
     for known in map(np.asarray, (plant.demand.due, plant.demand.starts, changes)):
         inside = known[(begin < known) & (known < end)]
@@ -139,20 +159,29 @@ def _grid(plant: Plant, begin: float, end: float, changes: Times) -> Times:
     return grid
 
 
-def _fill(stock: Float[np.ndarray, "times P"], grid: Times, steps: Step, after: LoopState) -> None:
-    """Enter the finished stock at the times of the grid that these steps cover."""
+def _fill_stock(
+    stock: Float[np.ndarray, "times P"], grid: Times, steps: Step, after: LoopState
+) -> None:
+    """Write into `stock` the finished stock at the grid times that this block of steps covers."""
     floor = steps.floor
+    # Each step of each path covers a run of grid points, from one edge to the next. Expand the runs
+    # into one (step, path, point) triple for each value to fill in.
     edges = np.searchsorted(grid, np.vstack([floor.time, after.time]))
     counts = np.diff(edges, axis=0).ravel()
     step, path = np.unravel_index(np.repeat(np.arange(counts.size), counts), floor.time.shape)
     point = edges[step, path] + np.arange(step.size) - np.repeat(np.cumsum(counts) - counts, counts)
+    # Within a step, finished stock changes at the last stage's rate less the rate of demand.
     slope = (steps.rates[:, -1] - floor.segment.demand)[step, path]
     since = grid[point] - floor.time[step, path]
     stock[point, path] = floor.stock[step, -1, path] + slope * since
     stock[-1] = np.asarray(after.stock)[-1]
 
 
-def _with_jumps(plant: Plant, grid: Times, stock: np.ndarray, finished: slice) -> StockCurves:
+def _with_order_jumps(plant: Plant, grid: Times, stock: np.ndarray, finished: slice) -> StockCurves:
+    """Add a second point just before each order, so that the curves jump there.
+
+    `finished` selects the rows of `stock` that hold finished pieces.
+    """
     due, quantity = np.asarray(plant.demand.due), np.asarray(plant.demand.quantity)
     at = 1 + np.flatnonzero(np.isin(grid[1:], due))
     jumps = np.array([quantity[due == grid[i]].sum() for i in at])

@@ -1,4 +1,4 @@
-"""What all figures share: colours, axes of time, and the way from Matplotlib to inline SVG."""
+"""What all plots share: colours, the time axis, and rendering from Matplotlib to inline SVG."""
 
 import io
 import math
@@ -33,7 +33,7 @@ COLOURS = {
     "red": "#d55e00",
 }
 _WIDE, _NARROW = 9.4, 3.9  # inches
-_MOST_CLOSURES = 60
+_MOST_CLOSURES = 60  # more closed periods than this are not shaded
 _STYLE = {
     "svg.fonttype": "none",  # text stays text, in any script that the browser knows
     "text.parse_math": False,
@@ -62,33 +62,38 @@ _STYLE = {
 
 
 class Picture(NamedTuple):
-    """One figure, laid out for a page and for a phone, so that its text is legible on both."""
+    """One plot as SVG, laid out for a page and for a phone so that its text is legible on both."""
 
     wide: Markup
     narrow: Markup
 
 
 def picture(name: str, draw: Callable[[Figure, bool], object]) -> Picture:
-    """`draw(figure, narrow)` sets its height and fills it. `name` is unique on the page."""
+    """Render a plot in both layouts. `draw(figure, narrow)` sets the height and draws.
+
+    `name` must be unique on the page, because the SVG's ids are derived from it.
+    """
 
     def svg(narrow: bool) -> Markup:
         settings = _STYLE | {"svg.hashsalt": f"{name} {narrow}"}
         with style.context(["default", settings]), warnings.catch_warnings():
+            # The browser draws the text, so glyphs that Matplotlib's font lacks do not matter.
             warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
             figure = Figure((_NARROW if narrow else _WIDE, 3), layout="constrained")
             draw(figure, narrow)
             text = io.StringIO()
+            # Without metadata such as the date, the same result gives the same page.
             blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
             figure.savefig(text, format="svg", metadata=blank, transparent=True)
         found = text.getvalue()
-        # Matplotlib numbers its groups alike in every figure, and an id must be unique.
+        # Matplotlib numbers its groups alike in every plot, and an id must be unique.
         return Markup(re.sub(r'<g id="[^"]*"', "<g", found[found.index("<svg") :]))
 
     return Picture(svg(False), svg(True))
 
 
 def label(name: str, inches: float, weight: Literal["normal", "bold"] = "normal") -> str:
-    """A name on at most two lines of that width, cut short if it must be."""
+    """Wrap a name to at most two lines of `inches`, and shorten it with "…" if it does not fit."""
     font = FontProperties(size=10, weight=weight)
 
     def fits(line: str) -> bool:
@@ -104,19 +109,21 @@ def label(name: str, inches: float, weight: Literal["normal", "bold"] = "normal"
 
 
 def count_axis(axes: Axes, unit: str, ticks: int = 7) -> None:
+    """Label the vertical axis with `unit`, and give it round ticks."""
     axes.set_ylabel(unit)
     axes.yaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
     axes.yaxis.set_major_formatter(FuncFormatter(_number))
 
 
-class Clock(NamedTuple):
-    """A span of the plan as a horizontal axis, in dates if the plant has them."""
+class PlotSpan(NamedTuple):
+    """The span of hours that a plot's horizontal axis shows, as dates if the plant has them."""
 
     plant: Plant
     begin: float
     end: float
 
     def at(self, hours: float | np.ndarray) -> np.ndarray:
+        """The axis coordinate of a time: the hours themselves, or Matplotlib's date number."""
         start = self.plant.start
         if start is None:
             return np.asarray(hours)
@@ -132,6 +139,7 @@ class Clock(NamedTuple):
         return found if len(found) <= _MOST_CLOSURES else []
 
     def frame(self, axes: Axes, ticks: int, titled: bool = True) -> None:
+        """Shade the closed periods and set the time axis. Call this after drawing the data."""
         if closed := self.closures():
             spans = [(self.at(a).item(), (self.at(b) - self.at(a)).item()) for a, b in closed]
             whole = axes.get_xaxis_transform()
@@ -145,10 +153,13 @@ class Clock(NamedTuple):
             axis.set_major_formatter(FuncFormatter(_number))
             unit = "hours from the start"
         else:
+            # The dates are naive, and naming UTC keeps the user's Matplotlib time zone out of them.
             locator = dates.AutoDateLocator(UTC, minticks=2, maxticks=ticks + 1)
             if 2 <= days <= 70:  # in even steps, across a month's end too
                 locator = dates.DayLocator(interval=math.ceil(days / (ticks + 1)), tz=UTC)
             day = "%a\n%d" if days <= 14 else "%d\n%b"
+            # Formats for ticks that are years, months, days, hours, minutes and seconds apart.
+            # `zero` holds those for a tick at which the next larger unit begins.
             formats = ["%Y", "%b\n%Y", day, "%H:%M", "%H:%M", "%H:%M:%S"]
             zero = [*formats[:3], day, day, formats[-1]]
             axis.set_major_locator(locator)
@@ -162,4 +173,4 @@ class Clock(NamedTuple):
 
 
 def _number(value: float, _: object) -> str:
-    return f"{value + 0:,.10g}".replace("-", "−")
+    return f"{value + 0:,.10g}".replace("-", "−")  # adding 0 turns -0.0 into 0.0

@@ -1,16 +1,18 @@
-"""A plant's figures in words, and what differs between two plants."""
+"""Describe a plant's parameters in words, and the differences between two plants."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import ArrayLike
 
-from jlqgp.production._model.plant import Plant
+from jlqgp.production._model.plant import Plant, Stages, Workstations
 from jlqgp.production._model.timeline import total_demand, working_hours
 from jlqgp.production.files.text._when import when
 
-# By the names of a plant file: the field of the Plant, and the value that goes without saying.
+# Under each heading, the field of the Plant and its default. A default value is not shown, and a
+# field whose default is None is always shown.
 _STAGE = {
     "holding_cost": ("holding_cost", 0),
     "stock": ("stock", 0),
@@ -19,8 +21,8 @@ _STAGE = {
     "noise": ("noise", 0),
 }
 _WORKSTATION = {
-    name: (name, usual)
-    for name, usual in {
+    name: (name, default)
+    for name, default in {
         "rate": None,
         "age": 0,
         "mtbf": math.inf,
@@ -39,6 +41,7 @@ _WORKSTATION = {
 
 
 def general(plant: Plant) -> dict[str, str]:
+    """The parameters of the plant as a whole, as text under their headings."""
     hours = working_hours(plant.calendar, 0 * plant.horizon, plant.horizon)
     costs = {f"{name} cost": _text(value) for name, value in vars(plant.costs).items() if value}
     return {
@@ -53,10 +56,12 @@ def general(plant: Plant) -> dict[str, str]:
 
 
 def stage_fields(plant: Plant) -> dict[str, dict[str, str]]:
+    """For each stage's name, its parameters that are not at their defaults."""
     return _fields(plant.stages, _STAGE)
 
 
 def workstation_fields(plant: Plant) -> dict[str, dict[str, str]]:
+    """For each workstation's name, its parameters that are not at their defaults."""
     entries = _fields(plant.workstations, _WORKSTATION)
     for fields in entries.values():
         if not fields.keys() & {"mtbf", "max_life"}:
@@ -65,7 +70,7 @@ def workstation_fields(plant: Plant) -> dict[str, dict[str, str]]:
 
 
 def differences(base: Plant, other: Plant) -> list[str]:
-    """What a what-if changes, in words."""
+    """A phrase for each thing in which `other` differs from `base`."""
     old, new = _described(base), _described(other)
     found = [f"without {name}" for name in old if name not in new]
     for name, fields in new.items():
@@ -82,6 +87,7 @@ def differences(base: Plant, other: Plant) -> list[str]:
 
 
 def _described(plant: Plant) -> dict[str, dict[str, str]]:
+    """The parameters of each part of a plant. Those of the whole plant are under ""."""
     demand = plant.demand
     steps = zip(demand.starts.tolist(), demand.rates.tolist(), strict=True)
     orders = zip(demand.order_names, demand.due.tolist(), demand.quantity.tolist(), strict=True)
@@ -94,16 +100,18 @@ def _described(plant: Plant) -> dict[str, dict[str, str]]:
     }
 
 
-def _fields(part: Any, fields: dict[str, tuple[str, Any]]) -> dict[str, dict[str, str]]:
-    """Each entry's values that are not the usual ones."""
+def _fields(
+    part: Stages | Workstations, fields: Mapping[str, tuple[str, float | None]]
+) -> dict[str, dict[str, str]]:
+    """For each stage or workstation, the values that are not at their defaults."""
     entries: dict[str, dict[str, str]] = {name: {} for name in part.names}
-    for heading, (field, usual) in fields.items():
+    for heading, (field, default) in fields.items():
         if (values := getattr(part, field)) is not None:
             for entry, value in zip(entries.values(), values.tolist(), strict=True):
-                if value != usual:
+                if value != default:
                     entry[heading] = "yes" if value is True else _text(value)
     return entries
 
 
-def _text(value: Any) -> str:
+def _text(value: ArrayLike) -> str:
     return f"{np.asarray(value).item():,.7g}"

@@ -1,7 +1,6 @@
 """What each kind of page shows, as the values that its template is filled with."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,51 +15,60 @@ from jlqgp.production._simulator.simulate import maintained
 from jlqgp.production.policies import Policy
 
 from . import _plots
-from ._bands import StockCurves, Stop, known_course, planned_stops, recorded_stops, spread
-from ._canvas import Clock
+from ._bands import (
+    StockCurves,
+    StopSpan,
+    known_curves,
+    planned_stops,
+    recorded_stops,
+    simulate_bands,
+)
+from ._canvas import PlotSpan
 from ._headline import Headline
 from ._inputs import differences
 
-Values = dict[str, Any]
+Values = dict[str, object]  # a template's variables
 _MOST_STOPS = 300  # in one panel of the timeline
 
 
 def plan_page(plant: Plant, plan: Plan, start: LineState | None, seed: int) -> Values:
-    policy, schedule, lead = plan.policy, plan.schedule, Headline.of(plant, plan)
+    policy, schedule, headline = plan.policy, plan.schedule, Headline.of(plant, plan)
     plant = maintained(plant, policy)
-    random = spread(plant, policy, start, seed, plan.figures.paths)
-    course = known_course(plant, [s.time for s in schedule], [s.stock for s in schedule])
+    bands = simulate_bands(plant, policy, start, seed, plan.figures.paths)
+    curves = known_curves(plant, [s.time for s in schedule], [s.stock for s in schedule])
     planned = planned_stops(plant, policy, start)
-    itself = len(lead.rivals) < len(plan.baselines)  # it was tuned as its own baseline
-    tuned = plan.losses.keys() - {"hedging"} or (itself and policy.name in plan.losses)
+    is_own_baseline = len(headline.rivals) < len(plan.baselines)
+    # The hedging policy is always tuned, as a baseline. Its losses alone earn a plot only if it is
+    # also the plan's policy.
+    tuned = plan.losses.keys() - {"hedging"} or (is_own_baseline and policy.name in plan.losses)
     unit = "piece-hours of stock" if plan.least_stock else "cost"
-    lanes = {"If nothing fails": planned, "One random path": random.sample}
+    panels = {"If nothing fails": planned, "One random path": bands.sample}
     return {
         "plan": plan,
-        **lead._asdict(),
+        **headline._asdict(),
         "maintenance": [stop for stop in planned if stop.status == MAINTENANCE],
-        "band_paths": random.paths,
-        "output": _plots.output("output", plant, random.course, random.course.stock),
+        "band_paths": bands.paths,
+        "output": _plots.output("output", plant, bands.curves, bands.curves.stock),
         "tuning": _plots.tuning(dict(sorted(plan.losses.items())), unit) if tuned else None,
         **_line(plant, policy, start),
-        **_over_time(plant, course, lanes),
+        **_over_time(plant, curves, panels),
     }
 
 
 def replay_page(plant: Plant, replay: Replay, start: LineState | None) -> Values:
     steps, end = replay.steps, float(replay.state.time)
     times, stocks = [s.time for s in steps], [s.stock for s in steps]
-    course = known_course(plant, [*times, end], [*stocks, replay.state.stock.tolist()])
+    curves = known_curves(plant, [*times, end], [*stocks, replay.state.stock.tolist()])
     stops = recorded_stops(steps, end)
     return {
         "replay": replay,
         "stops": stops,
-        "lowest": float(course.stock[-1].min()),
-        "lowest_time": float(course.times[course.stock[-1].argmin()]),
-        "output": _plots.output("output", plant, course, course.stock[-1:]),
+        "lowest": float(curves.stock[-1].min()),
+        "lowest_time": float(curves.times[curves.stock[-1].argmin()]),
+        "output": _plots.output("output", plant, curves, curves.stock[-1:]),
         "utilisation": _plots.utilisation(plant, steps, end),
         **_line(plant, replay.policy, start),
-        **_over_time(plant, course, {"As recorded": stops}),
+        **_over_time(plant, curves, {"As recorded": stops}),
     }
 
 
@@ -70,12 +78,12 @@ def comparison_page(plants: Mapping[str, Plant], comparison: Comparison, seed: i
     shown = {}
     for number, name in enumerate((base, best)):
         plant, policy = plants[name], comparison.policies[name]
-        random = spread(plant, policy, None, seed, comparison.figures[name].paths)
-        course = random.course
+        bands = simulate_bands(plant, policy, None, seed, comparison.figures[name].paths)
+        curves = bands.curves
         shown[name] = _line(plant, policy, None) | {
-            "output": _plots.output(f"output {number}", plant, course, course.stock),
-            "band_paths": random.paths,
-            "closed": bool(Clock(plant, 0, float(plant.horizon)).closures()),
+            "output": _plots.output(f"output {number}", plant, curves, curves.stock),
+            "band_paths": bands.paths,
+            "closed": bool(PlotSpan(plant, 0, float(plant.horizon)).closures()),
         }
     return {
         "comparison": comparison,
@@ -91,7 +99,7 @@ def comparison_page(plants: Mapping[str, Plant], comparison: Comparison, seed: i
 
 
 def _line(plant: Plant, policy: Policy, start: LineState | None) -> Values:
-    """The stages, for the diagram."""
+    """The values for the diagram of the line: each stage's capacity, load, stock and statuses."""
     state, stations = start or LineState.initial(plant), plant.workstations
     long_run = capacity(maintained(plant, policy))
     mean, load = np.asarray(long_run.mean), np.asarray(long_run.load)
@@ -111,15 +119,18 @@ def _line(plant: Plant, policy: Policy, start: LineState | None) -> Values:
     return {"plant": plant, "stages": stages, "priced": has_costs(plant)}
 
 
-def _over_time(plant: Plant, course: StockCurves, lanes: Mapping[str, Sequence[Stop]]) -> Values:
-    begin, end = float(course.times[0]), float(course.times[-1])
-    crowded = [stops[_MOST_STOPS].begin for stops in lanes.values() if len(stops) > _MOST_STOPS]
+def _over_time(
+    plant: Plant, curves: StockCurves, panels: Mapping[str, Sequence[StopSpan]]
+) -> Values:
+    """The plots of stocks and stops. The timeline ends early if a panel has too many stops."""
+    begin, end = float(curves.times[0]), float(curves.times[-1])
+    crowded = [stops[_MOST_STOPS].begin for stops in panels.values() if len(stops) > _MOST_STOPS]
     cut = min([time for time in crowded if time > begin], default=end)
     return {
         "begin": begin,
         "end": end,
-        "closed": bool(Clock(plant, begin, end).closures()),
-        "stocks": _plots.stocks(plant, course),
-        "timeline": _plots.timeline(Clock(plant, begin, cut), lanes),
+        "closed": bool(PlotSpan(plant, begin, end).closures()),
+        "stocks": _plots.stocks(plant, curves),
+        "timeline": _plots.timeline(PlotSpan(plant, begin, cut), panels),
         "timeline_end": cut,
     }

@@ -1,4 +1,4 @@
-"""What makes a result again: the files that were read, and the versions."""
+"""What a report records so that its result can be reproduced: input files and versions."""
 
 import hashlib
 from collections.abc import Iterable, Mapping
@@ -11,21 +11,24 @@ from jlqgp.production.files.text._source import FilePath, decode, read_bytes
 _SHOWN_BYTES = 200_000
 
 
-class Source(NamedTuple):
+class InputFile(NamedTuple):
+    """An input file as the report lists it."""
+
     name: str
-    sha256: str | None
-    text: str | None  # of a small TOML file
+    sha256: str | None  # None for a pipe
+    text: str | None  # only for a small TOML file
 
 
-def sources(read: Mapping[Path, bytes | None]) -> list[Source]:
+def sources(read: Mapping[Path, bytes | None]) -> list[InputFile]:
+    """The checksum of each file that was read, and the text of those that the report shows."""
     found = []
     for path, data in read.items():
         if data is None:
-            found.append(Source(str(path), None, None))
+            found.append(InputFile(str(path), None, None))
             continue
         shown = path.suffix.lower() == ".toml" and len(data) <= _SHOWN_BYTES
         text = decode(data, path) if shown else None
-        found.append(Source(str(path), hashlib.sha256(data).hexdigest(), text))
+        found.append(InputFile(str(path), hashlib.sha256(data).hexdigest(), text))
     return found
 
 

@@ -1,12 +1,16 @@
-"""Numbers as people read them, on the page and in the terminal."""
+"""Format numbers for people, in the report and in the terminal.
+
+Adding 0 to a rounded value turns -0.0 into 0.0.
+"""
 
 
 def amount(value: float) -> str:
-    """Four significant digits, or whole numbers where that says more."""
+    """A number with four significant digits, or as a whole number from 1,000 on."""
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 6) + 0:.4g}"
 
 
 def pieces(count: float) -> str:
+    """A count of pieces: whole from 10 on, and with two decimals below that."""
     return f"{round(count):,}" if abs(count) >= 10 else f"{round(count, 2) + 0:g}"
 
 

@@ -32,10 +32,40 @@ def write_report(
     files: Iterable[FilePath] = (),
     command: str | None = None,
 ) -> None:
-    """Write a result as one HTML page that needs no other file and no network.
+    """Write a plan, a comparison or a replay as one HTML page.
 
-    Give the `plant` (for a comparison, the named plants), `start` and `seed` that gave `result`.
-    The page records the input `files`, with their checksums, and the `command` that makes it again.
+    The page has no script and needs no other file and no network. For a plan or a comparison, up to
+    2,000 of the tested paths are simulated again to draw the bands.
+
+    Args:
+        path: the HTML file to write. It is written whole or not at all.
+        plant: the plant that gave `result`. For a comparison, the same named plants in the same
+            order.
+        result: what `plan`, `compare` or `replay` returned.
+        start: the `start` that was given to `plan` or `replay`, if any.
+        seed: the `seed` that gave `result`, so that the bands show the same paths.
+        files: input files to list on the page, with their SHA-256 checksums. The text of small TOML
+            files is included too.
+        command: text to show as the way to make the page again, such as a command line.
+
+    Returns:
+        None.
+
+    Raises:
+        InputError: `result` is of another kind, `plant` or `start` does not match it, one of
+            `files` cannot be read, or `path` cannot be written or is one of `files`.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import jax
+        >>> from jlqgp import production
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> plant_file, events_file = production.init("paper").files
+        >>> plant = production.read_plant(plant_file)
+        >>> result = production.replay(plant, production.read_events(events_file, plant))
+        >>> production.write_report("replay.html", plant, result, files=[plant_file, events_file])
+        >>> "paper-events.csv" in Path("replay.html").read_text("utf-8")
+        True
     """
     read = read_again(files)
     check_outputs([path], read)
@@ -51,7 +81,7 @@ def write_page(
     read: Mapping[Path, bytes | None],
     command: str | None,
 ) -> None:
-    """`write_report`, with input files that were read earlier."""
+    """The work of `write_report`, given the content of the input files as they were `read`."""
     template, values = _page(plant, result, start, seed)
     page = _templates().get_template(template)
     text = page.render(values, seed=seed, sources=sources(read), command=command)
@@ -62,6 +92,7 @@ def write_page(
 def _page(
     plant: Plant | Mapping[str, Plant], result: object, start: LineState | None, seed: int
 ) -> tuple[str, Values]:
+    """Check that the arguments belong together, and return the template's name and its values."""
     if isinstance(result, Comparison):
         if not isinstance(plant, Mapping) or list(plant) != list(result.figures):
             raise InputError("plant must be the named plants that were given to compare().")
@@ -88,7 +119,7 @@ def _page(
 
 
 def _moment(plant: Plant, hours: float) -> Markup:
-    """A time whose date never breaks at a hyphen."""
+    """A time as HTML. The date is in a <time> element, which the style keeps on one line."""
     words = when(hours, plant.start).split()
     return Markup(" ").join(
         Markup("<time>{}</time>").format(word) if "-" in word else word for word in words

@@ -1,4 +1,4 @@
-"""An event list: the stops that a replay follows."""
+"""Read an event list: the recorded stops that a replay follows."""
 
 import math
 from collections.abc import Sequence
@@ -6,8 +6,13 @@ from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
-from jlqgp.production.files.tables._stop_table import EVENT_LIST, Record, backwards, records
-from jlqgp.production.files.tables._table import Options, Table
+from jlqgp.production.files.tables._stop_table import (
+    EVENT_LIST,
+    StopRow,
+    ends_before_start_error,
+    read_stop_rows,
+)
+from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_file import read_table
 from jlqgp.production.files.tables._table_times import Time
 from jlqgp.production.files.text._dates import hours_after
@@ -20,6 +25,8 @@ _ROUNDING = 1e-9  # hours by which a stop may seem to run into the next, as 0.1 
 
 
 class Event(NamedTuple):
+    """One stop, in hours from time 0. `workstation` indexes the plant's, and `row` the table's."""
+
     time: float
     workstation: int
     failure: bool
@@ -28,25 +35,32 @@ class Event(NamedTuple):
 
 
 def load_events(
-    path: FilePath, names: Sequence[str], horizon: float, start: datetime | None, options: Options
+    path: FilePath,
+    names: Sequence[str],
+    horizon: float,
+    start: datetime | None,
+    options: ReadOptions,
 ) -> list[Event]:
     """The stops of a plant with these workstations, in order of time."""
     table = read_table(path, EVENT_LIST, options)
-    stops = records(table, lambda numbers: start is not None and min(numbers) > horizon)
+    # Bare numbers are serial dates if the plant has dates and, as hours, all would be past the
+    # horizon.
+    stops = read_stop_rows(table, lambda numbers: start is not None and min(numbers) > horizon)
     events, outside = [], []
-    for stop, index in zip(stops, _indices(table, stops, names), strict=True):
+    for stop, index in zip(stops, _workstation_indices(table, stops, names), strict=True):
         time = _hours(table, stop.row, "time", stop.start, start)
         duration = math.inf if stop.duration is None else stop.duration
         if stop.end is not None:
             duration = _hours(table, stop.row, "end", stop.end, start) - time
         if duration < 0:
-            raise backwards(table, stop)
+            raise ends_before_start_error(table, stop)
         if not 0 <= time <= horizon and not isinstance(stop.start, datetime):
             message = f"{time:g} is outside the plan. Give a time from 0 to {horizon:g} hours."
             raise table.error(stop.row, "time", message)
         if time > horizon or (time < 0 and time + duration <= 0):
             outside.append(stop.row)  # a dated log may well cover more than the plan
         else:
+            # A stop that is under way at time 0 counts from then.
             events.append(
                 Event(max(time, 0), index, stop.failure, duration + min(time, 0), stop.row)
             )
@@ -55,23 +69,24 @@ def load_events(
             f"{table.name}: {counted(len(outside), 'stop')} left out, being outside the plan from "
             f"{both_ways(0, start)} to {both_ways(horizon, start)}: {table.numbered(outside)}."
         )
-    events = _apart(table, events, names, start)
+    events = _without_overlaps(table, events, names, start)
     if endless := [event.row for event in events if math.isinf(event.duration)]:
         count, rows = counted(len(endless), "stop"), table.numbered(endless)
         warn(f"{table.name}: {count} with no end, taken to last past the horizon: {rows}.")
     return events
 
 
-def _hours(table: Table, row: int, column: str, time: Time, start: datetime | None) -> float:
+def _hours(table: DataTable, row: int, column: str, time: Time, start: datetime | None) -> float:
     try:
         return hours_after(start, time) if isinstance(time, datetime) else time
     except ValueError as error:
         raise table.error(row, column, str(error)) from None
 
 
-def _indices(table: Table, stops: list[Record], names: Sequence[str]) -> list[int]:
+def _workstation_indices(table: DataTable, stops: list[StopRow], names: Sequence[str]) -> list[int]:
+    """The index of each stop's workstation among the plant's `names`."""
     index = {fold(name): i for i, name in enumerate(names)}
-    by_value: dict[float, list[str]] = {}
+    by_value: dict[object, list[str]] = {}  # the names that are numbers, under their value
     for name in names:
         if name.replace(".", "", 1).isdecimal():
             by_value.setdefault(float(name), []).append(name)
@@ -89,10 +104,10 @@ def _indices(table: Table, stops: list[Record], names: Sequence[str]) -> list[in
     return indices
 
 
-def _apart(
-    table: Table, events: list[Event], names: Sequence[str], start: datetime | None
+def _without_overlaps(
+    table: DataTable, events: list[Event], names: Sequence[str], start: datetime | None
 ) -> list[Event]:
-    """The events in order of time, once it is sure that no two of one workstation overlap."""
+    """Sort the events by time, and refuse two of one workstation that overlap."""
     events = sorted(events, key=lambda event: (event.workstation, event.time, event.duration))
     for i, (a, b) in enumerate(pairwise(list(events))):
         if a.workstation != b.workstation or a.time + a.duration <= b.time:
@@ -110,6 +125,8 @@ def _apart(
                 f"overlaps the one in {table.numbered([a.row])}, which {end}. "
                 "Shorten one, or merge them.",
             )
+        # The overlap is only rounding error. Shorten the first stop so that, in floating point, it
+        # ends no later than the second begins.
         gap = b.time - a.time
         events[i] = a._replace(duration=gap if a.time + gap <= b.time else math.nextafter(gap, 0))
     return sorted(events, key=lambda event: (event.time, event.workstation))

@@ -1,4 +1,4 @@
-"""A downtime log: its span, and each workstation's stops in working hours."""
+"""Read a downtime log: its span, and each workstation's history in working hours."""
 
 import gc
 import math
@@ -11,24 +11,31 @@ from typing import NamedTuple
 import numpy as np
 
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.plant._calendar import CalendarFile, working_hours
-from jlqgp.production.files.tables._stop_table import LOG, Record, backwards, records
-from jlqgp.production.files.tables._table import Options, Table
+from jlqgp.production.files.plant._calendar import CalendarSection, working_hours
+from jlqgp.production.files.tables._stop_table import (
+    LOG,
+    StopRow,
+    ends_before_start_error,
+    read_stop_rows,
+)
+from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_file import read_table
 from jlqgp.production.files.tables._table_times import Time
 from jlqgp.production.files.text import _limits
-from jlqgp.production.files.text._dates import HOUR, lone_date, stamp
+from jlqgp.production.files.text._dates import HOUR, single_date, stamp
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import hours
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import counted, fold, listing, quote
 
-from ._history import INSTANT, History, Stop, history
+from ._history import INSTANT, History, LoggedStop, build_history
 
 _LONGEST = 1e6  # hours that a log may span
 
 
 class Log(NamedTuple):
+    """A log as read: its name for messages, its count of stops, its span and its histories."""
+
     name: str
     rows: int
     start: Time
@@ -37,8 +44,12 @@ class Log(NamedTuple):
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Rows hold no cycles, yet searching them for some would take half the time, and ever more."""
+def _garbage_collection_paused() -> Iterator[None]:
+    """Pause the cyclic garbage collector.
+
+    The rows hold no reference cycles, but searching them for cycles would take half of the reading
+    time, and a larger share the longer the log is.
+    """
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -48,21 +59,26 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-@_collector_paused()
+@_garbage_collection_paused()
 def load_log(
     path: FilePath,
-    options: Options,
+    options: ReadOptions,
     events: Mapping[str, str],
-    calendar: CalendarFile | None,
+    calendar: CalendarSection | None,
     start: Time | str | None,
     end: Time | str | None,
 ) -> Log:
+    """Read a log. The arguments are those of `fit`."""
     table = read_table(path, LOG, options)
-    rows = records(table, lambda _: None, events)
+    # With no plant to compare them with, numbers that could be serial dates need `--dates`.
+    rows = read_stop_rows(table, lambda _: None, events)
     if not rows:
         raise InputError(f"{table.name}: the log has no stops. Export a longer period.")
-    first, last = _bound("--start", start, rows[0].start), _bound("--end", end, rows[0].start)
-    origin, elapsed = _clock(table, rows, first, calendar)
+    first, last = (
+        _parse_bound("--start", start, rows[0].start),
+        _parse_bound("--end", end, rows[0].start),
+    )
+    origin, elapsed = _origin_and_elapsed(table, rows, first, calendar)
     stops = _stops(table, rows, elapsed)
     latest = max(stops, key=lambda stop: stop.end if stop.end < math.inf else stop.start)
     length = latest.end if latest.end < math.inf else latest.start
@@ -83,7 +99,7 @@ def load_log(
         length = _keep_working_time(table, stops, calendar, origin, length)
     remarks: dict[str, list[int]] = {}
     histories = {
-        name: history(own, length, first is not None, remarks)
+        name: build_history(own, length, first is not None, remarks)
         for name, own in _by_workstation(table, rows, stops).items()
     }
     for remark, concerned in remarks.items():
@@ -92,13 +108,14 @@ def load_log(
     return Log(table.name, len(rows), origin, finish, histories)
 
 
-def _bound(option: str, value: Time | str | None, like: Time) -> Time | None:
-    """The start or end of the log as the user gave it, in the kind of time that the log has."""
+def _parse_bound(option: str, value: Time | str | None, like: Time) -> Time | None:
+    """Parse `--start` or `--end` into the same kind of time as `like`: a date or hours."""
     if value is None:
         return None
     try:
         if isinstance(like, datetime):
-            bound = lone_date(value, end_of_day=option == "--end")
+            bound = single_date(value, end_of_day=option == "--end")
+            # The bound has a time zone exactly if the log has one: its own, or else the log's.
             return bound.replace(tzinfo=like.tzinfo and (bound.tzinfo or like.tzinfo))
         if (found := stamp(value)) and found.days:
             raise ValueError("the log's times are hours. Give this in hours too.")
@@ -107,8 +124,8 @@ def _bound(option: str, value: Time | str | None, like: Time) -> Time | None:
         raise InputError(f"{option}: {error}") from None
 
 
-def _clock(
-    table: Table, rows: list[Record], first: Time | None, calendar: CalendarFile | None
+def _origin_and_elapsed(
+    table: DataTable, rows: list[StopRow], first: Time | None, calendar: CalendarSection | None
 ) -> tuple[Time, Callable[[Time], float]]:
     """When the log begins, and the function that gives the hours since then."""
 
@@ -135,14 +152,17 @@ def _clock(
     return origin, lambda time: since(time, origin)
 
 
-def _stops(table: Table, rows: list[Record], elapsed: Callable[[Time], float]) -> list[Stop]:
+def _stops(
+    table: DataTable, rows: list[StopRow], elapsed: Callable[[Time], float]
+) -> list[LoggedStop]:
+    """The stops in hours from the log's start. Warns of missing units and times of day."""
     stops = []
     for record in rows:
         start = elapsed(record.start)
         end = start + (math.inf if record.duration is None else record.duration)
         if record.end is not None and (end := elapsed(record.end)) < start:
-            raise backwards(table, record)
-        stops.append(Stop(start, end, record.failure, record.row))
+            raise ends_before_start_error(table, record)
+        stops.append(LoggedStop(start, end, record.failure, record.row))
     cells = table.cells("duration")
     bare = [r.row for r in rows if r.duration and re.fullmatch(r"[\d., ]+", str(cells[r.row]))]
     if bare and isinstance(rows[0].start, datetime) and not table.units["duration"]:
@@ -156,9 +176,11 @@ def _stops(table: Table, rows: list[Record], elapsed: Callable[[Time], float]) -
     return stops
 
 
-def _warn_of_closed_hours(table: Table, rows: list[Record], length: float) -> None:
+def _warn_of_closed_hours(table: DataTable, rows: list[StopRow], length: float) -> None:
+    """Warn if the failures suggest shift work, although no calendar was given."""
     times = [r.start for r in rows if r.failure and isinstance(r.start, datetime)]
-    # Round the clock, 60 failures leave a weekday or six hours of the day empty once in 1,000 logs.
+    # In a plant that works round the clock, 60 failures leave a weekday or six hours of the day
+    # empty only once in 1,000 logs. Fewer failures, or under four weeks, prove too little.
     if len(times) < 60 or length < 4 * 168:
         return
     seen = sorted({time.hour for time in times})
@@ -171,9 +193,13 @@ def _warn_of_closed_hours(table: Table, rows: list[Record], length: float) -> No
 
 
 def _keep_working_time(
-    table: Table, stops: list[Stop], calendar: CalendarFile, origin: Time, length: float
+    table: DataTable,
+    stops: list[LoggedStop],
+    calendar: CalendarSection,
+    origin: Time,
+    length: float,
 ) -> float:
-    """Take the closed hours out of the stops' times, and give the working hours of the log."""
+    """Convert the stops' times to working hours in place, and return the log's working hours."""
     if not isinstance(origin, datetime):  # hours from the calendar's start, or from a midnight
         if abs(origin) > _LONGEST:
             raise InputError(f"{table.name}: hour {origin:g} is far from the calendar. Use dates.")
@@ -194,7 +220,10 @@ def _keep_working_time(
     return float(working_hours(spells, length))
 
 
-def _by_workstation(table: Table, rows: list[Record], stops: list[Stop]) -> dict[str, list[Stop]]:
+def _by_workstation(
+    table: DataTable, rows: list[StopRow], stops: list[LoggedStop]
+) -> dict[str, list[LoggedStop]]:
+    """Group the stops by workstation. Names that differ only in letter case are one."""
     spellings: dict[str, list[str]] = {}
     for name in sorted({record.workstation for record in rows}):
         spellings.setdefault(fold(name), []).append(name)
@@ -206,7 +235,7 @@ def _by_workstation(table: Table, rows: list[Record], stops: list[Stop]) -> dict
     if alike := [" and ".join(map(quote, names)) for names in spellings.values() if len(names) > 1]:
         warn(f"{table.name}: names that differ only in case are taken as one: {listing(alike, 3)}.")
     usual = {name: names[0] for names in spellings.values() for name in names}
-    found: dict[str, list[Stop]] = {names[0]: [] for names in spellings.values()}
+    found: dict[str, list[LoggedStop]] = {names[0]: [] for names in spellings.values()}
     for record, stop in zip(rows, stops, strict=True):
         found[usual[record.workstation]].append(stop)
     return found

@@ -1,31 +1,40 @@
-"""The [calendar] of a plant file, and the spells of working time that it makes."""
+"""The [calendar] of a plant file, and the working time that it defines.
+
+A "spell" is an unbroken interval of working time. Shifts that touch or overlap make one spell.
+"""
 
 import math
 import re
+from collections.abc import Sequence
 from datetime import date, datetime, time
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from jlqgp.production.files.text import _limits
-from jlqgp.production.files.text._dates import HOUR, WEEKDAYS, lone_date, stamp
+from jlqgp.production.files.text._dates import HOUR, WEEKDAYS, single_date, stamp
 from jlqgp.production.files.text._quantities import tidy
-from jlqgp.production.files.text._source import FilePath
+from jlqgp.production.files.text._source import Document, FilePath
 from jlqgp.production.files.text._words import quote, suggestion
 
 from ._fields import Section, many, validate
 
 _EVERY_DAY = frozenset(range(7))
 _GROUPS = {"weekday": range(5), "weekend": range(5, 7), "daily": range(7), "everyday": range(7)}
+# What stands between the two ends of a range.
 _TO = r" ?(?:[-–—]|\.\.|\bto\b|\buntil\b|\bthrough\b) ?"
 _TIME = r"\d\d?(?:[:.h]?\d\d){0,2}(?: ?[ap]\.?m\.?|h)?"
+# The groups are days before the times, the opening time, the closing time, and days after them.
 _SHIFT = re.compile(rf"(\D*?)[ :,]*({_TIME}){_TO}({_TIME})[ ,]*(\D*)")
 
 
 class Shift(NamedTuple):
-    """Hours from midnight of the day on which the shift begins. It may close past 24."""
+    """A shift on some days of the week, where Monday is 0.
+
+    Its times are hours from the midnight before it begins, so a night shift closes after 24.
+    """
 
     opens: float
     closes: float
@@ -59,6 +68,7 @@ def _weekdays(value: object) -> frozenset[int]:
             continue
         first, _, last = word.partition("-")
         a, b = _weekday(first), _weekday(last or first)
+        # A range may wrap round the end of the week, as "Sat-Tue" does.
         days.update((a + step) % 7 for step in range((b - a) % 7 + 1))
     if not days:
         raise ValueError(f'{quote(value)} names no day. Write days as in "Mon-Fri" or "Sat, Sun".')
@@ -66,11 +76,13 @@ def _weekdays(value: object) -> frozenset[int]:
 
 
 def _time_of_day(value: object) -> float:
+    """Hours from midnight, from 6, "0600", "6.00", "6 am" or a TOML time."""
     if isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= 24:
         return float(value)
     clock = value
     if isinstance(value, str) and (bare := re.fullmatch(r"(\d\d?)[.h]?(\d\d)?", tidy(value))):
         clock = f"{bare[1]}:{bare[2] or '00'}"
+    # On its own, `stamp` takes only colons between hours, minutes and seconds.
     found = stamp(
         clock.replace(".", ":", 1) if isinstance(clock, str) and clock[-1:] == "0" else clock
     )
@@ -79,8 +91,11 @@ def _time_of_day(value: object) -> float:
     return found.clock / HOUR
 
 
-def _span(table: dict[str, Any], also: list[str]) -> tuple[Any, Any]:
-    """The two ends in a table with `from` and `to`, or with `start` and `end`."""
+def _span(table: Document, also: list[str]) -> tuple[object, object]:
+    """The two ends in a table with `from` and `to`, or `start` and `end`.
+
+    `also` lists other keys.
+    """
     for key in table:
         if key not in (known := ["from", "to", "start", "end", *also]):
             raise ValueError(f"unknown field {quote(key)}. {suggestion(key, known)}")
@@ -93,6 +108,7 @@ def _span(table: dict[str, Any], also: list[str]) -> tuple[Any, Any]:
 
 
 def _shift(value: object) -> Shift:
+    """Parse a shift from a table, a pair of times, or text such as "Mon-Fri 22:00-06:00"."""
     if isinstance(value, dict):
         (opens, closes), days = _span(value, ["days", "name"]), value.get("days", "daily")
     elif isinstance(value, list) and len(value) == 2:
@@ -110,17 +126,19 @@ def _shift(value: object) -> Shift:
 
 
 def _closure(value: object) -> Closure:
+    """Parse closed days from weekdays, one date, or a range of dates as a table, a pair or text."""
     if isinstance(value, str) and not re.search(r"\d", value):
         return Closure(days=_weekdays(value))
-    ends: Any = [value, value]
+    ends: Sequence[object] = [value, value]
     if isinstance(value, dict):
         ends = _span(value, ["name"])
     elif isinstance(value, list) and len(value) == 2:
         ends = value
     elif isinstance(value, str) and not stamp(value):
+        # Dates hold dashes and slashes too, so try each cut until both sides are dates.
         cuts = [(value[: m.start()], value[m.end() :]) for m in re.finditer(f"{_TO}|/", value[:80])]
         ends = next((cut for cut in cuts if stamp(cut[0]) and stamp(cut[1])), ends)
-    first, last = map(lone_date, ends)
+    first, last = map(single_date, ends)
     if first.time() != time() or last.time() != time():
         raise ValueError("only whole days can be closed. Leave out the time of day.")
     if last.date() < first.date():
@@ -132,21 +150,24 @@ _Shifts = Annotated[list[Annotated[Shift, BeforeValidator(_shift)]], many(_limit
 _Closures = Annotated[list[Annotated[Closure, BeforeValidator(_closure)]], many(_limits.CLOSURES)]
 
 
-class CalendarFile(Section):
-    start: Annotated[datetime, BeforeValidator(lambda value: lone_date(value))] | None = None
+class CalendarSection(Section):
+    """The `[calendar]` table of a plant file."""
+
+    start: Annotated[datetime, BeforeValidator(lambda value: single_date(value))] | None = None
     shifts: _Shifts = Field(default_factory=lambda: [Shift(0, 24, _EVERY_DAY)])
     closed: _Closures = Field(default_factory=list)
 
     @field_validator("shifts", mode="before")
     @classmethod
-    def _one_pair(cls, value: Any) -> Any:
+    def _one_pair(cls, value: object) -> object:
+        """Read `shifts = [6, 14]` as one shift, not as two."""
         if value == []:
             raise ValueError("the list is empty. Add a shift, or leave shifts out to work all day.")
         is_pair = isinstance(value, list) and all(isinstance(x, int | float | time) for x in value)
         return [value] if is_pair else value
 
     @model_validator(mode="after")
-    def _needs_start(self) -> "CalendarFile":
+    def _needs_start(self) -> "CalendarSection":
         if self.start is None and (self.closed or any(s.days != _EVERY_DAY for s in self.shifts)):
             raise ValueError(
                 "days are named, but nothing says which day time 0 is. "
@@ -156,12 +177,17 @@ class CalendarFile(Section):
 
     @property
     def limits_work(self) -> bool:
+        """Whether the file gave shifts or closed days, and not just a start date."""
         return bool(self.model_fields_set - {"start"})
 
     def spells(self, origin: datetime | None, length: float) -> Float[np.ndarray, "spells 2"]:
-        """When work opens and closes, in hours from `origin` up to `length`. None is a midnight."""
+        """The opening and closing time of each spell, in hours from `origin` up to `length`.
+
+        With no `origin`, time 0 is a midnight. The calendar then names no days, so any date will
+        do.
+        """
         origin = origin or datetime(2001, 1, 1)
-        late = (origin - origin.replace(hour=0, minute=0, second=0, microsecond=0)) / HOUR
+        since_midnight = (origin - origin.replace(hour=0, minute=0, second=0, microsecond=0)) / HOUR
         days = np.arange(-1, math.ceil(length / 24) + 1)  # yesterday's night shift may still run
         weekday, ordinal = (days + origin.weekday()) % 7, days + origin.toordinal()
         working = ~np.isin(weekday, [day for closure in self.closed for day in closure.days])
@@ -170,27 +196,32 @@ class CalendarFile(Section):
             working[a:b] = False
         spans = np.concatenate(
             [
-                24.0 * days[working & np.isin(weekday, list(on)), None] + [opens, closes]
-                for opens, closes, on in self.shifts
+                24.0 * days[working & np.isin(weekday, list(shift_days)), None] + [opens, closes]
+                for opens, closes, shift_days in self.shifts
             ]
         )
         # Rounding lets a shift that ends at 06:20 tomorrow touch one that starts then.
-        spans = np.clip(np.round((spans - late) * 3600, 3) / 3600, 0, length)
+        spans = np.clip(np.round((spans - since_midnight) * 3600, 3) / 3600, 0, length)
         spans = spans[spans[:, 1] > spans[:, 0]]
         if not len(spans):
             return spans
+        # Merge the shifts: a new spell begins where one opens after all earlier ones have closed.
         opens, closes = spans[np.argsort(spans[:, 0], kind="stable")].T
         closes = np.maximum.accumulate(closes)
         gap = opens[1:] > closes[:-1]
         return np.column_stack([opens[np.r_[True, gap]], closes[np.r_[gap, True]]])
 
 
-def read_calendar(document: dict[str, Any], path: FilePath) -> CalendarFile:
-    """The calendar of a plant file, whatever state the rest of the file is in."""
-    return validate(CalendarFile, document.get("calendar", {}), f"{path}: calendar")
+def read_calendar(document: Document, path: FilePath) -> CalendarSection:
+    """Validate only the calendar of a plant file. The rest of the file may be unfinished."""
+    return validate(CalendarSection, document.get("calendar", {}), f"{path}: calendar")
 
 
-def working_hours(spells: Float[np.ndarray, "spells 2"], times: Any) -> Float[np.ndarray, "..."]:
+def working_hours(
+    spells: Float[np.ndarray, "spells 2"], times: float | Float[np.ndarray, "..."]
+) -> Float[np.ndarray, "..."]:
     """The working time that has passed by each of `times`."""
     done = np.cumsum(spells[:, 1] - spells[:, 0])
-    return np.interp(times, spells.ravel(), np.column_stack([np.r_[0, done[:-1]], done]).ravel())
+    return np.interp(
+        np.asarray(times), spells.ravel(), np.column_stack([np.r_[0, done[:-1]], done]).ravel()
+    )

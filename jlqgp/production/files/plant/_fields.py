@@ -1,9 +1,9 @@
-"""Pydantic building blocks for the TOML files, and the one message that a fault becomes."""
+"""Pydantic building blocks for the TOML files, and the wording of their validation errors."""
 
 import math
 from collections.abc import Callable
 from datetime import datetime
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ValidationError, ValidationInfo, model_validator
 
@@ -11,6 +11,7 @@ from jlqgp.production._errors import InputError
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._dates import plan_time
 from jlqgp.production.files.text._quantities import AmbiguousNumber
+from jlqgp.production.files.text._source import Document
 from jlqgp.production.files.text._words import clean, fold, quote, suggestion
 
 
@@ -19,11 +20,12 @@ class Section(BaseModel):
 
     @classmethod
     def fields(cls) -> list[str]:
+        """The names of the fields as a file spells them."""
         return [field.alias or name for name, field in cls.model_fields.items()]
 
     @model_validator(mode="before")
     @classmethod
-    def _known_fields(cls, data: Any) -> Any:
+    def _known_fields(cls, data: object) -> object:
         if not isinstance(data, dict):
             raise ValueError(
                 f"{quote(data)} is not a table. Write {{ field = value }} with the fields "
@@ -50,7 +52,11 @@ def quantity(
     endless: bool = False,
     whole: bool = False,
 ) -> BeforeValidator:
-    """Read a value with its unit, and hold it to a range."""
+    """A validator that parses a value with `read` and checks its range.
+
+    `least` and `most` are inclusive bounds and `above` is an exclusive one. `endless` allows
+    infinity, and `whole` requires an integer.
+    """
 
     def validate(value: object) -> float:
         amount = read(value)
@@ -73,7 +79,10 @@ def quantity(
 
 
 def choice(**spellings: str) -> BeforeValidator:
-    """One of the keywords, in any letter case, or one of the other spellings given for it."""
+    """A validator for one of some keywords.
+
+    Each argument lists a keyword's synonyms, with spaces.
+    """
     meaning = {word: key for key, words in spellings.items() for word in [key, *words.split()]}
 
     def validate(value: object) -> str:
@@ -85,9 +94,9 @@ def choice(**spellings: str) -> BeforeValidator:
 
 
 def many(limit: int) -> BeforeValidator:
-    """A list of at most `limit` entries. One entry may stand alone."""
+    """A validator for a list of at most `limit` entries. A single entry needs no brackets."""
 
-    def validate(value: object) -> list[Any]:
+    def validate(value: object) -> list[object]:
         entries = value if isinstance(value, list) else [value]
         if len(entries) > limit:
             raise ValueError(
@@ -121,8 +130,8 @@ Deadline = Annotated[float, BeforeValidator(_deadline)]  # a bare date is the en
 Model = TypeVar("Model", bound=Section)
 
 
-def check_format(document: dict[str, Any], place: str) -> None:
-    """To call first, because a later format may have fields that this one does not know."""
+def check_format(document: Document, place: str) -> None:
+    """Refuse an unknown format. Call this first: a later format may have unknown fields."""
     if str(given := document.get("format", 1)).strip() not in ("1", "1.0"):
         raise InputError(
             f"{place}: format: this version of jlqgp reads format 1, not {quote(given)}. "
@@ -130,17 +139,21 @@ def check_format(document: dict[str, Any], place: str) -> None:
         )
 
 
-def validate(model: type[Model], data: Any, place: str, start: datetime | None = None) -> Model:
-    """Check data against a model, with `start` as the date of time 0."""
+def validate(model: type[Model], data: object, place: str, start: datetime | None = None) -> Model:
+    """Validate data against a model, or raise an `InputError` for the first error.
+
+    `place` begins the message. `start`, the date of time 0, reaches the validators as their
+    context.
+    """
     try:
         return model.model_validate(data, context=start)
     except ValidationError as errors:
-        where, message = first_fault(errors)
+        where, message = first_error(errors)
     raise InputError(": ".join(filter(None, [place, _describe(where, data), message])))
 
 
-def first_fault(errors: ValidationError) -> tuple[tuple[int | str, ...], str]:
-    """The place of the first fault, and what to say about it."""
+def first_error(errors: ValidationError) -> tuple[tuple[int | str, ...], str]:
+    """The location of the first validation error, and the message for it."""
     error = errors.errors()[0]
     where, cause = error["loc"], error.get("ctx", {}).get("error")
     if error["type"] == "missing":
@@ -150,8 +163,8 @@ def first_fault(errors: ValidationError) -> tuple[tuple[int | str, ...], str]:
     return where, str(cause) if cause else f"{error['msg']}, not {quote(error['input'])}."
 
 
-def _describe(where: tuple[int | str, ...], data: Any) -> str:
-    """A place in a document, with the entries of lists called by name where they have one."""
+def _describe(where: tuple[int | str, ...], data: object) -> str:
+    """A location such as 'stage "Cutting", workstation 1': entries by name, or else by number."""
     steps: list[str] = []
     for key in where:
         if isinstance(key, str):

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text._source import FilePath
+from jlqgp.production.files.text._source import Document, FilePath
 from jlqgp.production.files.text._words import quote, suggestion
 from jlqgp.production.files.text._write import check_writable, write_text
 
@@ -21,21 +20,47 @@ _EXAMPLES = {
 
 @dataclass(frozen=True)
 class Example:
-    """What `init` wrote: the plant file, and all the files with the plant file first."""
+    """The files that `init` wrote.
+
+    Attributes:
+        name: the name of the example.
+        plant: the path of the plant file.
+        files: the paths of all files, the plant file first. "paper" adds an event list, and
+            "five-stage" a downtime log and a status file, in that order.
+    """
 
     name: str
     plant: Path
     files: tuple[Path, ...]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
+        """The result as the JSON object that `jlqgp init --json` prints."""
         return {"name": self.name, "plant": str(self.plant), "files": [*map(str, self.files)]}
 
 
 def init(name: str = "paper", *, out: FilePath | None = None, force: bool = False) -> Example:
-    """Write a commented example plant: paper, five-stage, one-stage or tandem.
+    """Write a commented example plant file to start from.
 
-    `out` is the plant file, or a folder for it; by default it is NAME.toml here. The files that go
-    with it are written beside it. A file with other content is replaced only with `force`.
+    Args:
+        name: which example. "paper" is the two-stage line of Westman, Hanson and Boukas, with its
+            event list. "five-stage" has shifts, orders, a repair crew and buffers, and comes with a
+            synthetic downtime log and a status file. "one-stage" and "tandem" are the smallest
+            lines, with one stage and two.
+        out: the plant file to write, or an existing folder for it. By default it is NAME.toml in
+            the current folder. The other files are written beside it and named after it.
+        force: whether to replace files that exist with other content.
+
+    Returns:
+        An `Example` with the path of the `plant` file, and those of all `files`.
+
+    Raises:
+        InputError: there is no such example, a file cannot be written, or one with other content
+            exists and `force` is not set.
+
+    Example:
+        >>> from jlqgp import production
+        >>> [path.name for path in production.init("paper").files]
+        ['paper.toml', 'paper-events.csv']
     """
     if (example := name.lower().removesuffix(".toml")) not in _EXAMPLES:
         raise InputError(
@@ -63,6 +88,7 @@ def init(name: str = "paper", *, out: FilePath | None = None, force: bool = Fals
 
 
 def _holds(path: Path, text: str) -> bool:
+    """Whether a file already has exactly this content, so that replacing it loses nothing."""
     try:
         return path.stat().st_size == len(text.encode()) and path.read_bytes() == text.encode()
     except OSError:

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -14,24 +13,31 @@ from jlqgp.production._errors import InputError
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import WORKING_DAY, in_days
-from jlqgp.production.files.text._source import FilePath, read_toml
+from jlqgp.production.files.text._source import Document, FilePath, read_toml
 from jlqgp.production.files.text._when import both_ways
 from jlqgp.production.files.text._words import fold, quote
 
-from ._calendar import CalendarFile, read_calendar
+from ._calendar import CalendarSection, read_calendar
 from ._fields import check_format, validate
-from ._schema import Inherited, PlantFile, Stage, Step, Workstation
+from ._schema import DemandStepSection, InheritedFields, PlantFile, StageSection, WorkstationSection
 from ._workstation_table import add_table
 
 
 @dataclass(frozen=True)
-class Description:
-    """A checked plant with every default filled in. Times are hours from 0."""
+class CheckedPlant:
+    """A valid plant with every default filled in. Times are hours from 0.
+
+    Attributes:
+        file: the sections of the file, with its workstation tables merged in.
+        start: the date of time 0, if there is one.
+        spells: the intervals of working time, or None if the plant never closes.
+        expected_events: roughly how many events one simulated path has.
+    """
 
     file: PlantFile
     start: datetime | None
-    spells: Float[np.ndarray, "spells 2"] | None  # of working time; None is all of it
-    expected_events: float  # on one path, roughly
+    spells: Float[np.ndarray, "spells 2"] | None
+    expected_events: float
 
     @property
     def total_demand(self) -> float:
@@ -45,7 +51,8 @@ class Description:
         return self.file.horizon if self.spells is None else float(np.diff(self.spells).sum())
 
 
-def load_plant(path: FilePath) -> Description:
+def load_plant(path: FilePath) -> CheckedPlant:
+    """Read and validate a plant file, and fill in its defaults."""
     document = read_toml(path)
     if not document:
         raise InputError(
@@ -59,23 +66,26 @@ def load_plant(path: FilePath) -> Description:
             f"{path}: horizon: {both_ways(file.horizon, calendar.start)} is out of range. "
             f"Give a time after the start, within the limit of {_limits.HORIZON:,.0f} hours."
         )
-    _settle_stages(file, path, calendar)
-    _settle_demand(file, path, calendar.start)
-    _settle_orders(file, path, calendar.start)
+    _complete_stages(file, path, calendar)
+    _complete_demand(file, path, calendar.start)
+    _complete_orders(file, path, calendar.start)
     events = _expected_events(file, calendar, path)
     spells = _spells(calendar, file.horizon, path)
     if calendar.limits_work:
         _warn_of_days(document, path)
-    plant = Description(file, calendar.start, spells, events)
-    least = min(sum(station.rate for station in stage.workstation) for stage in file.stage)
-    demand = plant.total_demand / file.horizon or least
+    plant = CheckedPlant(file, calendar.start, spells, events)
+    # The default weights scale with the mean rate of demand. With no demand, the capacity of the
+    # slowest stage stands in for it.
+    least_capacity = min(sum(station.rate for station in stage.workstation) for stage in file.stage)
+    demand = plant.total_demand / file.horizon or least_capacity
     for weights in (stage.weights for stage in file.stage):
         weights.salvage = 10 / demand if weights.salvage is None else weights.salvage
         weights.effort = weights.effort or 10 * file.horizon / demand
     return plant
 
 
-def _settle_stages(file: PlantFile, path: FilePath, calendar: CalendarFile) -> None:
+def _complete_stages(file: PlantFile, path: FilePath, calendar: CalendarSection) -> None:
+    """Name the stages, merge in the tables, pass inherited fields down, and check the result."""
     for k, stage in enumerate(file.stage):
         stage.name = stage.name or f"Stage {k + 1}"
     _refuse_duplicates("stage", (stage.name for stage in file.stage), path)
@@ -94,15 +104,15 @@ def _settle_stages(file: PlantFile, path: FilePath, calendar: CalendarFile) -> N
         )
     for stage in file.stage:
         place = f"{path}: stage {quote(stage.name)}"
-        if fault := _stage_fault(stage, last=stage is file.stage[-1]):
-            raise InputError(f"{place}: {fault}")
+        if message := _stage_error(stage, last=stage is file.stage[-1]):
+            raise InputError(f"{place}: {message}")
         for station in stage.workstation:
-            for field in Inherited.model_fields.keys() - station.model_fields_set:
+            for field in InheritedFields.model_fields.keys() - station.model_fields_set:
                 source = stage if field in stage.model_fields_set else file
                 setattr(station, field, getattr(source, field))
-            if fault := _workstation_fault(station):
+            if message := _workstation_error(station):
                 inline = f"{place}, workstation {quote(station.name)}"
-                raise InputError(f"{places.get(station.name, inline)}: {fault}")
+                raise InputError(f"{places.get(station.name, inline)}: {message}")
 
 
 def _refuse_duplicates(kind: str, names: Iterable[str], path: FilePath) -> None:
@@ -115,7 +125,8 @@ def _refuse_duplicates(kind: str, names: Iterable[str], path: FilePath) -> None:
         seen.add(fold(name))
 
 
-def _stage_fault(stage: Stage, last: bool) -> str | None:
+def _stage_error(stage: StageSection, last: bool) -> str | None:
+    """What is wrong with a stage's fields taken together, or None."""
     if not stage.workstation:
         return "it has no workstation. Add one, or remove the stage."
     if stage.stock < 0 and not last:
@@ -125,7 +136,8 @@ def _stage_fault(stage: Stage, last: bool) -> str | None:
     return None
 
 
-def _workstation_fault(w: Workstation) -> str | None:
+def _workstation_error(w: WorkstationSection) -> str | None:
+    """What is wrong with a workstation's fields taken together, or None."""
     life = w.mtbf or w.max_life
     if not w.rate:
         return "the field rate is missing. Add its top rate, in pieces an hour."
@@ -146,7 +158,8 @@ def _workstation_fault(w: Workstation) -> str | None:
     return None
 
 
-def _settle_demand(file: PlantFile, path: FilePath, start: datetime | None) -> None:
+def _complete_demand(file: PlantFile, path: FilePath, start: datetime | None) -> None:
+    """Sort the steps of demand, drop those past the horizon, and make the first start at 0."""
     if not file.demand and not file.order:
         raise InputError(
             f"{path}: the field demand is missing. Add it, in pieces an hour, or add an [[order]]."
@@ -170,10 +183,11 @@ def _settle_demand(file: PlantFile, path: FilePath, start: datetime | None) -> N
             warn(
                 f"{path}: demand: it is 0 until {first}. To change that, add a step with from = 0."
             )
-        file.demand.insert(0, Step.model_validate({"from": 0, "rate": 0}))
+        file.demand.insert(0, DemandStepSection.model_validate({"from": 0, "rate": 0}))
 
 
-def _settle_orders(file: PlantFile, path: FilePath, start: datetime | None) -> None:
+def _complete_orders(file: PlantFile, path: FilePath, start: datetime | None) -> None:
+    """Check the due times, name the orders that have no name, and sort them by due time."""
     for i, order in enumerate(file.order):
         place = f"{path}: order {quote(order.name) if order.name else i + 1}, due"
         if order.due <= 0:
@@ -191,9 +205,12 @@ def _settle_orders(file: PlantFile, path: FilePath, start: datetime | None) -> N
     file.order.sort(key=lambda order: order.due)
 
 
-def _expected_events(file: PlantFile, calendar: CalendarFile, path: FilePath) -> float:
+def _expected_events(file: PlantFile, calendar: CalendarSection, path: FilePath) -> float:
+    """Estimate the events on one path, and refuse a plant that would take too long to simulate."""
     horizon = file.horizon
     shifts = len(calendar.shifts) if calendar.limits_work else 0
+    # Each source of events stands under its remedy, so that the message can name the largest. A
+    # shift and a stop are two events each: a start and an end.
     causes = {
         "Raise review": horizon / file.review,
         "Merge shifts": 2 * shifts * horizon / 24,
@@ -201,6 +218,7 @@ def _expected_events(file: PlantFile, calendar: CalendarFile, path: FilePath) ->
     }
     for w in (station for stage in file.stage for station in stage.workstation):
         life = w.mtbf or (w.max_life or math.inf) / 2
+        # A workstation that wears out fails sooner if a repair leaves some of its age.
         if math.isfinite(life) and (w.max_life or w.weibull_shape > 1):
             life *= 1 - w.age_after_repair
         stops = horizon / (life + (w.mttr or 0))
@@ -217,8 +235,9 @@ def _expected_events(file: PlantFile, calendar: CalendarFile, path: FilePath) ->
 
 
 def _spells(
-    calendar: CalendarFile, horizon: float, path: FilePath
+    calendar: CalendarSection, horizon: float, path: FilePath
 ) -> Float[np.ndarray, "spells 2"] | None:
+    """The intervals of working time, or None if the plant never closes."""
     spells = calendar.spells(calendar.start, horizon)
     if not len(spells):
         raise InputError(
@@ -228,7 +247,8 @@ def _spells(
     return None if spells.tolist() == [[0, horizon]] else spells
 
 
-def _warn_of_days(document: dict[str, Any], path: FilePath) -> None:
+def _warn_of_days(document: Document, path: FilePath) -> None:
+    """Warn once if a workstation's value is in days, which with shifts are not calendar days."""
     for stage in _entries(document.get("stage", [])):
         for station in _entries(stage.get("workstation", [])):
             for field, value in station.items():
@@ -237,5 +257,6 @@ def _warn_of_days(document: dict[str, Any], path: FilePath) -> None:
                     return
 
 
-def _entries(value: Any) -> list[dict[str, Any]]:
+def _entries(value: Document | list[Document]) -> list[Document]:
+    """A list of TOML tables, where a single one may stand without brackets."""
     return value if isinstance(value, list) else [value]

@@ -2,13 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 from pydantic import ValidationError
 
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.tables._headers import WORKSTATION_HEADERS, Layout, bare
-from jlqgp.production.files.tables._table import Options, Reader, Table
+from jlqgp.production.files.tables._headers import WORKSTATION_HEADERS, TableLayout, bare
+from jlqgp.production.files.tables._table import DataTable, QuantityReader, ReadOptions
 from jlqgp.production.files.tables._table_file import read_table
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._notes import warn
@@ -16,10 +15,10 @@ from jlqgp.production.files.text._quantities import WORKING_DAY, hours, in_days,
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import counted, fold, listing, quote, suggestion
 
-from ._fields import first_fault
-from ._schema import PlantFile, Stage, TableFile, Workstation
+from ._fields import first_error
+from ._schema import PlantFile, StageSection, TableSource, WorkstationSection
 
-_READERS: dict[str, Reader] = {
+_READERS: dict[str, QuantityReader] = {
     "rate": rate,
     "weibull_shape": number,
     **dict.fromkeys(["age", "max_life", "mtbf", "mttr", "pm_interval", "pm_duration"], hours),
@@ -27,7 +26,7 @@ _READERS: dict[str, Reader] = {
     **dict.fromkeys(["repair_cv", "pm_cv"], share),
 }
 _KEYWORDS = ("aging", "pm_timing")
-_LAYOUT = Layout(
+_LAYOUT = TableLayout(
     {
         "name": ["workstation", *WORKSTATION_HEADERS],
         "stage": ["stage name"],
@@ -39,13 +38,17 @@ _LAYOUT = Layout(
     ["name", "stage", *_KEYWORDS],
     _limits.WORKSTATIONS,
 )
-_REMARKS = {"", "note", "notes", "comment", "comments", "remark", "remarks", "description"}
-_LIFE = {"max_life", "mtbf", "weibull_shape"}
+_COMMENT_HEADERS = {"", "note", "notes", "comment", "comments", "remark", "remarks", "description"}
+_LIFE_FIELDS = {"max_life", "mtbf", "weibull_shape"}
 
 
-def add_table(file: PlantFile, source: TableFile, path: FilePath, shifts: bool) -> dict[str, str]:
-    """Bring a table into the plant, and give the place of each new workstation's row."""
-    options = Options(source.columns, None, source.decimal, source.sheet, in_plant_file=True)
+def add_table(file: PlantFile, source: TableSource, path: FilePath, shifts: bool) -> dict[str, str]:
+    """Merge a workstation table into `file`, which was read from `path`.
+
+    `shifts` says whether the plant's calendar limits its working time. The result holds the place
+    in the table of each workstation that was added, for later error messages.
+    """
+    options = ReadOptions(source.columns, None, source.decimal, source.sheet, in_plant_file=True)
     table_path = Path(path).parent / source.file.replace("\\", "/")
     if not table_path.exists():
         raise InputError(
@@ -65,7 +68,7 @@ def add_table(file: PlantFile, source: TableFile, path: FilePath, shifts: bool) 
     if not file.stage:
         file.stage = _stages_of(table, labels)
     known = {fold(w.name): (stage, w) for stage in file.stage for w in stage.workstation}
-    replaced, strangers, places = [], [], {}
+    replaced, unplaced, places = [], [], {}
     for row, station in enumerate(_workstations(table)):
         stage = _stage(table, row, labels[row], file.stage) if labels[row] else None
         if fold(station.name) in known:
@@ -80,21 +83,22 @@ def add_table(file: PlantFile, source: TableFile, path: FilePath, shifts: bool) 
         elif "stage" in table.columns:
             raise table.error(row, "stage", "the stage is missing. Fill it in.")
         else:
-            strangers.append(station.name)
-    if len(strangers) == len(table.rows):
+            unplaced.append(station.name)
+    if len(unplaced) == len(table.rows):
         raise InputError(
             f"{table.name}: there is no column stage, and the plant has none of the workstations "
-            f"{listing(map(quote, strangers), 3)}. Add the column, or list them in their stages."
+            f"{listing(map(quote, unplaced), 3)}. Add the column, or list them in their stages."
         )
-    if strangers:
-        warn(f"{table.name}: left out, being in no stage of the plant: {listing(strangers)}.")
+    if unplaced:
+        warn(f"{table.name}: left out, being in no stage of the plant: {listing(unplaced)}.")
     if replaced:
         warn(f"{table.name}: its figures replace those given before for {listing(replaced)}.")
     return places
 
 
-def _workstations(table: Table) -> list[Workstation]:
-    rows: list[dict[str, Any]] = [{"name": name} for name in table.names("name")]
+def _workstations(table: DataTable) -> list[WorkstationSection]:
+    """Validate each row as a workstation. An empty cell is a field that is not given."""
+    rows: list[dict[str, object]] = [{"name": name} for name in table.names("name")]
     for field in [*_READERS, *_KEYWORDS]:
         for row, cell in enumerate(table.cells(field)):
             if field in _READERS and cell is not None:
@@ -104,29 +108,33 @@ def _workstations(table: Table) -> list[Workstation]:
     stations, seen = [], {}
     for row, fields in enumerate(rows):
         try:
-            stations.append(Workstation.model_validate(fields))
+            stations.append(WorkstationSection.model_validate(fields))
         except ValidationError as errors:
-            where, message = first_fault(errors)
+            where, message = first_error(errors)
             raise table.error(row, str(where[0]), message) from None
-        if (first := seen.setdefault(fold(fields["name"]), row)) != row:
+        if (first := seen.setdefault(fold(str(fields["name"])), row)) != row:
             message = f"the name {quote(fields['name'])} is also in {table.numbered([first])}."
             raise table.error(row, "name", f"{message} Give each workstation its own.")
     return stations
 
 
-def _update(old: Workstation, new: Workstation) -> bool:
-    """Give a workstation a row's figures, and say whether any that it had are lost."""
+def _update(old: WorkstationSection, new: WorkstationSection) -> bool:
+    """Copy the fields that a row gives into `old`, and return whether a given value changed."""
     fields = new.model_fields_set - {"name"}
     if fields & {"max_life", "mtbf"}:
-        fields |= _LIFE  # a new life replaces the old one whole
+        fields |= _LIFE_FIELDS  # a new life distribution replaces all fields of the old one
     lost = any(getattr(old, f) != getattr(new, f) for f in fields & old.model_fields_set)
     for field in fields:
         setattr(old, field, getattr(new, field))
     return lost
 
 
-def _stages_of(table: Table, labels: list[str]) -> list[Stage]:
-    """The stages of a plant that lists none: by number if they have one, or else as they come."""
+def _stages_of(table: DataTable, labels: list[str]) -> list[StageSection]:
+    """Make the stages of a plant that lists none, from the table's stage column.
+
+    Names such as "Op 2" and "Op 10", with one prefix and distinct numbers, are sorted by number.
+    Others keep the order in which they first appear.
+    """
     names = list({fold(label): label for label in labels if label}.values())
     numbered = [re.fullmatch(r"(\D*)(\d{1,9})(?:\W\D*)?", fold(name)) for name in names]
     keys = [(found[1], int(found[2])) for found in numbered if found]
@@ -142,10 +150,11 @@ def _stages_of(table: Table, labels: list[str]) -> list[Stage]:
             f"{table.name}: {len(names)} stages are more than the limit of {_limits.STAGES}. "
             "Merge some."
         )
-    return [Stage.model_validate({"name": name}) for name in names]
+    return [StageSection.model_validate({"name": name}) for name in names]
 
 
-def _stage(table: Table, row: int, label: str, stages: list[Stage]) -> Stage:
+def _stage(table: DataTable, row: int, label: str, stages: list[StageSection]) -> StageSection:
+    """The stage that a cell refers to, by its name or by its number from 1."""
     by_name = {str(k + 1): stage for k, stage in enumerate(stages)}
     if any(stage.name.isdecimal() for stage in stages):
         by_name = {}  # numbers are then names, not places in the line
@@ -156,12 +165,12 @@ def _stage(table: Table, row: int, label: str, stages: list[Stage]) -> Stage:
     return by_name[key]
 
 
-def _warn_of_unread_columns(table: Table) -> None:
-    """A misspelt header would otherwise lose a figure in silence."""
+def _warn_of_unread_columns(table: DataTable) -> None:
+    """Name the columns that are not read, since a misspelt header would silently lose a field."""
     unread = [
         str(header)
         for i, header in enumerate(table.headers)
-        if i not in table.columns.values() and bare(str(header)) not in _REMARKS
+        if i not in table.columns.values() and bare(str(header)) not in _COMMENT_HEADERS
     ]
     if unread:
         option = table.options.spelled("column", f"FIELD = {quote(unread[0])}")
@@ -171,7 +180,8 @@ def _warn_of_unread_columns(table: Table) -> None:
         )
 
 
-def _warn_of_days(table: Table) -> None:
+def _warn_of_days(table: DataTable) -> None:
+    """Warn once if a value is in days, which with shifts are not calendar days."""
     for field in _READERS:
         for row, cell in enumerate(table.cells(field)):
             if cell is not None and (in_days(cell) or in_days(table.units[field])):

@@ -1,4 +1,4 @@
-"""Schedules and figures as tables for a spreadsheet."""
+"""Write schedules and metrics as CSV tables for a spreadsheet."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def write_schedule(path: FilePath, plant: "Plant", schedule: Sequence["Stretch"]) -> None:
-    """A row for each stage at each change of rates."""
+    """Write a row for each stage at each change of rates."""
     dated = plant.start is not None
     rows = []
     for stretch in schedule:
@@ -24,16 +24,16 @@ def write_schedule(path: FilePath, plant: "Plant", schedule: Sequence["Stretch"]
     write_csv(path, ["time", *["date"] * dated, "stage", "rate", "utilisation", "stock"], rows)
 
 
-def write_figures(path: FilePath, figures: Mapping[str, "Metrics"], heading: str) -> None:
-    """A row for each figure of each policy or plant."""
+def write_metrics(path: FilePath, results: Mapping[str, "Metrics"], heading: str) -> None:
+    """Write a row for each metric of each policy or plant. `heading` names the first column."""
     rows: list[list[object]] = []
-    for name, own in figures.items():
-        for figure in ("cost", "tracking", "shortfall", "output", "failures"):
-            estimate = getattr(own, figure)
-            rows.append([name, figure, None, estimate.mean, estimate.se, None, None])
-        chances = [("miss_probability", None, own.miss_probability)]
-        chances += [("late_probability", order, late) for order, late in own.orders.items()]
+    for name, metrics in results.items():
+        for metric in ("cost", "tracking", "shortfall", "output", "failures"):
+            estimate = getattr(metrics, metric)
+            rows.append([name, metric, None, estimate.mean, estimate.se, None, None])
+        chances = [("miss_probability", None, metrics.miss_probability)]
+        chances += [("late_probability", order, late) for order, late in metrics.orders.items()]
         rows += [[name, *what, p.mean, None, p.low, p.high] for *what, p in chances]
-        for level, pieces in own.output_quantiles.items():
+        for level, pieces in metrics.output_quantiles.items():
             rows.append([name, f"output_quantile_{level}", None, pieces, None, None, None])
     write_csv(path, [heading, "figure", "order", "value", "se", "low", "high"], rows)

@@ -1,13 +1,15 @@
-"""Which header of a table is which of our columns, and what unit it states."""
+"""Match the headers of a table to the columns that are wanted, and find the units they state."""
 
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._quantities import HOURS_IN, PIECES, period
 from jlqgp.production.files.text._words import fold
+
+from ._grid import Cell
 
 WORKSTATION_HEADERS = [
     *("workstation name", "workstation id", "machine", "machine name", "machine id"),
@@ -15,17 +17,31 @@ WORKSTATION_HEADERS = [
 ]
 
 
-class Layout(NamedTuple):
-    """The columns of one kind of table."""
+class TableLayout(NamedTuple):
+    """The columns of one kind of table.
 
-    spellings: Mapping[str, Sequence[str]]  # each column's other headers, the likeliest first
-    required: Sequence[Sequence[str]]  # of each group, one column must be there
-    labels: Sequence[str]  # the columns that hold names and keywords, the chief first
+    Attributes:
+        spellings: for each column, the other headers that it may have, the likeliest first.
+        required: groups of columns. The table needs at least one column of each group.
+        labels: the columns that hold names and keywords rather than numbers, the most important
+            first.
+        most_rows: the limit on data rows.
+    """
+
+    spellings: Mapping[str, Sequence[str]]
+    required: Sequence[Sequence[str]]
+    labels: Sequence[str]
     most_rows: int = _limits.ROWS
 
 
-class Found(NamedTuple):
-    """A header that may be a column. The lowest rank is the best."""
+class HeaderMatch(NamedTuple):
+    """A header that may be a wanted column.
+
+    Attributes:
+        rank: how well it matches. The lowest is the best, so matches sort best first.
+        position: its index in the row.
+        unit: the unit that it states, or "".
+    """
 
     rank: int
     position: int
@@ -43,10 +59,12 @@ def is_unit(words: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def _readings(header: str) -> dict[str, str]:
-    """Each way to cut a header into a bare name and a unit, as in "Duration (min)" or "mttr_h"."""
+    """Each way to split a header such as "Duration (min)" or "mttr_h", as {bare name: unit}."""
+    # Separate the words of CamelCase and snake_case.
     text = fold(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", header)).replace("_", " ")
     if found := re.fullmatch(r"([^(\[]+)[(\[](?:in )?(.*)[)\]]\W*", text):
         return {bare(found[1]): found[2].strip(" ."), bare(text): found[2].strip(" .")}
+    # A header such as "Minutes" is its own unit.
     readings = {bare(text): text if text in HOURS_IN else ""}
     for cut in reversed(list(re.finditer(r"[ ,]+(?:in )?|(?=[/%])", text))):
         if (unit := text[cut.end() :].rstrip(".")) and is_unit(unit):
@@ -54,21 +72,28 @@ def _readings(header: str) -> dict[str, str]:
     return readings
 
 
-def match(cells: list[Any], layout: Layout, chosen: Mapping[str, str]) -> dict[str, list[Found]]:
-    """The headers in a row that could be each column, the best first."""
+def match(
+    cells: list[Cell], layout: TableLayout, chosen: Mapping[str, str]
+) -> dict[str, list[HeaderMatch]]:
+    """For each column, the headers in a row that could be it, the best first.
+
+    `chosen` holds the headers that the user named for some columns. These go first, and the other
+    columns are then found by the layout's spellings.
+    """
     headers = {
         i: cell for i, cell in enumerate(cells) if isinstance(cell, str) and 0 < len(cell) < 200
     }
-    found: dict[str, list[Found]] = {}
+    found: dict[str, list[HeaderMatch]] = {}
     for column, wanted in chosen.items():
         for i, header in headers.items():
             readings = _readings(header)
             if bare(wanted) in readings:
+                # 0 is the same text, 1 differs in punctuation, and 2 lacks the header's unit.
                 rank = (fold(wanted) != fold(header)) + (bare(wanted) != bare(header))
-                found.setdefault(column, []).append(Found(rank, i, readings[bare(wanted)]))
+                found.setdefault(column, []).append(HeaderMatch(rank, i, readings[bare(wanted)]))
             elif not any(readings.values()) and (unit := _readings(wanted).get(bare(header))):
                 # "Downtime (min)" chooses the header Downtime, and gives it the unit that it lacks.
-                found.setdefault(column, []).append(Found(3, i, unit))
+                found.setdefault(column, []).append(HeaderMatch(3, i, unit))
     taken = {min(candidates).position for candidates in found.values()}
     known = {
         bare(spelling): (column, rank)
@@ -81,5 +106,5 @@ def match(cells: list[Any], layout: Layout, chosen: Mapping[str, str]) -> dict[s
         if i not in taken and (names := [name for name in readings if name in known]):
             name = max(names, key=len)
             column, rank = known[name]
-            found.setdefault(column, []).append(Found(rank, i, readings[name]))
+            found.setdefault(column, []).append(HeaderMatch(rank, i, readings[name]))
     return {column: sorted(candidates) for column, candidates in found.items()}

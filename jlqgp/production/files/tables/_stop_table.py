@@ -1,4 +1,4 @@
-"""The rows of a table of stops, which is what downtime logs and event lists both are."""
+"""Read the rows of a table of stops. Downtime logs and event lists are both such tables."""
 
 import math
 import re
@@ -13,8 +13,8 @@ from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import hours
 from jlqgp.production.files.text._words import counted, fold, quote
 
-from ._headers import WORKSTATION_HEADERS, Layout
-from ._table import Table
+from ._headers import WORKSTATION_HEADERS, TableLayout
+from ._table import DataTable
 from ._table_times import Time, is_open, read_times
 
 _START = ["start time", "start datetime", "start date time", "started", "begin", "from"]
@@ -28,12 +28,14 @@ _SPELLINGS = {
     "end_date": ["finish date"],
 }
 _ENDS = ("end", "duration", "end_date")
-LOG = Layout(
+# A downtime log calls its first time "start", and needs no event column. An event list calls it
+# "time".
+LOG = TableLayout(
     {"start": [*_START, "time", "timestamp"], **_SPELLINGS},
     [["workstation"], ["start", "start_date"], _ENDS],
     ["workstation", "event"],
 )
-EVENT_LIST = Layout(
+EVENT_LIST = TableLayout(
     {"time": ["start", *_START, "timestamp"], **_SPELLINGS},
     [["workstation"], ["time", "start_date"], ["event"], ["duration", "end", "end_date"]],
     ["workstation", "event"],
@@ -49,8 +51,12 @@ MAINTENANCE_WORDS = (
 )
 
 
-class Record(NamedTuple):
-    """One row. With neither an end nor a duration, the stop is still going on."""
+class StopRow(NamedTuple):
+    """One row. With neither an end nor a duration, the stop is still going on.
+
+    `row` is the index in the table's data rows, and `duration` is in hours. It is None if the row
+    has an end.
+    """
 
     row: int
     workstation: str
@@ -61,20 +67,25 @@ class Record(NamedTuple):
 
 
 def _kind_of(word: str) -> str | None:
-    """Whether a keyword, such as "Corrective maintenance", means failure or maintenance."""
+    """The kind that a keyword such as "Corrective maintenance" means, or None."""
     words = set(re.findall(r"\w+", fold(word))) - {"stop", "downtime", "work", "order", "machine"}
     if words and words <= {*FAILURE_WORDS, "maintenance"} and words != {"maintenance"}:
         return "failure"
     return "maintenance" if words and words <= {*MAINTENANCE_WORDS} else None
 
 
-def records(
-    table: Table,
+def read_stop_rows(
+    table: DataTable,
     are_serials: Callable[[list[float]], bool | None],
     events: Mapping[str, str] | None = None,
-) -> list[Record]:
-    """Read every row. `are_serials` says if bare times are a spreadsheet's dates, or None."""
+) -> list[StopRow]:
+    """Read every stop. Rows whose event is to be ignored are removed from `table`.
+
+    `are_serials` is as in `read_times`. `events` maps the table's own words to "failure",
+    "maintenance" or "ignore". It is None for a command that has no `--event` option.
+    """
     start = "start" if "start" in table.layout.spellings else "time"
+    # A date column with no time column beside it holds the whole time.
     for column, day in [(start, "start_date"), ("end", "end_date")]:
         if column not in table.columns and day in table.columns:
             table.columns[column], table.units[column] = table.columns.pop(day), ""
@@ -94,13 +105,13 @@ def records(
             duration = table.quantity(row, "duration", cell, hours)
             if duration < 0:
                 raise table.error(row, "duration", f"{quote(cell)} is negative. Correct it.")
-        found.append(Record(row, name, kinds[row] == "failure", begin, ends[row], duration))
+        found.append(StopRow(row, name, kinds[row] == "failure", begin, ends[row], duration))
     _warn_of_contradictions(table, found)
     return found
 
 
-def _warn_of_contradictions(table: Table, found: list[Record]) -> None:
-    """Where a row has both an end and a duration, the end is used."""
+def _warn_of_contradictions(table: DataTable, found: list[StopRow]) -> None:
+    """Warn of rows whose duration differs from end less start by more than 0.1 hours."""
     rows = []
     for record, cell in zip(found, table.cells("duration"), strict=True):
         if cell is None or record.end is None:
@@ -117,7 +128,7 @@ def _warn_of_contradictions(table: Table, found: list[Record]) -> None:
         )
 
 
-def backwards(table: Table, record: Record) -> InputError:
+def ends_before_start_error(table: DataTable, record: StopRow) -> InputError:
     return table.error(
         record.row,
         "end",
@@ -125,7 +136,8 @@ def backwards(table: Table, record: Record) -> InputError:
     )
 
 
-def _kinds(table: Table, events: Mapping[str, str] | None) -> list[str]:
+def _kinds(table: DataTable, events: Mapping[str, str] | None) -> list[str]:
+    """For each row, "failure", "maintenance" or "ignore"."""
     given = {fold(word): fold(kind) for word, kind in (events or {}).items()}
     for word, kind in given.items():
         if kind not in ("failure", "maintenance", "ignore"):
@@ -144,9 +156,10 @@ def _kinds(table: Table, events: Mapping[str, str] | None) -> list[str]:
     return [meaning[word] or "" for word in words]
 
 
-def _warn_of_unread_maintenance(table: Table) -> None:
+def _warn_of_unread_maintenance(table: DataTable) -> None:
+    """With no event column, warn if an unused column seems to be one."""
     for i, header in enumerate(table.headers):
-        words = {cells[i] for _, cells in table.rows[:5000] if isinstance(cells[i], str)}
+        words = {cell for _, cells in table.rows[:5000] if isinstance(cell := cells[i], str)}
         if i not in table.columns.values() and "maintenance" in map(_kind_of, words):
             warn(
                 f"{table.name}: every stop counts as a failure, though column {quote(header)} "

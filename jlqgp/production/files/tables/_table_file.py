@@ -1,11 +1,11 @@
-"""The one reader of tables: find the header, and set aside the rows that are not data."""
+"""Read a table from a file: find the header row, and leave out the rows that are not data."""
 
 import re
 from collections import Counter
 from collections.abc import Iterator
 from datetime import date
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard
 
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import stamp
@@ -13,26 +13,29 @@ from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import counted, fold, listing, quote, suggestion
 
-from ._grid import Grid, Row, grids
-from ._headers import Found, Layout, bare, is_unit, match
-from ._table import Options, Table, row_list
+from ._grid import Cell, Grid, Row, grids
+from ._headers import HeaderMatch, TableLayout, bare, is_unit, match
+from ._table import DataTable, ReadOptions, row_list
 
-_HEADER_ROWS = 100
+_HEADER_ROWS = 100  # how many rows at the top are searched for the header
 _TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|totaal|totale)"
 _EXACT_TOTAL = re.compile(rf"(?:{_TOTAL}|average|mean|count):?")
-_HINT_OF_TOTAL = re.compile("tota|sum|gesamt|average|mean|count")  # quick, for every row
+# A quick test that spares most rows the two slower patterns.
+_HINT_OF_TOTAL = re.compile("tota|sum|gesamt|average|mean|count")
 _ANY_TOTAL = re.compile(rf"^{_TOTAL}\b|\b{_TOTAL}:?$")
 
 
 class _Header(NamedTuple):
+    """A row that may be the header, with the columns that it has and the required ones it lacks."""
+
     grid: Grid
     number: int
-    cells: list[Any]
-    found: dict[str, list[Found]]
+    cells: list[Cell]
+    found: dict[str, list[HeaderMatch]]
     missing: list[str]
 
 
-def read_table(path: FilePath, layout: Layout, options: Options) -> Table:
+def read_table(path: FilePath, layout: TableLayout, options: ReadOptions) -> DataTable:
     """Read the columns of `layout` from a CSV, TSV or xlsx file."""
     if options.decimal not in (None, "point", "comma"):
         raise InputError(f'decimal: {quote(options.decimal)} is not "point" or "comma". Give one.')
@@ -46,16 +49,18 @@ def read_table(path: FilePath, layout: Layout, options: Options) -> Table:
         if others[0].rank == best.rank:
             remedy = "Rename one" if fold(used) == fold(other) else f"Choose one, as in {option}"
             raise InputError(f"{name}: both {used} and {other} could be the {column}. {remedy}.")
+        # A synonym won over another synonym, and the user did not choose it.
         if best.rank and column not in map(bare, options.columns or {}):
             warn(f"{name}: {used} is read as the {column}. For {other}, give {option}.")
     columns = {column: found[0].position for column, found in header.found.items()}
     units = {column: found[0].unit for column, found in header.found.items()}
-    table = Table(name, layout, options, header.grid.separator, header.cells, columns, units)
-    table.rows = list(_data(table, header))
+    table = DataTable(name, layout, options, header.grid.separator, header.cells, columns, units)
+    table.rows = list(_data_rows(table, header))
     return table
 
 
-def _find_header(path: FilePath, layout: Layout, options: Options) -> _Header:
+def _find_header(path: FilePath, layout: TableLayout, options: ReadOptions) -> _Header:
+    """The row that best matches the layout, over every sheet or separator."""
     known = {bare(word): c for c, words in layout.spellings.items() for word in [c, *words]}
     for column in options.columns or {}:
         if bare(column) not in known:
@@ -66,17 +71,17 @@ def _find_header(path: FilePath, layout: Layout, options: Options) -> _Header:
     headers, candidates = [], _chosen_grids(path, options)
     for grid in candidates:
         rows = []
-        for number, cells in _top(grid):
+        for number, cells in _top_rows(grid):
             found = match(cells, layout, chosen)
             missing = [group[0] for group in required if not found.keys() & set(group)]
             rows.append(_Header(grid, number, cells, found, missing))
-        headers += sorted(rows, key=_merit)[:1]
+        headers += sorted(rows, key=_header_rank)[:1]
     if not headers:
         for grid in candidates:
-            next(_filled(grid), None)  # raises the fault that hid every row, if one did
+            next(_filled_rows(grid), None)  # raises the fault that hid every row, if one did
         wanted = ", ".join(group[0] for group in layout.required)
         raise InputError(f"{path}: the table is empty. It needs a header row with {wanted}.")
-    best = min(headers, key=_merit)
+    best = min(headers, key=_header_rank)
     if best.missing:
         column, seen = best.missing[0], listing(quote(c, 30) for c in best.cells if c != "")
         wanted = quote(chosen[column]) if column in chosen else column
@@ -93,24 +98,30 @@ def _find_header(path: FilePath, layout: Layout, options: Options) -> _Header:
     return best
 
 
-def _merit(header: _Header) -> tuple[int, int, int]:
+def _header_rank(header: _Header) -> tuple[int, int, int]:
+    """A sort key: fewest missing columns first, then most recognised, then most filled cells."""
     return len(header.missing), -len(header.found), -sum(cell != "" for cell in header.cells)
 
 
-def _filled(grid: Grid) -> Iterator[Row]:
+def _filled_rows(grid: Grid) -> Iterator[Row]:
     return (row for row in grid.rows() if row[1].count("") < len(row[1]))
 
 
-def _top(grid: Grid) -> Iterator[Row]:
-    """The first rows that hold anything. A fault in them comes up again when the data are read."""
+def _top_rows(grid: Grid) -> Iterator[Row]:
+    """The first rows that hold anything.
+
+    An error in a text file is ignored here, since this separator may be the wrong one. If it is the
+    right one, the error comes up again when the data are read.
+    """
     try:
-        yield from islice(_filled(grid), _HEADER_ROWS)
+        yield from islice(_filled_rows(grid), _HEADER_ROWS)
     except InputError:
         if grid.sheet:
             raise
 
 
-def _chosen_grids(path: FilePath, options: Options) -> list[Grid]:
+def _chosen_grids(path: FilePath, options: ReadOptions) -> list[Grid]:
+    """The sheet that the user named, or else every grid that is not hidden."""
     every = grids(path)
     if options.sheet is None:
         return [grid for grid in every if not grid.hidden]
@@ -121,35 +132,41 @@ def _chosen_grids(path: FilePath, options: Options) -> list[Grid]:
     raise InputError(f"{path}: there is no sheet {quote(options.sheet)}. {remedy}")
 
 
-def _data(table: Table, header: _Header) -> Iterator[Row]:
-    """The rows below the header, but for empty ones and those that a warning names."""
+def _data_rows(table: DataTable, header: _Header) -> Iterator[Row]:
+    """The data rows below the header. A warning names each non-empty row that is left out.
+
+    A row of units directly below the header is not data either: it updates `table.units`.
+    """
     width = len(header.cells)
     most = table.layout.most_rows
-    rows = list(islice(_filled(header.grid), most + 2 * _HEADER_ROWS))
+    # Read no further than the limit needs, with some slack for titles, totals and notes.
+    rows = list(islice(_filled_rows(header.grid), most + 2 * _HEADER_ROWS))
     if sum(number > header.number for number, _ in rows) > most + _HEADER_ROWS // 2:
         raise InputError(f"{table.name}: there are more rows than the limit of {most:,}. Cut some.")
     skipped: dict[str, list[int]] = {"above the header": [], "as a total": []}
     while rows[-1][0] > header.number and _is_note(rows[-1][1]):
         skipped.setdefault("as a note", []).insert(0, rows.pop()[0])
-    first, usual = True, Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
+    before_data, usual_width = True, Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
     for number, cells in rows:
         cells += [""] * (width - len(cells))
         if number <= header.number:
-            if number < header.number and _is_record(table, cells):
+            if number < header.number and _looks_like_data(table, cells):
                 skipped["above the header"].append(number)
         elif cells[:width] == header.cells:
             skipped.setdefault("as a repeat of the header", []).append(number)
         elif _is_total(table, cells):
             skipped["as a total"].append(number)
-        elif first and (units := _units(table, cells)) is not None:
+        elif before_data and (units := _units(table, cells)) is not None:
             table.units |= units
-        elif table.separator and len(cells) > width and _overflows(cells, header.cells, usual):
+        elif (
+            table.separator and len(cells) > width and _overflows(cells, header.cells, usual_width)
+        ):
             raise InputError(
                 f"{table.name}: row {number} has more cells than the header. Give every column a "
                 f"header, and put quotes round a cell that holds {quote(table.separator)}."
             )
         else:
-            first = False
+            before_data = False
             yield number, cells
     for reason, numbers in skipped.items():
         if numbers:
@@ -157,19 +174,21 @@ def _data(table: Table, header: _Header) -> Iterator[Row]:
             warn(f"{table.name}: {count} left out {reason}: {row_list(numbers)}.")
 
 
-def _is_note(cells: list[Any]) -> bool:
+def _is_note(cells: list[Cell]) -> bool:
     """Whether a row is a lone sentence, such as "Printed on 3 March"."""
     text, *rest = (cell for cell in cells if cell != "")
-    is_text = not rest and isinstance(text, str) and not stamp(text)
-    return is_text and (text[0] in "#*" or len(text.split()) > 2 or text[-1] in ".:")
+    if rest or not isinstance(text, str) or stamp(text):
+        return False
+    return text[0] in "#*" or len(text.split()) > 2 or text[-1] in ".:"
 
 
-def _is_record(table: Table, cells: list[Any]) -> bool:
+def _looks_like_data(table: DataTable, cells: list[Cell]) -> bool:
+    """Whether a row above the header fills enough columns, one with a number, to be data."""
     used = [cells[i] for i in table.columns.values() if cells[i] != ""]
     return len(used) >= len(table.layout.required) > 1 and any(str(c)[0].isdigit() for c in used)
 
 
-def _is_total(table: Table, cells: list[Any]) -> bool:
+def _is_total(table: DataTable, cells: list[Cell]) -> bool:
     """Whether a row has a label such as "Total", and beside it nothing but numbers."""
     if not _HINT_OF_TOTAL.search(str(cells).lower()):
         return False
@@ -180,11 +199,14 @@ def _is_total(table: Table, cells: list[Any]) -> bool:
     rest = [cells[i] for i in table.columns.values() if cells[i] != label]
     if any(_is_words(c) or isinstance(c, date) or ((s := stamp(c)) and s.days) for c in rest):
         return False
+    # A name may merely contain the word, as "Total station" does. Such a row counts as a total only
+    # if it lacks a label or is nearly empty.
     names = [cells[table.columns[c]] for c in table.layout.labels[:2] if c in table.columns]
     return exact or "" in names or rest.count("") >= len(rest) - 1
 
 
-def _is_words(cell: Any) -> bool:
+def _is_words(cell: Cell) -> TypeGuard[str]:
+    """Whether a cell holds words, and not just a number with a unit such as "90 min"."""
     return (
         isinstance(cell, str)
         and re.search(r"[^\W\d]{2}", cell) is not None
@@ -192,8 +214,8 @@ def _is_words(cell: Any) -> bool:
     )
 
 
-def _units(table: Table, cells: list[Any]) -> dict[str, str] | None:
-    """The units in a row that holds nothing else: no number, and no name."""
+def _units(table: DataTable, cells: list[Cell]) -> dict[str, str] | None:
+    """The units by column if the row is a row of units, or else None."""
     words = {column: fold(str(cells[i])).strip("()[] -") for column, i in table.columns.items()}
     units = {c: unit for c, unit in words.items() if unit and c not in table.layout.labels}
     has_name = any(words.get(column) for column in table.layout.labels)
@@ -204,8 +226,10 @@ def _units(table: Table, cells: list[Any]) -> dict[str, str] | None:
     return units
 
 
-def _overflows(cells: list[Any], header: list[Any], usual: int) -> bool:
-    """Whether a row of text was cut once too often, as at an unquoted decimal comma."""
-    named = max(i for i, cell in enumerate(header) if cell != "")
-    shifted = len(cells) > usual and any(cell[:1].isdigit() for cell in cells[named:])
-    return shifted or any(cells[named + 1 :])
+def _overflows(cells: list[Cell], header: list[Cell], usual_width: int) -> bool:
+    """Whether a row of text was split once too often, as at an unquoted decimal comma."""
+    last_header = max(i for i, cell in enumerate(header) if cell != "")
+    shifted = len(cells) > usual_width and any(
+        str(cell)[:1].isdigit() for cell in cells[last_header:]
+    )
+    return shifted or any(cells[last_header + 1 :])

@@ -1,10 +1,12 @@
-"""The starts and ends in a table of stops: dates, times of day or hours, settled file by file."""
+"""Read the start and end times in a table of stops: dates, times of day or hours.
+
+A doubt such as the order of day and month is decided once, from all the cells of the file.
+"""
 
 import math
 import re
 from collections.abc import Callable
 from datetime import datetime, timedelta
-from typing import Any
 
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import HOUR, ORDERS, Stamp, spelled, stamp, usual_orders
@@ -12,50 +14,62 @@ from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import HOURS_IN, AmbiguousNumber, hours, is_numeral
 from jlqgp.production.files.text._words import counted, quote
 
-from ._table import Table
+from ._table import DataTable
 
 _OPEN = {"open", "ongoing", "running", "in progress", "still down", "inf"}
+# A spreadsheet stores a date as a "serial date": the number of days since this one.
 _SERIAL_ZERO = datetime(1899, 12, 30)
-_SERIALS = (32874, 73051)  # a spreadsheet's numbers for the years 1990 to 2099
+_SERIALS = (32874, 73051)  # the serial dates of the years 1990 to 2099
 
 _LATEST = 1e8  # hours; a larger time is likely to be seconds since 1970
 
+# A date, or a number of hours.
 Time = datetime | float
 _Cells = dict[str, list[Stamp | float | None]]
 
 
-def is_open(cell: Any) -> bool:
+def is_open(cell: object) -> bool:
     """Whether a cell says that a stop has not ended."""
     return isinstance(cell, str) and cell.lower() in _OPEN
 
 
 def read_times(
-    table: Table, start: str, are_serials: Callable[[list[float]], bool | None]
+    table: DataTable, start: str, are_serials: Callable[[list[float]], bool | None]
 ) -> tuple[list[Time | None], list[Time | None]]:
-    """The start and end of each row, with a date in one column joined to a time in another."""
+    """The start and end of each row, with a date in one column joined to a time in another.
+
+    `start` is the name of the start column. `are_serials` decides whether bare numbers are serial
+    dates when the table itself does not, and returns None if it cannot tell either.
+    """
     if table.options.dates not in (None, *ORDERS, "serial", "hours"):
         raise InputError(
             f"dates: {quote(table.options.dates)} is not dmy, mdy, ymd, serial or hours."
         )
-    read: _Cells = {c: _column(table, c) for c in (start, "end", "start_date", "end_date")}
-    numbers = [x for column in read.values() for x in column if isinstance(x, float)]
-    if numbers and _serial(table, read, numbers, are_serials):
-        read = {
+    parsed: _Cells = {c: _parse_column(table, c) for c in (start, "end", "start_date", "end_date")}
+    numbers = [x for column in parsed.values() for x in column if isinstance(x, float)]
+    if numbers and _has_serial_dates(table, parsed, numbers, are_serials):
+        parsed = {
             c: [_from_serial(table, row, c, x) for row, x in enumerate(xs)]
-            for c, xs in read.items()
+            for c, xs in parsed.items()
         }
-    order = _order(table, read)
+    order = _date_order(table, parsed)
     starts: list[Time | None] = []
     ends: list[Time | None] = []
     overnight = []
-    for row, (begin, end, day, end_day) in enumerate(zip(*read.values(), strict=True)):
+    for row, (begin, end, day, end_day) in enumerate(zip(*parsed.values(), strict=True)):
         starts.append(_join(table, row, start, begin, day, order))
+        # An end that is only a time of day takes the start's date.
         same_day = isinstance(end, Stamp) and not end.days and end_day is None
         end_day = (begin if day is None else day) if same_day else end_day
         ends.append(_join(table, row, "end", end, end_day, order))
-        a, b = starts[-1], ends[-1]
-        if same_day and isinstance(a, datetime) and isinstance(b, datetime) and _earlier(b, a):
-            ends[-1] = b + 24 * HOUR
+        started, ended = starts[-1], ends[-1]
+        if (
+            same_day
+            and isinstance(started, datetime)
+            and isinstance(ended, datetime)
+            and _earlier(ended, started)
+        ):
+            ends[-1] = ended + 24 * HOUR
             overnight.append(row)
     if overnight:
         warn(
@@ -69,12 +83,12 @@ def _earlier(a: datetime, b: datetime) -> bool:
     return a.replace(tzinfo=None) < b.replace(tzinfo=None)
 
 
-def _column(table: Table, column: str) -> list[Stamp | float | None]:
+def _parse_column(table: DataTable, column: str) -> list[Stamp | float | None]:
     values: list[Stamp | float | None] = []
     for row, cell in enumerate(table.cells(column)):
         if cell is None or (column.startswith("end") and is_open(cell)):
             values.append(None)
-        elif found := stamp(cell) or _compact(cell):
+        elif found := stamp(cell) or _compact_date(cell):
             values.append(found)
         elif not _is_hours(cell):
             message = "is not a date or a time. Write it as in 2026-03-31 14:30, or as hours."
@@ -87,37 +101,37 @@ def _column(table: Table, column: str) -> list[Stamp | float | None]:
     return values
 
 
-def _is_hours(cell: Any) -> bool:
+def _is_hours(cell: object) -> bool:
     try:
         return math.isfinite(hours(cell))
     except ValueError as error:
         return isinstance(error, AmbiguousNumber)  # which the table may settle
 
 
-def _compact(cell: Any) -> Stamp | None:
+def _compact_date(cell: object) -> Stamp | None:
     """A date such as 20260331 or 202603311430."""
     found = re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d) ?(?:(\d\d):?(\d\d):?(\d\d)?)?", str(cell))
     return stamp("{}-{}-{} {}:{}:{}".format(*found.groups("00"))) if found else None
 
 
-def _serial(
-    table: Table,
-    read: _Cells,
+def _has_serial_dates(
+    table: DataTable,
+    parsed: _Cells,
     numbers: list[float],
     are_serials: Callable[[list[float]], bool | None],
 ) -> bool:
-    """Whether the bare numbers among the times count days as a spreadsheet does."""
+    """Whether the bare numbers among the times are serial dates rather than hours."""
     if table.options.dates in ("serial", "hours"):
         return table.options.dates == "serial"
     row, column = next(
-        (r, c) for c, xs in read.items() for r, x in enumerate(xs) if isinstance(x, float)
+        (r, c) for c, xs in parsed.items() for r, x in enumerate(xs) if isinstance(x, float)
     )
     cell = table.cells(column)[row]
     if table.units[column] in HOURS_IN or (isinstance(cell, str) and not is_numeral(cell)):
         return False
     if not all(_SERIALS[0] <= x < _SERIALS[1] for x in numbers):
         return False
-    has_dates = any(isinstance(x, Stamp) for xs in read.values() for x in xs)
+    has_dates = any(isinstance(x, Stamp) for xs in parsed.values() for x in xs)
     if (answer := has_dates or are_serials(numbers)) is None:
         day = spelled(_SERIAL_ZERO + timedelta(numbers[0]))
         raise table.error(
@@ -129,7 +143,9 @@ def _serial(
     return answer
 
 
-def _from_serial(table: Table, row: int, column: str, value: Stamp | float | None) -> Stamp | None:
+def _from_serial(
+    table: DataTable, row: int, column: str, value: Stamp | float | None
+) -> Stamp | None:
     if not isinstance(value, float | int):
         return value
     if not 0 <= value < _SERIALS[1]:
@@ -138,29 +154,33 @@ def _from_serial(table: Table, row: int, column: str, value: Stamp | float | Non
     return stamp(moment if value >= 1 else moment.time())
 
 
-def _order(table: Table, read: _Cells) -> str:
+def _date_order(table: DataTable, parsed: _Cells) -> str:
     """The order of day, month and year under which every date in the table can be read."""
     given = table.options.dates if table.options.dates in ORDERS else None
-    open_ = [
+    # The dates whose reading depends on the order.
+    doubtful = [
         (row, column, value)
-        for column, values in read.items()
+        for column, values in parsed.items()
         for row, value in enumerate(values)
         if isinstance(value, Stamp) and value.days and (len(value.days) < 3 or value.ambiguous)
     ]
-    if not open_:
-        return "ymd"
-    cells = {column: table.cells(column) for column in read}
-    first = str(cells[open_[0][1]][open_[0][0]])
-    orders, proof = {given} if given else usual_orders(first), f"--dates {given}"
-    for row, column, value in open_:
+    if not doubtful:
+        return "ymd"  # any order gives the same dates
+    cells = {column: table.cells(column) for column in parsed}
+    first = str(cells[doubtful[0][1]][doubtful[0][0]])
+    orders, evidence = {given} if given else usual_orders(first), f"--dates {given}"
+    # Each date rules out the orders that cannot read it.
+    for row, column, value in doubtful:
         if not orders & value.days.keys():
-            fault = f"does not fit {proof}" if given or len(orders) == 1 else "is not a date"
+            fault = f"does not fit {evidence}" if given or len(orders) == 1 else "is not a date"
             remedy = "Write all dates in one order, or give the right --dates."
             raise table.error(row, column, f"{quote(cells[column][row])} {fault}. {remedy}")
         if not orders <= value.days.keys():
             orders &= value.days.keys()
-            proof = f"the order of {quote(cells[column][row])} in {table.numbered([row])}"
-    for row, column, value in open_ if len(orders) > 1 else []:
+            evidence = f"the order of {quote(cells[column][row])} in {table.numbered([row])}"
+    # The orders that remain must agree on every date. Dates with dots are the exception: they are
+    # day first by custom, so they get only a warning.
+    for row, column, value in doubtful if len(orders) > 1 else []:
         if len({value.days[order] for order in orders}) > 1:
             choices = (f"{spelled(value.days[o])} (--dates {o})" for o in sorted(orders))
             message = f"{quote(cells[column][row])} could be {' or '.join(choices)}."
@@ -168,17 +188,18 @@ def _order(table: Table, read: _Cells) -> str:
                 raise table.error(row, column, f"{message} Give the option that is right.")
             warn(f"{table.place(row, column)}: {message} With dots, the day is taken to be first.")
             break
-    return min(orders)
+    return min(orders)  # "dmy", if it remains
 
 
 def _join(
-    table: Table,
+    table: DataTable,
     row: int,
     column: str,
     value: Stamp | float | None,
     day: Stamp | float | None,
     order: str,
 ) -> Time | None:
+    """Complete a time of day with the date in `day`. A full date or hours are kept as they are."""
     if isinstance(value, Stamp) and value.days:
         return value.at(order)
     if isinstance(value, Stamp) and isinstance(day, Stamp) and day.days:

@@ -1,1 +1,1 @@
-"""Text as people save and type it: bytes, words, numbers and dates, and safe writes."""
+"""Parse text as people save and type it (encodings, names, numbers, dates), and write it safely."""

@@ -1,4 +1,8 @@
-"""Dates and times of day in their usual spellings. A bad one raises ValueError with a remedy."""
+"""Parse dates and times of day in their usual spellings.
+
+A value that cannot be read raises `ValueError` with a remedy. The caller adds the file and the
+place. An "order" here is that of day, month and year in a date such as 03/04/26.
+"""
 
 import math
 import re
@@ -19,33 +23,45 @@ _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
+# A time of day at the end of the text. Its groups are the hour, minute and second, "a" or "p" for
+# am or pm, a name of UTC, and the sign, hours and minutes of an offset. A dot may separate hour and
+# minute (14.30) only after a date, because on its own that is a decimal number.
 _CLOCK = re.compile(
     r"(?:^|,? (?:at |- )?|(?<=\d)t)(\d\d?)"
     r"(?:(?:[:h]|(?<!^\d)(?<!^\d\d)\.)([0-5]\d)(?:[:.]([0-5]\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
     r" ?(?:([ap])\.?m\.?)? ?(z|utc|gmt)? ?(?:([-+])([01]?\d):?([0-5]\d)?)?$"
 )
+# A time of day before the date or its year, as in "14:30 31/03/2026" or "Tue Mar 31 14:30 2026".
 _CLOCK_FIRST = re.compile(r"(|[^:]* )(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? ([^:]*\d\d)")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _DATE_HINT = "is not a date. Write it as in 2026-03-31 14:30."
 
 
 class Stamp(NamedTuple):
-    """A date, a time of day or both, before the order of day and month is settled."""
+    """A date, a time of day or both, before the order of day and month is known.
 
-    days: dict[str, date]  # under each order that can read it; empty for a bare time of day
+    Attributes:
+        days: the date under each order that can read it. Empty for a time of day alone.
+        clock: the time since midnight, or None for a date alone.
+        zone: the time zone, if one was written.
+    """
+
+    days: dict[str, date]
     clock: timedelta | None = None
     zone: tzinfo | None = None
 
     def at(self, order: str) -> datetime:
+        """The date and time under one of the orders in `days`."""
         return datetime.combine(self.days[order], time(), self.zone) + (self.clock or timedelta())
 
     @property
     def ambiguous(self) -> bool:
+        """Whether different orders give different dates."""
         return len(set(self.days.values())) > 1
 
 
 def stamp(value: object) -> Stamp | None:
-    """What a value says as a date or a time of day, or None if it is neither."""
+    """Parse a value as a date, a time of day or both. Returns None if it is neither."""
     if isinstance(value, datetime | time):
         clock = timedelta(0, value.second, value.microsecond, 0, value.minute, value.hour)
         days = dict.fromkeys(ORDERS, value.date()) if isinstance(value, datetime) else {}
@@ -54,18 +70,19 @@ def stamp(value: object) -> Stamp | None:
         return Stamp(dict.fromkeys(ORDERS, value))
     if not isinstance(value, str) or len(text := tidy(value)) > 80:
         return None
+    # The compact form of ISO 8601, as in 20260331T1430.
     if re.fullmatch(r"\d{8}t\d{4}.*", text):
         with suppress(ValueError):
             return stamp(datetime.fromisoformat(text.upper()))
     if not (found := _CLOCK.search(text)):
         if early := _CLOCK_FIRST.fullmatch(text):
-            return stamp(f"{early[1]}{early[3]} {early[2]}")
+            return stamp(f"{early[1]}{early[3]} {early[2]}")  # with the time moved to the end
         return Stamp(days) if (days := _days(text)) else None
-    hour, minute, second, half, utc, sign, zone_hours, zone_minutes = found.groups("")
-    if half and not 1 <= int(hour) <= 12:
+    hour, minute, second, am_pm, utc, sign, zone_hours, zone_minutes = found.groups("")
+    if am_pm and not 1 <= int(hour) <= 12:
         return None
     clock = timedelta(
-        hours=int(hour) % 12 + 12 * (half == "p") if half else int(hour),
+        hours=int(hour) % 12 + 12 * (am_pm == "p") if am_pm else int(hour),
         minutes=int(minute or 0),
         seconds=float(second.replace(",", ".") or 0),
     )
@@ -81,6 +98,8 @@ def stamp(value: object) -> Stamp | None:
 
 @lru_cache(maxsize=8192)
 def _days(text: str) -> dict[str, date]:
+    """The date that `text` means under each order. Orders that give no valid date are left out."""
+    # Drop a leading weekday, and ordinal endings as in "3rd of March".
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b( of)?", "", _WEEKDAY.sub("", text))
     if not re.fullmatch(r"[a-z\d]+(?:[-/., 年月]+[a-z\d]+){2}[.日]?|\d\d?[a-z]{3}\d{4}", text):
         return {}
@@ -88,6 +107,7 @@ def _days(text: str) -> dict[str, date]:
     named = [part.isalpha() for part in parts]
     if len(parts) != 3 or not (any(named) or re.search("[-/.年]", text)):
         return {}
+    # A leading four-digit year or a month's name fixes the layout, whichever order is asked for.
     if len(parts[0]) == 4 and not named[0]:
         layouts = dict.fromkeys(ORDERS, "ymd")
     elif any(named):
@@ -100,6 +120,7 @@ def _days(text: str) -> dict[str, date]:
         months = [str(i + 1) for i, name in enumerate(_MONTHS) if name.startswith(month)]
         with suppress(ValueError, OverflowError):
             month = months[0] if len(month) >= 3 and months else month
+            # Two-digit years run from 1970 to 2069.
             century = {2: 1900 if year >= "70" else 2000, 4: 0}.get(len(year))
             if century is not None and 1900 <= century + int(year) < 3000 and len(day) <= 2:
                 days[order] = date(century + int(year), int(month), int(day))
@@ -107,17 +128,23 @@ def _days(text: str) -> dict[str, date]:
 
 
 def usual_orders(text: str) -> set[str]:
-    """The orders worth considering. A short year comes first only with dashes, as in 26-03-31."""
+    """The orders that a date may plausibly have.
+
+    Only with dashes may a short year lead: 26-03-31.
+    """
     return set(ORDERS) if re.match(r"\D*\d+-", text) else {"dmy", "mdy"}
 
 
 def spelled(moment: date) -> str:
-    """A date that nobody can misread."""
+    """A date with the month's name, as in "3 April 2026", so that a message is unambiguous."""
     return f"{moment.day} {_MONTHS[moment.month - 1].title()} {moment.year}"
 
 
-def lone_date(value: object, end_of_day: bool = False) -> datetime:
-    """A date with no others beside it to settle its order. A bare one is the start of its day."""
+def single_date(value: object, end_of_day: bool = False) -> datetime:
+    """Parse a date that stands alone, and so must be unambiguous by itself.
+
+    A date without a time of day means the start of that day, or its end if `end_of_day` is set.
+    """
     if not (found := stamp(value)) or not found.days:
         raise ValueError(f"{quote(value)} {_DATE_HINT}")
     orders = sorted(usual_orders(str(value)) & set(found.days)) or list(found.days)
@@ -132,7 +159,10 @@ def lone_date(value: object, end_of_day: bool = False) -> datetime:
 
 
 def hours_after(start: datetime | None, moment: datetime) -> float:
-    """A date as hours from time 0."""
+    """The hours from `start`, the date of time 0, to `moment`.
+
+    Zones count only if both have one.
+    """
     if start is None:
         raise ValueError(
             f"{moment:%Y-%m-%d} is a date, but the plant has no start. "
@@ -148,12 +178,13 @@ def hours_after(start: datetime | None, moment: datetime) -> float:
 
 
 def plan_time(value: object, start: datetime | None, end_of_day: bool = False) -> float:
-    """Hours from time 0, given as hours or as a date."""
+    """Parse a point in time, given as hours or as a date, into hours from time 0."""
     found = stamp(value)
     if found and found.days:
-        return hours_after(start, lone_date(value, end_of_day))
+        return hours_after(start, single_date(value, end_of_day))
     if found and start is not None:
         raise ValueError(f"{quote(value)} is a time of day. Add its date, or give hours from 0.")
+    # It has the form of a date but is none, such as 2026-02-30.
     if isinstance(value, str) and re.search(r"\d[-/.]\d+[-/.]\d", value):
         raise ValueError(f"{quote(value)} {_DATE_HINT}")
     if math.isinf(elapsed := hours(value)):

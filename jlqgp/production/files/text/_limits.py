@@ -1,4 +1,4 @@
-"""How much input is taken. Each limit is far above real use, and is checked before heavy work."""
+"""Limits on the size of input. Each is far above real use, and is checked before heavy work."""
 
 TOML_BYTES = 1_000_000
 TABLE_BYTES = 100_000_000
@@ -14,5 +14,6 @@ TABLES = 10  # of workstations, in one plant
 SHIFTS = 100
 CLOSURES = 5000
 HORIZON = 1e7  # hours
-EVENTS = 5_000_000  # expected on one path
-MAGNITUDE = 1e15  # of any finite number; its inverse is the least of those that must be positive
+EVENTS = 5_000_000  # the expected number on one simulated path
+# No finite number may be larger than this, and none that must be positive smaller than its inverse.
+MAGNITUDE = 1e15

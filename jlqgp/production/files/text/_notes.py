@@ -9,14 +9,15 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 def warn(message: str) -> None:
+    """Issue a `UserWarning`, and keep its text if `collect_warnings` is active."""
     if (notes := _collected.get()) is not None:
         notes.append(message)
     warnings.warn(message, UserWarning, stacklevel=2)
 
 
 @contextmanager
-def collecting() -> Iterator[list[str]]:
-    """Also keep the warnings, for a result that carries them."""
+def collect_warnings() -> Iterator[list[str]]:
+    """Yield a list that receives every message of `warn`. The warnings are still issued too."""
     notes: list[str] = []
     token = _collected.set(notes)
     try:

@@ -1,4 +1,4 @@
-"""From a path to bytes, text or a TOML document, however the file was saved."""
+"""Read a file as bytes, text or a TOML document, whichever encoding it was saved in."""
 
 import codecs
 import os
@@ -16,13 +16,15 @@ from . import _limits
 from ._words import quote
 
 FilePath: TypeAlias = str | os.PathLike[str]
+Document: TypeAlias = dict[str, Any]  # a TOML table or a JSON object
 
-_read: ContextVar[dict[Path, bytes] | None] = ContextVar("read", default=None)
-_SYNTAX = (
+_recorded: ContextVar[dict[Path, bytes] | None] = ContextVar("read", default=None)
+_SYNTAX_HINT = (
     'Give each field once, as name = value, with text and units in straight quotes ("2 h") '
     "and numbers with a decimal point."
 )
-_MARKS = [
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -32,14 +34,18 @@ _MARKS = [
 
 
 @contextmanager
-def recording() -> Iterator[dict[Path, bytes]]:
-    """Keep every file that is read meanwhile, also one that another names, as it was then."""
+def record_reads() -> Iterator[dict[Path, bytes]]:
+    """Yield a dict that receives the content of every file read inside the block.
+
+    This includes files that another file names, such as a plant's table of workstations. A command
+    uses it to avoid overwriting an input, and a report to record the inputs as they were read.
+    """
     read: dict[Path, bytes] = {}
-    token = _read.set(read)
+    token = _recorded.set(read)
     try:
         yield read
     finally:
-        _read.reset(token)
+        _recorded.reset(token)
 
 
 def read_bytes(path: FilePath, limit: int) -> bytes:
@@ -60,23 +66,28 @@ def read_bytes(path: FilePath, limit: int) -> bytes:
             f"{path}: the file is larger than the limit of {limit / 1e6:g} MB. "
             "Check that it is the right file, or cut it down."
         )
-    if (read := _read.get()) is not None:
+    if (read := _recorded.get()) is not None:
         read[Path(path)] = data
     return data
 
 
 def decode(data: bytes, path: FilePath) -> str:
     """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ended by a newline alone."""
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    encodings = [name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)][:1]
+    # UTF-16 without a byte-order mark shows itself by a zero in every other byte of Latin text. If
+    # zeros are rare, they are only stray characters in UTF-8.
     if not encodings and b"\0" in (head := data[:2000]):
         encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
         if head.count(0) < len(head) / 4:
             encodings = ["utf-8"]
     for encoding in encodings or ["utf-8", "cp1252"]:
         try:
+            # Old Windows programs end a file with Ctrl-Z, and joined files hold several byte-order
+            # marks.
             text = data.decode(encoding).rstrip("\x1a\0").replace("\ufeff", "")
         except UnicodeDecodeError:
             continue
+        # Windows-1252 decodes nearly any bytes, so control characters must reveal a binary file.
         if not re.search(r"[\x01-\x08]", text[:2000]):
             text = re.sub(r"\r\r?\n|\r", "\n", text.replace("\0", ""))
             # Text copied from a chat or a manual may still have its code fence.
@@ -84,8 +95,8 @@ def decode(data: bytes, path: FilePath) -> str:
     raise InputError(f"{path}: this is not a text file in a known encoding. Save it as UTF-8.")
 
 
-def read_toml(path: FilePath, remedy: str = _SYNTAX) -> dict[str, Any]:
-    """A TOML document. A syntax error is shown with its line."""
+def read_toml(path: FilePath, remedy: str = _SYNTAX_HINT) -> Document:
+    """Parse a TOML file. The message for a syntax error quotes the line and ends with `remedy`."""
     text = decode(read_bytes(path, _limits.TOML_BYTES), path)
     try:
         try:

@@ -1,4 +1,4 @@
-"""From hours of the plan to a date, for tables, pages and messages alike."""
+"""Format hours from time 0 as dates, in the same way in tables, reports and messages."""
 
 from datetime import datetime, timedelta
 
@@ -6,14 +6,16 @@ from ._limits import HORIZON
 
 
 def date_at(hours: float, start: datetime) -> datetime:
-    """To the second, so that rounding error never shows."""
+    """The date `hours` after `start`, rounded to the second so that rounding error never shows."""
     return start + timedelta(seconds=round(3600 * hours))
 
 
 def when(hours: float, start: datetime | None) -> str:
-    """The date to the nearest minute, or the hour if there is no start."""
+    """A time as a date to the nearest minute, or as "hour 12" if the plant has no start date."""
+    # A time past any horizon (or NaN) is not converted, because it could overflow a datetime.
     if start is None or not abs(hours) <= HORIZON:
         return f"hour {hours:,g}"
+    # The format drops the seconds, so adding half a minute rounds to the nearest minute.
     return f"{date_at(hours, start) + timedelta(seconds=30):%a %Y-%m-%d %H:%M}"
 
 

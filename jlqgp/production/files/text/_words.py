@@ -1,12 +1,14 @@
-"""A user's words: how they are compared, and how a message shows them."""
+"""Compare the names and keywords that a user typed, and show them in messages."""
 
 import difflib
 import re
 import unicodedata
 from collections.abc import Iterable
 
+# A spreadsheet runs a cell that starts with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
+# Terminal colour codes, control characters, soft hyphens, and zero-width and direction marks.
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f\u00ad\u200b\u200e\u200f\ufeff]")
 
 
@@ -23,18 +25,19 @@ def fold(text: str) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def quote(value: object, width: int = 60) -> str:
-    """A user's value as a message shows it."""
+    """A user's value for a message: text in quotes, booleans as in TOML, and cut to `width`."""
     text = str(value).lower() if isinstance(value, bool) else str(value)
     text = text if len(text) <= width else text[: width - 3] + "..."
     return f'"{text}"' if isinstance(value, str) else text
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
-    """The first few of some names."""
+    """The first `most` names, separated by commas, with a count of the rest."""
     names = list(names)
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(str, names[:most])) + more

@@ -1,4 +1,4 @@
-"""Write a file whole or not at all, and never over an input."""
+"""Write a file atomically (whole or not at all), and never over an input."""
 
 import csv
 import io
@@ -8,7 +8,6 @@ import secrets
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 
@@ -17,11 +16,35 @@ from jlqgp.production._errors import InputError
 from ._source import FilePath
 from ._words import FORMULA_STARTS
 
-DRAFTS: set[Path] = set()  # being written now; a process that ends without unwinding removes them
+# The temporary files that are being written now. After Ctrl-C the command line may exit without
+# running `finally` blocks, so it removes these itself.
+DRAFTS: set[Path] = set()
 
 
 def write_text(path: FilePath, text: str) -> None:
-    """Write UTF-8 text. If the write fails or is interrupted, an existing file stays whole."""
+    """Write a UTF-8 text file atomically.
+
+    The text goes to a temporary file in the same folder, which then replaces the target. If the
+    write fails or is interrupted, an existing file is left as it was.
+
+    Args:
+        path: the file to write, in a folder that exists. An existing file keeps its permissions,
+            and a symbolic link is followed. A device or a pipe is written to directly.
+        text: the whole content. Line endings are not translated.
+
+    Returns:
+        None.
+
+    Raises:
+        InputError: `path` is a folder or read-only, its folder is missing, or the write fails.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from jlqgp.production import files
+        >>> files.write_text("note.txt", "Saw 1 is down.")
+        >>> Path("note.txt").read_text()
+        'Saw 1 is down.'
+    """
     data = text.encode()
     try:
         if _is_stream(path):
@@ -51,7 +74,28 @@ def write_toml(path: FilePath, comment: str, document: Mapping[str, object]) -> 
 
 
 def check_writable(path: FilePath) -> None:
-    """Raise now the error that `write_text` would raise after long work. Changes nothing."""
+    """Check that `write_text` could write a file, before long work that would be lost.
+
+    An empty temporary file is created beside `path` and removed again. Nothing else changes.
+
+    Args:
+        path: the file that is to be written later. It need not exist.
+
+    Returns:
+        None, if the file can be written.
+
+    Raises:
+        InputError: `path` is a folder or read-only, or its folder is missing or cannot be written.
+
+    Example:
+        >>> from jlqgp.production import InputError, files
+        >>> files.check_writable("plan.html")
+        >>> try:
+        ...     files.check_writable("absent/plan.html")
+        ... except InputError as error:
+        ...     print(error)
+        absent/plan.html: there is no folder absent. Create it first.
+    """
     try:
         if not _is_stream(path):
             draft = _draft(_target(path))
@@ -62,7 +106,7 @@ def check_writable(path: FilePath) -> None:
 
 
 def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath]) -> None:
-    """Before any long work: each output can be written, and replaces no input or other output."""
+    """Check that each output can be written, and would replace no input or other output."""
     taken = dict.fromkeys(inputs, "input")
     for path in (path for path in outputs if path is not None and not _is_stream(path)):
         for other, use in taken.items():
@@ -76,19 +120,41 @@ def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath]
 
 
 def write_csv(path: FilePath, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write a table for a spreadsheet, in which text stays text and numbers stay numbers.
+    """Write a CSV file for a spreadsheet, in which text stays text and numbers stay numbers.
 
-    Text that would be taken for a formula gets a leading apostrophe, which our readers take off.
-    None and NaN are empty cells. A byte-order mark tells Excel that the file is UTF-8.
+    The file is written atomically, as by `write_text`. A byte-order mark tells Excel that it is
+    UTF-8. Text that a spreadsheet would run as a formula, such as "=A1", gets a leading apostrophe,
+    which jlqgp's readers remove again.
+
+    Args:
+        path: the file to write.
+        headers: the name of each column.
+        rows: the cells of each row. NumPy and JAX scalars are written as plain numbers, and None
+            and NaN as empty cells.
+
+    Returns:
+        None.
+
+    Raises:
+        InputError: the file cannot be written.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from jlqgp.production import files
+        >>> files.write_csv("rates.csv", ["name", "rate"], [["Saw", 40], ["=A1", None]])
+        >>> Path("rates.csv").read_text("utf-8-sig").splitlines()
+        ['name,rate', 'Saw,40', "'=A1,"]
     """
     text = io.StringIO()
     csv.writer(text).writerows([_cell(value) for value in row] for row in [headers, *rows])
     write_text(path, "\ufeff" + text.getvalue())
 
 
-def _cell(value: Any) -> object:
-    if hasattr(value, "item"):
-        value = value.item()
+def _cell(value: object) -> object:
+    """A value as it is written to a CSV file."""
+    if item := getattr(value, "item", None):  # a NumPy or JAX scalar
+        value = item()
+    # A spreadsheet would take -inf for a formula, so it is guarded like text.
     if value == -math.inf:
         value = str(value)
     if isinstance(value, str) and value.lstrip("' ").startswith(FORMULA_STARTS):
@@ -109,7 +175,7 @@ def _same_file(a: FilePath, b: FilePath) -> bool:
 
 
 def _target(path: FilePath) -> Path:
-    """The file to replace, which is the one behind a link."""
+    """The file to replace, with symbolic links resolved. Raises if it cannot be replaced."""
     target = Path(os.path.realpath(path))
     if target.is_dir():
         raise InputError(f"{path}: this is a folder. Give the name of a file to write.")
@@ -121,6 +187,7 @@ def _target(path: FilePath) -> Path:
 
 
 def _draft(target: Path) -> Path:
+    """A temporary name in the target's folder, since a rename is atomic only on one file system."""
     return target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
 
 
