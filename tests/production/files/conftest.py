@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -21,11 +22,15 @@ def save(tmp_path):
 
 
 def refusal(function, *args, **options):
-    """The one-line message with which a call is refused."""
+    """The one-line message with which a call is refused.
+
+    The temporary folder is cut from its paths. It is named after the test and its parameters, and
+    so may hold the very words that the test looks for.
+    """
     with pytest.raises(InputError) as error:
         function(*args, **options)
     assert "\n" not in str(error.value)
-    return str(error.value)
+    return re.sub(r"\S*[/\\]test_\w+[/\\]?", "", str(error.value))
 
 
 def plant_text(top="", stage="", station="", end="", **fields):

@@ -1,10 +1,12 @@
 import dataclasses
+import tomllib
 
 import equinox as eqx
 import numpy as np
 import pytest
 
 from jlqgp import production
+from jlqgp.production.policies import BY_NAME
 from tests.production.plants import example, plant_from, stage
 
 
@@ -20,7 +22,7 @@ def written(plant, tmp_path):
     return tmp_path / "policy.toml"
 
 
-@pytest.mark.parametrize("kind", production.policies.BY_NAME.values())
+@pytest.mark.parametrize("kind", BY_NAME.values())
 def test_every_policy_comes_back_exactly(plant, kind, tmp_path):
     policy = dataclasses.replace(kind._start(plant), pm_interval=[80, np.inf, 1 / 7, 9, 8])
     production.write_policy(tmp_path / "p", plant, policy)
@@ -32,6 +34,8 @@ def test_any_name_is_kept(tmp_path):
         "horizon = 9\ndemand = 1" + stage(r"Ö \"[x]\" \\ 😀 #", "rate = 2, mtbf = inf")
     )
     production.write_policy(tmp_path / "p", plant, production.HedgingPolicy([2.0]))
+    line = tomllib.loads((tmp_path / "p").read_text("utf-8"))["line"]
+    assert line["stages"] == ['Ö "[x]" \\ 😀 #']
     assert production.read_policy(tmp_path / "p", plant).stock == 2
 
 
@@ -51,22 +55,24 @@ def test_a_file_cut_anywhere_is_refused(plant, written):
         ('"hedging"', '"hedgin"', 'Did you mean "hedging"'),
         ('policy = "hedging"', "", "not a policy file"),
         ("stock =", "stok =", 'no field "stok".*"stock"'),
-        ("0.1]", "0.1, 3]", r"stock has shape \(3,\)"),
-        ("0.1]", '"0.1"]', "stock is not a list of numbers"),
-        ("0.1]", "nan]", "stock.*finite"),
+        (" 0.1,\n", " 0.1, 3,\n", r"stock has shape \(3,\)"),
+        (" 0.1,\n", ' "0.1",\n', "stock is not a list of numbers"),
+        (" 0.1,\n", " nan,\n", "stock.*finite"),
         ("95.5", "-1", "pm_interval.*positive"),
         ("[maintenance]", "[maintenence]", 'Did you mean "maintenance"'),
         ('"2.2"', '"2.3"', r'another line.*"Stage 2" has the workstations "2.1", "2.3".*"2.2"'),
-        (', "Stage 2"', "", 'another line.*stages "Stage 1", and the plant "Stage 1", "Stage 2"'),
+        ('"Stage 2",', "", 'another line.*stages "Stage 1", and the plant "Stage 1", "Stage 2"'),
     ],
 )
 def test_a_damaged_or_foreign_file_is_named(plant, written, old, new, message):
-    written.write_text(written.read_text().replace(old, new))
+    text = written.read_text()
+    assert text.count(old) == 1
+    written.write_text(text.replace(old, new))
     with pytest.raises(production.InputError, match=r"policy\.toml.*" + message):
         production.read_policy(written, plant)
 
 
-def test_the_same_line_with_other_figures_gets_a_warning(plant, written):
+def test_the_same_line_with_other_parameters_gets_a_warning(plant, written):
     faster = eqx.tree_at(lambda p: p.workstations.rate, plant, 2 * plant.workstations.rate)
     with pytest.warns(UserWarning, match="plant's rate differed"):
         assert production.read_policy(written, faster).name == "hedging"

@@ -34,7 +34,7 @@ def test_the_example(five_stage):
     assert state.age[2] == 55
     since, until = np.asarray(state.since), np.asarray(state.until)
     assert (since[3], until[3]) == pytest.approx((50 + 1 / 6, 55))
-    assert np.isnan(np.delete(until, 3)).all()
+    assert np.isnan(np.delete([since, until], 3, axis=1)).all()
     assert (state.rates, state.timer) == (None, None)
 
 
@@ -108,7 +108,10 @@ def test_an_age_that_matters_is_never_assumed_in_silence(five_stage, save):
         (NOW + "workstation = [{ name = '1.1', age = 170 }]", ['"1.1"', "max_life 170"]),
         (NOW + "workstation = [{ name = '1.1', until = 12 }]", ['"1.1"', "Add status"]),
         (NOW + "workstation = [{ name = '1.1', status = 'down', until = 2 }]", ["how long"]),
-        (NOW + "workstation = [{ name = '1.1', status = 'down', since = 12 }]", ["since"]),
+        (
+            NOW + "workstation = [{ name = '1.1', status = 'down', since = 12 }]",
+            ["since, hour 12, is not by hour 10"],
+        ),
     ],
     ids=lambda value: str(value)[-40:],
 )

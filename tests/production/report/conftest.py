@@ -68,19 +68,11 @@ def plant(folder):
 
 
 def reported(folder, command, *arguments):
-    """Run a command: its JSON, its report, and the result that both came from."""
-    results, function, out = [], getattr(production, command), io.StringIO()
-
-    def keep(*args, **options):
-        results.append(function(*args, **options))
-        return results[-1]
-
-    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(out):
-        patch.chdir(folder)
-        patch.setattr(production, command, keep)
+    """Run a command, and give its JSON and the path of its report."""
+    with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as out:
         assert main([command, *arguments, "--json", "--report", f"{command}.html"]) == 0
     path = folder / f"{command}.html"
-    return SimpleNamespace(json=json.loads(out.getvalue()), path=path, result=results[0])
+    return SimpleNamespace(json=json.loads(out.getvalue()), path=path)
 
 
 @pytest.fixture(scope="session")
@@ -99,6 +91,18 @@ def compare(folder):
 def replay(folder):
     options = "--policy", "demand", "--schedule", "steps.csv"
     return reported(folder, "replay", "line.toml", "events.csv", *options)
+
+
+@pytest.fixture(scope="session")
+def planned(plant):
+    """The result behind `plan`, as Python has it: the same seed gives the same plan."""
+    return production.plan(plant, "hedging", paths=300, seed=7)
+
+
+@pytest.fixture(scope="session")
+def replayed(plant, folder):
+    """The result behind `replay`, as Python has it."""
+    return production.replay(plant, production.read_events(folder / "events.csv", plant), "demand")
 
 
 def chromium():

@@ -76,14 +76,14 @@ def test_names_stay_text(visit, report, plant):
 
 
 @pytest.mark.parametrize("layout", ["wide", "narrow"])
-def test_names_and_units_in_the_figures(visit, plan, plant, layout):
+def test_names_and_units_in_the_plots(visit, plan, plant, layout):
     page = visit(plan.path)
     assert set(NAMES) <= set(page.locator(f"#stops .{layout} text").all_text_contents())
     drawn = page.locator(f"#stock .{layout} text").all_text_contents()
     assert {plant.stages.names[0], "pieces", "Tue", "days from Mon 2026-03-02"} <= set(drawn)
 
 
-def test_a_plan_shows_the_figures_of_its_json(visit, plan):
+def test_a_plan_shows_the_numbers_of_its_json(visit, plan):
     page, result = visit(plan.path), plan.json
     miss, quantiles = result["miss_probability"], result["output_quantiles"]
     assert_shows(page.inner_text("#miss"), miss["mean"], 0.95, miss["low"], miss["high"])
@@ -116,13 +116,14 @@ def test_a_plan_shows_the_figures_of_its_json(visit, plan):
     assert page.locator("#tuning svg:visible").count() == 1
 
 
-def test_a_comparison_shows_the_figures_of_its_json(visit, compare):
+def test_a_comparison_shows_the_numbers_of_its_json(visit, compare):
     page, result = visit(compare.path), compare.json
-    for name, figures in result["plants"].items():
+    assert list(rows(page, "#plants")) == list(result["plants"]) == ["line.toml", "faster.toml"]
+    for name, metrics in result["plants"].items():
         miss, *cells = rows(page, "#plants")[name]
-        assert_shows(miss, figures["miss_probability"]["mean"])
+        assert_shows(miss, metrics["miss_probability"]["mean"])
         for cell, key in zip(cells, ["shortfall", "output", "cost"], strict=True):
-            assert_estimate(cell, figures[key])
+            assert_estimate(cell, metrics[key])
     more, cells = result["differences"]["faster.toml"], rows(page, "#differences > table")
     assert_estimate(rows(page, "#differences > table:not([id])")["faster.toml"][2], more["cost"])
     assert cells["faster.toml"] == ["workstation [red]: rate 32 → 35"]
@@ -130,7 +131,7 @@ def test_a_comparison_shows_the_figures_of_its_json(visit, compare):
     assert_shows(page.inner_text("h1"), more["cost"]["mean"])
 
 
-def test_a_replay_shows_the_figures_of_its_json(visit, replay):
+def test_a_replay_shows_the_numbers_of_its_json(visit, replay):
     page, result = visit(replay.path), replay.json
     surplus, error = result["final_surplus"][-1], result["relative_error_percent"][-1]
     assert_shows(page.inner_text("#surplus"), surplus, error / 100)

@@ -2,6 +2,7 @@ import csv
 import dataclasses
 import html
 import re
+from datetime import datetime, timedelta
 
 import jax.numpy as jnp
 import matplotlib
@@ -15,10 +16,9 @@ from jlqgp.production import InputError
 from jlqgp.production._commands.advice import loads, outlook
 from jlqgp.production._commands.plan import Service
 from jlqgp.production._statistics.estimates import Probability
-from jlqgp.production.files.text._when import when
 from jlqgp.production.report._inputs import differences
 
-from .conftest import NAMES, PLANT
+from .conftest import EVENTS, NAMES, PLANT
 
 
 def words(path):
@@ -44,10 +44,16 @@ def from_hour(hours, plant, plan, **fields):
     return start, dataclasses.replace(plan, schedule=schedule, **advice)
 
 
-def test_names_stay_text_in_the_terminal(plant, plan, replay, printed):
-    out = printed(show_plan, plant, plan.result)
+def test_python_gives_the_results_that_the_commands_printed(plan, planned, replay, replayed):
+    assert planned.figures.cost.mean == plan.json["cost"]["mean"]
+    assert [s.rates for s in planned.schedule] == [s["rates"] for s in plan.json["schedule"]]
+    assert replayed.cost == replay.json["cost"]
+
+
+def test_names_stay_text_in_the_terminal(plant, planned, replayed, printed):
+    out = printed(show_plan, plant, planned)
     assert [name for name in (*NAMES, *plant.stages.names) if name not in out] == []
-    assert plant.stages.names[0] in printed(show_replay, plant, replay.result)
+    assert plant.stages.names[0] in printed(show_replay, plant, replayed)
 
 
 def test_a_name_that_looks_like_a_formula_stays_text_in_a_spreadsheet(folder, replay):
@@ -56,17 +62,21 @@ def test_a_name_that_looks_like_a_formula_stays_text_in_a_spreadsheet(folder, re
     assert (first["date"], first["stage"]) == ("2026-03-02 06:00:00", "'=$a^$ 旋盤")
 
 
-def test_the_terminal_leads_with_the_risk_and_how_long_the_rates_hold(plant, plan, printed):
-    out, change = printed(show_plan, plant, plan.result), plan.json["schedule"][1]["time"]
+def test_the_terminal_leads_with_the_risk_and_how_long_the_rates_hold(
+    plant, plan, planned, printed
+):
+    out, change = printed(show_plan, plant, planned), plan.json["schedule"][1]["time"]
     name, late = max(plan.json["orders"].items(), key=lambda order: order[1]["mean"])
     assert f"most at risk is {name}, with a {late['mean']:.1%} chance" in out.split("Run now")[0]
-    assert f"Run now, from Mon 2026-03-02 06:00 until {when(change, plant.start)}" in out
+    until = datetime(2026, 3, 2, 6) + timedelta(minutes=round(60 * change))
+    assert f"Run now, from Mon 2026-03-02 06:00 until {until:%a %Y-%m-%d %H:%M}" in out
     assert "If a workstation stops" in out
-    assert "hedging" not in out.partition("Against other rules")[2]  # which is this plan
+    _, rivals = out.split("Against other rules")
+    assert [name for name in plan.json["baselines"] if name not in rivals] == ["hedging"]  # itself
 
 
-def test_an_idle_line_is_told_when_to_start(plant, plan, printed):
-    result = from_hour(0, plant, plan.result, stock=jnp.array([500.0, 600.0]))[1]
+def test_an_idle_line_is_told_when_to_start(plant, planned, printed):
+    result = from_hour(0, plant, planned, stock=jnp.array([500.0, 600.0]))[1]
     out = printed(show_plan, plant, result)
     # Stock is far above its level until the first order takes it.
     assert "Make nothing until Tue 2026-03-03 12:00. Run from Tue 2026-03-03 12:00 until" in out
@@ -74,8 +84,8 @@ def test_an_idle_line_is_told_when_to_start(plant, plan, printed):
     assert "If a workstation stops" not in out  # every rate there would be 0
 
 
-def test_an_order_before_the_start_has_no_chance_of_being_late(plant, plan, printed):
-    result = from_hour(31, plant, plan.result, stock=jnp.array([5e3, 5e3]))[1]
+def test_an_order_before_the_start_has_no_chance_of_being_late(plant, planned, printed):
+    result = from_hour(31, plant, planned, stock=jnp.array([5e3, 5e3]))[1]
     out = printed(show_plan, plant, result)
     assert "Tue 2026-03-03 12:00 420 fell due before the start" in out
     assert f"Wed 2026-03-04 06:00 150 {result.figures.orders['{{ 7 * 7 }}']}" in out
@@ -83,12 +93,12 @@ def test_an_order_before_the_start_has_no_chance_of_being_late(plant, plan, prin
 
 
 def test_from_a_status_at_night_with_a_given_policy_and_a_service_level(
-    plant, plan, tmp_path, printed
+    plant, plan, planned, tmp_path, printed
 ):
-    start, result = from_hour(18, plant, plan.result, status=jnp.array([1, 0, 0]))
+    start, result = from_hour(18, plant, planned, status=jnp.array([1, 0, 0]))
     result = dataclasses.replace(
         result,
-        savings=plan.result.savings | {"hedging": plan.result.savings["demand"]},
+        savings=planned.savings | {"hedging": planned.savings["demand"]},
         service=Service(0.99, Probability.of(0.8, 300), Probability.of(0.9, 300), met=False),
     )
     assert "closed. Wait until Tue 2026-03-03 06:00. Run from" in printed(show_plan, plant, result)
@@ -98,14 +108,15 @@ def test_from_a_status_at_night_with_a_given_policy_and_a_service_level(
     assert f"Workstation {NAMES[0]} is down." in text
     assert "a 99% chance of meeting all demand on time. This plan has only 80.0%" in text
     assert "flat out would reach 90.0%" in text
+    assert "Tuning" in words(plan.path)
     assert "Tuning" not in text  # only its rival was tuned
 
 
-def test_the_same_page_whatever_the_users_settings(plant, replay, tmp_path):
-    production.write_report(tmp_path / "a.html", plant, replay.result)
+def test_the_same_page_whatever_the_users_settings(plant, replayed, tmp_path):
+    production.write_report(tmp_path / "a.html", plant, replayed)
     settings = {"text.usetex": True, "timezone": "Asia/Tokyo", "svg.fonttype": "path"}
     with matplotlib.rc_context(settings):
-        production.write_report(tmp_path / "b.html", plant, replay.result)
+        production.write_report(tmp_path / "b.html", plant, replayed)
         assert matplotlib.rcParams["text.usetex"]
     assert (tmp_path / "a.html").read_text("utf-8") == (tmp_path / "b.html").read_text("utf-8")
 
@@ -124,34 +135,39 @@ def test_a_what_if_is_told_in_words(plant, folder):
     ]
 
 
-def test_what_does_not_belong_together_is_refused(plant, plan, compare, tmp_path):
+def test_what_does_not_belong_together_is_refused(plant, planned, tmp_path):
     path, later = tmp_path / "r.html", production.LineState.initial(plant)
     later = dataclasses.replace(later, time=later.time + 1)
+    plants = {"a": plant, "b": plant}
+    comparison = production.compare(plants, "flat-out", paths=300)
     for line, result, start, message in [
-        (plant, plan.result, later, "Give the start"),
-        ({"line": plant}, plan.result, None, "not the line of this result"),
-        (plant, compare.result, None, "the named plants"),
-        (plant, plan.result.figures, None, "result is a Figures"),
+        (plant, planned, later, "Give the start"),
+        ({"line": plant}, planned, None, "not the line of this result"),
+        (plant, comparison, None, "the named plants"),
+        ({"b": plant, "a": plant}, comparison, None, "the named plants"),
+        (plants, comparison, later, "begins at time 0"),
+        (plant, planned.to_dict(), None, "result is a dict"),
     ]:
         with pytest.raises(InputError, match=message):
             production.write_report(path, line, result, start=start)
     assert not path.exists()
 
 
-def test_a_page_never_replaces_a_file_that_it_records(plant, replay, folder):
+def test_a_page_never_replaces_a_file_that_it_records(plant, replayed, folder):
     events = folder / "events.csv"
     with pytest.raises(InputError, match="already uses that file"):
-        production.write_report(events, plant, replay.result, files=[events])
+        production.write_report(events, plant, replayed, files=[events])
+    assert events.read_text("utf-8") == EVENTS
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("plan line.toml --report absent/r.html", "no folder absent"),
-        ("compare line.toml faster.toml --report .", "this is a folder"),
-        ("replay line.toml events.csv --report events.csv", "already uses that file"),
-        ("plan line.toml --out same --report same", "already uses that file"),
-        ("plan line.toml --policy policy.toml --report policy.toml", "already uses that file"),
+        ("plan free.toml --report absent/r.html", "no folder absent"),
+        ("compare free.toml free.toml --report .", "this is a folder"),
+        ("replay line.toml events.csv --until 99 --report events.csv", "already uses that file"),
+        ("plan free.toml --out same --report same", "already uses that file"),
+        ("plan free.toml --policy policy.toml --report policy.toml", "already uses that file"),
     ],
 )
 def test_a_bad_path_is_refused_before_the_work(
@@ -159,6 +175,10 @@ def test_a_bad_path_is_refused_before_the_work(
 ):
     monkeypatch.chdir(folder)
     production.write_policy("policy.toml", plant, production.DemandPolicy())
-    monkeypatch.setattr(production, arguments.split()[0], lambda *_, **__: pytest.fail("it began"))
+    free = re.sub(r"(?m)^(backlog|shortfall|holding_cost) = .*", "", PLANT)
+    (folder / "free.toml").write_text(free, "utf-8")
+    # With a good path, each command gets as far as the work, which refuses it at once.
+    assert main([*arguments.split()[:-1], "good.html"]) == 2
+    assert re.search("has no costs|cannot end at 99 h", capsys.readouterr().err)
     assert main(arguments.split()) == 2
     assert message in capsys.readouterr().err

@@ -19,7 +19,7 @@ def fit(save):
     return lambda text, **options: files.fit(save(text, "log.csv"), **options)
 
 
-def figures(result, name="A"):
+def estimates(result, name="A"):
     w = result.workstations[name]
     return w.failures, w.running_hours, w.mtbf, w.mttr
 
@@ -30,35 +30,35 @@ def remarked(result, *words):
 
 def test_maintenance_and_the_logs_end_censor_a_life(fit):
     result = fit(LOG)
-    assert figures(result) == (3, 54, 27, 3)
+    assert estimates(result) == (3, 54, 27, 3)
     assert (result.workstations["A"].weibull_shape, result.workstations["A"].pm_duration) == (1, 1)
     assert remarked(result, "A: too few failures", "--pool")
-    assert figures(fit(LOG + "B,79,80,failure")) == figures(fit(LOG, end=80)) == (3, 60, 30, 3)
+    assert estimates(fit(LOG + "B,79,80,failure")) == estimates(fit(LOG, end=80)) == (3, 60, 30, 3)
     assert fit(LOG, end=80).workstations["A"].age == 6
 
 
 def test_the_first_life_counts_only_from_a_known_start(fit):
-    assert figures(fit(LOG, start=2)) == (3, 62, 62 / 3, 3)
+    assert estimates(fit(LOG, start=2)) == (3, 62, 62 / 3, 3)
 
 
 def test_repeated_and_overlapping_work_orders_are_merged(fit):
     rows = ["A,70,72,failure", "A,10,12,failure", "A,30,33,failure", "A,40,41,pm", "A,31,32,pm"]
     rows += ["a,10,12,failure", "A,71,73,failure", "A,73,74,failure", "A,30,,failure"]
     result = fit(HEADER + "\n".join(rows))
-    assert figures(result) == (3, 54, 27, 3)
+    assert estimates(result) == (3, 54, 27, 3)
     assert remarked(result, "5 stops merged", "rows 6, 7, 8, 9, 10")
     assert remarked(result, '"A" and "a"')
 
 
 def test_a_stop_with_no_end_is_still_going_on(fit):
     result = fit(LOG + "A,80,,failure\nB,85,86,failure")
-    assert figures(result) == (4, 60, 20, (9 + 6) / 3)
+    assert estimates(result) == (4, 60, 20, (9 + 6) / 3)
     assert remarked(result, "still going on: row 6")
 
 
 def test_a_work_order_left_open_does_not_swallow_later_ones(fit):
     result = fit(LOG.replace("30,33", "30,open"))
-    assert figures(result) == (3, 47, 23.5, 3)
+    assert estimates(result) == (3, 47, 23.5, 3)
     assert remarked(result, "unknown length", "row 3")
 
 
@@ -81,8 +81,8 @@ def test_pools(fit):
     text = LOG + "A2,50,51,failure\nA2,57,58,failure\nB,0,1,failure\nB,3,4,failure"
     for pools in (["A, a2"], ["a*"], [["A", "A2"]]):
         result = fit(text, pools=pools)
-        assert figures(result) == (3, 54, (54 + 22) / 3, 11 / 5)
-        assert figures(result, "A2") == (2, 22, (54 + 22) / 3, 11 / 5)
+        assert estimates(result) == (3, 54, (54 + 22) / 3, 11 / 5)
+        assert estimates(result, "A2") == (2, 22, (54 + 22) / 3, 11 / 5)
         assert (result.workstations["A"].pool, result.workstations["B"].pool) == (
             ("A", "A2"),
             ("B",),
@@ -95,13 +95,13 @@ def test_the_logs_own_words(fit):
     text = LOG.replace("failure", "Jam") + "A,50,60,Setup"
     assert '--event "Jam=failure"' in refusal(fit, text)
     result = fit(text, events={"jam": "failure", "setup": "ignore"})
-    assert figures(result) == (3, 54, 27, 3)
+    assert estimates(result) == (3, 54, 27, 3)
     assert remarked(result, "1 row ignored: row 6")
 
 
 def test_with_no_event_column_every_stop_is_a_failure(fit):
     result = fit(LOG.replace("event", "Reason"))
-    assert figures(result) == (4, 54, 18, 2.5)
+    assert estimates(result) == (4, 54, 18, 2.5)
     assert remarked(result, '--column event="Reason"')
 
 
@@ -109,8 +109,8 @@ def test_only_working_time_counts_under_a_calendar(fit, save):
     plant = save('[calendar]\nstart = 2026-06-01\nshifts = "Mon-Fri 6-14"', "plant.toml")
     text = HEADER + "A,2026-03-05 07:00,2026-03-05 08:00,failure\n"  # a Thursday
     text += "A,2026-03-06 13:00,2026-03-09 08:00,failure\n"
-    assert figures(fit(text)) == (2, 29, 29, (1 + 67) / 2)
-    assert figures(fit(text, calendar=plant)) == (2, 13, 13, (1 + 3) / 2)
+    assert estimates(fit(text)) == (2, 29, 29, (1 + 67) / 2)
+    assert estimates(fit(text, calendar=plant)) == (2, 13, 13, (1 + 3) / 2)
     assert remarked(fit(text + "B,2026-03-07 07:00,,failure", calendar=plant), "outside", "row 4")
     assert "no [calendar]" in refusal(fit, text, calendar=save("horizon = 1", "other.toml"))
 

@@ -28,7 +28,9 @@ def test_the_papers_plant():
     assert stations.age.tolist() == [13, 60, 0, 6, 50]
     assert stations.max_life.tolist() == [170, 180, 220, 190, 170]
     assert stations.mtbf.tolist() == [math.inf] * 5
+    assert stations.mttr.tolist() == [6, 8, 6, 8, 7]
     assert stations.pm_interval.tolist() == [85, 90, 110, 95, 85]
+    assert stations.pm_duration.tolist() == [2] * 5
     assert plant.weights.salvage.tolist() == [0.14, 0.17]
     assert (plant.demand.starts.tolist(), plant.demand.rates.tolist()) == ([0], [145])
     assert (plant.costs.backlog, plant.costs.shortfall, plant.costs.repair) == (2, 10, 0)
@@ -128,7 +130,9 @@ def test_orders_need_no_rate(read):
 def test_demand_that_starts_late_or_past_the_horizon_is_remarked_on(read):
     with pytest.warns(UserWarning, match="0 until hour 5|past the horizon") as notes:
         demand = read(demand="[{ from = 5, rate = 1 }, { from = 168, rate = 2 }]").demand
-    assert len(notes) == 2
+    late, start = (str(note.message) for note in notes)
+    assert "from hour 168 on are past the horizon" in late
+    assert "it is 0 until hour 5" in start
     assert (demand.starts.tolist(), demand.rates.tolist()) == ([0, 5], [0, 1])
 
 
@@ -204,8 +208,8 @@ def test_bad_input_names_the_place_and_the_remedy(read, parts, words):
 
 def test_files_that_are_no_plant(save, tmp_path):
     assert "no such file" in refusal(files.read_plant, tmp_path / "absent.toml")
-    assert "folder" in refusal(files.read_plant, tmp_path)
-    assert "empty" in refusal(files.read_plant, save(""))
+    assert "this is a folder" in refusal(files.read_plant, tmp_path)
+    assert "the file is empty" in refusal(files.read_plant, save(""))
     assert "not a text file" in refusal(files.read_plant, save(bytes(range(256))))
     assert "not valid TOML" in refusal(files.read_plant, save("a = " + "[" * 5000))
 

@@ -54,8 +54,11 @@ def test_a_table_with_no_stage_updates_workstations_by_name(save):
     text = plant_text(top='workstations = "table.csv"', mtbf=None, max_life=90)
     with pytest.warns(UserWarning, match="no stage of the plant: Oven|replace.*for Saw") as notes:
         w = files.read_plant(save(text, "plant.toml")).workstations
-    assert len(notes) == 2
+    unplaced, replaced = (str(note.message) for note in notes)
+    assert unplaced.endswith("no stage of the plant: Oven.")
+    assert replaced.endswith("replace those given before for Saw.")
     assert (w.names, w.rate[0], w.mtbf[0], w.max_life[0]) == (("Saw",), 20, 70, math.inf)
+    assert w.weibull_shape.tolist() == [2]
 
 
 def test_several_tables_and_their_options(read, save):

@@ -125,7 +125,9 @@ def test_ambiguous_dates_are_settled_by_the_file_or_the_user(read):
     assert read(text, dates="dmy")[0][0] == 22 * 24
     assert read(text + "13/04/2026,1.1,failure,1")[0][0] == 22 * 24
     assert "cell A4" in refusal(read, text + "13/04/2026,1.1,pm,1\n04/14/2026,1.1,pm,1")
-    assert "--dates mdy" in refusal(read, HEADER + "13/04/2026,1.1,failure,1", dates="mdy")
+    assert "does not fit --dates mdy" in refusal(
+        read, HEADER + "13/04/2026,1.1,failure,1", dates="mdy"
+    )
     with pytest.warns(UserWarning, match="cell A2.*--dates mdy"):
         assert read(text.replace("/", "."))[0][0] == 22 * 24
 
@@ -167,7 +169,7 @@ def test_other_headers(read):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("", ["empty"]),
+        ("", ["the table is empty"]),
         ("time,workstation,duration\n1,007,1", ["no column event"]),
         (HEADER.replace("\n", ",Time\n"), ["both", "Rename one"]),
         (
@@ -273,7 +275,7 @@ def test_two_sheets_of_stops_need_a_choice(read, workbook):
 
 def test_workbooks_that_cannot_be_read(read, workbook, tmp_path):
     assert "Save it again" in refusal(read, workbook(A=[["x"]]).read_bytes()[:900])
-    assert "xlsx or CSV" in refusal(read, b"\xd0\xcf\x11\xe0" + bytes(600))
+    assert "old or password-protected" in refusal(read, b"\xd0\xcf\x11\xe0" + bytes(600))
     with zipfile.ZipFile(tmp_path / "other.zip", "w") as archive:
         archive.writestr("a.txt", "x")
     assert "Save it again" in refusal(read, tmp_path / "other.zip")
