@@ -21,7 +21,7 @@ CONTROL_JUMP = {"H": 0.7, "rate": 0.8, "mean": 0.5, "variance": 0.2}
 ADDITIVE_JUMP = {"H": 0.6, "rate": 1.5, "mean": 0.8, "variance": 0.1}
 
 
-def problem(factor: float = 1.0, A: float = A, Q2: Any = Q2) -> jlqgp.Problem:
+def problem(factor: float = 1.0, A: float = A, Q2: float | eqx.Module = Q2) -> jlqgp.Problem:
     """The true problem, with the second moment of each mark multiplied by `factor`."""
 
     def widened(jump: dict[str, float]) -> dict[str, Any]:

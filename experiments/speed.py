@@ -2,8 +2,9 @@
 
     python experiments/speed.py [TABLE ...] [--write]
 
-It prints the tables of docs/speed.md, and with --write puts them there. Each row is measured in a
-process of its own. The batches use whatever devices JAX finds. It needs Linux.
+It prints the tables of docs/speed.md and docs/optimisations.md, and with --write puts them there.
+Each case is measured in a process of its own. The batches use whatever devices JAX finds. It needs
+Linux.
 """
 
 import argparse
@@ -16,13 +17,15 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-PAGE = Path(__file__).parents[1] / "docs" / "speed.md"
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 class Table(NamedTuple):
     module: str  # which has a function of the table's name, from a case to a row or several
     cases: list[object]
     one_core: bool = False
+    page: str = "speed.md"
+    memory: bool = True  # not where a process holds several versions of the same work
 
 
 TABLES = {
@@ -35,6 +38,15 @@ TABLES = {
     "paths": Table("line_speed", [10**7]),
     "growth": Table("line_speed", [(1, 168), (10, 168), (1, 1680), (10, 1680)], one_core=True),
     "plan": Table("main_job", ["paper", "five-stage", "10 × 5"]),
+    "release": Table("release_speed", ["939fa6a"], one_core=True, memory=False),
+    "in_the_solve": Table("optimisations", [2, 6, 22, 100], True, "optimisations.md", False),
+    "in_the_line": Table("optimisations", ["paper", "10 × 5"], True, "optimisations.md", False),
+    "in_a_command": Table(
+        "optimisations",
+        ["replay paper.toml paper-events.csv", "plan paper.toml"],
+        page="optimisations.md",
+        memory=False,
+    ),
 }
 
 
@@ -56,7 +68,7 @@ def measure(name: str, case: object) -> list[dict[str, object]]:
     if status:
         sys.exit(f"The case {case} of the table {name} failed.")
     rows = json.loads(printed)
-    peak = {"peak memory, GB": usage.ru_maxrss * 1024 / 1e9}
+    peak = {"peak memory, GB": usage.ru_maxrss * 1024 / 1e9} if TABLES[name].memory else {}
     return [row | peak | row for row in (rows if isinstance(rows, list) else [rows])]
 
 
@@ -88,7 +100,8 @@ def main() -> None:
         print(table, flush=True)
         if given.write:
             old = re.compile(rf"(?<=<!-- {name} -->\n)(\|.*\n)*")
-            PAGE.write_text(old.sub(table + "\n", PAGE.read_text("utf-8"), 1), "utf-8")
+            page = DOCS / TABLES[name].page
+            page.write_text(old.sub(table + "\n", page.read_text("utf-8"), 1), "utf-8")
 
 
 if __name__ == "__main__":

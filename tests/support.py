@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 
 import jlqgp
 
+ROOT = Path(__file__).parents[1]
 KINDS = {
     "state_jumps": jlqgp.StateJump,
     "control_jumps": jlqgp.ControlJump,

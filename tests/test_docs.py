@@ -1,5 +1,6 @@
 """The manual's examples run. Those that plan or replay are in cli/test_planning.py."""
 
+import ast
 import csv
 import re
 from pathlib import Path
@@ -10,10 +11,11 @@ import pytest
 
 import jlqgp
 from jlqgp import production
-from tests.cli.manual import ROOT, blocks, commands, execute, run_python
+from tests.manual import PAGES, examples, following, run_python
+from tests.support import ROOT
 
-PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
-IN_PYTHON = [page for page in PAGES if blocks(page, "python") and page != "docs/report.md"]
+FENCED = {(page, example.language) for page in PAGES for example in examples(page)}
+IN_PYTHON = [page for page in PAGES if (page, "python") in FENCED and page != "docs/report.md"]
 
 
 @pytest.fixture(autouse=True)
@@ -21,15 +23,47 @@ def in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def followed_in(source):
+    """The page and language of each call of `following` or `run_python` with literal arguments."""
+    for node in ast.walk(ast.parse(source)):
+        name = isinstance(node, ast.Call) and getattr(node.func, "id", None)
+        if name in ("following", "run_python") and isinstance(node.args[0], ast.Constant):
+            page, *languages = map(ast.literal_eval, node.args)
+            yield from ((page, language) for language in languages or ["python"])
+
+
 def test_no_example_is_without_a_test():
-    found = {(page, b.language) for page in PAGES for b in blocks(page)}
-    here = {("docs/fit.md", "sh"), ("docs/files.md", "toml"), ("docs/files.md", "csv")}
-    planning = {("README.md", "sh"), ("docs/planners.md", "toml"), ("docs/report.md", "python")}
-    planning |= {(f"docs/{name}.md", "sh") for name in ("planners", "report", "paper")}
-    assert found == here | planning | {(page, "python") for page in IN_PYTHON}
+    # `following` fails a test that leaves one of its examples unused.
+    tests = (path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
+    followed = {pair for source in tests for pair in followed_in(source)}
+    assert followed | {(page, "python") for page in IN_PYTHON} == FENCED
 
 
-@pytest.mark.parametrize("page", IN_PYTHON)
+def test_an_example_that_is_left_out_fails_its_test():
+    page = "docs/fit.md"
+    with pytest.raises(AssertionError, match=r"fit\.md:\d+"), following(page, "sh") as commands:
+        commands[0].run()
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_and_paths_lead_somewhere(page):
+    def anchors(path):
+        headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
+        return {re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings}
+
+    here = ROOT / page
+    text = here.read_text("utf-8")
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = here.parent / file if file else here
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+    for path in re.findall(r"\b(?:experiments|tests|jlqgp)/[\w/]+\.py\b", text):
+        assert (ROOT / path).exists() or "NAME" in path, path
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, marks=() if p == "README.md" else pytest.mark.slow) for p in IN_PYTHON]
+)
 def test_python_examples_run(page):
     matplotlib.use("agg")
     jax.config.update("jax_enable_x64", False)  # as a reader has it, unless the page says more
@@ -40,9 +74,9 @@ def test_python_examples_run(page):
 
 
 def test_the_fit_of_the_example_log():
-    init, fit = commands("docs/fit.md")
-    execute(init)
-    assert "Booth 2 (pooled)" in execute(fit)
+    with following("docs/fit.md", "sh") as (init, fit):
+        init.run()
+        assert "Booth 2 (pooled)" in fit.run()
     with open("fitted.csv", encoding="utf-8-sig", newline="") as file:
         mtbf = {row["name"]: float(row["mtbf"]) for row in csv.DictReader(file)}
     assert mtbf["Booth 1"] == mtbf["Booth 2"] == pytest.approx(120, rel=0.2)  # as it was drawn
@@ -50,13 +84,11 @@ def test_the_fit_of_the_example_log():
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_the_example_of_each_kind_of_file():
-    plant, table, status, events = (
-        block.text for block in blocks("docs/files.md") if block.language != "python"
-    )
-    Path("plant.toml").write_text('workstations = "machines.csv"\n' + plant)
-    Path("machines.csv").write_text(table)
-    Path("status.toml").write_text(status)
-    Path("events.csv").write_text(events)
+    with following("docs/files.md", "toml", "csv") as (plant, table, status, events):
+        Path("plant.toml").write_text('workstations = "machines.csv"\n' + plant.take())
+        table.save("machines.csv")
+        status.save("status.toml")
+        events.save("events.csv")
 
     line = production.read_plant("plant.toml")
     assert (line.horizon, line.demand.rates[0], line.demand.due[0]) == (168, 50, 90)

@@ -43,6 +43,8 @@ MEMBERS = {f"{owner}.{name}": m for owner, kind in CLASSES.items() for name, m i
 EXAMPLES = {x.__doc__: name for name, x in (MEMBERS | PUBLIC).items() if ">>>" in (x.__doc__ or "")}
 EXAMPLES = {name: inspect.cleandoc(text) for text, name in EXAMPLES.items()}
 
+QUICK = ("jlqgp.steady_state", "jlqgp.production.check")
+
 
 def section(thing, title):
     """The indented lines under a heading of the docstring, or None if it has no such heading."""
@@ -91,7 +93,9 @@ def test_a_method_says_what_it_takes_and_gives(name):
         assert section(method, "Returns")
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in EXAMPLES]
+)
 def test_the_example_runs(name, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")

@@ -1,9 +1,12 @@
 import runpy
 from pathlib import Path
 
+import pytest
 from numpy.testing import assert_allclose
 
 import jlqgp
+
+pytestmark = pytest.mark.slow
 
 EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 

@@ -7,7 +7,6 @@ for so few numbers.
 import math
 import random
 from collections.abc import Generator
-from typing import Any
 
 import numpy as np
 import simpy
@@ -57,7 +56,7 @@ class Line:
                 self.env.timeout(self.clear_time, self.timer).callbacks.append(self.buffers_clear)
             self.plan()
 
-    def buffers_clear(self, event: Any) -> None:
+    def buffers_clear(self, event: simpy.Event) -> None:
         if event.value == self.timer:  # or a later repair has set the timer anew
             self.timer = math.inf
             self.plan()

@@ -47,7 +47,7 @@ def build(data: dict[str, Any]) -> jlqgp.Problem:
     return jlqgp.Problem(dynamics, cost, TF)
 
 
-def first(count: int, tree: Any) -> Any:
+def first(count: int, tree: Data) -> Data:
     return jax.tree.map(lambda x: x[:count], tree)
 
 
@@ -66,7 +66,7 @@ def backward(problem: jlqgp.Problem, rtol: float) -> Float[Array, ""]:
     return sum(x.sum() for x in forward(problem, rtol))  # pyright: ignore[reportReturnType]
 
 
-def joined(S: Any, D: Any, E: Any) -> Float[np.ndarray, "*batch z z"]:
+def joined(S: Array, D: Array, E: Array) -> Float[np.ndarray, "*batch z z"]:
     D, E = np.asarray(D)[..., None], np.asarray(E)[..., None, None]
     return np.block([[np.asarray(S), D], [D.mT, 2 * E]])
 

@@ -6,6 +6,7 @@ import json
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import jlqgp
 from jlqgp import production
@@ -75,9 +76,11 @@ if __name__ == "__main__":
             spread_loss,
             np.ones(1),
             key=jax.random.key(0),
+            optimizer=optax.sgd(0.25),  # which halves the distance to the minimum in each step
+            constraints="free",
             steps=40,
             progress=lambda *_: seen.append("block"),
         )
     facts["compiles again"] = seen[seen.index("block") + 1] != "block"
-    facts["tuned"] = round(float(tuned.weights[0]), 0)
+    facts["tuned"] = float(tuned.weights[0])
     print(json.dumps([results(None), facts]))

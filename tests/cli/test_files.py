@@ -1,7 +1,10 @@
 import json
+import os
 import re
+import signal
 import subprocess
 import sys
+import threading
 from importlib.metadata import version
 from pathlib import Path
 
@@ -10,8 +13,7 @@ import pytest
 from jlqgp import production
 from jlqgp.cli import main
 from jlqgp.production import files
-
-from .manual import ROOT
+from tests.support import ROOT
 
 
 @pytest.fixture
@@ -124,9 +126,18 @@ def test_bad_input_exits_with_2_and_one_message(run, arguments, words):
     assert err.count("\n") == 1
 
 
-def test_ctrl_c_is_quiet(run, monkeypatch):
-    def interrupted(_):
-        raise KeyboardInterrupt
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+def test_ctrl_c_is_quiet(run):
+    os.mkfifo("plant.toml")
 
-    monkeypatch.setattr(production, "check", interrupted)
-    assert run("check", "plant.toml") == (130, "", "")
+    def interrupt_the_read():
+        with open("plant.toml", "w"):  # returns once the command has opened the other end
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    # A test run in the background would have inherited an ignored SIGINT.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        threading.Thread(target=interrupt_the_read, daemon=True).start()
+        assert run("check", "plant.toml") == (130, "", "")
+    finally:
+        signal.signal(signal.SIGINT, usual)

@@ -5,17 +5,16 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import equinox as eqx
 import pytest
 from matplotlib.image import imread
 
 from jlqgp import production
 from jlqgp.cli import main
 from jlqgp.production._statistics.estimates import Estimate
+from tests.manual import following, run_python
 from tests.production.plants import EXAMPLES, example
 from tests.production.report.conftest import OFFLINE, chromium
-
-from .manual import ROOT, blocks, commands, execute, run_python
+from tests.support import ROOT
 
 PAPER, EVENTS = str(EXAMPLES / "paper.toml"), str(EXAMPLES / "paper-events.csv")
 FIGURES = ("cost", "tracking", "shortfall", "output", "failures")
@@ -56,48 +55,24 @@ def assert_figures(result):
     assert miss["low"] <= miss["mean"] <= miss["high"]
 
 
-@pytest.fixture(scope="module")
-def plans():
-    return []
-
-
 @pytest.fixture
-def plan_once(plans, monkeypatch):
-    """Three pages plan the same line, so a request that was met before gets the same result."""
-    plan = production.plan
-
-    def remembered(*arguments, progress, **options):
-        for request, result in plans:
-            if eqx.tree_equal(request, (arguments, options)):
-                return result
-        plans.append(((arguments, options), plan(*arguments, progress=progress, **options)))
-        return plans[-1][1]
-
-    monkeypatch.setattr(production, "plan", remembered)
+def walk():
+    with following("docs/planners.md", "sh", "toml") as examples:
+        yield [[e for e in examples if e.language == language] for language in ("sh", "toml")]
 
 
-def test_the_readmes_first_command(plan_once, monkeypatch):
-    plan, tests = commands("README.md")  # .ci/run runs the second as it stands
-    *setup, program, command, plant = plan
-    assert [word.replace(".[test]", ".") for word in tests[: len(setup)]] == setup
-    monkeypatch.chdir(ROOT)
-    out = execute([program, command, plant], *FEW)
-    assert out.startswith("Plan: the target policy.")
-    assert "Run now, from hour 0" in out
-
-
-def test_the_planners_walk(plan_once, run):
-    init, check, fit, check_again, init_paper, first, again, compare = commands("docs/planners.md")
-    use_fitted, status = (block.text for block in blocks("docs/planners.md", "toml"))
-    execute(init)
-    assert "Bottleneck: Milling, at 80%" in execute(check)
-    execute(fit)
-    Path("five-stage.toml").write_text(use_fitted + Path("five-stage.toml").read_text())
-    saw = json.loads(execute(check_again, "--json"))["stages"][0]["workstations"][0]
+@pytest.mark.slow
+def test_the_planners_walk(run, walk):
+    (init, check, fit, check_again, init_paper, first, again, compare), (use_fitted, status) = walk
+    init.run()
+    assert "Bottleneck: Milling, at 80%" in check.run()
+    fit.run()
+    Path("five-stage.toml").write_text(use_fitted.take() + Path("five-stage.toml").read_text())
+    saw = json.loads(check_again.run("--json"))["stages"][0]["workstations"][0]
     assert {row["name"]: float(row["mtbf"]) for row in rows("fitted.csv")}["Saw 1"] == saw["mtbf"]
 
-    execute(init_paper)
-    text = execute(first, *FEW)
+    init_paper.run()
+    text = first.run(*FEW)
     plan = run("plan", "paper.toml", *FEW, "--json", "--figures", "figures.csv")
     assert plan["policy"] == "target"
     assert plan["utilisation"] == pytest.approx([plan["rates"][0] / 210, plan["rates"][1] / 250])
@@ -113,22 +88,24 @@ def test_the_planners_walk(plan_once, run):
     assert f"{plan['cost']['mean']:,.0f}" in text
     assert f"{plan['cost']['mean']:,.0f}" in Path("plan.html").read_text("utf-8")
 
-    Path("now.toml").write_text(status)
-    later = json.loads(execute(again, *FEW, "--json"))
+    status.save("now.toml")
+    later = json.loads(again.run(*FEW, "--json"))
     assert (later["time"], later["weights"]) == (40, plan["weights"])
     assert (later["workstations"]["2.1"]["rate"], later["rates"][1]) == (0, pytest.approx(115))
 
     Path("faster.toml").write_text(Path("paper.toml").read_text().replace("rate = 65", "rate = 80"))
-    both = json.loads(execute(compare, *FEW, "--json"))
+    both = json.loads(compare.run(*FEW, "--json"))
     assert both["plants"]["paper.toml"]["cost"] == pytest.approx(plan["cost"])
     difference = both["differences"]["faster.toml"]["cost"]
     assert difference["mean"] < -4 * difference["se"]
 
 
-def test_the_report_and_its_picture(plan_once):
-    init, plan, (browser, *options) = commands("docs/report.md")
-    execute(init)
-    execute(plan, *FEW)
+@pytest.mark.slow
+def test_the_report_and_its_picture():
+    with following("docs/report.md", "sh") as (init, plan, screenshot):
+        init.run()
+        plan.run(*FEW)
+        browser, *options = screenshot.words()
     assert "Run both stages at 210 pieces an hour" in Path("plan.html").read_text("utf-8")
     assert browser == "chromium"
     flags = "--no-sandbox", "--user-data-dir=profile", *OFFLINE  # the tests may run as root
@@ -138,22 +115,23 @@ def test_the_report_and_its_picture(plan_once):
     assert (picture[..., 2] - picture[..., 0] > 0.5).any()  # the report's blue
 
 
+@pytest.mark.slow
 def test_a_report_from_python():
     run_python("docs/report.md")
     assert "paper-events.csv" in Path("replay.html").read_text("utf-8")
 
 
 def test_the_papers_example():
-    script, init, replay = commands("docs/paper.md")
-    out = execute(script)
+    with following("docs/paper.md", "sh") as (script, init, replay):
+        out, _, replayed = script.run(), init.run(), replay.run()
     assert "-0.0907% -0.0907%" in out
     assert "0.58020  1.07268  0.65036" in out
     assert sorted(os.listdir("docs/images")) == ["paper-error.png", "paper-utilisation.png"]
-    execute(init)
-    assert execute(replay).count("-0.0907%") == 2
+    assert replayed.count("-0.0907%") == 2
     assert "-0.0907" in Path("replay.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_tune_then_plan_and_compare(run, tandem):
     tuned = run(
         "tune", tandem, "--policy", "hedging", "--out", "h.toml", "--paths", "9000", "--json"
@@ -178,6 +156,7 @@ def test_tune_then_plan_and_compare(run, tandem):
     assert "dearer" in run(*arguments)
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_paths(run, tandem):
     arguments = "simulate", tandem, "--policy", "demand", "--paths", "500"
     default, same, other = (

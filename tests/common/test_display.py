@@ -26,6 +26,7 @@ def test_solution(ax):
     assert "failed: ESCAPED" in repr(jlqgp.solve(scalar(Q2=-9.0), throw=False))
 
 
+@pytest.mark.slow
 def test_paths_and_moments(ax):
     problem = scalar()
     steady = jlqgp.steady_state(problem.dynamics, problem.cost)
@@ -46,8 +47,10 @@ def test_tuning(ax):
 
 
 def test_importing_changes_nothing():
+    # The names are loaded on first use, so a bare `import jlqgp` would show nothing.
     check = (
-        "import sys, jax; before = dict(jax.config.values); import jlqgp; "
+        "import sys, jax, equinox, diffrax, optax; before = dict(jax.config.values); "
+        "from jlqgp import *; assert 'jlqgp._solvers.solve' in sys.modules; "
         "assert all(jax.config.values[k] == v for k, v in before.items()); "
         "assert not {'matplotlib', 'control', 'jlqgp.production'} & set(sys.modules)"
     )

@@ -22,12 +22,13 @@ def by_scipy(generator):
     return solve_ivp(slope, (0, 1), np.zeros(2), "Radau", rtol=1e-11, atol=1e-12).y[:, -1]
 
 
-@pytest.mark.parametrize("speed", [1.0, 1e4])
+@pytest.mark.parametrize("speed", [1.0, pytest.param(1e4, marks=pytest.mark.slow)])
 def test_against_scipy(speed):
     S = jlqgp.solve(switching(speed * GENERATOR)).S(0)
     assert_allclose(S.ravel(), by_scipy(speed * GENERATOR), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_switching_rate():
     def S(speed):
         return jlqgp.solve(switching(speed * GENERATOR)).S(0)[0, 0, 0]
@@ -36,6 +37,7 @@ def test_gradient_of_a_switching_rate():
     assert_allclose(jax.jit(jax.grad(S))(1.0), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_value_moments_and_paths_agree():
     regime = 1
     calm = {

@@ -21,7 +21,8 @@ def check(A, B, Q2, R2, X, tf):
     assert relative(jlqgp.solve(jlqgp.Problem(dynamics, cost, tf)).S(0), X) < 1e-6
 
 
-@pytest.mark.parametrize("name", CAREX)
+@pytest.mark.parametrize("name", CAREX)  # none, and so skipped, without the outside data
+@pytest.mark.slow
 def test_carex(name):
     check(**{key: CAREX[name][key] for key in ("A", "B", "Q2", "R2", "X", "tf")})
 
@@ -58,6 +59,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_against_scipy(name):
     A, B, Q2, R2 = (np.array(M) for M in HARD[name])
     X = scipy.linalg.solve_continuous_are(A, B, Q2, R2)
@@ -65,6 +67,7 @@ def test_against_scipy(name):
     check(A, B, Q2, R2, X, 30 / slowest)
 
 
+@pytest.mark.slow
 def test_rounding_does_not_make_a_nearly_singular_solution_escape():
     # Three unstable modes, mixed by a reflection, whose costs differ by a factor of 1e12.
     V, rates, costs = np.eye(3) - 2 / 3, np.array([1.0, 2, 3]), np.array([1e-18, 1e-12, 1e-6])

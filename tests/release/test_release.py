@@ -103,6 +103,7 @@ def same_type(now, then):
 
 
 @pytest.mark.parametrize("name", record.RANDOM)
+@pytest.mark.slow
 def test_answers_on_random_paths_keep_their_keys_and_means(pinned, name):
     now, then = record.answer(record.RANDOM[name]), pinned("answers")[name]
     for result in (now, then):

@@ -15,7 +15,9 @@ def idle(t, x):
     return 0.0
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "diffusion", "all"])
+@pytest.mark.parametrize(
+    "kind", [*(pytest.param(kind, marks=pytest.mark.slow) for kind in (*KINDS, "diffusion")), "all"]
+)
 def test_paths_against_the_value_and_the_moments(kind):
     data = random_data(1)
     for name in KINDS:
@@ -37,6 +39,7 @@ def test_paths_against_the_value_and_the_moments(kind):
 @pytest.mark.parametrize(
     "changes", [{}, {"Sf": 1e6}, {"Q2": 1e4}, {"tf": 100.0}], ids=["plain", "Sf", "fast", "long"]
 )
+@pytest.mark.slow
 def test_steps_follow_the_closed_loop(changes):
     problem = scalar(A=0.5, **changes)
     sol = jlqgp.solve(problem)
@@ -44,12 +47,14 @@ def test_steps_follow_the_closed_loop(changes):
     assert_allclose(paths.cost, sol.value(0, 1.0), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_what_is_too_stiff_names_the_setting():
     problem = scalar(A=-1e7)
     with pytest.raises(RuntimeError, match="Raise max_steps"):
         jlqgp.simulate(problem, jlqgp.solve(problem), 1.0, key=KEY, paths=1)
 
 
+@pytest.mark.slow
 def test_jump_times_are_exact_on_the_coarsest_grid():
     # One jump at time s leaves x = (1, 1 − s).
     dynamics = jlqgp.Dynamics([[0, 0], [1, 0]], [0, 0], jumps=jlqgp.AdditiveJump([1, 0], 1.0))
@@ -62,6 +67,7 @@ def test_jump_times_are_exact_on_the_coarsest_grid():
     assert scipy.stats.kstest(once[:, 1], "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_rates_that_depend_on_the_state_and_on_time():
     # A population with births at rate x, and immigrants at a rate that rises and falls.
     births = {"H": 1.0, "rate": jlqgp.state_dependent(lambda t, x: x[0])}
@@ -73,6 +79,7 @@ def test_rates_that_depend_on_the_state_and_on_time():
     assert_mean(paths.jumps.sum(1) == 0, np.exp(-2))
 
 
+@pytest.mark.slow
 def test_marks_bounds_and_a_start_for_each_path():
     def sampler(key, mean, variance):
         return mean * jax.random.exponential(key)
@@ -94,6 +101,7 @@ def test_marks_bounds_and_a_start_for_each_path():
     assert scipy.stats.kstest(marks, "expon", (0, 0.5)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_path_does_not_depend_on_how_many_there_are_and_memory_is_bounded():
     problem = scalar(G=1.0, additive_jumps=[{"H": 1.0, "rate": 2.0}])
     few, many = (
@@ -107,6 +115,7 @@ def test_a_path_does_not_depend_on_how_many_there_are_and_memory_is_bounded():
     assert many.memory_analysis().temp_size_in_bytes < 30 * 8 * 20_000
 
 
+@pytest.mark.slow
 def test_gradients_carry_the_score_function():
     def problem(p):
         rate = jlqgp.piecewise(p["break"][None], p["rates"])
@@ -134,6 +143,7 @@ def test_gradients_carry_the_score_function():
         assert np.all(samples.std(0) / 30**0.5 < 0.05 * np.abs(expected[name])), name
 
 
+@pytest.mark.slow
 def test_failures_on_the_way():
     square = jlqgp.state_dependent(lambda t, x: x)
     rate = jlqgp.state_dependent(lambda t, x: x[0])

@@ -38,6 +38,7 @@ def test_every_way_to_build_a_batch_gives_the_closed_form():
     assert not seen
 
 
+@pytest.mark.slow
 def test_a_small_memory_makes_more_chunks_and_the_same_result():
     calls = []
     sol = jlqgp.solve_batch(stacked(Q), ts=TS, memory=2000, progress=lambda *a: calls.append(a))
@@ -45,6 +46,7 @@ def test_a_small_memory_makes_more_chunks_and_the_same_result():
     assert_allclose(sol.S(0.0), jlqgp.solve_batch(stacked(Q), ts=TS).S(0.0), rtol=ROUNDING)
 
 
+@pytest.mark.slow
 def test_rates_tables_and_states_can_differ_by_member():
     # Without control, S = ∫ Q2 exp(rate t) dt for a jump of mean 0 and variance 1.
     Q2 = jlqgp.piecewise([0.5], [0.0, 1.0])
@@ -74,6 +76,7 @@ def test_members_fail_one_by_one():
         jlqgp.solve_batch(stacked(np.abs(q)), ts=TS)
 
 
+@pytest.mark.slow
 def test_a_failure_under_jit_names_the_member():
     solve = jax.jit(lambda q: jlqgp.solve_batch(stacked(q), ts=TS).ok)
     assert solve(Q).all()
@@ -126,6 +129,7 @@ def test_bad_batches_are_refused(problems, options, message):
 
 
 @pytest.mark.parametrize("name", REFERENCE)
+@pytest.mark.slow
 def test_float32_is_close_to_the_reference(name):
     data, expected = REFERENCE[name]["problem"], REFERENCE[name]["at_time_0"]
     with jax.enable_x64(False):

@@ -59,6 +59,7 @@ def test_trial_steps_that_overflow_do_not_reach_the_gradient():
     assert_gradients({name: got[name] for name in part}, expected)
 
 
+@pytest.mark.slow
 def test_new_values_do_not_recompile():
     batch = jax.jit(jax.vmap(outputs))
 
@@ -93,6 +94,7 @@ with_breaks_precise = jax.jit(lambda p: with_breaks(p, rtol=1e-13))
 
 
 @pytest.mark.parametrize("second", [0.9, 0.5, 1.0, 2.5], ids=["apart", "tied", "knot", "outside"])
+@pytest.mark.slow
 def test_break_times(second):
     p = {"A breaks": [0.5, 1.2], "A": [0.5, -1.0, 1.0], "Q2 breaks": [second]}
     p |= {"knots": [0.2, 1.0, 1.7], "Q1": [0.0, 1.0, -1.0], "frequency": 3.0, "tf": 2.0}
@@ -100,6 +102,7 @@ def test_break_times(second):
     assert_gradients(with_breaks_gradient(p), differences(with_breaks_precise, p, 1e-6))
 
 
+@pytest.mark.slow
 def test_forward_mode_and_plain_grad():
     def S(tf, **options):
         return jlqgp.solve(scalar(tf=tf), **options).S(0)[0, 0]
@@ -111,6 +114,7 @@ def test_forward_mode_and_plain_grad():
     assert_allclose(jax.grad(S)(1.5), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_stiff_solver():
     data = random_data(3)
     data["A"] = data["A"] - np.diag([1e5, 0])
@@ -119,6 +123,7 @@ def test_the_stiff_solver():
     assert_gradients(got, differences(stiff, data, 1e-4))
 
 
+@pytest.mark.slow
 def test_functions_that_hold_tracers_can_leave_vmap():
     def member(q):
         Q2 = jlqgp.time_varying(lambda t: q * t)
@@ -131,6 +136,7 @@ def test_functions_that_hold_tracers_can_leave_vmap():
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "stiff", "ts": [0.25, 0.9]}])
+@pytest.mark.slow
 def test_without_throw_nothing_calls_the_host(options):
     f = jax.jit(jax.value_and_grad(lambda data: outputs(data, throw=False, **options)))
     exported = jax.export.export(f, platforms=["cuda"])(random_data(0))

@@ -22,6 +22,7 @@ def test_any_affine_policy_against_scipy(seed):
     assert_allclose(result.cost, cost, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_optimal_policy_from_a_random_start():
     problem, spread = build(random_data(0)), np.array([[0.5, 0.1], [0.1, 0.2]])
     sol = jlqgp.solve(problem)
@@ -34,11 +35,13 @@ def decay(t, x):
 
 
 @pytest.mark.parametrize("A", [0.0, -1e6], ids=["plain", "stiff"])
+@pytest.mark.slow
 def test_a_large_mean_costs_the_variance_no_digits(A):
     result, rate = jlqgp.moments(scalar(A=A, C=1e8, G=1.0), decay, 1e8), 1 - A
     assert_allclose(result.covariance(1.0), -np.expm1(-2 * rate) / (2 * rate), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_optimal_gain_is_a_stationary_point():
     def cost(factor):
         # With Sf = 1 the optimal gain is 1 at every time.

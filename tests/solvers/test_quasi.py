@@ -25,6 +25,7 @@ LOPSIDED = scalar(
     [{"subdomain": side}, {"subdomain": side, "states": [-1.0, 1.0]}, {"review": 0.1}],
     ids=["on entry", "beforehand", "at reviews"],
 )
+@pytest.mark.slow
 def test_solving_again_beats_freezing_at_the_start(renewal):
     frozen, renewed = (
         np.asarray(jlqgp.simulate(LOPSIDED, policy, -0.5, key=KEY, paths=1000).cost)
@@ -40,6 +41,7 @@ def growth(q):
     return scalar(Q2=Q2, Sf=jlqgp.state_dependent(lambda t, x: jnp.sqrt(q) * x))
 
 
+@pytest.mark.slow
 def test_reviews_and_their_gradient_against_a_recursion():
     def by_hand(q):
         x = 2.0
@@ -55,6 +57,7 @@ def test_reviews_and_their_gradient_against_a_recursion():
     assert_allclose(got, jax.value_and_grad(by_hand)(1.5), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_path_freezes_the_state_at_which_it_enters():
     policy = jlqgp.QuasiPolicy(growth(1.0), subdomain=lambda x: x > 1)
     paths = jlqgp.simulate(scalar(), policy, 2.0, key=KEY, paths=1, steps=2000)

@@ -20,6 +20,7 @@ def test_reference_cases(name):
         assert_allclose(value, expected[key], rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_float32_has_tolerances_that_suit_it():
     case = REFERENCE["three_states"]
     with jax.enable_x64(False):
@@ -38,12 +39,14 @@ def test_value_is_the_cost_of_the_closed_loop(seed):
     assert_allclose(sol.value(0.25, X0), forward_moments(data, sol.control, X0)[2], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_kernels_for_large_problems():
     data, x0 = random_data(0, m=14, n=7), np.ones(14)
     sol = jlqgp.solve(build(data))
     assert_allclose(sol.value(0.25, x0), forward_moments(data, sol.control, x0)[2], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_tracking_with_drift_and_cross_term():
     data = random_data(5)
     x_ref, u_ref = (lambda t: jnp.array([jnp.sin(2 * t), 1 + t])), np.array([0.3, -0.2])
@@ -72,6 +75,7 @@ def test_stored_times_in_any_order():
 
 
 @pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Kvaerno5()], ids=["tsit", "kvaerno"])
+@pytest.mark.slow
 def test_solvers_of_diffrax(solver):
     assert_allclose(jlqgp.solve(scalar(), solver=solver).S(0), np.tanh(1), rtol=1e-7)
 
@@ -114,6 +118,7 @@ def test_every_kind_of_coefficient_against_scipy():
         ([0.4, 7.0], [1, 2, 9]),
     ],
 )
+@pytest.mark.slow
 def test_a_break_that_cuts_nothing_changes_nothing(breaks, values):
     ts = np.array([0.0, 0.2, 0.4, 0.7, 1.0])
     plain, other = (
@@ -123,6 +128,7 @@ def test_a_break_that_cuts_nothing_changes_nothing(breaks, values):
     assert_allclose(other.gain(ts), plain.gain(ts), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_jump_that_was_not_declared_is_still_found():
     pulse = jlqgp.time_varying(lambda t: jnp.where((t > 0.3) & (t < 0.35), 1.0, 0.0))
     assert_allclose(jlqgp.solve(scalar(B=0.0, Q2=pulse)).S(0), 0.05, rtol=1e-6)
@@ -151,6 +157,7 @@ def test_rounding_asymmetry_is_accepted():
 
 
 @pytest.mark.parametrize("name", ["E", "S", "gain"])
+@pytest.mark.slow
 def test_reading_many_times_takes_memory_like_the_output(name):
     sol, ts = jlqgp.solve(build(random_data(0))), jnp.linspace(0.25, 1.75, 100_000)
     one = getattr(jlqgp.Solution, name)

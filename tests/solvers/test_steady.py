@@ -30,6 +30,7 @@ def test_a_discrete_system_is_refused():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_with_jumps_it_is_the_limit_of_long_horizons(seed):
     problem = build(random_data(seed), tf=200.0)
     result, sol = steady(problem), jlqgp.solve(problem)
@@ -83,6 +84,7 @@ def test_coefficients_that_vary():
 
 
 @pytest.mark.parametrize("dropped", [(), ("state_jumps", "control_jumps")], ids=["jumps", "none"])
+@pytest.mark.slow
 def test_gradients(dropped):
     data = {k: v for k, v in random_data(1).items() if k not in dropped}
 

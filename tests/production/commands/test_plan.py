@@ -9,7 +9,6 @@ from scipy import stats
 
 from jlqgp import production
 from jlqgp.production._statistics.estimates import Probability
-from jlqgp.production._tuning import tuner as _tuner
 from tests.production.plants import example, plant_from, stage, stops_from
 
 
@@ -18,6 +17,7 @@ def paper():
     return production.plan(example("paper"))
 
 
+@pytest.mark.slow
 def test_target_beats_every_baseline_on_the_papers_line(paper):
     cost, baselines = paper.figures.cost, paper.baselines
     assert (paper.policy.name, paper.recommended) == ("target", "target")
@@ -52,6 +52,7 @@ def test_a_chance_of_0_or_1_keeps_an_interval():
     assert dataclasses.astuple(Probability.of(1, 100)) == pytest.approx((1, 0.963007, 1), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_advice_is_what_the_policy_does(paper):
     plant = example("paper")
     by_stage = np.add.reduceat([load.rate for load in paper.workstations.values()], [0, 3])
@@ -70,6 +71,7 @@ def test_the_advice_is_what_the_policy_does(paper):
     assert paper.bottleneck.stage == "Stage 1"
 
 
+@pytest.mark.slow
 def test_the_worth_of_an_hour_of_repair_is_a_what_if(paper):
     plant, worth = example("paper"), paper.repair_worth["2.1"]
     faster = eqx.tree_at(lambda p: p.workstations.mttr, plant, plant.workstations.mttr.at[3].set(7))
@@ -80,6 +82,7 @@ def test_the_worth_of_an_hour_of_repair_is_a_what_if(paper):
     assert difference.mean < -10 * difference.se
 
 
+@pytest.mark.slow
 def test_a_plan_from_a_status_with_a_given_policy_is_not_tuned_again(paper):
     plant = example("paper")
     start = production.LineState.initial(plant)
@@ -97,6 +100,7 @@ def tandem():
     return example("tandem")
 
 
+@pytest.mark.slow
 def test_a_service_level_is_met_and_not_overdone(tandem):
     assert production.evaluate(tandem, "target", paths=50_000).miss_probability.low > 0.08
     plan = production.plan(tandem, service=0.95, paths=100_000)
@@ -106,6 +110,7 @@ def test_a_service_level_is_met_and_not_overdone(tandem):
     assert plan.savings["hedging"].mean > 0
 
 
+@pytest.mark.slow
 def test_a_service_level_out_of_reach_says_what_can_be_reached(tandem):
     plant = eqx.tree_at(lambda p: p.demand.rates, tandem, jnp.array([26.0]))
     plan = production.plan(plant, service=0.99, paths=50_000)
@@ -115,6 +120,7 @@ def test_a_service_level_out_of_reach_says_what_can_be_reached(tandem):
     assert 0.1 < flat_out <= plan.figures.miss_probability.mean < flat_out + 0.02
 
 
+@pytest.mark.slow
 def test_without_costs_a_service_level_is_met_with_the_least_stock(tandem):
     plant = eqx.tree_at(
         lambda p: (p.costs, p.stages.holding_cost),
@@ -127,8 +133,8 @@ def test_without_costs_a_service_level_is_met_with_the_least_stock(tandem):
     assert plan.figures.cost.mean < plan.baselines["hedging"].cost.mean
 
 
-def test_a_baseline_that_wins_is_recommended(tandem, monkeypatch):
-    monkeypatch.setattr(_tuner, "step_bound", lambda *_: 192)  # the tape that is compiled already
+@pytest.mark.slow
+def test_a_baseline_that_wins_is_recommended(tandem):
     # Rates held for two days cannot follow a stock that hedging watches all the time.
     plant = dataclasses.replace(tandem, review=jnp.array(48.0))
     named = production.plan(plant, "demand", paths=20_000)
@@ -144,6 +150,7 @@ def test_a_service_level_outside_0_and_1_is_refused(tandem, service):
         production.plan(tandem, service=service)
 
 
+@pytest.mark.slow
 def test_what_ifs_are_retuned_on_common_paths(tandem):
     spare = eqx.tree_at(lambda p: p.workstations.rate, tandem, jnp.array([40.0, 36.0]))
     result = production.compare(
@@ -159,6 +166,7 @@ def test_what_ifs_are_retuned_on_common_paths(tandem):
     assert result.policies["spare"].stock[1] < result.policies["now"].stock[1]
 
 
+@pytest.mark.slow
 def test_target_builds_just_in_time_for_an_order_and_a_closed_day():
     text = "horizon = 72\ndemand = 1\n[costs]\nbacklog = 9\nshortfall = 9\n"
     text += (

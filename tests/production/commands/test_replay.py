@@ -67,12 +67,14 @@ def assert_restarts_agree(plant, stops, policy, times, folder):
 
 
 @pytest.mark.parametrize("name", ["paper", "target"])
+@pytest.mark.slow
 def test_a_replay_restarted_from_its_own_status_ends_the_same(paper, name, tmp_path):
     policy = production.policies.BY_NAME[name]._start(paper[0])
     # In a stop, while the timer runs, and exactly on a start, an end and the timer.
     assert_restarts_agree(*paper, policy, [15, 18.3, 22, 24.7, 26, 40], tmp_path)
 
 
+@pytest.mark.slow
 def test_a_restart_keeps_shifts_orders_and_buffers(tmp_path):
     plant = example("five-stage")
     stops = stops_from("3,Mill 1,failure,30\n9,Booth 1,maintenance,2\n50,Saw 2,failure,4", plant)

@@ -1,28 +1,27 @@
 import dataclasses
-import functools
+import operator
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
-import jlqgp
 from jlqgp import production
 from jlqgp.production._gradient.expected_cost import mean_score
 from jlqgp.production._simulator.objective import Objective
 from tests.production.plants import assert_mean, example, plant_from, stage
+from tests.support import compilations
 
 KEY = jax.random.key(0)
 PAPER = np.log([[0.14, 0.17], [32000, 32000], [0.12, 0.14], [0.08, 0.1]])
 STRONG = np.log([[0.14, 0.17], [300, 300], [20, 20], [20, 20]])
-traces = []
 
 
 @jax.jit
 def by_log_weights(logs, plant, key, start):
     def cost(logs):
-        traces.append(1)
         policy = production.PaperPolicy(*jnp.exp(logs))
         return production.expected_cost(plant, policy, key=key, paths=8192, start=start)
 
@@ -37,49 +36,67 @@ def gradients(logs, count):
     )
 
 
+def differences(logs):
+    """Central differences on common paths, for each of the eight weights, and their errors."""
+
+    def costs(step):
+        policy = production.PaperPolicy(*np.exp(logs + step.reshape(4, 2)))
+        paths = production.simulate(example("paper"), policy, key=jax.random.key(9), paths=200_000)
+        return np.asarray(paths.cost)
+
+    slopes = np.array([(costs(step) - costs(-step)) / 0.04 for step in 0.02 * np.eye(8)])
+    return slopes.mean(axis=1), stats.sem(slopes, axis=1)
+
+
 @pytest.mark.parametrize(
-    ("logs", "expected", "within"),
+    ("logs", "reference"),
     [
-        (PAPER, [[-127.1, -4.87], [126.9, 5.00], [-0.33, -0.14], [0.51, 0.01]], 0.01),
-        (STRONG, [[-3993, 1728], [-1712, -1416], [-1352, -799], [6866, 488]], 0.15),
+        (PAPER, "-127.1 -4.87 126.9 5.00 -0.33 -0.14 0.51 0.01"),
+        (STRONG, "-3993 1728 -1712 -1416 -1352 -799 6866 488"),
     ],
+    ids=["the paper's weights", "strong weights"],
 )
-def test_the_gradient_matches_independent_finite_differences(logs, expected, within):
-    found = gradients(logs, 40).mean(axis=0)
-    np.testing.assert_allclose(found, expected, rtol=0, atol=within * np.max(np.abs(expected)))
+@pytest.mark.slow
+def test_each_entry_of_the_gradient_matches_an_independent_simulators(logs, reference):
+    found = gradients(logs, 40).reshape(-1, 8)
+    # The reference is itself a difference on random paths. Its error is taken to be that of ours.
+    errors = np.hypot(stats.sem(found), differences(logs)[1])
+    for own, error, digits in zip(found.mean(axis=0), errors, reference.split(), strict=True):
+        tolerance = 4 * error + 0.5 * 10.0 ** -len(digits.partition(".")[2])
+        assert own == pytest.approx(float(digits), abs=tolerance)
+        assert tolerance < 0.6 * abs(float(digits))  # so that neither 0 nor its double would pass
 
 
+@pytest.mark.slow
 def test_the_jump_in_q_is_counted_at_other_weights():
-    plant, logs = example("paper"), np.log([[0.5, 0.3], [200, 500], [30, 10], [8, 25]])
-    found = gradients(logs, 40)
-
-    def costs(index, step):
-        policy = production.PaperPolicy(
-            *np.exp(logs + step * (np.arange(8) == index).reshape(4, 2))
-        )
-        return production.simulate(plant, policy, key=jax.random.key(9), paths=200_000).cost
-
-    for index in (1, 4, 6, 7):
-        slopes = (costs(index, 0.02) - costs(index, -0.02)) / 0.04
-        own = found.reshape(-1, 8)[:, index]
-        assert_mean(own, slopes.mean(), slopes.std() / np.sqrt(slopes.size))
+    logs = np.log([[0.5, 0.3], [200, 500], [30, 10], [8, 25]])
+    for own, slope, error in zip(
+        gradients(logs, 40).reshape(-1, 8).T, *differences(logs), strict=True
+    ):
+        assert_mean(own, slope, error)
 
 
+@pytest.mark.slow
 def test_the_value_is_the_exact_mean_and_new_values_do_not_recompile():
-    plant = example("paper")
-    start = production.LineState.initial(plant)
-    by_log_weights(PAPER, plant, KEY, start)
-    before = len(traces)
-    plant = eqx.tree_at(lambda p: p.workstations.mttr, plant, 1.5 * plant.workstations.mttr)
-    value, _ = by_log_weights(STRONG, plant, jax.random.key(3), start)
-    assert len(traces) == before
-    policy = production.PaperPolicy(*np.exp(STRONG))
-    exact = production.simulate(plant, policy, key=jax.random.key(3), paths=200_000).cost[:8192]
+    def request(factor):
+        plant = example("tandem")
+        mttr = jnp.asarray(factor * np.asarray(plant.workstations.mttr))
+        plant = eqx.tree_at(lambda p: p.workstations.mttr, plant, mttr)
+        return plant, production.HedgingPolicy(factor * np.array([90.0, 40.0]))
+
+    # Outside `jit`, for a caller's own `jit` would hide any compilation.
+    production.expected_cost(*request(1.0), key=KEY, paths=600)
+    other, key = request(1.1), jax.random.key(3)
+    with compilations() as seen:
+        value = production.expected_cost(*other, key=key, paths=600)
+    assert not seen
+    exact = production.simulate(*other, key=key, paths=600).cost
     assert float(value) == pytest.approx(float(exact.mean()), rel=1e-10)
 
 
 @pytest.mark.parametrize("status", [[1, 1, 2, 0, 0], [0, 0, 0, 1, 1], [1, 1, 1, 1, 1], [0] * 5])
 @pytest.mark.parametrize("demand", [145.0, 400.0, 0.0])
+@pytest.mark.slow
 def test_a_dead_stage_and_too_much_demand_are_ordinary(status, demand):
     plant = eqx.tree_at(lambda p: p.demand.rates, example("paper"), jnp.array([demand]))
     start = production.LineState.initial(plant)
@@ -103,38 +120,34 @@ def busy_plant():
     return plant_from(top + "[[order]]\ndue = 30.5\nquantity = 150" + first + second)
 
 
-def test_target_gradients_equal_differences_on_the_same_paths(monkeypatch):
+@pytest.mark.slow
+def test_target_gradients_equal_differences_on_the_same_paths():
     """Every weight, the solve's effort and salvage too, and the plant's rates, demand and costs."""
     plant, random = busy_plant(), np.random.default_rng(0)
-    # Differences need a tighter solve than gradients do. With a knot less, it is traced anew.
-    monkeypatch.setattr(jlqgp, "solve", functools.partial(jlqgp.solve, rtol=1e-12, atol=1e-14))
     policy = production.TargetPolicy._start(plant)
-    fewer = {n: np.delete(getattr(policy, n), 4, axis=-1) for n in ("knots", "stock", "reaction")}
-    policy = dataclasses.replace(policy, **fewer)
     names = [name for name in policy.weights() if name != "knots"]
     point = {n: getattr(policy, n) + 0.1 * random.random(getattr(policy, n).shape) for n in names}
-
-    def places(p):
-        return p.workstations.rate, p.demand.rates, p.demand.quantity, p.costs.backlog
-
-    point |= dict(zip(("rate", "demand", "quantity", "backlog"), places(plant), strict=True))
+    fields = ["workstations.rate", "demand.rates", "demand.quantity", "stages.holding_cost"]
+    fields += [f"costs.{name}" for name in ("backlog", "shortfall", "repair", "maintenance")]
+    places = operator.attrgetter(*fields)
+    point |= dict(zip(fields, places(plant), strict=True))
 
     @jax.jit
     @jax.value_and_grad
     def cost(point):
-        own = [point[name] for name in ("rate", "demand", "quantity", "backlog")]
+        own = eqx.tree_at(places, plant, [point[field] for field in fields])
         moved = dataclasses.replace(policy, **{name: point[name] for name in names})
-        return production.expected_cost(eqx.tree_at(places, plant, own), moved, key=KEY, paths=100)
+        return production.expected_cost(own, moved, key=KEY, paths=100)
 
     gradient = cost(point)[1]
     for name, value in point.items():
         way = random.normal(size=value.shape)
-        h = 1e-4 if name in ("effort", "salvage") else 1e-6  # well above the solve's tolerance
+        # These two pass through the solve, whose tolerance of 1e-8 would drown a shorter step.
+        h, within = (1e-3, 2e-3) if name in ("effort", "salvage") else (1e-6, 1e-4)
         high, low = (float(cost(point | {name: value + step * way})[0]) for step in (h, -h))
-        assert np.any(gradient[name] != 0), name
-        assert float(np.sum(gradient[name] * way)) == pytest.approx(
-            (high - low) / (2 * h), rel=2e-3, abs=1e-4
-        ), name
+        assert high != low, name
+        slope = float(np.sum(gradient[name] * way))
+        assert slope == pytest.approx((high - low) / (2 * h), rel=within), name
 
 
 def test_a_path_longer_than_the_tape_has_the_same_gradient():
@@ -151,6 +164,7 @@ def test_a_path_longer_than_the_tape_has_the_same_gradient():
         assert float(gradient[k]) == pytest.approx(float(slope), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_for_pm_age_and_mtbf_counts_the_stops_that_change_kind():
     """With no downtime and a long horizon, the cost an hour is the age-replacement formula."""
     station = (

@@ -56,11 +56,13 @@ def assert_forms_agree(plant, policy, timed):
 
 @pytest.mark.parametrize("timed", [False, True])
 @pytest.mark.parametrize("strong", [False, True])
+@pytest.mark.slow
 def test_split_form_equals_the_full_problem_in_every_status(strong, timed):
     plant = example("paper")
     assert_forms_agree(plant, STRONG if strong else production.PaperPolicy.for_plant(plant), timed)
 
 
+@pytest.mark.slow
 def test_the_forms_agree_with_weibull_lives_and_capacity_during_pm():
     wearing = "rate = 90, mtbf = 70, weibull_shape = 2.5, mttr = 4, pm_interval = 60"
     wearing += ", pm_duration = 2, pm_capacity = 0.4, age_after_pm = 0.2"

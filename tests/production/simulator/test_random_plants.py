@@ -17,6 +17,8 @@ from tests.production.plants import assert_mean
 
 from . import small_steps
 
+pytestmark = pytest.mark.slow
+
 STAGE = (0, 0, 1, 2, 2)
 HORIZON = 24.0
 

@@ -21,7 +21,7 @@ def run(text, paths, policy=FLAT_OUT, start=None):
     return production.simulate(plant, policy, key=KEY, paths=paths, start=start and start(plant))
 
 
-def two_stage_output(fail, repair, room, cells=400):
+def two_stage_output(fail, repair, room, cells):
     """Two stages of rate 1, by the Markov chain on a grid of the buffer's level."""
     size, moves = cells + 1, np.zeros((4 * (cells + 1),) * 2)
 
@@ -46,6 +46,7 @@ def two_stage_output(fail, repair, room, cells=400):
     ("fail", "repair", "room", "known"),
     [((0.1, 0.2), (0.9, 0.8), 2, 0.77455), ((0.3, 0.05), (0.5, 0.2), 6, None)],
 )
+@pytest.mark.slow
 def test_two_stages_with_a_finite_buffer(fail, repair, room, known):
     first, second = (
         f"rate = 1, mtbf = {1 / f}, mttr = {1 / r}" for f, r in zip(fail, repair, strict=True)
@@ -56,9 +57,13 @@ def test_two_stages_with_a_finite_buffer(fail, repair, room, known):
         + stage("B", second)
     )
     output = run(text, 256).output / 10000
-    assert output.mean() == pytest.approx(known or two_stage_output(fail, repair, room), rel=0.003)
+    # The grid's error is of first order in its spacing, so two grids cancel it.
+    coarse, fine = (two_stage_output(fail, repair, room, cells) for cells in (200, 400))
+    assert known is None or 2 * fine - coarse == pytest.approx(known, abs=2e-5)
+    assert_mean(output, 2 * fine - coarse)
 
 
+@pytest.mark.slow
 def test_a_buffer_of_no_room_runs_only_when_both_stages_do():
     station = "rate = 1, mtbf = 9, mttr = 1"
     text = (
@@ -70,6 +75,7 @@ def test_a_buffer_of_no_room_runs_only_when_both_stages_do():
 
 
 @pytest.mark.parametrize("crews", [1, 2])
+@pytest.mark.slow
 def test_crews_match_the_machine_repair_queue(crews):
     stations = ["rate = 1, mtbf = 8, mttr = 2"] * 5
     paths = run(f"horizon = 10000\ndemand = 1\ncrews = {crews}" + stage("A", *stations), 64)
@@ -79,6 +85,7 @@ def test_crews_match_the_machine_repair_queue(crews):
     assert_mean(paths.failures / 10000, up / 8)
 
 
+@pytest.mark.slow
 def test_a_pm_waits_for_the_crew_in_operation():
     # Both are due at hour 2. The second runs until the first is done at 5, and is back at 8.
     due = "age = 98, mtbf = inf, pm_interval = 100, pm_duration = 3, pm_cv = 0"
@@ -114,6 +121,7 @@ def test_orders_shifts_and_yield_against_arithmetic():
     assert paths.late.tolist() == [[False, True]] * 2
 
 
+@pytest.mark.slow
 def test_demand_in_steps_and_a_full_store():
     text = "horizon = 10\ndemand = [{ from = 0, rate = 2 }, { from = 6, rate = 9 }]"
     text += stage("A", "rate = 5, mtbf = inf", fields="buffer = 12\nstock = -3\nholding_cost = 1")
@@ -135,6 +143,7 @@ def failed(since=None, until=None):
 @pytest.mark.parametrize(
     ("start", "output"), [(failed(), 8 - 3), (failed(since=11.0), 8 - 2), (failed(until=55.5), 6.5)]
 )
+@pytest.mark.slow
 def test_a_fixed_repair_lasts_mttr_of_working_time_across_a_shifts_end(start, output):
     text = (
         "horizon = 72\ndemand = 1\n"
@@ -144,6 +153,7 @@ def test_a_fixed_repair_lasts_mttr_of_working_time_across_a_shifts_end(start, ou
     np.testing.assert_allclose(run(text, 2, start=start).output, output, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_drawn_fixed_repair_lasts_mttr_too():
     # It fails within minutes of 06:00, and so is in repair at the shift's end.
     station = "rate = 1, age = 1e6, max_life = 1000000.1, mttr = 11, repair_cv = 0"
@@ -154,6 +164,7 @@ def test_a_drawn_fixed_repair_lasts_mttr_too():
 
 @pytest.mark.parametrize("cv", [0.4, 1.7])
 @pytest.mark.parametrize("worked", [0.0, 4.0])
+@pytest.mark.slow
 def test_a_repair_is_gamma_distributed_given_how_long_it_has_lasted(cv, worked):
     text = "horizon = 512\ndemand = 1" + stage(
         "A", f"rate = 1, mtbf = inf, mttr = 3, repair_cv = {cv}"
@@ -165,6 +176,7 @@ def test_a_repair_is_gamma_distributed_given_how_long_it_has_lasted(cv, worked):
     assert stats.kstest(left, lambda x: 1 - law.sf(worked + x) / law.sf(worked)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_ageing_by_use_partial_capacity_and_imperfect_pm():
     # At half load it is 4 hours old at hour 8, makes 0.5 until 10, and from age 1 is due at 16.
     station = 'rate = 2, mtbf = inf, aging = "usage", pm_interval = 4, pm_duration = 2, pm_cv = 0'
@@ -173,6 +185,7 @@ def test_ageing_by_use_partial_capacity_and_imperfect_pm():
     np.testing.assert_allclose(paths.output, 8 + 2 * 0.5 + 6 + 0.5, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_random_pm_starts_evenly_over_the_age_that_is_left():
     station = (
         'rate = 1, age = 4, mtbf = inf, pm_interval = 10, pm_duration = 1e9, pm_timing = "random"'
@@ -181,6 +194,7 @@ def test_random_pm_starts_evenly_over_the_age_that_is_left():
     assert stats.kstest(np.asarray(output), stats.uniform(0, 6).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_noise_has_its_variance_in_working_time_alone():
     text = (
         "horizon = 72\ndemand = 1\n"
@@ -193,6 +207,7 @@ def test_noise_has_its_variance_in_working_time_alone():
     assert np.all(idle.output == 0)
 
 
+@pytest.mark.slow
 def test_failures_at_the_start_take_the_crew_in_turn():
     def start(plant):
         state = production.LineState.initial(plant)

@@ -41,6 +41,7 @@ def test_figures_agree_with_an_independent_simulator(name, cost, tracking, short
     assert_mean(paths.failures, 2.696, 0.0008)
 
 
+@pytest.mark.slow
 def test_policies_and_path_counts_share_their_random_numbers():
     plant = example("paper")
     many = production.simulate(plant, production.DemandPolicy(), key=KEY, paths=PATHS)
@@ -52,6 +53,7 @@ def test_policies_and_path_counts_share_their_random_numbers():
     assert np.mean(fresh.failures == few.failures) < 0.5
 
 
+@pytest.mark.slow
 def test_a_new_workstation_leaves_the_luck_of_the_others_alone():
     old = '{ name = "old", rate = 1, mtbf = 10, mttr = 2 }'
     new = '{ name = "new", rate = 3, mtbf = inf }'
@@ -84,6 +86,7 @@ def test_the_generator_is_jaxs_own_and_its_draws_are_uniform():
         ("mtbf = 40, weibull_shape = 0.7", stats.weibull_min(0.7, scale=40 / 1.2658235061)),
     ],
 )
+@pytest.mark.slow
 def test_a_life_follows_its_law_given_the_age(fields, law):
     # Never repaired, so the output is the life that was left.
     plant = one_workstation(f"age = 25, mttr = 1e9, {fields}", horizon=3000)
@@ -97,6 +100,7 @@ def test_the_vectorised_logarithm_is_exact_to_rounding():
     np.testing.assert_allclose(jax.vmap(jax.grad(log))(x), 1 / x, rtol=1e-15)
 
 
+@pytest.mark.slow
 def test_no_cap_on_events_cuts_a_long_path_short():
     plant = one_workstation("mtbf = 0.8, mttr = 0.2", horizon=40_000)
     paths = production.simulate(plant, production.FlatOutPolicy(), key=KEY, paths=16)
@@ -111,6 +115,7 @@ def test_stops_without_end_are_an_error():
         production.simulate(plant, production.FlatOutPolicy(), key=KEY, paths=16)
 
 
+@pytest.mark.slow
 def test_an_overdue_pm_starts_at_once():
     plant = one_workstation("age = 9, mtbf = inf, pm_interval = 8, pm_duration = 3", horizon=5)
     paths = production.simulate(plant, production.FlatOutPolicy(), key=KEY, paths=20_000)
@@ -118,6 +123,7 @@ def test_an_overdue_pm_starts_at_once():
     assert_mean(paths.output, 5 - 3 * (1 - np.exp(-5 / 3)))
 
 
+@pytest.mark.slow
 def test_single_precision_agrees_path_by_path():
     def costs():
         plant = example("paper")

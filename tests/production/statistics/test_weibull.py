@@ -81,6 +81,7 @@ def test_interval_ends_are_where_the_likelihood_ratio_test_rejects(tmp_path):
 @pytest.mark.parametrize(
     ("shape", "censored", "cycles", "repair_cv"), [(2.5, 0.85, 120, 1.0), (1.2, 0.7, 60, 0.5)]
 )
+@pytest.mark.slow
 def test_intervals_cover_the_truth(tmp_path, shape, censored, cycles, repair_cv):
     # With 500 runs, 90% and 99% are each more than four standard errors from 95%.
     path, options = tmp_path / "log.csv", {"censored": censored, "repair_cv": repair_cv}

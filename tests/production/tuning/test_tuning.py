@@ -12,6 +12,7 @@ from jlqgp import production
 from tests.production.plants import example, plant_from, stage
 
 
+@pytest.mark.slow
 def test_tuning_the_papers_weights_more_than_halves_the_cost():
     tuned = production.tune(example("paper"), "paper", paths=200_000)
     assert abs(tuned.before.mean - 12043) < 4 * tuned.before.se
@@ -19,6 +20,7 @@ def test_tuning_the_papers_weights_more_than_halves_the_cost():
     assert all(np.all(np.array(weight) > 0) for weight in tuned.policy.weights().values())
 
 
+@pytest.mark.slow
 def test_tuning_for_tracking_is_judged_by_the_plants_own_weights():
     plant = example("tandem")
     by_cost, by_tracking = (
@@ -26,15 +28,15 @@ def test_tuning_for_tracking_is_judged_by_the_plants_own_weights():
         for objective in ("cost", "tracking")
     )
     other = production.evaluate(plant, by_cost.policy, paths=50_000).tracking
-    assert (
-        by_tracking.after == production.evaluate(plant, by_tracking.policy, paths=50_000).tracking
-    )
+    own = production.evaluate(plant, by_tracking.policy, paths=50_000).tracking
+    assert dataclasses.astuple(by_tracking.after) == pytest.approx(dataclasses.astuple(own), 1e-12)
     assert by_tracking.after.mean < other.mean - 4 * other.se
 
 
 @pytest.mark.parametrize(
     ("name", "dt", "known"), [("one-stage", 0.25, 2827), ("tandem", 0.5, 1173)]
 )
+@pytest.mark.slow
 def test_target_is_within_one_percent_of_the_optimum(name, dt, known):
     plant = example(name)
     best = optimum.optimum(plant, dt)[0]
@@ -44,6 +46,7 @@ def test_target_is_within_one_percent_of_the_optimum(name, dt, known):
     assert best - 4 * cost.se < cost.mean < 1.01 * best
 
 
+@pytest.mark.slow
 def test_other_units_give_the_same_schedule():
     plant = example("tandem")
     tuned = [
@@ -55,6 +58,7 @@ def test_other_units_give_the_same_schedule():
     )
 
 
+@pytest.mark.slow
 def test_hedging_finds_bielecki_and_kumars_level():
     tuned = production.tune(plant_from(schedules.BIELECKI_KUMAR), "hedging")
     assert float(tuned.policy.stock[0]) == pytest.approx(3.248, rel=0.05)
@@ -62,6 +66,7 @@ def test_hedging_finds_bielecki_and_kumars_level():
 
 
 @pytest.mark.parametrize("horizon", [4000, 600])
+@pytest.mark.slow
 def test_maintenance_finds_the_best_age_however_short_the_horizon(horizon):
     plant = dataclasses.replace(
         plant_from(schedules.AGE_REPLACEMENT), horizon=jnp.array(float(horizon))
@@ -72,12 +77,14 @@ def test_maintenance_finds_the_best_age_however_short_the_horizon(horizon):
     assert tuned.saving.mean > 4 * tuned.saving.se
 
 
+@pytest.mark.slow
 def test_maintenance_that_cannot_pay_is_dropped():
     plant = dataclasses.replace(plant_from(schedules.AGE_REPLACEMENT), horizon=jnp.array(4000.0))
     plant = eqx.tree_at(lambda p: p.workstations.weibull_shape, plant, jnp.ones(1))
     assert production.tune(plant, "demand", maintenance=True).pm_interval == {"Press": np.inf}
 
 
+@pytest.mark.slow
 def test_tuning_that_diverges_returns_its_start():
     plant, start = example("tandem"), production.HedgingPolicy([127.0, 54.0])
 

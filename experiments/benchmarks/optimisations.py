@@ -1,0 +1,183 @@
+"""Each home-made optimisation against the library code that it replaces: tables of `speed.py`.
+
+An optimisation is taken out by replacing its function while the work is traced. Both versions are
+then timed in turn, and must give the same result.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+import numpy as np
+from jax.extend.random import threefry2x32_p
+from jaxtyping import Array, PyTree
+
+import jlqgp
+from jlqgp import production
+from jlqgp._backend import cholesky, kernels, matmul
+from jlqgp._backend.jit_options import WIDE_VECTORS
+from jlqgp._backend.kernels import plain
+from jlqgp._ode.dopri8 import MatrixDopri8
+from jlqgp.production._gradient.adjoint import value_and_gradient
+from jlqgp.production._gradient.chunked_mean import ChunkedMean
+from jlqgp.production._simulator.rng import threefry
+
+from .main_job import large_plant
+from .solve_speed import build, draw, each_of, parts
+from .timing import Job, Row, seconds
+
+KEY = jax.random.key(0)
+Swap = tuple[Callable[..., object], Callable[..., object]]  # ours, and what stands in for it
+
+IN_THE_SOLVE: dict[str, Swap] = {
+    "kernels": (kernels.compile_as_kernel, plain.compile_as_kernel),
+    "barriers": (kernels.fusion_barrier, plain.fusion_barrier),
+    "`matmul`": (matmul.matmul, partial(jnp.matmul, precision="highest")),
+    "its primitive": (kernels.matmul_2d, plain.matmul_2d),
+    "`solve_definite`": (cholesky.solve_definite, lambda R, b: jsl.cho_solve(jsl.cho_factor(R), b)),
+    "`MatrixDopri8`": (MatrixDopri8, diffrax.Dopri8),
+}
+
+
+@contextlib.contextmanager
+def replaced(ours: Callable[..., object], other: Callable[..., object]) -> Iterator[None]:
+    """Put `other` in the place of `ours` in every module of jlqgp that has imported it."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("jlqgp.")]
+    users = [module for module in modules if vars(module).get(ours.__name__) is ours]
+    assert users
+    with contextlib.ExitStack() as stack:
+        for module in users:
+            stack.enter_context(mock.patch.object(module, ours.__name__, other))
+        yield
+
+
+def compiled(
+    work: Callable[[PyTree], PyTree],
+    argument: PyTree,
+    swap: Swap | None = None,
+    options: dict[str, int | bool] | None = None,
+) -> Job:
+    jax.clear_caches()  # or the inner functions would keep the trace of the other version
+    with replaced(*swap) if swap else contextlib.nullcontext():
+        return partial(jax.jit(work, compiler_options=options).lower(argument).compile(), argument)
+
+
+def times(ours: Job, *others: Job, rounds: int) -> list[float]:
+    for other in others:
+        for got, expected in zip(*map(jax.tree.leaves, (other(), ours())), strict=True):
+            np.testing.assert_allclose(got, expected, rtol=0, atol=1e-5 * np.abs(expected).max())
+    return seconds(ours, *others, rounds=rounds)
+
+
+def in_the_solve(m: int) -> list[Row]:
+    def value(problem: jlqgp.Problem) -> Array:
+        return sum(x.sum() for x in parts(jlqgp.solve(problem, ts=[0.0], throw=False)))
+
+    problem, rows = build(each_of(draw(1, m))[0]), []
+    value(problem)  # imports every module that is to be patched
+    for name, work in {"solve": value, "gradient": jax.value_and_grad(value)}.items():
+        versions = (compiled(work, problem, swap) for swap in (None, *IN_THE_SOLVE.values()))
+        own, *others = times(*versions, rounds=15 if m < 50 else 5)
+        ratios = {trick: t / own for trick, t in zip(IN_THE_SOLVE, others, strict=True)}
+        rows.append({"states": m, "work": name, "ms": 1e3 * own, **ratios})
+    return rows
+
+
+def jaxs_threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
+    return tuple(threefry2x32_p.bind(*jnp.broadcast_arrays(*key, *counter)))
+
+
+def by_equinoxs_loop(moving: ChunkedMean, fixed: ChunkedMean) -> tuple[Array, ChunkedMean]:
+    """`value_and_gradient` for a policy with no boundary term, with no tape of our own."""
+
+    def chunk(moving: ChunkedMean, path: Array) -> Array:
+        mean = eqx.combine(moving, fixed)
+        end = eqxi.while_loop(
+            lambda now: mean.loop.running(now),
+            lambda now: mean.loop.step(now, path)[0],
+            mean.loop.begin(path),
+            kind="checkpointed",
+            checkpoints=min(mean.steps, 64),
+        )
+        return mean.share(path) @ mean.score(end)
+
+    return eqx.combine(moving, fixed).sum_over_chunks(partial(jax.value_and_grad(chunk), moving))
+
+
+def row(optimisation: str, work: str, own: float, other: float) -> Row:
+    names = {"optimisation": optimisation, "work": work}
+    return names | {"with, ms": 1e3 * own, "without, ms": 1e3 * other, "ratio": other / own}
+
+
+def in_the_line(name: str) -> list[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        file = production.init("paper", out=folder).plant
+        if name != "paper":
+            file.write_text(large_plant())
+        plant = production.read_plant(file)
+    policy, paths = production.HedgingPolicy._start(plant), 2**14 if name == "paper" else 2**10
+
+    def costs(policy: production.Policy) -> Array:
+        return production.simulate(plant, policy, key=KEY, paths=paths).cost
+
+    gradient = jax.grad(partial(production.expected_cost, plant, key=KEY, paths=1024))
+    rows, wide = [], dict([WIDE_VECTORS])
+    for words, work, trick, swap in (
+        (f"{paths:,} paths", costs, "unrolled Threefry", (threefry, jaxs_threefry)),
+        ("a gradient on 1,024 paths", gradient, "tape", (value_and_gradient, by_equinoxs_loop)),
+    ):
+        versions = [(None, wide), (swap, wide), (None, None)]
+        own, without, narrow = times(*(compiled(work, policy, *v) for v in versions), rounds=9)
+        rows.append(row(trick, f"{name}: {words}", own, without))
+        rows.append(row("wide vectors", f"{name}: {words}", own, narrow))
+    return rows
+
+
+_PROGRAM = "from jlqgp.cli import run; run()"
+_WITHOUT_QUICK = """
+import jlqgp._backend.jit_options as options
+accepted = options.accepted
+options.accepted = lambda one: None if one == options.OLDER_CODE_GENERATOR else accepted(one)
+"""
+
+
+def _elapsed(command: str, folder: str, setting: dict[str, str], before: str = "") -> float:
+    began = time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-c", before + _PROGRAM, *command.split()],
+        cwd=folder,
+        env=os.environ | setting,
+        stdout=subprocess.DEVNULL,
+        check=True,
+    )
+    return time.perf_counter() - began
+
+
+def in_a_command(command: str) -> list[Row]:
+    """Whole runs of the program: the best of two with no cache, and of three with a full one."""
+    with tempfile.TemporaryDirectory() as folder:
+        production.init("paper", out=folder)
+        run, none = partial(_elapsed, command, folder), {"JLQGP_NO_CACHE": "1"}
+        cold = np.min([[run(none), run(none, _WITHOUT_QUICK)] for _ in range(2)], axis=0)
+        both = {"XDG_CACHE_HOME": str(Path(folder, "ours"))}
+        jaxs = {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "jaxs"))}
+        jaxs["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        warm = np.min([[run(both), run(jaxs)] for _ in range(4)], axis=0)  # the first fills them
+    name = f"`{command.split()[0]}`"
+    return [
+        row("older code generator", f"{name}, cold", *map(float, cold)),
+        row("trace cache", f"{name}, warm", *map(float, warm)),
+    ]

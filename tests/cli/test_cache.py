@@ -1,0 +1,114 @@
+"""The program's cache of traced and compiled code."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+
+import pytest
+
+from jlqgp.cli._cache import trim
+from tests.manual import following
+from tests.support import ROOT
+
+from .test_process import program, python
+
+COMPILE = program("""
+    import jax
+    events = []
+    jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+    print(jax.jit(lambda x: x + 1)(1), any(event.endswith("cache_hits") for event in events))
+""")
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    if sys.platform != "linux":
+        pytest.skip("moves the cache folder in the way of Linux")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JLQGP_NO_CACHE")
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    return tmp_path / "jlqgp" / "compiled"
+
+
+@pytest.mark.slow
+def test_the_cache_is_used_and_mends_itself(cache):
+    assert python(COMPILE) == "2 False\n"
+    (entry,) = cache.iterdir()
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert python(COMPILE) == "2 False\n"
+    assert python(COMPILE) == "2 True\n"
+    entry.unlink()
+    entry.mkdir()  # which can be neither read, written nor removed, even by root
+    assert python(COMPILE) == "2 False\n"
+
+
+TRACE = program("""
+    import os, numpy
+    from jlqgp._backend.jit_options import quick_jit
+    traced = []
+
+    @quick_jit
+    def scaled(x, options):
+        traced.append(1)
+        return {"scaled": options["by"] * x, "words": options["words"]}
+
+    x = numpy.arange(2.0)
+    for arguments in [(x, 2), (x + 1, 2), (x, 3), (x[:1], 3)]:
+        result = scaled(arguments[0], {"by": arguments[1], "words": "kept"})
+        print(*result["scaled"], result["words"], end="; ")
+    print(len(traced))
+""")
+
+
+@pytest.mark.slow
+def test_a_trace_is_kept_for_arguments_of_the_same_form_and_made_again_if_damaged(cache):
+    results = "0.0 2.0 kept; 2.0 4.0 kept; 0.0 3.0 kept; 0.0 kept; "
+    assert python(TRACE) == results + "3\n"
+    entry = next(cache.glob("trace-*"))
+    entry.write_bytes(entry.read_bytes()[:-1] + b"?")
+    assert python(TRACE) == results + "1\n"
+
+
+@pytest.mark.slow
+def test_a_cache_folder_that_cannot_be_made(cache):
+    cache.parent.write_text("a file in the way")
+    assert python(COMPILE) == "2 False\n"
+
+
+def test_the_cache_can_be_turned_off(cache, monkeypatch):
+    monkeypatch.setenv("JLQGP_NO_CACHE", "1")
+    assert python(COMPILE) == "2 False\n"
+    assert not cache.parent.exists()
+
+
+def test_trimming_keeps_what_was_last_used(tmp_path):
+    for name, used, made in [("a", 5, 1), ("b", 2, 2), ("c", 3, 3), ("d", 4, 4)]:
+        (tmp_path / f"{name}-cache").write_bytes(bytes(100))
+        os.utime(tmp_path / f"{name}-cache", (used, made))
+    trim(tmp_path, 250)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "d-cache"]
+
+
+def test_the_readmes_plan_is_the_same_from_an_empty_and_a_full_cache(cache):
+    with following("README.md", "sh") as commands:
+        plan, tests = (command.words() for command in commands)  # .ci/run runs the second
+    *setup, _, command, plant = plan
+    assert [word.replace(".[test]", ".") for word in tests[: len(setup)]] == setup
+
+    def run():
+        words = [sys.executable, "-m", "jlqgp", command, plant, "--paths", "20000", "--json"]
+        result = json.loads(subprocess.check_output(words, cwd=ROOT))
+        return result, {entry: entry.stat().st_mtime_ns for entry in cache.glob("trace-*")}
+
+    cold, traces = run()
+    assert cold["policy"] == "target"
+    saving = cold["baselines"]["hedging"]["saving"]
+    assert saving["mean"] > 4 * saving["se"]
+    # An independent simulator's cost of the paper's own weights, with its standard error.
+    paper = cold["baselines"]["paper"]["cost"]
+    assert abs(paper["mean"] - 12043) < 4 * math.hypot(paper["se"], 10)
+    assert cold["cost"]["mean"] < 0.35 * paper["mean"]
+    assert len(traces) > 5
+    assert run() == (cold, traces)  # the same answer, and nothing was traced again
