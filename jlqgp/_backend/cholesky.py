@@ -20,30 +20,36 @@ def solve_definite(R: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Ar
 
 @jax.custom_jvp
 def _solve(R: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    V = _inverse_root(R)
+    V = _inverse_factor(R)
     return matmul(V.T, matmul(V, rhs))
 
 
 @_solve.defjvp
 def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (R, rhs), (on_R, on_rhs) = primals, tangents
-    V = _inverse_root(R)
+    """dx = R⁻¹ (d_rhs − dR x), which spares differentiating the factorisation."""
+    (R, rhs), (dR, d_rhs) = primals, tangents
+    V = _inverse_factor(R)
     x = matmul(V.T, matmul(V, rhs))
-    return x, matmul(V.T, matmul(V, on_rhs - matmul(on_R, x)))
+    return x, matmul(V.T, matmul(V, d_rhs - matmul(dR, x)))
 
 
-def _inverse_root(R: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse of Cholesky's factor. Unlike R⁻¹ itself, it keeps the digits of a solve."""
+def _inverse_factor(R: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse V of R's Cholesky factor, so that R⁻¹ = VᵀV.
+
+    Two products with V are as accurate as a solve, which one product with R⁻¹ is not.
+    """
     n, eye = len(R), np.eye(len(R), dtype=R.dtype)
     if n > _SMALL:
         return jsl.solve_triangular(jnp.linalg.cholesky(R), eye, lower=True)
 
+    # Gaussian elimination on [R, I] turns it into [Lᵀ, L⁻¹], where L is the Cholesky factor. It
+    # needs no LAPACK, so it can run inside a kernel.
     def eliminate(i: Array, rows: Array) -> Array:
         at = functools.partial(jax.lax.dynamic_index_in_dim, index=i, allow_negative_indices=False)
         row = at(rows, axis=0)
-        pivot, place = at(row, axis=1), np.arange(n)[:, None]
+        pivot, row_number = at(row, axis=1), np.arange(n)[:, None]
         scale = 1 / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
-        factors = jnp.where(place > i, at(rows, axis=1) / pivot, 0)
-        return jnp.where(place == i, scale, 1) * rows - factors * row
+        factors = jnp.where(row_number > i, at(rows, axis=1) / pivot, 0)
+        return jnp.where(row_number == i, scale, 1) * rows - factors * row
 
     return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([R, eye], axis=1))[:, n:]

@@ -1,7 +1,7 @@
-"""Cores, devices and processes: the only place that knows them."""
+"""Choosing devices, moving arrays off them, and sharing a computation among them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .threads import core_count
 
-Devices = tuple[Any, ...]
+Device: TypeAlias = jax.Device  # pyright: ignore[reportInvalidTypeForm]
+Devices = tuple[Device, ...]
 
 
-def as_devices(devices: Any) -> Devices:
-    if jax.sharding.get_abstract_mesh().manual_axes:  # the work has been shared out already
+def as_devices(devices: Sequence[Device] | None) -> Devices:
+    """Check a user's devices. None means JAX's default device if set, else all of this process."""
+    if jax.sharding.get_abstract_mesh().manual_axes:  # inside `shard_map`, so already shared out
         return tuple(jax.local_devices()[:1])
     if devices is None:
         chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
@@ -30,14 +32,14 @@ def as_devices(devices: Any) -> Devices:
     return tuple(dict.fromkeys(listed))
 
 
-def workers(devices: Devices, staged: bool) -> int:
-    """How many chunks are worked on at a time."""
-    if staged or len(devices) > 1 or local(devices).platform != "cpu":
+def worker_count(devices: Devices, staged: bool) -> int:
+    """How many chunks are worked on at a time. `staged` is whether JAX is tracing the caller."""
+    if staged or len(devices) > 1 or first_local(devices).platform != "cpu":
         return len(devices)
     return core_count()
 
 
-def local(devices: Devices) -> Any:
+def first_local(devices: Devices) -> Device:
     """The first of the devices that belongs to this process."""
     for device in devices:
         if device.process_index == jax.process_index():
@@ -45,17 +47,18 @@ def local(devices: Devices) -> Any:
     raise ValueError("None of the devices belongs to this process. Pass devices=jax.devices().")
 
 
-def is_bound(tree: PyTree) -> bool:
+def is_committed(tree: PyTree) -> bool:
     """Whether an array is committed to its devices, and so decides where work on it runs."""
     return any(isinstance(x, jax.Array) and x.committed for x in jax.tree.leaves(tree))
 
 
-def unbound(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.device_put(on_host(x)) if is_bound(x) else x, tree)
+def uncommitted(tree: PyTree) -> PyTree:
+    """The tree with its committed arrays copied, so that work on them may run on any device."""
+    return jax.tree.map(lambda x: jax.device_put(on_host(x)) if is_committed(x) else x, tree)
 
 
-def on_host(x: Any) -> Any:
-    """As a NumPy array, or for random keys as an array that is bound to no device."""
+def on_host(x: Array) -> Array | np.ndarray:
+    """The array in NumPy. Random keys have no such form, and become uncommitted arrays."""
     if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
         return np.asarray(x)
     words = jnp.asarray(np.asarray(jax.random.key_data(x)))
@@ -63,42 +66,46 @@ def on_host(x: Any) -> Any:
 
 
 def first_of(tree: PyTree) -> PyTree:
+    """Remove the first axis of every array, by taking its first entry."""
     return jax.tree.map(lambda x: x[0], tree)
 
 
 def with_axis(tree: PyTree) -> PyTree:
+    """Give every array a first axis of length 1."""
     return jax.tree.map(lambda x: x[None], tree)
 
 
 def sharded(function: Callable[[PyTree], PyTree], shares: PyTree, devices: Devices) -> PyTree:
     """`jax.vmap(function)(shares)`, with one share on each device. Call it under `jit`."""
     mesh = Mesh(np.array(devices), "batch")
-    split, whole = PartitionSpec("batch"), PartitionSpec()
-    with jax.default_device(local(devices)):  # so that no batch within it is shared out again
-        traced, form = jax.make_jaxpr(function, return_shape=True)(first_of(shares))
+    by_device, replicated = PartitionSpec("batch"), PartitionSpec()
+    with jax.default_device(first_local(devices)):  # so that no batch within it is shared out again
+        traced, result_shapes = jax.make_jaxpr(function, return_shape=True)(first_of(shares))
 
-    def one(shared: list[Any], own: list[Any]) -> list[Any]:
+    # The function was traced so that the arrays it closes over become the arguments `shared`: a
+    # custom derivative sees only its arguments.
+    def run_share(shared: list[Array], own: list[Array]) -> list[Array]:
         return eval_jaxpr(traced.jaxpr, shared, *own)
 
-    def in_step(shared: list[Any], own: list[Any]) -> list[Any]:
-        own = jax.lax.with_sharding_constraint(own, NamedSharding(mesh, split))
-        done = jax.vmap(one, (None, 0))(shared, own)
-        return jax.lax.with_sharding_constraint(done, NamedSharding(mesh, split))
+    def in_lockstep(shared: list[Array], own: list[Array]) -> list[Array]:
+        own = jax.lax.with_sharding_constraint(own, NamedSharding(mesh, by_device))
+        results = jax.vmap(run_share, (None, 0))(shared, own)
+        return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, by_device))
 
     # Each device runs its own loops, so none waits for the steps of another.
     @eqx.filter_custom_jvp
-    def apart(shared: list[Any], own: list[Any]) -> list[Any]:
+    def independently(shared: list[Array], own: list[Array]) -> list[Array]:
         return jax.shard_map(
-            lambda shared, own: with_axis(one(shared, first_of(own))),
+            lambda shared, own: with_axis(run_share(shared, first_of(own))),
             mesh=mesh,
-            in_specs=(whole, split),
-            out_specs=split,
+            in_specs=(replicated, by_device),
+            out_specs=by_device,
             check_vma=False,
         )(shared, own)
 
     # Equinox's loops have no reverse mode under `shard_map`, so there XLA divides a `vmap`.
-    apart.def_jvp(lambda primals, tangents: eqx.filter_jvp(in_step, primals, tangents))
-    done = apart(list(traced.consts), jax.tree.leaves(shares))
+    independently.def_jvp(lambda primals, tangents: eqx.filter_jvp(in_lockstep, primals, tangents))
+    results = independently(list(traced.consts), jax.tree.leaves(shares))
     if mesh.is_multi_process:
-        done = jax.lax.with_sharding_constraint(done, NamedSharding(mesh, whole))
-    return jax.tree.unflatten(jax.tree.structure(form), done)
+        results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, replicated))
+    return jax.tree.unflatten(jax.tree.structure(result_shapes), results)

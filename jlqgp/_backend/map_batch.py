@@ -1,36 +1,38 @@
 """A batch in chunks: under a memory budget, on every core and device, with progress."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jlqgp._common.checks import batch_length, check_count
 
 from .devices import (
+    Device,
     Devices,
     as_devices,
+    first_local,
     first_of,
-    local,
     on_host,
     sharded,
-    unbound,
+    uncommitted,
     with_axis,
-    workers,
+    worker_count,
 )
 from .jit_options import wide_jit
 from .staging import is_staged
 from .threads import Workers
 
-Progress = Callable[[int, int], object]
-MEMORY = 2**30
+Progress = Callable[[int, int], object]  # called with the items done and their total
+MEMORY = 2**30  # the default budget, in bytes
 
 
 def map_batch(
@@ -39,20 +41,40 @@ def map_batch(
     *,
     chunk: int,
     memory: float | None = MEMORY,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     progress: Progress | None = None,
 ) -> PyTree:
-    """Apply `function` to `chunk` items at a time, on every core or device, and join the results.
+    """Apply a function to a batch in chunks, on every core or device, and join the results.
+
+    `solve_batch` and `simulate` are built on this. It also works under `jit`, `vmap` and `grad`,
+    where each device takes its chunks in turn.
 
     Args:
-        function: takes and returns arrays whose first axis has length `chunk`, as `jax.vmap(f)`
-            does. It is compiled once; let it carry what the items share as an `equinox.Partial`.
-        items: arrays with the same first axis, or a `range` for its numbers as uint32. Copies of
-            the last item fill up the last chunk.
-        memory: a result of more bytes than this is refused before any work; None for no limit.
-        devices: the JAX devices to share the chunks among; by default all of this process. If
+        function: takes and returns pytrees of arrays whose first axis has length `chunk`, as
+            `jax.vmap(f)` does. It is compiled once. To change what the items share without
+            compiling again, let it carry that as an `equinox.Partial`.
+        items: a pytree of arrays with the same first axis, or a `range`, which stands for its
+            numbers as uint32.
+        chunk: how many items `function` gets at a time. Copies of the last item fill up the last
+            chunk, and their results are dropped.
+        memory: a result of more bytes than this is refused before any work. None lifts the limit.
+        devices: the JAX devices to share the chunks among. The default is all of this process. If
             some belong to other processes, each must make the same call, and gets the whole result.
-        progress: called with the items done and their total, outside JAX's transformations.
+        progress: `progress(done, total)` is called with counts of items as chunks finish, except
+            under `jit`, `vmap` and `grad`.
+
+    Returns:
+        What `function` returns, with a first axis as long as that of `items`.
+
+    Raises:
+        ValueError: the items' first axes disagree, `function` returns another first axis than
+            `chunk`, an option is invalid, or the result would exceed `memory`.
+
+    Example:
+        >>> import jax
+        >>> import jlqgp
+        >>> jlqgp.map_batch(jax.vmap(lambda i: i**2), range(5), chunk=2).tolist()
+        [0, 1, 4, 9, 16]
     """
     numbers = items if isinstance(items, range) else None
     if numbers is not None:  # its array is made only if the request is not refused
@@ -63,27 +85,31 @@ def map_batch(
     check_budget(MEMORY if memory is None else memory, progress)
     if memory is not None or not count:
         first = jax.tree.map(lambda x: jax.ShapeDtypeStruct((chunk, *x.shape[1:]), x.dtype), items)
-        form = eqx.filter_eval_shape(_apply, function, first)
+        result_shapes = eqx.filter_eval_shape(_apply, function, first)
         if not count:
-            return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), form)
-        refuse_beyond(memory, count * size_of(form) // chunk, f"{count:,} items", "Split them")
+            return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), result_shapes)
+        refuse_beyond(
+            memory, count * size_of(result_shapes) // chunk, f"{count:,} items", "Split them"
+        )
     staged = is_staged()
     if numbers is not None:
-        arange: Any = jnp.arange if staged else np.arange
+        arange: Callable[..., Array | np.ndarray] = jnp.arange if staged else np.arange
         items = arange(numbers.start, numbers.stop, numbers.step, dtype=np.uint32)
+    # Devices that would get no chunk are left out, unless other processes count on them.
     if all(device.process_index == jax.process_index() for device in devices):
         devices = devices[: math.ceil(count / chunk)]
     if staged:
-        return _all_at_once(function, items, chunk, devices)
-    return _round_by_round(function, items, chunk, devices, progress)
+        return _map_staged(function, items, chunk, devices)
+    return _map_eagerly(function, items, chunk, devices, progress)
 
 
-def even_chunk(count: int, most: int, workers: int) -> int:
+def even_chunk(count: int, most: int, worker_count: int) -> int:
     """The size of equal chunks, a whole number of them for each worker, so that none waits."""
-    return math.ceil(count / (workers * math.ceil(count / (workers * most))))
+    return math.ceil(count / (worker_count * math.ceil(count / (worker_count * most))))
 
 
-def check_budget(memory: Any, progress: Any) -> None:
+def check_budget(memory: object, progress: object) -> None:
+    """Raise unless `memory` is a positive number, and `progress` a function or None."""
     if isinstance(memory, bool) or not isinstance(memory, Real) or not float(memory) > 0:
         raise ValueError(f"memory must be a positive number of bytes, got {memory!r}.")
     if progress is not None and not callable(progress):
@@ -96,6 +122,7 @@ def size_of(tree: PyTree) -> int:
 
 
 def refuse_beyond(memory: float | None, size: int, what: str, remedy: str) -> None:
+    """Raise if the result for `what`, of `size` bytes, would exceed `memory`."""
     if memory is not None and size > memory:
         raise ValueError(
             f"The result for {what} would take {_in_units(size)}, more than memory = "
@@ -109,6 +136,7 @@ def _in_units(size: float) -> str:
 
 
 def _count(items: PyTree) -> int:
+    """The length of the items' batch axis, which all their arrays must share."""
     named = [("items" + jax.tree_util.keystr(at), x) for at, x in jax.tree.leaves_with_path(items)]
     for name, x in named:
         if not eqx.is_array(x) or not x.ndim:
@@ -118,6 +146,7 @@ def _count(items: PyTree) -> int:
 
 @wide_jit
 def _apply(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
+    """Run one chunk, and check the shape of its result."""
     chunk, result = _count(items), function(items)
     for x in jax.tree.leaves(result):
         if jnp.shape(x)[:1] != (chunk,):
@@ -129,52 +158,71 @@ def _apply(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
 
 
 @wide_jit
-def _all_at_once(function: Any, items: PyTree, chunk: int, devices: Devices) -> PyTree:
+def _map_staged(
+    function: Callable[[PyTree], PyTree], items: PyTree, chunk: int, devices: Devices
+) -> PyTree:
+    """The whole batch as one compiled program, in which each device takes its chunks in turn."""
     count = _count(items)
-    shape = len(devices), math.ceil(count / (chunk * len(devices))), chunk
+    chunks_per_device = math.ceil(count / (chunk * len(devices)))
+    shape = len(devices), chunks_per_device, chunk
 
-    def dealt(x: jax.Array) -> jax.Array:
+    def split_by_device(x: jax.Array) -> jax.Array:
         if missing := math.prod(shape) - count:
             filler = jnp.broadcast_to(x[-1], (missing, *x.shape[1:]))
             x = jnp.concatenate([x, jax.lax.stop_gradient(filler)])
         return x.reshape(shape + x.shape[1:])
 
     def in_turn(chunks: PyTree) -> PyTree:
-        if shape[1] == 1:
+        if chunks_per_device == 1:
             return with_axis(_apply(function, first_of(chunks)))
         return jax.lax.map(lambda items: _apply(function, items), chunks)
 
-    shares = jax.tree.map(dealt, items)
-    alone = len(devices) == 1
-    done = with_axis(in_turn(first_of(shares))) if alone else sharded(in_turn, shares, devices)
-    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 3)[:count], done)
+    shares = jax.tree.map(split_by_device, items)
+    one_device = len(devices) == 1
+    results = (
+        with_axis(in_turn(first_of(shares))) if one_device else sharded(in_turn, shares, devices)
+    )
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 3)[:count], results)
 
 
-def _round_by_round(
-    function: Any, items: PyTree, chunk: int, devices: Devices, progress: Progress | None
+def _map_eagerly(
+    function: Callable[[PyTree], PyTree],
+    items: PyTree,
+    chunk: int,
+    devices: Devices,
+    progress: Progress | None,
 ) -> PyTree:
-    """Threads will do for the cores of a CPU, since XLA runs without the interpreter's lock."""
+    """The batch in rounds of one chunk for each device, with progress after each round.
+
+    On one CPU device the rounds run on threads, one for each core.
+    """
     count, width = _count(items), chunk * len(devices)
     starts = range(0, count, width)
     items = jax.tree.map(on_host, items)
-    # An array that is bound to one device could not go to the others.
-    function = unbound(function)
+    # An array that is committed to one device could not go to the others.
+    function = uncommitted(function)
 
     def run(start: int) -> PyTree:
         rows = np.minimum(np.arange(start, start + width), count - 1)
         rows = rows if start + width > count else slice(start, start + width)
-        own = jax.tree.map(lambda x: x[rows], items)
-        with jax.default_device(local(devices)):
-            alone = len(devices) == 1
-            done = _apply(function, own) if alone else _all_at_once(function, own, chunk, devices)
-        return jax.tree.map(lambda x: np.asarray(x)[: count - start], done)
+        round_items = jax.tree.map(lambda x: x[rows], items)
+        with jax.default_device(first_local(devices)):
+            one_device = len(devices) == 1
+            results = (
+                _apply(function, round_items)
+                if one_device
+                else _map_staged(function, round_items, chunk, devices)
+            )
+        return jax.tree.map(lambda x: np.asarray(x)[: count - start], results)
 
     result = None
-    pool = Workers(most=workers(devices, staged=False) // len(devices))
+    pool = Workers(most=worker_count(devices, staged=False) // len(devices))
     with contextlib.closing(pool.map(run, starts)) as parts:
         for start, part in zip(starts, parts, strict=True):
             if result is None:
-                result = jax.tree.map(lambda x: _buffer((count, *x.shape[1:]), x.dtype), part)
+                result = jax.tree.map(
+                    lambda x: _aligned_empty((count, *x.shape[1:]), x.dtype), part
+                )
             for whole, x in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
                 whole[start : start + width] = x
             if progress is not None:
@@ -182,7 +230,7 @@ def _round_by_round(
     return jax.device_put(result)
 
 
-def _buffer(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty array on a 64-byte boundary, which a CPU device takes over without a copy."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)

@@ -1,7 +1,8 @@
-"""Traced programs, kept between runs of the command line.
+"""Traced programs, kept on disk between runs of the command line.
 
 JAX's own cache spares compiling a program, but finds it only by tracing it again, which takes a
-third of a plan's time. Here it is found by its arguments' form and the code that traced it.
+third of a plan's time. Here a program is found without tracing, by the structure and shapes of its
+arguments and a digest of the source code.
 """
 
 import contextlib
@@ -14,58 +15,65 @@ import tempfile
 from collections.abc import Callable, Iterable
 from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import flatbuffers
 import jax
 from jaxtyping import Array, PyTree
 
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 FOLDER = "JLQGP_TRACE_CACHE"  # the environment variable; only the command line sets it
 _LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpy")
 
 
-def is_kept() -> bool:
+def is_enabled() -> bool:
+    """Whether traces are kept. An exported program is tied to its number of devices."""
     return bool(os.environ.get(FOLDER)) and jax.device_count() == 1
 
 
-def cached_trace(function: Callable[..., Result], *args: Any) -> Result:
-    """`function(*args)` under `jit`, not to be differentiated. It must depend on `args` alone."""
-    if not is_kept():
+def cached_trace(function: Callable[..., Output], *args: PyTree) -> Output:
+    """`function(*args)`, from a stored trace if there is one.
+
+    Call it under `jit`, and do not differentiate it. The function must depend on `args` alone.
+    """
+    if not is_enabled():
         return function(*args)
-    arrays, outline = _apart(args)
-    form = [(x.shape, str(x.dtype), jax.typeof(x).weak_type) for x in arrays]
-    name = _digest((function.__module__, function.__qualname__, outline, form))
+    arrays, skeleton = _split_arrays(args)
+    signature = [(x.shape, str(x.dtype), jax.typeof(x).weak_type) for x in arrays]
+    name = _digest((function.__module__, function.__qualname__, skeleton, signature))
     file = Path(os.environ[FOLDER]) / f"trace-{name}-cache"
     if (entry := _read(file)) is None:
-        outlines = []
+        result_skeletons = []
 
         def flat(*arrays: Array) -> list[Array]:
-            results, around = _apart(function(*_joined(arrays, outline)))
-            outlines.append(around)
+            results, result_skeleton = _split_arrays(function(*_join_arrays(arrays, skeleton)))
+            result_skeletons.append(result_skeleton)
             return results
 
-        entry = jax.export.export(jax.jit(flat))(*arrays).serialize(), *outlines
+        entry = jax.export.export(jax.jit(flat))(*arrays).serialize(), *result_skeletons
         _write(file, entry)
-    program, around = entry
-    return _joined(jax.export.deserialize(program).call(*arrays), around)
+    program, result_skeleton = entry
+    return _join_arrays(jax.export.deserialize(program).call(*arrays), result_skeleton)
 
 
-def _apart(tree: PyTree) -> tuple[list[Array], PyTree]:
+def _split_arrays(tree: PyTree) -> tuple[list[Array], PyTree]:
     """The arrays of a tree, and the tree with `...` in their places."""
-    outline = jax.tree.map(lambda x: ... if eqx.is_array(x) else x, tree)
-    return list(filter(eqx.is_array, jax.tree.leaves(tree))), outline
+    skeleton = jax.tree.map(lambda x: ... if eqx.is_array(x) else x, tree)
+    return list(filter(eqx.is_array, jax.tree.leaves(tree))), skeleton
 
 
-def _joined(arrays: Iterable[Array], outline: PyTree) -> PyTree:
+def _join_arrays(arrays: Iterable[Array], skeleton: PyTree) -> PyTree:
     arrays = iter(arrays)
-    return jax.tree.map(lambda x: next(arrays) if x is ... else x, outline)
+    return jax.tree.map(lambda x: next(arrays) if x is ... else x, skeleton)
 
 
 @functools.cache
-def _code() -> str:
-    """A digest of all that writes a trace. JAX needs `flatbuffers` for that."""
+def _code_digest() -> str:
+    """A digest of jlqgp's source and its libraries' versions, any of which can change a trace.
+
+    JAX serialises a trace with `flatbuffers`, so that counts too.
+    """
     digest = hashlib.sha256(
         repr([flatbuffers.__version__, *map(metadata.version, _LIBRARIES)]).encode()
     )
@@ -74,27 +82,38 @@ def _code() -> str:
     return digest.hexdigest()
 
 
-def _digest(form: object) -> str:
+def _digest(signature: object) -> str:
+    """The name of an entry: a digest of the signature, the code, and the settings of the run."""
     settings = sorted(x for x in os.environ.items() if x[0].startswith(("JAX_", "JLQGP_")))
     pickler = pickle.Pickler(stream := io.BytesIO())
     pickler.fast = True  # so that equal objects give equal bytes
     pickler.dump(
-        (form, _code(), settings, jax.default_backend(), jax.config.read("jax_enable_x64"))
+        (
+            signature,
+            _code_digest(),
+            settings,
+            jax.default_backend(),
+            jax.config.read("jax_enable_x64"),
+        )
     )
     return hashlib.sha256(stream.getvalue()).hexdigest()
 
 
-def _read(file: Path) -> Any:
-    """None unless the file is whole. Like JAX's entries beside it, it is trusted as code."""
+def _read(file: Path) -> tuple[bytearray, PyTree] | None:
+    """The serialised program and its result's skeleton, or None if the file is missing or damaged.
+
+    The first 32 bytes are a checksum. Like JAX's entries beside it, the file is trusted as code.
+    """
     try:
         content = file.read_bytes()
     except OSError:
         return None
-    whole = hashlib.sha256(content[32:]).digest() == content[:32]
-    return pickle.loads(content[32:]) if whole else None
+    intact = hashlib.sha256(content[32:]).digest() == content[:32]
+    return pickle.loads(content[32:]) if intact else None
 
 
 def _write(file: Path, entry: object) -> None:
+    """Write an entry atomically. If the cache cannot be written, the run goes on without it."""
     content = pickle.dumps(entry)
     with contextlib.suppress(OSError):
         with tempfile.NamedTemporaryFile(dir=file.parent, suffix="-cache", delete=False) as draft:

@@ -1,16 +1,21 @@
 """Small array helpers."""
 
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .tracing import is_traced
 
 Scalar = Float[Array, ""]
+Counter = int | Int[Array, ""]  # a loop's count: it starts as a Python integer, and is then traced
 Tree = TypeVar("Tree")
+TreeStructure: TypeAlias = jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
+# What a user may pass for an array: a number, an array, or nested lists of them.
+ArrayInput: TypeAlias = ArrayLike | Sequence["ArrayInput"]
 
 
 def float_dtype() -> np.dtype:
@@ -18,8 +23,11 @@ def float_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def as_array(value: Any, name: str) -> Array:
-    """Convert numbers to a floating array that stays concrete under `jit` if they were."""
+def as_array(value: object, name: str) -> Array:
+    """Convert a user's numbers to a floating array. `name` names them in an error.
+
+    Values that are concrete stay so under `jit`, so that the checks can still read them.
+    """
     if isinstance(value, jax.Array) and value.dtype == float_dtype() and not value.weak_type:
         return value
     try:
@@ -38,11 +46,13 @@ def as_array(value: Any, name: str) -> Array:
 
 
 def symmetric(M: Float[Array, "*batch m m"]) -> Float[Array, "*batch m m"]:
+    """The symmetric part of each matrix."""
     return 0.5 * (M + M.mT)
 
 
 def safe_sqrt(x: Array) -> Array:
     """The square root, with slope 0 in place of infinity at 0. Below 0 it is NaN."""
+    # The inner `where` keeps an infinite slope out of the branch that is not taken.
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
@@ -63,8 +73,8 @@ def strongly_typed(tree: Tree) -> Tree:
     arithmetic with an ordinary array.
     """
 
-    def fixed(leaf: ArrayLike) -> ArrayLike:
+    def with_fixed_dtype(leaf: ArrayLike) -> ArrayLike:
         weak = isinstance(leaf, int | float) or getattr(leaf, "weak_type", False)
         return jnp.asarray(leaf, jnp.result_type(leaf)) if weak else leaf
 
-    return jax.tree.map(fixed, tree)
+    return jax.tree.map(with_fixed_dtype, tree)

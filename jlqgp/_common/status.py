@@ -7,7 +7,30 @@ from jaxtyping import Array, Int
 
 
 class Status(enum.IntEnum):
-    """The values of a result's `status`."""
+    """How a computation ended: the meaning of the integer in a result's `status`.
+
+    By default a failure raises. With `throw=False` the result comes back with NaN values, and its
+    `status` gives the cause. A batch has a status for each member.
+
+    Attributes:
+        OK: the computation succeeded.
+        INVALID_INPUT: some input was bad in a way that could only be seen while running, such as a
+            traced rate that is negative.
+        ESCAPED: the solution blew up in finite time. For `solve` this means that the cost has no
+            minimum from earlier times.
+        OVERFLOW: the solution or a path outgrew floating point.
+        MAX_STEPS: the solver or a path needed more than `max_steps` steps.
+        NOT_STABILISABLE: `steady_state` found no stabilising solution.
+        POLICY_FAILED: during `simulate`, a `QuasiPolicy` could not solve its problem.
+
+    Example:
+        >>> import jlqgp
+        >>> dynamics = jlqgp.Dynamics(A=0.0, B=1.0, G=1.0)
+        >>> problem = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=1.0, R2=1.0), tf=1.0)
+        >>> solution = jlqgp.solve(problem, max_steps=1, throw=False)
+        >>> jlqgp.Status(int(solution.status)).name
+        'MAX_STEPS'
+    """
 
     OK = 0
     INVALID_INPUT = 1
@@ -19,5 +42,5 @@ class Status(enum.IntEnum):
 
 
 def nan_unless_ok(status: Int[Array, "..."], value: Array) -> Array:
-    """A product, so that the gradient of a failure is NaN as well."""
+    """The value, or NaN after a failure. It is a product, so that the gradient is NaN as well."""
     return value * jnp.where(status == 0, 1, jnp.nan).astype(value.dtype)

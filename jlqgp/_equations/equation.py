@@ -9,14 +9,20 @@ from jaxtyping import Array, Bool, Float
 
 from jlqgp._common.arrays import Scalar
 
+# Multiplies row vectors by an equation's F, without forming F.
 TimesF = Callable[[Float[Array, "*regimes rows z"]], Float[Array, "*regimes rows z"]]
 
 
 class Equation(eqx.Module):
-    """An equation for symmetric matrices P, whose Jacobian is close to X ↦ FᵀX + X F."""
+    """A differential equation for symmetric matrices P, one for each regime.
+
+    Its Jacobian must be close to X ↦ FᵀX + X F for some matrix F, which in a Riccati equation is
+    the closed loop. The stiff solver and the step-size control rely on that.
+    """
 
     @abc.abstractmethod
-    def start(self) -> Float[Array, "*regimes z z"]: ...
+    def start(self) -> Float[Array, "*regimes z z"]:
+        """P where the integration starts."""
 
     @abc.abstractmethod
     def slope(
@@ -26,7 +32,7 @@ class Equation(eqx.Module):
 
     @abc.abstractmethod
     def valid(self, t: Scalar) -> Bool[Array, ""]:
-        """Whether the coefficients at t are legal."""
+        """Whether the coefficients at t are finite and obey their rules."""
 
     def scale(self, t0: Scalar, tf: Scalar) -> Scalar:
         """A low guess at the size of P, for the default absolute tolerance."""

@@ -10,29 +10,30 @@ from jlqgp._problem.cost import Cost
 
 
 def running_cost(cost: Cost, m: int, n: int, t: Scalar) -> Float[Array, "w w"]:
-    """The running cost as ½ wᵀ(this) w."""
+    """The matrix W for which the running cost is ½ wᵀW w."""
     weights = _running_weights(cost, m, n, t, None)
     if cost.x_ref is None and cost.u_ref is None:
         return weights
-    return _about(weights, _reference(cost, m, n, t, None), m)
+    return _recentred(weights, _reference(cost, m, n, t, None), m)
 
 
 def final_cost(cost: Cost, m: int, tf: Scalar) -> Float[Array, "z z"]:
-    """P at tf."""
+    """The matrix P for which the final cost is ½ zᵀP z."""
     weights = _final_weights(cost, m, tf, None)
     if cost.x_ref is None:
         return weights
-    return _about(weights, jnp.append(evaluate(cost.x_ref, (m,), tf), 0), m)
+    return _recentred(weights, jnp.append(evaluate(cost.x_ref, (m,), tf), 0), m)
 
 
 def running_cost_of(cost: Cost, t: Scalar, x: Float[Array, " m"], u: Float[Array, " n"]) -> Scalar:
-    """The cost a unit of time, with the coefficients at the live state."""
+    """The cost per unit of time of state x and control u, with the coefficients read at x."""
     m, n = len(x), len(u)
     w = jnp.concatenate([x, jnp.ones(1), u]) - _reference(cost, m, n, t, x)
     return jnp.sum(w * matvec(_running_weights(cost, m, n, t, x), w)) / 2
 
 
 def final_cost_of(cost: Cost, tf: Scalar, x: Float[Array, " m"]) -> Scalar:
+    """The final cost of state x, with the coefficients read at x."""
     z = jnp.append(x - evaluate(cost.x_ref, x.shape, tf, x), 1)
     return jnp.sum(z * matvec(_final_weights(cost, len(x), tf, x), z)) / 2
 
@@ -50,11 +51,17 @@ def _final_weights(cost: Cost, m: int, tf: Scalar, x: Array | None) -> Float[Arr
 
 
 def _reference(cost: Cost, m: int, n: int, t: Scalar, x: Array | None) -> Float[Array, " w"]:
+    """The point that w is measured from: (x_ref, 0, u_ref)."""
     parts = evaluate(cost.x_ref, (m,), t, x), jnp.zeros(1), evaluate(cost.u_ref, (n,), t, x)
     return jnp.concatenate(parts)
 
 
-def _about(form: Float[Array, "w w"], centre: Float[Array, " w"], one: int) -> Float[Array, "w w"]:
-    """The form of w − centre as a form of w, whose entry number `one` is 1."""
+def _recentred(
+    form: Float[Array, "w w"], centre: Float[Array, " w"], one: int
+) -> Float[Array, "w w"]:
+    """Rewrite a quadratic form of w − centre as one of w.
+
+    Entry number `one` of w is the constant 1, so its row and column absorb the shift.
+    """
     form = form.at[:, one].add(-matvec(form, centre))
     return symmetric(form.at[one].add(-matvec(form.T, centre)))

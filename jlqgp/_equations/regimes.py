@@ -17,9 +17,10 @@ def couple(
     generator: Float[Array, "regimes regimes"], P: Array, slope: Array, times_F: TimesF
 ) -> tuple[Float[Array, "regimes z z"], TimesF]:
     """Add the flow between regimes to an equation's slope, and its diagonal to F."""
-    staying = jax.lax.stop_gradient(jnp.diag(generator))[:, None, None] / 2
+    # F acts on both sides of P, so each side takes half of the generator's diagonal.
+    half_diagonal = jax.lax.stop_gradient(jnp.diag(generator))[:, None, None] / 2
     slope += jnp.sum(generator[:, :, None, None] * P, axis=1)
-    return slope, lambda rows: times_F(rows) + staying * rows
+    return slope, lambda rows: times_F(rows) + half_diagonal * rows
 
 
 class RegimeEquation(Equation):
@@ -40,17 +41,17 @@ class RegimeEquation(Equation):
         return jnp.stack([regime.start() for regime in self.regimes])
 
     def slope(self, t: Scalar, P: Float[Array, "regimes z z"]) -> tuple[Array, TimesF]:
-        own = [regime.slope(t, P[i]) for i, regime in enumerate(self.regimes)]
+        uncoupled = [regime.slope(t, P[i]) for i, regime in enumerate(self.regimes)]
 
         def times_F(rows: Array) -> Array:
-            return jnp.stack([times(rows[i]) for i, (_, times) in enumerate(own)])
+            return jnp.stack([times(rows[i]) for i, (_, times) in enumerate(uncoupled)])
 
-        slopes = jnp.stack([slope for slope, _ in own])
+        slopes = jnp.stack([slope for slope, _ in uncoupled])
         return couple(generator_at(self.generator, len(P), t), P, slopes, times_F)
 
     def valid(self, t: Scalar) -> Bool[Array, ""]:
-        legal = jnp.all(jnp.isfinite(generator_at(self.generator, len(self.regimes), t)))
-        return legal & jnp.all(jnp.array([regime.valid(t) for regime in self.regimes]))
+        is_valid = jnp.all(jnp.isfinite(generator_at(self.generator, len(self.regimes), t)))
+        return is_valid & jnp.all(jnp.array([regime.valid(t) for regime in self.regimes]))
 
     def scale(self, t0: Scalar, tf: Scalar) -> Scalar:
         return jnp.min(jnp.array([regime.scale(t0, tf) for regime in self.regimes]))

@@ -1,7 +1,8 @@
-"""The right sides of S, D and E: the only place that knows them.
+"""The Riccati equation with jumps: the right sides of S, D and E.
 
-All three are one equation in z = (x, 1). The value is ½ zᵀP z with P = [[S, D], [Dᵀ, 2E]],
-the Hamiltonian is a quadratic form in w = (x, 1, u), and minimising it over u leaves −dP/dt.
+All three are one equation in z = (x, 1). The value is ½ zᵀP z with P = [[S, D], [Dᵀ, 2E]], the
+Hamiltonian is a quadratic form in w = (x, 1, u), and minimising it over u leaves −dP/dt. A channel
+has the rate λ, and marks of mean z̄ and variance σ. Equation numbers are the paper's.
 """
 
 import equinox as eqx
@@ -31,14 +32,18 @@ class WeightedChannels(eqx.Module):
 class IncrementMoments(eqx.Module):
     """The first two moments of dX at one time."""
 
-    drift: Float[Array, "m w"]  # [Ā, C̄, B̄]
-    noise: Float[Array, "m m"]  # G Gᵀ + Σ λ m2 H3 H3ᵀ
+    drift: Float[Array, "m w"]  # [Ā, C̄, B̄], which include the mean effect of the jumps
+    noise: Float[Array, "m m"]  # G Gᵀ + Σ λ (σ + z̄²) H3 H3ᵀ
     state_jumps: WeightedChannels
     control_jumps: WeightedChannels
 
 
 def increment_moments(dynamics: Dynamics, m: int, n: int, t: Scalar) -> IncrementMoments:
-    """A negative rate or variance gives NaN, so that it fails under `jit` as well."""
+    """The moments of dX at time t.
+
+    A negative rate or variance gives NaN, so that it fails under `jit` as well.
+    """
+    # Each kind of jump adds its mean to one coefficient. The order is that of w = (x, 1, u).
     drift = {
         "H1": evaluate(dynamics.A, (m, m), t),
         "H3": evaluate(dynamics.C, (m,), t),
@@ -64,25 +69,33 @@ def increment_moments(dynamics: Dynamics, m: int, n: int, t: Scalar) -> Incremen
 
 
 class Hamiltonian(eqx.Module):
-    """The coefficients at one time, laid out so that P enters through a single product."""
+    """The coefficients at one time, laid out so that P enters through a single product.
+
+    The blocks of its quadratic form are named for the parts of w that they join: zz, uz and uu.
+    """
 
     # The rows of the drift's transpose, then of every H1ᵀ and H2ᵀ, with the channels side by side.
-    left: Float[Array, "rows z"]
+    left_factor: Float[Array, "rows z"]
     drift: Float[Array, "z w"]
     state_jumps: Float[Array, "channels*z z"]  # weighted, and one below the other
     control_jumps: Float[Array, "channels*z n"]
     noise: Float[Array, "z z"]
-    cost: tuple[Float[Array, " z*z"], Float[Array, " n*z"], Float[Array, "n n"]]
+    cost: tuple[Float[Array, " z*z"], Float[Array, " n*z"], Float[Array, "n n"]]  # zz, uz, uu
 
-    def __init__(self, motion: IncrementMoments, cost: Float[Array, "w w"], idle: int = 0) -> None:
-        """P has `idle` more states before the real ones, which neither move nor cost."""
-        # Nor does the last entry of z move.
-        rows, columns, none = (idle, 1), (idle, 0), (0, 0)
-        self.drift, self.noise = jnp.pad(motion.drift, (rows, columns)), jnp.pad(motion.noise, rows)
-        state, control, z = motion.state_jumps, motion.control_jumps, len(self.noise)
+    def __init__(
+        self, increment: IncrementMoments, cost: Float[Array, "w w"], padded: int = 0
+    ) -> None:
+        """P starts with `padded` rows and columns of zeros, which round its size up for speed."""
+        # Widths for `jnp.pad`. Rows also gain a zero at the end, as the constant in z never moves.
+        rows, columns, none = (padded, 1), (padded, 0), (0, 0)
+        self.drift, self.noise = (
+            jnp.pad(increment.drift, (rows, columns)),
+            jnp.pad(increment.noise, rows),
+        )
+        state, control, z = increment.state_jumps, increment.control_jumps, len(self.noise)
         H1, H2 = jnp.pad(state.H, (none, rows, rows)), jnp.pad(control.H, (none, rows, none))
-        turned = (H.transpose(2, 0, 1).reshape(-1, z) for H in (H1, H2))
-        self.left = jnp.concatenate([self.drift.T, *turned])
+        transposed = (H.transpose(2, 0, 1).reshape(-1, z) for H in (H1, H2))
+        self.left_factor = jnp.concatenate([self.drift.T, *transposed])
         self.state_jumps = (state.weight[:, None, None] * H1).reshape(-1, z)
         self.control_jumps = (control.weight[:, None, None] * H2).reshape(-1, H2.shape[-1])
         cost = jnp.pad(cost, columns)
@@ -91,20 +104,20 @@ class Hamiltonian(eqx.Module):
     def _blocks(
         self, P: Float[Array, "z z"]
     ) -> tuple[Float[Array, " z*z"], Float[Array, "n z"], Float[Array, "n n"]]:
-        """The first block counts by its symmetric part; the others are [B̂, D̂] and R̂."""
+        """The blocks zz (flat, and not yet symmetric), uz = [B̂, D̂] and uu = R̂."""
         z, w = self.drift.shape
         # Sums of flat arrays vectorise, where those of short rows do not.
         cuts = [z * z, w * z, (w + len(self.state_jumps)) * z]
-        parts = jnp.split(fusion_barrier(matmul(self.left, P)).ravel(), cuts)
-        flow, steering, state, control = map(fusion_barrier, parts)
+        parts = jnp.split(fusion_barrier(matmul(self.left_factor, P)).ravel(), cuts)
+        drift_term, control_term, state, control = map(fusion_barrier, parts)
         zz, uz, uu = self.cost
-        zz += 2 * flow
+        zz += 2 * drift_term
         if len(state):
             zz += matmul(state.reshape(z, -1), self.state_jumps).ravel()
         if len(control):
             # Control jumps make R̂ depend on S, so it is factored at every step.
             uu += matmul(control.reshape(w - z, -1), self.control_jumps)
-        return zz, (uz + steering).reshape(-1, z), uu
+        return zz, (uz + control_term).reshape(-1, z), uu
 
     def feedback(self, P: Float[Array, "z z"]) -> Float[Array, "n z"]:
         """K with u = −K (x, 1), equation (12); NaN where there is no minimum."""
@@ -115,9 +128,10 @@ class Hamiltonian(eqx.Module):
         """−dP/dt, equations (13) to (15), and the K that attains it."""
         zz, uz, uu = self._blocks(P)
         K = solve_definite(uu, uz)
+        # The noise adds tr(noise P) to the last entry alone, which is that of E.
         corner = np.eye(1, P.size, P.size - 1, P.dtype)[0]
-        least = fusion_barrier(zz - matmul(uz.T, K).ravel() + corner * frobenius(self.noise, P))
-        return symmetric(least.reshape(P.shape)), K
+        minimised = fusion_barrier(zz - matmul(uz.T, K).ravel() + corner * frobenius(self.noise, P))
+        return symmetric(minimised.reshape(P.shape)), K
 
 
 def closed_loop(drift: Float[Array, "rows w"], K: Float[Array, "n z"]) -> Float[Array, "rows z"]:

@@ -20,7 +20,10 @@ from .riccati import Hamiltonian, IncrementMoments, closed_loop, increment_momen
 
 
 class Terms(eqx.Module):
-    """The dynamics and the running cost of one problem, as functions of time."""
+    """The dynamics and the running cost of one problem, as functions of time.
+
+    Whichever of the two is constant is evaluated once, here, and not at every step.
+    """
 
     dynamics: Dynamics | IncrementMoments
     cost: Cost | Float[Array, "w w"]
@@ -35,26 +38,27 @@ class Terms(eqx.Module):
         self.cost = cost if varying_in(running) else running_cost(cost, m, n, t)
 
     def __call__(self, t: Scalar) -> tuple[IncrementMoments, Float[Array, "w w"]]:
-        motion, cost = self.dynamics, self.cost
+        increment, cost = self.dynamics, self.cost
         return (
-            motion
-            if isinstance(motion, IncrementMoments)
-            else increment_moments(motion, self.m, self.n, t),
+            increment
+            if isinstance(increment, IncrementMoments)
+            else increment_moments(increment, self.m, self.n, t),
             running_cost(cost, self.m, self.n, t) if isinstance(cost, Cost) else cost,
         )
 
     def valid(self, t: Scalar) -> Bool[Array, ""]:
-        motion, cost = self(t)
+        """Whether all coefficients at t are finite, and R2 is positive definite."""
+        increment, cost = self(t)
         R2 = cost[-self.n :, -self.n :]
-        arrays = jax.tree.leaves((motion, cost, solve_definite(R2, R2[:, :1])))
+        arrays = jax.tree.leaves((increment, cost, solve_definite(R2, R2[:, :1])))
         return jnp.all(jnp.isfinite(jnp.concatenate([x.ravel() for x in arrays])))
 
 
 class ValueEquation(Equation):
-    """The equation of S, D and E, backward from tf. Idle states may round up its size."""
+    """The equation of S, D and E, backward from tf. P may be padded with leading zeros."""
 
     terms: Terms
-    constant: Hamiltonian | None
+    constant: Hamiltonian | None  # None if a coefficient varies with time
     final: Float[Array, "z z"]
 
     def __init__(self, problem: Problem) -> None:
@@ -82,9 +86,13 @@ class ValueEquation(Equation):
     def scale(self, t0: Scalar, tf: Scalar) -> Scalar:
         # What S would be in a scalar problem with the largest entry of each coefficient.
         m, span = self.terms.m, tf - t0
-        motion, cost = self.terms(t0 + 0.382 * span)
+        # An irregular fraction of the horizon is unlikely to fall on a break or a zero.
+        increment, cost = self.terms(t0 + 0.382 * span)
         q, r, final = max_abs(cost[:m, :m]), max_abs(cost[-1, -1]), max_abs(self.final[:m, :m])
-        reach = max_abs(motion.drift[:, m + 1 :]) ** 2 / r
-        rate = 1 / span + max_abs(motion.drift[:, :m]) + reach * final + jnp.sqrt(reach * q)
+        # B²/R, and from it the rate at which the closed loop forgets its past.
+        authority = max_abs(increment.drift[:, m + 1 :]) ** 2 / r
+        rate = (
+            1 / span + max_abs(increment.drift[:, :m]) + authority * final + jnp.sqrt(authority * q)
+        )
         guess = (final / span + q) / rate
         return jnp.where(guess > 0, guess, r)

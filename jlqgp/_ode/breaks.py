@@ -1,31 +1,33 @@
 """The horizon as the integrator sees it: time elapsed since one end, cut at the breaks."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlqgp._common.arrays import Scalar, straight_through
+from jlqgp._common.arrays import Scalar, Tree, straight_through
 from jlqgp._problem.coefficients import Piecewise, breaks_in, in_order, is_varying, varying_in
 from jlqgp._problem.horizon import time_resolution
 
 
 class TimeAxis(eqx.Module):
-    """Counting from the starting end keeps full precision in a stiff initial transient."""
+    """Converts between the problem's time and the time elapsed since the integration started.
+
+    Counting from the starting end keeps full precision in a stiff initial transient.
+    """
 
     t0: Scalar
     tf: Scalar
     breaks: Float[Array, " breaks"]  # clipped to the horizon
-    legal: Bool[Array, ""]
+    is_valid: Bool[Array, ""]  # whether the horizon is finite, and it and the breaks are in order
     backward: bool = eqx.field(static=True)
 
     def elapsed(self, t: Array) -> Array:
         return self.tf - t if self.backward else t - self.t0
 
     def jump_ts(self) -> Float[Array, " breaks"] | None:
+        """The elapsed times at which a step must end; infinite for breaks outside the horizon."""
         if not len(self.breaks):
             return None
         within = (self.breaks > self.t0) & (self.breaks < self.tf)
@@ -34,9 +36,10 @@ class TimeAxis(eqx.Module):
     def time(self, elapsed: Scalar) -> Scalar:
         """The time, on the same side of every break as `elapsed` is in spite of rounding."""
         t = self.tf - elapsed if self.backward else self.t0 + elapsed
-        marks = self.elapsed(self.breaks)
-        earlier = marks > elapsed if self.backward else marks <= elapsed
+        elapsed_breaks = self.elapsed(self.breaks)
+        earlier = elapsed_breaks > elapsed if self.backward else elapsed_breaks <= elapsed
         earlier = (earlier | (self.breaks <= self.t0)) & (self.breaks < self.tf)
+        # The nearest breaks on either side bound the piece that `elapsed` lies in.
         start = jnp.max(jnp.where(earlier, self.breaks, self.t0), initial=-jnp.inf)
         end = jnp.min(jnp.where(earlier, self.tf, self.breaks), initial=jnp.inf)
         margin = time_resolution(self.t0, self.tf) / 2
@@ -44,29 +47,31 @@ class TimeAxis(eqx.Module):
         return straight_through(t, jnp.clip(t, start + margin, end - margin))
 
 
-def split_at_breaks(tree: Any, t0: Scalar, tf: Scalar, *, backward: bool) -> tuple[Any, TimeAxis]:
+def split_at_breaks(tree: Tree, t0: Scalar, tf: Scalar, *, backward: bool) -> tuple[Tree, TimeAxis]:
     """The time axis of a tree's coefficients, and the tree with its breaks on that time axis.
 
     Equal breaks are moved apart by a few rounding errors. A step then lies between them, and
     each gets its own derivative in place of one getting the sum.
     """
     coefficients, breaks = varying_in(tree), breaks_in(tree)
-    legal = (tf > t0) & jnp.isfinite(tf - t0) & in_order(tree)
+    is_valid = (tf > t0) & jnp.isfinite(tf - t0) & in_order(tree)
     within = (breaks > t0) & (breaks < tf)
     if len(breaks) > 1 and any(isinstance(c, Piecewise) for c in coefficients):
         order = jnp.argsort(breaks)
-        steps = 4 * time_resolution(t0, tf) * jnp.arange(len(breaks))
-        ranked = jax.lax.stop_gradient(jnp.where(within, breaks, -jnp.inf)[order]) - steps
+        spacing = 4 * time_resolution(t0, tf) * jnp.arange(len(breaks))
+        # With the spacing taken off, a running maximum moves each break just far enough from the
+        # one before it.
+        ranked = jax.lax.stop_gradient(jnp.where(within, breaks, -jnp.inf)[order]) - spacing
         shift = jnp.where(within[order], jax.lax.cummax(ranked) - ranked, 0)
         breaks += shift[jnp.argsort(order)]
-        own = iter(jnp.split(breaks, np.cumsum([len(c.breaks) for c in coefficients])))
+        moved_breaks = iter(jnp.split(breaks, np.cumsum([len(c.breaks) for c in coefficients])))
 
-        def moved(node: Any) -> Any:
-            times = next(own) if is_varying(node) else None
+        def moved(node: object) -> object:
+            times = next(moved_breaks) if is_varying(node) else None
             if isinstance(node, Piecewise) and times is not None:
                 return Piecewise(times, node.values)
             return node
 
         tree = jax.tree.map(moved, tree, is_leaf=is_varying)
     breaks = jnp.where(within, breaks, jnp.where(breaks <= t0, t0, tf))
-    return tree, TimeAxis(t0, tf, breaks, legal, backward)
+    return tree, TimeAxis(t0, tf, breaks, is_valid, backward)

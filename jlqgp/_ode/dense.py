@@ -1,7 +1,6 @@
 """Dense output: one polynomial a step, in the same form whichever solver made it."""
 
 import math
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -11,52 +10,59 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlqgp._backend.matmul import matmul
-from jlqgp._common.arrays import Scalar
+from jlqgp._common.arrays import Counter, Scalar
+
+from .types import StepTime
 
 # Chebyshev points on a step. Eight of them hold any interpolant of Diffrax exactly.
 NODES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
 
 
-def lagrange(share: Scalar) -> Float[Array, " nodes"]:
-    """The weight of each node's value at `share` of a step."""
-    own = np.eye(len(NODES), dtype=bool)
-    gaps = np.where(own, 1, NODES[:, None] - NODES).astype(share.dtype)
-    weights = jnp.ones(len(NODES), share.dtype)
-    for j, node in enumerate(NODES.astype(share.dtype)):
-        weights *= jnp.where(own[j], 1, (share - node) / gaps[:, j])
+def lagrange(fraction: Scalar) -> Float[Array, " nodes"]:
+    """Lagrange interpolation: the weight of each node's value at this fraction of a step."""
+    diagonal = np.eye(len(NODES), dtype=bool)
+    gaps = np.where(diagonal, 1, NODES[:, None] - NODES).astype(fraction.dtype)
+    weights = jnp.ones(len(NODES), fraction.dtype)
+    for j, node in enumerate(NODES.astype(fraction.dtype)):
+        weights *= jnp.where(diagonal[j], 1, (fraction - node) / gaps[:, j])
     return weights
 
 
-def share_of(t: Any, start: Any, end: Any) -> Scalar:
+def fraction_of(t: Scalar, start: Scalar, end: Scalar) -> Scalar:
+    """How far t is from start to end. A step of no length does not divide by zero."""
     return (t - start) / jnp.where(end > start, end - start, 1)
 
 
-class Sampled(diffrax.AbstractLocalInterpolation):
+class StepPolynomial(diffrax.AbstractLocalInterpolation):
+    """The solution within one step, given by its values at `NODES`."""
+
     t0: Scalar  # pyright: ignore[reportIncompatibleVariableOverride]
     t1: Scalar  # pyright: ignore[reportIncompatibleVariableOverride]
     samples: Float[Array, "nodes size"]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Float[Array, " size"]:
+    def evaluate(
+        self, t0: StepTime, t1: StepTime | None = None, left: bool = True
+    ) -> Float[Array, " size"]:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
-        return matmul(lagrange(share_of(t0, self.t0, self.t1))[None], self.samples)[0]
+        return matmul(lagrange(fraction_of(t0, self.t0, self.t1))[None], self.samples)[0]
 
 
-class Dense(eqx.Module):
-    """The steps of a solve. Slots that were not used have an infinite end."""
+class DenseOutput(eqx.Module):
+    """The polynomials of all steps of a solve. Slots that were not used have an infinite end."""
 
     ends: Float[Array, " slots+1"]
     samples: Float[Array, "slots nodes size"]
-    shape: tuple[int, ...] = eqx.field(static=True)  # of the matrices that a sample begins with
+    shape: tuple[int, ...] = eqx.field(static=True)  # of P, which a sample holds before its probe
 
     def __call__(self, elapsed: Scalar) -> Float[Array, "*regimes z z"]:
         size = math.prod(self.shape)
         last = jnp.maximum(jnp.sum(jnp.isfinite(self.ends)) - 2, 0)
         step = jnp.clip(jnp.searchsorted(self.ends, elapsed) - 1, 0, last)
-        weights = lagrange(share_of(elapsed, self.ends[step], self.ends[step + 1]))
+        weights = lagrange(fraction_of(elapsed, self.ends[step], self.ends[step + 1]))
 
         # Node by node, so that reading many times never holds all their samples at once.
-        def add(node: Any, total: Array) -> Array:
+        def add(node: Counter, total: Array) -> Array:
             return total + weights[node] * self.samples[step, node, :size]
 
         flat = jax.lax.fori_loop(0, len(NODES), add, jnp.zeros(size, self.samples.dtype))

@@ -1,13 +1,13 @@
 """The one call into Diffrax: error control, output, and the cause of a failure."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jlqgp._common.arrays import Scalar, max_abs
 from jlqgp._common.status import Status
@@ -15,18 +15,21 @@ from jlqgp._equations.equation import Equation
 from jlqgp._problem.horizon import time_resolution
 
 from .breaks import TimeAxis
-from .dense import Dense
+from .dense import DenseOutput
 from .dopri8 import MatrixDopri8
 from .flat_state import FlatSystem
 from .nan_guard import NanGuard
 from .radau import Radau
 from .step_control import StepController
+from .types import StepTime, Tolerance
 
 
 class SolverOptions(eqx.Module):
-    rtol: Scalar
-    atol: Scalar | None
-    probing: Bool[Array | np.ndarray, ""]
+    """The checked options of one attempt at an integration."""
+
+    rtol: Tolerance
+    atol: Tolerance | None  # None to derive it from the equation's scale
+    probing: Bool[Array | np.ndarray, ""]  # whether `FlatSystem`'s probe limits the steps
     solver: diffrax.AbstractSolver | Literal["stiff"]
     adjoint: diffrax.AbstractAdjoint
     max_steps: int = eqx.field(static=True)
@@ -36,25 +39,29 @@ class SolverOptions(eqx.Module):
 class Integration(eqx.Module):
     """An integration: dense output or the values at given times, and where it stopped."""
 
-    output: Dense | Float[Array, "times *regimes z z"]
+    output: DenseOutput | Float[Array, "times *regimes z z"]
     status: Int[Array, ""]
-    reached: Scalar
+    reached: Scalar  # the time just past the last good step
     steps: Int[Array, ""]
 
 
-class _Trusting(diffrax.AbstractAdjoint):
-    """Saves at `ts` as given. Diffrax's own check of them, a host callback, becomes dead code."""
+class _UncheckedSaveTimes(diffrax.AbstractAdjoint):
+    """Wraps an adjoint to save at `ts` as given.
+
+    Diffrax checks its save times by a host callback. Putting the unchecked times back in their
+    place makes that callback dead code, which the compiler removes.
+    """
 
     adjoint: diffrax.AbstractAdjoint
     ts: Float[Array, " times"]
 
-    def loop(self, *, saveat: Any, **rest: Any) -> Any:
+    def loop(self, *, saveat: diffrax.SaveAt, **rest: PyTree) -> PyTree:
         return self.adjoint.loop(
             saveat=eqx.tree_at(lambda s: s.subs[1].ts, saveat, self.ts), **rest
         )
 
 
-def _field(elapsed: Any, y: Array, system: FlatSystem) -> Array:
+def _vector_field(elapsed: StepTime, y: Array, system: FlatSystem) -> Array:
     return system.slope(elapsed, y)
 
 
@@ -68,8 +75,9 @@ def run_diffrax(
     start = equation.start()
     system = FlatSystem(equation, axis, jnp.asarray(options.probing), start.shape)
     span = axis.tf - axis.t0
-    legal = axis.legal & jnp.all(jnp.isfinite(start))
-    span = jnp.where(legal, span, 0)
+    is_valid = axis.is_valid & jnp.all(jnp.isfinite(start))
+    # Invalid input is integrated over no time at all, and reported in the status.
+    span = jnp.where(is_valid, span, 0)
 
     rtol, atol, solver = options.rtol, options.atol, options.solver
     if atol is None:
@@ -81,15 +89,17 @@ def run_diffrax(
     solver = Radau(rtol, atol) if isinstance(solver, str) else solver
     solver = MatrixDopri8() if type(solver) is diffrax.Dopri8 else solver
     longest = length / options.min_steps if options.min_steps > 1 else None
-    controller: Any = StepController(rtol, atol, longest)
+    controller: diffrax.AbstractStepSizeController = StepController(rtol, atol, longest)
     if (jump_ts := axis.jump_ts()) is not None:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jump_ts)
+    # The first save is the final state, for `_diagnose`. The second, if any, is P at the given
+    # times.
     saves = [diffrax.SubSaveAt(t1=True)]
     if elapsed is not None:
         elapsed = jnp.where(elapsed >= span, span, jnp.where(elapsed > 0, elapsed, 0))
         saves.append(diffrax.SubSaveAt(ts=elapsed, fn=lambda t, y, args: system.split(y)[0]))
-    solution: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(_field),
+    solution: PyTree = diffrax.diffeqsolve(
+        diffrax.ODETerm(_vector_field),
         NanGuard(solver, options.adjoint),
         jnp.zeros_like(span),
         span,
@@ -98,33 +108,37 @@ def run_diffrax(
         system,
         saveat=diffrax.SaveAt(subs=saves, dense=elapsed is None),
         stepsize_controller=controller,
-        adjoint=options.adjoint if elapsed is None else _Trusting(options.adjoint, elapsed),
+        adjoint=options.adjoint
+        if elapsed is None
+        else _UncheckedSaveTimes(options.adjoint, elapsed),
         max_steps=options.max_steps,
         throw=False,
     )
     if elapsed is None:
         dense = solution.interpolation
-        output = Dense(dense.ts, dense.infos["samples"], start.shape)
+        output = DenseOutput(dense.ts, dense.infos["samples"], start.shape)
     else:
         output = solution.ys[1]
-    system, span, done, last = jax.lax.stop_gradient(
+    system, span, covered, last = jax.lax.stop_gradient(
         (system, span, solution.ts[0][0], solution.ys[0][0, : start.size])
     )
-    status, reached = _diagnose(system, solution.result, span, done, last)
-    status = jnp.where(legal, status, Status.INVALID_INPUT).astype(jnp.int32)
+    status, reached = _diagnose(system, solution.result, span, covered, last)
+    status = jnp.where(is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
     return Integration(output, status, reached, solution.stats["num_steps"])
 
 
 def _diagnose(
-    system: FlatSystem, result: diffrax.RESULTS, span: Scalar, done: Scalar, last: Array
+    system: FlatSystem, result: diffrax.RESULTS, span: Scalar, covered: Scalar, last: Array
 ) -> tuple[Int[Array, ""], Scalar]:
     """The status, and the time just past the last good step."""
     axis = system.axis
-    reached = axis.time(done + 16 * time_resolution(axis.t0, axis.tf))
-    # The share of the floating-point exponent that is used up.
+    reached = axis.time(covered + 16 * time_resolution(axis.t0, axis.tf))
+    # The fraction of the floating-point exponent's range that P has used up. Near a half, its
+    # square overflows. If the steps ran out first, the growth so far is extrapolated to the whole
+    # horizon. Steps that collapse while P is moderate mean an escape in finite time.
     used = jnp.log(max_abs(last)) / np.log(np.finfo(last.dtype).max)
     out_of_steps = result == diffrax.RESULTS.max_steps_reached
-    overflow = jnp.where(out_of_steps, (used > 0.25) & (used * span > done), used > 0.45)
+    overflow = jnp.where(out_of_steps, (used > 0.25) & (used * span > covered), used > 0.45)
     status = jnp.where(out_of_steps, Status.MAX_STEPS, Status.ESCAPED)
     status = jnp.where(overflow, Status.OVERFLOW, status)
     status = jnp.where(result == diffrax.RESULTS.successful, Status.OK, status)

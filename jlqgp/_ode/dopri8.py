@@ -6,7 +6,7 @@ and state; this one takes a fraction of the time to trace and to run, and saves 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import equinox as eqx
@@ -19,64 +19,87 @@ from jlqgp._backend.kernels import fusion_barrier
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Scalar
 
-from .dense import NODES, Sampled
+from .dense import NODES, StepPolynomial
 from .flat_state import FlatSystem
+from .types import DenseInfo, Flag, FlatState, StepTime
 
 Slopes = Float[Array, "stages size"]
 Stage = Callable[[Array, Slopes], Slopes]
+# The last slope of the step before, and whether there was such a step.
+LastSlope = tuple[Float[Array, " size"], Bool[Array, ""]]
 
+# The Butcher tableau as full arrays, so that a loop can index it by stage.
 _TABLEAU = diffrax.Dopri8.tableau
 _STAGES = len(_TABLEAU.b_sol)
 _TIMES = np.append(0, _TABLEAU.c)
-_LOWER = np.array([np.pad(row, (0, _STAGES - len(row))) for row in ([], *_TABLEAU.a_lower)])
-_POLYNOMIALS: Any = diffrax.Dopri8.interpolation_cls.eval_coeffs  # pyright: ignore
-_BETWEEN = np.array([np.polyval(p, NODES[:-1]) * NODES[:-1] for p in _POLYNOMIALS]).T
-# From the slopes to the increment at each node, and to the error.
-_OUTCOMES = np.vstack([_BETWEEN, _TABLEAU.b_sol, _TABLEAU.b_error])
+_STAGE_WEIGHTS = np.array([np.pad(row, (0, _STAGES - len(row))) for row in ([], *_TABLEAU.a_lower)])
+_POLYNOMIALS: np.ndarray = diffrax.Dopri8.interpolation_cls.eval_coeffs  # pyright: ignore
+_NODE_WEIGHTS = np.array([np.polyval(p, NODES[:-1]) * NODES[:-1] for p in _POLYNOMIALS]).T
+# Times the slopes, these rows give the increment at each node, and lastly the error estimate.
+_OUTPUT_WEIGHTS = np.vstack([_NODE_WEIGHTS, _TABLEAU.b_sol, _TABLEAU.b_error])
 
 
 class MatrixDopri8(diffrax.AbstractAdaptiveSolver):
-    """Its state is the last slope of the step before, and whether there was one."""
+    """The explicit Dormand–Prince method of order 8, as a Diffrax solver."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = Sampled
+    interpolation_cls: ClassVar = StepPolynomial
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return diffrax.Dopri8().order(terms)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+    def init(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: StepTime,
+        t1: StepTime,
+        y0: FlatState,
+        args: FlatSystem,
+    ) -> LastSlope:
         return jnp.zeros_like(y0), jnp.array(False)
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(
+        self, terms: diffrax.AbstractTerm, t0: StepTime, y0: FlatState, args: FlatSystem
+    ) -> FlatState:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: StepTime,
+        t1: StepTime,
+        y0: FlatState,
+        args: FlatSystem,
+        solver_state: LastSlope,
+        made_jump: Flag,
+    ) -> tuple[FlatState, FlatState, DenseInfo, LastSlope, diffrax.RESULTS]:
         last, has_last = solver_state
         slopes = _slopes(
             partial(_stage, args, t0, t1, y0), last, has_last & ~jnp.asarray(made_jump)
         )
-        outcomes = matmul((t1 - t0) * _OUTCOMES.astype(y0.dtype), slopes)
-        # As a product, since the derivative of a broadcast is a sum too long for a kernel.
-        samples = matmul(jnp.ones((len(NODES), 1), y0.dtype), y0[None]) + outcomes[:-1]
+        outputs = matmul((t1 - t0) * _OUTPUT_WEIGHTS.astype(y0.dtype), slopes)
+        # y0 is repeated by a product: the derivative of a broadcast is a sum too long for a kernel.
+        samples = matmul(jnp.ones((len(NODES), 1), y0.dtype), y0[None]) + outputs[:-1]
         state = jax.lax.stop_gradient(slopes[-1]), jnp.array(True)
-        return samples[-1], outcomes[-1], {"samples": samples}, state, diffrax.RESULTS.successful
+        return samples[-1], outputs[-1], {"samples": samples}, state, diffrax.RESULTS.successful
 
 
 def _stage(
     system: FlatSystem, t0: Scalar, t1: Scalar, y0: Array, i: Array, slopes: Slopes
 ) -> Slopes:
     """Add the slope of stage i to those before it."""
-    share, weights = (
+    fraction, weights = (
         jax.lax.dynamic_index_in_dim(x.astype(y0.dtype), i, allow_negative_indices=False)
-        for x in (_TIMES, _LOWER)
+        for x in (_TIMES, _STAGE_WEIGHTS)
     )
-    t = jnp.where(share[0] == 1, t1, t0 + share[0] * (t1 - t0))
+    # A stage at the step's end uses t1 itself, so that rounding cannot carry it over a break.
+    t = jnp.where(fraction[0] == 1, t1, t0 + fraction[0] * (t1 - t0))
     P, probe = system.split(fusion_barrier(y0 + (t1 - t0) * matmul(weights, slopes)[0]))
-    slope, push = system.slopes(t, P, jax.lax.stop_gradient(probe))
+    slope, probe_slope = system.slopes(t, P, jax.lax.stop_gradient(probe))
     new = fusion_barrier(
-        jnp.concatenate([fusion_barrier(x).ravel() for x in (slope, jax.lax.stop_gradient(push))])
+        jnp.concatenate(
+            [fusion_barrier(x).ravel() for x in (slope, jax.lax.stop_gradient(probe_slope))]
+        )
     )
     return slopes.at[i].add(new, mode="promise_in_bounds", wrap_negative_indices=False)
 

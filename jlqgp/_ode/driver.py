@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Literal
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jlqgp._backend.kernels import compile_as_kernel
-from jlqgp._common.arrays import Scalar, as_array, float_dtype
+from jlqgp._common.arrays import ArrayInput, Scalar, Tree, as_array, float_dtype
 from jlqgp._common.checks import check_count
 from jlqgp._common.status import Status
 from jlqgp._common.tracing import concrete_or_none, is_traced
@@ -25,52 +25,60 @@ from .dense import NODES
 from .diffeqsolve import Integration, SolverOptions, run_diffrax
 from .trajectory import Trajectory, unpadded
 
-_FEW = 32
+Solver = diffrax.AbstractSolver | Literal["stiff"]
+
+_MOST_SORTED_BY_COUNTING = 32
+# The default limits on steps, and on the bytes of dense output: for a first attempt, and for a
+# second if that runs out of steps.
 _FIRST_STEPS = 1024
 _MOST_STEPS = 65536
 _FIRST_BYTES = 2**27
 _MOST_BYTES = 2**30
+_CHECKPOINTS = 64  # the steps that reverse mode stores; it recomputes the others
 
 
 def integrate(
-    build: Callable[[Any], Equation],
-    tree: Any,
+    build: Callable[[Tree], Equation],
+    tree: Tree,
     horizon: tuple[Scalar, Scalar],
     shape: tuple[int, ...],
     *,
     backward: bool,
-    ts: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
-    solver: Any = None,
-    adjoint: Any = None,
+    ts: ArrayInput | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    solver: Solver | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
     max_steps: int | None = None,
 ) -> Trajectory:
-    """Integrate `build(tree)`, whose matrices have the given shape.
+    """Integrate the equation `build(tree)`, whose matrices have the given shape.
 
-    Where the outcome can be seen, outside `jit` and `vmap`, running out of steps leads to the
-    next method. So an ordinary problem never pays for compiling the stiff solver.
+    `tree` holds the equation's coefficients, and the options are those of `jlqgp.solve`. Where the
+    status can be read, outside `jit` and `vmap`, running out of steps leads to the next method. So
+    an ordinary problem never pays for compiling the stiff solver.
     """
     check_methods(solver, adjoint)
-    usual = np.array(1e-8 if float_dtype() == np.float64 else 1e-5, float_dtype())
-    rtol = usual if rtol is None else as_tolerance(rtol, "rtol")
-    atol = None if atol is None else as_tolerance(atol, "atol")
+    default_rtol = np.array(1e-8 if float_dtype() == np.float64 else 1e-5, float_dtype())
+    relative = default_rtol if rtol is None else as_tolerance(rtol, "rtol")
+    absolute = None if atol is None else as_tolerance(atol, "atol")
     ts = None if ts is None else times_within(ts, *horizon)
-    # A function may hide a pulse between two long steps.
     varying = varying_in(tree)
-    opaque = any(isinstance(c, TimeVarying | Frozen) for c in varying)
+    has_functions = any(isinstance(c, TimeVarying | Frozen) for c in varying)
     breaks = sum(len(c.breaks) for c in varying)
     step_bytes = 0 if ts is not None else len(NODES) * math.prod(shape) * float_dtype().itemsize
     traced = is_traced((tree, horizon, ts))
-    hidden = traced and concrete_or_none((tree, horizon, ts)) is None
+    is_abstract = traced and concrete_or_none((tree, horizon, ts)) is None
 
     trajectory = None
-    for method, steps in _attempts(solver, max_steps, step_bytes, breaks, hidden):
-        reverse = adjoint or diffrax.RecursiveCheckpointAdjoint(min(steps, 64))
+    for method, steps in _attempts(solver, max_steps, step_bytes, breaks, is_abstract):
+        chosen_adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(min(steps, _CHECKPOINTS))
         # The stiff solver needs the probe only for derivatives. Without it, it can pass over
         # oscillations that the solution does not share.
         probing = np.array(method != "stiff" or traced)
-        options = SolverOptions(rtol, atol, probing, method, reverse, steps, 16 if opaque else 1)
+        min_steps = 16 if has_functions else 1  # a function may hide a pulse between two long steps
+        options = SolverOptions(
+            relative, absolute, probing, method, chosen_adjoint, steps, min_steps
+        )
         trajectory = _attempt(build, tree, *horizon, ts, options, shape, backward)
         if concrete_or_none(trajectory.status) != Status.MAX_STEPS:
             break
@@ -79,16 +87,21 @@ def integrate(
 
 
 def _attempts(
-    solver: Any, max_steps: int | None, step_bytes: int, breaks: int, hidden: bool
-) -> Iterator[tuple[Any, int]]:
-    methods = [diffrax.Dopri8(), "stiff"] if solver is None else [solver]
+    solver: Solver | None, max_steps: int | None, step_bytes: int, breaks: int, is_abstract: bool
+) -> Iterator[tuple[Solver, int]]:
+    """The pairs of a solver and a limit on steps to try, in order.
+
+    Each break is allowed two more steps. If the values are abstract, under `jit` or `vmap`, only
+    the first pair is tried, so it gets the full limit where steps take no memory.
+    """
+    methods: list[Solver] = [diffrax.Dopri8(), "stiff"] if solver is None else [solver]
     if max_steps is not None:
         budgets = [check_count(max_steps, "max_steps")]
     elif step_bytes:
         first = min(_FIRST_STEPS, max(_FIRST_BYTES // step_bytes, 128)) + 2 * breaks
         budgets = [first, max(min(_MOST_STEPS, _MOST_BYTES // step_bytes), first)]
     else:
-        budgets = [_MOST_STEPS + 2 * breaks] if hidden else [_FIRST_STEPS, _MOST_STEPS]
+        budgets = [_MOST_STEPS + 2 * breaks] if is_abstract else [_FIRST_STEPS, _MOST_STEPS]
     for steps in dict.fromkeys(budgets):
         for method in methods:
             # A stiff step costs many explicit ones, and few are needed where they help.
@@ -98,8 +111,8 @@ def _attempts(
 
 @eqx.filter_jit
 def _attempt(
-    build: Callable[[Any], Equation],
-    tree: Any,
+    build: Callable[[Tree], Equation],
+    tree: Tree,
     t0: Scalar,
     tf: Scalar,
     ts: Float[Array, " times"] | None,
@@ -107,35 +120,38 @@ def _attempt(
     shape: tuple[int, ...],
     backward: bool,
 ) -> Trajectory:
+    """One compiled integration, with one solver and one limit on steps."""
     tree, axis = split_at_breaks(tree, t0, tf, backward=backward)
     reverse_mode = isinstance(options.adjoint, diffrax.RecursiveCheckpointAdjoint)
 
-    def storing(elapsed: Float[Array, " times"] | None) -> Integration:
+    def run_saving_at(elapsed: Float[Array, " times"] | None) -> Integration:
         return compile_as_kernel(
             lambda: run_diffrax(build(tree), axis, elapsed, options), reverse_mode=reverse_mode
         )
 
     if ts is None:
-        run = storing(None)
+        run = run_saving_at(None)
         output, status = run.output, run.status
     else:
+        # Diffrax needs the times in its own order. Sorting the permutation restores the user's.
         order = _argsort(axis.elapsed(ts))
-        run = storing(axis.elapsed(ts)[order])
+        run = run_saving_at(axis.elapsed(ts)[order])
         output = unpadded(jnp.asarray(run.output), shape)[_argsort(order)]
         status = jnp.where(in_horizon(ts, t0, tf).all(), run.status, Status.INVALID_INPUT.value)
     return Trajectory(output, ts, t0, tf, status, run.reached, run.steps, shape, backward)
 
 
 def _argsort(x: Array) -> Array:
-    """For a few numbers by counting, since a kernel cannot sort."""
-    if len(x) > _FEW:
+    """A stable argsort. A few numbers are ranked by counting, since a kernel cannot sort."""
+    if len(x) > _MOST_SORTED_BY_COUNTING:
         return jnp.argsort(x)
     place = np.arange(len(x))
     before = (x < x[:, None]) | ((x == x[:, None]) & (place < place[:, None]))
     return jnp.sum((jnp.sum(before, axis=1) == place[:, None]) * place, axis=1)
 
 
-def as_tolerance(value: Any, name: str) -> Scalar:
+def as_tolerance(value: ArrayLike, name: str) -> Scalar:
+    """Convert and check the tolerance called `name`, which is "rtol" or "atol"."""
     tolerance = as_array(value, name)
     check_shape(tolerance, name, (), "one number")
     check_values(tolerance, name, "nonnegative")
@@ -149,7 +165,8 @@ def as_tolerance(value: Any, name: str) -> Scalar:
     return tolerance
 
 
-def check_methods(solver: Any, adjoint: Any) -> None:
+def check_methods(solver: object, adjoint: object) -> None:
+    """Raise unless the solver and the adjoint are None, or of a kind that works here."""
     if not (
         solver is None or solver == "stiff" or isinstance(solver, diffrax.AbstractAdaptiveSolver)
     ):

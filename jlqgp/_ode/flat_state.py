@@ -17,9 +17,10 @@ from .breaks import TimeAxis
 class FlatSystem(eqx.Module):
     """An equation on one flat vector, which holds P and then a probe.
 
-    Step sizes follow the solution, not its derivatives. Where P rests, at zero for example,
-    they would grow until gradients were wrong. The probe is a vector that obeys the
-    linearised equation under a constant force, and so keeps the steps short enough for them.
+    An adaptive solver fits its steps to the solution, and not to the solution's sensitivities.
+    Where P is at rest, at zero for example, the steps would grow until gradients were wrong. The
+    probe prevents that. It is a row vector that obeys the linearised equation with a constant
+    forcing term, and its error limits the steps too. If `probing` is False, it stays zero.
     """
 
     equation: Equation
@@ -28,10 +29,12 @@ class FlatSystem(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def split(self, y: Array) -> tuple[Float[Array, "*regimes z z"], Float[Array, "*regimes 1 z"]]:
+        """P and the probe."""
         size = math.prod(self.shape)
         return y[:size].reshape(self.shape), y[size:].reshape(*self.shape[:-2], 1, -1)
 
     def _direction(self) -> Float[Array, "*regimes 1 z"]:
+        """The probe's start and forcing. Its entries are irregular, so as to excite every mode."""
         waves = np.cos(np.arange(math.prod(self.shape[:-1]), dtype=float_dtype()))
         return self.probing * waves.reshape(*self.shape[:-2], 1, -1)
 
@@ -46,20 +49,23 @@ class FlatSystem(eqx.Module):
         """
         diagonal = np.diag(np.arange(self.shape[-1]) < self.shape[-1] - 1)
         raised = np.append(np.broadcast_to(diagonal, self.shape), np.zeros(self.shape[:-1]))
+        # 2⁻⁴⁸ is 16 rounding errors of float64. In float32 the factor rounds to 1.
         return (1 + 2.0**-48 * raised).astype(float_dtype())
 
     def slopes(self, elapsed: Scalar, P: Array, probe: Array) -> tuple[Array, Array]:
+        """The derivatives of P and of the probe in elapsed time."""
         slope, times_F = self.equation.slope(self.axis.time(elapsed), P)
         size, span = jax.lax.stop_gradient((probe, self.axis.tf - self.axis.t0))
-        push = times_F(probe) + self._direction() / span
+        probe_slope = times_F(probe) + self._direction() / span
         # An unstable mode that costs nothing must not overflow the probe.
-        return slope, push / (1 + (size * jnp.finfo(P.dtype).max ** -0.25) ** 2)
+        return slope, probe_slope / (1 + (size * jnp.finfo(P.dtype).max ** -0.25) ** 2)
 
     def slope(self, elapsed: Scalar, y: Array) -> Array:
+        """The derivative of the flat vector in elapsed time."""
         return jnp.concatenate([x.ravel() for x in self.slopes(elapsed, *self.split(y))])
 
     def linearised(self, elapsed: Scalar, y: Array) -> Float[Array, "*regimes z z"]:
-        """The equation's F."""
+        """The matrix F for which the equation's Jacobian is close to X ↦ FᵀX + X F."""
         _, times_F = self.equation.slope(self.axis.time(elapsed), self.split(y)[0])
         return times_F(jnp.broadcast_to(jnp.eye(self.shape[-1]), self.shape))
 
@@ -67,10 +73,13 @@ class FlatSystem(eqx.Module):
         """What each entry's error is relative to. It does not depend on the units of x."""
         P, probe = self.split(jnp.abs(y))
         is_state = np.arange(self.shape[-1]) < self.shape[-1] - 1
+        # An entry Sᵢⱼ is judged against √(Sᵢᵢ Sⱼⱼ), so that a zero off the diagonal costs no steps.
         root = jnp.sqrt(jnp.diagonal(P, axis1=-2, axis2=-1)) * is_state
         P = jnp.maximum(P, root[..., :, None] * root[..., None, :])
+        # Likewise, an entry of D is allowed a hundredth of the largest one.
         is_D = is_state[:, None] != is_state
         P += is_D * jnp.max(P[..., -1, :] * is_state) / 100
+        # The probe is judged as a whole. Its last entry belongs to no state, and is ignored.
         probe = jnp.where(is_state, 1 + jnp.max(probe * is_state), jnp.inf)
         probe = jnp.broadcast_to(probe, self.shape[:-1])
         return jnp.concatenate([P.ravel(), probe.ravel()])

@@ -1,16 +1,26 @@
 """The choice of step sizes."""
 
-from typing import Any
+from collections.abc import Callable
 
 import diffrax
 import jax
 import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree
 
 from jlqgp._common.arrays import Scalar, max_abs
 
+from .flat_state import FlatSystem
+from .types import Flag, FlatState, StepTime, Tolerance
+
+# The state of Diffrax's controller, and the size that was planned for the present step.
+ControllerState = tuple[PyTree, Scalar]
+
 
 class StepController(diffrax.AbstractAdaptiveStepSizeController):
-    """Diffrax's controller on `System.magnitude`. It stops when the steps collapse."""
+    """Diffrax's PID controller, with errors relative to `FlatSystem.magnitude`.
+
+    It ends the integration when the steps shrink to rounding size, as they do where P escapes.
+    """
 
     inner: diffrax.PIDController
 
@@ -19,23 +29,23 @@ class StepController(diffrax.AbstractAdaptiveStepSizeController):
     atol = property(lambda self: self.inner.atol)  # pyright: ignore
     norm = property(lambda self: self.inner.norm)  # pyright: ignore
 
-    def __init__(self, rtol: Scalar, atol: Scalar, longest: Scalar | None) -> None:
+    def __init__(self, rtol: Tolerance, atol: Tolerance, longest: Scalar | None) -> None:
         self.inner = diffrax.PIDController(rtol, atol, max_abs, dtmax=longest)
 
-    def wrap(self, direction: Any) -> "StepController":
+    def wrap(self, direction: ArrayLike) -> "StepController":
         return self
 
     def init(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        dt0: Any,
-        args: Any,
-        func: Any,
-        error_order: Any,
-    ) -> Any:
+        terms: diffrax.AbstractTerm,
+        t0: StepTime,
+        t1: StepTime,
+        y0: FlatState,
+        dt0: StepTime | None,
+        args: FlatSystem,
+        func: Callable[..., FlatState],
+        error_order: PyTree[float],
+    ) -> tuple[StepTime, ControllerState]:
         # Chosen here, because Diffrax checks a given dt0 by a host callback.
         dt0 = jax.lax.stop_gradient(t1 - t0) / 32
         end, state = self.inner.init(terms, t0, t1, y0, dt0, args, func, error_order)
@@ -43,28 +53,30 @@ class StepController(diffrax.AbstractAdaptiveStepSizeController):
 
     def adapt_step_size(
         self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
+        t0: StepTime,
+        t1: StepTime,
+        y0: FlatState,
+        y1_candidate: FlatState,
+        args: FlatSystem,
+        y_error: FlatState,
+        error_order: PyTree[float],
+        controller_state: ControllerState,
+    ) -> tuple[Flag, StepTime, StepTime, Flag, ControllerState, diffrax.RESULTS]:
         state, planned = controller_state
         start, end, y0, y1, error = jax.lax.stop_gradient((t0, t1, y0, y1_candidate, y_error))
         size = args.magnitude(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
         error = jnp.where(jnp.isfinite(y1), error, jnp.inf)
+        # The step is shifted to end at 0, so that the next step's end comes back as its size, with
+        # no digits lost. After a rejection that end is counted from this step's start.
         keep, _, dt, jumped, state, result = self.inner.adapt_step_size(
             start - end, jnp.zeros_like(end), size, size, args, error, error_order, state
         )
         dt = jnp.where(keep, dt, dt + (end - start))
-        # A step that a break cut short says nothing against the planned size.
+        # If a break cut this step short, the size that was planned for it is still good.
         dt = jnp.where(keep & (end - start < 0.5 * planned), jnp.maximum(dt, planned), dt)
         dt = jax.lax.stop_gradient(dt)
         info = jnp.finfo(dt.dtype)
         collapsed = ~(dt > 2 * info.eps * start + info.tiny**0.5)
         result = diffrax.RESULTS.where(collapsed, diffrax.RESULTS.dt_min_reached, result)
-        following = jnp.where(keep, t1, t0)
-        return keep, following, following + dt, jumped, (state, dt), result
+        next_start = jnp.where(keep, t1, t0)
+        return keep, next_start, next_start + dt, jumped, (state, dt), result

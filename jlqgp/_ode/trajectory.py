@@ -2,41 +2,41 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jlqgp._backend.errors import raise_unless_ok
-from jlqgp._common.arrays import Scalar, as_array
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.explain import raise_with_cause
 from jlqgp._problem.horizon import time_resolution
 from jlqgp._problem.regimes import AnyProblem
 
-from .dense import Dense
+from .dense import DenseOutput
 
 
 class Trajectory(eqx.Module):
     """The matrices P of an equation, at every time or at the times `ts`."""
 
-    output: Dense | Float[Array, "times *regimes z z"]
+    output: DenseOutput | Float[Array, "times *regimes z z"]
     ts: Float[Array, " times"] | None
     t0: Scalar
     tf: Scalar
     status: Int[Array, ""]
-    reached: Scalar
+    reached: Scalar  # the time just past the last good step, for error messages
     steps: Int[Array, ""]
     shape: tuple[int, ...] = eqx.field(static=True)
     backward: bool = eqx.field(static=True)
 
     def __call__(self, t: Scalar) -> Float[Array, "*regimes z z"]:
-        """P at a time that `holds`; NaN after a failure."""
-        if isinstance(self.output, Dense):
+        """P at a time for which `is_stored` is true, or NaN after a failure."""
+        if isinstance(self.output, DenseOutput):
             P = self.output(self.tf - t if self.backward else t - self.t0)
             P = unpadded(P, self.shape)
         else:
@@ -44,25 +44,27 @@ class Trajectory(eqx.Module):
         return nan_unless_ok(self.status, P)
 
     def _nearest(self, t: Array) -> Array:
+        """The index of the stored time that is nearest to t."""
         assert self.ts is not None
         order = jnp.argsort(self.ts)
         ts = self.ts[order]
         return order[jnp.searchsorted((ts[1:] + ts[:-1]) / 2, t)]
 
-    def holds(self, t: Array) -> Array:
+    def is_stored(self, t: Array) -> Array:
+        """Whether P is known at t: within the horizon, or at one of `ts`, up to rounding."""
         slack = 4 * time_resolution(self.t0, self.tf)
         if self.ts is None:
             return (t >= self.t0 - slack) & (t <= self.tf + slack)
         return jnp.abs(self.ts[self._nearest(t)] - t) <= slack
 
-    def checked(self, t: Array, throw: bool) -> Int[Array, "..."]:
-        """A status for each time, which tells whether it can be read."""
+    def read_status(self, t: Array, throw: bool) -> Int[Array, "..."]:
+        """A status for each time, which is OK if it can be read. With `throw`, raise if not."""
         status = _readable(self, t)
         if not throw:
             return status
 
-        def explain(_: Status, facts: Any) -> Exception:
-            t, status, t0, tf = facts
+        def explain(_: Status, evidence: PyTree) -> Exception:
+            t, status, t0, tf = evidence
             first = np.argmax(status)
             t, t0, tf = (np.broadcast_to(x, status.shape).flat[first] for x in (t, t0, tf))
             if t0 <= t <= tf:
@@ -77,7 +79,7 @@ class Trajectory(eqx.Module):
 
         return raise_unless_ok(status, explain, lambda: (t, status, self.t0, self.tf))
 
-    def raising(self, problem: AnyProblem, messages: dict[Status, str]) -> "Trajectory":
+    def raise_on_failure(self, problem: AnyProblem, messages: dict[Status, str]) -> "Trajectory":
         """Raise after a failure. Use the result, or `jit` drops the check."""
         if concrete_or_none(self.status) == Status.OK:
             return self
@@ -89,6 +91,7 @@ class Trajectory(eqx.Module):
 
 
 def unpadded(P: Array, shape: tuple[int, ...]) -> Array:
+    """P without the leading rows and columns of zeros that rounded its size up."""
     return P[..., -shape[-1] :, -shape[-1] :]
 
 
@@ -96,12 +99,25 @@ def unpadded(P: Array, shape: tuple[int, ...]) -> Array:
 def _readable(trajectory: Trajectory, t: Array) -> Int[Array, "..."]:
     # After a failure the horizon itself may be nonsense, and the failure is what to report.
     return jnp.where(
-        trajectory.holds(t) | (trajectory.status != 0), 0, Status.INVALID_INPUT
+        trajectory.is_stored(t) | (trajectory.status != 0), 0, Status.INVALID_INPUT
     ).astype(jnp.int32)
 
 
-def read(result: Any, reader: Callable[..., Array], t: Any, *states: Array) -> Array:
-    """`reader(result, t, *states)` over a batch of results, and arrays of times and states."""
+class Readable(Protocol):
+    """A result that `read` can read: a `Solution` or `Moments`."""
+
+    @property
+    def _trajectory(self) -> Trajectory: ...
+
+    @property
+    def _throw(self) -> bool: ...
+
+
+def read(result: Readable, reader: Callable[..., Array], t: ArrayInput, *states: Array) -> Array:
+    """Evaluate `reader(result, t, *states)`, which is written for one time and one state.
+
+    The result may be a batch, and the times and states may be arrays that broadcast.
+    """
     t = as_array(t, "t")
     if jnp.ndim(result._trajectory.status):
         return _read_batch(result, reader, t, *states)
@@ -112,16 +128,18 @@ def read(result: Any, reader: Callable[..., Array], t: Any, *states: Array) -> A
             f"t of shape {t.shape} does not broadcast against x of shape {states[0].shape}. "
             "Give one time, one state, or one state a time."
         ) from None
-    return _read(result, reader, result._trajectory.checked(t, result._throw), t, *states)
+    return _read(result, reader, result._trajectory.read_status(t, result._throw), t, *states)
 
 
 @eqx.filter_jit
-def _read_batch(result: Any, reader: Callable[..., Array], t: Array, *states: Array) -> Array:
+def _read_batch(result: Readable, reader: Callable[..., Array], t: Array, *states: Array) -> Array:
     return jax.vmap(lambda member: read(member, reader, t, *states))(result)
 
 
 @eqx.filter_jit
-def _read(result: Any, reader: Callable[..., Array], status: Array, t: Array, *xs: Array) -> Array:
+def _read(
+    result: Readable, reader: Callable[..., Array], status: Array, t: Array, *xs: Array
+) -> Array:
     def one(status: Array, t: Scalar, *xs: Array) -> Array:
         return nan_unless_ok(status, reader(result, t, *xs))
 

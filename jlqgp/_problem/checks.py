@@ -1,9 +1,10 @@
 """Checks of one coefficient: its shape, and its values where they are known."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jlqgp._common.arrays import float_dtype
 from jlqgp._common.tracing import concrete_or_none
@@ -13,14 +14,16 @@ from .coefficients import Coefficient, Frozen, Interpolated, Piecewise, StateDep
 Rule = Literal["finite", "nonnegative", "symmetric", "semidefinite", "definite", "generator"]
 Shape = tuple[int, ...]
 
-# Only the symmetric part enters the cost, so this catches mistakes and guards no accuracy.
+# The relative asymmetry that a weight may have. It can be loose, because only the symmetric part
+# enters the cost: the check is there to catch mistakes.
 _ASYMMETRY = 1e-4
-# Likewise, only the rates off a generator's diagonal are used.
+# How far a generator's row may be from summing to 0, relative to its size. This can be loose too,
+# because only the rates off the diagonal are used.
 GENERATOR_SLACK = 1e-4
 
 
 def shape_of(coefficient: Coefficient, name: str) -> Shape | None:
-    """The shape of a coefficient's value; None if that takes a state to tell."""
+    """The shape of a coefficient's value, or None if it depends on a state not yet given."""
     if isinstance(coefficient, StateDependent):
         return None
     if isinstance(coefficient, Piecewise | Interpolated):
@@ -39,7 +42,11 @@ def shape_of(coefficient: Coefficient, name: str) -> Shape | None:
 
 
 def check_shape(coefficient: Coefficient | None, name: str, expected: Shape, why: str) -> None:
-    """A scalar stands for a single entry, and a vector for a single row or column."""
+    """Raise unless the coefficient has the expected shape. `why` ends the error's remedy.
+
+    Axes of length 1 may be left out: a scalar stands for a single entry, and a vector for a single
+    row or column.
+    """
     shape = None if coefficient is None else shape_of(coefficient, name)
     if shape is None or shape == expected:
         return
@@ -63,10 +70,12 @@ def check_coefficient(coefficient: Coefficient | None, name: str, rule: Rule = "
         return
     check_times(coefficient.breaks, f"{name}: its times")
     if isinstance(coefficient, Piecewise | Interpolated):
-        times, steps = len(coefficient.breaks), isinstance(coefficient, Piecewise)
+        times, is_piecewise = len(coefficient.breaks), isinstance(coefficient, Piecewise)
         got = len(coefficient.values) if coefficient.values.ndim else 0
-        if got != times + steps or got == 0:
-            need = "one more value than breaks" if steps else "one value a time, at least one"
+        if got != times + is_piecewise or got == 0:
+            need = (
+                "one more value than breaks" if is_piecewise else "one value a time, at least one"
+            )
             raise ValueError(
                 f"{name} needs {need}, got {got} values for {times} times. "
                 "Stack the values on the first axis."
@@ -76,18 +85,20 @@ def check_coefficient(coefficient: Coefficient | None, name: str, rule: Rule = "
                 check_values(value, f"{name} (value {i})", rule)
 
 
-def check_times(times: Any, name: str) -> None:
-    if (times := concrete_or_none(times)) is None:
+def check_times(times: Array | np.ndarray, name: str) -> None:
+    """Raise unless the times are finite and in order. Traced times are not checked."""
+    if (known := concrete_or_none(times)) is None:
         return
-    check_values(times, name)
-    if np.any(np.diff(times) < 0):
+    check_values(known, name)
+    if np.any(np.diff(known) < 0):
         raise ValueError(
-            f"{name} must be in increasing order, got {_show(times)}. Sort them, and any values "
+            f"{name} must be in increasing order, got {_show(known)}. Sort them, and any values "
             "with them."
         )
 
 
-def check_values(value: Any, name: str, rule: Rule = "finite") -> None:
+def check_values(value: PyTree[ArrayLike], name: str, rule: Rule = "finite") -> None:
+    """Raise unless the array is finite and obeys the rule. A traced array is not checked."""
     if (value := concrete_or_none(value)) is None:
         return
     if not np.all(np.isfinite(value)):
@@ -128,8 +139,11 @@ def _check_generator(matrix: np.ndarray, name: str) -> None:
         )
 
 
-def is_definite(matrix: np.ndarray, eps: Any) -> bool:
-    """Judged on a unit diagonal, so that the units of the variables do not matter."""
+def is_definite(matrix: np.ndarray, eps: float | np.floating) -> bool:
+    """Whether the matrix is positive definite by more than the rounding error `eps`.
+
+    It is first scaled to a unit diagonal, so that the units of the variables do not matter.
+    """
     diagonal = np.diag(matrix)
     if not np.all(diagonal > 0):
         return False
@@ -138,4 +152,5 @@ def is_definite(matrix: np.ndarray, eps: Any) -> bool:
 
 
 def _show(value: np.ndarray) -> str:
+    """An array on one short line, for an error message."""
     return " ".join(np.array2string(value, precision=6, threshold=16, separator=", ").split())

@@ -2,19 +2,23 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jlqgp._common.arrays import Scalar, as_array, float_dtype
+from jlqgp._common.arrays import ArrayInput, Scalar, Tree, TreeStructure, as_array, float_dtype
 from jlqgp._common.tracing import is_traced
 
 
 class Varying(eqx.Module):
-    """A coefficient that is not constant. It is smooth between its `breaks`."""
+    """A coefficient that is not constant. Call it with a time to read its value.
+
+    Attributes:
+        breaks: the times at which it may jump or have a kink. Between them it is smooth.
+    """
 
     breaks: eqx.AbstractVar[Float[Array, " breaks"]]
 
@@ -24,9 +28,17 @@ class Varying(eqx.Module):
 
 
 Coefficient = Array | Varying
+CoefficientInput = ArrayInput | Varying  # what a user may pass as a coefficient
 
 
 class Piecewise(Varying):
+    """A coefficient that is constant between its breaks. `piecewise` makes one.
+
+    Attributes:
+        breaks: the times at which the value changes.
+        values: the value of each piece, on the first axis.
+    """
+
     breaks: Float[Array, " breaks"]
     values: Float[Array, "breaks+1 *shape"]
 
@@ -35,6 +47,13 @@ class Piecewise(Varying):
 
 
 class Interpolated(Varying):
+    """A coefficient that is linear between its breaks. `interpolated` makes one.
+
+    Attributes:
+        breaks: the times of the given values.
+        values: the value at each of those times, on the first axis.
+    """
+
     breaks: Float[Array, " breaks"]
     values: Float[Array, "breaks *shape"]
 
@@ -43,30 +62,36 @@ class Interpolated(Varying):
             return self.values[0]
         i = jnp.sum(self.breaks[1:-1] <= t)
         start, end = self.breaks[i], self.breaks[i + 1]
-        share = (t - start) / jnp.where(end > start, end - start, 1)
-        share = jnp.where(t >= end, 1, jnp.where(t < start, 0, share))
-        return self.values[i] + share * (self.values[i + 1] - self.values[i])
+        fraction = (t - start) / jnp.where(end > start, end - start, 1)
+        fraction = jnp.where(t >= end, 1, jnp.where(t < start, 0, fraction))
+        return self.values[i] + fraction * (self.values[i + 1] - self.values[i])
 
 
 class Function(eqx.Module):
     """Any callable as a pytree whose leaves are its arrays, so that plain `jax.jit` takes it."""
 
     arrays: list[Array | None]
-    rest: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    static_leaves: tuple[object, ...] = eqx.field(static=True)
+    structure: TreeStructure = eqx.field(static=True)
 
-    def __init__(self, fn: Callable[..., Any]) -> None:
+    def __init__(self, fn: Callable[..., object]) -> None:
         leaves, self.structure = jax.tree.flatten(fn)
+        # Python floats become arrays too, so that a new value does not recompile.
         leaves = [as_array(x, "a parameter") if isinstance(x, float) else x for x in leaves]
         self.arrays = [jnp.asarray(x) if eqx.is_array(x) else None for x in leaves]
-        self.rest = tuple(None if eqx.is_array(x) else x for x in leaves)
+        self.static_leaves = tuple(None if eqx.is_array(x) else x for x in leaves)
 
-    def __call__(self, *args: Any) -> Any:
-        leaves = [b if a is None else a for a, b in zip(self.arrays, self.rest, strict=True)]
+    def __call__(self, *args: ArrayLike | None) -> PyTree:
+        leaves = [
+            static if array is None else array
+            for array, static in zip(self.arrays, self.static_leaves, strict=True)
+        ]
         return jax.tree.unflatten(self.structure, leaves)(*args)
 
 
 class TimeVarying(Varying):
+    """A coefficient `fn(t)`. `time_varying` makes one."""
+
     breaks: Float[Array, " breaks"]
     fn: Function
 
@@ -75,6 +100,8 @@ class TimeVarying(Varying):
 
 
 class StateDependent(Varying):
+    """A coefficient `fn(t, x)`. `state_dependent` makes one."""
+
     breaks: Float[Array, " breaks"]
     fn: Function
 
@@ -93,24 +120,82 @@ class Frozen(Varying):
         return StateDependent(self.breaks, self.fn)(t, self.state)
 
 
-def piecewise(breaks: Any, values: Any) -> Varying:
-    """A coefficient that is `values[i]` from `breaks[i - 1]` up to, but not at, `breaks[i]`.
+def piecewise(breaks: "ArrayInput", values: "ArrayInput") -> Varying:
+    """Make a coefficient that is constant between given times.
 
-    There is one more value than breaks. Gradients reach both.
+    Gradients reach both the times and the values.
+
+    Args:
+        breaks: the times at which the value changes, in increasing order.
+        values: one more value than there are breaks, stacked on the first axis. `values[i]` holds
+            from `breaks[i - 1]` up to, but not at, `breaks[i]`.
+
+    Returns:
+        A coefficient for `Dynamics`, `Cost`, a jump or `Regimes`. Call it with a time to read it.
+
+    Raises:
+        ValueError: an argument is not numeric, or `breaks` is no list of times. Their order and the
+            number of values are checked where the coefficient is used.
+
+    Example:
+        >>> import jlqgp
+        >>> price = jlqgp.piecewise([2.0], [0.5, 1.0])
+        >>> cost = jlqgp.Cost(Q2=1.0, R2=price)  # effort is dearer from t = 2
+        >>> price(1.0).item(), price(2.0).item()
+        (0.5, 1.0)
     """
     return Piecewise(_times(breaks, "piecewise: breaks"), as_array(values, "piecewise: values"))
 
 
-def interpolated(ts: Any, values: Any) -> Varying:
-    """A coefficient that is linear between `values[i]` at `ts[i]`, and constant beyond the ends."""
+def interpolated(ts: "ArrayInput", values: "ArrayInput") -> Varying:
+    """Make a coefficient that is linear between given points, and constant beyond the ends.
+
+    Args:
+        ts: the times of the points, in increasing order.
+        values: the value at each time, stacked on the first axis.
+
+    Returns:
+        A coefficient for `Dynamics`, `Cost`, a jump or `Regimes`. Call it with a time to read it.
+
+    Raises:
+        ValueError: an argument is not numeric, or `ts` is no list of times. Their order and the
+            number of values are checked where the coefficient is used.
+
+    Example:
+        >>> import jlqgp
+        >>> ramp = jlqgp.interpolated([0.0, 2.0], [0.0, 1.0])
+        >>> cost = jlqgp.Cost.tracking(x_ref=ramp, Q2=1.0, R2=1.0)
+        >>> ramp(1.0).item(), ramp(5.0).item()
+        (0.5, 1.0)
+    """
     return Interpolated(_times(ts, "interpolated: ts"), as_array(values, "interpolated: values"))
 
 
-def time_varying(fn: Callable[[Scalar], Any], *, breaks: Any = ()) -> Varying:
-    """A coefficient `fn(t)`, written with `jax.numpy`. List its jumps and kinks in `breaks`.
+def time_varying(fn: "Callable[[Scalar], ArrayInput]", *, breaks: "ArrayInput" = ()) -> Varying:
+    """Make a coefficient that is any function of time.
 
-    Arrays that `fn` carries as an Equinox module or `equinox.Partial` are leaves of the
-    problem: gradients reach them, and new values of them never recompile.
+    Args:
+        fn: `fn(t)` returns the value at one time. Write it with `jax.numpy`, and with `jnp.where`
+            in place of `if`. A new function object compiles anew. To avoid that, let it carry its
+            parameters as an `equinox.Partial` or an Equinox module: they are then leaves of the
+            problem, gradients reach them, and new values never recompile.
+        breaks: the times at which `fn` jumps or has a kink, in increasing order. The solver ends a
+            step at each. It can miss an undeclared pulse that is shorter than about a hundredth of
+            the horizon.
+
+    Returns:
+        A coefficient for `Dynamics`, `Cost`, a jump or `Regimes`. Call it with a time to read it.
+
+    Raises:
+        ValueError: `fn` is no function, or `breaks` is no list of times.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jlqgp
+        >>> season = jlqgp.time_varying(jnp.sin)
+        >>> dynamics = jlqgp.Dynamics(A=0.0, B=1.0, C=season)
+        >>> round(season(1.0).item(), 2)
+        0.84
     """
     times = _times(breaks, "time_varying: breaks")
     coefficient = TimeVarying(times, _function(fn, "time_varying"))
@@ -126,29 +211,54 @@ def time_varying(fn: Callable[[Scalar], Any], *, breaks: Any = ()) -> Varying:
     return coefficient
 
 
-def state_dependent(fn: Callable[[Scalar, Array], Any], *, breaks: Any = ()) -> Varying:
-    """A coefficient `fn(t, x)`. A solve freezes x; a simulation uses the live state.
+def state_dependent(
+    fn: "Callable[[Scalar, Array], ArrayInput]", *, breaks: "ArrayInput" = ()
+) -> Varying:
+    """Make a coefficient that is a function of time and state. The problem is then quasi-LQGP.
 
-    `breaks` lists the times at which it jumps or has a kink.
+    `solve(problem, state=x)` freezes the coefficient at one state, and a `QuasiPolicy` solves again
+    as the state moves. Both are approximations. `simulate` evaluates it at each path's current
+    state, and so tells a policy's true cost.
+
+    Args:
+        fn: `fn(t, x)` returns the value at one time and one state of shape (m,). Write it with
+            `jax.numpy`. As in `time_varying`, it may carry parameters as an `equinox.Partial`.
+        breaks: the times at which `fn` jumps or has a kink, in increasing order.
+
+    Returns:
+        A coefficient for `Dynamics`, `Cost`, a jump or `Regimes`. Call it with a time and a state
+        to read it.
+
+    Raises:
+        ValueError: `fn` is no function, or `breaks` is no list of times.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jlqgp
+        >>> growth = jlqgp.state_dependent(lambda t, x: 1 - x[0] ** 2)
+        >>> dynamics = jlqgp.Dynamics(A=growth, B=1.0)
+        >>> growth(0.0, jnp.array([2.0])).item()
+        -3.0
     """
     times = _times(breaks, "state_dependent: breaks")
     return StateDependent(times, _function(fn, "state_dependent"))
 
 
-def _function(fn: Any, maker: str) -> Function:
+def _function(fn: object, maker: str) -> Function:
     if not callable(fn):
         raise ValueError(f"{maker} takes a function, got {fn!r:.80}. Pass a constant as it is.")
     return Function(fn)
 
 
-def _times(value: Any, name: str) -> Float[Array, " breaks"]:
+def _times(value: ArrayInput, name: str) -> Float[Array, " breaks"]:
     times = as_array(value, name)
     if times.ndim > 1:
         raise ValueError(f"{name} must be a list of times, got shape {times.shape}.")
     return times.reshape(-1) if times.ndim == 0 else times
 
 
-def as_coefficient(value: Any, name: str) -> Coefficient:
+def as_coefficient(value: object, name: str) -> Coefficient:
+    """Convert a user's value to a coefficient. `name` names it in an error."""
     if isinstance(value, Varying):
         return value
     if callable(value):
@@ -169,27 +279,27 @@ def evaluate(
     return value.reshape(shape)
 
 
-def is_varying(node: Any) -> bool:
+def is_varying(node: object) -> TypeGuard[Varying]:
     return isinstance(node, Varying)
 
 
-def varying_in(tree: Any) -> list[Varying]:
+def varying_in(tree: PyTree) -> list[Varying]:
     """The coefficients of a tree that are not constant."""
     return [c for c in jax.tree.leaves(tree, is_leaf=is_varying) if is_varying(c)]
 
 
-def breaks_in(tree: Any) -> Float[Array, " breaks"]:
+def breaks_in(tree: PyTree) -> Float[Array, " breaks"]:
     """Every break of a tree's coefficients, in the order of `varying_in`."""
     return jnp.concatenate([jnp.zeros(0, float_dtype()), *(c.breaks for c in varying_in(tree))])
 
 
-def in_order(tree: Any) -> Bool[Array, ""]:
+def in_order(tree: PyTree) -> Bool[Array, ""]:
     """Whether the breaks of each coefficient increase."""
     gaps = [jnp.diff(c.breaks, append=c.breaks[-1:]) for c in varying_in(tree)]
     return jnp.all(jnp.concatenate([jnp.zeros(0), *gaps]) >= 0)
 
 
-def freeze(tree: Any, state: Float[Array, " m"]) -> Any:
+def freeze(tree: Tree, state: Float[Array, " m"]) -> Tree:
     """Hold every state-dependent coefficient of a tree at `state`."""
     return jax.tree.map(
         lambda c: Frozen(c.breaks, c.fn, state) if isinstance(c, StateDependent) else c,

@@ -1,20 +1,61 @@
 """The linear dynamics, and the numbers of states and controls that they imply."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol
 
 import equinox as eqx
 
+from jlqgp._common.arrays import ArrayInput
+
 from .channels import Jump
 from .checks import check_shape, shape_of
-from .coefficients import Coefficient
+from .coefficients import Coefficient, CoefficientInput
 from .cost import Cost
-from .fields import accept
+from .fields import checked_coefficient
+
+
+class StateSpaceLike(Protocol):
+    """A linear system of python-control or SciPy. A `dt` of 0 or None means continuous time."""
+
+    @property
+    def A(self) -> ArrayInput: ...
+
+    @property
+    def B(self) -> ArrayInput: ...
+
+    @property
+    def dt(self) -> float | None: ...
 
 
 class Dynamics(eqx.Module):
-    """`dX = (A X + B U + C) dt + G dW + jumps`, for m states and n controls."""
+    """Linear dynamics with noise and jumps: `dX = (A X + B U + C) dt + G dW + jumps`.
+
+    The state X has m entries and the control U has n. W is a standard Wiener process.
+
+    Each coefficient is a number, an array or a nested list, or varies by `piecewise`,
+    `interpolated`, `time_varying` or `state_dependent`. A number stands for a single entry, and a
+    vector for a single row or column. What is left out is zero.
+
+    Args:
+        A: how the state drives itself, of shape (m, m).
+        B: how the control drives the state, of shape (m, n).
+        C: a constant drift, of shape (m,). It is not the output matrix of a state-space model.
+        G: how the noise drives the state, with m rows and a column for each independent noise.
+        jumps: any number of `StateJump`, `ControlJump` and `AdditiveJump` channels.
+
+    Raises:
+        ValueError: a coefficient is not finite, or the shapes disagree.
+
+    Example:
+        >>> import jlqgp
+        >>> kicks = jlqgp.AdditiveJump([0, 1], rate=0.5, mean=0.0, variance=1.0)
+        >>> spring = jlqgp.Dynamics(A=[[0, 1], [-1, 0]], B=[[0], [1]], G=[0, 0.3], jumps=[kicks])
+        >>> spring.B.shape, len(spring.jumps)
+        ((2, 1), 1)
+    """
 
     A: Coefficient
     B: Coefficient
@@ -23,10 +64,15 @@ class Dynamics(eqx.Module):
     jumps: tuple[Jump, ...]
 
     def __init__(
-        self, A: Any, B: Any, C: Any = None, G: Any = None, jumps: Sequence[Jump] | Jump = ()
+        self,
+        A: CoefficientInput,
+        B: CoefficientInput,
+        C: CoefficientInput | None = None,
+        G: CoefficientInput | None = None,
+        jumps: Sequence[Jump] | Jump = (),
     ) -> None:
-        self.A, self.B = accept(A, "A"), accept(B, "B")
-        self.C, self.G = accept(C, "C"), accept(G, "G")
+        self.A, self.B = checked_coefficient(A, "A"), checked_coefficient(B, "B")
+        self.C, self.G = checked_coefficient(C, "C"), checked_coefficient(G, "G")
         self.jumps = tuple(jumps) if isinstance(jumps, Sequence) else (jumps,)
         for i, jump in enumerate(self.jumps):
             if not isinstance(jump, Jump):
@@ -38,11 +84,31 @@ class Dynamics(eqx.Module):
 
     @classmethod
     def from_statespace(
-        cls, system: Any, *, C: Any = None, G: Any = None, jumps: Sequence[Jump] | Jump = ()
-    ) -> "Dynamics":
+        cls,
+        system: StateSpaceLike,
+        *,
+        C: CoefficientInput | None = None,
+        G: CoefficientInput | None = None,
+        jumps: Sequence[Jump] | Jump = (),
+    ) -> Dynamics:
         """Take A and B from a continuous-time `StateSpace` of python-control or SciPy.
 
-        The system's output matrices are not used: `C` here is the constant drift.
+        Args:
+            system: the state-space model. Its output matrices are not used.
+            C: a constant drift, of shape (m,). It is not the system's output matrix.
+            G, jumps: the noise and the jumps, as in `Dynamics`.
+
+        Returns:
+            The dynamics with the system's A and B.
+
+        Raises:
+            ValueError: the system has no A and B, or is in discrete time.
+
+        Example:
+            >>> import jlqgp
+            >>> from scipy.signal import StateSpace
+            >>> jlqgp.Dynamics.from_statespace(StateSpace(-1, 1, 1, 0), G=0.5).A.tolist()
+            [[-1.0]]
         """
         if not (hasattr(system, "A") and hasattr(system, "B")):
             raise ValueError(
@@ -56,7 +122,8 @@ class Dynamics(eqx.Module):
         return cls(system.A, system.B, C, G, jumps)
 
 
-def as_dynamics(dynamics: Any) -> Dynamics:
+def as_dynamics(dynamics: Dynamics | StateSpaceLike) -> Dynamics:
+    """Accept `Dynamics` as it is, and convert a state-space model."""
     if isinstance(dynamics, Dynamics):
         return dynamics
     if hasattr(dynamics, "dt"):
@@ -67,12 +134,16 @@ def as_dynamics(dynamics: Any) -> Dynamics:
 
 
 def sizes(dynamics: Dynamics, cost: Cost | None = None) -> tuple[int, int]:
-    """Check every shape, and count states and controls: (0, 0) if that takes a state."""
+    """Check every shape, and return the numbers of states and controls.
+
+    They are (0, 0) if A or B depends on a state that is not yet given.
+    """
     A, B = shape_of(dynamics.A, "A"), shape_of(dynamics.B, "B")
     if A is None or B is None:
         return 0, 0
     m = max(A[-1], 1) if A else 1
     check_shape(dynamics.A, "A", (m, m), "a row and a column for each state")
+    # A vector B is a row if there is one state, and otherwise a column. So is a vector G below.
     n = max(B[-1] if len(B) > 1 else math.prod(B) if m == 1 else 1, 1)
     check_shape(dynamics.B, "B", (m, n), "a row for each state and a column for each control")
     check_shape(dynamics.C, "C", (m,), "an entry for each state")

@@ -1,19 +1,18 @@
 """The horizon [t0, tf]: its checks, and comparisons of times that allow for rounding."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlqgp._common.arrays import Scalar, as_array, float_dtype, straight_through
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype, straight_through
 from jlqgp._common.tracing import concrete_or_none
 
 from .checks import check_shape, check_values
 
 
 def check_horizon(t0: Scalar, tf: Scalar) -> None:
+    """Raise unless t0 and tf are finite numbers, and tf is the later."""
     for name, time in (("t0", t0), ("tf", tf)):
         check_shape(time, name, (), "one number; for a batch, use jax.vmap")
         check_values(time, name)
@@ -33,21 +32,24 @@ def clamp_inside(t: Scalar, t0: Scalar, tf: Scalar) -> Scalar:
     return straight_through(t, jnp.clip(t, t0 + margin, tf - margin))
 
 
-def in_horizon(ts: Any, t0: Any, tf: Any) -> Any:
+def in_horizon(
+    ts: Array | np.ndarray, t0: Array | np.ndarray, tf: Array | np.ndarray
+) -> Array | np.ndarray:
     """Which times are in the horizon, up to rounding. It takes NumPy and JAX arrays alike."""
     slack = 8 * np.finfo(float_dtype()).eps * (abs(t0) + abs(tf))
     return (ts >= t0 - slack) & (ts <= tf + slack)
 
 
-def times_within(ts: Any, t0: Scalar, tf: Scalar) -> Float[Array, " times"]:
+def times_within(ts: ArrayInput, t0: Scalar, tf: Scalar) -> Float[Array, " times"]:
+    """Convert a user's `ts` to a vector. Raise if a time is known to be outside the horizon."""
     times = as_array(ts, "ts")
     if times.ndim > 1 or times.size == 0:
         raise ValueError(f"ts must be a list of at least one time, got shape {times.shape}.")
-    if (facts := concrete_or_none((times, t0, tf))) is not None and not np.all(
-        inner := in_horizon(*facts)
-    ):
-        raise ValueError(
-            f"ts must lie in the horizon [{facts[1]:g}, {facts[2]:g}], "
-            f"got {facts[0][~inner].flat[0]:g}. Drop that time, or lengthen the horizon."
-        )
+    if (known := concrete_or_none((times, t0, tf))) is not None:
+        given, start, end = known
+        if not np.all(inside := in_horizon(given, start, end)):
+            raise ValueError(
+                f"ts must lie in the horizon [{start:g}, {end:g}], "
+                f"got {given[~inside].flat[0]:g}. Drop that time, or lengthen the horizon."
+            )
     return times.reshape(-1)

@@ -1,29 +1,52 @@
 """A problem as a whole: dynamics, cost and horizon."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jlqgp._common.arrays import Scalar, as_array
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 
 from .checks import check_shape, check_values
 from .cost import Cost
-from .dynamics import Dynamics, as_dynamics, sizes
-from .fields import Entry, entries_in
+from .dynamics import Dynamics, StateSpaceLike, as_dynamics, sizes
+from .fields import NamedCoefficient, named_fields
 from .horizon import check_horizon
 
 
 class Problem(eqx.Module):
-    """Minimise the expected `cost` under `dynamics`, from time `t0` to `tf`."""
+    """A control problem: minimise the expected `cost` under `dynamics`, from time `t0` to `tf`.
+
+    Pass it to `solve`, `moments` or `simulate`. It is a pytree, so the gradient with respect to a
+    problem is a problem with a derivative in the place of each coefficient.
+
+    Args:
+        dynamics: a `Dynamics`, or a continuous-time `StateSpace` of python-control or SciPy.
+        cost: a `Cost` with the same numbers of states and controls.
+        tf: the end of the horizon, at which the final cost is charged.
+        t0: the start of the horizon.
+
+    Raises:
+        ValueError: the shapes of the cost and the dynamics disagree, or `tf` is not after `t0`.
+
+    Example:
+        >>> import jlqgp
+        >>> dynamics = jlqgp.Dynamics(A=0.0, B=1.0, G=1.0)
+        >>> problem = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=1.0, R2=1.0), tf=1.0)
+        >>> round(jlqgp.solve(problem).value(0.0, 1.0).item(), 2)
+        0.6
+    """
 
     dynamics: Dynamics
     cost: Cost
     tf: Scalar
     t0: Scalar
 
-    def __init__(self, dynamics: Dynamics, cost: Cost, tf: Any, t0: Any = 0.0) -> None:
+    def __init__(
+        self, dynamics: Dynamics | StateSpaceLike, cost: Cost, tf: ArrayLike, t0: ArrayLike = 0.0
+    ) -> None:
         if not isinstance(cost, Cost):
             raise ValueError(f"cost must be a jlqgp.Cost, got {type(cost).__name__}.")
         self.dynamics, self.cost = as_dynamics(dynamics), cost
@@ -32,15 +55,15 @@ class Problem(eqx.Module):
         sizes(self.dynamics, cost)
 
 
-def entries(dynamics: Dynamics, cost: Cost) -> Iterator[Entry]:
+def coefficients_of(dynamics: Dynamics, cost: Cost) -> Iterator[NamedCoefficient]:
     """Every coefficient that was given, with its name and the rule for its values."""
-    yield from entries_in(dynamics, "A B C G")
+    yield from named_fields(dynamics, "A B C G")
     for i, jump in enumerate(dynamics.jumps):
-        yield from entries_in(jump, "H rate mean variance", f"jumps[{i}].")
-    yield from entries_in(cost, "R2 Q2 C2 Q1 R1 C0 Sf Df Ef x_ref u_ref")
+        yield from named_fields(jump, "H rate mean variance", f"jumps[{i}].")
+    yield from named_fields(cost, "R2 Q2 C2 Q1 R1 C0 Sf Df Ef x_ref u_ref")
 
 
-def as_state(x: Any, m: int, name: str) -> Float[Array, " m"]:
+def as_state(x: ArrayInput, m: int, name: str) -> Float[Array, " m"]:
     """One state as a vector; m is 0 where it is not yet known."""
     state = as_array(x, name)
     check_shape(state, name, (m or state.size,), "an entry for each state")

@@ -1,35 +1,63 @@
 """Problems that switch among regimes by a Markov chain."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from jlqgp._common.arrays import Scalar
+from jlqgp._common.arrays import ArrayInput, Scalar
 from jlqgp._common.tracing import concrete_or_none, is_traced
 
 from .checks import GENERATOR_SLACK, check_coefficient, check_shape
-from .coefficients import Coefficient, StateDependent, as_coefficient, evaluate, freeze
+from .coefficients import (
+    Coefficient,
+    CoefficientInput,
+    StateDependent,
+    as_coefficient,
+    evaluate,
+    freeze,
+)
 from .dynamics import sizes
-from .fields import Entry
-from .problem import Problem, as_state, entries
+from .fields import NamedCoefficient
+from .problem import Problem, as_state, coefficients_of
 
 
 class Regimes(eqx.Module):
-    """One problem a regime, and the generator of the chain that switches among them.
+    """A problem whose coefficients switch among regimes by a continuous-time Markov chain.
 
-    `generator[i, j]` is the rate from regime i to regime j, and each row sums to 0. It may vary
-    like any coefficient. The problems share their horizon and their numbers of states and controls.
+    The controller sees the regime, and a switch does not move the state. `solve` gives the exact
+    optimum, with a regime axis in each result. `moments` and `simulate` take it too.
+
+    Args:
+        problems: one `Problem` for each regime. They must have the same horizon, and the same
+            numbers of states and controls.
+        generator: `generator[i, j]` is the rate of switching from regime i to regime j, and each
+            row sums to 0. It may vary like any coefficient.
+
+    Raises:
+        ValueError: the problems disagree in horizon or size, or the generator has the wrong shape,
+            a negative rate, or a row that does not sum to 0.
+
+    Example:
+        >>> import jlqgp
+        >>> cost = jlqgp.Cost(Q2=1.0, R2=1.0)
+        >>> working = jlqgp.Problem(jlqgp.Dynamics(A=0.0, B=1.0), cost, tf=1.0)
+        >>> broken = jlqgp.Problem(jlqgp.Dynamics(A=0.0, B=0.0), cost, tf=1.0)
+        >>> regimes = jlqgp.Regimes([working, broken], generator=[[-0.2, 0.2], [2.0, -2.0]])
+        >>> [round(gain.item(), 2) for gain in jlqgp.solve(regimes).gain(0.0)]
+        [0.77, 0.0]
     """
 
     problems: tuple[Problem, ...]
     generator: Coefficient
 
-    def __init__(self, problems: Sequence[Problem], generator: Any) -> None:
+    def __init__(self, problems: Sequence[Problem], generator: CoefficientInput) -> None:
         self.problems = tuple(problems) if isinstance(problems, Sequence) else ()
         if not self.problems or not all(isinstance(p, Problem) for p in self.problems):
             raise ValueError("problems must be a list with one jlqgp.Problem for each regime.")
@@ -44,19 +72,24 @@ class Regimes(eqx.Module):
 
     @property
     def t0(self) -> Scalar:
+        """The start of the horizon, which all regimes share."""
         return self.problems[0].t0
 
     @property
     def tf(self) -> Scalar:
+        """The end of the horizon, which all regimes share."""
         return self.problems[0].tf
 
 
 AnyProblem = Problem | Regimes
-# The forms of problems that have passed. Checking one takes ten times as long as a small solve.
-_CHECKED: dict[Any, tuple[int, int]] = {}
+SomeProblem = TypeVar("SomeProblem", bound=AnyProblem)
+# The sizes of problems that have passed the checks, by their tree structure and shapes. Checking a
+# problem takes ten times as long as a small solve.
+_CHECKED: dict[Hashable, tuple[int, int]] = {}
 
 
 def regimes_of(problem: AnyProblem) -> tuple[Problem, ...]:
+    """The problem of each regime; a plain `Problem` is its own only regime. Refuse other types."""
     if not isinstance(problem, Problem | Regimes):
         raise ValueError(
             f"Expected a jlqgp.Problem or jlqgp.Regimes, got {type(problem).__name__}. "
@@ -66,14 +99,17 @@ def regimes_of(problem: AnyProblem) -> tuple[Problem, ...]:
 
 
 def sizes_of(problem: AnyProblem) -> tuple[int, int]:
-    """Check every shape, and count states and controls: (0, 0) if that takes a state."""
+    """Check every shape, and return the numbers of states and controls.
+
+    They are (0, 0) if A or B depends on a state that is not yet given.
+    """
     regimes_of(problem)
     leaves, structure = jax.tree.flatten(problem)
-    form = structure, tuple(map(np.shape, leaves))
-    if (counts := _CHECKED.get(form)) is None:
-        if len(_CHECKED) >= 256:
+    signature = structure, tuple(map(np.shape, leaves))
+    if (counts := _CHECKED.get(signature)) is None:
+        if len(_CHECKED) >= 256:  # bounds the memory of a program that makes ever new functions
             _CHECKED.clear()
-        counts = _CHECKED[form] = _checked_sizes(problem)
+        counts = _CHECKED[signature] = _checked_sizes(problem)
     return counts
 
 
@@ -87,36 +123,43 @@ def _checked_sizes(problem: AnyProblem) -> tuple[int, int]:
     return max(found)
 
 
-def entries_of(problem: AnyProblem) -> Iterator[Entry]:
+def named_coefficients(problem: AnyProblem) -> Iterator[NamedCoefficient]:
+    """Every coefficient that was given, with its name in errors and the rule for its values."""
     if isinstance(problem, Problem):
-        yield from entries(problem.dynamics, problem.cost)
+        yield from coefficients_of(problem.dynamics, problem.cost)
         return
     yield "generator", problem.generator, "generator"
     for i, member in enumerate(problem.problems):
-        for name, coefficient, rule in entries_of(member):
+        for name, coefficient, rule in named_coefficients(member):
             yield f"regime {i}: {name}", coefficient, rule
 
 
-def frozen_at(problem: AnyProblem, state: Any, name: str) -> tuple[Any, Float[Array, " m"]]:
+def frozen_at(
+    problem: SomeProblem, state: ArrayInput, name: str
+) -> tuple[SomeProblem, Float[Array, " m"]]:
     """The problem held at a state, and that state as a vector. Every shape is checked."""
     state = as_state(state, sizes_of(problem)[0], name)
     frozen = freeze(problem, state)
+    # Freezing may reveal the number of states, so the state is checked again.
     return frozen, as_state(state, sizes_of(frozen)[0], name)
 
 
 def refuse_state_dependence(problem: AnyProblem, remedy: str) -> None:
+    """Raise if a coefficient depends on the state. The error ends with `remedy`."""
     regimes_of(problem)
-    if names := [name for name, c, _ in entries_of(problem) if isinstance(c, StateDependent)]:
+    if names := [
+        name for name, c, _ in named_coefficients(problem) if isinstance(c, StateDependent)
+    ]:
         verb = "depends" if len(names) == 1 else "depend"
         raise ValueError(f"{', '.join(names)} {verb} on the state. {remedy}")
 
 
-def as_regime(problem: AnyProblem, regime: Any) -> Int[Array, ""]:
+def as_regime(problem: AnyProblem, regime: int | Array | np.integer) -> Int[Array, ""]:
     """The starting regime; −1 for a traced one that is out of range."""
     count = len(regimes_of(problem))
-    index = regime if is_traced(regime) else np.asarray(regime)
-    whole = index.shape == () and jnp.issubdtype(index.dtype, jnp.integer)
-    if not whole or not (is_traced(index) or 0 <= index < count):
+    index: PyTree = regime if is_traced(regime) else np.asarray(regime)
+    is_integer = index.shape == () and jnp.issubdtype(index.dtype, jnp.integer)
+    if not is_integer or not (is_traced(index) or 0 <= index < count):
         raise ValueError(f"regime must be an integer from 0 to {count - 1}, got {regime!r}.")
     return jnp.where((index >= 0) & (index < count), index, -1).astype(int)
 
@@ -124,7 +167,11 @@ def as_regime(problem: AnyProblem, regime: Any) -> Int[Array, ""]:
 def generator_at(
     generator: Coefficient | None, count: int, t: Scalar, x: Array | None = None
 ) -> Float[Array, "regimes regimes"]:
-    """NaN if it is no generator. The diagonal is derived, so a gradient is that of the rates."""
+    """The generator at time t and state x, or NaN if it is not a valid one.
+
+    The diagonal is computed from the rates off it, so that a gradient with respect to one rate
+    keeps its row summing to 0.
+    """
     given, eye = evaluate(generator, (count, count), t, x), np.eye(count, dtype=bool)
     rates = jnp.where(eye, 0, given)
     balanced = jnp.abs(given.sum(1)) <= GENERATOR_SLACK * jnp.abs(given).sum(1)

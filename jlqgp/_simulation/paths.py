@@ -1,22 +1,33 @@
 """Simulated paths, and the gradients of their means."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jlqgp._common.display import axes, bands, check_single, counted, summary
+from jlqgp._common.display import check_single, counted, labelled_axes, plot_bands, summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Paths(eqx.Module):
-    """Simulated paths, on the first axis of each array.
+    """What `simulate` returns: simulated paths, on the first axis of each array.
 
-    The mean over paths of `cost`, `final`, `jumps`, `x` or `u` has the right gradient, the
-    score-function term of the jump rates included. For any other loss, use `expect`.
+    A parameter may change how likely the jumps are, which differentiating along a path misses. So
+    `cost`, `final`, `jumps`, `x` and `u` carry a score-function term, and the mean over paths of
+    any of them has the right gradient. For a nonlinear function of them, use `expect`.
+
+    Attributes:
+        ts: the times at which `x`, `u` and `regime` were saved, or None.
+        status: how the simulation ended, as the integer value of a `jlqgp.Status`. There is one
+            status for all paths.
     """
 
     _values: dict[str, Array]
@@ -26,70 +37,95 @@ class Paths(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether every path reached tf. If not, the values of all paths are NaN."""
         return self.status == 0
 
     @property
     def cost(self) -> Float[Array, " paths"]:
-        return self._scored(self._values["cost"])
+        """Each path's cost over the horizon, the final cost included."""
+        return self._with_score_term(self._values["cost"])
 
     @property
     def final(self) -> Float[Array, "paths m"]:
-        """The state at tf."""
-        return self._scored(self._values["final"])
+        """Each path's state at tf."""
+        return self._with_score_term(self._values["final"])
 
     @property
     def jumps(self) -> Float[Array, "paths channels"]:
         """How often each channel jumped, in the order in which the channels were declared."""
-        return self._scored(self._values["jumps"])
+        return self._with_score_term(self._values["jumps"])
 
     @property
     def x(self) -> Float[Array, "paths times m"]:
-        """The state at the times `ts`."""
-        return self._scored(self._saved("x"))
+        """Each path's state at the times `ts`. It raises a ValueError if there are none."""
+        return self._with_score_term(self._saved("x"))
 
     @property
     def u(self) -> Float[Array, "paths times n"]:
-        """The control at the times `ts`."""
-        return self._scored(self._saved("u"))
+        """Each path's control at the times `ts`. It raises a ValueError if there are none."""
+        return self._with_score_term(self._saved("u"))
 
     @property
     def regime(self) -> Int[Array, "paths times"]:
-        """The regime at the times `ts`."""
+        """Each path's regime at the times `ts`. It raises a ValueError if there are none."""
         return self._saved("regime")
 
-    def expect(self, fn: Callable[["Paths"], Any]) -> Array:
-        """The mean of `fn(paths)`, which has a value for each path, with the right gradient."""
+    def expect(self, fn: Callable[[Paths], ArrayLike]) -> Array:
+        """Estimate the expectation of any function of a path, with the right gradient.
+
+        Write `paths.expect(lambda p: p.cost**2)` and not `(paths.cost**2).mean()`. The values are
+        equal, but only the first has the right gradient with respect to the jump rates.
+
+        Args:
+            fn: takes these paths, and returns an array with a row or a number for each path.
+
+        Returns:
+            The mean of `fn(paths)` over the paths.
+
+        Raises:
+            ValueError: `fn` returns no value for each path, or the result is a batch.
+        """
         check_single(self.status)
+        # `fn` sees the values without their score term, which is added once, to its result.
         values = jnp.asarray(fn(Paths(self._values, None, self.ts, self.status)), float)
         if values.shape[:1] != self._values["cost"].shape:
             raise ValueError(
                 f"fn must return a value for each of the {len(self._values['cost'])} paths, got "
                 f"shape {values.shape}. Leave the mean over paths to expect."
             )
-        return jnp.mean(self._scored(values), axis=0)
+        return jnp.mean(self._with_score_term(values), axis=0)
 
     def _saved(self, name: str) -> Array:
         if self.ts is None:
             raise ValueError(f"{name} was not saved. Pass ts= to simulate, with the times to keep.")
         return self._values[name]
 
-    def _scored(self, values: Array) -> Array:
+    def _with_score_term(self, values: Array) -> Array:
         if self._log_likelihood is None:
             return values
         return _with_score(values, self._log_likelihood)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each state's mean, and the band of 90% of the paths; return the Matplotlib axes.
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each state's mean against time, in a band that holds 90% of the paths.
 
         If no times were saved, draw a histogram of the cost.
+
+        Args:
+            ax: the Matplotlib axes to draw on. By default a new plot is made.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ValueError: the result is a batch.
         """
         check_single(self.status)
         if self.ts is None:
-            ax = axes(ax, "cost", "paths")
+            ax = labelled_axes(ax, "cost", "paths")
             ax.hist(np.asarray(self.cost), bins=50)
             return ax
         x = np.asarray(self.x)
-        return bands(ax, self.ts, x.mean(axis=0), *np.quantile(x, [0.05, 0.95], axis=0))
+        return plot_bands(ax, self.ts, x.mean(axis=0), *np.quantile(x, [0.05, 0.95], axis=0))
 
     def __repr__(self) -> str:
         def cost() -> str:

@@ -1,7 +1,6 @@
-"""The true dynamics at the live state: drift, noise, cost, and the jumps of every regime."""
+"""The true dynamics at a path's current state: drift, noise, cost, and every regime's jumps."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jlqgp._backend.matmul import matvec
-from jlqgp._common.arrays import Scalar, as_array, safe_sqrt
+from jlqgp._common.arrays import Scalar, Tree, as_array, safe_sqrt
 from jlqgp._equations.quadratic_forms import final_cost_of, running_cost_of
 from jlqgp._problem.channels import Jump
 from jlqgp._problem.coefficients import evaluate
@@ -21,12 +20,17 @@ Regime = Int[Array, ""]
 
 
 class Process(eqx.Module):
-    """Events are numbered: the channels of each regime in turn, then a switch to each regime."""
+    """A problem as a simulation evaluates it, with no coefficient frozen.
+
+    An event is a jump or a switch of regime. Events are numbered: first the channels of each regime
+    in turn, then a switch to each regime.
+    """
 
     problem: AnyProblem
-    n: int = eqx.field(static=True)
+    n: int = eqx.field(static=True)  # the number of controls
 
-    def _own(self, regime: Regime, fn: Callable[[Problem], Any]) -> Any:
+    def _in_regime(self, regime: Regime, fn: Callable[[Problem], Tree]) -> Tree:
+        """`fn` of the regime's problem. The regime is traced, so all are evaluated."""
         options = [fn(member) for member in regimes_of(self.problem)]
         return jax.tree.map(
             lambda *parts: jax.lax.select_n(regime.astype(jnp.int32), *parts), *options
@@ -43,25 +47,30 @@ class Process(eqx.Module):
             drift = matvec(evaluate(A, (m, m), t, x), x) + matvec(evaluate(B, (m, self.n), t, x), u)
             return drift + evaluate(C, (m,), t, x), running_cost_of(problem.cost, t, x, u)
 
-        return self._own(regime, of)
+        return self._in_regime(regime, of)
 
     def final_cost(self, t: Scalar, x: State, regime: Regime) -> Scalar:
-        return self._own(regime, lambda problem: final_cost_of(problem.cost, t, x))
+        return self._in_regime(regime, lambda problem: final_cost_of(problem.cost, t, x))
 
     def diffusion(self, t: Scalar, x: State, regime: Regime) -> Float[Array, "m noises"]:
+        """G, with columns of zeros so that every regime has the same number of noises."""
+
         def of(problem: Problem) -> Array:
             G = problem.dynamics.G
             return evaluate(G, (len(x), 0 if G is None else -1), t, x)
 
         most = max(of(member).shape[1] for member in regimes_of(self.problem))
-        return self._own(regime, lambda p: jnp.pad(of(p), ((0, 0), (0, most - of(p).shape[1]))))
+        return self._in_regime(
+            regime, lambda p: jnp.pad(of(p), ((0, 0), (0, most - of(p).shape[1])))
+        )
 
     def _jumps(self) -> list[tuple[int, Jump]]:
+        """Every jump of every regime, with the index of its regime."""
         problems = regimes_of(self.problem)
         return [(i, jump) for i, p in enumerate(problems) for jump in p.dynamics.jumps]
 
     def rates(self, t: Scalar, x: State, regime: Regime) -> Float[Array, " events"]:
-        """NaN where a rate or a variance is negative."""
+        """The rate of each event, or NaN where a rate or a variance is negative."""
         rates = [jnp.zeros(0)]
         for owner, jump in self._jumps():
             _, rate, _, variance = jump._at(len(x), self.n, t, x)
@@ -83,19 +92,20 @@ class Process(eqx.Module):
         regime: Regime,
     ) -> tuple[State, Regime]:
         """The state and the regime just after an event."""
-        move, first = jnp.zeros_like(x), 0
+        move, first_event = jnp.zeros_like(x), 0
         for _, jump in self._jumps():
             H, rate, mean, variance = jump._at(len(x), self.n, t, x)
             if not len(rate):
                 continue
-            channel = jnp.clip(event - first, 0, len(rate) - 1)
+            channel = jnp.clip(event - first_event, 0, len(rate) - 1)
             size = H[channel]
             if jump.symbol != "H3":
                 size = matvec(size, x if jump.symbol == "H1" else u)
             mark = _mark(jump, key, mean[channel], variance[channel])
-            move += jnp.where(event - first == channel, mark * size, 0)
-            first += len(rate)
-        return x + move, jnp.where(event >= first, event - first, regime)
+            move += jnp.where(event - first_event == channel, mark * size, 0)
+            first_event += len(rate)
+        # Past the last channel, an event's number gives the regime that it switches to.
+        return x + move, jnp.where(event >= first_event, event - first_event, regime)
 
     @property
     def jumps_with_control(self) -> bool:
@@ -103,6 +113,7 @@ class Process(eqx.Module):
 
 
 def _mark(jump: Jump, key: PRNGKeyArray, mean: Scalar, variance: Scalar) -> Scalar:
+    """Draw the mark of one jump."""
     if jump.sampler is None:
         return mean + safe_sqrt(variance) * jax.random.normal(key)
     mark = as_array(jump.sampler(key, mean, variance), "the sampler's result")

@@ -1,17 +1,18 @@
 """Simulate a problem under a policy."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jlqgp._backend.devices import as_devices, workers
+from jlqgp._backend.devices import Device, as_devices, worker_count
 from jlqgp._backend.map_batch import MEMORY, Progress, check_budget, map_batch
 from jlqgp._backend.staging import is_staged
-from jlqgp._common.arrays import as_array
+from jlqgp._common.arrays import ArrayInput, as_array
 from jlqgp._common.checks import check_count, check_key
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
@@ -19,12 +20,14 @@ from jlqgp._problem.checks import check_shape, check_values
 from jlqgp._problem.explain import raise_with_cause
 from jlqgp._problem.horizon import times_within
 from jlqgp._problem.regimes import AnyProblem, Regimes, as_regime, frozen_at, regimes_of, sizes_of
-from jlqgp._solvers.feedback import as_feedback
+from jlqgp._solvers.feedback import PolicyInput, as_feedback
 from jlqgp._solvers.quasi import QuasiPolicy
 
 from .paths import Paths
 from .process import Process
 from .setup import chunk_size, finish, prepare
+
+Bounds = tuple[ArrayInput | None, ArrayInput | None]
 
 _MESSAGES = {
     Status.INVALID_INPUT: "At t = {t} a rate or the control is not a number, or x0, regime, ts or "
@@ -42,37 +45,69 @@ _MESSAGES = {
 
 def simulate(
     problem: AnyProblem,
-    policy: Any,
-    x0: Any,
+    policy: PolicyInput | QuasiPolicy,
+    x0: ArrayInput,
     *,
     key: PRNGKeyArray,
     paths: int = 1000,
-    ts: Any = None,
-    bounds: tuple[Any, Any] | None = None,
-    regime: Any = 0,
+    ts: ArrayInput | None = None,
+    bounds: Bounds | None = None,
+    regime: int | Array | np.integer = 0,
     steps: int = 100,
     max_steps: int = 100_000,
     throw: bool = True,
     memory: float = MEMORY,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     progress: Progress | None = None,
 ) -> Paths:
-    """Draw paths of the true dynamics, whose coefficients see the live state.
+    """Draw random paths of a problem's true dynamics under any policy.
+
+    State-dependent coefficients are evaluated at each path's current state. The call works under
+    `jit`, `vmap` and `grad` (reverse mode), and `Paths` tells how to get the right gradient of a
+    mean.
 
     Args:
-        problem: a `Problem` or `Regimes`. Its cost is the one that is charged.
-        policy: a `Solution`, `SteadyState` or `QuasiPolicy`, or a function `(t, x) -> u`; for
-            `Regimes`, `(t, x, regime) -> u`.
-        x0: the state at t0, or one for each path.
-        key: path i depends on this and on i alone.
-        ts: times at which to save the state, the control and the regime.
-        bounds: `(lower, upper)` for the control: numbers, vectors or None.
-        regime: the regime at t0.
-        steps: the least number of steps. Jumps, breaks and a fast closed loop add more.
-        max_steps: a path that needs more steps is a failure.
-        throw: whether a failure raises. If not, `ok` and `status` tell, and values are NaN.
-        memory: bytes for the result and the work on it. A result that needs more is refused.
-        devices, progress: as in `map_batch`.
+        problem: the `Problem` or `Regimes` to simulate. Its cost is the one that is charged.
+        policy: a `Solution` that was solved without `ts`, a `SteadyState`, a `QuasiPolicy`, or a
+            function `(t, x) -> u`, which for `Regimes` is `(t, x, regime) -> u`. It may come from
+            another problem of the same size.
+        x0: the state at `t0`, of shape (m,), or a row for each path.
+        key: a JAX random key. The random numbers of path i depend on the key and on i alone.
+        paths: how many paths to draw.
+        ts: the times at which to save the state, the control and the regime. By default only each
+            path's cost, final state and counts of jumps are kept.
+        bounds: `(lower, upper)`, to which the control is clipped. Each is a number, a vector of
+            shape (n,), or None for no bound.
+        regime: the index of the regime at `t0`.
+        steps: the least number of steps over the horizon. Jumps, breaks and a fast closed loop add
+            more. For a strongly nonlinear model, double it and compare.
+        max_steps: a path that needs more steps than this is a failure.
+        throw: whether a failure raises. If False, check the result's `ok` or `status`; the values
+            of all paths are then NaN.
+        memory: the bytes allowed for the result and the work on it. A result that needs more is
+            refused before any path is drawn.
+        devices: the JAX devices to share the paths among. The default is all of this process.
+        progress: `progress(done, total)` is called after each chunk of paths, except under `jit`,
+            `vmap` and `grad`.
+
+    Returns:
+        `Paths`, with each path's `cost`, `final` state and `jumps`, and with `ts` also `x`, `u` and
+        `regime`.
+
+    Raises:
+        ValueError: an argument or a coefficient is invalid, the policy does not fit the problem, or
+            the result would exceed `memory`.
+        RuntimeError: a path overflows or runs out of steps, or a `QuasiPolicy` cannot solve.
+
+    Example:
+        >>> import jax
+        >>> import jlqgp
+        >>> dynamics = jlqgp.Dynamics(A=0.0, B=1.0, G=1.0)
+        >>> problem = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=1.0, R2=1.0), tf=1.0)
+        >>> solution = jlqgp.solve(problem)
+        >>> paths = jlqgp.simulate(problem, solution, 1.0, key=jax.random.key(0), paths=4000)
+        >>> round(paths.cost.mean().item(), 1)  # an estimate of solution.value(0.0, 1.0)
+        0.6
     """
     check_budget(memory, progress)
     check_key(key)
@@ -86,25 +121,27 @@ def simulate(
     m, n = sizes_of(frozen)
     if isinstance(policy, QuasiPolicy):
         _check_quasi(policy, problem, first, n)
+        feedback = policy
     else:
-        policy = as_feedback(policy, problem, m, n)
+        feedback = as_feedback(policy, problem, m, n)
     ts = None if ts is None else times_within(ts, problem.t0, problem.tf)
     x0, regime, bounds = x0.reshape(-1, m), as_regime(problem, regime), _as_bounds(bounds, n)
-    setup = prepare(Process(problem, n), policy, x0[0], regime, key, ts, bounds, limits)
+    setup = prepare(Process(problem, n), feedback, x0[0], regime, key, ts, bounds, limits)
     devices, staged = as_devices(devices), is_staged()
-    chunk = chunk_size(setup, paths, memory, workers(devices, staged))
+    chunk = chunk_size(setup, paths, memory, worker_count(devices, staged))
     setup = dataclasses.replace(setup, recompute=staged and chunk < paths)
     starts = np.arange(paths, dtype=np.uint32), x0 if len(x0) > 1 else None
-    chunk_state = map_batch(
+    finished = map_batch(
         setup, starts, chunk=chunk, memory=None, devices=devices, progress=progress
     )
-    values, log_likelihood, status, t, x = finish(setup, chunk_state, x0)
+    values, log_likelihood, status, t, x = finish(setup, finished, x0)
     if throw:
         status = raise_with_cause(status, problem, t, _MESSAGES, x)
     return Paths(_masked(status, values), log_likelihood, ts, status)
 
 
 def _check_quasi(policy: QuasiPolicy, problem: AnyProblem, x0: Array, n: int) -> None:
+    """Raise unless the policy's problem has the sizes of the simulated one."""
     own = policy.problem
     controls = sizes_of(frozen_at(own, x0, "x0")[0])[1]
     if controls != n or (
@@ -116,7 +153,7 @@ def _check_quasi(policy: QuasiPolicy, problem: AnyProblem, x0: Array, n: int) ->
         )
 
 
-def _as_bounds(bounds: Any, n: int) -> tuple[Array, Array] | None:
+def _as_bounds(bounds: Bounds | None, n: int) -> tuple[Array, Array] | None:
     if bounds is None:
         return None
     if not hasattr(bounds, "__len__") or len(bounds) != 2:

@@ -1,17 +1,19 @@
 """Solve many problems, under a memory budget."""
 
+from __future__ import annotations
+
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
-from jlqgp._backend.devices import Devices, as_devices, workers
+from jlqgp._backend.devices import Device, Devices, as_devices, worker_count
 from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.map_batch import (
     MEMORY,
@@ -23,9 +25,9 @@ from jlqgp._backend.map_batch import (
     size_of,
 )
 from jlqgp._backend.staging import is_staged
-from jlqgp._common.arrays import as_array
+from jlqgp._common.arrays import ArrayInput, TreeStructure, as_array
 from jlqgp._common.tracing import concrete_or_none
-from jlqgp._ode.driver import as_tolerance, check_methods
+from jlqgp._ode.driver import Solver, as_tolerance, check_methods
 from jlqgp._ode.trajectory import Trajectory
 from jlqgp._problem.coefficients import freeze
 from jlqgp._problem.explain import raise_with_cause
@@ -36,51 +38,81 @@ from .batch_axes import Batch, as_batch
 from .solution import Solution
 from .solve import MESSAGES, solve
 
-# Entries of P in a CPU's chunk: a fraction of a second, for progress, Ctrl-C and even loads.
+# The most entries of P in a CPU's chunk. Such a chunk takes a fraction of a second, which keeps
+# progress reports and Ctrl-C prompt, and the cores evenly loaded.
 _CHUNK_ENTRIES = 2**15
 # Copies of P that a member holds while it is solved, and that reverse mode keeps of it.
 _WORKING_COPIES = 64
 _KEPT_COPIES = 256
 
+_SolveKeywords = dict[str, PyTree]  # the keywords of `solve` that all members share
+
 
 def solve_batch(
     problems: AnyProblem | Sequence[AnyProblem],
     *,
-    state: Any = None,
-    ts: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
-    solver: Any = None,
-    adjoint: Any = None,
+    state: ArrayInput | None = None,
+    ts: ArrayInput | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    solver: Solver | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
     max_steps: int | None = None,
     throw: bool = True,
     memory: float = MEMORY,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     progress: Progress | None = None,
 ) -> Solution:
-    """Solve a batch of problems. Every array of the result has the batch axis first.
-
-    Arguments that are not listed here are those of `solve`, and hold for every member.
+    """Solve many problems of one shape, on every core or device, within a memory budget.
 
     Args:
-        problems: a list of problems; one from `jax.vmap`; or one in which some coefficients have
-            an axis before their full shape. The others are then shared.
-        state: where to freeze state-dependent coefficients: one state, or a row for each member.
-        memory: bytes for the result and the work on it. A result that needs more is refused.
-        devices, progress: as in `map_batch`.
+        problems: the batch, in one of three forms. It may be one problem that `jax.vmap` built, or
+            a list of problems with the same coefficients and shapes. Or it may be one problem in
+            which `equinox.tree_at` has given some coefficients an axis before their full shape; the
+            others are then shared.
+        state: where to freeze `state_dependent` coefficients: one state, or a row for each member.
+        ts: store these times only. Pass it if you can: otherwise each member keeps room for
+            `max_steps` steps.
+        rtol, atol, adjoint, max_steps: as in `solve`. They hold for every member.
+        solver: as in `solve`, but a batch never switches to "stiff" by itself.
+        throw: whether a failure raises, naming the first member that failed. If False, `ok` and
+            `status` tell for each member, and only the failed members' values are NaN.
+        memory: the bytes allowed for the result and the work on it. A result that needs more is
+            refused before any work.
+        devices: the JAX devices to share the work among. The default is all of this process.
+        progress: `progress(done, total)` is called after each chunk of members, except under `jit`,
+            `vmap` and `grad`.
+
+    Returns:
+        One `Solution`, all of whose results have the batch axis first.
+        `jax.tree.map(lambda x: x[i], solution)` picks out member i.
+
+    Raises:
+        ValueError: nothing has a batch axis, the members disagree in shape, an argument or a
+            coefficient is invalid, or the result would exceed `memory`.
+        RuntimeError: a member fails, for one of the reasons in `solve`.
+
+    Example:
+        >>> import jlqgp
+        >>> dynamics = jlqgp.Dynamics(A=0.0, B=1.0, G=1.0)
+        >>> costs = [jlqgp.Cost(Q2=weight, R2=1.0) for weight in (1.0, 4.0)]
+        >>> problems = [jlqgp.Problem(dynamics, cost, tf=1.0) for cost in costs]
+        >>> solutions = jlqgp.solve_batch(problems, ts=[0.0])
+        >>> [round(gain.item(), 2) for gain in solutions.gain(0.0)]
+        [0.76, 1.93]
     """
     check_budget(memory, progress)
     check_methods(solver, adjoint)
     batch = as_batch(problems, state)
-    options = {"solver": solver, "adjoint": adjoint, "max_steps": max_steps}
+    options: _SolveKeywords = {"solver": solver, "adjoint": adjoint, "max_steps": max_steps}
     for name, tolerance in (("rtol", rtol), ("atol", atol)):
         options[name] = None if tolerance is None else as_tolerance(tolerance, name)
     options["ts"] = None if ts is None else _times(ts, batch)
 
     devices = as_devices(devices)
-    solver, chunk = _planned(batch, options, memory, devices)
+    solve_chunk, chunk = _plan_chunks(batch, options, memory, devices)
     trajectory = map_batch(
-        solver, batch.own, chunk=chunk, memory=None, devices=devices, progress=progress
+        solve_chunk, batch.batched, chunk=chunk, memory=None, devices=devices, progress=progress
     )
     if throw and len(batch):
         trajectory = _raise_first_failure(trajectory, batch)
@@ -88,62 +120,73 @@ def solve_batch(
     return Solution(trajectory, throw, problem if states is None else freeze(problem, states))
 
 
-def _times(ts: Any, batch: Batch) -> jax.Array:
-    """A time outside the horizon of some members alone is a failure of those members."""
-    problem, _ = eqx.combine(batch.own, batch.shared)
+def _times(ts: ArrayInput, batch: Batch) -> jax.Array:
+    """Check `ts` against the widest horizon. A time outside a narrower one fails that member."""
+    problem, _ = eqx.combine(batch.batched, batch.shared)
     ends = concrete_or_none((problem.t0, problem.tf))
     if ends is None or not len(batch):
         return times_within(ts, *as_array([-np.inf, np.inf], "the horizon"))
     return times_within(ts, np.nanmin(ends[0]), np.nanmax(ends[1]))
 
 
-class _Solver(eqx.Module):
+class _ChunkSolver(eqx.Module):
     """Solves a chunk of members."""
 
     shared: PyTree
-    options: dict[str, Any]
-    together: bool = eqx.field(static=True)  # under `vmap`, and not in turn
-    recompute: bool = eqx.field(static=True)  # in reverse mode, each member or else the chunk
+    options: _SolveKeywords
+    # Whether the members run side by side under `vmap`, or one after another.
+    vectorised: bool = eqx.field(static=True)
+    # Whether reverse mode solves again what it would otherwise keep: each member, or under `vmap`
+    # the chunk.
+    recompute: bool = eqx.field(static=True)
 
-    def __call__(self, own: PyTree) -> Trajectory:
-        def member(own: PyTree) -> Trajectory:
-            return _solve_member(own, self.shared, self.options)
+    def __call__(self, batched: PyTree) -> Trajectory:
+        def member(batched: PyTree) -> Trajectory:
+            return _solve_member(batched, self.shared, self.options)
 
-        solver = jax.vmap(member) if self.together else member
+        solver = jax.vmap(member) if self.vectorised else member
         solver = jax.checkpoint(solver) if self.recompute else solver
-        if self.together:
-            return solver(own)
-        return compile_as_kernel(lambda: jax.lax.map(solver, own), reverse_mode=False)
+        if self.vectorised:
+            return solver(batched)
+        return compile_as_kernel(lambda: jax.lax.map(solver, batched), reverse_mode=False)
 
 
 @eqx.filter_jit
-def _solve_member(own: PyTree, shared: PyTree, options: dict[str, Any]) -> Trajectory:
-    problem, state = eqx.combine(own, shared)
+def _solve_member(batched: PyTree, shared: PyTree, options: _SolveKeywords) -> Trajectory:
+    problem, state = eqx.combine(batched, shared)
     return solve(problem, state=state, throw=False, **options)._trajectory
 
 
-def _planned(
-    batch: Batch, options: dict[str, Any], memory: float, devices: Devices
-) -> tuple[_Solver, int]:
+def _plan_chunks(
+    batch: Batch, options: _SolveKeywords, memory: float, devices: Devices
+) -> tuple[_ChunkSolver, int]:
     """How to solve a chunk, and its size."""
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch.own)
-    form = _form(*_hashable((one, batch.shared, options)))
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch.batched)
+    shapes = _result_shapes(*_hashable((one, batch.shared, options)))
     count, staged = max(len(batch), 1), is_staged()
-    each = size_of(form) + size_of(batch.shared)
-    remedy = "Pass ts= to store a few times only" if form.ts is None else "Store fewer ts"
-    refuse_beyond(memory, len(batch) * each, f"{count:,} problems", f"{remedy}, split the batch")
+    # The result holds a copy of the shared coefficients for each member.
+    result_bytes = size_of(shapes) + size_of(batch.shared)
+    remedy = "Pass ts= to store a few times only" if shapes.ts is None else "Store fewer ts"
+    refuse_beyond(
+        memory, len(batch) * result_bytes, f"{count:,} problems", f"{remedy}, split the batch"
+    )
 
-    entries, spare = math.prod(form.shape), min(memory - len(batch) * each, 2**62)
-    data, matrix = each + size_of(one), entries * form.tf.dtype.itemsize
-    at_once, cpu = min(workers(devices, staged), count), devices[0].platform == "cpu"
-    most = max(int(spare // (2 * data + _WORKING_COPIES * matrix)) // at_once, 1)
+    # The cap turns an infinite `memory` into a number that `int` accepts.
+    spare_bytes = min(memory - len(batch) * result_bytes, 2**62)
+    entries = math.prod(shapes.shape)
+    member_bytes, matrix_bytes = result_bytes + size_of(one), entries * shapes.tf.dtype.itemsize
+    concurrent, cpu = min(worker_count(devices, staged), count), devices[0].platform == "cpu"
+    working_bytes = 2 * member_bytes + _WORKING_COPIES * matrix_bytes
+    most = max(int(spare_bytes // working_bytes) // concurrent, 1)
     if cpu and not staged:
         most = min(most, max(_CHUNK_ENTRIES // entries, 1))
-    recompute = staged and count * (data + _KEPT_COPIES * matrix) > spare
-    return _Solver(batch.shared, options, not cpu, recompute), even_chunk(count, most, at_once)
+    recompute = staged and count * (member_bytes + _KEPT_COPIES * matrix_bytes) > spare_bytes
+    solve_chunk = _ChunkSolver(batch.shared, options, not cpu, recompute)
+    return solve_chunk, even_chunk(count, most, concurrent)
 
 
-def _hashable(tree: PyTree) -> tuple[Any, tuple[Any, ...]]:
+def _hashable(tree: PyTree) -> tuple[TreeStructure, tuple[Hashable, ...]]:
+    """The tree's structure and leaves, with shapes in place of arrays, as a key for a cache."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(
         jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves
@@ -151,12 +194,13 @@ def _hashable(tree: PyTree) -> tuple[Any, tuple[Any, ...]]:
 
 
 @functools.lru_cache(64)
-def _form(structure: Any, leaves: tuple[Any, ...]) -> Trajectory:
+def _result_shapes(structure: TreeStructure, leaves: tuple[Hashable, ...]) -> Trajectory:
     """The shapes of one member's result."""
     return eqx.filter_eval_shape(_solve_member, *structure.unflatten(leaves))
 
 
 def _raise_first_failure(trajectory: Trajectory, batch: Batch) -> Trajectory:
+    """Raise for the first member that failed. Use the result, or `jit` drops the check."""
     if (status := concrete_or_none(trajectory.status)) is not None and not status.any():
         return trajectory
     first = jnp.argmax(trajectory.status != 0)

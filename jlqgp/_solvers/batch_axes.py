@@ -1,15 +1,15 @@
 """The members of a batch: which arrays of its problems differ, and which are shared."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jax.tree_util import KeyPath
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from jlqgp._common.arrays import as_array, float_dtype
+from jlqgp._common.arrays import ArrayInput, as_array, float_dtype
 from jlqgp._common.checks import batch_length
 from jlqgp._common.tracing import is_traced
 from jlqgp._problem.channels import Jump
@@ -20,11 +20,12 @@ from jlqgp._problem.dynamics import Dynamics
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of, sizes_of
 
-_RANKS: dict[Any, int] = (
-    dict.fromkeys(("A", "B", "G", "H1", "H2", "R2", "Q2", "C2", "Sf", "generator"), 2)
-    | dict.fromkeys(("C", "H3", "Q1", "R1", "Df", "x_ref", "u_ref"), 1)
-    | dict.fromkeys(("C0", "Ef", "tf", "t0"), 0)
-)
+# The number of axes in each coefficient's full shape. An array with one more has a batch axis.
+_RANKS: dict[str, int] = {
+    **dict.fromkeys(("A", "B", "G", "H1", "H2", "R2", "Q2", "C2", "Sf", "generator"), 2),
+    **dict.fromkeys(("C", "H3", "Q1", "R1", "Df", "x_ref", "u_ref"), 1),
+    **dict.fromkeys(("C0", "Ef", "tf", "t0"), 0),
+}
 _BUILDING = (
     "Build a batch with jax.vmap, as a list of problems, or by putting arrays of shape "
     "(batch, *full shape) into a problem with equinox.tree_at."
@@ -32,30 +33,37 @@ _BUILDING = (
 
 
 class Batch(eqx.Module):
-    """Two halves of the tree (problem, state). The arrays of `own` have a batch axis."""
+    """The tree (problem, state), split as by `equinox.partition`.
 
-    own: PyTree
+    The arrays of `batched` have a batch axis, and those of `shared` serve every member.
+    """
+
+    batched: PyTree
     shared: PyTree
 
     def __len__(self) -> int:
-        return len(jax.tree.leaves(self.own)[0])
+        return len(jax.tree.leaves(self.batched)[0])
 
-    def member(self, index: Any) -> PyTree:
-        return eqx.combine(jax.tree.map(lambda x: x[index], self.own), self.shared)
+    def member(self, index: Int[Array, ""]) -> PyTree:
+        """One member's problem and state."""
+        return eqx.combine(jax.tree.map(lambda x: x[index], self.batched), self.shared)
 
     def full(self) -> PyTree:
         """The tree with a batch axis on every array, as `vmap` would return it."""
         count = len(self)
         copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), self.shared)
-        return eqx.combine(self.own, copies)
+        return eqx.combine(self.batched, copies)
 
 
-def as_batch(problems: AnyProblem | Sequence[AnyProblem], state: Any) -> Batch:
-    problem, own = _stacked(problems) if isinstance(problems, Sequence) else _marked(problems)
+def as_batch(problems: AnyProblem | Sequence[AnyProblem], state: ArrayInput | None) -> Batch:
+    """Find which arrays of a user's problems and state have a batch axis, and check them."""
+    problem, batched = (
+        _stacked(problems) if isinstance(problems, Sequence) else _with_batch_flags(problems)
+    )
     state = None if state is None else as_array(state, "state")
-    own = own, state is not None and state.ndim == 2
-    batch = Batch(*eqx.partition((problem, state), own))
-    if not (arrays := jax.tree.leaves_with_path(batch.own)):
+    batched = batched, state is not None and state.ndim == 2
+    batch = Batch(*eqx.partition((problem, state), batched))
+    if not (arrays := jax.tree.leaves_with_path(batch.batched)):
         raise ValueError(f"Nothing has a batch axis. For one problem use jlqgp.solve. {_BUILDING}")
     batch_length((_name(path[1:]) or "state", len(x)) for path, x in arrays)
     if not isinstance(problems, Sequence):
@@ -63,12 +71,14 @@ def as_batch(problems: AnyProblem | Sequence[AnyProblem], state: Any) -> Batch:
     return batch
 
 
-def _name(path: Sequence[Any]) -> str:
+def _name(path: KeyPath) -> str:
+    """A leaf's name in an error, such as `A` or `jumps[0].rate`."""
     name = jax.tree_util.keystr(tuple(path))
     return name.replace(".dynamics", "").replace(".cost", "").removeprefix(".")
 
 
 def _stacked(problems: Sequence[AnyProblem]) -> tuple[AnyProblem, PyTree[bool]]:
+    """A list of problems as one problem, and True to say that all its arrays have a batch axis."""
     if not problems:
         # An empty list tells no sizes, so its result has one state and one control.
         problem = Problem(Dynamics(0, 0), Cost(R2=1), tf=1)
@@ -96,12 +106,13 @@ def _stacked(problems: Sequence[AnyProblem]) -> tuple[AnyProblem, PyTree[bool]]:
     return jax.tree.unflatten(structure, columns), True
 
 
-def _marked(problem: AnyProblem) -> tuple[AnyProblem, PyTree[bool]]:
+def _with_batch_flags(problem: AnyProblem) -> tuple[AnyProblem, PyTree[bool]]:
     """The problem, and for each of its arrays whether it has a batch axis."""
     regimes_of(problem)
-    # `tree_at` passes by the constructors, which would have converted what it put in.
+    # `tree_at` bypasses the constructors, so what it put in has not been converted yet.
     problem = jax.tree.map_with_path(_converted, problem)
     leading = {x.shape[:1] for x in jax.tree.leaves(problem)}
+    # A problem from `vmap` has the same first axis on every array, t0 included.
     if leading == {problem.t0.shape} and problem.t0.ndim:
         return problem, True
     flags = [
@@ -112,13 +123,14 @@ def _marked(problem: AnyProblem) -> tuple[AnyProblem, PyTree[bool]]:
     return problem, jax.tree.unflatten(jax.tree.structure(problem), flags)
 
 
-def _converted(path: Sequence[Any], x: Any) -> Array:
+def _converted(path: KeyPath, x: ArrayLike) -> Array:
+    """A leaf as a floating array. The arrays that a function carries keep their own types."""
     if isinstance(x, jax.Array) and x.dtype == float_dtype():
         return x
     return jnp.asarray(x) if ".fn." in _name(path) else as_array(x, _name(path))
 
 
-def _coefficients(node: Any, field: str = "") -> Iterator[tuple[Coefficient, int]]:
+def _coefficients(node: PyTree, field: str = "") -> Iterator[tuple[Coefficient, int]]:
     """Each coefficient in the order of the leaves, with the rank of its full shape."""
     if isinstance(node, Regimes | Problem | Dynamics | Cost):
         for name in node.__dataclass_fields__:
@@ -138,6 +150,7 @@ def _coefficients(node: Any, field: str = "") -> Iterator[tuple[Coefficient, int
 
 
 def _has_batch_axis(coefficient: Coefficient, rank: int) -> list[bool]:
+    """For each leaf of the coefficient, whether it has a batch axis."""
     if isinstance(coefficient, Piecewise | Interpolated):
         return [coefficient.breaks.ndim > 1, coefficient.values.ndim > rank + 1]
     if isinstance(coefficient, Varying):
@@ -147,7 +160,11 @@ def _has_batch_axis(coefficient: Coefficient, rank: int) -> list[bool]:
 
 
 def _has_channels(jump: Jump) -> bool:
-    """A vector of rates is one a channel if H has an axis to match, and else one a member."""
+    """Whether the jump has an axis of channels.
+
+    A vector of rates has one for each channel if H has an axis to match, and otherwise one for each
+    member of the batch.
+    """
     H, rate = (
         None if is_varying(c) and c.breaks.ndim > 1 else shape_of(c, "a jump")  # pyright: ignore
         for c in (jump.H, jump.rate)
@@ -162,17 +179,17 @@ def _has_channels(jump: Jump) -> bool:
 
 def _check_member(batch: Batch) -> None:
     """Check the shapes of one member, and that no batch axis can have been taken for channels."""
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch.own)
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch.batched)
     problem, _ = eqx.combine(one, batch.shared)
     try:
         jax.eval_shape(_check_sizes, problem)
     except ValueError as error:
         raise ValueError(f"In one member of the batch, {error} {_BUILDING}") from None
-    for member, own in zip(regimes_of(problem), regimes_of(batch.own[0]), strict=True):
-        for i, (jump, mine) in enumerate(
-            zip(member.dynamics.jumps, own.dynamics.jumps, strict=True)
+    for member, batched in zip(regimes_of(problem), regimes_of(batch.batched[0]), strict=True):
+        for i, (jump, batched_jump) in enumerate(
+            zip(member.dynamics.jumps, batched.dynamics.jumps, strict=True)
         ):
-            shared = not jax.tree.leaves((mine.H, mine.rate))
+            shared = not jax.tree.leaves((batched_jump.H, batched_jump.rate))
             if shared and len(batch) > 1 and getattr(jump.rate, "shape", None) == (len(batch),):
                 raise ValueError(
                     f"jumps[{i}] has {len(batch)} rates in a batch of {len(batch)}: they could be "

@@ -1,6 +1,6 @@
 """Whatever a user may pass as a policy, behind one call."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jlqgp._common.arrays import Scalar, as_array, float_dtype
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype
 from jlqgp._common.display import check_single
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.coefficients import Function
@@ -18,12 +18,15 @@ from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
 from .solution import Solution, control_at
 from .steady import SteadyState
 
+# A function takes (t, x), or (t, x, regime) if the problem has regimes.
+PolicyInput = Solution | SteadyState | Callable[..., ArrayInput]
+
 
 class Feedback(eqx.Module):
     """A control as a function of time, state and regime, checked against a problem."""
 
     law: Solution | SteadyState | Function
-    sees_regime: bool = eqx.field(static=True)
+    sees_regime: bool = eqx.field(static=True)  # whether a function takes the regime too
 
     def __call__(self, t: Scalar, x: Float[Array, " m"], regime: Int[Array, ""]) -> Array:
         if isinstance(self.law, Solution):
@@ -35,24 +38,25 @@ class Feedback(eqx.Module):
         return jnp.atleast_1d(as_array(u, "the policy's result"))
 
     def covers(self, t0: Scalar, tf: Scalar) -> Bool[Array, ""]:
+        """Whether the policy was solved successfully, and is defined from t0 to tf."""
         if isinstance(self.law, Solution):
-            return self.law.ok & jnp.all(self.law._trajectory.holds(jnp.stack([t0, tf])))
+            return self.law.ok & jnp.all(self.law._trajectory.is_stored(jnp.stack([t0, tf])))
         return self.law.ok if isinstance(self.law, SteadyState) else jnp.array(True)
 
 
-def as_feedback(policy: Any, problem: AnyProblem, m: int, n: int) -> Feedback:
+def as_feedback(policy: PolicyInput, problem: AnyProblem, m: int, n: int) -> Feedback:
+    """Wrap a user's policy, and check that it maps the problem's m states to n controls."""
     switching = isinstance(problem, Regimes)
     call = "(t, x, regime) -> u" if switching else "(t, x) -> u"
     if isinstance(policy, Solution):
         _check_solution(policy, problem, m)
-    elif not isinstance(policy, SteadyState):
-        if not callable(policy):
-            raise ValueError(
-                f"policy must be a Solution, a SteadyState or a function {call}, "
-                f"got {type(policy).__name__}."
-            )
-        policy = Function(policy)
-    feedback = Feedback(policy, switching)
+    elif not isinstance(policy, SteadyState) and not callable(policy):
+        raise ValueError(
+            f"policy must be a Solution, a SteadyState or a function {call}, "
+            f"got {type(policy).__name__}."
+        )
+    law = policy if isinstance(policy, Solution | SteadyState) else Function(policy)
+    feedback = Feedback(law, switching)
     zero = np.zeros((), float_dtype())
     try:
         u = jax.eval_shape(Feedback.__call__, feedback, zero, np.zeros(m, zero.dtype), 0)

@@ -1,6 +1,8 @@
 """The solution of a problem, read at any time."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,28 +10,32 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._backend.matmul import matvec
-from jlqgp._common.arrays import Scalar, as_array
-from jlqgp._common.display import axes, check_single, counted, legend, summary
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array
+from jlqgp._common.display import add_legend, check_single, counted, labelled_axes, summary
 from jlqgp._equations.riccati import Hamiltonian
 from jlqgp._equations.value import Terms
 from jlqgp._ode.trajectory import Trajectory, read
 from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.regimes import AnyProblem, Regimes
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-class Result(eqx.Module):
-    """What the results of an integration share."""
+
+class IntegrationResult(eqx.Module):
+    """What `Solution` and `Moments` share: a trajectory, and how its integration went."""
 
     _trajectory: Trajectory
     _throw: bool = eqx.field(static=True)
 
     @property
     def status(self) -> Int[Array, ""]:
-        """A `jlqgp.Status`."""
+        """How the integration ended, as the integer value of a `jlqgp.Status`."""
         return self._trajectory.status
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether the integration succeeded. If not, every value is NaN."""
         return self.status == 0
 
     @property
@@ -39,51 +45,144 @@ class Result(eqx.Module):
 
     @property
     def steps(self) -> Int[Array, ""]:
-        """How many steps the solver tried."""
+        """How many steps the solver tried, rejected ones included."""
         return self._trajectory.steps
 
     def _horizon(self) -> str:
         return f"t from {self._trajectory.t0:g} to {self._trajectory.tf:g}"
 
 
-class Solution(Result):
-    """The least expected cost `½ xᵀS x + Dᵀx + E`, and the control that attains it.
+class Solution(IntegrationResult):
+    """What `solve` returns: the least expected cost `½ xᵀS x + Dᵀx + E`, and its control.
 
-    Times and states may be arrays, and broadcast against each other. The axes of a result are
-    those of a batch of solutions, then those of t and x, then the regime, if any, then its own.
+    A solution that was solved without `ts` is also a policy for `simulate` and `moments`.
+
+    The methods take arrays of times and states, which broadcast against each other. The axes of
+    what they return are, in order: those of a batch of solutions, those of t and x, the regime if
+    the problem has `Regimes`, and the quantity's own. A time that was not stored raises, or gives
+    NaN if the solve had `throw=False`.
+
+    Attributes:
+        problem: the problem that was solved, with any state-dependent coefficients frozen.
+
+    Example:
+        >>> import jlqgp
+        >>> dynamics = jlqgp.Dynamics(A=0.0, B=1.0, G=1.0)
+        >>> problem = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=1.0, R2=1.0), tf=1.0)
+        >>> solution = jlqgp.solve(problem)
+        >>> [round(gain.item(), 2) for gain in solution.gain([0.0, 0.5])]
+        [0.76, 0.46]
     """
 
     problem: AnyProblem
 
-    def S(self, t: Any) -> Float[Array, "... m m"]:
+    def S(self, t: ArrayInput) -> Float[Array, "... m m"]:
+        """The quadratic term of the least expected cost: the solution of the Riccati equation.
+
+        Args:
+            t: a time, or an array of times.
+
+        Returns:
+            A symmetric matrix of shape (m, m) for each time.
+
+        Raises:
+            ValueError: a time is outside the horizon, or not among the stored `ts`.
+        """
         return read(self, _S, t)
 
-    def D(self, t: Any) -> Float[Array, "... m"]:
+    def D(self, t: ArrayInput) -> Float[Array, "... m"]:
+        """The linear term of the least expected cost.
+
+        Args:
+            t: a time, or an array of times.
+
+        Returns:
+            A vector of shape (m,) for each time.
+
+        Raises:
+            ValueError: a time is outside the horizon, or not among the stored `ts`.
+        """
         return read(self, _D, t)
 
-    def E(self, t: Any) -> Float[Array, "..."]:
+    def E(self, t: ArrayInput) -> Float[Array, "..."]:
+        """The constant term of the least expected cost, which includes the cost of the noise.
+
+        Args:
+            t: a time, or an array of times.
+
+        Returns:
+            A number for each time.
+
+        Raises:
+            ValueError: a time is outside the horizon, or not among the stored `ts`.
+        """
         return read(self, _E, t)
 
-    def gain(self, t: Any) -> Float[Array, "... n m"]:
-        """K in `u = −K x + control(t, 0)`."""
+    def gain(self, t: ArrayInput) -> Float[Array, "... n m"]:
+        """The feedback gain K in `control(t, x) = −K @ x + control(t, 0)`.
+
+        Args:
+            t: a time, or an array of times.
+
+        Returns:
+            A matrix of shape (n, m) for each time.
+
+        Raises:
+            ValueError: a time is outside the horizon, or not among the stored `ts`.
+        """
         return read(self, _gain, t)
 
-    def control(self, t: Any, x: Any) -> Float[Array, "... n"]:
+    def control(self, t: ArrayInput, x: ArrayInput) -> Float[Array, "... n"]:
+        """The optimal control in state x at time t.
+
+        Args:
+            t: a time, or an array of times.
+            x: a state of shape (m,), or states of shape (..., m) that broadcast against t.
+
+        Returns:
+            A vector of shape (n,) for each time and state.
+
+        Raises:
+            ValueError: x has the wrong shape, or a time is outside the horizon or the stored `ts`.
+        """
         return read(self, control_at, t, as_states(x, self._trajectory.shape[-1] - 1))
 
-    def value(self, t: Any, x: Any) -> Float[Array, "..."]:
-        """The least expected cost from state x at time t."""
+    def value(self, t: ArrayInput, x: ArrayInput) -> Float[Array, "..."]:
+        """The least expected cost from state x at time t to the end of the horizon.
+
+        If coefficients were frozen, this is the frozen problem's cost and not the true system's.
+
+        Args:
+            t: a time, or an array of times.
+            x: a state of shape (m,), or states of shape (..., m) that broadcast against t.
+
+        Returns:
+            The number `½ xᵀS x + Dᵀx + E` for each time and state.
+
+        Raises:
+            ValueError: x has the wrong shape, or a time is outside the horizon or the stored `ts`.
+        """
         return read(self, _value, t, as_states(x, self._trajectory.shape[-1] - 1))
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the gains against time, and return the Matplotlib axes."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each entry of the gain against time.
+
+        Args:
+            ax: the Matplotlib axes to draw on. By default a new plot is made.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ValueError: the result is a batch.
+        """
         check_single(self.status)
-        ax, ts = axes(ax, "time", "gain"), self._trajectory.times_to_plot()
+        ax, ts = labelled_axes(ax, "time", "gain"), self._trajectory.times_to_plot()
         gains = np.asarray(self.gain(ts))
         for index in np.ndindex(gains.shape[1:]):
             regime = f"regime {index[0]}: " if len(index) == 3 else ""
             ax.plot(ts, gains[:, *index], label=f"{regime}x[{index[-1]}] → u[{index[-2]}]")
-        return legend(ax)
+        return add_legend(ax)
 
     def __repr__(self) -> str:
         *regimes, z, _ = self._trajectory.shape
@@ -98,7 +197,8 @@ class Solution(Result):
         )
 
 
-def as_states(x: Any, m: int) -> Float[Array, "... m"]:
+def as_states(x: ArrayInput, m: int) -> Float[Array, "... m"]:
+    """Convert a user's x to an array whose last axis holds the m states."""
     states = jnp.atleast_1d(as_array(x, "x"))
     if states.shape[-1] != m:
         raise ValueError(
@@ -125,11 +225,14 @@ def _value(solution: Solution, t: Scalar, x: Float[Array, " m"]) -> Array:
 
 
 def _feedback(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:
+    """The matrix K with u = −K (x, 1), for each regime."""
     problem, P = solution.problem, solution._trajectory(t)
     t = clamp_inside(t, problem.t0, problem.tf)
     if isinstance(problem, Regimes):
         pairs = zip(problem.problems, P, strict=True)
-        return jnp.stack([Hamiltonian(*Terms(member)(t)).feedback(own) for member, own in pairs])
+        return jnp.stack(
+            [Hamiltonian(*Terms(member)(t)).feedback(P_of_regime) for member, P_of_regime in pairs]
+        )
     return Hamiltonian(*Terms(problem)(t)).feedback(P)
 
 

@@ -1,22 +1,25 @@
 """Solve a problem over its horizon."""
 
-from typing import Any
+from __future__ import annotations
 
+import diffrax
 import numpy as np
+from jaxtyping import ArrayLike
 
+from jlqgp._common.arrays import ArrayInput
 from jlqgp._common.status import Status
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._equations.equation import Equation
 from jlqgp._equations.regimes import RegimeEquation
 from jlqgp._equations.value import ValueEquation
-from jlqgp._ode.driver import integrate
+from jlqgp._ode.driver import Solver, integrate
 from jlqgp._problem.checks import check_values
 from jlqgp._problem.coefficients import Frozen, TimeVarying, varying_in
 from jlqgp._problem.regimes import (
     AnyProblem,
     Regimes,
-    entries_of,
     frozen_at,
+    named_coefficients,
     refuse_state_dependence,
     sizes_of,
 )
@@ -44,30 +47,62 @@ MESSAGES = {
 def solve(
     problem: AnyProblem,
     *,
-    state: Any = None,
-    ts: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
-    solver: Any = None,
-    adjoint: Any = None,
+    state: ArrayInput | None = None,
+    ts: ArrayInput | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    solver: Solver | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
     max_steps: int | None = None,
     throw: bool = True,
 ) -> Solution:
-    """Integrate S, D and E backward from tf.
+    """Find the optimal feedback and the least expected cost over a finite horizon.
+
+    The least expected cost from state x at time t is `½ xᵀS(t) x + D(t)ᵀx + E(t)`. This integrates
+    the Riccati equation of S, and the equations of D and E, backward from `tf`. It works under
+    `jax.jit`, `jax.vmap` and `jax.grad`. The first call compiles, and later calls with the same
+    shapes do not. Most calls need only the first three arguments.
 
     Args:
-        problem: a `Problem` or `Regimes`.
-        state: where to freeze the coefficients that depend on the state.
-        ts: store these times only. Otherwise every time can be read, and memory is in
-            proportion to `max_steps`.
-        rtol: 1e-8 by default, and 1e-5 in float32.
-        atol: `rtol / 100` by default, and less where S is far below 1.
-        solver: an adaptive Diffrax solver, or "stiff". The default is `Dopri8`, and then,
-            outside `jit` and `vmap`, "stiff" if that runs out of steps.
-        adjoint: a Diffrax adjoint. The default is for reverse mode; `diffrax.ForwardMode()` is
-            for `jax.jvp` and `jax.jacfwd`.
-        max_steps: by default 1024, or 65536 with `ts`. Outside `jit` and `vmap` it grows as needed.
-        throw: whether a failure raises. If not, `ok` and `status` tell, and values are NaN.
+        problem: a `Problem`, or `Regimes` for one that switches by a Markov chain.
+        state: the state, of shape (m,), at which to freeze `state_dependent` coefficients. It is
+            required if the problem has any.
+        ts: store the solution at these times only, in any order. That saves memory, but the result
+            can then be read only there, and cannot serve as a policy. By default it can be read at
+            every time of the horizon.
+        rtol: the relative tolerance of each step: by default 1e-8 in float64 and 1e-5 in float32.
+            An entry of S is judged against `sqrt(Sᵢᵢ Sⱼⱼ)`, so the units of x do not matter.
+        atol: the absolute tolerance: by default `rtol / 100`, and less where the coefficients
+            suggest an S far below 1.
+        solver: "stiff" for an implicit Radau IIA method, or any adaptive Diffrax solver. The
+            default is `diffrax.Dopri8()`, and then "stiff" if that runs out of steps. Under `jit`
+            and `vmap` there is no such switch, so pass "stiff" yourself if you need it.
+        adjoint: how Diffrax differentiates the solve. The default is for reverse mode, as in
+            `jax.grad`. Pass `diffrax.ForwardMode()` for `jax.jvp`, `jax.jacfwd` and second
+            derivatives. `BacksolveAdjoint` is refused, as the equations are unstable in reverse.
+        max_steps: the most steps to try. Without `ts`, memory is in proportion to it. The default
+            is about 1024, fewer for large problems, or 65536 with `ts`. Outside `jit` and `vmap`
+            the default grows if it is not enough.
+        throw: whether a failure raises. If False, check the result's `ok` or `status`; its values
+            are then NaN.
+
+    Returns:
+        A `Solution`, with `gain(t)`, `control(t, x)`, `value(t, x)`, `S(t)`, `D(t)` and `E(t)`.
+
+    Raises:
+        ValueError: an argument or a coefficient is invalid, or `state` is needed and missing.
+        RuntimeError: the cost has no minimum, the solution overflows, or the steps run out. Under
+            `jit` and `vmap`, a failure arrives at the end of JAX's own runtime error.
+
+    Example:
+        >>> import jlqgp
+        >>> dynamics = jlqgp.Dynamics(A=0.0, B=1.0, G=1.0)
+        >>> problem = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=1.0, R2=1.0), tf=1.0)
+        >>> solution = jlqgp.solve(problem)
+        >>> round(solution.gain(0.0).item(), 2)  # tanh(1)
+        0.76
+        >>> round(solution.control(0.0, 2.0).item(), 2)
+        -1.52
     """
     if state is not None:
         problem, _ = frozen_at(problem, state, "state")
@@ -78,7 +113,7 @@ def solve(
             "Pass state=x to freeze the problem there, or use jlqgp.QuasiPolicy to solve again "
             "as the state moves.",
         )
-        _try_functions(problem)
+        _check_functions_symmetric(problem)
     trajectory = integrate(
         _equation,
         problem,
@@ -92,19 +127,25 @@ def solve(
         adjoint=adjoint,
         max_steps=max_steps,
     )
-    return Solution(trajectory.raising(problem, MESSAGES) if throw else trajectory, throw, problem)
+    return Solution(
+        trajectory.raise_on_failure(problem, MESSAGES) if throw else trajectory, throw, problem
+    )
 
 
 def _equation(problem: AnyProblem) -> Equation:
     return RegimeEquation(problem) if isinstance(problem, Regimes) else ValueEquation(problem)
 
 
-def _try_functions(problem: AnyProblem) -> None:
-    """An asymmetric weight does not stop the integration, so look for one beforehand."""
+def _check_functions_symmetric(problem: AnyProblem) -> None:
+    """Check, at one time, that the functions for Q2 and R2 return symmetric matrices.
+
+    An asymmetric weight does not stop the integration, so nothing else would report it.
+    """
     if (horizon := concrete_or_none((problem.t0, problem.tf))) is None:
         return
-    t = horizon[0] + 0.618 * (horizon[1] - horizon[0])
-    for name, coefficient, _ in entries_of(problem):
+    t0, tf = horizon
+    t = t0 + 0.618 * (tf - t0)  # an irregular fraction is unlikely to fall on a break or a zero
+    for name, coefficient, _ in named_coefficients(problem):
         if isinstance(coefficient, TimeVarying | Frozen) and name.endswith(("Q2", "R2")):
             value = concrete_or_none(coefficient(t))
             if value is not None and np.all(np.isfinite(value)):

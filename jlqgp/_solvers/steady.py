@@ -1,21 +1,21 @@
 """The infinite horizon: the stabilising solution of the algebraic equations."""
 
-from typing import Any
+from __future__ import annotations
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jlqgp._common.arrays import Scalar
+from jlqgp._common.arrays import ArrayInput, Scalar
 from jlqgp._common.display import counted, summary
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._problem.coefficients import Frozen, Varying
 from jlqgp._problem.cost import Cost
-from jlqgp._problem.dynamics import Dynamics
+from jlqgp._problem.dynamics import Dynamics, StateSpaceLike
 from jlqgp._problem.explain import raise_with_cause
 from jlqgp._problem.problem import Problem
-from jlqgp._problem.regimes import entries_of, frozen_at, refuse_state_dependence
+from jlqgp._problem.regimes import frozen_at, named_coefficients, refuse_state_dependence
 
 from .algebraic import Matrix, solve_algebraic
 from .solution import as_states
@@ -30,9 +30,18 @@ _MESSAGES = {
 
 
 class SteadyState(eqx.Module):
-    """The best constant policy `u = −gain @ x + offset`, and its `average_cost` a unit of time.
+    """What `steady_state` returns: the best constant policy, `u = −gain @ x + offset`.
 
-    `½ xᵀS x + Dᵀx` is the cost of starting at x, up to a constant.
+    It is also a policy for `simulate` and `moments`.
+
+    Attributes:
+        S: the stabilising solution of the algebraic Riccati equation, of shape (m, m).
+        D: the linear term, of shape (m,). Up to a constant, `½ xᵀS x + Dᵀx` is the extra cost of
+            starting at x.
+        gain: the feedback gain, of shape (n, m).
+        offset: the control at x = 0, of shape (n,).
+        average_cost: the expected cost per unit of time in the long run.
+        status: how the solve ended, as the integer value of a `jlqgp.Status`.
     """
 
     S: Matrix
@@ -44,9 +53,21 @@ class SteadyState(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether a stabilising solution was found. If not, every value is NaN."""
         return self.status == 0
 
-    def control(self, x: Any) -> Float[Array, "... n"]:
+    def control(self, x: ArrayInput) -> Float[Array, "... n"]:
+        """The optimal control in state x.
+
+        Args:
+            x: a state of shape (m,), or states of shape (..., m).
+
+        Returns:
+            `−gain @ x + offset`, of shape (n,) for each state.
+
+        Raises:
+            ValueError: x has the wrong shape.
+        """
         states = as_states(x, self.D.shape[-1])
         return self.offset - jnp.sum(self.gain * states[..., None, :], axis=-1)
 
@@ -60,19 +81,47 @@ class SteadyState(eqx.Module):
 
 
 def steady_state(
-    dynamics: Dynamics, cost: Cost, *, state: Any = None, throw: bool = True
+    dynamics: Dynamics | StateSpaceLike,
+    cost: Cost,
+    *,
+    state: ArrayInput | None = None,
+    throw: bool = True,
 ) -> SteadyState:
-    """The policy of least long-run average cost among those that are stable in mean square.
+    """Solve the infinite-horizon problem: the stabilising root of the algebraic Riccati equation.
 
-    Coefficients must be constant in time, and terminal costs are not used. Those that depend on
-    the state are frozen at `state`, and read at t = 0. Gradients are implicit.
+    The result has the least long-run average cost among the policies that are stable in mean
+    square. It works under `jit`, `vmap` and `grad`, with gradients by implicit differentiation.
+
+    Args:
+        dynamics: a `Dynamics` that is constant in time, or a continuous-time `StateSpace` of
+            python-control or SciPy.
+        cost: the running cost, constant in time. The final weights are ignored.
+        state: the state at which to freeze `state_dependent` coefficients, which are read at t = 0.
+            It is required if there are any.
+        throw: whether a failure raises. If False, check the result's `ok` or `status`; its values
+            are then NaN.
+
+    Returns:
+        A `SteadyState`, with the value's `S` and `D`, the feedback's `gain` and `offset`, and the
+        long-run `average_cost`.
+
+    Raises:
+        ValueError: a coefficient is invalid or varies with time, or `state` is needed and missing.
+        RuntimeError: no stabilising solution exists.
+
+    Example:
+        >>> import jlqgp
+        >>> dynamics = jlqgp.Dynamics(A=0.0, B=1.0, G=1.0)
+        >>> steady = jlqgp.steady_state(dynamics, jlqgp.Cost(Q2=4.0, R2=1.0))
+        >>> round(steady.gain.item(), 3), round(steady.average_cost.item(), 3)
+        (2.0, 1.0)
     """
-    problem = Problem(dynamics, cost, 1.0)
+    problem = Problem(dynamics, cost, 1.0)  # for its checks; the horizon plays no part
     if state is None:
         refuse_state_dependence(problem, "Pass state=x to freeze the problem there.")
     else:
         problem, _ = frozen_at(problem, state, "state")
-    for name, c, _ in entries_of(problem):
+    for name, c, _ in named_coefficients(problem):
         if isinstance(c, Varying) and not isinstance(c, Frozen) and name not in ("Sf", "Df", "Ef"):
             raise ValueError(
                 f"{name} varies with time, so there is no steady state. Give it a constant "

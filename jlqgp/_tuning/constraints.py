@@ -1,12 +1,11 @@
 """Weights as functions of unconstrained parameters, for the tuner."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jax.tree_util import KeyPath
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import symmetric
@@ -15,11 +14,15 @@ from jlqgp._problem.checks import check_values, is_definite
 from jlqgp._problem.coefficients import Varying
 from jlqgp._problem.cost import Cost
 
-_NAMES = ("auto", "positive", "definite", "free", "fixed")
+_KINDS = ("auto", "positive", "definite", "free", "fixed")
 
 
 class ConstrainedLeaf(eqx.Module):
-    """One leaf as a function of a parameter of its shape, which starts at zero.
+    """One leaf of the weights, as a function of an unconstrained parameter of the same shape.
+
+    A parameter of zero gives `start`. A positive entry is multiplied by the exponential of its
+    parameter, and a free one has it added. A definite matrix has its Cholesky factor multiplied by
+    a triangular matrix with a positive diagonal.
 
     The kind of constraint is held in arrays, so that a new start never recompiles.
     """
@@ -42,7 +45,7 @@ class ConstrainedLeaf(eqx.Module):
 
 
 def constrained_leaves(weights: PyTree, constraints: PyTree) -> list[ConstrainedLeaf | None]:
-    """A chart for each leaf of `weights`; None for those that are not tuned."""
+    """A `ConstrainedLeaf` for each leaf of `weights`, or None for one that is not tuned."""
     try:
         kinds = jax.tree.map(
             lambda kind, part: jax.tree.map(lambda _: kind or "auto", part),
@@ -52,20 +55,20 @@ def constrained_leaves(weights: PyTree, constraints: PyTree) -> list[Constrained
         )
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"constraints must be one of {_NAMES}, or a pytree of them that is a prefix of "
+            f"constraints must be one of {_KINDS}, or a pytree of them that is a prefix of "
             f"weights: {error}"
         ) from None
     leaves = jax.tree.leaves_with_path(weights)
     return [
         None
-        if kind == "auto" and _is_datum(weights, path)
-        else _chart(leaf, kind, "weights" + jax.tree_util.keystr(path))
+        if kind == "auto" and _is_time_or_reference(weights, path)
+        else _constrained_leaf(leaf, kind, "weights" + jax.tree_util.keystr(path))
         for (path, leaf), kind in zip(leaves, jax.tree.leaves(kinds), strict=True)
     ]
 
 
-def _is_datum(weights: PyTree, path: tuple[Any, ...]) -> bool:
-    """A coefficient's times and a cost's references state the problem; they are no weights."""
+def _is_time_or_reference(weights: PyTree, path: KeyPath) -> bool:
+    """Whether the leaf holds breaks or a reference, which state the problem and are not weights."""
     nodes = jax.tree.leaves_with_path(weights, is_leaf=lambda x: isinstance(x, Cost | Varying))
     for prefix, node in nodes:
         if isinstance(node, Cost | Varying) and path[: len(prefix)] == prefix:
@@ -74,9 +77,10 @@ def _is_datum(weights: PyTree, path: tuple[Any, ...]) -> bool:
     return False
 
 
-def _chart(leaf: Any, kind: Any, name: str) -> ConstrainedLeaf | None:
-    if not isinstance(kind, str) or kind not in _NAMES:
-        raise ValueError(f"The constraint on {name} must be one of {_NAMES}, got {kind!r}.")
+def _constrained_leaf(leaf: PyTree[ArrayLike], kind: object, name: str) -> ConstrainedLeaf | None:
+    """Check one leaf against its kind of constraint. None if the leaf is not tuned."""
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise ValueError(f"The constraint on {name} must be one of {_KINDS}, got {kind!r}.")
     if kind == "fixed" or not eqx.is_inexact_array_like(leaf) or jnp.iscomplexobj(leaf):
         return None
     if (start := concrete_or_none(jnp.asarray(leaf))) is None:
@@ -84,8 +88,8 @@ def _chart(leaf: Any, kind: Any, name: str) -> ConstrainedLeaf | None:
     check_values(start, name)
     square = start.ndim >= 2 and start.shape[-1] == start.shape[-2] and start.size > 0
     definite = square and kind in ("auto", "definite") and _all_definite(start)
-    single = start.size == 1 and bool(np.all(start > 0))
-    if kind == "definite" and not (definite or single):
+    is_positive_scalar = start.size == 1 and bool(np.all(start > 0))
+    if kind == "definite" and not (definite or is_positive_scalar):
         raise ValueError(
             f"{name} must start symmetric and positive definite to be kept so, got {start}."
         )
@@ -103,6 +107,7 @@ def _chart(leaf: Any, kind: Any, name: str) -> ConstrainedLeaf | None:
 
 
 def _all_definite(start: np.ndarray) -> bool:
+    """Whether every matrix of a stack is symmetric and positive definite."""
     eps = float(jnp.finfo(start.dtype).eps)
     return all(
         np.abs(M - M.T).max() <= eps**0.5 * np.abs(M).max() and is_definite(M, eps)

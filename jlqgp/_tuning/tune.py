@@ -1,31 +1,46 @@
 """The one Optax loop."""
 
+from __future__ import annotations
+
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jlqgp._backend.devices import is_bound, unbound
+from jlqgp._backend.devices import is_committed, uncommitted
 from jlqgp._backend.jit_options import wide_jit
-from jlqgp._common.arrays import strongly_typed
+from jlqgp._common.arrays import TreeStructure, strongly_typed
 from jlqgp._common.checks import check_count, check_key
-from jlqgp._common.display import axes
+from jlqgp._common.display import labelled_axes
 
 from .constraints import ConstrainedLeaf, constrained_leaves
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
 _ADAM = optax.adam(0.05)
 _BLOCK = 256  # the most steps between two returns to Python
-_BLOCK_SECONDS = 1.0
+_BLOCK_SECONDS = 1.0  # the time that a block aims at, so that progress and Ctrl-C stay prompt
+
+Loss = Callable[[PyTree, PRNGKeyArray], ArrayLike]
 
 
 class Tuning(eqx.Module):
-    """The tuned `weights`, the `losses` before each step, and how many steps were `skipped`."""
+    """What `tune` returns: the tuned weights, and the course of the search.
+
+    Attributes:
+        weights: the tuned weights, with the structure of those that were given.
+        losses: the loss before each step. A random loss is noisy here, so judge the weights on a
+            key that tuning did not see.
+        skipped: how many steps were skipped because the loss or its gradient was not finite.
+    """
 
     weights: PyTree
     losses: Float[Array, " steps"]
@@ -38,9 +53,16 @@ class Tuning(eqx.Module):
             f"loss {losses[0]:.6g} → {losses[-1]:.6g})"
         )
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the loss against the step, and return the Matplotlib axes."""
-        ax = axes(ax, "step", "loss")
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the loss against the step, on a logarithmic scale if it spans a factor of 100.
+
+        Args:
+            ax: the Matplotlib axes to draw on. By default a new plot is made.
+
+        Returns:
+            The axes.
+        """
+        ax = labelled_axes(ax, "step", "loss")
         losses = np.asarray(self.losses)
         ax.plot(losses)
         if np.nanmin(losses) > 0 and np.nanmax(losses) > 100 * np.nanmin(losses):
@@ -48,7 +70,9 @@ class Tuning(eqx.Module):
         return ax
 
 
-class _Search(eqx.Module):
+class _SearchState(eqx.Module):
+    """What the loop carries. Parameters are the unconstrained form of the weights."""
+
     parameters: PyTree
     last_good: PyTree  # the latest parameters whose loss and gradient were finite
     optimizer_state: PyTree
@@ -56,51 +80,86 @@ class _Search(eqx.Module):
 
 
 def tune(
-    loss: Callable[[Any, PRNGKeyArray], Any],
+    loss: Loss,
     weights: PyTree,
     *,
     key: PRNGKeyArray,
     optimizer: optax.GradientTransformation = _ADAM,
     steps: int = 300,
     constraints: PyTree = None,
-    progress: Callable[[int, int], Any] | None = None,
+    progress: Callable[[int, int], object] | None = None,
 ) -> Tuning:
-    """Minimise the scalar `loss(weights, key)`, with a fresh key at every step.
+    """Minimise a loss over any pytree of weights by gradient descent, within constraints.
 
-    `weights` is any pytree; its floating leaves are tuned. By default a symmetric positive
-    definite matrix stays so, other positive entries stay positive, and the rest are free.
-    `constraints` overrides that with a pytree prefix of "auto", "positive", "definite",
-    "free" and "fixed". Constrained weights move by relative steps.
+    The loop is compiled here, so call `tune` outside `jit` and `vmap`. A step whose loss or
+    gradient is not finite is skipped, and the search moves halfway back to the last weights at
+    which both were. To have failed solves skipped in that way, give them `throw=False`.
 
-    A step whose loss or gradient is not finite is skipped, and the search steps back halfway
-    to the last weights that had finite ones. `progress(done, total)` is called between blocks
-    of steps.
+    Args:
+        loss: `loss(weights, key)` returns one number, and JAX must be able to differentiate it. It
+            gets a fresh key at every step.
+        weights: where to start: any pytree, such as a `Cost`. Its floating-point leaves are tuned.
+        key: the JAX random key from which the steps' keys are derived.
+        optimizer: any Optax optimiser. The default is `optax.adam(0.05)`. Positive and definite
+            weights move by relative steps, so their units do not matter to the learning rate.
+        steps: how many steps to take.
+        constraints: "positive", "definite" (symmetric positive definite), "free", "fixed" or
+            "auto", or a pytree of these that is a prefix of `weights`. The default is "auto": a
+            matrix that starts definite stays so, other positive entries stay positive, and the rest
+            are free, except that break times and references are fixed.
+        progress: `progress(done, total)` is called after each block of steps. A block takes about a
+            second, or 256 steps if that is sooner.
+
+    Returns:
+        `Tuning`, with the tuned `weights`, the `losses` and the number of `skipped` steps.
+
+    Raises:
+        ValueError: there is nothing to tune, a weight starts outside its constraint, or the loss is
+            not one number.
+        RuntimeError: the loss or its gradient was not finite in any step.
+
+    Example:
+        >>> import jax
+        >>> import jlqgp
+        >>> def loss(weights, key):
+        ...     return (weights["effort"] - 2.0) ** 2
+        >>> tuning = jlqgp.tune(loss, {"effort": 1.0}, key=jax.random.key(0))
+        >>> round(tuning.weights["effort"].item(), 2)
+        2.0
     """
     steps = check_count(steps, "steps")
     check_key(key)
     leaves, structure = jax.tree.flatten(weights)
-    maps = constrained_leaves(weights, constraints)
-    if not any(maps):
+    transforms = constrained_leaves(weights, constraints)
+    if not any(transforms):
         raise ValueError(
             "weights has nothing to tune: no floating-point leaf that is not fixed. "
             "Write 1.0 in place of 1."
         )
-    rest = [None if chart else leaf for chart, leaf in zip(maps, leaves, strict=True)]
+    fixed_leaves = [
+        None if transform else leaf for transform, leaf in zip(transforms, leaves, strict=True)
+    ]
     # Parameters keep the structure of the weights, for optimisers that mask or label by it.
-    zeros = structure.unflatten([chart and jnp.zeros_like(chart.start) for chart in maps])
+    zeros = structure.unflatten(
+        [transform and jnp.zeros_like(transform.start) for transform in transforms]
+    )
     state = strongly_typed(optimizer.init(zeros))
-    search = _Search(zeros, zeros, state, jnp.zeros((), int))
+    search = _SearchState(zeros, zeros, state, jnp.zeros((), int))
 
-    losses, count, free = [], 1, not is_bound(search)
+    losses, count, started_uncommitted = [], 1, not is_committed(search)
     while (done := len(losses)) < steps:
         count, began = min(count, steps - done), time.perf_counter()
         span = np.array([done, count])
-        search, block, weights = _block(loss, optimizer, maps, rest, structure, search, key, span)
-        if free:  # A loss that is shared among devices binds its results, which would compile anew.
-            search, weights = unbound((search, weights))
+        search, block, weights = _run_block(
+            loss, optimizer, transforms, fixed_leaves, structure, search, key, span
+        )
+        # A loss that is shared among devices commits its results to them, and the next block would
+        # then compile anew.
+        if started_uncommitted:
+            search, weights = uncommitted((search, weights))
         losses.extend(np.asarray(block)[:count])
-        pace = (time.perf_counter() - began) / count
-        count = int(np.clip(_BLOCK_SECONDS / max(pace, 1e-9), 1, _BLOCK))
+        seconds_per_step = (time.perf_counter() - began) / count
+        count = int(np.clip(_BLOCK_SECONDS / max(seconds_per_step, 1e-9), 1, _BLOCK))
         if progress is not None:
             progress(len(losses), steps)
     if search.skipped == steps:
@@ -116,24 +175,30 @@ def _finite(tree: PyTree) -> Array:
 
 
 @wide_jit
-def _block(
-    loss: Callable[[Any, PRNGKeyArray], Any],
+def _run_block(
+    loss: Loss,
     optimizer: optax.GradientTransformation,
-    maps: list[ConstrainedLeaf | None],
-    rest: list[Any],
-    structure: Any,
-    search: _Search,
+    transforms: list[ConstrainedLeaf | None],
+    fixed_leaves: Sequence[object],
+    structure: TreeStructure,
+    search: _SearchState,
     key: PRNGKeyArray,
     span: Int[Array, " 2"] | np.ndarray,
-) -> tuple[_Search, Float[Array, " block"], PyTree]:
-    """Take `span[1]` steps, numbered from `span[0]`."""
+) -> tuple[_SearchState, Float[Array, " block"], PyTree]:
+    """Take a block of steps. Return the new state, the steps' losses, and the weights so far.
+
+    `span` holds the number of the first step and how many to take. It is an array, so that blocks
+    of any length share one compilation.
+    """
 
     def weights_of(parameters: PyTree) -> PyTree:
-        free = iter(jax.tree.leaves(parameters))
-        pairs = zip(maps, rest, strict=True)
-        return structure.unflatten([chart(next(free)) if chart else x for chart, x in pairs])
+        tuned = iter(jax.tree.leaves(parameters))
+        pairs = zip(transforms, fixed_leaves, strict=True)
+        return structure.unflatten(
+            [transform(next(tuned)) if transform else x for transform, x in pairs]
+        )
 
-    def step(i: Array, carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
+    def step(i: Array, carry: tuple[_SearchState, Array]) -> tuple[_SearchState, Array]:
         old, losses = carry
 
         def objective(parameters: PyTree) -> Array:
@@ -149,12 +214,14 @@ def _block(
             grad, old.optimizer_state, old.parameters, value=value, grad=grad, value_fn=objective
         )
         moved = optax.apply_updates(old.parameters, updates)
-        good = _finite((value, grad, eqx.filter(weights_of(moved), _tuned(maps, structure))))
+        good = _finite(
+            (value, grad, eqx.filter(weights_of(moved), _tuned_mask(transforms, structure)))
+        )
         back = jax.tree.map(lambda a, b: (a + b) / 2, old.parameters, old.last_good)
         new = jax.tree.map(
             lambda a, b: jnp.where(good, a, b).astype(b.dtype),
-            _Search(moved, old.parameters, state, old.skipped),
-            _Search(back, old.last_good, old.optimizer_state, old.skipped + 1),
+            _SearchState(moved, old.parameters, state, old.skipped),
+            _SearchState(back, old.last_good, old.optimizer_state, old.skipped + 1),
         )
         return new, losses.at[i].set(value)
 
@@ -166,5 +233,5 @@ def _block(
     return search, losses, weights_of(final)
 
 
-def _tuned(maps: list[ConstrainedLeaf | None], structure: Any) -> PyTree:
-    return structure.unflatten([chart is not None for chart in maps])
+def _tuned_mask(transforms: list[ConstrainedLeaf | None], structure: TreeStructure) -> PyTree:
+    return structure.unflatten([transform is not None for transform in transforms])
