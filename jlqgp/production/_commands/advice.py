@@ -21,10 +21,19 @@ from jlqgp.production.policies import Policy
 
 STATUS_WORDS = {UP: "up", FAILED: "failed", MAINTENANCE: "maintenance"}
 
+Outlook = tuple[list[Stretch], dict[str, list[float]]]  # a plan's `schedule` and `if_stopped`
+
 
 @dataclasses.dataclass(frozen=True)
 class Load:
-    """One workstation's part of its stage's rate."""
+    """What one workstation should run now: its part of its stage's rate.
+
+    Attributes:
+        stage: the name of its stage.
+        status: "up", "failed" or "maintenance".
+        rate: the pieces an hour that it should start.
+        utilisation: that rate as a share of what it can do in its status.
+    """
 
     stage: str
     status: str
@@ -34,22 +43,34 @@ class Load:
 
 @dataclasses.dataclass(frozen=True)
 class Bottleneck:
-    """The stage with the highest load."""
+    """The stage with the highest load. Waits for a crew, starvation and blocking are left out.
+
+    Attributes:
+        stage: its name.
+        capacity: the finished pieces that it can make in a working hour, allowing for stops.
+        load: the demand less the opening stocks, as a share of what it can make by the horizon.
+    """
 
     stage: str
-    capacity: float  # finished pieces a working hour, stops included
-    load: float  # demand less the opening stocks, as a share of it
+    capacity: float
+    load: float
 
 
 @dataclasses.dataclass(frozen=True)
 class RepairWorth:
-    """What the plan would save over the horizon if repairs were `hours` shorter."""
+    """What quicker repairs of one workstation would save, with the policy unchanged.
+
+    Attributes:
+        hours: the cut in the mean repair time: one hour, or half of a repair shorter than two.
+        saving: the fall in the expected cost up to the horizon.
+    """
 
     hours: float
     saving: Estimate
 
 
 def loads(plant: Plant, stretch: Stretch) -> dict[str, Load]:
+    """Share each stage's rate in this stretch among its workstations, by name."""
     stations, result = plant.workstations, {}
     in_pm = np.zeros(len(stations.names)) if stations.pm_capacity is None else stations.pm_capacity
     for j, (name, stage) in enumerate(zip(stations.names, stations.stage, strict=True)):
@@ -61,16 +82,14 @@ def loads(plant: Plant, stretch: Stretch) -> dict[str, Load]:
     return result
 
 
-def outlook(
-    plant: Plant, policy: Policy, start: LineState
-) -> tuple[list[Stretch], dict[str, list[float]]]:
-    """The path on which nothing fails, and the first working rates if one workstation does now.
+def outlook(plant: Plant, policy: Policy, start: LineState) -> Outlook:
+    """The schedule if nothing fails, and the rates to switch to if one workstation fails now.
 
-    The path ends with a stretch of no length at the horizon, which has the final stock.
+    The schedule ends with a stretch of no length at the horizon, which has the final stock.
     """
     # The same structure for every start, so that they share one compilation.
-    known = jnp.full_like(start.age, jnp.nan)
-    since, until = (known if x is None else x for x in (start.since, start.until))
+    unknown = jnp.full_like(start.age, jnp.nan)
+    since, until = (unknown if x is None else x for x in (start.since, start.until))
     start = dataclasses.replace(start, since=since, until=until, rates=None)
     loop = build_loop(plant, policy, policy._solve(plant), NominalEvents.of(plant), start)
     blocks, states = zip(*trace(loop), strict=True)
@@ -83,6 +102,7 @@ def outlook(
 
 
 def _rates_without(loop: Loop, workstation: int) -> list[float]:
+    """The rates of the first working stretch, if this workstation fails at the start."""
     status = loop.start.status.at[workstation].set(FAILED)
     loop = eqx.tree_at(lambda x: x.start.status, loop, status)
     working = (s for s in stretches(loop, (steps for steps, _ in trace(loop))) if s.working)
@@ -90,7 +110,7 @@ def _rates_without(loop: Loop, workstation: int) -> list[float]:
 
 
 def _merged(path: list[Stretch]) -> list[Stretch]:
-    """Without the reviews that change nothing."""
+    """Drop each stretch that repeats the one before, as after a review that changes nothing."""
     kept = path[:1]
     for stretch in path[1:]:
         same = (stretch.status, stretch.working) == (kept[-1].status, kept[-1].working)
@@ -100,6 +120,7 @@ def _merged(path: list[Stretch]) -> list[Stretch]:
 
 
 def bottleneck(plant: Plant, policy: Policy) -> Bottleneck:
+    """The bottleneck of the plant under the policy's PM intervals."""
     long_run = capacity(maintained(plant, policy))
     stage, mean, load = long_run.bottleneck, long_run.mean, long_run.load
     return Bottleneck(plant.stages.names[stage], float(mean[stage]), float(load[stage]))
@@ -113,7 +134,7 @@ def repair_worth(
     start: LineState | None,
     workers: Workers,
 ) -> dict[str, RepairWorth]:
-    """For each workstation that can fail: an hour less, or half of a repair shorter than two."""
+    """Price quicker repairs of each workstation that can fail, on common random numbers."""
     stations = plant.workstations
     failing = np.flatnonzero(np.isfinite(np.minimum(stations.mtbf, stations.max_life)))
     hours = np.minimum(np.asarray(stations.mttr) / 2, 1)
@@ -124,6 +145,6 @@ def repair_worth(
     paths = min(paths, 2**15, affordable_paths(runs, 0.1))
     result = tally(runs, key, paths, start, workers, "Pricing repair time")
     return {
-        stations.names[j]: RepairWorth(float(hours[j]), result.estimate("cost", 0, less=run))
+        stations.names[j]: RepairWorth(float(hours[j]), result.estimate("cost", 0, minus=run))
         for run, j in enumerate(failing, start=1)
     }

@@ -2,29 +2,37 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import Plant
-from jlqgp.production._statistics.estimates import COLUMNS, Estimate, Metrics
+from jlqgp.production._statistics.estimates import MEAN_METRICS, Estimate, JsonObject, Metrics
 from jlqgp.production._statistics.sampling import Run, seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import Policy
 
-from .plan import allowed_misses, priced
-from .requests import initial
+from .plan import allowed_misses, with_costs
+from .requests import initial_policy
 
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
-    """Each plant's figures, and for all but the first, its figures less those of the first."""
+    """The result of `compare`. Each field is keyed by the plants' names, in the order given.
+
+    Attributes:
+        policies: the policy that was run on each plant.
+        figures: each plant's metrics, as `evaluate` returns them.
+        differences: for each plant but the first, its metrics less those of the first. The keys are
+            "cost", "tracking", "shortfall", "output", "failures" and "miss_probability", and each
+            value has a `mean` and a standard error `se`.
+    """
 
     policies: dict[str, Policy]
     figures: dict[str, Metrics]
     differences: dict[str, dict[str, Estimate]]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> JsonObject:
+        """Return the result as plain data, with the keys of `jlqgp compare --json`."""
         result = dataclasses.asdict(dataclasses.replace(self, policies={}))
         return {
             "policy": next(iter(self.policies.values())).name,
@@ -43,17 +51,50 @@ def compare(
     paths: int | None = None,
     progress: TaskProgress | None = None,
 ) -> Comparison:
-    """Compare named plants with the first. A named policy is tuned for each; a given one is not.
+    """Compare what-if versions of a plant with the present one.
 
-    Workstations with the same name meet the same luck in every plant, which makes the errors of
-    the differences small.
+    Workstations with the same name get the same random draws in every plant, so the differences
+    have much smaller errors than the metrics themselves.
+
+    Args:
+        plants: two or more plants by name. The first is the base, with which the rest are compared.
+        policy: the name of a policy, which is tuned for each plant, or a `Policy`, which is run on
+            every plant as it is.
+        service: the least chance of meeting demand to tune for, such as 0.95, as in `plan`. With
+            it, plants that have no costs are compared by the stock that they hold.
+        seed: the seed of all the random draws. The reported paths are those of
+            `jax.random.key(seed)`, and any tuning uses others.
+        paths: how many paths the metrics come from. By default, enough for a standard error under
+            0.3% of each cost, within a budget of work.
+        progress: called as `progress(task, done, total)` while work goes on, possibly from other
+            threads.
+
+    Returns:
+        Each plant's policy and metrics, and its `differences` from the first plant.
+
+    Raises:
+        InputError: there are fewer than two plants, only some have costs, none has costs and there
+            is no `service`, the policy is unknown or does not fit a plant, or an argument is out of
+            range.
+
+    Example:
+        >>> import equinox as eqx
+        >>> import jax
+        >>> from jlqgp import production
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> plant = production.read_plant(production.init("tandem").plant)
+        >>> policy = production.HedgingPolicy(stock=[100, 40])
+        >>> quicker = eqx.tree_at(lambda p: p.workstations.mttr, plant, plant.workstations.mttr / 2)
+        >>> result = production.compare({"now": plant, "quicker": quicker}, policy, paths=3000)
+        >>> result.differences["quicker"]["cost"].mean < 0  # halving the repair times saves money
+        True
     """
     if len(plants) < 2:
         raise InputError("There is nothing to compare. Give the present plant, then the what-ifs.")
     workers, checked = Workers(progress), {}
     for name, plant in plants.items():
         try:
-            checked[name] = *priced(plant, service), initial(plant, policy, paths, None)
+            checked[name] = *with_costs(plant, service), initial_policy(plant, policy, paths, None)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     if len({least_stock for _, least_stock, _ in checked.values()}) > 1:
@@ -63,21 +104,23 @@ def compare(
         plant, _, first = checked[name]
         if isinstance(policy, Policy):
             return plant, first
-        own = Workers(lambda task, done, total: workers.report(f"{name}: {task}", done, total))
-        allowed = allowed_misses(plant, service, None, seed, own)
-        return plant, Tuner(plant, None, seed, own).improve(first, allowed=allowed)
+        own_workers = Workers(
+            lambda task, done, total: workers.report(f"{name}: {task}", done, total)
+        )
+        allowed = allowed_misses(plant, service, None, seed, own_workers)
+        return plant, Tuner(plant, None, seed, own_workers).improve(first, allowed=allowed)
 
     runs = list(workers.map(prepare, plants))
     result = tally(runs, seed_key(seed), paths, None, workers, "Testing")
-    keys = {column: column for column in COLUMNS[:5]} | {"miss_probability": "miss"}
+    keys = {column: column for column in MEAN_METRICS} | {"miss_probability": "miss"}
     numbered = list(enumerate(plants))
     return Comparison(
         policies={name: runs[run][1] for run, name in numbered},
         figures={
-            name: result.figures(run, plants[name].demand.order_names) for run, name in numbered
+            name: result.metrics(run, plants[name].demand.order_names) for run, name in numbered
         },
         differences={
-            name: {key: result.estimate(column, run, less=0) for key, column in keys.items()}
+            name: {key: result.estimate(column, run, minus=0) for key, column in keys.items()}
             for run, name in numbered[1:]
         },
     )

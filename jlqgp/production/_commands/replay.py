@@ -1,7 +1,7 @@
 """Follow recorded stops, and no others."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,28 +13,44 @@ from jlqgp.production._model.line import surplus_of
 from jlqgp.production._model.plant import UP, LineState, Plant, Stops
 from jlqgp.production._model.timeline import total_demand
 from jlqgp.production._simulator.events import RecordedEvents
-from jlqgp.production._simulator.loop import Loop, LoopState
-from jlqgp.production._simulator.simulate import build_loop, figures
+from jlqgp.production._simulator.loop import Loop, LoopState, Step
+from jlqgp.production._simulator.simulate import build_loop, path_metrics
 from jlqgp.production._simulator.step_log import Stretch, stretches, trace
+from jlqgp.production._statistics.estimates import JsonObject
 from jlqgp.production.policies import Policy
 
-from .requests import ready
+from .requests import runnable_policy
 
 
 @dataclasses.dataclass(frozen=True)
 class Replay:
-    """What a policy does on one recorded path."""
+    """The result of `replay`: what a policy does on one recorded path.
+
+    Attributes:
+        policy: the policy that was run.
+        steps: the periods of constant rates, in order. Each has its `time`, `rates`, `stock` and
+            the workstations' `status`.
+        final_surplus: each stage's output less demand at the end, in finished pieces.
+        relative_error_percent: that surplus as a percentage of all the demand up to the horizon;
+            NaN if there is no demand.
+        cost: the cost of the path. It includes the charge for a final shortfall only if the replay
+            reached the horizon.
+        output: the good pieces that the last stage made.
+        late_orders: the names of the orders that were late.
+        state: the state at the end. If that is before the horizon, pass it as `start` to go on.
+    """
 
     policy: Policy
     steps: list[Stretch]
-    final_surplus: list[float]  # of each stage, in finished pieces
-    relative_error_percent: list[float]  # that surplus against all the demand
-    cost: float  # with the charge for a shortfall only if the replay reached the horizon
+    final_surplus: list[float]
+    relative_error_percent: list[float]
+    cost: float
     output: float
     late_orders: list[str]
-    state: LineState  # at the end; a replay that stopped early can go on from it
+    state: LineState
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> JsonObject:
+        """Return the result as plain data, with the keys of `jlqgp replay --json`."""
         result = dataclasses.asdict(dataclasses.replace(self, policy=self.policy.name, state=None))
         del result["state"]
         return result
@@ -50,10 +66,45 @@ def replay(
     seed: int = 0,
     progress: TaskProgress | None = None,
 ) -> Replay:
-    """Run a policy through recorded stops, from `start` to `until` or else the horizon.
+    """Run a policy through recorded stops, to see what it would have done.
 
-    There is no noise, and no stop waits for a crew or a shift: the record already shows that.
-    `seed` matters only to a policy that is named and must be tuned first.
+    Nothing is random: there are no other stops, and no noise. No stop waits for a crew or a shift
+    either, because the record already includes such waits.
+
+    Args:
+        plant: the line, from `read_plant`.
+        stops: the recorded failures and maintenance, from `read_events`.
+        policy: a `Policy`, or the name of one. "paper" has the plant's own weights. "target" and
+            "hedging" are tuned first, from time 0 on random paths.
+        start: the state to start from; by default `LineState.initial(plant)`. Each stop that is
+            going on then needs an end, from `start.until` or from the record.
+        until: the hour at which to end; by default the horizon.
+        seed: the seed for tuning, which matters only if `policy` is "target" or "hedging".
+        progress: called as `progress(task, done, total)` while work goes on, possibly from other
+            threads.
+
+    Returns:
+        The rates that were run, the cost and output, and the `state` at the end.
+
+    Raises:
+        InputError: `until` is not after the start or is past the horizon, a stop at the start has
+            no known end, the policy's name is unknown, a policy must be tuned for a plant with no
+            costs, or the policy or `start` does not fit the plant.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import jax
+        >>> from jlqgp import production
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> plant = production.read_plant(production.init("tandem").plant)
+        >>> policy = production.HedgingPolicy(stock=[100, 40])
+        >>> record = ["time,workstation,event,duration", "30,2.1,failure,5"]
+        >>> _ = Path("events.csv").write_text("\\n".join(record))
+        >>> result = production.replay(plant, production.read_events("events.csv", plant), policy)
+        >>> round(min(step.stock[-1] for step in result.steps))  # 40, less 5 hours of demand
+        -60
+        >>> [round(surplus) for surplus in result.final_surplus]  # it has caught up again
+        [100, 40]
     """
     begin, horizon = 0.0 if start is None else float(start.time), float(plant.horizon)
     end = horizon if until is None else until
@@ -65,12 +116,12 @@ def replay(
     if start is not None:
         start.check(plant)
         start = _with_known_ends(plant, stops, start)
-    policy = ready(plant, policy, None, None, seed, Workers(progress))
+    policy = runnable_policy(plant, policy, None, None, seed, Workers(progress))
     events = RecordedEvents.of(stops, start or LineState.initial(plant))
     loop = build_loop(plant, policy, policy._solve(plant), events, start, jnp.asarray(end, float))
     blocks, states = zip(*trace(loop), strict=True)
     last, demand = states[-1], float(total_demand(plant))
-    path = jax.tree.map(lambda x: np.asarray(x)[0], figures(loop, last))
+    path = jax.tree.map(lambda x: np.asarray(x)[0], path_metrics(loop, last))
     surplus = np.asarray(surplus_of(last.stock))[:, 0]
     return Replay(
         policy=policy,
@@ -82,21 +133,22 @@ def replay(
         late_orders=[
             n for n, late in zip(plant.demand.order_names, path.late, strict=True) if late
         ],
-        state=_state(loop, last, stops, policy._has_timer, _changed(blocks, last)),
+        state=_end_state(loop, last, stops, policy._has_timer, _ends_on_new_segment(blocks, last)),
     )
 
 
-def _covering(stops: Stops, workstation: int, time: float) -> tuple[float, float]:
-    """The beginning and end of the recorded stop that is going on, or NaN."""
+def _stop_at(stops: Stops, workstation: int, time: float) -> tuple[float, float]:
+    """The beginning and end of the workstation's recorded stop at `time`, or two NaNs."""
     begins, ends = np.asarray(stops.time), np.asarray(stops.time + stops.duration)
     found = (np.asarray(stops.workstation) == workstation) & (begins <= time) & (time <= ends)
     return next(zip(begins[found], ends[found], strict=True), (np.nan, np.nan))
 
 
 def _with_known_ends(plant: Plant, stops: Stops, start: LineState) -> LineState:
+    """The start, with the end of each stop that is going on filled in from the record."""
     until = np.full(start.age.shape, np.nan) if start.until is None else np.array(start.until)
     for j in np.flatnonzero((np.asarray(start.status) != UP) & np.isnan(until)).tolist():
-        until[j] = _covering(stops, j, float(start.time))[1]
+        until[j] = _stop_at(stops, j, float(start.time))[1]
         if np.isnan(until[j]):
             raise InputError(
                 f'"{plant.workstations.names[j]}" is stopped at the start, and the record does not '
@@ -105,17 +157,20 @@ def _with_known_ends(plant: Plant, stops: Stops, start: LineState) -> LineState:
     return dataclasses.replace(start, until=jnp.asarray(until, float))
 
 
-def _changed(blocks: Any, last: LoopState) -> bool:
+def _ends_on_new_segment(blocks: Sequence[Step], last: LoopState) -> bool:
     """Whether a new segment begins just at the end, so that its rates are yet to be planned."""
     moved = np.concatenate([steps.hours[:, 0] for steps in blocks]) > 0
     segments = np.concatenate([steps.floor.segment.index[:, 0] for steps in blocks])
     return bool(segments[moved][-1] != last.segment[0])
 
 
-def _state(loop: Loop, last: LoopState, stops: Stops, timed: bool, changed: bool) -> LineState:
+def _end_state(
+    loop: Loop, last: LoopState, stops: Stops, has_timer: bool, changed: bool
+) -> LineState:
+    """The loop's last state as a `LineState`, from which a later run can go on."""
     line, clocks, time = loop.line, last.clocks, last.time[0]
     status, wake = clocks.status[:, 0], last.wake[0]
-    since = [_covering(stops, j, float(time))[0] for j in range(len(status))]
+    since = [_stop_at(stops, j, float(time))[0] for j in range(len(status))]
     plans_now = changed or wake <= time or not loop.controller.holds
     return LineState(
         time=time,
@@ -125,5 +180,5 @@ def _state(loop: Loop, last: LoopState, stops: Stops, timed: bool, changed: bool
         since=jnp.where(status == UP, jnp.nan, jnp.asarray(since, float)),
         until=jnp.where(status == UP, jnp.nan, clocks.due[:, 0]),
         rates=None if plans_now else last.held[:, 0] / line.finished_per_start,
-        timer=wake if timed and time < wake < jnp.inf else None,
+        timer=wake if has_timer and time < wake < jnp.inf else None,
     )

@@ -1,4 +1,4 @@
-"""From what a command was asked for to a policy that it can run."""
+"""Turn a command's `policy` argument, a name or a `Policy`, into a policy that can be run."""
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import BY_NAME, Policy
 
 
-def initial(
+def initial_policy(
     plant: Plant, policy: Policy | str, paths: int | None, start: LineState | None
 ) -> Policy:
     """The policy itself, or the untuned one of that name. Refuses a bad request before any work."""
@@ -23,7 +23,7 @@ def initial(
     return policy
 
 
-def ready(
+def runnable_policy(
     plant: Plant,
     policy: Policy | str,
     paths: int | None,
@@ -31,8 +31,8 @@ def ready(
     seed: int,
     workers: Workers,
 ) -> Policy:
-    """A policy to run: one that is named and has no weights of its own is tuned."""
-    first = initial(plant, policy, paths, start)
+    """The policy to run. One given by name is tuned if its starting weights are only a guess."""
+    first = initial_policy(plant, policy, paths, start)
     if not (isinstance(policy, str) and first._needs_tuning):
         return first
     require_costs(plant)
@@ -40,6 +40,7 @@ def ready(
 
 
 def has_costs(plant: Plant) -> bool:
+    """Whether any of the plant's prices or holding costs is other than 0."""
     return any(np.any(x) for x in jax.tree.leaves((plant.costs, plant.stages.holding_cost)))
 
 

@@ -1,7 +1,11 @@
-"""The derivative of the paths themselves, in reverse mode through the event loop."""
+"""The pathwise derivative, by reverse mode through the event loop.
+
+The boundary term joins the same backward pass, as a cotangent on the margin of one decision a path.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -11,86 +15,104 @@ from jaxtyping import Array, Float
 from jlqgp.production._simulator.loop import LoopState
 from jlqgp.production._simulator.totals import Totals
 
-from .boundary import Near, is_plan, pull
+from .boundary import BoundarySample, is_sampled, margin_cotangent
 from .chunked_mean import ChunkedMean, Chunks, PathNumbers
 from .fields import moved_by_rates
-from .tape import Passes, Tape, there_and_back
+from .tape import LoopFunctions, Tape, reverse_through_loop
 
-State = tuple[LoopState, Near | None]
+# What the forward pass carries. The sample is None for a policy with no discontinuity.
+State = tuple[LoopState, BoundarySample | None]
+Sums = tuple[Float[Array, ""], ChunkedMean]  # the mean score and its gradient
+Output = TypeVar("Output")
+Pullback = Callable[[Output], tuple[ChunkedMean, LoopState]]
 
 
 class _Adjoint(eqx.Module):
-    value: Float[Array, ""]
-    gradient: ChunkedMean
-    state: LoopState
-    plan: Float[Array, " P"] | None  # the plan near a jump that each path answers for
-    pull: Float[Array, " P"] | None
+    """What the backward pass carries from one step to the step before it."""
+
+    value: Float[Array, ""]  # the chunk's part of the mean
+    gradient: ChunkedMean  # summed over the steps reversed so far
+    state: LoopState  # the cotangent of the loop's state
+    decision: Float[Array, " P"] | None  # the sampled decision, coded as in `BoundarySample`
+    margin_cotangent: Float[Array, " P"] | None  # the cotangent of that decision's margin
 
 
 def value_and_gradient(
     moving: ChunkedMean, fixed: ChunkedMean
 ) -> tuple[Float[Array, ""], ChunkedMean]:
-    """The mean score, and its gradient for the arrays in `moving`.
+    """The mean score, and its gradient with respect to the arrays in `moving`.
 
-    The gradient is finished chunk by chunk, so memory does not grow with the paths.
+    `moving` and `fixed` are the two halves of one `equinox.partition`. The gradient is finished
+    chunk by chunk, so memory does not grow with the number of paths.
     """
-    job = eqx.combine(moving, fixed)
-    loop, jumps = job.loop, job.loop.controller.jumps
+    mean = eqx.combine(moving, fixed)
+    loop, jumps = mean.loop, mean.loop.controller.jumps
 
     @jax.jit
     def begin(path: PathNumbers) -> State:
-        return loop.begin(path), Near.none_yet(job, path) if jumps else None
+        return loop.begin(path), BoundarySample.empty(mean, path) if jumps else None
 
-    shape = jax.eval_shape(begin, jnp.zeros(job.width, jnp.uint32))
-    moved = moved_by_rates(loop, shape[0], job.objective.figure)
+    shape = jax.eval_shape(begin, jnp.zeros(mean.width, jnp.uint32))
+    moved = moved_by_rates(loop, shape[0], mean.objective.metric)
 
-    def derive(function: Any, now: LoopState) -> tuple[Any, Any]:
-        """`function(job, now)` with its pullback to the moving parts of both."""
+    def with_pullback(
+        function: Callable[[ChunkedMean, LoopState], Output], now: LoopState
+    ) -> tuple[Output, Pullback[Output]]:
+        """`function(mean, now)`, and its pullback to the differentiated parts of both."""
         part, rest = eqx.partition(now, moved)
         return jax.vjp(
             lambda m, p: function(eqx.combine(m, fixed), eqx.combine(p, rest)), moving, part
         )
 
-    def chunk(carry: Any, path: PathNumbers) -> tuple[Any, None]:
+    def add_chunk(carry: tuple[Sums, Tape], path: PathNumbers) -> tuple[tuple[Sums, Tape], None]:
         def advance(state: State) -> State:
-            now, near = state
+            now, sample = state
             after, step = loop.step(now, path)
-            return after, near and near.consider(now.pace.steps, step.margin())
+            return after, sample and sample.consider(now.watch.steps, step.margin())
 
         def finish(state: State) -> _Adjoint:
-            end, near = state
-            score, back = derive(ChunkedMean.score, end)
-            gradient, on_state = back(job.share(path))
-            plan, on_margin = (near.plan, pull(job, path, near, score)) if near else (None, None)
-            return _Adjoint(job.share(path) @ score, gradient, on_state, plan, on_margin)
+            end, sample = state
+            score, pullback = with_pullback(ChunkedMean.score, end)
+            gradient, on_state = pullback(mean.share(path))
+            decision, on_margin = (
+                (sample.decision, margin_cotangent(mean, path, sample, score))
+                if sample
+                else (None, None)
+            )
+            return _Adjoint(mean.share(path) @ score, gradient, on_state, decision, on_margin)
 
-        def retreat(now: LoopState, later: _Adjoint) -> _Adjoint:
-            def step(job: ChunkedMean, now: LoopState) -> tuple[LoopState, Array | None]:
-                after, step = job.loop.step(now, path)
+        def step_back(now: LoopState, later: _Adjoint) -> _Adjoint:
+            def step(mean: ChunkedMean, now: LoopState) -> tuple[LoopState, Array | None]:
+                after, step = mean.loop.step(now, path)
                 return eqx.filter(after, moved), step.decision.margin
 
             on_margin = None
-            if later.plan is not None and later.pull is not None:
-                chosen = is_plan(later.plan, now.pace.steps, loop.line.stages)
-                on_margin = jnp.where(chosen, later.pull, 0)
+            if later.decision is not None and later.margin_cotangent is not None:
+                chosen = is_sampled(later.decision, now.watch.steps, loop.line.stages)
+                on_margin = jnp.where(chosen, later.margin_cotangent, 0)
             # The totals only add up, so their values play no part in a derivative.
             now = dataclasses.replace(now, totals=Totals.zero(path.shape))
-            gradient, state = derive(step, now)[1]((later.state, on_margin))
+            _, pullback = with_pullback(step, now)
+            gradient, state = pullback((later.state, on_margin))
             gradient = jax.tree.map(jnp.add, later.gradient, gradient)
             return dataclasses.replace(later, gradient=gradient, state=state)
 
         total, tape = carry
-        passes = Passes(lambda state: loop.running(state[0]), advance, _taped, finish, retreat)
-        start, tape = there_and_back(passes, begin(path), tape)
+        functions = LoopFunctions(
+            lambda state: loop.running(state[0]), advance, _taped, finish, step_back
+        )
+        start, tape = reverse_through_loop(functions, begin(path), tape)
         return (jax.tree.map(jnp.add, total, (start.value, start.gradient)), tape), None
 
-    def total(chunks: Chunks) -> tuple[Float[Array, ""], ChunkedMean]:
+    def sum_chunks(chunks: Chunks) -> Sums:
         zero = jnp.zeros(()), jax.tree.map(jnp.zeros_like, moving)
-        tape = Tape.for_loop(shape, _taped(shape), job.steps)
-        return jax.lax.scan(chunk, (zero, tape), chunks)[0][0]
+        tape = Tape.for_loop(shape, _taped(shape), mean.steps)
+        (sums, _), _ = jax.lax.scan(add_chunk, (zero, tape), chunks)
+        return sums
 
-    return job.sum_over_devices(total)
+    return mean.sum_over_devices(sum_chunks)
 
 
 def _taped(state: State) -> LoopState:
+    """The part of the state that is needed to reverse a step."""
     return dataclasses.replace(state[0], totals=None)

@@ -1,65 +1,82 @@
-"""The gradient's boundary term, for a policy whose rates jump where a margin changes sign.
+"""The gradient's boundary term, for a policy whose rates are discontinuous in the state.
 
-As the weights move, paths cross the jump. That adds the density of the margin at 0, times the
-margin's derivative, times the rise in cost across the jump. The rise is not linearised: a sample of
-the paths that plan near the jump is run again, exactly, on its other side.
+The rates jump where a quantity called the margin changes sign. As the weights move, some paths
+cross that boundary, which the pathwise derivative does not see. The missing term is the density of
+the margin at 0, times the margin's derivative, times the change in cost across the boundary. The
+density is a kernel estimate. The change in cost is exact: a sample of the paths that decide near
+the boundary is run again on its other side.
 """
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jlqgp.production._model.array_ops import compute_once, ratio
+from jlqgp.production._model.array_ops import compute_once, safe_divide
 
 from .chunked_mean import ChunkedMean, PathNumbers
 
 _RERUN_SHARE = 4  # one path in so many is run again
 
 
-class Near(eqx.Module):
-    """One of a path's plans near a jump, drawn in proportion to its nearness as they come."""
+class BoundarySample(eqx.Module):
+    """A weighted reservoir sample of one decision near the policy's discontinuity, on each path.
 
-    total: Float[Array, " P"]  # the nearness of them all
-    draw: Float[Array, " P"]
-    plan: Float[Array, " P"]  # 1 + step · stages + stage, with the sign of the margin
+    A decision is one stage's rate at one step, and its weight is the kernel at its margin. The
+    sample is updated step by step, so that no list of decisions is stored.
+    """
+
+    total: Float[Array, " P"]  # the sum of the weights so far
+    draw: Float[Array, " P"]  # one uniform number, which is reused for every choice
+    # The sampled decision, coded as 1 + step · stages + stage with the sign of its margin; 0 for
+    # none.
+    decision: Float[Array, " P"]
 
     @classmethod
-    def none_yet(cls, job: ChunkedMean, path: PathNumbers) -> "Near":
+    def empty(cls, mean: ChunkedMean, path: PathNumbers) -> "BoundarySample":
         zero = jnp.zeros(path.shape)
-        return cls(zero, job.choices.uniform(path, jnp.uint32(0))[0], zero)
+        return cls(zero, mean.choices.uniform(path, jnp.uint32(0))[0], zero)
 
-    def consider(self, step: Int[Array, ""], margins: Float[Array, "K P"]) -> "Near":
-        near = self
+    def consider(self, step: Int[Array, ""], margins: Float[Array, "K P"]) -> "BoundarySample":
+        """Offer this step's decisions. Each replaces the sample with chance weight / total."""
+        sample = self
         weights = compute_once(0.75 * jnp.maximum(1 - margins**2, 0))  # Epanechnikov's kernel
         for stage, weight in enumerate(weights):
-            total = near.total + weight
-            point = near.draw * total
-            takes = point < weight
-            # Rescaled to the side that it fell on, the draw is uniform again.
-            draw = ratio(
-                jnp.where(takes, point, point - weight), jnp.where(takes, weight, near.total)
+            total = sample.total + weight
+            point = sample.draw * total
+            replaces = point < weight
+            # Rescaled to the side of the threshold that it fell on, the draw is uniform again.
+            draw = safe_divide(
+                jnp.where(replaces, point, point - weight),
+                jnp.where(replaces, weight, sample.total),
             )
-            plan = jnp.sign(margins[stage]) * (1 + step * len(margins) + stage)
-            draw = jnp.where(weight > 0, jnp.minimum(draw, 1 - 1e-7), near.draw)
-            near = Near(total, draw, jnp.where(takes, plan, near.plan))
-        return near
+            decision = jnp.sign(margins[stage]) * (1 + step * len(margins) + stage)
+            draw = jnp.where(weight > 0, jnp.minimum(draw, 1 - 1e-7), sample.draw)
+            sample = BoundarySample(total, draw, jnp.where(replaces, decision, sample.decision))
+        return sample
 
 
-def is_plan(plan: Float[Array, " P"], step: Int[Array, ""], stages: int) -> Bool[Array, "K P"]:
-    return jnp.abs(plan) == 1 + step * stages + jnp.arange(stages, dtype=plan.dtype)[:, None]
+def is_sampled(
+    decision: Float[Array, " P"], step: Int[Array, ""], stages: int
+) -> Bool[Array, "K P"]:
+    """Which stages and paths have their sampled decision at this step."""
+    return (
+        jnp.abs(decision) == 1 + step * stages + jnp.arange(stages, dtype=decision.dtype)[:, None]
+    )
 
 
-def pull(
-    job: ChunkedMean, path: PathNumbers, near: Near, score: Float[Array, " P"]
+def margin_cotangent(
+    mean: ChunkedMean, path: PathNumbers, sample: BoundarySample, score: Float[Array, " P"]
 ) -> Float[Array, " P"]:
-    """The derivative of the mean with respect to the margin of each path's chosen plan."""
-    # Systematic sampling: paths are run again in proportion to their total nearness.
+    """The derivative of the mean score with respect to the margin of each sampled decision."""
+    # Systematic sampling: paths are run again in proportion to their total kernel weight.
     count = -(-path.size // _RERUN_SHARE)
-    reach = jnp.cumsum(near.total * job.share(path))
-    offset = job.choices.uniform(path[:1], jnp.uint32(1))[0]
-    points = (jnp.arange(count) + offset) * reach[-1] / count
-    lane = jnp.minimum(jnp.searchsorted(reach, points), path.size - 1)
-    plan = near.plan[lane]
-    other = job.run(path[lane], lambda step: is_plan(plan, step, job.loop.line.stages))
-    rise = jnp.sign(plan) * (score[lane] - other)
-    return jnp.zeros_like(score).at[lane].add(rise * reach[-1] / count)
+    cumulative = jnp.cumsum(sample.total * mean.share(path))
+    offset = mean.choices.uniform(path[:1], jnp.uint32(1))[0]
+    points = (jnp.arange(count) + offset) * cumulative[-1] / count
+    lane = jnp.minimum(jnp.searchsorted(cumulative, points), path.size - 1)
+    decision = sample.decision[lane]
+    flipped_score = mean.run(
+        path[lane], lambda step: is_sampled(decision, step, mean.loop.line.stages)
+    )
+    rise = jnp.sign(decision) * (score[lane] - flipped_score)
+    return jnp.zeros_like(score).at[lane].add(rise * cumulative[-1] / count)

@@ -2,31 +2,36 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 import jlqgp
+from jlqgp._backend.devices import Device
 from jlqgp.production._simulator.lanes import lanes
 from jlqgp.production._simulator.loop import Loop, LoopState
 from jlqgp.production._simulator.objective import Objective
 from jlqgp.production._simulator.rng import Streams
-from jlqgp.production._simulator.simulate import sound
+from jlqgp.production._simulator.simulate import nan_unless_finished
 
 PathNumbers = UInt32[Array, " P"]
 Chunks = UInt32[Array, "chunks P"]
 
 
 class ChunkedMean(eqx.Module):
+    """The mean of an objective over numbered paths: everything that its gradient depends on.
+
+    The paths are split into equal chunks, which are shared among the devices.
+    """
+
     loop: Loop
     objective: Objective
     choices: Streams  # for the gradient's own sampling
     paths: int = eqx.field(static=True)
-    steps: int = eqx.field(static=True)  # that a path seldom exceeds; a matter of speed alone
-    devices: tuple[Any, ...] | None = eqx.field(static=True)
+    steps: int = eqx.field(static=True)  # sizes the tape, and affects only speed
+    devices: tuple[Device, ...] | None = eqx.field(static=True)
 
     @property
     def chunks(self) -> int:
@@ -34,24 +39,32 @@ class ChunkedMean(eqx.Module):
 
     @property
     def width(self) -> int:
-        """The paths of a chunk, which run side by side. The last chunk may run over."""
+        """The paths in a chunk, which run side by side. The last chunk may have spare ones."""
         return math.ceil(self.paths / self.chunks)
 
     def share(self, path: PathNumbers) -> Float[Array, " P"]:
-        """Each path's weight in the mean."""
+        """Each path's weight in the mean, which is 0 for a spare path."""
         return (path < self.paths) / self.paths
 
     def score(self, end: LoopState) -> Float[Array, " P"]:
-        return sound(self.loop, end, self.objective(self.loop, end))
+        """The objective of each path, from its last state."""
+        return nan_unless_finished(self.loop, end, self.objective(self.loop, end))
 
-    def run(self, path: PathNumbers, flip: Any = None) -> Float[Array, " P"]:
+    def run(
+        self, path: PathNumbers, flip: Callable[[Int[Array, ""]], Bool[Array, "K P"]] | None = None
+    ) -> Float[Array, " P"]:
+        """Simulate these paths and return their scores. `flip` is that of `Loop.run`."""
         return self.score(self.loop.run(self.loop.begin(path), path, flip))
 
     def sum_over_chunks(self, function: Callable[[PathNumbers], PyTree]) -> PyTree:
+        """Call `function` on the path numbers of each chunk, and add up the results."""
         return self.sum_over_devices(lambda chunks: _summed(jax.lax.map(function, chunks)))
 
     def sum_over_devices(self, function: Callable[[Chunks], PyTree]) -> PyTree:
-        """Give each device its share of the chunks. Spare ones lie beyond the last path."""
+        """Call `function` on each device's share of the chunks, and add up the results.
+
+        The shares are made equal with chunks of spare paths.
+        """
         shares = min(len(self.devices) if self.devices else jax.local_device_count(), self.chunks)
         shape = shares, math.ceil(self.chunks / shares), self.width
         chunks = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)

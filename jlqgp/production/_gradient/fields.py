@@ -22,7 +22,7 @@ from jlqgp.production._model.plant import (
 )
 from jlqgp.production._simulator.loop import Loop, LoopState
 
-# By reverse mode through each path.
+# These fields get their gradient by reverse mode through each path.
 PATHWISE = {
     Demand: ("rates", "quantity"),
     Stages: ("holding_cost",),
@@ -107,11 +107,11 @@ def moved_by_rates(loop: Loop, now: LoopState, metric: str) -> LoopState:
         "changed": False,
         "repaired": False,
         "clocks": usage,
-        "totals": False,  # but for the one metric, below
+        "totals": False,  # except the objective's metric, which is marked below
         "busy": False,  # the size of the noise is held fixed
         "worst_order": True,
         "late": False,
-        "pace": False,
+        "watch": False,
     }
     require_every_field(now, moves)
 

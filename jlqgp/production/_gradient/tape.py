@@ -1,14 +1,15 @@
 """Reverse mode through a loop whose length is not known in advance.
 
-States are written to a tape, and the tape is read backwards. A loop that outgrows the tape is
-taken in stretches, each run again from a checkpoint; one that outgrows the checkpoints too is only
-slower. Equinox's checkpointed loop does the same job, but it clears a new tape for every chunk of
-paths and compiles the step twice more, which doubles the cost of a gradient here.
+The state before each step is written to a tape, and the tape is read backwards. A loop that
+outgrows the tape is taken in legs of one tape each, and each earlier leg is run again from a
+checkpoint. A loop that outgrows the checkpoints too is only slower. Equinox's checkpointed loop
+does the same job, but it clears a new tape for every chunk of paths and compiles the step twice
+more, which doubles the cost of a gradient here.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,80 +18,111 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 _TAPE_BYTES = 2**24  # more than this costs more to clear and to fetch than to recompute
 
+State = TypeVar("State")
+Taped = TypeVar("Taped")
+Adjoint = TypeVar("Adjoint")
+
 
 class Tape(eqx.Module):
-    """Room for states. Pass it from one loop to the next, so that it is allocated once."""
+    """Storage for states. Pass it from one loop to the next, so that it is allocated once."""
 
-    steps: PyTree
-    checkpoints: PyTree
+    steps: PyTree  # the taped part of each state in the present leg
+    checkpoints: PyTree  # the whole state at the start of each leg
 
     @classmethod
     def for_loop(cls, state: PyTree, taped: PyTree, steps: int) -> "Tape":
         """Room for about `steps` steps, of which only the part `taped` is needed to reverse one."""
         size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(taped))
+        # At √steps, the tape and the checkpoints together hold the fewest states.
         length = min(steps, max(_TAPE_BYTES // size, math.isqrt(steps)))
 
-        def room(tree: PyTree, count: int) -> PyTree:
+        def storage(tree: PyTree, count: int) -> PyTree:
             return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), tree)
 
-        return cls(room(taped, length), room(state, steps // length + 1))
+        return cls(storage(taped, length), storage(state, steps // length + 1))
 
 
-class Passes(NamedTuple):
+class LoopFunctions(NamedTuple, Generic[State, Taped, Adjoint]):
     """A loop and its derivative."""
 
-    running: Callable[[Any], Bool[Array, ""]]
-    advance: Callable[[Any], Any]
-    taped: Callable[[Any], Any]  # the part of a state that `retreat` needs
-    finish: Callable[[Any], Any]  # the last state → the adjoint there
-    retreat: Callable[[Any, Any], Any]  # a taped state, and the adjoint after its step → before
+    running: Callable[[State], Bool[Array, ""]]
+    advance: Callable[[State], State]
+    taped: Callable[[State], Taped]  # the part of a state that `step_back` needs
+    finish: Callable[[State], Adjoint]  # the adjoint at the last state
+    step_back: Callable[[Taped, Adjoint], Adjoint]  # the adjoint one step earlier
 
 
-def there_and_back(passes: Passes, state: PyTree, tape: Tape) -> tuple[PyTree, Tape]:
-    """Run the loop to its end and back. Returns the adjoint at the start."""
+class _Recording(NamedTuple):
+    """The forward pass within one leg."""
+
+    state: PyTree
+    steps: PyTree  # the tape
+    written: Int[Array, ""] | int  # how many of its rows are filled
+
+
+class _Sweep(NamedTuple):
+    """The whole computation, between two legs."""
+
+    state: PyTree  # at the start of the next leg to run
+    tape: Tape
+    adjoint: PyTree
+    number: Int[Array, ""]  # of the next leg to run; −1 when all have been reversed
+    wanted: Int[Array, ""]  # the next leg to reverse; −1 until the loop's end has been found
+
+
+def reverse_through_loop(
+    functions: LoopFunctions[State, Taped, Adjoint], state: State, tape: Tape
+) -> tuple[Adjoint, Tape]:
+    """Run the loop to its end and back. Returns the adjoint at the start, and the used tape."""
     length, slots = (len(jax.tree.leaves(x)[0]) for x in (tape.steps, tape.checkpoints))
 
-    def forward(carry: Any) -> Any:
+    def forward(carry: _Recording) -> _Recording:
         state, steps, count = carry
-        return passes.advance(state), _write(steps, count, passes.taped(state)), count + 1
+        return _Recording(
+            functions.advance(state), _write(steps, count, functions.taped(state)), count + 1
+        )
 
-    def stretch(carry: Any) -> Any:
+    def run_leg(carry: _Sweep) -> _Sweep:
+        """Record one leg, and reverse it if it is the last that has not been reversed."""
         state, tape, adjoint, number, wanted = carry
         # The last slot takes the checkpoints that there is no room for, and is never read.
         checkpoints = _write(tape.checkpoints, jnp.minimum(number, slots - 1), state)
         state, steps, count = jax.lax.while_loop(
-            lambda c: (c[2] < length) & passes.running(c[0]), forward, (state, tape.steps, 0)
+            lambda c: (c.written < length) & functions.running(c.state),
+            forward,
+            _Recording(state, tape.steps, 0),
         )
-        ended = ~passes.running(state)
-        adjoint = jax.lax.cond(ended, passes.finish, lambda _: adjoint, state)
+        ended = ~functions.running(state)
+        adjoint = jax.lax.cond(ended, functions.finish, lambda _: adjoint, state)
         reverses = ended | (number == wanted)
 
-        def backward(i: Array, carry: Any) -> Any:
+        def backward(i: Array, carry: tuple[Taped, Adjoint]) -> tuple[Taped, Adjoint]:
             # Reading a step ahead keeps that out of the arithmetic, which can then vectorise.
             taped, adjoint = carry
-            return _read(steps, jnp.maximum(count - 2 - i, 0)), passes.retreat(taped, adjoint)
+            return _read(steps, jnp.maximum(count - 2 - i, 0)), functions.step_back(taped, adjoint)
 
         last = _read(steps, jnp.maximum(count - 1, 0))
         _, adjoint = jax.lax.fori_loop(0, jnp.where(reverses, count, 0), backward, (last, adjoint))
+        # After reversing a leg, go back to the latest checkpoint at or before the leg before it.
         wanted = jnp.where(reverses, number - 1, wanted)
         number = jnp.where(reverses, jnp.minimum(wanted, slots - 2), number + 1)
         earlier = _read(checkpoints, jnp.maximum(number, 0))
         state = jax.tree.map(lambda a, b: jnp.where(reverses, a, b), earlier, state)
-        return state, Tape(steps, checkpoints), adjoint, number, wanted
+        return _Sweep(state, Tape(steps, checkpoints), adjoint, number, wanted)
 
-    finish = jax.jit(passes.finish)  # traced once, for its shape and for its use
-    passes = passes._replace(finish=finish)
+    finish = jax.jit(functions.finish)  # traced once, for its shape and for its use
+    functions = functions._replace(finish=finish)
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(finish, state))
-    carry = state, tape, nothing, jnp.array(0), jnp.array(-1)
-    _, tape, adjoint, _, _ = jax.lax.while_loop(lambda c: c[3] >= 0, stretch, carry)
+    carry = _Sweep(state, tape, nothing, jnp.array(0), jnp.array(-1))
+    _, tape, adjoint, _, _ = jax.lax.while_loop(lambda c: c.number >= 0, run_leg, carry)
     return adjoint, tape
 
 
-def _write(room: PyTree, index: Int[Array, ""], tree: PyTree) -> PyTree:
+def _write(storage: PyTree, index: Int[Array, ""] | int, tree: PyTree) -> PyTree:
     return jax.tree.map(
-        lambda xs, x: jax.lax.dynamic_update_index_in_dim(xs, x, index, 0), room, tree
+        lambda xs, x: jax.lax.dynamic_update_index_in_dim(xs, x, index, 0), storage, tree
     )
 
 
-def _read(room: PyTree, index: Int[Array, ""]) -> PyTree:
-    return jax.tree.map(lambda xs: jax.lax.dynamic_index_in_dim(xs, index, keepdims=False), room)
+def _read(storage: PyTree, index: Int[Array, ""]) -> PyTree:
+    return jax.tree.map(lambda xs: jax.lax.dynamic_index_in_dim(xs, index, keepdims=False), storage)

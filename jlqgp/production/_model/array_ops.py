@@ -1,4 +1,8 @@
-"""Arithmetic on arrays with a row for each stage or workstation and a column for each path."""
+"""Arithmetic on arrays with a row for each stage or workstation and a column for each path.
+
+Most of these replace a `jax.numpy` function that XLA compiles to slow code on a CPU, or whose
+derivative is not the one wanted.
+"""
 
 import functools
 import math
@@ -12,10 +16,11 @@ Values = Float[Array, "..."]
 
 
 def compute_once(x: Values) -> Values:
-    """`x`, computed once.
+    """Return `x` unchanged, but make XLA compute it once and store it.
 
-    XLA's CPU compiler repeats cheap arithmetic in every loop that uses its result, for each row
-    that it is spread over, and it drops optimisation barriers first. It never repeats a division.
+    XLA's CPU compiler fuses cheap arithmetic into every loop that uses its result, and so repeats
+    it for each row that it is broadcast over. It removes optimisation barriers before it fuses. But
+    it never repeats a division, so this divides by a 1 that the compiler cannot foresee.
     """
     return x / jnp.where(jnp.isnan(x), 2, 1)
 
@@ -24,12 +29,13 @@ def compute_once(x: Values) -> Values:
 def log(x: Values) -> Values:
     """The logarithm of positive, normal numbers, to rounding. XLA's own does not vectorise."""
     info = jnp.finfo(x.dtype)
-    whole = jnp.dtype(f"int{info.bits}")
-    bits = jax.lax.bitcast_convert_type(x, whole)
+    integer = jnp.dtype(f"int{info.bits}")
+    bits = jax.lax.bitcast_convert_type(x, integer)
     # x is 2ⁿ · m with m within a factor √2 of 1, and log m = 2 atanh((m − 1) / (m + 1)).
-    n = (bits - np.array(0.5**0.5, x.dtype).view(whole)) >> info.nmant
+    n = (bits - np.array(0.5**0.5, x.dtype).view(integer)) >> info.nmant
     m = jax.lax.bitcast_convert_type(bits - (n << info.nmant), x.dtype)
     s, series = (m - 1) / (m + 1), 0.0
+    # The Taylor series of 2 atanh(s) / s, by Horner's rule. Eleven terms reach float64's rounding.
     for odd in range(21, 0, -2):
         series = series * (s * s) + 2 / odd
     return compute_once(n.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series)
@@ -38,12 +44,12 @@ def log(x: Values) -> Values:
 log.defjvps(lambda tangent, _, x: tangent / x)
 
 
-def ratio(top: Values, bottom: Values) -> Values:
+def safe_divide(top: Values, bottom: Values) -> Values:
     """top / bottom, and 0 with a finite gradient where bottom is not positive."""
     return jnp.where(bottom > 0, top, 0) / jnp.where(bottom > 0, bottom, 1)
 
 
-def positive(x: Values) -> Values:
+def positive_part(x: Values) -> Values:
     return jnp.where(x > 0, x, 0)
 
 
@@ -53,27 +59,29 @@ def least(a: Values, b: Values) -> Values:
 
 
 def weighted_sum(weights: Float[Array, " K"], values: Float[Array, "K P"]) -> Float[Array, " P"]:
-    """Row by row: XLA hands a product and a sum to a library that takes fifty times as long."""
+    """`weights @ values`, row by row: XLA's own product goes to a library fifty times slower."""
     return functools.reduce(jnp.add, (w * row for w, row in zip(weights, values, strict=True)))
 
 
-def mix(weights: Float[Array, "K W"], values: Float[Array, "W P"]) -> Float[Array, "K P"]:
-    """The matrix product, in blocks: a wider one meets a very slow kernel in reverse mode."""
+def blocked_matmul(
+    weights: Float[Array, "K W"], values: Float[Array, "W P"]
+) -> Float[Array, "K P"]:
+    """`weights @ values`, ten rows at a time: a wider product is very slow in reverse mode."""
     cuts = np.arange(10, len(values), 10)
     blocks = zip(jnp.split(weights, cuts, axis=1), jnp.split(values, cuts), strict=True)
     return functools.reduce(jnp.add, (w @ x for w, x in blocks))
 
 
 def pick(values: Array, who: Int[Array, " P"]) -> Array:
-    """Row `who` on each path, of a column or of an array with a value for each path."""
+    """For each path p, `values[who[p], p]`. A single column serves every path."""
     if values.shape[1] == 1:
         return values[:, 0].at[who].get(mode="promise_in_bounds", wrap_negative_indices=False)
     place = who * who.size + jnp.arange(who.size, dtype=who.dtype)
     return values.ravel().at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def first(times: Float[Array, "W P"]) -> tuple[Float[Array, " P"], Int[Array, " P"]]:
-    """The least time and its row; `argmin` is up to twenty times slower on a CPU."""
+def earliest(times: Float[Array, "W P"]) -> tuple[Float[Array, " P"], Int[Array, " P"]]:
+    """Each path's earliest time and its row. `argmin` is up to twenty times slower on a CPU."""
     soonest = jax.lax.stop_gradient(times).min(axis=0)
     rows = jnp.arange(len(times), dtype=jnp.int32)[:, None]
     who = jnp.where(times == soonest, rows, len(times) - 1).min(axis=0)
@@ -82,7 +90,7 @@ def first(times: Float[Array, "W P"]) -> tuple[Float[Array, " P"], Int[Array, " 
 
 @jax.custom_jvp
 def _value_of(soonest: Array, times: Array, who: Array) -> Array:
-    """`soonest`, with the derivative of row `who` alone."""
+    """`soonest`, with the derivative of row `who` alone, where `min` would average over ties."""
     return soonest
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jlqgp._backend.jit_options import quick_jit
 
-from .build_ahead import Ahead
+from .build_ahead import BuildAhead
 from .line import Line, surplus_of
 from .plant import Plant
 from .renewal import cycles_of
@@ -16,17 +16,20 @@ from .timeline import total_demand, working_hours
 
 
 class Capacity(NamedTuple):
-    """By stage, in finished pieces. Waits for a crew, starvation and blocking are left out."""
+    """The long-run capacity of each stage, and the scales from which tuning starts.
 
-    mean: Float[Array, " K"]  # an hour of working time, stops included
-    load: Float[Array, " K"]  # demand over the horizon less the opening stocks, as a share of that
-    stop: Float[Array, " K"]  # what a typical stop costs the stage at the line's pace
-    room: Float[Array, " K"]
+    Pieces are finished pieces. Waits for a crew, starvation and blocking are left out.
+    """
+
+    mean: Float[Array, " K"]  # pieces per working hour, allowing for stops
+    load: Float[Array, " K"]  # demand less the opening stocks, as a share of what it can make
+    stop_loss: Float[Array, " K"]  # the pieces that a typical stop loses, at the line's usual rate
+    room: Float[Array, " K"]  # the size of the buffer after the stage; inf for no limit
     ahead: Float[Array, ""]  # the most finished stock that known demand calls for
 
     @property
     def bottleneck(self) -> int:
-        """The stage with the highest load; of equals, the one that can make least."""
+        """The stage with the highest load. A tie goes to the stage with the least capacity."""
         return int(np.lexsort((self.mean, -np.asarray(self.load)))[0])
 
 
@@ -49,15 +52,20 @@ def _capacity(plant: Plant, shares: Float[Array, "3 W 1"]) -> Capacity:
     availability, repair, pm = shares
     mean = line.by_stage(stations.rate * availability)[:, 0]
     hours = working_hours(plant.calendar, jnp.zeros(()), plant.horizon)
-    pace = jnp.minimum(total_demand(plant) / hours, mean.min())
-    pace = jnp.where(pace > 0, pace, mean.min())
-    # Long stops weigh more, as they do in the cost.
-    squares = line.by_stage(repair * stations.mttr + pm * stations.pm_duration)[:, 0]
-    length = squares / jnp.maximum(line.by_stage(repair + pm)[:, 0], 1e-30)
+    # The line's usual rate is the mean demand, or the slowest stage's capacity if that is lower or
+    # if there is no demand.
+    usual_rate = jnp.minimum(total_demand(plant) / hours, mean.min())
+    usual_rate = jnp.where(usual_rate > 0, usual_rate, mean.min())
+    # The mean length of a stop, weighted by the time spent in it: long stops matter more, as they
+    # do in the cost.
+    weighted_lengths = line.by_stage(repair * stations.mttr + pm * stations.pm_duration)[:, 0]
+    length = weighted_lengths / jnp.maximum(line.by_stage(repair + pm)[:, 0], 1e-30)
+    # The share of its stage's capacity that one workstation has, weighted by capacity.
     share = line.by_stage(stations.rate**2)[:, 0] / line.by_stage(stations.rate)[:, 0] ** 2
+    # A stage that never stops still needs a positive scale.
     length = jnp.clip(length, jnp.minimum(plant.review, plant.horizon) / 10, plant.horizon)
     room = jnp.full_like(mean, jnp.inf) if line.room is None else line.room[:, 0]
-    ahead = Ahead.of(line, mean.min(keepdims=True), jnp.zeros(1)).needed.max()
+    ahead = BuildAhead.of(line, mean.min(keepdims=True), jnp.zeros(1)).needed.max()
     opening = surplus_of((plant.stages.stock * line.finished_per_stock)[:, None])[:, 0]
     needed = jnp.maximum(total_demand(plant) - opening, 0)
-    return Capacity(mean, needed / (hours * mean), pace * share * length, room, ahead)
+    return Capacity(mean, needed / (hours * mean), usual_rate * share * length, room, ahead)

@@ -1,30 +1,31 @@
-"""Realisable rates: starvation and blocking, and how long it takes until either sets in."""
+"""Feasible rates: starvation and blocking, and how long it takes until either sets in."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .array_ops import compute_once, ratio
-from .line import Floor, Line
+from .array_ops import compute_once, safe_divide
+from .line import Line, ShopFloor
 
-Rates = Float[Array, "K P"]
+ByStage = Float[Array, "K P"]  # a rate or a stock, for each stage and path
 
 
-def realise(line: Line, floor: Floor, wanted: Rates) -> Rates:
+def feasible_rates(line: Line, floor: ShopFloor, wanted: ByStage) -> ByStage:
     """The highest rates up to `wanted` that take from no empty buffer and add to no full one."""
     rates, stock = list(wanted), list(floor.stock)
+    # Starvation passes down the line, and blocking then passes up it.
     for k in range(1, line.stages):
-        starved = stock[k - 1] <= line.tiny
+        starved = stock[k - 1] <= line.tolerance
         rates[k] = jnp.where(starved & (rates[k - 1] < rates[k]), rates[k - 1], rates[k])
     if line.room is not None:
         intake = floor.segment.demand
         for k in reversed(range(line.stages)):
-            blocked = stock[k] >= line.room[k] - line.tiny
+            blocked = stock[k] >= line.room[k] - line.tolerance
             rates[k] = intake = jnp.where(blocked & (intake < rates[k]), intake, rates[k])
     return compute_once(jnp.stack(rates))
 
 
-def net_flow(rates: Rates, demand: Float[Array, " #P"]) -> Rates:
+def net_flow(rates: ByStage, demand: Float[Array, " #P"]) -> ByStage:
     """How fast the stock after each stage grows."""
     return compute_once(
         rates - jnp.concatenate([rates[1:], jnp.broadcast_to(demand, rates[:1].shape)])
@@ -32,29 +33,32 @@ def net_flow(rates: Rates, demand: Float[Array, " #P"]) -> Rates:
 
 
 def time_to_cover(
-    line: Line, distance: Rates, speed: Rates, hours: Float[Array, " P"]
+    line: Line, distance: ByStage, speed: ByStage, hours: Float[Array, " P"]
 ) -> Float[Array, " P"]:
-    """`hours`, or less if one of the distances ahead is covered sooner.
+    """`hours`, or less if some stage covers its `distance` sooner at its `speed`.
 
-    What would be overrun by mere rounding does not count. Otherwise a buffer that is planned to
-    empty just as a timer runs out would cost an event of its own.
+    A distance that would be overrun by mere rounding does not count. Otherwise a buffer that is
+    planned to empty just as a timer runs out would cost an event of its own.
     """
-    sooner = (distance > line.tiny) & (speed * hours > distance + line.tiny)
-    for row, time in zip(sooner, ratio(jnp.where(sooner, distance, 0), speed), strict=True):
+    sooner = (distance > line.tolerance) & (speed * hours > distance + line.tolerance)
+    for row, time in zip(sooner, safe_divide(jnp.where(sooner, distance, 0), speed), strict=True):
         hours = jnp.where(row & (time < hours), time, hours)
     return hours
 
 
 def time_to_limit(
-    line: Line, stock: Rates, net: Rates, hours: Float[Array, " P"]
+    line: Line, stock: ByStage, net: ByStage, hours: Float[Array, " P"]
 ) -> Float[Array, " P"]:
     """`hours`, or less if a buffer runs empty or full sooner."""
     hours = time_to_cover(line, stock[:-1], -net[:-1], hours)
     return hours if line.room is None else time_to_cover(line, line.room - stock, net, hours)
 
 
-def within_limits(line: Line, stock: Rates) -> Rates:
-    """Take off the rounding error that would leave a buffer below 0 or above its room."""
+def within_limits(line: Line, stock: ByStage) -> ByStage:
+    """Remove the rounding error that would leave a buffer below 0 or above its size.
+
+    Only the value is corrected. The derivative passes through, which clipping would cut off.
+    """
     exact = jax.lax.stop_gradient(stock)
     bounded = jnp.concatenate([jnp.maximum(exact[:-1], 0), exact[-1:]])
     if line.room is not None:
@@ -62,7 +66,9 @@ def within_limits(line: Line, stock: Rates) -> Rates:
     return compute_once(bounded + (stock - exact))
 
 
-def shake(line: Line, stock: Rates, extra: Rates) -> tuple[Rates, Float[Array, " P"]]:
+def add_output_noise(
+    line: Line, stock: ByStage, extra: ByStage
+) -> tuple[ByStage, Float[Array, " P"]]:
     """Add noise to each stage's output, as far as the buffers on both its sides allow.
 
     Returns the new stock and what the last stage really gained.

@@ -9,6 +9,7 @@ from .plant import FAILED, Workstations
 
 
 def weibull_scale(stations: Workstations) -> Values:
+    """The scale parameter of each life distribution, from its mean and shape."""
     if stations.weibull_shape is None:
         return stations.mtbf
     return stations.mtbf * jnp.exp(-gammaln(1 + 1 / stations.weibull_shape))
@@ -20,17 +21,26 @@ def power(base: Values, exponent: Values) -> Values:
 
 
 def hazard(stations: Workstations, age: Values, horizon: Float[Array, ""]) -> Values:
-    """The present failure rate, with the time that it implies floored at a thousandth of T."""
+    """The failure rate at `age`.
+
+    It is capped at 1000 / horizon, because the hazard of a uniform life is infinite at `max_life`.
+    """
     rate = 1 / stations.mtbf
     if (shape := stations.weibull_shape) is not None:
         per_hour = rate * jnp.exp(gammaln(1 + 1 / shape))
         rate = shape * per_hour * power(age * per_hour, shape - 1)
+    # The hazard of a uniform life. This term is 0 where `max_life` is inf.
     rate = rate + 1 / jnp.maximum(stations.max_life - age, horizon / 1000)
     return jnp.minimum(rate, 1000 / horizon)
 
 
-def stop_law(stations: Workstations, status: Int[Array, "..."]) -> tuple[Values, Values | None]:
-    """The mean of a repair or a PM, and its coefficient of variation unless all are exponential."""
+def stop_distribution(
+    stations: Workstations, status: Int[Array, "..."]
+) -> tuple[Values, Values | None]:
+    """The mean length of the stop in `status`, and its coefficient of variation.
+
+    The coefficient is None if every stop of the plant is exponential.
+    """
     mean = jnp.where(status == FAILED, stations.mttr, stations.pm_duration)
     if stations.repair_cv is None and stations.pm_cv is None:
         return mean, None

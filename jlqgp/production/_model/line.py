@@ -1,7 +1,7 @@
 """The plant in the form that the event loop wants.
 
 Paths run side by side on the last axis of every array, where the compiler vectorises them, so a
-plant's figures are columns. Pieces are counted as the finished pieces that they will become, which
+plant's parameters are columns. Pieces are counted as the finished pieces they will become, which
 takes yield out of everything else.
 """
 
@@ -19,17 +19,17 @@ from .timeline import Segment, Timeline
 
 
 class Line(eqx.Module):
-    """A plant as columns, in finished pieces."""
+    """A plant whose parameters are column vectors, with every quantity in finished pieces."""
 
     plant: Plant
     timeline: Timeline
     workstations: Workstations  # each field is (W, 1), or (W, P) to differ between paths
-    holding_cost: Float[Array, " K"]
-    room: Float[Array, "K 1"] | None
+    holding_cost: Float[Array, " K"]  # per finished piece and hour
+    room: Float[Array, "K 1"] | None  # the size of the buffer after each stage
     noise: Float[Array, "K 1"] | None
-    finished_per_start: Float[Array, " K"]
-    finished_per_stock: Float[Array, " K"]
-    tiny: Float[Array, ""]  # so few pieces that they are rounding error
+    finished_per_start: Float[Array, " K"]  # finished pieces from one piece that a stage starts
+    finished_per_stock: Float[Array, " K"]  # finished pieces from one piece in stock after it
+    tolerance: Float[Array, ""]  # a stock of fewer pieces than this is rounding error
 
     @classmethod
     def of(cls, plant: Plant) -> "Line":
@@ -39,6 +39,7 @@ class Line(eqx.Module):
         per_stock = per_start / share
         rate = stations.rate * per_start[np.array(stations.stage)]
         stations = eqx.tree_at(lambda w: w.rate, stations, rate)
+        # No stock can exceed this by much, so it sets the size of rounding errors.
         largest = jnp.max(rate) * plant.horizon + jnp.max(jnp.abs(stages.stock))
         return cls(
             plant=plant,
@@ -49,7 +50,7 @@ class Line(eqx.Module):
             noise=None if stages.noise is None else (stages.noise * per_stock)[:, None],
             finished_per_start=per_start,
             finished_per_stock=per_stock,
-            tiny=jax.lax.stop_gradient(16 * jnp.finfo(rate.dtype).eps * largest),
+            tolerance=jax.lax.stop_gradient(16 * jnp.finfo(rate.dtype).eps * largest),
         )
 
     @property
@@ -66,7 +67,7 @@ class Line(eqx.Module):
         return values[np.array(self.workstations.stage)]
 
     def available(self, status: Int[Array, "W P"]) -> Float[Array, "W P"]:
-        """The top rate of each workstation in its status: M r."""
+        """The top rate of each workstation in its present status: the paper's M r."""
         stations = self.workstations
         kept = 0.0
         if stations.pm_capacity is not None:
@@ -74,8 +75,8 @@ class Line(eqx.Module):
         return jnp.where(status == UP, stations.rate, kept)
 
 
-class Floor(eqx.Module):
-    """What a policy sees of each path at an event."""
+class ShopFloor(eqx.Module):
+    """The state of the shop floor on each path just after an event: what a policy observes."""
 
     time: Float[Array, " P"]
     segment: Segment
@@ -91,13 +92,17 @@ class Floor(eqx.Module):
         return surplus_of(self.stock)
 
     def planning_time(self, line: Line) -> Float[Array, " P"]:
-        """The time, for a policy that holds its rates: no weight moves the times of its plans."""
+        """The time as a policy that holds its rates between plans should read it.
+
+        Such a policy plans at stops and at fixed times, which its weights cannot move, so the time
+        carries no gradient. The exception is ageing by use, where the rates decide when stops come.
+        """
         usage = line.workstations.ages_by_usage is not None
         return self.time if usage else jax.lax.stop_gradient(self.time)
 
 
 def surplus_of(stock: Float[Array, "K P"]) -> Float[Array, "K P"]:
-    """Output less demand of each stage: all the stock from that stage on."""
+    """Each stage's output less demand so far, which is all the stock from that stage on."""
     rows = list(itertools.accumulate(reversed(list(stock))))
     return compute_once(jnp.stack(rows[::-1]))
 

@@ -1,4 +1,8 @@
-"""The line as a core `Problem`: the paper's full form, and the split form that equals it."""
+"""The line as a core `Problem`.
+
+`full_problem` is the paper's own form. It decouples by stage into `stage_problem`, which gives the
+same control at much less cost. `target_problem` is the problem behind the `target` policy.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 import jlqgp
 
-from .array_ops import ratio
+from .array_ops import safe_divide
 from .lifetimes import hazard
 from .line import Line, surplus_of
 from .plant import FAILED, MAINTENANCE, UP, LineState, Weights, Workstations
@@ -21,15 +25,19 @@ def frozen_rates(
     status: Int[Array, "W P"],
     age: Float[Array, "W P"],
 ) -> tuple[Rates, Rates, Rates, Rates]:
-    """The rates of repair, failure, end of PM and start of PM in one subdomain, (18) to (20)."""
-    floor, to_pm = horizon / 1000, stations.pm_interval - age
+    """The jump rates of repair, failure, end of PM and start of PM, (18) to (20).
+
+    They are frozen at the given status and age, as the quasi-LQGP method asks. A PM counts only if
+    it falls within `to_go`, the hours left to the horizon.
+    """
+    shortest, to_pm = horizon / 1000, stations.pm_interval - age
     # A stop that takes no time is over before any rate is run, so any finite rate will do for it.
-    ends = (1 / jnp.where(mean > 0, mean, 1) for mean in (stations.mttr, stations.pm_duration))
+    end_rates = (1 / jnp.where(mean > 0, mean, 1) for mean in (stations.mttr, stations.pm_duration))
     return (
-        jnp.where(status == FAILED, next(ends), 0),
+        jnp.where(status == FAILED, next(end_rates), 0),
         jnp.where(status == UP, hazard(stations, age, horizon), 0),
-        jnp.where(status == MAINTENANCE, next(ends), 0),
-        jnp.where((status == UP) & (to_pm < to_go), 1 / jnp.maximum(to_pm, floor), 0),
+        jnp.where(status == MAINTENANCE, next(end_rates), 0),
+        jnp.where((status == UP) & (to_pm < to_go), 1 / jnp.maximum(to_pm, shortest), 0),
     )
 
 
@@ -42,19 +50,21 @@ def effective_demand(
     demand: Float[Array, " #P"], surplus: Float[Array, "K P"], span: Float[Array, " P"]
 ) -> Float[Array, "K P"]:
     """Equation (24): demand, and the buffers before each stage spread over `span`."""
-    return demand + (surplus[0] - surplus) * ratio(jnp.ones_like(span), span)
+    return demand + (surplus[0] - surplus) * safe_divide(jnp.ones_like(span), span)
 
 
 def stage_problem(stiffness: Float[Array, ""]) -> jlqgp.Problem:
-    """One stage in the split form: its surplus, its excess rate, and the slope of that.
+    """One stage's part of the paper's problem, in dimensionless form.
 
-    Time is in horizons and cost in units of the effort R, so `stiffness`, salvage · T / R, is all
-    that tells stages apart. D is linear in q, so q is 1.
+    Its states are the surplus, the rate in excess of effective demand, and the expected slope of
+    that excess. Time is in horizons and cost in units of the effort R, so `stiffness`, salvage · T
+    / R, is all that tells stages apart. D is linear in q, the running cost of a piece of surplus,
+    so the problem is solved for q = 1 and scaled afterwards.
     """
-    first = np.eye(3)[0]
+    on_surplus = np.eye(3)[0]
     return jlqgp.Problem(
-        jlqgp.Dynamics(A=np.eye(3, k=1), B=first[:, None]),
-        jlqgp.Cost(R2=np.eye(1), Q1=first, Sf=stiffness * np.outer(first, first)),
+        jlqgp.Dynamics(A=np.eye(3, k=1), B=on_surplus[:, None]),
+        jlqgp.Cost(R2=np.eye(1), Q1=on_surplus, Sf=stiffness * np.outer(on_surplus, on_surplus)),
         tf=1.0,
     )
 
@@ -66,14 +76,20 @@ def target_problem(
     target: Float[Array, " knots"],
 ) -> jlqgp.Problem:
     """One stage's surplus, steered to a target that is given at `knots` hours before the end."""
-    one, end = np.eye(1), knots[-1]
+    identity, end = np.eye(1), knots[-1]
     Q1 = jlqgp.interpolated(end - knots[::-1], -target[::-1, None])
-    cost = jlqgp.Cost(R2=effort * one, Q2=one, Q1=Q1, Sf=salvage * one, Df=-salvage * target[:1])
-    return jlqgp.Problem(jlqgp.Dynamics(A=0 * one, B=one), cost, tf=end)
+    cost = jlqgp.Cost(
+        R2=effort * identity, Q2=identity, Q1=Q1, Sf=salvage * identity, Df=-salvage * target[:1]
+    )
+    return jlqgp.Problem(jlqgp.Dynamics(A=0 * identity, B=identity), cost, tf=end)
 
 
 def full_state(line: Line, state: LineState) -> Float[Array, " states"]:
-    """Equation (30): o, m, r and age of every workstation, then each stage's surplus."""
+    """The state vector (30): o, m, r and age of every workstation, then each stage's surplus.
+
+    o is 0 for a failed workstation, m is the share of capacity that PM leaves, and r is the share
+    that is available. All three are 1 for a workstation that is up.
+    """
     status = state.status[:, None]
     operational = jnp.where(status == FAILED, 0.0, 1.0)
     maintained = 1 - (status == MAINTENANCE) * pm_loss(line.workstations)
@@ -92,21 +108,23 @@ def full_problem(line: Line, weights: Weights, state: LineState) -> jlqgp.Proble
     segment = line.timeline.segment(line.timeline.index_at(state.time)[None])
     demand = effective_demand(segment.demand, surplus[:, None], (timer - state.time)[None])
     top_rate = stations.rate * (1 if segment.working is None else segment.working)
-    capacity = line.by_stage(line.available(status) * ratio(top_rate, stations.rate))
-    member = np.arange(K)[:, None] == np.array(stations.stage)
-    M_A = member * top_rate.T * ratio(demand, capacity)
+    capacity = line.by_stage(line.available(status) * safe_divide(top_rate, stations.rate))
+    in_stage = np.arange(K)[:, None] == np.array(stations.stage)
+    # The block of A that turns availability r into output: top rate times nominal utilisation.
+    M_A = in_stage * top_rate.T * safe_divide(demand, capacity)
 
-    # One block of channels each for repair, failure, the end of PM and its start.
-    one, none = jnp.eye(W), jnp.zeros((W, W))
-    loss = one * pm_loss(stations)
+    # Each row of H3 is a jump channel, and its columns move o, m, r and age. There is one block of
+    # rows each for repair, failure, the end of PM and its start.
+    identity, zeros = jnp.eye(W), jnp.zeros((W, W))
+    loss = identity * pm_loss(stations)
     kept = (stations.age_after_repair, stations.age_after_pm)
-    repaired, renewed = (one * age * ((0 if share is None else share) - 1) for share in kept)
+    repaired, renewed = (identity * age * ((0 if share is None else share) - 1) for share in kept)
     H3 = jnp.block(
         [
-            [one, none, one, repaired],
-            [-one, none, -one, none],
-            [none, loss, loss, renewed],
-            [none, -loss, -loss, none],
+            [identity, zeros, identity, repaired],
+            [-identity, zeros, -identity, zeros],
+            [zeros, loss, loss, renewed],
+            [zeros, -loss, -loss, zeros],
         ]
     )
     rates = frozen_rates(stations, plant.horizon, (plant.horizon - state.time)[None], status, age)

@@ -17,66 +17,129 @@ UP, FAILED, MAINTENANCE = 0, 1, 2
 
 
 class Workstations(eqx.Module):
-    """Every workstation of the line, stage by stage, one entry each."""
+    """Every workstation of the line, stage by stage. Each field has one entry a workstation.
+
+    The fields from `weibull_shape` on are None if no workstation uses them.
+
+    Attributes:
+        names: the workstations' names, which also seed their random draws.
+        stage: the index of each one's stage, counted from 0 and never decreasing.
+        rate: the most pieces that it can start in an hour.
+        age: its age at time 0, in hours of operation.
+        max_life: the longest life, if its life is uniformly distributed; otherwise inf.
+        mtbf: the mean life, if it is exponential or Weibull. It is inf if the life is uniform, or
+            if the workstation never fails.
+        mttr: the mean time to repair it. It is positive even if the workstation never fails.
+        pm_interval: the age at which preventive maintenance (PM) starts; inf for no PM.
+        pm_duration: the mean length of a PM, which may be 0.
+        weibull_shape: the shape of the life's distribution. 1 is exponential, and more is wear-out.
+        pm_capacity: the share of its rate that it keeps during PM.
+        age_after_repair, age_after_pm: the share of its age that it keeps after such a stop.
+        repair_cv, pm_cv: the coefficient of variation of the stop's gamma-distributed length. 1 is
+            exponential, and 0 is fixed.
+        ages_by_usage: whether its age grows at its utilisation, and not whenever it is up.
+        random_pm: whether PM starts at an age drawn uniformly up to `pm_interval`.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    stage: tuple[int, ...] = eqx.field(static=True)  # from 0, never decreasing
+    stage: tuple[int, ...] = eqx.field(static=True)
     rate: Float[Array, " W"]
     age: Float[Array, " W"]
-    max_life: Float[Array, " W"]  # inf where life is not uniform
-    mtbf: Float[Array, " W"]  # inf where life is uniform, or where it never fails
-    mttr: Float[Array, " W"]  # positive, also where it never fails
-    pm_interval: Float[Array, " W"]  # inf for no PM
-    pm_duration: Float[Array, " W"]  # may be 0
-    weibull_shape: Float[Array, " W"] | None = None  # 1 is exponential
+    max_life: Float[Array, " W"]
+    mtbf: Float[Array, " W"]
+    mttr: Float[Array, " W"]
+    pm_interval: Float[Array, " W"]
+    pm_duration: Float[Array, " W"]
+    weibull_shape: Float[Array, " W"] | None = None
     pm_capacity: Float[Array, " W"] | None = None
     age_after_repair: Float[Array, " W"] | None = None
     age_after_pm: Float[Array, " W"] | None = None
-    repair_cv: Float[Array, " W"] | None = None  # 1 is exponential, 0 is fixed
+    repair_cv: Float[Array, " W"] | None = None
     pm_cv: Float[Array, " W"] | None = None
     ages_by_usage: Bool[Array, " W"] | None = None
     random_pm: Bool[Array, " W"] | None = None
 
 
 class Stages(eqx.Module):
-    """The stages in series. Stock, room and holding cost are those of the pieces after a stage."""
+    """The stages in series. Each field has one entry a stage.
+
+    The fields from `buffer` on are None if no stage uses them.
+
+    Attributes:
+        names: the stages' names, in the order in which pieces pass through them.
+        holding_cost: the cost of one piece waiting after the stage for one hour.
+        stock: the pieces after the stage at time 0; negative on the last stage for a backlog.
+        buffer: the most pieces that can wait after the stage; inf for no limit.
+        good_share: the yield, the share of the pieces started that come out good.
+        noise: the standard deviation of its output, in pieces per square root of an hour.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     holding_cost: Float[Array, " K"]
-    stock: Float[Array, " K"]  # at time 0; negative on the last stage for a backlog
-    buffer: Float[Array, " K"] | None = None  # inf for unlimited room
-    good_share: Float[Array, " K"] | None = None  # the yield
-    noise: Float[Array, " K"] | None = None  # pieces per square root of an hour
+    stock: Float[Array, " K"]
+    buffer: Float[Array, " K"] | None = None
+    good_share: Float[Array, " K"] | None = None
+    noise: Float[Array, " K"] | None = None
 
 
 class Demand(eqx.Module):
-    """A rate in steps, which runs on outside working time, and dated orders in order of time."""
+    """What customers take from the last stage: a rate that changes in steps, and dated orders.
 
-    starts: Float[Array, " steps"]  # increasing, and the first is 0
+    Attributes:
+        starts: the time at which each step begins, increasing from 0.
+        rates: the pieces an hour in each step. Demand goes on outside working time.
+        due: the time at which each order is due, in order, after 0 and up to the horizon.
+        quantity: the pieces in each order.
+        order_names: the name of each order.
+    """
+
+    starts: Float[Array, " steps"]
     rates: Float[Array, " steps"]
-    due: Float[Array, " orders"]  # in (0, horizon]
+    due: Float[Array, " orders"]
     quantity: Float[Array, " orders"]
     order_names: tuple[str, ...] = eqx.field(static=True)
 
 
 class Calendar(eqx.Module):
-    """Working time as spells that neither touch nor overlap, in order, inside the horizon."""
+    """Working time, as periods inside the horizon, in order, that neither touch nor overlap.
 
-    opens: Float[Array, " spells"]
-    closes: Float[Array, " spells"]
+    Attributes:
+        opens: the time at which each period begins.
+        closes: the time at which it ends.
+    """
+
+    opens: Float[Array, " periods"]
+    closes: Float[Array, " periods"]
 
 
 class Costs(eqx.Module):
-    """What the plant pays, beside the holding costs of its stages."""
+    """What the plant pays, besides the holding costs of its stages.
 
-    backlog: Float[Array, ""]  # a piece and hour
-    shortfall: Float[Array, ""]  # a piece, at the horizon
-    repair: Float[Array, ""]  # a failure
-    maintenance: Float[Array, ""]  # a PM
+    Attributes:
+        backlog: for each finished piece that is late, for each hour.
+        shortfall: for each finished piece that is still owed at the horizon.
+        repair: for each failure.
+        maintenance: for each PM.
+    """
+
+    backlog: Float[Array, ""]
+    shortfall: Float[Array, ""]
+    repair: Float[Array, ""]
+    maintenance: Float[Array, ""]
 
 
 class Weights(eqx.Module):
-    """The weights of the paper's cost (25), one value a stage."""
+    """The weights of the paper's cost (25), one value a stage.
+
+    They define the `tracking` metric, and are the default weights of `PaperPolicy`. Below, s is the
+    stage's surplus, its output less demand so far.
+
+    Attributes:
+        salvage: the weight on ½ s² at the horizon.
+        effort: the weight on ½ u², where u is the correction to the stage's rate.
+        shortfall: the cost of each piece by which s is below 0, for each hour.
+        surplus: the cost of each piece by which s is above 0, for each hour.
+    """
 
     salvage: Float[Array, " K"]
     effort: Float[Array, " K"]
@@ -85,7 +148,38 @@ class Weights(eqx.Module):
 
 
 class Plant(eqx.Module):
-    """A production line with its demand and costs, as `read_plant` returns it."""
+    """A production line with its demand and costs, as `read_plant` returns it.
+
+    It is an immutable pytree of arrays, in hours and pieces. Make a changed copy with
+    `equinox.tree_at`. New values cause no recompilation, but they are not checked as a file's are.
+    `help` on a part, such as `plant.workstations`, describes that part's fields.
+
+    Attributes:
+        horizon: how many hours ahead the plan goes.
+        demand: the demand rate and the dated orders.
+        stages: each stage's name, holding cost, opening stock, buffer size, yield and noise.
+        workstations: each workstation's name, stage, top rate, life, repairs and maintenance.
+        costs: the prices of backlog, of a final shortfall, of repairs and of maintenance.
+        weights: the weights of the paper's cost, which define the `tracking` metric.
+        buffer_clear_time: the hours over which `PaperPolicy` uses up the buffers after a repair.
+        review: the hours between the regular plans of `TargetPolicy`. Noise is added four times in
+            each such period.
+        calendar: the working time, or None to work around the clock.
+        crews: how many repairs and PMs can go on at once, or None for no limit.
+        start: the date and time of hour 0, or None if the plant file gives none.
+
+    Example:
+        >>> import equinox as eqx
+        >>> import jax
+        >>> from jlqgp import production
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> plant = production.read_plant(production.init("tandem").plant)
+        >>> plant.workstations.names, plant.workstations.mttr.tolist()
+        (('1.1', '2.1'), [3.0, 2.5])
+        >>> quicker = eqx.tree_at(lambda p: p.workstations.mttr, plant, plant.workstations.mttr / 2)
+        >>> quicker.workstations.mttr.tolist()
+        [1.5, 1.25]
+    """
 
     horizon: Float[Array, ""]
     demand: Demand
@@ -95,33 +189,78 @@ class Plant(eqx.Module):
     weights: Weights
     buffer_clear_time: Float[Array, ""]
     review: Float[Array, ""]
-    calendar: Calendar | None = None  # None works around the clock
-    crews: int | None = eqx.field(static=True, default=None)  # None is a crew for every stop
-    start: datetime | None = eqx.field(static=True, default=None)  # the date of time 0
+    calendar: Calendar | None = None
+    crews: int | None = eqx.field(static=True, default=None)
+    start: datetime | None = eqx.field(static=True, default=None)
 
 
 class LineState(eqx.Module):
-    """The floor at one moment, from which a plan, a simulation or a replay can start."""
+    """The state of the line at one moment, from which a plan, simulation or replay can start.
+
+    Get one from `LineState.initial`, `read_status` or `Replay.state`.
+
+    Attributes:
+        time: the hours since the plant's time 0. A start must lie before the horizon.
+        stock: the pieces after each stage; negative on the last stage for a backlog.
+        status: for each workstation, 0 if it is up, 1 if it has failed and 2 if it is in preventive
+            maintenance.
+        age: each workstation's age, in hours of operation.
+        since: when each workstation's present stop began; NaN if it is up or the time is unknown.
+            None is NaN for all.
+        until: when each present stop will end, in the same form. An unknown end is drawn at random.
+        rates: the pieces an hour that each stage goes on starting until the policy next plans. With
+            None the policy plans at once.
+        timer: when the buffer timer of `PaperPolicy` runs out, or None if it is not running.
+
+    Example:
+        >>> import dataclasses
+        >>> import jax
+        >>> from jlqgp import production
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> plant = production.read_plant(production.init("tandem").plant)
+        >>> state = production.LineState.initial(plant)
+        >>> state = dataclasses.replace(state, status=state.status.at[1].set(1))  # 2.1 has failed
+        >>> state.status.tolist(), state.stock.tolist()
+        ([0, 1], [0.0, 0.0])
+    """
 
     time: Float[Array, ""]
-    stock: Float[Array, " K"]  # pieces after each stage; negative on the last for a backlog
-    status: Int[Array, " W"]  # UP, FAILED or MAINTENANCE
+    stock: Float[Array, " K"]
+    status: Int[Array, " W"]
     age: Float[Array, " W"]
-    since: Float[Array, " W"] | None = None  # when each stop began; NaN where up or unknown
-    until: Float[Array, " W"] | None = None  # when each stop will end; NaN where up or unknown
-    rates: Float[Array, " K"] | None = None  # rates to hold until the next plan; None plans at once
-    timer: Float[Array, ""] | None = None  # when the buffer timer runs out, if it is running
+    since: Float[Array, " W"] | None = None
+    until: Float[Array, " W"] | None = None
+    rates: Float[Array, " K"] | None = None
+    timer: Float[Array, ""] | None = None
 
     @classmethod
     def initial(cls, plant: Plant) -> "LineState":
-        """Time 0, with every workstation up and the plant's own ages and stocks."""
+        """Make the state in which a plant begins.
+
+        Args:
+            plant: the line, whose own ages and opening stocks are used.
+
+        Returns:
+            The state at time 0, with every workstation up.
+        """
         age = plant.workstations.age
         return cls(
             jnp.zeros_like(plant.horizon), plant.stages.stock, jnp.full(age.shape, UP, int), age
         )
 
     def check(self, plant: Plant) -> None:
-        """Refuse a state of another line, or one from outside the horizon."""
+        """Check that a run of this plant can start from the state.
+
+        Args:
+            plant: the line that the state should belong to.
+
+        Returns:
+            None, if the state fits.
+
+        Raises:
+            InputError: a field has the wrong shape for the plant, or `time` is negative or not
+                before the horizon. A time that JAX is tracing is not checked.
+        """
         stages, stations = plant.stages.stock.shape, plant.workstations.rate.shape
         shapes = {"stock": stages, "rates": stages, "time": (), "timer": ()}
         for field in ("time", "stock", "status", "age", "since", "until", "rates", "timer"):
@@ -141,9 +280,18 @@ class LineState(eqx.Module):
 
 
 class Stops(eqx.Module):
-    """Recorded stops in order of time. Those of one workstation never overlap."""
+    """Recorded stops in order of time, as `read_events` returns them for `replay`.
+
+    The stops of one workstation never overlap.
+
+    Attributes:
+        time: when each stop begins.
+        workstation: the index of its workstation in the plant.
+        status: 1 for a failure and 2 for preventive maintenance.
+        duration: its length in hours on the clock, working or not; inf if it does not end.
+    """
 
     time: Float[Array, " stops"]
-    workstation: Int[Array, " stops"]  # an index into the plant's workstations
-    status: Int[Array, " stops"]  # FAILED or MAINTENANCE
-    duration: Float[Array, " stops"]  # hours on the clock; inf for one that does not end
+    workstation: Int[Array, " stops"]
+    status: Int[Array, " stops"]
+    duration: Float[Array, " stops"]

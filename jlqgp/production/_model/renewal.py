@@ -16,12 +16,12 @@ if TYPE_CHECKING:
     from .plant import Workstations
 
 Hours = Float[np.ndarray, "..."]
-_POINTS = 8000  # of the trapezoid rule, which is then good to about six digits
-_NEGLIGIBLE = 40  # a cumulative hazard that, to rounding, no workstation outlives
+_POINTS = 8000  # grid points of the trapezoid rule, which is then good to about six digits
+_NEGLIGIBLE = 40  # a cumulative hazard at which the chance of survival is below rounding error
 
 
 class Cycle(NamedTuple):
-    """Means over the time up to the next renewal."""
+    """The mean hours in each status up to the next renewal, and how the cycle ends."""
 
     uptime: Hours  # inf for a workstation that never stops
     in_repair: Hours
@@ -49,16 +49,19 @@ class Reliability(NamedTuple):
 
     @classmethod
     def of(cls, stations: "Workstations") -> list["Reliability"]:
-        """That of each of a plant's workstations."""
-        unused = {"weibull_shape": 1.0, "random_pm": False}
+        """The reliability of each of a plant's workstations, in their order."""
+        defaults = {"weibull_shape": 1.0, "random_pm": False}
         columns = (
-            [unused[name]] * len(stations.names) if values is None else np.asarray(values).tolist()
+            [defaults[name]] * len(stations.names)
+            if values is None
+            else np.asarray(values).tolist()
             for name, values in ((name, getattr(stations, name)) for name in cls._fields)
         )
         return [cls(*row) for row in zip(*columns, strict=True)]
 
     @property
     def _scale(self) -> float:
+        """The Weibull scale that gives a mean life of `mtbf`."""
         return self.mtbf / math.gamma(1 + 1 / self.weibull_shape)
 
     @property
@@ -71,9 +74,10 @@ class Reliability(NamedTuple):
         return np.exp(-((ages / self._scale) ** self.weibull_shape)) * (1 - ages / self.max_life)
 
     def cycle(self, pm_interval: float | Hours, age: float | Hours = 0.0) -> Cycle:
-        """What is left of the cycle at `age`, which lies within the interval and the life.
+        """The part of the cycle that remains at `age`; at age 0, the whole cycle.
 
-        The interval is inf for no PM. The two arguments broadcast against each other.
+        `pm_interval` is inf for no PM, and `age` must exceed neither it nor the longest life. The
+        two arguments broadcast against each other.
         """
         interval, age = np.broadcast_arrays(np.asarray(pm_interval, float), np.asarray(age, float))
         if math.isinf(self._longest_life):  # it never fails
@@ -95,7 +99,7 @@ class Reliability(NamedTuple):
         survival, alive = self.survival(grid), self.survival(age)
 
         def integral(values: Hours) -> Hours:
-            """From `age` to `end`, given that the workstation has lived to `age`."""
+            """Integrate from `age` to `end`, and divide by the chance of surviving to `age`."""
             areas = np.diff(grid) * (values[1:] + values[:-1]) / 2
             total = np.append(0, np.cumsum(areas))
             return (np.interp(end, grid, total) - np.interp(age, grid, total)) / alive
@@ -109,7 +113,8 @@ class Reliability(NamedTuple):
             uptime = uptime - density * (integral(grid * survival) - age * uptime)
         else:
             pm_chance = np.where(interval > end, 0, self.survival(end) / alive)
-        if math.isinf(max(self.mtbf, self.max_life)):  # one law alone, whose mean is known exactly
+        # With one lifetime distribution and no PM the mean is known exactly, so use that.
+        if math.isinf(max(self.mtbf, self.max_life)):
             mean_life = min(self.mtbf, self.max_life / 2)
             uptime = np.where(np.isinf(interval) & (age == 0), mean_life, uptime)
         return uptime, pm_chance

@@ -9,7 +9,7 @@ from .plant import Calendar, Plant
 
 
 class Segment(eqx.Module):
-    """The segment that each path is in."""
+    """The segment of the timeline that each path is in: its end, demand rate and working state."""
 
     index: Int[Array, " P"]
     end: Float[Array, " #P"]
@@ -18,23 +18,28 @@ class Segment(eqx.Module):
 
 
 class Timeline(eqx.Module):
-    """Spans of constant demand rate and working state. An order falls due at the end of one."""
+    """The horizon, cut into segments in which neither the demand rate nor working time changes.
+
+    Each order falls due at the end of a segment of its own, so a segment may have no length.
+    """
 
     ends: Float[Array, " segments"]  # the last is inf
     demand: Float[Array, " segments"]
-    working: Bool[Array, " segments"] | None
-    order: Int[Array, " segments"]  # the one that falls due at its end; `orders` for none
+    working: Bool[Array, " segments"] | None  # None without a calendar
+    order: Int[Array, " segments"]  # the order due at its end, or the number of orders if none is
     quantity: Float[Array, " orders"]
 
     @classmethod
     def of(cls, plant: Plant) -> "Timeline":
         demand, calendar = plant.demand, plant.calendar
         shifts = [] if calendar is None else [calendar.opens, calendar.closes]
+        # The orders come first, so that an index into `breaks` is also the number of an order.
         breaks = jnp.concatenate([demand.due, demand.starts[1:], *shifts])
         order = jnp.argsort(breaks, stable=True)
         begins = jnp.concatenate([jnp.zeros(1), breaks[order]])
 
         def passed(times: Float[Array, " n"]) -> Int[Array, " segments"]:
+            """How many of these times lie at or before the start of each segment."""
             return jnp.searchsorted(times, begins, side="right", method="sort")
 
         return cls(
@@ -47,6 +52,7 @@ class Timeline(eqx.Module):
 
     @property
     def constant(self) -> bool:
+        """Whether there is one segment only: steady demand, no orders and no calendar."""
         return self.ends.size == 1
 
     @property
@@ -66,6 +72,7 @@ class Timeline(eqx.Module):
 
 def next_multiple(time: Array, period: Float[Array, ""]) -> tuple[Array, Array]:
     """The first multiple of `period` after `time`: its number, and the time itself."""
+    # Take the nearest multiple and then compare, so that rounding cannot return `time` itself.
     number = jnp.floor(jax.lax.stop_gradient(time) / period + 0.5)
     number += number * period <= time
     return number, number * period

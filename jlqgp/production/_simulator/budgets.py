@@ -1,4 +1,4 @@
-"""How much work a path is, which sets the sizes of tapes and samples."""
+"""Estimates of the work in one path, which set the sizes of samples and of the gradient's tape."""
 
 import math
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ _TUNING_WORK = 6e9
 
 
 def _expected_stops(plant: Plant, policy: Policy | None) -> float:
+    """Roughly how many failures and PMs one path has, over all the workstations."""
     stations, horizon = jax.tree.map(np.asarray, plant.workstations), float(plant.horizon)
     own = None if policy is None else policy.pm_interval
     pm_interval = stations.pm_interval if own is None else np.asarray(own)
@@ -31,9 +32,11 @@ def expected_steps(plant: Plant, policy: Policy | None) -> float:
     """Roughly how many steps the event loop takes for one path."""
     known = plant.demand.due.size + plant.demand.starts.size
     known += 0 if plant.calendar is None else 2 * plant.calendar.opens.size
-    reviews = policy is None or policy._reviews
-    ticks = NOISE_TICKS if plant.stages.noise is not None else reviews
+    # Each review period takes one step if the policy reviews, and several if there is noise.
+    has_reviews = policy is None or policy._reviews
+    ticks = NOISE_TICKS if plant.stages.noise is not None else has_reviews
     reviews = float(plant.horizon) / float(plant.review)
+    # A stop takes about three steps: its start, its end, and a buffer or timer running out.
     return 3 * _expected_stops(plant, policy) + known + ticks * reviews
 
 
@@ -43,7 +46,11 @@ def _timing_is_traced(plant: Plant, pm_interval: Float[Array, " W"] | None = Non
 
 
 def step_bound(plant: Plant, policy: Policy) -> int:
-    """Steps that few paths exceed. It is coarse, so that new values seldom compile anew."""
+    """A number of steps that few paths exceed, which sizes the gradient's tape.
+
+    It affects speed alone. It is rounded up to 3 times a power of 4, so that new parameter values
+    seldom cause a new compilation.
+    """
     if _timing_is_traced(plant, policy.pm_interval):
         return 3072
     steps = 1.3 * expected_steps(plant, policy) + 20
@@ -51,20 +58,23 @@ def step_bound(plant: Plant, policy: Policy) -> int:
 
 
 def path_work(plant: Plant, policy: Policy | None) -> float:
-    """The work of one path, in units of about 3 ns on one core. None is the costliest policy."""
+    """The work of one path, in units of about 3 ns on one core.
+
+    With no policy, it is that of the costliest kind, which plans at every review.
+    """
     width = len(plant.workstations.names) + 4 * len(plant.stages.names) + 10
     return width * (expected_steps(plant, policy) + 10)
 
 
 def block_size(plant: Plant) -> int:
-    """Paths between two reports of progress."""
+    """How many paths to run between two reports of progress: a fraction of a second's work."""
     if _timing_is_traced(plant):
         return 16384
     return _power_of_two(np.clip(5e7 / path_work(plant, None), 128, 16384))
 
 
 def affordable_paths(runs: Sequence[tuple[Plant, Policy]], share: float) -> int:
-    """The most paths of all these runs that fit in a share of the budget for one evaluation."""
+    """How many paths each of these runs can have within `share` of an evaluation's budget."""
     block = min(block_size(plant) for plant, _ in runs)
     work = sum(path_work(*run) for run in runs)
     return block * max(int(share * _EVALUATION_WORK / (work * block)), 1)
@@ -72,7 +82,8 @@ def affordable_paths(runs: Sequence[tuple[Plant, Policy]], share: float) -> int:
 
 def tuning_size(plant: Plant, policy: Policy) -> tuple[int, int]:
     """The paths in one step of tuning, and the number of steps."""
-    # A gradient's noise falls with the stops that it sees of each workstation.
+    # A gradient's noise falls with the stops that it sees of each workstation. Aim for 2000 in a
+    # step, before rounding down, as far as the budget allows for 300 steps.
     stops = _expected_stops(plant, policy) / len(plant.workstations.names)
     wanted = np.clip(2000 / max(stops, 1e-3), 32, 4096) if stops > 0 else 32
     work = path_work(plant, policy)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jlqgp.production._model.array_ops import compute_once, first, pick, ratio
+from jlqgp.production._model.array_ops import compute_once, earliest, pick, safe_divide
 from jlqgp.production._model.line import Line
 from jlqgp.production._model.plant import FAILED, MAINTENANCE, UP, LineState
 from jlqgp.production._model.timeline import Segment
@@ -14,10 +14,13 @@ from .events import AbstractEvents
 
 
 class Queue(eqx.Module):
-    """Who waits for a crew. A PM waits in operation, and keeps its place if it fails meanwhile."""
+    """The workstations that wait for a crew.
 
-    asked: Float[Array, "W P"]  # inf for one that is not waiting
-    failure_age: Float[Array, "W P"]
+    One that waits for PM goes on running, and keeps its place if it fails meanwhile.
+    """
+
+    asked: Float[Array, "W P"]  # when it asked for a crew; inf if it is not waiting
+    failure_age: Float[Array, "W P"]  # the age at which it fails if its PM is kept waiting
 
 
 class Change(eqx.Module):
@@ -31,12 +34,14 @@ class Change(eqx.Module):
 
 
 class Clocks(eqx.Module):
+    """Each workstation's status and age on each path, and its next change of status."""
+
     status: Int[Array, "W P"]
     age: Float[Array, "W P"]
-    due: Float[Array, "W P"]  # of the next change, if the clock runs at full speed from now
-    following: Int[Array, "W P"]
-    count: UInt32[Array, "W P"]
-    queue: Queue | None
+    due: Float[Array, "W P"]  # the time of the next change, if the clock runs at full speed
+    following: Int[Array, "W P"]  # the status after that change
+    count: UInt32[Array, "W P"]  # the spells that it has begun, which numbers its random draws
+    queue: Queue | None  # None if no stop ever waits for a crew
 
     @classmethod
     def at_start(
@@ -45,24 +50,30 @@ class Clocks(eqx.Module):
         spell = events.first(line, start, path)
         due, queue = spell.due, None
 
-        def spread(column: Array) -> Array:
+        def for_each_path(column: Array) -> Array:
             return jnp.broadcast_to(column[:, None], due.shape)
 
-        # A stop that begins late must draw its duration from the count of every other stop.
+        # The first spell has used draw 0. A repair that still waits for a crew gives that draw
+        # back, so that it lasts as long as it would have without the wait.
         count = jnp.ones_like(start.status, jnp.uint32)
         if line.plant.crews is not None and not events.recorded:
             asked = _waiting_at_start(start, line.plant.crews)
             waiting = jnp.isfinite(asked)
-            due = jnp.where(spread(waiting), jnp.inf, due)
-            queue = Queue(spread(asked), spell.failure_age)
+            due = jnp.where(for_each_path(waiting), jnp.inf, due)
+            queue = Queue(for_each_path(asked), spell.failure_age)
             count -= waiting.astype(jnp.uint32)
-        status = spread(start.status.astype(jnp.int32))
-        return cls(status, spread(start.age), due, spell.following, spread(count), queue)
+        status = for_each_path(start.status.astype(jnp.int32))
+        return cls(
+            status, for_each_path(start.age), due, spell.following, for_each_path(count), queue
+        )
 
     def speed(
         self, line: Line, segment: Segment, utilisation: Float[Array, "K P"]
     ) -> Float[Array, "W P"] | None:
-        """How fast each clock runs, or None where all always run at full speed."""
+        """How fast each clock runs, or None if all of them always run at full speed.
+
+        A clock stops outside working time, and runs at the utilisation with ageing by use.
+        """
         by_usage, speed = line.workstations.ages_by_usage, None
         if by_usage is not None:
             speed = jnp.where(by_usage & (self.status == UP), line.per_workstation(utilisation), 1)
@@ -73,19 +84,20 @@ class Clocks(eqx.Module):
     def upcoming(
         self, line: Line, time: Float[Array, " P"], speed: Float[Array, "W P"] | None
     ) -> tuple[Float[Array, " P"], Int[Array, " P"]]:
-        """When the next change comes, and to whom."""
+        """The time of each path's next change of status, and the workstation that changes."""
         when = self.due
         if speed is not None:
             # Bounded on both sides, so that no infinity meets a gradient.
             far, left = 2 * line.plant.horizon, jnp.maximum(self.due - time, 0)
             near = left < far * speed
-            later = time + jnp.where(near, ratio(jnp.where(near, left, 0), speed), far)
+            later = time + jnp.where(near, safe_divide(jnp.where(near, left, 0), speed), far)
             when = jnp.where(speed == 1, self.due, later)
         if line.workstations.ages_by_usage is None:
             when = jax.lax.stop_gradient(when)
-        soonest, who = first(when)
+        soonest, who = earliest(when)
+        # A free crew goes at once to the workstation that has waited longest.
         if self.queue is not None:
-            asked, first_in_line = first(self.queue.asked)
+            asked, first_in_line = earliest(self.queue.asked)
             called = jnp.isfinite(asked) & self._crew_free(line)
             soonest, who = jnp.where(called, time, soonest), jnp.where(called, first_in_line, who)
         return soonest, who
@@ -93,7 +105,11 @@ class Clocks(eqx.Module):
     def run(
         self, line: Line, hours: Float[Array, " P"], speed: Float[Array, "W P"] | None, paused: bool
     ) -> "Clocks":
-        """Let time pass. With `paused`, a slow clock puts off the next change."""
+        """Age the workstations by `hours`.
+
+        With `paused`, a clock that runs slowly also puts off its next change. Recorded times
+        already allow for that.
+        """
         if line.workstations.ages_by_usage is None:
             hours = jax.lax.stop_gradient(hours)
         worked = hours if speed is None else hours * speed
@@ -110,7 +126,7 @@ class Clocks(eqx.Module):
         who: Int[Array, " P"],
         happens: Bool[Array, " P"],
     ) -> tuple["Clocks", Change]:
-        """Move workstation `who` on, on the paths where that `happens` now."""
+        """Change the status of workstation `who` and begin its next spell, where `happens`."""
         old, new, count = (pick(x, who) for x in (self.status, self.following, self.count))
         age = pick(self.age, who)
         age = jnp.where(old == UP, age, age * _age_kept(line, old, who))
@@ -121,11 +137,14 @@ class Clocks(eqx.Module):
         else:
             asked, failure_age = pick(self.queue.asked, who), pick(self.queue.failure_age, who)
             free, waiting = self._crew_free(line), jnp.isfinite(asked)
+            # If it was waiting and a crew is free, its repair or PM now begins.
             called = jnp.where(old == FAILED, FAILED, MAINTENANCE)
             new = jnp.where(waiting & free, called, new)
+            # A stop with no free crew waits: a failure stopped, and a PM in operation.
             waits = (new != UP) & ~free
             new = jnp.where(waits & (new == MAINTENANCE), UP, new)
             spell = events.next(line, path, who, count, time, new, age)
+            # All that can happen to it while it waits is that it fails.
             meanwhile = jnp.where(new == UP, time + jnp.maximum(failure_age - age, 0), jnp.inf)
             due = jnp.where(waits, meanwhile, spell.due)
             following = jnp.where(waits, FAILED, spell.following)
@@ -148,6 +167,7 @@ class Clocks(eqx.Module):
 
 
 def _age_kept(line: Line, stop: Int[Array, " P"], who: Int[Array, " P"]) -> Float[Array, " P"]:
+    """The share of its age that workstation `who` keeps after a stop of this kind."""
     shares = (line.workstations.age_after_repair, line.workstations.age_after_pm)
     return jnp.where(stop == FAILED, *(0.0 if x is None else pick(x, who) for x in shares))
 
@@ -165,5 +185,6 @@ def _waiting_at_start(start: LineState, crews: int) -> Float[Array, " W"]:
         unknown if start.until is None else start.until
     )
     spare = crews - jnp.sum((start.status != UP) & ~open_ended)
+    # Each one's rank by the time of its failure.
     place = jnp.argsort(jnp.argsort(jnp.where(open_ended, since, jnp.inf), stable=True))
     return jnp.where(open_ended & (place >= spare), since, jnp.inf)

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jlqgp.production._model.array_ops import compute_once, log, pick
-from jlqgp.production._model.lifetimes import stop_law, weibull_scale
+from jlqgp.production._model.lifetimes import stop_distribution, weibull_scale
 from jlqgp.production._model.line import Line
 from jlqgp.production._model.plant import (
     FAILED,
@@ -25,12 +25,12 @@ from jlqgp.production._model.plant import (
 )
 from jlqgp.production._model.timeline import working_hours
 
-from .draws import life_left, stop_left, unit_duration
+from .draws import remaining_life, remaining_stop, unit_mean_gamma
 from .rng import Streams
 
 
 class Spell(eqx.Module):
-    """The time that a workstation will spend in the status it has just entered."""
+    """A workstation's sojourn in one status: when it will end, and what comes next."""
 
     due: Float[Array, "*W P"]  # when it ends, if its clock runs at full speed
     following: Int[Array, "*W P"]  # the status after it
@@ -40,9 +40,9 @@ class Spell(eqx.Module):
 class AbstractEvents(eqx.Module):
     """A source of spells. `count` is the number of spells that the workstation has begun."""
 
-    # Whether its times are as they were on the clock, with crews, shifts and usage already in them.
+    # Whether its times are those of a record, which already allow for crews, shifts and usage.
     recorded: ClassVar[bool] = False
-    noisy: ClassVar[bool] = False
+    noisy: ClassVar[bool] = False  # whether it draws noise for the stages' output
 
     @abc.abstractmethod
     def first(self, line: Line, start: LineState, path: UInt32[Array, " P"]) -> Spell:
@@ -69,9 +69,9 @@ class AbstractEvents(eqx.Module):
 class RandomEvents(AbstractEvents):
     """Lives and stops drawn from each workstation's own stream."""
 
-    spells: Streams
-    pm_starts: Streams
-    outputs: Streams
+    spells: Streams  # lives and the lengths of stops, by workstation
+    pm_starts: Streams  # the ages of random PMs, by workstation
+    outputs: Streams  # noise, by stage
     noisy = True
 
     @classmethod
@@ -85,14 +85,16 @@ class RandomEvents(AbstractEvents):
         status, age = start.status[:, None], start.age[:, None]
         spell = self._draw(stations, weibull_scale(stations), path, count, start.time, status, age)
         due, plant = spell.due, line.plant
-        mean, cv = stop_law(plant.workstations, start.status)
+        mean, cv = stop_distribution(plant.workstations, start.status)
+        # How long a stop has lasted matters only if its length is not exponential.
         if start.since is not None and cv is not None:
             since = jnp.where(jnp.isnan(start.since), start.time, start.since)
             # The calendar starts at time 0, so any hours before that count as worked.
             worked = working_hours(plant.calendar, jnp.maximum(since, 0), start.time)
             worked -= jnp.minimum(since, 0)
-            left = stop_left(mean, cv, worked, -jnp.log(self._uniform(path, count)))
+            left = remaining_stop(mean, cv, worked, -jnp.log(self._uniform(path, count)))
             due = jnp.where(status == UP, due, start.time + left)
+        # Clocks stop outside working time, so a known end is converted to working hours.
         if start.until is not None:
             left = working_hours(plant.calendar, start.time, start.until)
             left = jnp.where(start.until > plant.horizon, jnp.inf, left)
@@ -110,13 +112,14 @@ class RandomEvents(AbstractEvents):
         status: Int[Array, " P"],
         age: Float[Array, " P"],
     ) -> Spell:
-        everyone = (
+        # Draw for workstation `who` alone, by picking its row of every array on each path.
+        all_rows = (
             self.spells,
             self.pm_starts,
             line.workstations,
             weibull_scale(line.workstations),
         )
-        spells, pm_starts, stations, scale = jax.tree.map(lambda x: pick(x, who), everyone)
+        spells, pm_starts, stations, scale = jax.tree.map(lambda x: pick(x, who), all_rows)
         own = eqx.tree_at(lambda e: (e.spells, e.pm_starts), self, (spells, pm_starts))
         return own._draw(stations, scale, path, count, time, status, age)
 
@@ -136,20 +139,25 @@ class RandomEvents(AbstractEvents):
         status: Int[Array, "..."],
         age: Float[Array, "..."],
     ) -> Spell:
+        """Draw the spell that begins at `time`. `scale` is the Weibull scale of the life.
+
+        One uniform serves as a life if the workstation is up, and as a stop's length if not.
+        """
         uniform = self._uniform(path, count)
         exponential = -log(uniform)
-        life = life_left(stations, scale, age, uniform, exponential)
+        life = remaining_life(stations, scale, age, uniform, exponential)
         to_pm = jnp.maximum(stations.pm_interval - age, 0)
         if stations.random_pm is not None:
             to_pm *= jnp.where(stations.random_pm, self.pm_starts.uniform(path, count), 1)
         up = status == UP
-        mean, cv = stop_law(stations, status)
+        mean, cv = stop_distribution(stations, status)
         if cv is not None:
             cv = jnp.broadcast_to(cv, uniform.shape)
-            exponential = unit_duration(cv, exponential, self.spells.bits(path, count), ~up)
+            exponential = unit_mean_gamma(cv, exponential, self.spells.bits(path, count), ~up)
         following = jnp.where(up, jnp.where(life < to_pm, FAILED, MAINTENANCE), UP)
         return Spell(
             due=time + jnp.where(up, jnp.minimum(life, to_pm), mean * exponential),
+            # `compute_once` takes floats only.
             following=compute_once(following.astype(float)).astype(jnp.int32),
             failure_age=age + life,
         )
@@ -165,28 +173,41 @@ class NominalEvents(RandomEvents):
         return super().of(plant, jax.random.key(0))
 
     def _uniform(self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]) -> Array:
+        # Minus the logarithm of this is 1, the mean of an exponential draw.
         return jnp.full_like(super()._uniform(path, count), np.exp(-1))
 
-    def _draw(self, stations: Workstations, *rest: Any) -> Spell:  # pyright: ignore
+    def _draw(
+        self,
+        stations: Workstations,
+        scale: Float[Array, "..."],
+        path: UInt32[Array, " P"],
+        count: UInt32[Array, "..."],
+        time: Float[Array, "..."],
+        status: Int[Array, "..."],
+        age: Float[Array, "..."],
+    ) -> Spell:
         never = jnp.full_like(stations.mtbf, jnp.inf)
         interval = stations.pm_interval
         if stations.random_pm is not None:
-            interval = jnp.where(stations.random_pm, (interval + rest[-1]) / 2, interval)
-        steady = dict.fromkeys(("weibull_shape", "repair_cv", "pm_cv", "random_pm"))
-        stations = dataclasses.replace(stations, max_life=never, pm_interval=interval, **steady)
-        return super()._draw(stations, never, *rest[1:])
+            # A random PM comes at its mean age, halfway from the present one to the interval.
+            interval = jnp.where(stations.random_pm, (interval + age) / 2, interval)
+        no_randomness = dict.fromkeys(("weibull_shape", "repair_cv", "pm_cv", "random_pm"))
+        stations = dataclasses.replace(
+            stations, max_life=never, pm_interval=interval, **no_randomness
+        )
+        return super()._draw(stations, never, path, count, time, status, age)
 
 
 class RecordedEvents(AbstractEvents):
     """The stops of a record from some start on, and no others."""
 
-    due: Float[Array, "W spells"]
+    due: Float[Array, "W spells"]  # the times of each workstation's changes, padded with inf
     following: Int[Array, "W spells"]
     recorded = True
 
     @classmethod
     def of(cls, stops: Stops, start: LineState) -> "RecordedEvents":
-        """`start.until` must give the end of every stop that is going on."""
+        """The stops from `start` on. `start.until` must give the end of each that is going on."""
         begins, owners, kinds, durations = map(np.asarray, jax.tree.leaves(stops))
         rows = []
         for index, status in enumerate(np.asarray(start.status)):

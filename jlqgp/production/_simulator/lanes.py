@@ -1,15 +1,15 @@
-"""Many paths through a fixed number of lanes.
+"""Run many paths through a fixed number of lanes, the columns of the loop's arrays.
 
-Lanes move in step, so a chunk that waited for its longest path would idle half of the time.
-Instead, the lanes that have finished are given new paths now and then.
+All lanes take their steps together, so a chunk that waited for its longest path would idle half of
+the time. Instead, the lanes that have finished are given new paths now and then.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .loop import Loop, LoopState
 
@@ -17,22 +17,41 @@ _BUSY = 0.6  # lanes are refilled when no more than this share of them is still 
 
 
 def lanes() -> int:
-    """On a CPU the lanes' state should stay in the cache."""
+    """How many paths run side by side. On a CPU, few enough that their state stays in the cache."""
     return 512 if jax.default_backend() == "cpu" else 65536
 
 
+class _Pool(NamedTuple):
+    """The lanes between two refills."""
+
+    now: LoopState
+    number: UInt32[Array, " P"]  # the path in each lane, counted from the first
+    done: Bool[Array, " P"]  # whether the lane is free for a new path
+    issued: UInt32[Array, ""]  # how many paths have been begun
+    out: PyTree  # the results, with a row for each path
+
+
 def run_pool(
-    loop: Loop, results: Callable[[LoopState], PyTree], first: Any, paths: Any, room: int
+    loop: Loop,
+    results: Callable[[LoopState], PyTree],
+    first: UInt32[Array, ""],
+    paths: UInt32[Array, ""],
+    rows: int,
 ) -> PyTree:
-    """The final `results` of `paths` paths numbered from `first`, in the first of `room` rows."""
-    width = min(room, lanes())
+    """Run `paths` paths, numbered from `first`, and collect the `results` of their last states.
+
+    `paths` may be traced, so the arrays returned have a fixed number of `rows`, and the first
+    `paths` are filled.
+    """
+    width = min(rows, lanes())
 
     def begin(number: jax.Array) -> LoopState:
         return loop.begin(first + number.astype(jnp.uint32), each_order=True)
 
-    def refill(carry: Any) -> Any:
+    def refill(carry: _Pool) -> _Pool:
         now, number, done, issued, out = carry
-        # A lane beyond the last path is left at its end, or runs the first path once more.
+        # Free lanes take the next paths in turn. When none is left, a lane stays at its end, or in
+        # the first round runs the first path once more.
         turn = issued + jnp.cumsum(done, dtype=issued.dtype)
         issue = done & (turn <= paths)
         number = jnp.where(issue, turn - 1, number)
@@ -41,6 +60,7 @@ def run_pool(
         now = jax.tree.map(
             lambda new, old: jnp.where(begins, new, old) if new.ndim else new, begin(number), now
         )
+        # Run until it is time to refill or, if no path is waiting, until all have ended.
         few = jnp.where(issued < paths, int(_BUSY * width), 0)
         path = first + number.astype(jnp.uint32)
         now = jax.lax.while_loop(
@@ -48,14 +68,14 @@ def run_pool(
         )
         # If the loop has stalled, its paths are given up.
         done = ~loop.unfinished(now) | loop.stalled(now)
-        place = jnp.where(done, number, room)
+        place = jnp.where(done, number, rows)  # a row out of range is dropped
         out = jax.tree.map(lambda xs, x: xs.at[place].set(x, mode="drop"), out, results(now))
-        return now, number, done, issued, out
+        return _Pool(now, number, done, issued, out)
 
     number = jnp.zeros(width, jnp.uint32)
     state = jax.eval_shape(begin, number)
     out = jax.tree.map(
-        lambda x: jnp.zeros((room, *x.shape[1:]), x.dtype), jax.eval_shape(results, state)
+        lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), jax.eval_shape(results, state)
     )
-    carry = jax.tree.map(jnp.zeros_like, state), number, number == 0, jnp.uint32(0), out
-    return jax.lax.while_loop(lambda c: (c[3] < paths) | ~jnp.all(c[2]), refill, carry)[-1]
+    carry = _Pool(jax.tree.map(jnp.zeros_like, state), number, number == 0, jnp.uint32(0), out)
+    return jax.lax.while_loop(lambda c: (c.issued < paths) | ~jnp.all(c.done), refill, carry).out

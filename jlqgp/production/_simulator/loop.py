@@ -12,9 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jlqgp.production._model.array_ops import compute_once, least, ratio
-from jlqgp.production._model.flow import net_flow, realise, shake, time_to_limit, within_limits
-from jlqgp.production._model.line import Floor, Line
+from jlqgp.production._model.array_ops import compute_once, least, safe_divide
+from jlqgp.production._model.flow import (
+    add_output_noise,
+    feasible_rates,
+    net_flow,
+    time_to_limit,
+    within_limits,
+)
+from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.plant import FAILED, MAINTENANCE, UP, LineState
 from jlqgp.production._model.timeline import next_multiple
 from jlqgp.production.policies._base import AbstractController, Decision
@@ -23,11 +29,11 @@ from .clocks import Change, Clocks
 from .events import AbstractEvents
 from .totals import Totals, running_costs
 
-NOISE_TICKS = 4  # in a review: noise is the one thing that is added in steps
+NOISE_TICKS = 4  # how many times in a review noise is added; nothing else has a time step
 
 
-class Pace(eqx.Module):
-    """Watches for paths on which events come without end while time stands still."""
+class StallWatch(eqx.Module):
+    """Counts the steps, to detect events that come without end while time stands still."""
 
     steps: Int[Array, ""]
     slowest: Float[Array, ""]  # the time of the path that is furthest behind
@@ -35,28 +41,28 @@ class Pace(eqx.Module):
 
 
 class LoopState(eqx.Module):
-    """A chunk of paths just after an event each."""
+    """The state of a chunk of paths, each just after an event of its own."""
 
     time: Float[Array, " P"]
-    segment: Int[Array, " P"]
+    segment: Int[Array, " P"]  # its index in the timeline
     stock: Float[Array, "K P"]
-    held: Float[Array, "K P"]
-    wake: Float[Array, " P"]
-    changed: Bool[Array, " P"]
-    repaired: Bool[Array, " P"]
+    held: Float[Array, "K P"]  # the rates of the last plan
+    wake: Float[Array, " P"]  # when the policy has asked to plan again
+    changed: Bool[Array, " P"]  # whether the event changed a status or the segment
+    repaired: Bool[Array, " P"]  # whether it was the end of a repair
     clocks: Clocks
     totals: Totals
     busy: Float[Array, "K P"] | None  # hours of work since the last tick of noise
     worst_order: Float[Array, " P"] | None  # the least finished stock just after an order
-    late: Bool[Array, "orders+1 P"] | None
-    pace: Pace
+    late: Bool[Array, "orders+1 P"] | None  # the spare last row takes the writes for "no order"
+    watch: StallWatch
 
 
 class Step(eqx.Module):
-    """What held from one event to the next."""
+    """A record of one step: the state at its start, the decision, and the rates that were run."""
 
-    floor: Floor
-    planned: Bool[Array, " P"]
+    floor: ShopFloor
+    planned: Bool[Array, " P"]  # whether the decision was acted on, or the old rates were held
     decision: Decision
     rates: Float[Array, "K P"]
     hours: Float[Array, " P"]
@@ -68,7 +74,7 @@ class Step(eqx.Module):
 
 
 class Loop(eqx.Module):
-    """Everything that a run needs but the numbers of its paths."""
+    """The event loop of one line under one policy. Its methods take the numbers of the paths."""
 
     line: Line
     controller: AbstractController
@@ -87,6 +93,7 @@ class Loop(eqx.Module):
         return disturbed or not self.controller.paced
 
     def begin(self, path: UInt32[Array, " P"], *, each_order: bool = False) -> LoopState:
+        """The state at the start. With `each_order`, it also records which orders are late."""
         line, start = self.line, self.start
         zero = jnp.zeros(path.shape)
         stock = (start.stock * line.finished_per_stock)[:, None] + zero
@@ -108,7 +115,7 @@ class Loop(eqx.Module):
             busy=jnp.zeros_like(stock) if self.noisy else None,
             worst_order=zero + jnp.inf if orders else None,
             late=jnp.zeros((orders + 1, path.size), bool) if orders and each_order else None,
-            pace=Pace(jnp.int32(0), start.time, jnp.int32(0)),
+            watch=StallWatch(jnp.int32(0), start.time, jnp.int32(0)),
         )
 
     def running(self, now: LoopState, few: Int[Array, ""] | int = 0) -> Bool[Array, ""]:
@@ -116,9 +123,11 @@ class Loop(eqx.Module):
         return (jnp.sum(self.unfinished(now), dtype=jnp.int32) > few) & ~self.stalled(now)
 
     def stalled(self, now: LoopState) -> Bool[Array, ""]:
-        return now.pace.stalled > 1000 + 20 * len(now.clocks.age) + self.line.timeline.ends.size
+        """Whether time has stood still for more steps than simultaneous events can explain."""
+        return now.watch.stalled > 1000 + 20 * len(now.clocks.age) + self.line.timeline.ends.size
 
     def unfinished(self, now: LoopState) -> Bool[Array, " P"]:
+        """Which paths have not yet reached the end."""
         left = now.time < self.end
         if not self.line.timeline.constant:  # an order can fall due at the very end
             left |= self.line.timeline.ends[now.segment] <= self.end
@@ -130,38 +139,46 @@ class Loop(eqx.Module):
         path: UInt32[Array, " P"],
         flip: Callable[[Int[Array, ""]], Bool[Array, "K P"]] | None = None,
     ) -> LoopState:
-        """Run to the end. `flip` says, by the number of the step, which jumps in rates to cross."""
+        """Run every path to the end.
+
+        `flip` maps the number of a step to the `flip` of `AbstractController.decide`.
+        """
 
         def advance(now: LoopState) -> LoopState:
-            return self.step(now, path, flip and flip(now.pace.steps))[0]
+            return self.step(now, path, flip and flip(now.watch.steps))[0]
 
         return jax.lax.while_loop(lambda now: self.running(now), advance, now)
 
     def step(
         self, now: LoopState, path: UInt32[Array, " P"], flip: Bool[Array, "K P"] | None = None
     ) -> tuple[LoopState, Step]:
+        """Move each path on to its next event. Returns the new state and a record of the step."""
         line, controller, time = self.line, self.controller, now.time
+        # Set the rates. Every path computes a decision, but only those that are due to plan use it.
         floor = self._floor(now)
         decision = controller.decide(line, floor, now.wake, flip)
         planned = now.changed | (time >= now.wake) | (not controller.holds)
         held = jnp.where(planned, decision.rates, now.held)
         wake = jnp.where(planned, decision.wake, now.wake)
-        rates = realise(line, floor, least(held, floor.capacity)) if self.limited else held
+        rates = feasible_rates(line, floor, least(held, floor.capacity)) if self.limited else held
         net = net_flow(rates, floor.segment.demand)
 
-        # Times that are known in advance are kept exactly, so that they can tie.
-        speed = now.clocks.speed(line, floor.segment, ratio(rates, floor.capacity))
+        # Find the next event. Times that are known in advance are kept exactly, not rebuilt from
+        # durations, so that simultaneous events stay simultaneous.
+        speed = now.clocks.speed(line, floor.segment, safe_divide(rates, floor.capacity))
         due, who = now.clocks.upcoming(line, time, None if self.events.recorded else speed)
         until = self._next_known(floor, wake)
         until = compute_once(jnp.where(due < until, due, until))
-        hours = whole = compute_once(until - time)
+        hours = full_hours = compute_once(until - time)
         if self.limited:
             hours = time_to_limit(line, now.stock, net, hours)
         hours = controller.hold_for(line, floor, rates, hours)
-        if hours is not whole:
+        # This is decided while tracing: it is false if nothing above can shorten a step.
+        if hours is not full_hours:
             hours = compute_once(hours)
-            until = compute_once(jnp.where(hours < whole, time + hours, until))
+            until = compute_once(jnp.where(hours < full_hours, time + hours, until))
 
+        # Move on to the event, and then apply it.
         stock = within_limits(line, now.stock + net * hours)
         cost, tracking = running_costs(line, now.stock, stock)
         made, busy = rates[-1] * hours, now.busy
@@ -185,21 +202,22 @@ class Loop(eqx.Module):
             busy=busy,
             worst_order=now.worst_order,
             late=now.late,
-            pace=self._pace(now.pace, until),
+            watch=self._updated_watch(now.watch, until),
         )
         after = self._next_segment(after, until >= floor.segment.end)
         return after, Step(floor, planned & (time < self.end), decision, rates, hours)
 
-    def _floor(self, now: LoopState) -> Floor:
+    def _floor(self, now: LoopState) -> ShopFloor:
         line, clocks = self.line, now.clocks
         segment = line.timeline.segment(now.segment)
         capacity = line.by_stage(line.available(clocks.status))
         if segment.working is not None:
             capacity = jnp.where(segment.working, capacity, 0)
-        seen = (clocks.status, clocks.age, now.changed, now.repaired)
-        return Floor(now.time, segment, now.stock, capacity, *seen)
+        observed = (clocks.status, clocks.age, now.changed, now.repaired)
+        return ShopFloor(now.time, segment, now.stock, capacity, *observed)
 
-    def _next_known(self, floor: Floor, wake: Float[Array, " P"]) -> Float[Array, " P"]:
+    def _next_known(self, floor: ShopFloor, wake: Float[Array, " P"]) -> Float[Array, " P"]:
+        """The next time known in advance: a segment's end, a tick of noise, a plan or the end."""
         known = jnp.minimum(floor.segment.end, self.end)
         if self.noisy:
             known = jnp.minimum(known, self._next_tick(floor.time)[1])
@@ -211,14 +229,19 @@ class Loop(eqx.Module):
     def _add_noise(
         self, path: UInt32[Array, " P"], time: Array, until: Array, stock: Array, busy: Array
     ) -> tuple[Array, Array, Array]:
+        """Add the noise for the `busy` hours, on the paths whose step ends at a tick.
+
+        Returns the stock, the last stage's extra output, and the busy hours that are carried on.
+        """
         assert self.line.noise is not None
         tick, tick_time = self._next_tick(time)
         ticks = until >= jnp.minimum(tick_time, self.end)
         extra = self.line.noise * jnp.sqrt(busy) * self.events.noise(path, tick)
-        stock, gained = shake(self.line, stock, jnp.where(ticks, extra, 0))
+        stock, gained = add_output_noise(self.line, stock, jnp.where(ticks, extra, 0))
         return within_limits(self.line, stock), gained, jnp.where(ticks, 0, busy)
 
     def _next_segment(self, now: LoopState, passed: Bool[Array, " P"]) -> LoopState:
+        """Enter the next segment on the paths that have `passed` an end, and ship any order."""
         timeline = self.line.timeline
         if timeline.constant:
             return now
@@ -233,11 +256,11 @@ class Loop(eqx.Module):
                 changes["late"] = now.late.at[order, lanes].set(stock[-1] <= -1)
         return dataclasses.replace(now, **changes)
 
-    def _pace(self, pace: Pace, time: Float[Array, " P"]) -> Pace:
+    def _updated_watch(self, watch: StallWatch, time: Float[Array, " P"]) -> StallWatch:
         slowest = jnp.min(jax.lax.stop_gradient(time))
-        moved = slowest > pace.slowest + 1e-9 * self.line.plant.horizon
-        slowest = jnp.where(moved, slowest, pace.slowest)
-        return Pace(pace.steps + 1, slowest, jnp.where(moved, 0, pace.stalled + 1))
+        moved = slowest > watch.slowest + 1e-9 * self.line.plant.horizon
+        slowest = jnp.where(moved, slowest, watch.slowest)
+        return StallWatch(watch.steps + 1, slowest, jnp.where(moved, 0, watch.stalled + 1))
 
 
 def _add(totals: Totals, cost: Array, tracking: Array, made: Array, change: Change) -> Totals:

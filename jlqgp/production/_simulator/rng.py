@@ -1,7 +1,7 @@
-"""Random numbers that depend only on the seed, a name, the path and a count.
+"""Counter-based random numbers, which depend only on the seed, a name, the path and a count.
 
-So a workstation lives the same lives under every policy, in every what-if that keeps its name, and
-however the paths are split into chunks.
+So a workstation gets the same draws under every policy, in every what-if that keeps its name, and
+however the paths are split into chunks. These are the common random numbers of the simulator.
 """
 
 import hashlib
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]  # 64 bits, as two 32-bit words
 
 
 def threefry(key: Words, counter: Words) -> Words:
@@ -21,34 +21,36 @@ def threefry(key: Words, counter: Words) -> Words:
     keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     a, b = counter[0] + keys[0], counter[1] + keys[1]
     for group in range(1, 6):
-        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+        for rotation in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
             a = a + b
-            b = ((b << turn) | (b >> (32 - turn))) ^ a
+            b = ((b << rotation) | (b >> (32 - rotation))) ^ a
         a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + np.uint32(group)
     return a, b
 
 
-def unit(word: UInt32[Array, "..."]) -> Float[Array, "..."]:
-    """A number strictly between 0 and 1, from as many of the bits as the precision can hold."""
+def to_uniform(word: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """A uniform number strictly between 0 and 1, from as many bits as the precision can hold."""
     dropped = 9 if jnp.result_type(float) == jnp.float32 else 0
     return ((word >> dropped).astype(float) + 0.5) * 2.0 ** (dropped - 32)
 
 
 @jax.jit
-def _mix(key: PRNGKeyArray, words: UInt32[Array | np.ndarray, "rows 2"]) -> Words:
+def _derive_keys(key: PRNGKeyArray, words: UInt32[Array | np.ndarray, "rows 2"]) -> Words:
+    """A Threefry key for each row of `words`, derived from the JAX key."""
     seed, words = jax.random.bits(key, (2,), jnp.uint32), jnp.asarray(words)
     return threefry((seed[0], seed[1]), (words[:, :1], words[:, 1:]))
 
 
 class Streams(eqx.Module):
-    """One stream a row. Index it like an array to pick rows."""
+    """Independent streams of random numbers, one in each row of `key`."""
 
     key: Words
 
     @classmethod
     def named(cls, key: PRNGKeyArray, purpose: str, names: tuple[str, ...]) -> "Streams":
+        """One stream for each name. Streams with different purposes are independent."""
         digests = [hashlib.sha256(f"{purpose} {name}".encode()).digest()[:8] for name in names]
-        return cls(_mix(key, np.frombuffer(b"".join(digests), "<u4").reshape(-1, 2)))
+        return cls(_derive_keys(key, np.frombuffer(b"".join(digests), "<u4").reshape(-1, 2)))
 
     def bits(self, path: UInt32[Array, " P"], count: UInt32[Array, "..."]) -> Words:
         return threefry(self.key, (path, count))
@@ -59,5 +61,6 @@ class Streams(eqx.Module):
         """Draws strictly between 0 and 1."""
         high, low = self.bits(path, count)
         if jnp.result_type(float) == jnp.float32:
-            return unit(high)
+            return to_uniform(high)
+        # 52 random bits, plus a half so that the result is never 0 or 1.
         return (high.astype(float) * 2.0**20 + (low >> 12).astype(float) + 0.5) * 2.0**-52

@@ -1,21 +1,22 @@
 """Random paths of a line under a policy."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
 import jlqgp
+from jlqgp._backend.devices import Device
 from jlqgp._backend.jit_options import quick_jit
 from jlqgp._backend.trace_cache import cached_trace
 from jlqgp._common.arrays import strongly_typed
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
-from jlqgp.production._model.array_ops import positive
+from jlqgp.production._model.array_ops import positive_part
 from jlqgp.production._model.line import Line
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production.policies import Policy
@@ -35,7 +36,18 @@ UNFINISHED = (
 
 
 class Paths(eqx.Module):
-    """The figures of each simulated path, from the start to the horizon."""
+    """The metrics of each simulated path, from its start to the horizon, as `simulate` gives them.
+
+    Attributes:
+        cost: the money spent on holding stock, on backlog, on the final shortfall and on stops.
+        tracking: the paper's cost without its effort term, with the weights of `Plant.weights`.
+        shortfall: the finished pieces still owed at the horizon.
+        output: the good pieces that the last stage made.
+        failures: the number of failures.
+        maintenances: the number of preventive maintenance stops that began.
+        late: for each path and order, whether the order left the finished stock a piece or more
+            short when it fell due.
+    """
 
     cost: Float[Array, " paths"]
     tracking: Float[Array, " paths"]
@@ -43,11 +55,11 @@ class Paths(eqx.Module):
     output: Float[Array, " paths"]
     failures: Float[Array, " paths"]
     maintenances: Float[Array, " paths"]
-    late: Bool[Array, "paths orders"]  # short by a piece or more when the order falls due
+    late: Bool[Array, "paths orders"]
 
     @property
     def miss(self) -> Bool[Array, " paths"]:
-        """Whether the path ends a piece or more short."""
+        """Whether each path reaches the horizon a piece or more short."""
         return self.shortfall >= 1
 
 
@@ -59,24 +71,59 @@ def simulate(
     paths: int = 100_000,
     start: LineState | None = None,
     memory: float = 2**30,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     progress: Callable[[int, int], object] | None = None,
 ) -> Paths:
-    """Simulate exactly, event by event, from `start` or else from time 0.
+    """Simulate random paths of a line under a policy, exactly, from one event to the next.
 
-    Path i meets the same failures under every policy with the same `key`, whatever `paths` is.
-    `memory`, `devices` and `progress` are those of `jlqgp.map_batch`. For gradients use
-    `expected_cost`.
+    It works under `jax.jit` and `jax.vmap`. For means with their errors use `evaluate`, and for a
+    gradient use `expected_cost`.
+
+    Args:
+        plant: the line, from `read_plant`.
+        policy: the rule that sets the rates. It must be a `Policy`, not a name.
+        key: a JAX random key. With the same key, path i has the same random draws under every
+            policy and for any number of paths, so differences between policies have small errors.
+        paths: how many paths to simulate.
+        start: the state to start from; by default `LineState.initial(plant)`. The metrics count
+            from its time.
+        memory: the most bytes that the result may take. A larger request is refused at once.
+        devices: the JAX devices to share the paths among; by default all those of this process.
+        progress: called as `progress(done, total)` with counts of paths, except under a JAX
+            transformation.
+
+    Returns:
+        The `cost`, `output`, `shortfall` and other metrics, each with one value a path.
+
+    Raises:
+        InputError: the policy or `start` does not fit the plant, `paths` is out of range, or a path
+            could not be finished. Under `jit` such a path has NaN metrics instead.
+        ValueError: the result would take more than `memory`.
+        TypeError: the call is being differentiated.
+
+    Example:
+        >>> import jax
+        >>> from jlqgp import production
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> plant = production.read_plant(production.init("tandem").plant)
+        >>> policy = production.HedgingPolicy(stock=[100, 40])
+        >>> paths = production.simulate(plant, policy, key=jax.random.key(0), paths=3000)
+        >>> paths.cost.shape
+        (3000,)
+        >>> round(float(paths.output.mean()), -2)  # 20 pieces an hour for 60 hours
+        1200.0
     """
     check_request(plant, policy, paths, start)
     sampler = Sampler(random_loop(plant, policy, key, start), None)
+    # A small request is rounded up to a power of two, so that few sizes are ever compiled.
     chunk = min(max(block_size(plant), lanes()), 1 << (int(paths) - 1).bit_length())
     options = {"memory": memory, "devices": devices, "progress": progress}
     drawn, _ = jlqgp.map_batch(sampler, range(paths), chunk=chunk, **options)
-    return checked(drawn)
+    return require_finished(drawn)
 
 
 def check_request(plant: Plant, policy: Policy, paths: int, start: LineState | None) -> None:
+    """Raise `InputError` unless the policy and the start fit the plant, and `paths` is valid."""
     if not isinstance(policy, Policy):
         raise InputError(
             f"policy must be a Policy such as PaperPolicy.for_plant(plant), got {policy!r}."
@@ -88,8 +135,8 @@ def check_request(plant: Plant, policy: Policy, paths: int, start: LineState | N
         start.check(plant)
 
 
-def checked(paths: Paths) -> Paths:
-    """Raise if a path has no cost. Under `jit` the NaN is left to speak for itself."""
+def require_finished(paths: Paths) -> Paths:
+    """Return `paths`, but raise if one has a NaN cost. Under `jit` the NaN is passed on."""
     if not is_traced(paths.cost) and np.isnan(paths.cost).any():
         raise InputError(UNFINISHED)
     return paths
@@ -99,11 +146,15 @@ def checked(paths: Paths) -> Paths:
 def build_loop(
     plant: Plant,
     policy: Policy,
-    solved: Any,
+    solved: PyTree,
     events: AbstractEvents,
     start: LineState | None,
     end: Float[Array, ""] | None = None,
 ) -> Loop:
+    """Assemble the event loop. `solved` is what `policy._solve(plant)` gave.
+
+    It runs from `start`, or else time 0, to `end`, or else the horizon.
+    """
     plant, start = strongly_typed((plant, start))
     line = Line.of(maintained(plant, policy))
     start = LineState.initial(plant) if start is None else start
@@ -119,31 +170,38 @@ def maintained(plant: Plant, policy: Policy) -> Plant:
 
 
 def random_loop(plant: Plant, policy: Policy, key: PRNGKeyArray, start: LineState | None) -> Loop:
+    """The event loop with stops and noise drawn from `key`."""
     return build_loop(plant, policy, policy._solve(plant), RandomEvents.of(plant, key), start)
 
 
-def sound(loop: Loop, end: LoopState, figure: Float[Array, " P"]) -> Float[Array, " P"]:
-    """`figure`, but NaN on a path that was cut short or whose policy could not be solved."""
+def nan_unless_finished(
+    loop: Loop, end: LoopState, metric: Float[Array, " P"]
+) -> Float[Array, " P"]:
+    """`metric`, but NaN on a path that was cut short or whose policy could not be solved."""
     solved = jnp.array([~jnp.isnan(x).any() for x in jax.tree.leaves(loop.controller)]).all()
-    return jnp.where(loop.unfinished(end) | ~solved, jnp.nan, figure)
+    return jnp.where(loop.unfinished(end) | ~solved, jnp.nan, metric)
 
 
-def figures(loop: Loop, end: LoopState) -> Paths:
+def path_metrics(loop: Loop, end: LoopState) -> Paths:
+    """The metrics of the paths that have reached the state `end`."""
     line, totals = loop.line, end.totals
     values = (
         final_cost(line, totals, end.stock),
         final_tracking(line, totals, end.stock),
-        positive(-end.stock[-1]),
+        positive_part(-end.stock[-1]),
         totals.output,
         totals.failures,
         totals.maintenances,
     )
     late = jnp.zeros((0, end.time.size), bool) if end.late is None else end.late[:-1]
-    return Paths(*(sound(loop, end, value) for value in values), late=late.T)
+    return Paths(*(nan_unless_finished(loop, end, value) for value in values), late=late.T)
 
 
 class Sampler(eqx.Module):
-    """Gives the figures of paths with consecutive numbers, and the charge for their added wear."""
+    """Simulates consecutively numbered paths, for `jlqgp.map_batch`.
+
+    It returns their metrics and, with `wear`, the charge for the age that each added.
+    """
 
     loop: Loop
     wear: Wear | None
@@ -157,9 +215,9 @@ def _sample(
 ) -> tuple[Paths, Array | None]:
     def results(end: LoopState) -> tuple[Paths, Array | None]:
         if wear is None:
-            return figures(loop, end), None
+            return path_metrics(loop, end), None
         before = wear(loop.start.status[:, None], loop.start.age[:, None])
-        return figures(loop, end), wear(end.clocks.status, end.clocks.age) - before
+        return path_metrics(loop, end), wear(end.clocks.status, end.clocks.age) - before
 
     # Copies of the last number fill up a chunk, and need not be run.
     wanted = numbers[-1] - numbers[0] + 1
@@ -168,11 +226,12 @@ def _sample(
 
 @eqx.filter_custom_jvp
 def _no_derivative(loop: Loop) -> Loop:
+    """The identity, but differentiating through it raises."""
     return loop
 
 
 @_no_derivative.def_jvp
-def _refuse(primals: Any, tangents: Any) -> Any:
+def _refuse(primals: tuple[Loop], tangents: tuple[PyTree]) -> NoReturn:
     raise TypeError(
         "The derivative of a simulated path misses the jumps in its rates and events. "
         "Differentiate production.expected_cost instead."

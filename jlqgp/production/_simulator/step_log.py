@@ -14,7 +14,7 @@ from jlqgp.production._errors import InputError
 from .loop import Loop, LoopState, Step
 from .simulate import UNFINISHED
 
-_BLOCK = 64
+_BLOCK = 64  # steps in one compiled call
 
 
 @quick_jit
@@ -29,7 +29,11 @@ def _block(loop: Loop, now: LoopState, path: UInt32[Array, " P"]) -> tuple[LoopS
 
 
 def trace(loop: Loop, paths: int = 1) -> Iterator[tuple[Step, LoopState]]:
-    """Blocks of steps as NumPy arrays, with the steps on a new first axis, and the state after."""
+    """Run the first `paths` paths to the end, and yield every step, a block at a time.
+
+    Each item is the block's steps, as NumPy arrays with the steps on a new first axis, and the
+    state after them.
+    """
     path = jnp.arange(paths, dtype=jnp.uint32)
     now, running = _begin(loop, path), True
     while running:
@@ -42,19 +46,32 @@ def trace(loop: Loop, paths: int = 1) -> Iterator[tuple[Step, LoopState]]:
 
 @dataclasses.dataclass(frozen=True)
 class Stretch:
-    """Rates that hold from `time` until the next change. Lists have one value a stage."""
+    """A period of a schedule or a replay in which no rate changes. It lasts until the next one.
+
+    Attributes:
+        time: the hour at which it begins.
+        rates: the pieces that each stage starts an hour.
+        constrained: each stage's utilisation, which is its rate as a share of the capacity that is
+            available.
+        regular: the utilisation that the policy asked of each stage, before any limit. It can be
+            below 0 or above 1.
+        stock: the pieces after each stage at `time`.
+        status: for each workstation, 0 if it is up, 1 if it has failed and 2 if it is in preventive
+            maintenance.
+        working: whether this is working time.
+    """
 
     time: float
-    rates: list[float]  # pieces started an hour
-    constrained: list[float]  # those rates as shares of the capacity that is available
-    regular: list[float]  # the utilisations that the policy asked for, before any constraint
-    stock: list[float]  # pieces after each stage at `time`
-    status: list[int]  # of each workstation: 0 up, 1 failed, 2 in maintenance
+    rates: list[float]
+    constrained: list[float]
+    regular: list[float]
+    stock: list[float]
+    status: list[int]
     working: bool
 
 
 def stretches(loop: Loop, blocks: Iterable[Step]) -> Iterator[Stretch]:
-    """The first path's plans, and the changes of rate between them."""
+    """The first path as stretches: a new one at each plan, and wherever a rate changes."""
     line = loop.line
     per_start, per_stock = np.asarray(line.finished_per_start), np.asarray(line.finished_per_stock)
     planned, last, regular = False, None, None
@@ -73,7 +90,7 @@ def stretches(loop: Loop, blocks: Iterable[Step]) -> Iterator[Stretch]:
                 time=float(floor.time[i, 0]),
                 rates=(rates / per_start).tolist(),
                 constrained=(rates / divisor).tolist(),
-                regular=(regular / divisor + 0.0).tolist(),
+                regular=(regular / divisor + 0.0).tolist(),  # adding 0.0 turns −0.0 into 0.0
                 stock=(floor.stock[i, :, 0] / per_stock).tolist(),
                 status=floor.status[i, :, 0].tolist(),
                 working=floor.segment.working is None or bool(floor.segment.working[i, 0]),

@@ -13,16 +13,19 @@ from jaxtyping import Array, Float, Int
 from jlqgp.production._model.plant import FAILED, UP, Workstations
 from jlqgp.production._model.renewal import Cycle, Reliability
 
-_POINTS = 129
+_POINTS = 129  # ages at which the charge is tabulated
 
 
 class Wear(eqx.Module):
+    """The charge for each workstation's state, as a table over age and a value for each stop."""
+
     top_age: Float[Array, "W 1"]
     by_age: Float[Array, "W points"]  # from 0 to `top_age`
     in_repair: Float[Array, "W 1"]
     in_pm: Float[Array, "W 1"]
 
     def __call__(self, status: Int[Array, "W P"], age: Float[Array, "W P"]) -> Float[Array, " P"]:
+        """Each path's charge, summed over the workstations, and linear between tabulated ages."""
         place = jnp.minimum(age / self.top_age, 1) * (_POINTS - 1)
         index = jnp.minimum(place.astype(jnp.int32), _POINTS - 2)
         low, high = (jnp.take_along_axis(self.by_age, index + i, axis=1) for i in (0, 1))
@@ -35,25 +38,29 @@ def best_intervals(
 ) -> tuple[Float[np.ndarray, " W"], Wear]:
     """The long-run best PM interval of each workstation that has PM, and the charge for its age.
 
-    A repair and a PM each cost their `bills` entry and what their `downtime` costs the line.
+    Args:
+        stations: the plant's workstations.
+        bills: the direct cost of a repair and of a PM.
+        downtime: what the lost time of a repair (row 0) and of a PM (row 1) costs the line.
     """
     intervals, rows = np.full(len(stations.names), np.inf), []
     has_pm = np.isfinite(stations.pm_interval)
-    for j, own in enumerate(Reliability.of(stations)):
-        longest = min(own.max_life, 30 * own.mtbf)
+    for j, reliability in enumerate(Reliability.of(stations)):
+        longest = min(reliability.max_life, 30 * reliability.mtbf)
         if not has_pm[j] or np.isinf(longest):
             rows.append((1.0, np.zeros(_POINTS), 0.0, 0.0))
             continue
+        # The candidate intervals: dense at young ages, and none that almost no life reaches.
         ages = longest * np.linspace(0, 1, 4001)[1:] ** 2
-        ages = ages[own.survival(ages) > 1e-6]
+        ages = ages[reliability.survival(ages) > 1e-6]
         prices = bills + downtime[:, j]
-        intervals[j], rate = _best_interval(own, ages, prices)
+        intervals[j], rate = _best_interval(reliability, ages, prices)
         # The relative value of a state: the cost up to the next renewal, less the long-run rate
         # of cost for that time.
         top_age = min(intervals[j], ages[-1])
-        left = own.cycle(intervals[j], np.linspace(0, top_age, _POINTS))
+        left = reliability.cycle(intervals[j], np.linspace(0, top_age, _POINTS))
         by_age = _cost(left, prices) - rate * left.length
-        stopped = downtime[:, j] - rate * np.array([own.mttr, own.pm_duration])
+        stopped = downtime[:, j] - rate * np.array([reliability.mttr, reliability.pm_duration])
         rows.append((top_age, by_age, *stopped))
     columns = (
         jnp.asarray(np.array(x), float).reshape(len(rows), -1) for x in zip(*rows, strict=True)
@@ -67,19 +74,19 @@ def _cost(cycle: Cycle, prices: Float[np.ndarray, " 2"]) -> Float[np.ndarray, ".
 
 
 def _best_interval(
-    own: Reliability, ages: Float[np.ndarray, " ages"], prices: Float[np.ndarray, " 2"]
+    reliability: Reliability, ages: Float[np.ndarray, " ages"], prices: Float[np.ndarray, " 2"]
 ) -> tuple[float, float]:
     """The interval of least long-run cost an hour, or inf if PM does not pay, and that cost."""
-    without = own.cycle(np.inf)
-    rate_without = float(_cost(without, prices) / without.length)
+    without_pm = reliability.cycle(np.inf)
+    rate_without = float(_cost(without_pm, prices) / without_pm.length)
     # A random PM comes halfway on average, so its best interval may lie beyond the longest life.
-    intervals = 4 * ages if own.random_pm else ages
+    intervals = 4 * ages if reliability.random_pm else ages
     # A free and instant PM is best done all the time, which no simulation could follow.
-    intervals = intervals[intervals >= without.length / 50]
+    intervals = intervals[intervals >= without_pm.length / 50]
     if not intervals.size:  # its repairs far outlast its lives
         return np.inf, rate_without
-    cycles = own.cycle(intervals)
+    cycles = reliability.cycle(intervals)
     rates = _cost(cycles, prices) / cycles.length
     best = np.argmin(rates)
-    pays = rates[best] < 0.999 * rate_without
+    pays = rates[best] < 0.999 * rate_without  # a gain under 0.1% is not worth having PM for
     return (float(intervals[best]), float(rates[best])) if pays else (np.inf, rate_without)

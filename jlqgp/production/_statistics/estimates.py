@@ -5,16 +5,26 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-_Z95 = 1.959963984540054
-COLUMNS = ("cost", "tracking", "shortfall", "output", "failures", "miss", "any_miss", "wear")
-_KEPT_OUTPUTS = 2**20
+JsonObject = dict[str, Any]  # what a result's `to_dict` gives
+
+_Z95 = 1.959963984540054  # the normal quantile of a two-sided 95% interval
+MEAN_METRICS = ("cost", "tracking", "shortfall", "output", "failures")  # each has an `Estimate`
+# What a tally keeps of each path. "any_miss" is a miss at the horizon or a late order, and "wear"
+# is the charge for age when PM is tuned.
+COLUMNS = (*MEAN_METRICS, "miss", "any_miss", "wear")
+_KEPT_OUTPUTS = 2**20  # about the most paths of a run whose output is kept for the quantiles
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """A mean and its standard error."""
+    """A mean over simulated paths, with its standard error. It prints as "1,204 ± 12".
+
+    Attributes:
+        mean: the sample mean.
+        se: its standard error, which measures the simulation's sampling error alone.
+    """
 
     mean: float
     se: float
@@ -22,13 +32,19 @@ class Estimate:
     def __str__(self) -> str:
         if not self.se > 1e-9 * abs(self.mean):
             return f"{self.mean + 0:,.6g}" if abs(self.mean) < 1e6 else f"{self.mean:,.0f}"
+        # Two significant digits of the error.
         places = min(max(1 - math.floor(math.log10(self.se)), 0), 9)
         return f"{self.mean:,.{places}f} ± {self.se:,.{places}f}"
 
 
 @dataclasses.dataclass(frozen=True)
 class Probability:
-    """A share of paths and its 95% Wilson interval."""
+    """A chance estimated from simulated paths, with its 95% Wilson score interval.
+
+    Attributes:
+        mean: the share of the paths on which the event happened.
+        low, high: the ends of the interval.
+    """
 
     mean: float
     low: float
@@ -36,6 +52,15 @@ class Probability:
 
     @classmethod
     def of(cls, share: float, paths: int) -> "Probability":
+        """Estimate a chance from a sample.
+
+        Args:
+            share: the share of the paths on which the event happened.
+            paths: how many paths there were.
+
+        Returns:
+            That share, with its interval.
+        """
         share, spread = min(max(float(share), 0.0), 1.0), _Z95**2 / paths
         centre = (share + spread / 2) / (1 + spread)
         half = math.sqrt(spread * share * (1 - share) + spread**2 / 4) / (1 + spread)
@@ -47,7 +72,20 @@ class Probability:
 
 @dataclasses.dataclass(frozen=True)
 class Metrics:
-    """What a policy gives on a number of random paths."""
+    """How a policy performs, as means over random paths with their errors.
+
+    Attributes:
+        paths: how many paths were simulated.
+        cost: the money spent on holding stock, on backlog, on the final shortfall and on stops.
+        tracking: the paper's cost without its effort term, with the weights of `Plant.weights`.
+        shortfall: the finished pieces still owed at the horizon.
+        output: the good pieces that the last stage made.
+        failures: the number of failures.
+        miss_probability: the chance of reaching the horizon a piece or more short.
+        output_quantiles: the percentiles "5", "50" and "95" of the output, from at most about the
+            first million paths.
+        orders: for each order's name, the chance that it is late.
+    """
 
     paths: int
     cost: Estimate
@@ -56,24 +94,31 @@ class Metrics:
     output: Estimate
     failures: Estimate
     miss_probability: Probability
-    output_quantiles: dict[str, float]  # at 5, 50 and 95%
-    orders: dict[str, Probability]  # the chance that each is late
+    output_quantiles: dict[str, float]
+    orders: dict[str, Probability]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> JsonObject:
+        """Return the metrics as nested dictionaries of plain numbers."""
         return dataclasses.asdict(self)
 
 
 class Tally:
-    """Running moments of several runs on common paths, so that their differences have errors."""
+    """Running means and covariances of several runs on common random numbers.
+
+    A run is one plant under one policy. The covariances between runs give the standard error of a
+    difference, and no path needs to be kept for them.
+    """
 
     def __init__(self, runs: int) -> None:
         self.paths = 0
         self._mean = np.zeros((len(COLUMNS), runs))
-        self._products = np.zeros((len(COLUMNS), runs, runs))
-        self._late: list[Any] = [0] * runs
+        self._products = np.zeros((len(COLUMNS), runs, runs))  # sums of centred products
+        self._late: list[Int[np.ndarray, " orders"]] = [np.zeros((), int)] * runs
         self._outputs: list[np.ndarray] = []
 
     def add(self, values: Float[np.ndarray, "columns runs paths"], late: list[np.ndarray]) -> None:
+        """Take in a block of paths. `late` counts, for each run, the late paths of each order."""
+        # The pairwise update of Chan, Golub and LeVeque, which avoids cancellation.
         count, mean = values.shape[-1], values.mean(axis=-1)
         centred, shift = values - mean[..., None], mean - self._mean
         share = count / (self.paths + count)
@@ -85,26 +130,28 @@ class Tally:
             self._outputs.append(values[COLUMNS.index("output")].copy())
         self.paths += count
 
-    def estimate(self, column: str, run: int, less: int | None = None) -> Estimate:
-        """The mean of one run, or of its difference from run `less`."""
+    def estimate(self, column: str, run: int, minus: int | None = None) -> Estimate:
+        """The mean of a column in one run, or of its difference from the run `minus`."""
         weights = np.eye(len(self._late))[run]
-        if less is not None:
-            weights[less] -= 1
+        if minus is not None:
+            weights[minus] -= 1
         index = COLUMNS.index(column)
         variance = max(weights @ self._products[index] @ weights, 0) / max(self.paths - 1, 1)
         return Estimate(float(self._mean[index] @ weights), math.sqrt(variance / self.paths))
 
     def probability(self, column: str, run: int) -> Probability:
+        """The chance of the event in a column of zeros and ones."""
         count = round(self.estimate(column, run).mean * self.paths)
         return Probability.of(count / self.paths, self.paths)
 
-    def figures(self, run: int, orders: tuple[str, ...]) -> Metrics:
+    def metrics(self, run: int, orders: tuple[str, ...]) -> Metrics:
+        """All the metrics of one run. `orders` are the names of its plant's orders."""
         levels = (5, 50, 95)
         quantiles = np.percentile(np.concatenate([x[run] for x in self._outputs]), levels)
         late = [Probability.of(count / self.paths, self.paths) for count in self._late[run]]
         return Metrics(
             self.paths,
-            *(self.estimate(column, run) for column in COLUMNS[:5]),
+            *(self.estimate(column, run) for column in MEAN_METRICS),
             miss_probability=self.probability("miss", run),
             output_quantiles=dict(zip(map(str, levels), quantiles.tolist(), strict=True)),
             orders=dict(zip(orders, late, strict=True)),

@@ -16,54 +16,66 @@ from jlqgp._backend.threads import Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import affordable_paths, block_size
-from jlqgp.production._simulator.simulate import Sampler, check_request, checked, random_loop
+from jlqgp.production._simulator.simulate import (
+    Sampler,
+    check_request,
+    random_loop,
+    require_finished,
+)
 from jlqgp.production._simulator.wear import Wear
 from jlqgp.production.policies import Policy
 
 from .estimates import Tally
 
 Run = tuple[Plant, Policy]
-Block = tuple[list[np.ndarray], np.ndarray]  # the figures of some paths, and the late ones by order
+# The values of some paths, in the order of `COLUMNS`, and how many were late with each order.
+Block = tuple[list[np.ndarray], np.ndarray]
 _RELATIVE_ERROR = 0.0027  # a tenth under 0.3%, since the spread is itself estimated
-_FEWEST = 2**15  # enough for a miss probability, however steady the cost
+_FEWEST = 2**15  # paths enough for a miss probability, however little the cost varies
 
 
-class Drawn:
-    """Blocks of paths that were run ahead of a tally with the same plant, key and start."""
+class BlockCache:
+    """Blocks of paths that are simulated early, on a spare core, for a later `tally` to use.
+
+    The later tally must have the same plant, key and start. Blocks are looked up by the identity of
+    their policy.
+    """
 
     def __init__(self) -> None:
         self._blocks: dict[tuple[int, range], tuple[Policy, Block]] = {}
-        self._ahead = True
+        self._storing = True
 
     def run_ahead(
         self, runs: Sequence[Run], key: PRNGKeyArray, paths: int | None, start: LineState | None
     ) -> None:
-        """On one core, run the paths that these runs alone call for, until `stop`."""
+        """Simulate and store the paths that these runs need, on one core, until `stop`."""
 
-        def go_on(*_: object) -> None:
-            if not self._ahead:
+        def cancel_if_stopped(*_: object) -> None:
+            if not self._storing:
                 raise CancelledError
 
         with contextlib.suppress(CancelledError):
-            tally(runs, key, paths, start, Workers(go_on, most=1), drawn=self)
+            tally(runs, key, paths, start, Workers(cancel_if_stopped, most=1), cache=self)
 
     def stop(self) -> None:
-        self._ahead = False
+        self._storing = False
 
     def block(self, policy: Policy, numbers: range, work: Callable[[], Block]) -> Block:
+        """Take a stored block, or else compute it by `work`. Until `stop`, store it again."""
         _, block = self._blocks.pop((id(policy), numbers), None) or (policy, work())
-        if self._ahead:
-            self._blocks[id(policy), numbers] = policy, block  # so that its id stays its own
+        if self._storing:
+            # Holding the policy keeps it alive, so that no other object can get its id.
+            self._blocks[id(policy), numbers] = policy, block
         return block
 
 
-def seed_key(seed: int, use: int = 0) -> PRNGKeyArray:
-    """The key of the reported paths, or of a `use` that must not see them."""
+def seed_key(seed: int, purpose: int = 0) -> PRNGKeyArray:
+    """The key for a seed. `purpose` 0 gives the reported paths, and others give unrelated ones."""
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"seed must be a whole number from 0 to 2⁶³ − 1, got {seed!r}.")
     words = jnp.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return jax.random.fold_in(key, use) if use else key
+    return jax.random.fold_in(key, purpose) if purpose else key
 
 
 def tally(
@@ -73,14 +85,23 @@ def tally(
     start: LineState | None,
     workers: Workers,
     task: str = "Simulating",
-    figure: str = "cost",
+    metric: str = "cost",
     wear: Wear | None = None,
-    drawn: Drawn | None = None,
+    cache: BlockCache | None = None,
 ) -> Tally:
-    """Simulate `paths` paths of each run, or by default enough to know each `figure` to 0.3%.
+    """Simulate each run on the same random paths, and gather the means and covariances.
 
-    With `wear`, the figure includes the charge for it. Blocks that are in `drawn` are taken out of
-    it, and not run again.
+    Args:
+        runs: the pairs of plant and policy.
+        key: the key of the paths.
+        paths: how many paths. None takes enough for a standard error under 0.3% in each run's
+            `metric`, as far as the budget of work allows.
+        start: the state to start from, or None for time 0.
+        workers: the threads to use, which also report progress.
+        task: the name under which progress is reported.
+        metric: "cost" or "tracking".
+        wear: a charge for age, to add to `metric`.
+        cache: blocks that were simulated early. They are taken out of it, and not run again.
     """
     for plant, policy in runs:
         check_request(plant, policy, 1 if paths is None else paths, start)
@@ -92,12 +113,13 @@ def tally(
 
     def draw(job: tuple[int, range]) -> Block:
         run, numbers = job
-        work = partial(_block, Sampler(loops[run], wear), numbers, chunk, figure)
-        return work() if drawn is None else drawn.block(runs[run][1], numbers, work)
+        work = partial(_block, Sampler(loops[run], wear), numbers, chunk, metric)
+        return work() if cache is None else cache.block(runs[run][1], numbers, work)
 
     def extend(total: int) -> None:
         blocks = [range(at, min(at + block, total)) for at in range(result.paths, total, block)]
         done = workers.map(draw, [(run, at) for at in blocks for run in range(len(runs))])
+        # The results come block by block, so take one for each run at a time.
         for together in zip(*[done] * len(loops), strict=True):
             values, late = zip(*together, strict=True)
             result.add(np.array(list(zip(*values, strict=True)), float), list(late))
@@ -110,7 +132,7 @@ def tally(
     extend(min(_FEWEST, most))
     # The count is revised once, when the spread is better known.
     for _ in range(2):
-        estimates = [result.estimate(figure, run) for run in range(len(runs))]
+        estimates = [result.estimate(metric, run) for run in range(len(runs))]
         worst = max(e.se / abs(e.mean) if e.mean else 0 for e in estimates)
         if worst > 1.05 * _RELATIVE_ERROR:
             wanted = result.paths * (worst / _RELATIVE_ERROR) ** 2
@@ -118,14 +140,14 @@ def tally(
     return result
 
 
-def _block(sampler: Sampler, numbers: range, chunk: int, figure: str) -> Block:
+def _block(sampler: Sampler, numbers: range, chunk: int, metric: str) -> Block:
     # Always in whole chunks, so that one compilation serves any number of paths.
     results = jlqgp.map_batch(sampler, numbers, chunk=chunk, memory=None)
     paths, charge = jax.tree.map(np.asarray, results)
     charge = np.broadcast_to(0.0, len(numbers)) if charge is None else charge
-    checked(paths)
+    require_finished(paths)
     cost, tracking = (
-        getattr(paths, x) + charge if x == figure else getattr(paths, x)
+        getattr(paths, x) + charge if x == metric else getattr(paths, x)
         for x in ("cost", "tracking")
     )
     any_miss = paths.miss | paths.late.any(axis=1)

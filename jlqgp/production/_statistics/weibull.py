@@ -1,4 +1,4 @@
-"""Failure and repair figures from lives and repair times, some of which were cut short."""
+"""Estimate life and repair distributions from observed times, some of which are censored."""
 
 import math
 from collections.abc import Callable
@@ -9,15 +9,20 @@ from jaxtyping import Bool, Float
 from scipy import optimize, special
 
 FEWEST_FOR_SHAPE = 5  # with fewer failures or repairs, the distribution is taken to be exponential
-SHAPES = (0.1, 100.0)
+SHAPES = (0.1, 100.0)  # the range in which a Weibull shape is looked for
 
-_TAIL = 0.025
+_TAIL = 0.025  # of each side of a 95% interval
 _Z = float(special.ndtri(1 - _TAIL))
 _LOG_SHAPES = (math.log(0.01), math.log(1000))  # where interval ends are looked for
 
 
 class Interval(NamedTuple):
-    """An estimate with its 95% confidence interval. None is what the data cannot tell."""
+    """An estimate with its 95% confidence interval. A field is None if the data cannot give it.
+
+    Attributes:
+        value: the estimate.
+        low, high: the ends of the interval.
+    """
 
     value: float | None = None
     low: float | None = None
@@ -71,6 +76,7 @@ def fit_duration(durations: Sample) -> tuple[Interval, float | None]:
 
 
 def _exponential_mean(sample: Sample) -> Interval:
+    """The mean of exponential times, with its chi-squared interval."""
     count, total = sample.completed, float(sample.hours.sum())
     if not count:
         return Interval(low=total / -math.log(2 * _TAIL))  # one-sided
@@ -81,7 +87,10 @@ def _exponential_mean(sample: Sample) -> Interval:
 
 
 class _Weibull:
-    """The log-likelihood of censored Weibull lives, in units of the longest against overflow."""
+    """The log-likelihood of censored Weibull lives.
+
+    Times are in units of the longest life, so that their powers cannot overflow.
+    """
 
     def __init__(self, lives: Sample) -> None:
         self.unit = float(lives.hours.max())
@@ -90,22 +99,23 @@ class _Weibull:
         self.failed_logs = float(np.log(lives.hours[lives.complete] / self.unit).sum())
 
     def slope(self, shape: float) -> float:
-        """The derivative by the shape, with the scale at its best."""
+        """The derivative of the profile log-likelihood with respect to the shape."""
         powers = np.exp(shape * self.logs)
         mean_log = (powers * self.logs).sum() / powers.sum()
         return self.failures * (1 / shape - mean_log) + self.failed_logs
 
     def estimates(self) -> tuple[Interval, Interval]:
+        """The mean and the shape, each with its profile-likelihood interval."""
         shape = _root(self.slope, *SHAPES)
         log_mean = self._best_log_scale(shape) + math.lgamma(1 + 1 / shape)
-        least = self._given_shape(math.log(shape)) - _Z**2 / 2
+        cutoff = self._given_shape(math.log(shape)) - _Z**2 / 2
         log_shapes = [
-            _crossing(self._given_shape, least, math.log(shape), end) for end in _LOG_SHAPES
+            _crossing(self._given_shape, cutoff, math.log(shape), end) for end in _LOG_SHAPES
         ]
-        # No shape outside its own interval can bring the likelihood up to `least`.
+        # No shape outside its own interval can bring the likelihood up to `cutoff`.
         within = [end if x is None else x for x, end in zip(log_shapes, _LOG_SHAPES, strict=True)]
         log_means = [
-            _crossing(lambda x: self._given_mean(x, within), least, log_mean, log_mean + reach)
+            _crossing(lambda x: self._given_mean(x, within), cutoff, log_mean, log_mean + reach)
             for reach in (-50, 50)
         ]
         means = (None if x is None else self.unit * math.exp(x) for x in [log_mean, *log_means])
@@ -113,25 +123,30 @@ class _Weibull:
         return Interval(*means), Interval(shape, *shapes)
 
     def _log_powers(self, shape: float) -> float:
+        """The logarithm of the sum of all the times, each to the power `shape`."""
         return math.log(np.exp(shape * self.logs).sum())
 
     def _best_log_scale(self, shape: float) -> float:
         return (self._log_powers(shape) - math.log(self.failures)) / shape
 
-    def _at(self, shape: float, log_scale: float) -> float:
+    def _log_likelihood(self, shape: float, log_scale: float) -> float:
         exponent = self._log_powers(shape) - shape * log_scale
-        hazard = math.exp(min(exponent, 100)) * (1 + max(exponent - 100, 0))  # keeps its slope
+        # The cumulative hazard. Above e¹⁰⁰ it goes on linearly, to keep a slope without overflow.
+        hazard = math.exp(min(exponent, 100)) * (1 + max(exponent - 100, 0))
         density = self.failures * (math.log(shape) - shape * log_scale)
         return density + (shape - 1) * self.failed_logs - hazard
 
     def _given_shape(self, log_shape: float) -> float:
+        """The profile log-likelihood of a shape: the greatest over all scales."""
         shape = math.exp(log_shape)
-        return self._at(shape, self._best_log_scale(shape))
+        return self._log_likelihood(shape, self._best_log_scale(shape))
 
     def _given_mean(self, log_mean: float, log_shapes: list[float]) -> float:
+        """The profile log-likelihood of a mean: the greatest over the shapes in this range."""
+
         def loss(log_shape: float) -> float:
             shape = math.exp(log_shape)
-            return -self._at(shape, log_mean - math.lgamma(1 + 1 / shape))
+            return -self._log_likelihood(shape, log_mean - math.lgamma(1 + 1 / shape))
 
         return -loss(optimize.fminbound(loss, *log_shapes, xtol=1e-6))  # pyright: ignore
 

@@ -13,13 +13,18 @@ from jlqgp.production.policies import Policy
 from jlqgp.production.policies._base import STEADY_REVIEWS
 
 
-def shortened(plant: Plant, policy: Policy, start: LineState | None) -> Plant:
-    """The plant to tune on: a very long run of a steady line teaches no more than its last part."""
+def shortened_plant(plant: Plant, policy: Policy, start: LineState | None) -> Plant:
+    """The plant to tune on: the same one, or one with a shorter horizon.
+
+    With constant demand and no calendar, a very long run teaches no more than a shorter one. The
+    shorter one still has many reviews and 500 typical stops' worth of time, and is used only if it
+    at least halves the work.
+    """
     if policy._horizon_effect == "throughout" or not Timeline.of(plant).constant:
         return plant
     scales, now = capacity(plant), 0.0 if start is None else float(start.time)
     hours = max(
-        STEADY_REVIEWS * float(plant.review), 500 * float(np.max(scales.stop / scales.mean))
+        STEADY_REVIEWS * float(plant.review), 500 * float(np.max(scales.stop_loss / scales.mean))
     )
     share = hours / (float(plant.horizon) - now)
     if share > 0.5:
@@ -27,7 +32,8 @@ def shortened(plant: Plant, policy: Policy, start: LineState | None) -> Plant:
     plant = dataclasses.replace(plant, horizon=jnp.full_like(plant.horizon, now + hours))
     if policy._horizon_effect == "near the end":
         return plant
-    # A rule that ignores the time trades the costs at the horizon against all the hours before.
+    # A policy that ignores the time trades the costs at the horizon against those of all the hours
+    # before. Scaling the former keeps that balance.
     return eqx.tree_at(
         lambda p: (p.costs.shortfall, p.weights.salvage), plant, replace_fn=lambda x: share * x
     )

@@ -18,17 +18,20 @@ from jlqgp.production.policies import Policy
 
 from .tuner import Tuner
 
-_PRICES = 4  # a use of the seed
+_PRICES = 4  # the `seed_key` purpose of the paths that price downtime
 
 
 def tune_maintenance(tuner: Tuner, policy: Policy) -> tuple[Policy, Objective]:
-    """Start from the intervals that are best in the long run, and refine them on paths."""
-    plant, figure = maintained(tuner.plant, policy), tuner.objective.figure
+    """Start from the intervals that are best in the long run, and refine them on paths.
+
+    Returns the policy, and the objective that it was tuned for, which includes the charge for age.
+    """
+    plant, metric = maintained(tuner.plant, policy), tuner.objective.metric
     bills = float(plant.costs.repair), float(plant.costs.maintenance)
-    bills = bills if figure == "cost" else (0.0, 0.0)
+    bills = bills if metric == "cost" else (0.0, 0.0)
     downtime = _downtime_prices(tuner, plant, dataclasses.replace(policy, pm_interval=None))
     intervals, wear = best_intervals(plant.workstations, bills, downtime)
-    goal = Objective(figure, wear=wear)
+    goal = Objective(metric, wear=wear)
     guess = dataclasses.replace(policy, pm_interval=intervals)
     return dataclasses.replace(tuner, objective=goal).improve(guess, policy), goal
 
@@ -40,15 +43,16 @@ def _downtime_prices(tuner: Tuner, plant: Plant, policy: Policy) -> np.ndarray:
     ones would not do: a PM that falls beyond the horizon would seem free.
     """
     stations, horizon = plant.workstations, float(plant.horizon)
-    cycles = np.minimum(cycles_of(stations).uptime, horizon)
+    uptimes = np.minimum(cycles_of(stations).uptime, horizon)
     lengths = np.array([stations.mttr, stations.pm_duration])
     if stations.pm_capacity is not None:
         lengths[1] *= 1 - np.asarray(stations.pm_capacity)
     costs = dataclasses.replace(plant.costs, repair=jnp.zeros(()), maintenance=jnp.zeros(()))
     plant = dataclasses.replace(plant, costs=costs)
 
-    def probed(j: int, length: float) -> tuple[Plant, Policy]:
-        values = {"mtbf": cycles[j], "max_life": np.inf, "pm_interval": np.inf, "weibull_shape": 1}
+    def with_random_stops(j: int, length: float) -> tuple[Plant, Policy]:
+        """The run in which workstation j has no PM, and fails at random for `length` hours."""
+        values = {"mtbf": uptimes[j], "max_life": np.inf, "pm_interval": np.inf, "weibull_shape": 1}
         values["mttr"] = max(length, 1e-9 * horizon)
         fields = {
             k: x.at[j].set(v) for k, v in values.items() if (x := getattr(stations, k)) is not None
@@ -60,14 +64,18 @@ def _downtime_prices(tuner: Tuner, plant: Plant, policy: Policy) -> np.ndarray:
     prices = np.zeros_like(lengths)
     tuned = np.flatnonzero(np.isfinite(stations.pm_interval)).tolist()
     for j in tuned:
-        runs = [probed(j, length) for length in (*lengths[:, j], 0)]
+        runs = [with_random_stops(j, length) for length in (*lengths[:, j], 0)]
+        # All the workstations together get 30% of the budget for an evaluation.
         paths = min(2**15, affordable_paths(runs, 0.3 / len(tuned)))
         task = f"Pricing the stops of {stations.names[j]}"
         result = tally(runs, seed_key(tuner.seed, _PRICES), paths, None, tuner.workers, task)
-        extra = [result.estimate(tuner.objective.figure, run, less=2).mean for run in (0, 1)]
-        prices[:, j] = np.maximum(extra, 0) * (cycles[j] + lengths[:, j]) / _open_hours(plant)
+        extra = [result.estimate(tuner.objective.metric, run, minus=2).mean for run in (0, 1)]
+        # Divide the extra cost by the expected number of stops.
+        prices[:, j] = (
+            np.maximum(extra, 0) * (uptimes[j] + lengths[:, j]) / _total_working_hours(plant)
+        )
     return prices
 
 
-def _open_hours(plant: Plant) -> float:
+def _total_working_hours(plant: Plant) -> float:
     return max(float(working_hours(plant.calendar, jnp.zeros(()), plant.horizon)), 1e-9)

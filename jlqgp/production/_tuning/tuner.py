@@ -18,24 +18,31 @@ from jlqgp.production._errors import InputError
 from jlqgp.production._gradient.expected_cost import mean_score
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import affordable_paths, step_bound, tuning_size
-from jlqgp.production._simulator.objective import Objective, Risk
+from jlqgp.production._simulator.objective import MissConstraint, Objective
 from jlqgp.production._statistics.estimates import Tally
 from jlqgp.production._statistics.sampling import seed_key, tally
 from jlqgp.production.policies import Policy
 from jlqgp.production.policies._coordinates import AbstractCoordinates, Point
 
-from .horizon import shortened
+from .horizon import shortened_plant
 
-# Uses of the seed. Reported figures come from none of them.
+# The `seed_key` purposes of the paths for descent, for choosing among candidates and for meeting a
+# service level. Reported metrics come from none of them.
 _DESCENT, _CHOICE, _CALIBRATION = 1, 2, 3
-_PM_STEP = 0.15  # relative to the weights: its gradient is the noisier
+# PM intervals take smaller steps than the weights, because their gradient is noisier.
+_PM_STEP = 0.15
 
 
 class _Loss(eqx.Module):
+    """The objective as a function of a point in the policy's coordinates, for `jlqgp.tune`.
+
+    The point may also have "pm_interval", and "log_price" for the multiplier of a service level.
+    """
+
     plant: Plant
     start: LineState | None
     coordinates: AbstractCoordinates
-    solved: Array | None
+    solved: Array | None  # None if there is nothing to solve, or it is solved at each step
     objective: Objective
     paths: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
@@ -50,12 +57,17 @@ class _Loss(eqx.Module):
         return dataclasses.replace(policy, pm_interval=jnp.where(never, jnp.inf, moved))
 
     def __call__(self, point: Point, key: PRNGKeyArray) -> Float[Array, ""]:
-        """The score to first order in `point`, so that its gradient is one program to keep."""
+        """The score, linearised at `point`, which has the same value and gradient there.
+
+        `cached_trace` cannot be differentiated, so the gradient is taken inside it and attached
+        here. That lets the command line reuse the trace of the whole gradient between runs.
+        """
         here = jax.lax.stop_gradient(point)
         value, slopes = cached_trace(_with_gradient, self, here, jax.random.key_data(key))
         return value + sum(jnp.sum(slopes[name] * (point[name] - here[name])) for name in point)
 
     def score(self, point: Point, key: PRNGKeyArray) -> Float[Array, ""]:
+        """The mean objective of the policy at `point`, on the paths of `key`."""
         policy, objective = self.policy(point), self.objective
         solved = policy._solve(self.plant) if self.coordinates.solves else self.solved
         if objective.risk is not None:
@@ -64,9 +76,9 @@ class _Loss(eqx.Module):
         return mean_score(self.plant, policy, solved, objective, key, *size, self.start)
 
 
-def _with_gradient(loss: _Loss, point: Point, words: Array) -> tuple[Float[Array, ""], Point]:
+def _with_gradient(loss: _Loss, point: Point, key_data: Array) -> tuple[Float[Array, ""], Point]:
     return jax.value_and_grad(loss.score)(
-        point, jax.random.wrap_key_data(words, impl="threefry2x32")
+        point, jax.random.wrap_key_data(key_data, impl="threefry2x32")
     )
 
 
@@ -79,6 +91,8 @@ def _optimizer(step: float, steps: int) -> optax.GradientTransformation:
 
 @dataclasses.dataclass(frozen=True)
 class Tuner:
+    """Tunes policies for one plant, start and seed, and keeps the history of their losses."""
+
     plant: Plant
     start: LineState | None
     seed: int
@@ -88,9 +102,11 @@ class Tuner:
     losses: dict[str, list[float]] = dataclasses.field(default_factory=dict)
 
     def improve(self, policy: Policy, *others: Policy, allowed: float | None = None) -> Policy:
-        """Tune from `policy`; `allowed` limits the chance of a miss.
+        """Tune from `policy`, and return the best of the result, `policy` and `others`.
 
-        The result is the best of the tuned policy, its start and `others`, on paths of their own.
+        They are compared on paths that the descent did not see. `allowed` is the highest chance of
+        a miss. If the best exceeds it, tuning goes on with a price on misses, and the stocks are
+        then shifted until the limit is just met.
         """
         coordinates, maintenance = policy._coordinates(self.plant), self.objective.wear is not None
         origin = coordinates.origin()
@@ -101,9 +117,11 @@ class Tuner:
         objective, zero = self.objective, jnp.zeros(())
         if allowed is not None:
             origin["log_price"] = zero
-            risk = Risk(zero + allowed, coordinates.unit[-1] / 4, zero, zero)
+            # The limit starts switched off, with a unit of 0. It is there from the first so that
+            # both descents share one compilation.
+            risk = MissConstraint(zero + allowed, coordinates.unit[-1] / 4, zero, zero)
             objective = dataclasses.replace(objective, risk=risk)
-        plant = shortened(self.plant, policy, self.start)
+        plant = shortened_plant(self.plant, policy, self.start)
         paths, steps = tuning_size(plant, policy)
         solved = None if coordinates.solves else policy._solve(self.plant)
         bound = step_bound(plant, policy)
@@ -117,19 +135,23 @@ class Tuner:
             bound,
         )
 
-        self._try([policy], _CHOICE, 2, f"Preparing {policy.name}")  # refuses one that cannot run
+        self._simulate(
+            [policy], _CHOICE, 2, f"Preparing {policy.name}"
+        )  # refuses one that cannot run
         point = self._descend(loss, origin, steps, f"Tuning {policy.name}")
         candidates = [policy, *others, loss.policy(point)]
-        trial = self._try(candidates, _CHOICE, 2**16, f"Checking {policy.name}")
-        means = [trial.estimate(objective.figure, run).mean for run in range(len(candidates))]
+        trial = self._simulate(candidates, _CHOICE, 2**16, f"Checking {policy.name}")
+        means = [trial.estimate(objective.metric, run).mean for run in range(len(candidates))]
         best = means.index(min(means))
         if allowed is None or trial.probability("any_miss", best).high <= allowed:
             return candidates[best]
+        # Switch the limit on. A miss starts at the price of one path's mean cost.
         loss = eqx.tree_at(lambda x: x.objective.risk.unit, loss, zero + abs(means[best]))
         point = self._descend(loss, point, steps, f"Tuning {policy.name} for service")
         return self._calibrate(loss, point, allowed)
 
     def _descend(self, loss: _Loss, point: Point, steps: int, task: str) -> Point:
+        """Take `steps` steps of Adam from `point`. Returns `point` itself if they diverge."""
         self.workers.report(task, 0, steps)
         tuning = jlqgp.tune(
             loss,
@@ -142,17 +164,18 @@ class Tuner:
         )
         self.losses.setdefault(loss.coordinates.start.name, []).extend(tuning.losses.tolist())
         try:
-            apart = dataclasses.replace(self, workers=Workers())
-            apart._try([loss.policy(tuning.weights)], _CHOICE, 2, "")
+            silent = dataclasses.replace(self, workers=Workers())
+            silent._simulate([loss.policy(tuning.weights)], _CHOICE, 2, "")
         except InputError:  # it has diverged to weights that cannot even be run
             return point
         return tuning.weights
 
-    def _try(self, policies: list[Policy], use: int, paths: int, task: str) -> Tally:
+    def _simulate(self, policies: list[Policy], purpose: int, paths: int, task: str) -> Tally:
+        """Simulate the policies on common paths: `paths`, or what a tenth of the budget allows."""
         runs, objective = [(self.plant, policy) for policy in policies], self.objective
-        paths, key = min(paths, affordable_paths(runs, 0.1)), seed_key(self.seed, use)
+        paths, key = min(paths, affordable_paths(runs, 0.1)), seed_key(self.seed, purpose)
         return tally(
-            runs, key, paths, self.start, self.workers, task, objective.figure, objective.wear
+            runs, key, paths, self.start, self.workers, task, objective.metric, objective.wear
         )
 
     def _calibrate(self, loss: _Loss, point: Point, allowed: float) -> Policy:
@@ -162,11 +185,13 @@ class Tuner:
             return loss.policy(loss.coordinates.safer(point, shift))
 
         def excess(shift: float) -> float:
-            paths = math.ceil(3000 / allowed)
-            trial = self._try([at(shift)], _CALIBRATION, paths, "Setting the safety stock")
+            """By what share the upper confidence limit of the miss chance exceeds `allowed`."""
+            paths = math.ceil(3000 / allowed)  # about 3000 misses, for an error of 2%
+            trial = self._simulate([at(shift)], _CALIBRATION, paths, "Setting the safety stock")
             return trial.probability("any_miss", 0).high / allowed - 1
 
-        # Walk out in doubling steps until the limit is bracketed, then bisect.
+        # Walk out in doubling steps until the limit is bracketed, then bisect. Stop within 2% of
+        # the limit, or if even much less stock is still safe.
         risky, safe, shift, step = None, None, 0.0, 0.05
         for _ in range(14):
             over = excess(shift)

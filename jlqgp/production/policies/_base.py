@@ -2,75 +2,102 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Literal, Self
+from collections.abc import Sequence
+from typing import ClassVar, Literal, Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
-from jlqgp.production._model.array_ops import compute_once, least, positive, ratio
-from jlqgp.production._model.line import Floor, Line
+from jlqgp.production._model.array_ops import compute_once, least, positive_part, safe_divide
+from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.plant import LineState, Plant
 
 from ._coordinates import AbstractCoordinates, NoCoordinates
 
-# Further than this many reviews from the horizon, it has no effect "near the end".
+# A policy whose `_horizon_effect` is "near the end" ignores a horizon that is more than this many
+# reviews away.
 STEADY_REVIEWS = 2000
+
+Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]  # an array, or nested lists of numbers
 
 
 class Decision(eqx.Module):
-    """The rates of a plan, in finished pieces an hour."""
+    """What a policy decides when it plans. Rates are in finished pieces an hour."""
 
     rates: Float[Array, "K P"]  # from 0 to capacity
     wake: Float[Array, " #P"]  # when to plan again if nothing happens; inf for never
-    regular: Float[Array, "K P"]  # before any constraint
-    # A policy whose rates jump where some quantity changes sign gives that quantity here, in units
-    # of the width within which a path counts as near the jump.
+    # The rates that it asks for, before any constraint: the paper's term.
+    regular: Float[Array, "K P"]
+    # For a policy whose rates are discontinuous where some quantity changes sign: that quantity, in
+    # units of the kernel's bandwidth. `_gradient/boundary.py` samples the decisions in (−1, 1).
     margin: Float[Array, "K P"] | None = None
 
 
 class AbstractController(eqx.Module):
-    """A policy made ready for one line: whatever it solves has been solved."""
+    """A policy bound to one line, with its LQGP problems solved: what the event loop calls."""
 
     # Whether rates are held between plans. If not, it decides at every event of any kind.
     holds: ClassVar[bool]
-    # Whether its own rates never run a buffer dry before the next plan.
+    # Whether it limits its own rates so that no buffer runs empty before the next plan. If so, the
+    # loop need not watch for starvation.
     paced: ClassVar[bool]
-    # Whether its decisions have a `margin`.
+    # Whether its rates are discontinuous in the state, so that its decisions have a `margin`.
     jumps: ClassVar[bool] = False
 
     @abc.abstractmethod
     def decide(
-        self, line: Line, floor: Floor, wake: Float[Array, " P"], flip: Bool[Array, "K P"] | None
+        self,
+        line: Line,
+        floor: ShopFloor,
+        wake: Float[Array, " P"],
+        flip: Bool[Array, "K P"] | None,
     ) -> Decision:
-        """Plan. `wake` is that of the last plan; `flip` takes the other side of a jump in rates."""
+        """Choose the rates for the present state of each path.
+
+        Args:
+            line: the plant.
+            floor: the state of each path.
+            wake: the `Decision.wake` of the previous plan.
+            flip: the stages and paths that must act as if their margin had the other sign. Only the
+                gradient's boundary term sets it.
+        """
 
     def first_wake(self, line: Line, start: LineState) -> Float[Array, ""]:
-        """The `wake` of the last plan before the start."""
+        """The time of the first scheduled plan, as if an earlier plan had set it; inf for none."""
         return jnp.full_like(start.time, jnp.inf)
 
     def hold_for(
-        self, line: Line, floor: Floor, rates: Float[Array, "K P"], hours: Float[Array, " P"]
+        self, line: Line, floor: ShopFloor, rates: Float[Array, "K P"], hours: Float[Array, " P"]
     ) -> Float[Array, " P"]:
         """`hours`, or less if at these realised rates the decision would change sooner."""
         return hours
 
 
-def _optional_floats(values: Any) -> Array | None:
+def _optional_floats(values: Numbers | None) -> Array | None:
     return None if values is None else floats(values)
 
 
-def floats(values: Any) -> Array:
+def floats(values: Numbers) -> Array:
     return jnp.asarray(values, float)
 
 
 class Policy(eqx.Module):
-    """A rule that sets each stage's rate. It is a pytree, so `jax.grad` reaches its weights.
+    """The base class of the rules that set each stage's production rate.
 
-    `pm_interval`, one value a workstation, replaces the plant's own PM intervals.
+    Use one of `TargetPolicy`, `PaperPolicy`, `HedgingPolicy`, `CatchUpPolicy`, `DemandPolicy` and
+    `FlatOutPolicy`. Subclassing it outside jlqgp is not supported. A policy is an immutable pytree
+    whose arrays are its weights, so `jax.grad` of `expected_cost` returns a policy of the same
+    class that holds the derivatives. Weights are checked against the plant when the policy is run.
+
+    Attributes:
+        name: what commands and policy files call this kind of policy, such as "hedging".
+        pm_interval: the age at which each workstation gets preventive maintenance, in hours; inf
+            for never. It replaces the plant's own intervals, and None keeps them. Every policy
+            takes it as a keyword.
     """
 
     name: ClassVar[str]
@@ -85,8 +112,8 @@ class Policy(eqx.Module):
         default=None, kw_only=True, converter=_optional_floats
     )
 
-    def weights(self) -> dict[str, Any]:
-        """Every weight by name, as plain lists."""
+    def weights(self) -> dict[str, list[float] | list[list[float]]]:
+        """Return every weight by name, as plain lists. `pm_interval` is not among them."""
         return {name: getattr(self, name).tolist() for name in self._weight_names()}
 
     @classmethod
@@ -102,12 +129,15 @@ class Policy(eqx.Module):
         """The coordinates in which tuning moves on from this policy."""
         return NoCoordinates.around(self, plant)
 
-    def _solve(self, plant: Plant) -> Any:
-        """Solve the policy's LQGP problems. It is compiled apart, to serve every line."""
+    def _solve(self, plant: Plant) -> PyTree:
+        """Solve the policy's LQGP problems, and return the arrays that `_controller` needs.
+
+        This is compiled apart from the event loop, so that one compilation serves many lines.
+        """
         return None
 
     @abc.abstractmethod
-    def _controller(self, line: Line, solved: Any) -> AbstractController:
+    def _controller(self, line: Line, solved: PyTree) -> AbstractController:
         """Make the policy ready for this line, from what `_solve` gave."""
 
     def _check(self, plant: Plant) -> None:
@@ -119,6 +149,7 @@ class Policy(eqx.Module):
     def _require(
         self, field: str, shape: tuple[int, ...], per: str, sign: str = "", finite: bool = True
     ) -> None:
+        """Raise unless a field has this shape and sign. `per` says what each value belongs to."""
         values, place = getattr(self, field), f"{type(self).__name__}.{field}"
         if values.shape != shape:
             raise InputError(
@@ -134,11 +165,15 @@ class Policy(eqx.Module):
             raise InputError(f"{place} is {values.tolist()}. Make every value {wanted}.")
 
 
-def constrain(floor: Floor, regular: Float[Array, "K P"], span: Float[Array, " P"]) -> Array:
-    """Equations (28, 29): within capacity, and using up the buffer no sooner than `span`."""
-    rates, stock, per_hour = [], list(floor.stock), ratio(jnp.ones_like(span), span)
+def constrain(floor: ShopFloor, regular: Float[Array, "K P"], span: Float[Array, " P"]) -> Array:
+    """Limit the rates as (28) and (29) do.
+
+    Each rate lies from 0 to its stage's capacity, and is low enough that the buffer before the
+    stage lasts for `span` hours.
+    """
+    rates, stock, per_hour = [], list(floor.stock), safe_divide(jnp.ones_like(span), span)
     for k, (wanted, limit) in enumerate(zip(regular, floor.capacity, strict=True)):
         if k > 0:
             limit = least(limit, rates[-1] + stock[k - 1] * per_hour)
-        rates.append(compute_once(least(limit, positive(wanted))))
+        rates.append(compute_once(least(limit, positive_part(wanted))))
     return jnp.stack(rates)

@@ -9,7 +9,19 @@ from ._threshold import ThresholdController
 
 
 class CatchUpPolicy(Policy):
-    """Make up any backlog at all capacity, and build no stock."""
+    """Make up any backlog at full capacity, and build no stock. Its name is "catch-up".
+
+    It is `HedgingPolicy` with a stock of 0 at every stage, and has no weights.
+
+    Args:
+        pm_interval: each workstation's maintenance interval in hours, to replace the plant's.
+
+    Example:
+        >>> from jlqgp import production
+        >>> policy = production.CatchUpPolicy(pm_interval=[30, float("inf")])
+        >>> policy.name, policy.pm_interval.tolist()
+        ('catch-up', [30.0, inf])
+    """
 
     name = "catch-up"
     _rank = 3

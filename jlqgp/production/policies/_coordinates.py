@@ -25,15 +25,19 @@ class AbstractCoordinates(eqx.Module, Generic[Kind]):
 
     start: Kind
     unit: Float[Array, " K"]  # the pieces that a typical stop of each stage loses
-    room: Float[Array, " K"]  # of the buffer after each stage; above 0, and inf for no limit
+    # The size of the buffer after each stage; positive, and inf for no limit.
+    room: Float[Array, " K"]
     step: ClassVar[float] = 0.1  # Adam's learning rate, at its largest
     # Whether the weights enter the LQGP problem, so that each step must solve it anew.
     solves: ClassVar[bool] = False
 
     @classmethod
     def around(cls, start: "Policy", plant: Plant) -> Self:
+        """The coordinates with `start` at their origin, in this plant's scales."""
         scales = capacity(plant)
-        return cls(cast(Kind, start), scales.stop, jnp.maximum(scales.room, 1e-6 * scales.stop))
+        return cls(
+            cast(Kind, start), scales.stop_loss, jnp.maximum(scales.room, 1e-6 * scales.stop_loss)
+        )
 
     @abc.abstractmethod
     def origin(self) -> Point:
@@ -56,7 +60,7 @@ class AbstractCoordinates(eqx.Module, Generic[Kind]):
 
 
 class NoCoordinates(AbstractCoordinates[Kind]):
-    """Those of a policy that has no weights."""
+    """The coordinates of a policy that has no weights: there are none to move."""
 
     def origin(self) -> Point:
         return {}

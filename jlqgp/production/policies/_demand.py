@@ -9,7 +9,20 @@ from ._threshold import ThresholdController
 
 
 class DemandPolicy(Policy):
-    """Run every stage at the demand rate. Lost output is never made up."""
+    """Run every stage at the demand rate. Its name is "demand".
+
+    Output that is lost to a stop is never made up, and dated orders are ignored. It shows what a
+    line costs without any control, and has no weights.
+
+    Args:
+        pm_interval: each workstation's maintenance interval in hours, to replace the plant's.
+
+    Example:
+        >>> from jlqgp import production
+        >>> policy = production.DemandPolicy()
+        >>> policy.name, policy.weights()
+        ('demand', {})
+    """
 
     name = "demand"
     _rank = 4

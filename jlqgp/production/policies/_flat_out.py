@@ -9,7 +9,20 @@ from ._threshold import ThresholdController
 
 
 class FlatOutPolicy(Policy):
-    """Run every stage at all its capacity."""
+    """Run every stage at full capacity, whatever the demand. Its name is "flat-out".
+
+    No policy misses demand less often, so it shows the best service that a line can give. It has no
+    weights.
+
+    Args:
+        pm_interval: each workstation's maintenance interval in hours, to replace the plant's.
+
+    Example:
+        >>> from jlqgp import production
+        >>> policy = production.FlatOutPolicy()
+        >>> policy.name, policy.weights()
+        ('flat-out', {})
+    """
 
     name = "flat-out"
     _rank = 5

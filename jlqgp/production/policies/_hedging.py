@@ -18,10 +18,22 @@ from ._threshold import ThresholdController
 
 
 class HedgingPolicy(Policy):
-    """Run flat out below a constant surplus, at demand on it, and not at all above it.
+    """Keep a constant safety stock, by the hedging-point rule. Its name is "hedging".
 
-    `stock` is that surplus for each stage: the pieces after it, to the end of the line. This is
-    the hedging point of Akella and Kumar (1986).
+    A stage runs flat out while its surplus is below its hedging point, at the demand rate on it,
+    and not at all above it (Akella and Kumar, 1986). A stage's surplus is its output less demand so
+    far, which is all the stock from that stage to the end of the line. `tune(plant, "hedging")`
+    finds the best points.
+
+    Args:
+        stock: the hedging point of each stage, in finished pieces. `[100, 40]` aims for 40 finished
+            pieces, and 60 more between the two stages.
+        pm_interval: each workstation's maintenance interval in hours, to replace the plant's.
+
+    Example:
+        >>> from jlqgp import production
+        >>> production.HedgingPolicy(stock=[100, 40]).weights()
+        {'stock': [100.0, 40.0]}
     """
 
     stock: Float[Array, " K"] = eqx.field(converter=floats)
@@ -33,13 +45,15 @@ class HedgingPolicy(Policy):
     def _start(cls, plant: Plant) -> "HedgingPolicy":
         """Hold what a typical stop of each stage loses."""
         scales = jax.tree.map(np.asarray, capacity(plant))
-        own = scales.stop.copy()
-        # Finished stock is its only way to be ready for an order.
-        own[-1] += scales.ahead * (scales.load.max() < 1)
-        return cls(downstream_sum(jnp.minimum(own, 0.8 * scales.room)))
+        in_buffer = scales.stop_loss.copy()
+        # Finished stock is this policy's only way to be ready for an order. An overloaded line
+        # could never build it.
+        in_buffer[-1] += scales.ahead * (scales.load.max() < 1)
+        # Stay inside each buffer, because a level that cannot be reached has no gradient.
+        return cls(downstream_sum(jnp.minimum(in_buffer, 0.8 * scales.room)))
 
-    def _coordinates(self, plant: Plant) -> "_Coordinates":
-        return _Coordinates.around(self, plant)
+    def _coordinates(self, plant: Plant) -> "_HedgingCoordinates":
+        return _HedgingCoordinates.around(self, plant)
 
     def _check(self, plant: Plant) -> None:
         super()._check(plant)
@@ -49,18 +63,24 @@ class HedgingPolicy(Policy):
         return ThresholdController(self.stock[:, None], steers=jnp.array(True))
 
 
-class _Coordinates(AbstractCoordinates[HedgingPolicy]):
+class _HedgingCoordinates(AbstractCoordinates[HedgingPolicy]):
+    """One coordinate a buffer: the change in the logit of the share of it that is filled.
+
+    For a buffer with no limit, that is the logarithm of its stock relative to the start.
+    """
+
     step = 0.15
 
     def origin(self) -> Point:
         return self._zeros("stock")
 
     def policy(self, point: Point) -> HedgingPolicy:
-        # Each buffer's share stays between 0 and its room: beyond either there is no gradient.
-        own = self.start.stock - jnp.append(self.start.stock[1:], 0)
-        own = jnp.minimum(jnp.maximum(own, 1e-3 * self.unit), 0.99 * self.room)
-        own = 1 / (jnp.exp(-point["stock"]) * (1 / own - 1 / self.room) + 1 / self.room)
-        return dataclasses.replace(self.start, stock=downstream_sum(own))
+        # Each buffer's stock stays between 0 and its size: beyond either there is no gradient.
+        in_buffer = self.start.stock - jnp.append(self.start.stock[1:], 0)
+        in_buffer = jnp.minimum(jnp.maximum(in_buffer, 1e-3 * self.unit), 0.99 * self.room)
+        in_buffer = 1 / (jnp.exp(-point["stock"]) * (1 / in_buffer - 1 / self.room) + 1 / self.room)
+        return dataclasses.replace(self.start, stock=downstream_sum(in_buffer))
 
     def safer(self, point: Point, shift: float) -> Point:
+        # The cap keeps the exponential in `policy` well within range.
         return point | {"stock": point["stock"] + min(shift, 20)}

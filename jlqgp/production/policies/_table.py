@@ -1,16 +1,17 @@
-"""Solved gains, tabled over the time to go so that every event of every path can read them."""
+"""Solved gains, tabulated over the time to go so that every event of every path can read them."""
 
 import functools
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jlqgp.production._model.array_ops import compute_once
+
+NodeWeights = list[Float[Array, " P"]]  # the Lagrange weight of each interpolation node
 
 
 def shares_to_go(points: int) -> Float[np.ndarray, " points"]:
@@ -18,22 +19,27 @@ def shares_to_go(points: int) -> Float[np.ndarray, " points"]:
     return np.linspace(0, 1, points) ** 4
 
 
-class Table(eqx.Module):
-    """Values at `shares_to_go`, read by the polynomial through the nearest `nodes` of them."""
+class GainTable(eqx.Module):
+    """Gains at `shares_to_go`, read by Lagrange interpolation through the nearest `nodes` rows."""
 
     values: Float[Array, "points columns K"]
     nodes: int = eqx.field(static=True)
 
     def __call__(self, share_to_go: Float[Array, " P"]) -> list[Float[Array, "K P"]]:
+        """Each column of the table, at each path's time to go as a share of the whole."""
         points, nodes = len(self.values), range(self.nodes)
+        # The fourth root undoes the spacing of `shares_to_go`, and gives a fractional row number.
         place = jnp.sqrt(jnp.sqrt(share_to_go)) * (points - 1)
         first = jnp.clip(place.astype(jnp.int32) - (self.nodes // 2 - 1), 0, points - self.nodes)
         place = compute_once(place - first)
         weights = [math.prod((place - i) / (j - i) for i in nodes if i != j) for j in nodes]
-        return _blend(self.values, first, [compute_once(jnp.asarray(weight)) for weight in weights])
+        return _interpolate(
+            self.values, first, [compute_once(jnp.asarray(weight)) for weight in weights]
+        )
 
 
-def _weighted(values: Array, first: Int[Array, " P"], weights: list[Any]) -> Array:
+def _weighted_rows(values: Array, first: Int[Array, " P"], weights: NodeWeights) -> Array:
+    """The weighted sum of the rows from `first` on, with the paths moved to the last axis."""
     rows = (
         values.at[first + j].get(mode="promise_in_bounds", wrap_negative_indices=False)
         for j in range(len(weights))
@@ -43,22 +49,25 @@ def _weighted(values: Array, first: Int[Array, " P"], weights: list[Any]) -> Arr
 
 
 @eqx.filter_custom_jvp
-def _blend(values: Array, first: Int[Array, " P"], weights: list[Any]) -> list[Array]:
-    return list(compute_once(_weighted(values, first, weights)))
+def _interpolate(values: Array, first: Int[Array, " P"], weights: NodeWeights) -> list[Array]:
+    return list(compute_once(_weighted_rows(values, first, weights)))
 
 
-@_blend.def_jvp
-def _blend_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
-    # A gather a node is the fastest way forwards, but one of whole windows is five times as fast
-    # in reverse, where it becomes a single scatter.
-    (values, first, weights), (on_values, _, on_weights) = primals, tangents
-    out = _blend(values, first, weights)
+@_interpolate.def_jvp
+def _interpolate_jvp(
+    primals: tuple[Array, Array, NodeWeights], tangents: PyTree
+) -> tuple[list[Array], list[Array]]:
+    # One gather for each node is the fastest way forwards. One gather of all the nodes together is
+    # five times as fast in reverse mode, where it becomes a single scatter.
+    (values, first, weights), (values_tangent, _, weights_tangent) = primals, tangents
+    out = _interpolate(values, first, weights)
     tangent = [jnp.zeros_like(column) for column in out]
-    if on_weights[0] is not None:
-        tangent = list(_weighted(values, first, on_weights))
-    if on_values is not None:
+    if weights_tangent[0] is not None:
+        tangent = list(_weighted_rows(values, first, weights_tangent))
+    if values_tangent is not None:
+        # For each path, take the consecutive rows that begin at its `first`.
         numbers = jax.lax.GatherDimensionNumbers((1, 2), (), (0,))
-        flat = on_values.reshape(len(values), -1)
+        flat = values_tangent.reshape(len(values), -1)
         size = len(weights), flat.shape[1]
         windows = jax.lax.gather(flat, first[:, None], numbers, size, mode="promise_in_bounds")
         blended = jnp.einsum("pjc,pj->pc", windows, jnp.stack(weights, 1))

@@ -1,7 +1,6 @@
 """Steer each stage's surplus to a target that depends on the time and on the state of the line."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,49 +12,92 @@ import jlqgp
 from jlqgp._backend.jit_options import quick_jit
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
-from jlqgp.production._model.array_ops import compute_once, least, mix, positive, ratio
-from jlqgp.production._model.build_ahead import Ahead
+from jlqgp.production._model.array_ops import (
+    blocked_matmul,
+    compute_once,
+    least,
+    positive_part,
+    safe_divide,
+)
+from jlqgp.production._model.build_ahead import BuildAhead
 from jlqgp.production._model.capacity import capacity
 from jlqgp.production._model.lifetimes import hazard
-from jlqgp.production._model.line import Floor, Line, downstream_sum
+from jlqgp.production._model.line import Line, ShopFloor, downstream_sum
 from jlqgp.production._model.lqgp import pm_loss, target_problem
 from jlqgp.production._model.plant import FAILED, MAINTENANCE, UP, LineState, Plant
 from jlqgp.production._model.timeline import next_multiple
 
 from ._base import STEADY_REVIEWS, AbstractController, Decision, Policy, constrain, floats
 from ._coordinates import AbstractCoordinates, Point
-from ._table import Table, shares_to_go
+from ._table import GainTable, shares_to_go
 
-_POINTS = 128
-_KNOTS = 10
+_POINTS = 128  # rows in the table of gains
+_KNOTS = 10  # knots in a profile that `_start` makes
 Solved = Float[Array, "points knots+1 K"]
 
 
 class TargetPolicy(Policy):
-    """The quasi-LQGP policy with the cost ½ (s − z)² + ½ effort · u² and a stock target z(t; x).
+    """Steer each stage to a stock target that depends on time and state. Its name is "target".
 
-    z is the `stock` profile, plus what known demand calls for, plus `reaction` times a sum of
-    terms in the state. Profiles are linear between the hours to go `knots`. Pieces are finished
-    pieces. `production.tune` finds the weights; rows are the stages whose target they move.
+    This is the default policy of `plan`, and the only one that looks ahead to orders, closed hours
+    and preventive maintenance (PM). It plans every `plant.review` hours, and at every change in a
+    workstation's status, in working time or in demand. Each stage minimises
+
+        ∫ (½ (s − z)² + ½ effort · u²) dt + ½ salvage · (s − z)² at the horizon,
+
+    where s is its output less demand so far, u is the correction to its rate, and z is its target.
+    z is the `stock` profile, plus the stock that known demand calls for, plus the `reaction`
+    profile times a sum of terms in the state, whose weights are `down`, `risk`, `pm` and
+    `neighbours`.
+
+    The weights are not meant to be set by hand: `tune(plant).policy` and `read_policy` give them.
+    Pieces are finished pieces. Below, K counts the stages, W the workstations and n the knots. Row
+    k of a weight acts on the target of stage k.
+
+    Args:
+        knots: (n,) hours before the horizon, rising from 0. Profiles are linear between them.
+        stock: (K, n) the profile of safety stock.
+        reaction: (K, n) the profile that multiplies the terms in the state.
+        down: (K, W) the rise in the target for each piece that a stopped workstation is expected to
+            lose in its stop.
+        risk: (K, K) the rise for each piece that a stage is expected to lose to failures that begin
+            within the next mean repair time.
+        pm: (K, K) the rise for each piece that a stage's coming PMs will lose.
+        pm_lead: (K,) the hours before a PM over which that rise is phased in; positive.
+        neighbours: (K, 3) the rise for each piece by which the stage before is below its profile,
+            the stage after is below its profile, and the stage after is behind demand.
+        pace: (K,) the pieces per working hour to count on when building ahead; positive.
+        cushion: (K,) the pieces to have left just after an order is shipped.
+        effort: (K,) the weight on corrections to the rate, in hours squared; positive. A gap to the
+            target closes with a time constant of its square root.
+        salvage: (K,) the weight on the gap at the horizon, in hours; at least 0.
+        pm_interval: each workstation's maintenance interval in hours, to replace the plant's.
+
+    Example:
+        One stage with one workstation holds 40 pieces, and runs them down in the last 10 hours.
+
+        >>> from jlqgp import production
+        >>> policy = production.TargetPolicy(
+        ...     knots=[0, 10, 60], stock=[[0, 40, 40]], reaction=[[0, 0, 0]],
+        ...     down=[[0]], risk=[[0]], pm=[[0]], pm_lead=[1], neighbours=[[0, 0, 0]],
+        ...     pace=[25], cushion=[0], effort=[1], salvage=[1],
+        ... )
+        >>> policy.weights()["stock"]
+        [[0.0, 40.0, 40.0]]
     """
 
-    knots: Float[Array, " knots"] = eqx.field(converter=floats)  # rising from 0
+    knots: Float[Array, " knots"] = eqx.field(converter=floats)
     stock: Float[Array, "K knots"] = eqx.field(converter=floats)
     reaction: Float[Array, "K knots"] = eqx.field(converter=floats)
-    # For each piece that a stop going on is expected to cost.
     down: Float[Array, "K W"] = eqx.field(converter=floats)
-    # For each piece that a stage is expected to lose to the failures of the next repair time.
     risk: Float[Array, "K K"] = eqx.field(converter=floats)
-    # For each piece that a stage's next PMs will cost, ramped in over the `pm_lead` hours before.
     pm: Float[Array, "K K"] = eqx.field(converter=floats)
     pm_lead: Float[Array, " K"] = eqx.field(converter=floats)
-    # For each piece that the stage before lags its profile, the next stage does, or it is short.
     neighbours: Float[Array, "K 3"] = eqx.field(converter=floats)
-    # The rate counted on when building ahead, and the pieces to have over after an order.
     pace: Float[Array, " K"] = eqx.field(converter=floats)
     cushion: Float[Array, " K"] = eqx.field(converter=floats)
-    effort: Float[Array, " K"] = eqx.field(converter=floats)  # in hours squared
-    salvage: Float[Array, " K"] = eqx.field(converter=floats)  # in hours
+    effort: Float[Array, " K"] = eqx.field(converter=floats)
+    salvage: Float[Array, " K"] = eqx.field(converter=floats)
     name = "target"
     _rank = 0
     _needs_tuning = True
@@ -67,12 +109,13 @@ class TargetPolicy(Policy):
         """Hold what a typical stop of each stage loses, and run it down towards the horizon."""
         scales = jax.tree.map(np.asarray, capacity(plant))
         # Half the room, because a level that cannot be reached has no gradient.
-        stock = np.asarray(downstream_sum(jnp.minimum(scales.stop, scales.room / 2)))
+        stock = np.asarray(downstream_sum(jnp.minimum(scales.stop_loss, scales.room / 2)))
         K, W = len(stock), len(plant.workstations.names)
         review = min(float(plant.review), float(plant.horizon))
         last = min(float(plant.horizon), STEADY_REVIEWS * review)
         knots = np.append(0, np.geomspace(min(review, last / _KNOTS), last, _KNOTS - 1))
-        hours = np.max(scales.stop / scales.mean)
+        # The hours that it takes to make what a typical stop loses set how fast the stock fades.
+        hours = np.max(scales.stop_loss / scales.mean)
         fade = 1 - np.exp(-knots / (2 * hours))
         return cls(
             knots=knots,
@@ -83,6 +126,7 @@ class TargetPolicy(Policy):
             pm=np.zeros((K, K)),
             pm_lead=np.full(K, 3 * hours),
             neighbours=np.zeros((K, 3)),
+            # A little under the bottleneck's capacity, so that building ahead starts in good time.
             pace=np.full(K, 0.9 * scales.mean.min()),
             cushion=stock,
             # Together these close a gap to the target in exactly one review.
@@ -90,8 +134,8 @@ class TargetPolicy(Policy):
             salvage=np.full(K, review),
         )
 
-    def _coordinates(self, plant: Plant) -> "_Coordinates":
-        return _Coordinates.around(self, plant)
+    def _coordinates(self, plant: Plant) -> "_TargetCoordinates":
+        return _TargetCoordinates.around(self, plant)
 
     def _check(self, plant: Plant) -> None:
         super()._check(plant)
@@ -115,19 +159,26 @@ class TargetPolicy(Policy):
     def _solve(self, plant: Plant) -> Solved:
         return _responses(self.knots, self.effort, self.salvage)
 
-    def _controller(self, line: Line, solved: Solved) -> "_Controller":
+    def _controller(self, line: Line, solved: Solved) -> "_TargetController":
         gain, responses = solved[:, 0], solved[:, 1:]
-        pulls = (jnp.sum(responses * profile.T, axis=1) for profile in (self.stock, self.reaction))
-        table = Table(jnp.stack([gain, *pulls], axis=1), nodes=2)
-        return _Controller(self, table, Ahead.of(line, self.pace, self.cushion))
+        # The control is linear in the target, so that of a profile is a sum over its knots.
+        feedforwards = (
+            jnp.sum(responses * profile.T, axis=1) for profile in (self.stock, self.reaction)
+        )
+        table = GainTable(jnp.stack([gain, *feedforwards], axis=1), nodes=2)
+        return _TargetController(self, table, BuildAhead.of(line, self.pace, self.cushion))
 
 
 @quick_jit
 def _responses(knots: Array, effort: Array, salvage: Array) -> Solved:
-    """The gain, and the control at s = 0 for a target of 1 at each knot, by the time to go."""
+    """Each stage's feedback gain, and its feedforward for each knot, by the time to go.
+
+    Column 0 is the gain. Column 1 + i is the control at s = 0 when the target is 1 at knot i and 0
+    at the other knots.
+    """
     ts = floats(knots[-1] * (1 - shares_to_go(_POINTS)))
 
-    def one(pair: Array) -> tuple[Array, Array]:
+    def solve_one(pair: Array) -> tuple[Array, Array]:
         stage, knot = jnp.divmod(pair, len(knots))
         profile = floats(jnp.arange(len(knots)) == knot)
         problem = target_problem(effort[stage], salvage[stage], knots, profile)
@@ -136,15 +187,17 @@ def _responses(knots: Array, effort: Array, salvage: Array) -> Solved:
         return S / effort[stage], -D / effort[stage]
 
     # One after another: that compiles in a third of the time that `vmap` takes.
-    solved = jax.lax.map(one, jnp.arange(len(effort) * len(knots)))
-    gain, pull = (x.reshape(len(effort), len(knots), -1).T for x in solved)
-    return jnp.concatenate([gain[:, :1], pull], axis=1)
+    solved = jax.lax.map(solve_one, jnp.arange(len(effort) * len(knots)))
+    gain, feedforward = (x.reshape(len(effort), len(knots), -1).T for x in solved)
+    return jnp.concatenate([gain[:, :1], feedforward], axis=1)
 
 
-class _Controller(AbstractController):
+class _TargetController(AbstractController):
+    """Reads feedback and feedforward from a table, and holds its rates until the next plan."""
+
     weights: TargetPolicy
-    table: Table
-    ahead: Ahead
+    table: GainTable
+    ahead: BuildAhead
     holds = True
     paced = True
 
@@ -153,16 +206,21 @@ class _Controller(AbstractController):
         return jnp.where((number - 1) * line.plant.review < start.time, following, start.time)
 
     def decide(
-        self, line: Line, floor: Floor, wake: Float[Array, " P"], flip: Bool[Array, "K P"] | None
+        self,
+        line: Line,
+        floor: ShopFloor,
+        wake: Float[Array, " P"],
+        flip: Bool[Array, "K P"] | None,
     ) -> Decision:
         plant, segment, time = line.plant, floor.segment, floor.planning_time(line)
         wake = next_multiple(time, plant.review)[1]
         if segment.working is not None:
             wake = jnp.where(segment.working, wake, jnp.inf)
         end = jnp.minimum(segment.end, plant.horizon)
-        left = compute_once(positive(end - wake))  # of the segment, at the next plan
+        # The next plan comes `span` hours from now, when `left` hours of the segment remain.
+        left = compute_once(positive_part(end - wake))
         span = compute_once(jnp.minimum(wake, end) - time)
-        per_hour = ratio(jnp.ones_like(span), span)
+        per_hour = safe_divide(jnp.ones_like(span), span)
 
         # Equation (12) acts on the deviation from the stock that known demand calls for.
         excess, regular = floor.surplus, segment.demand
@@ -176,7 +234,8 @@ class _Controller(AbstractController):
         shift = self._state_terms(line, floor, to_go, excess - profile / gain)
         regular = compute_once(regular + profile + reaction * shift - gain * excess)
 
-        # Never plan a backlog, nor more than will ever be sold. Noise may call for that much.
+        # Never plan a backlog, nor more than will ever be sold. With noise it can pay to make more,
+        # so the upper limit is lifted.
         fewest, most = (
             segment.demand + (stock - floor.surplus) * per_hour
             for stock in self.ahead.bounds(segment, left)
@@ -186,31 +245,51 @@ class _Controller(AbstractController):
         return Decision(constrain(floor, wanted, span), wake, regular)
 
     def _state_terms(
-        self, line: Line, floor: Floor, to_go: Float[Array, " P"], deviation: Float[Array, "K P"]
+        self,
+        line: Line,
+        floor: ShopFloor,
+        to_go: Float[Array, " P"],
+        deviation: Float[Array, "K P"],
     ) -> Float[Array, "K P"]:
-        weights, stations, status = self.weights, line.workstations, floor.status
-        to_repair = stations.rate * stations.mttr
-        to_pm = stations.rate * stations.pm_duration * pm_loss(stations)
-        lost = jnp.where(status == FAILED, to_repair, jnp.where(status == MAINTENANCE, to_pm, 0))
-        chance = jnp.minimum(stations.mttr * hazard(stations, floor.age, line.plant.horizon), 1)
-        at_risk = line.by_stage(jnp.where(status == UP, to_repair * chance, 0))
-        wait = jnp.clip(stations.pm_interval - floor.age, 0, to_go)
-        ramp = positive(1 - wait * line.per_workstation(1 / weights.pm_lead[:, None]))
-        coming = line.by_stage(jnp.where((status == UP) & (wait < to_go), to_pm * ramp, 0))
+        """The sum of the terms in the state, which `reaction` turns into a shift of the target.
 
-        lag, short = compute_once(positive(-deviation)), positive(-floor.surplus)
+        `deviation` is each stage's surplus less its target without these terms.
+        """
+        weights, stations, status = self.weights, line.workstations, floor.status
+        repair_loss = stations.rate * stations.mttr
+        pm_pieces = stations.rate * stations.pm_duration * pm_loss(stations)
+        # The pieces that each stop now going on loses in its mean length.
+        lost = jnp.where(
+            status == FAILED, repair_loss, jnp.where(status == MAINTENANCE, pm_pieces, 0)
+        )
+        # The pieces at risk: those of a repair, times the chance of failing within one.
+        chance = jnp.minimum(stations.mttr * hazard(stations, floor.age, line.plant.horizon), 1)
+        at_risk = line.by_stage(jnp.where(status == UP, repair_loss * chance, 0))
+        # The pieces that the PMs before the horizon will lose, phased in over `pm_lead`.
+        wait = jnp.clip(stations.pm_interval - floor.age, 0, to_go)
+        ramp = positive_part(1 - wait * line.per_workstation(1 / weights.pm_lead[:, None]))
+        coming = line.by_stage(jnp.where((status == UP) & (wait < to_go), pm_pieces * ramp, 0))
+
+        lag, short = compute_once(positive_part(-deviation)), positive_part(-floor.surplus)
+        # Paddings that move the rows by one stage.
         before, after = ((1, 0), (0, 0)), ((0, 1), (0, 0))
-        near = jnp.pad(lag[:-1], before), jnp.pad(lag[1:], after), jnp.pad(short[1:], after)
-        total = sum(w[:, None] * x for w, x in zip(weights.neighbours.T, near, strict=True))
+        gaps = jnp.pad(lag[:-1], before), jnp.pad(lag[1:], after), jnp.pad(short[1:], after)
+        total = sum(w[:, None] * x for w, x in zip(weights.neighbours.T, gaps, strict=True))
         return (
-            total + mix(weights.down, lost) + mix(weights.risk, at_risk) + mix(weights.pm, coming)
+            total
+            + blocked_matmul(weights.down, lost)
+            + blocked_matmul(weights.risk, at_risk)
+            + blocked_matmul(weights.pm, coming)
         )
 
 
+# How far each weight moves for a unit of its coordinate.
 _TERM_STEPS = {"reaction": 0.5, "down": 0.3, "risk": 1.0, "pm": 0.5, "neighbours": 0.2}
 
 
-class _Coordinates(AbstractCoordinates[TargetPolicy]):
+class _TargetCoordinates(AbstractCoordinates[TargetPolicy]):
+    """Stocks move in units of a typical stop's loss. `knots`, `effort` and `salvage` stay fixed."""
+
     def origin(self) -> Point:
         fields = (
             "stock",
@@ -228,10 +307,10 @@ class _Coordinates(AbstractCoordinates[TargetPolicy]):
     def policy(self, point: Point) -> TargetPolicy:
         start, unit = self.start, self.unit[:, None]
         # `level` scales a whole buffer's profile, which reaches a far optimum in few steps.
-        own = start.stock - jnp.pad(start.stock[1:], ((0, 1), (0, 0)))
+        in_buffer = start.stock - jnp.pad(start.stock[1:], ((0, 1), (0, 0)))
         level = jnp.exp(point["level"])[:, None]
-        moved: dict[str, Any] = {
-            "stock": downstream_sum((own + unit * point["stock"]) * level),
+        moved: dict[str, Array] = {
+            "stock": downstream_sum((in_buffer + unit * point["stock"]) * level),
             "cushion": start.cushion + downstream_sum(self.unit * point["cushion"]),
             "pace": start.pace * jnp.exp(0.3 * point["pace"]),
         }
