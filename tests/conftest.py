@@ -19,6 +19,13 @@ GROUPS = {
     "tests/production/commands/test_plan.py": "plans",
     "tests/cli/test_planning.py": "plans",
 }
+# These start first, so that no core is left alone with a long one at the end.
+LONGEST = (
+    "tests/cli/test_cache.py",
+    "plans",
+    "tests/test_docs.py",
+    "tests/backend/test_devices.py",
+)
 
 
 def pytest_configure(config):
@@ -39,7 +46,10 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    for item in items:
+    def group(item):
         path = item.nodeid.partition("::")[0]
-        group = next((name for start, name in GROUPS.items() if path.startswith(start)), path)
-        item.add_marker(pytest.mark.xdist_group(group))
+        return next((name for start, name in GROUPS.items() if path.startswith(start)), path)
+
+    items.sort(key=lambda item: group(item) not in LONGEST)
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group(item)))

@@ -64,7 +64,8 @@ def following(page, *languages):
     found = [example for example in examples(page) if example.language in languages]
     assert {example.language for example in found} == set(languages)
     yield found
-    assert [example for example in found if not example.used] == []
+    unused = [example for example in found if not example.used]
+    assert not unused, f"No test uses the examples at {unused}."
 
 
 def run_python(page):

@@ -5,7 +5,7 @@ from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING
 
-from jlqgp.production.files.text._source import Document
+from jlqgp.production._documents import Document
 from jlqgp.production.files.text._when import when
 
 from ._output import print_table, say

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from jlqgp.production.files.text._source import Document
+from jlqgp.production._documents import Document
 from jlqgp.production.files.text._when import when
 from jlqgp.production.report._words import amount
 

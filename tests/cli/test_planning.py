@@ -121,6 +121,7 @@ def test_a_report_from_python():
     assert "paper-events.csv" in Path("replay.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_papers_example():
     with following("docs/paper.md", "sh") as (script, init, replay):
         out, _, replayed = script.run(), init.run(), replay.run()

@@ -85,7 +85,9 @@ def test_init_keeps_its_json(pinned, tmp_path, monkeypatch):
     assert_keeps(record.answer("init"), then, "init", close)
 
 
-@pytest.mark.parametrize("name", record.EXACT)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=pytest.mark.slow if "target" in n else ()) for n in record.EXACT]
+)
 def test_exact_answers_stay(pinned, name):
     assert_keeps(record.answer(record.EXACT[name]), pinned("answers")[name], name, close)
 

@@ -80,6 +80,7 @@ def test_solvers_of_diffrax(solver):
     assert_allclose(jlqgp.solve(scalar(), solver=solver).S(0), np.tanh(1), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_every_kind_of_coefficient_against_scipy():
     problem = scalar(
         A=jlqgp.time_varying(jnp.sin),

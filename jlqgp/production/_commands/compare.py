@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 
 from jlqgp._backend.threads import TaskProgress, Workers
+from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import Plant
-from jlqgp.production._statistics.estimates import MEAN_METRICS, Estimate, JsonObject, Metrics
+from jlqgp.production._statistics.estimates import MEAN_METRICS, Estimate, Metrics
 from jlqgp.production._statistics.sampling import Run, seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import Policy
@@ -31,7 +32,7 @@ class Comparison:
     figures: dict[str, Metrics]
     differences: dict[str, dict[str, Estimate]]
 
-    def to_dict(self) -> JsonObject:
+    def to_dict(self) -> Document:
         """Return the result as plain data, with the keys of `jlqgp compare --json`."""
         result = dataclasses.asdict(dataclasses.replace(self, policies={}))
         return {

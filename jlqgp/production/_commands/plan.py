@@ -9,11 +9,12 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jlqgp._backend.threads import TaskProgress, Workers
+from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import affordable_paths
 from jlqgp.production._simulator.step_log import Stretch
-from jlqgp.production._statistics.estimates import Estimate, JsonObject, Metrics, Probability, Tally
+from jlqgp.production._statistics.estimates import Estimate, Metrics, Probability, Tally
 from jlqgp.production._statistics.sampling import BlockCache, seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import FlatOutPolicy, Policy
@@ -95,7 +96,7 @@ class Plan:
         """Each stage's rate now, as a share of the capacity that is available."""
         return self.schedule[0].constrained
 
-    def to_dict(self) -> JsonObject:
+    def to_dict(self) -> Document:
         """Return the plan as plain data, with the keys of `jlqgp plan --json`."""
         result = dataclasses.asdict(dataclasses.replace(self, policy=self.policy.name))
         del result["losses"]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jlqgp._backend.threads import TaskProgress, Workers
+from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.line import surplus_of
 from jlqgp.production._model.plant import UP, LineState, Plant, Stops
@@ -16,7 +17,6 @@ from jlqgp.production._simulator.events import RecordedEvents
 from jlqgp.production._simulator.loop import Loop, LoopState, Step
 from jlqgp.production._simulator.simulate import build_loop, path_metrics
 from jlqgp.production._simulator.step_log import Stretch, stretches, trace
-from jlqgp.production._statistics.estimates import JsonObject
 from jlqgp.production.policies import Policy
 
 from .requests import runnable_policy
@@ -49,7 +49,7 @@ class Replay:
     late_orders: list[str]
     state: LineState
 
-    def to_dict(self) -> JsonObject:
+    def to_dict(self) -> Document:
         """Return the result as plain data, with the keys of `jlqgp replay --json`."""
         result = dataclasses.asdict(dataclasses.replace(self, policy=self.policy.name, state=None))
         del result["state"]

@@ -5,11 +5,12 @@ import dataclasses
 import numpy as np
 
 from jlqgp._backend.threads import TaskProgress, Workers
+from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.objective import Objective
 from jlqgp.production._simulator.simulate import maintained
-from jlqgp.production._statistics.estimates import Estimate, JsonObject
+from jlqgp.production._statistics.estimates import Estimate
 from jlqgp.production._statistics.sampling import seed_key, tally
 from jlqgp.production._tuning.maintenance import tune_maintenance
 from jlqgp.production._tuning.tuner import Tuner
@@ -47,7 +48,7 @@ class Tuned:
     pm_interval: dict[str, float]
     wear: Estimate | None
 
-    def to_dict(self) -> JsonObject:
+    def to_dict(self) -> Document:
         """Return the result as plain data, with the keys of `jlqgp tune --json`."""
         result = dataclasses.asdict(dataclasses.replace(self, policy=self.policy.name))
         return result | {"weights": self.policy.weights()}

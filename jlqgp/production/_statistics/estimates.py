@@ -2,12 +2,11 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-JsonObject = dict[str, Any]  # what a result's `to_dict` gives
+from jlqgp.production._documents import Document
 
 _Z95 = 1.959963984540054  # the normal quantile of a two-sided 95% interval
 MEAN_METRICS = ("cost", "tracking", "shortfall", "output", "failures")  # each has an `Estimate`
@@ -97,7 +96,7 @@ class Metrics:
     output_quantiles: dict[str, float]
     orders: dict[str, Probability]
 
-    def to_dict(self) -> JsonObject:
+    def to_dict(self) -> Document:
         """Return the metrics as nested dictionaries of plain numbers."""
         return dataclasses.asdict(self)
 

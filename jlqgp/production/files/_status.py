@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo
 
+from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.plant._calendar import working_hours
 from jlqgp.production.files.plant._fields import (
@@ -24,7 +25,7 @@ from jlqgp.production.files.tables._stop_table import FAILURE_WORDS, MAINTENANCE
 from jlqgp.production.files.text._dates import plan_time, stamp
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import number, rate
-from jlqgp.production.files.text._source import Document, FilePath, read_toml
+from jlqgp.production.files.text._source import FilePath, read_toml
 from jlqgp.production.files.text._when import both_ways
 from jlqgp.production.files.text._words import fold, listing, quote, suggestion
 from jlqgp.production.files.text._write import write_toml

@@ -13,6 +13,7 @@ from jlqgp.production.report._bands import (
 )
 
 
+@pytest.mark.slow
 def test_the_bands_end_at_the_quantiles_that_the_plan_reports(plant, plan, planned):
     curves = simulate_bands(plant, planned.policy, None, 7, 300).curves
     supply = curves.stock + curves.demand
@@ -33,6 +34,7 @@ def test_stock_drops_at_an_order_between_two_changes_of_rate(plant):
     assert curves.demand[curves.times == 30].tolist() == [40, 460]
 
 
+@pytest.mark.slow
 def test_planned_maintenance_follows_the_shifts_and_may_take_no_time(plant, planned):
     times = [(2, 10, 11), (1, 28, 28), (2, 29, 30), (2, 40, 48)]
     found = planned_stops(plant, planned.policy, None)

@@ -20,7 +20,9 @@ OVERFLOW = """() => [...document.querySelectorAll("body *")].filter(element => {
 A4_TEXT_WIDTH = int((210 - 2 * 16) / 25.4 * 96)
 
 
-@pytest.fixture(params=["plan", "compare", "replay"])
+@pytest.fixture(
+    params=[*(pytest.param(x, marks=pytest.mark.slow) for x in ("plan", "compare")), "replay"]
+)
 def report(request):
     return request.getfixturevalue(request.param)
 
@@ -57,6 +59,7 @@ def test_nothing_overflows(visit, report, media, width):
     assert page.locator("svg:visible").count() == page.locator("figure").count() > 0
 
 
+@pytest.mark.slow
 def test_it_prints_on_a_few_a4_pages(visit, plan):
     pdf = visit(plan.path).pdf(prefer_css_page_size=True)
     sizes = re.findall(rb"/MediaBox \[0 0 (\d+)[.\d]* (\d+)", pdf)
@@ -75,6 +78,7 @@ def test_names_stay_text(visit, report, plant):
     assert len(ids) == len(set(ids))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["wide", "narrow"])
 def test_names_and_units_in_the_plots(visit, plan, plant, layout):
     page = visit(plan.path)
@@ -83,6 +87,7 @@ def test_names_and_units_in_the_plots(visit, plan, plant, layout):
     assert {plant.stages.names[0], "pieces", "Tue", "days from Mon 2026-03-02"} <= set(drawn)
 
 
+@pytest.mark.slow
 def test_a_plan_shows_the_numbers_of_its_json(visit, plan):
     page, result = visit(plan.path), plan.json
     miss, quantiles = result["miss_probability"], result["output_quantiles"]
@@ -116,6 +121,7 @@ def test_a_plan_shows_the_numbers_of_its_json(visit, plan):
     assert page.locator("#tuning svg:visible").count() == 1
 
 
+@pytest.mark.slow
 def test_a_comparison_shows_the_numbers_of_its_json(visit, compare):
     page, result = visit(compare.path), compare.json
     assert list(rows(page, "#plants")) == list(result["plants"]) == ["line.toml", "faster.toml"]
@@ -143,6 +149,7 @@ def test_a_replay_shows_the_numbers_of_its_json(visit, replay):
     assert late == result["late_orders"] != []
 
 
+@pytest.mark.slow
 def test_a_page_says_how_to_make_it_again(visit, plan, folder):
     page, data = visit(plan.path), (folder / "line.toml").read_bytes()
     assert page.inner_text("#command") == (

@@ -44,12 +44,14 @@ def from_hour(hours, plant, plan, **fields):
     return start, dataclasses.replace(plan, schedule=schedule, **advice)
 
 
+@pytest.mark.slow
 def test_python_gives_the_results_that_the_commands_printed(plan, planned, replay, replayed):
     assert planned.figures.cost.mean == plan.json["cost"]["mean"]
     assert [s.rates for s in planned.schedule] == [s["rates"] for s in plan.json["schedule"]]
     assert replayed.cost == replay.json["cost"]
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_terminal(plant, planned, replayed, printed):
     out = printed(show_plan, plant, planned)
     assert [name for name in (*NAMES, *plant.stages.names) if name not in out] == []
@@ -62,6 +64,7 @@ def test_a_name_that_looks_like_a_formula_stays_text_in_a_spreadsheet(folder, re
     assert (first["date"], first["stage"]) == ("2026-03-02 06:00:00", "'=$a^$ 旋盤")
 
 
+@pytest.mark.slow
 def test_the_terminal_leads_with_the_risk_and_how_long_the_rates_hold(
     plant, plan, planned, printed
 ):
@@ -75,6 +78,7 @@ def test_the_terminal_leads_with_the_risk_and_how_long_the_rates_hold(
     assert [name for name in plan.json["baselines"] if name not in rivals] == ["hedging"]  # itself
 
 
+@pytest.mark.slow
 def test_an_idle_line_is_told_when_to_start(plant, planned, printed):
     result = from_hour(0, plant, planned, stock=jnp.array([500.0, 600.0]))[1]
     out = printed(show_plan, plant, result)
@@ -84,6 +88,7 @@ def test_an_idle_line_is_told_when_to_start(plant, planned, printed):
     assert "If a workstation stops" not in out  # every rate there would be 0
 
 
+@pytest.mark.slow
 def test_an_order_before_the_start_has_no_chance_of_being_late(plant, planned, printed):
     result = from_hour(31, plant, planned, stock=jnp.array([5e3, 5e3]))[1]
     out = printed(show_plan, plant, result)
@@ -92,6 +97,7 @@ def test_an_order_before_the_start_has_no_chance_of_being_late(plant, planned, p
     assert "Make nothing from Tue 2026-03-03 13:00 on" in out
 
 
+@pytest.mark.slow
 def test_from_a_status_at_night_with_a_given_policy_and_a_service_level(
     plant, plan, planned, tmp_path, printed
 ):
@@ -135,6 +141,7 @@ def test_a_what_if_is_told_in_words(plant, folder):
     ]
 
 
+@pytest.mark.slow
 def test_what_does_not_belong_together_is_refused(plant, planned, tmp_path):
     path, later = tmp_path / "r.html", production.LineState.initial(plant)
     later = dataclasses.replace(later, time=later.time + 1)

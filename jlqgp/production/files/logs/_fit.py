@@ -7,11 +7,12 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.plant._calendar import read_calendar
 from jlqgp.production.files.tables._table import ReadOptions
 from jlqgp.production.files.text._notes import collect_warnings, warn
-from jlqgp.production.files.text._source import Document, FilePath, read_toml, record_reads
+from jlqgp.production.files.text._source import FilePath, read_toml, record_reads
 from jlqgp.production.files.text._words import fold, listing, quote, suggestion
 from jlqgp.production.files.text._write import check_outputs, write_csv
 

@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Float
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from jlqgp.production._documents import Document
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._dates import HOUR, WEEKDAYS, single_date, stamp
 from jlqgp.production.files.text._quantities import tidy
-from jlqgp.production.files.text._source import Document, FilePath
+from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import quote, suggestion
 
 from ._fields import Section, many, validate

@@ -4,9 +4,10 @@ import math
 from dataclasses import asdict, dataclass
 from datetime import datetime
 
+from jlqgp.production._documents import Document
 from jlqgp.production._model.renewal import Reliability
 from jlqgp.production.files.text._notes import collect_warnings, warn
-from jlqgp.production.files.text._source import Document, FilePath
+from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import quote
 
 from ._plant_file import CheckedPlant, load_plant

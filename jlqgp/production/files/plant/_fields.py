@@ -7,11 +7,11 @@ from typing import Annotated, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ValidationError, ValidationInfo, model_validator
 
+from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._dates import plan_time
 from jlqgp.production.files.text._quantities import AmbiguousNumber
-from jlqgp.production.files.text._source import Document
 from jlqgp.production.files.text._words import clean, fold, quote, suggestion
 
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 
+from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text._source import Document, FilePath
+from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import quote, suggestion
 from jlqgp.production.files.text._write import check_writable, write_text
 

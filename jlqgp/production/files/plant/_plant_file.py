@@ -9,11 +9,12 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float
 
+from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import WORKING_DAY, in_days
-from jlqgp.production.files.text._source import Document, FilePath, read_toml
+from jlqgp.production.files.text._source import FilePath, read_toml
 from jlqgp.production.files.text._when import both_ways
 from jlqgp.production.files.text._words import fold, quote
 

@@ -8,15 +8,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
+from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 
 from . import _limits
 from ._words import quote
 
 FilePath: TypeAlias = str | os.PathLike[str]
-Document: TypeAlias = dict[str, Any]  # a TOML table or a JSON object
 
 _recorded: ContextVar[dict[Path, bytes] | None] = ContextVar("read", default=None)
 _SYNTAX_HINT = (
