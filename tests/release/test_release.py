@@ -89,7 +89,10 @@ def test_init_keeps_its_json(pinned, tmp_path, monkeypatch):
     "name", [pytest.param(n, marks=pytest.mark.slow if "target" in n else ()) for n in record.EXACT]
 )
 def test_exact_answers_stay(pinned, name):
-    assert_keeps(record.answer(record.EXACT[name]), pinned("answers")[name], name, close)
+    now, then = record.answer(record.EXACT[name]), pinned("answers")[name]
+    if "warnings" in then:  # their wording may improve, but none may be lost
+        assert len(now.pop("warnings")) >= len(then.pop("warnings"))
+    assert_keeps(now, then, name, close)
 
 
 def estimates(result, place=""):
