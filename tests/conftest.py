@@ -1,6 +1,6 @@
 """Settings for all tests. Compiling takes most of their time, so they share what is compiled.
 
-Nothing here changes the code that XLA generates: every test runs what a user's program would.
+Nothing here changes the code that XLA generates, and nothing of JAX is patched.
 """
 
 import gc
