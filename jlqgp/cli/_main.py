@@ -1,5 +1,7 @@
 """Run one command, and turn however it ends into an exit code."""
 
+import contextlib
+import sys
 import warnings
 
 from cyclopts import CycloptsError
@@ -11,10 +13,25 @@ from ._app import app
 from ._cache import discard_bad_entries
 from ._output import complain
 from ._report import command_line
+from ._streams import GuardedStream
 
 
 def dispatch(tokens: list[str]) -> int:
     """Run the command that `tokens` name, and return its exit code."""
+    output, errors = GuardedStream(sys.stdout), GuardedStream(sys.stderr)
+    with contextlib.redirect_stdout(output), contextlib.redirect_stderr(errors):
+        code = _run_command(tokens)
+        # A reader that leaves early, such as `head`, has had all that it wants.
+        if code or output.failure is None or isinstance(output.failure, BrokenPipeError):
+            return code
+        complain(
+            f"error: cannot write to standard output ({output.failure.strerror}). Any files "
+            "that you asked for were written. Send the output somewhere else, and run again."
+        )
+        return 2
+
+
+def _run_command(tokens: list[str]) -> int:
     command_line.set(tokens)
     try:
         with warnings.catch_warnings():

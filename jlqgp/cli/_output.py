@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -23,7 +22,7 @@ _UNLIMITED_WIDTH = 10_000  # so that a table sent to a file or a pipe is never w
 
 def print_json(result: Mapping[str, object]) -> None:
     """Print one strict JSON object. A number that is not finite becomes null."""
-    _write(json.dumps(_plain(result), indent=2, allow_nan=False) + "\n")
+    print(json.dumps(_plain(result), indent=2, allow_nan=False))
 
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -41,12 +40,12 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
         if title:
             console.print(Text(_printable(title, sys.stdout), style="bold"))
         console.print(table)
-    _write(drawn.get() + "\n")
+    print(drawn.get())
 
 
 def say(text: str = "") -> None:
     """Print a line on standard output."""
-    _write(_printable(text, sys.stdout) + "\n")
+    print(_printable(text, sys.stdout))
 
 
 def complain(text: str) -> None:
@@ -71,14 +70,6 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
             progress.update(bars[task], completed=done, total=total)
 
         yield report
-
-
-def _write(text: str) -> None:
-    try:
-        print(text, end="", flush=True)
-    except BrokenPipeError:
-        # The reader, such as `head`, has left. The command's files are still to be written.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _plain(value: object) -> object:

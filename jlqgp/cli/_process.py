@@ -10,6 +10,8 @@ import time
 from collections.abc import Sequence
 from typing import NoReturn
 
+from ._streams import discard_unwritten_text, reserve_closed_descriptors
+
 INTERRUPTED = 130  # the shell's exit code for Ctrl-C: 128 + SIGINT
 _GRACE = 0.5  # seconds for the command to unwind by itself
 
@@ -37,6 +39,7 @@ def run() -> NoReturn:
         >>> done.returncode, done.stdout.strip() == version("jlqgp")
         (0, True)
     """
+    reserve_closed_descriptors()
     interrupted = _watch_for_ctrl_c()
     try:
         import gc
@@ -54,6 +57,7 @@ def run() -> NoReturn:
         # Inside an import or a callback, the interrupt may have turned into another error.
         if interrupted.is_set():
             _end_now()
+    discard_unwritten_text()
     sys.exit(code)
 
 
@@ -67,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         argv: the words after `jlqgp`, such as `["check", "plant.toml"]`. By default `sys.argv[1:]`.
 
     Returns:
-        The exit code: 0 for success, 2 for bad input, or 130 after Ctrl-C.
+        The exit code: 0 for success, 2 for bad input or unwritable output, or 130 after Ctrl-C.
 
     Raises:
         Exception: only an unexpected one, which is passed on. Bad input gives a message and code 2.

@@ -1,6 +1,7 @@
 """The program as a process: what it loads, and how it ends."""
 
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -9,6 +10,10 @@ import textwrap
 import pytest
 
 from tests.production.plants import EXAMPLES
+
+LOG = "workstation,event,start,end\n" + "".join(
+    f"saw,failure,{50 * i + i * i},{50 * i + i * i + 1 + i % 3}\n" for i in range(1, 12)
+)
 
 
 def python(code):
@@ -57,6 +62,49 @@ def test_files_are_written_though_the_reader_has_left(tmp_path):
         command = [sys.executable, "-c", program(body)]
         done = subprocess.run(command, cwd=tmp_path, stdout=out, stderr=subprocess.PIPE)
     assert (done.returncode, done.stderr, os.listdir(tmp_path)) == (0, b"", ["written"])
+
+
+def in_a_shell(folder, line):
+    """Run `jlqgp` with a shell's redirections. Return the exit code and the standard error."""
+    command = f"{shlex.quote(sys.executable)} -m jlqgp {line}"
+    done = subprocess.run(command, shell=True, cwd=folder, capture_output=True, text=True)
+    return done.returncode, done.stderr
+
+
+needs_devices = pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+PLANT = shlex.quote(str(EXAMPLES / "tandem.toml"))
+
+
+@needs_devices
+@pytest.mark.parametrize("redirection", ["> /dev/full", ">&-"])
+@pytest.mark.parametrize("arguments", [f"check {PLANT}", f"check {PLANT} --json", "--help"])
+def test_output_that_cannot_be_written_gives_one_message(tmp_path, arguments, redirection):
+    code, errors = in_a_shell(tmp_path, f"{arguments} {redirection}")
+    assert (code, len(errors.splitlines())) == (2, 1)
+    assert "cannot write to standard output" in errors
+
+
+@needs_devices
+@pytest.mark.parametrize("redirection", ["2> /dev/full", "2>&-"])
+def test_errors_that_cannot_be_written_change_no_exit_code(tmp_path, redirection):
+    assert in_a_shell(tmp_path, f"check absent.toml > out {redirection}") == (2, "")
+    assert (tmp_path / "out").read_text() == ""
+    assert in_a_shell(tmp_path, f"check {PLANT} {redirection}") == (0, "")
+
+
+@needs_devices
+def test_a_file_that_the_shell_has_opened_is_never_replaced(tmp_path):
+    (tmp_path / "log.csv").write_text(LOG)
+    kept = tmp_path / "all.txt"
+    kept.write_text("earlier\n")
+    assert in_a_shell(tmp_path, "fit log.csv --out /dev/stdout >> all.txt")[0] == 0
+    assert in_a_shell(tmp_path, "fit log.csv --out /dev/fd/3 3>> all.txt")[0] == 0
+    text = kept.read_text()
+    assert text.startswith("earlier\n")
+    assert text.count("name,mtbf") == 2
+    code, errors = in_a_shell(tmp_path, "fit log.csv --out all.txt >> all.txt")
+    assert (code, kept.read_text()) == (2, text)
+    assert "already goes to that file" in errors
 
 
 # Each is stuck for hours where Python's handler cannot end it, once it has said "ready".

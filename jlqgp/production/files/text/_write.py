@@ -14,6 +14,7 @@ import tomli_w
 from jlqgp.production._errors import InputError
 
 from ._source import FilePath
+from ._streams import check_stream, is_stream, standard_stream_of, write_to_stream
 from ._words import FORMULA_STARTS
 
 # The temporary files that are being written now. After Ctrl-C the command line may exit without
@@ -29,7 +30,8 @@ def write_text(path: FilePath, text: str) -> None:
 
     Args:
         path: the file to write, in a folder that exists. An existing file keeps its permissions,
-            and a symbolic link is followed. A device or a pipe is written to directly.
+            and a symbolic link is followed. A device, a pipe or an open descriptor such as
+            /dev/stdout is added to, wherever it leads.
         text: the whole content. Line endings are not translated.
 
     Returns:
@@ -47,8 +49,8 @@ def write_text(path: FilePath, text: str) -> None:
     """
     data = text.encode()
     try:
-        if _is_stream(path):
-            Path(path).write_bytes(data)
+        if is_stream(path):
+            write_to_stream(path, data)
             return
         target = _target(path)
         draft = _draft(target)
@@ -97,7 +99,9 @@ def check_writable(path: FilePath) -> None:
         absent/plan.html: there is no folder absent. Create it first.
     """
     try:
-        if not _is_stream(path):
+        if is_stream(path):
+            check_stream(path)
+        else:
             draft = _draft(_target(path))
             draft.touch(exist_ok=False)
             draft.unlink()
@@ -108,7 +112,15 @@ def check_writable(path: FilePath) -> None:
 def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath]) -> None:
     """Check that each output can be written, and would replace no input or other output."""
     taken = dict.fromkeys(inputs, "input")
-    for path in (path for path in outputs if path is not None and not _is_stream(path)):
+    for path in (path for path in outputs if path is not None):
+        if is_stream(path):
+            check_writable(path)
+            continue
+        if stream := standard_stream_of(path):
+            raise InputError(
+                f"{path}: the {stream} of this command already goes to that file. Write to "
+                "another one, or to /dev/stdout to have both in one."
+            )
         for other, use in taken.items():
             if _same_file(path, other):
                 raise InputError(
@@ -160,11 +172,6 @@ def _cell(value: object) -> object:
     if isinstance(value, str) and value.lstrip("' ").startswith(FORMULA_STARTS):
         return "'" + value
     return None if isinstance(value, float) and math.isnan(value) else value
-
-
-def _is_stream(path: FilePath) -> bool:
-    """Whether this is a device or a pipe, which must be written to and not replaced."""
-    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
 def _same_file(a: FilePath, b: FilePath) -> bool:
