@@ -33,5 +33,8 @@ Example:
 
 import lazy_loader as _lazy
 
+# It notes which code is installed, and must do so before any of that code is loaded.
+from ._common import installation as _installation  # noqa: F401
+
 # The public names are listed in __init__.pyi. Loading them late lets `jlqgp check` do without JAX.
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

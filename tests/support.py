@@ -63,6 +63,15 @@ def random_data(seed, m=2, n=2):
     }  # fmt: skip
 
 
+def aligned(values):
+    """A NumPy array on a 64-byte boundary, whose memory JAX shares unless it is copied."""
+    values = np.asarray(values, float)
+    raw = np.empty(values.nbytes + 64, np.uint8)
+    array = raw[-raw.ctypes.data % 64 :][: values.nbytes].view(float).reshape(values.shape)
+    array[...] = values
+    return array
+
+
 def forward_moments(data, control, x0, x_ref=None, u_ref=None):
     """Mean, covariance and cost at tf under an affine control, by SciPy from Itô's formula."""
     m, n = data["B"].shape

@@ -28,8 +28,8 @@ from jaxtyping import Array, PyTree
 import jlqgp
 from jlqgp import production
 from jlqgp._backend import cholesky, kernels, matmul
-from jlqgp._backend.jit_options import WIDE_VECTORS
 from jlqgp._backend.kernels import plain
+from jlqgp._backend.wide_vectors import WIDE_VECTORS
 from jlqgp._ode.dopri8 import MatrixDopri8
 from jlqgp.production._gradient.adjoint import value_and_gradient
 from jlqgp.production._gradient.chunked_mean import ChunkedMean
@@ -146,18 +146,10 @@ def in_the_line(name: str) -> list[Row]:
     return rows
 
 
-_PROGRAM = "from jlqgp.cli import run; run()"
-_WITHOUT_QUICK = """
-import jlqgp._backend.jit_options as options
-accepted = options.accepted
-options.accepted = lambda one: None if one == options.OLDER_CODE_GENERATOR else accepted(one)
-"""
-
-
-def _elapsed(command: str, folder: str, setting: dict[str, str], before: str = "") -> float:
+def _elapsed(command: str, folder: str, setting: dict[str, str]) -> float:
     began = time.perf_counter()
     subprocess.run(
-        [sys.executable, "-c", before + _PROGRAM, *command.split()],
+        [sys.executable, "-m", "jlqgp", *command.split()],
         cwd=folder,
         env=os.environ | setting,
         stdout=subprocess.DEVNULL,
@@ -166,18 +158,13 @@ def _elapsed(command: str, folder: str, setting: dict[str, str], before: str = "
     return time.perf_counter() - began
 
 
-def in_a_command(command: str) -> list[Row]:
-    """Whole runs of the program: the best of two with no cache, and of three with a full one."""
+def in_a_command(command: str) -> Row:
+    """Whole runs of the program: the best of three with a full cache."""
     with tempfile.TemporaryDirectory() as folder:
         production.init("paper", out=folder)
-        run, none = partial(_elapsed, command, folder), {"JLQGP_NO_CACHE": "1"}
-        cold = np.min([[run(none), run(none, _WITHOUT_QUICK)] for _ in range(2)], axis=0)
+        run = partial(_elapsed, command, folder)
         both = {"XDG_CACHE_HOME": str(Path(folder, "ours"))}
         jaxs = {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "jaxs"))}
         jaxs["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         warm = np.min([[run(both), run(jaxs)] for _ in range(4)], axis=0)  # the first fills them
-    name = f"`{command.split()[0]}`"
-    return [
-        row("older code generator", f"{name}, cold", *map(float, cold)),
-        row("trace cache", f"{name}, warm", *map(float, warm)),
-    ]
+    return row("trace cache", f"`{command.split()[0]}`, warm", *map(float, warm))

@@ -1,6 +1,8 @@
 """Choosing devices, moving arrays off them, and sharing a computation among them."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 import equinox as eqx
@@ -11,25 +13,63 @@ from jax.core import eval_jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jlqgp._common.tracing import concrete_arrays, is_traced
+
+from .meshes import has_mesh
+from .staging import is_staged
 from .threads import core_count
 
 Device: TypeAlias = jax.Device  # pyright: ignore[reportInvalidTypeForm]
 Devices = tuple[Device, ...]
 
 
-def as_devices(devices: Sequence[Device] | None) -> Devices:
-    """Check a user's devices. None means JAX's default device if set, else all of this process."""
+# Whether the `jit` that is tracing is jlqgp's own, whose arguments are committed to no device.
+_IS_FREE = contextvars.ContextVar("is_free", default=False)
+
+
+@contextlib.contextmanager
+def on_any_device() -> Iterator[None]:
+    """Declare that the code traced in this block gets only arrays that may go to any device."""
+    token = _IS_FREE.set(True)
+    try:
+        yield
+    finally:
+        _IS_FREE.reset(token)
+
+
+def as_devices(devices: Sequence[Device] | None, inputs: PyTree = None) -> Devices:
+    """Check a user's devices, or choose them for work on `inputs`.
+
+    None means JAX's default device if set, and otherwise all of this process. One device stands for
+    "wherever the inputs are", which is the choice if they may be unable to move.
+    """
     if jax.sharding.get_abstract_mesh().manual_axes:  # inside `shard_map`, so already shared out
         return tuple(jax.local_devices()[:1])
     if devices is None:
         chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-        if chosen is None or isinstance(chosen, str):
-            return tuple(jax.local_devices(backend=chosen))
-        return (chosen,)
+        if chosen is not None and not isinstance(chosen, str):
+            return (chosen,)
+        local = tuple(jax.local_devices(backend=chosen))
+        return local if len(local) == 1 or _can_move(inputs) else local[:1]
     listed = tuple(devices) if isinstance(devices, Sequence) else ()
     if not listed or not all(isinstance(d, jax.Device) for d in listed):
         raise ValueError(f"devices must be a list such as jax.local_devices(), got {devices!r}.")
     return tuple(dict.fromkeys(listed))
+
+
+def _can_move(inputs: PyTree) -> bool:
+    """Whether work on these inputs may be shared among any devices.
+
+    A `jit` runs on the devices of its committed arguments, and hides them while it traces.
+    """
+    if has_mesh():
+        return False
+    if _IS_FREE.get() or not is_staged():
+        return True
+    if is_traced(jnp.zeros(()) + 1):  # Only `jit` traces work on constants.
+        return False
+    values = concrete_arrays(inputs)
+    return values is not None and not is_committed(values)
 
 
 def worker_count(devices: Devices, staged: bool) -> int:
@@ -54,7 +94,11 @@ def is_committed(tree: PyTree) -> bool:
 
 def uncommitted(tree: PyTree) -> PyTree:
     """The tree with its committed arrays copied, so that work on them may run on any device."""
-    return jax.tree.map(lambda x: jax.device_put(on_host(x)) if is_committed(x) else x, tree)
+
+    def is_tied(x: object) -> bool:
+        return isinstance(x, jax.Array) and (x.committed or len(x.devices()) > 1)
+
+    return jax.tree.map(lambda x: jax.device_put(on_host(x)) if is_tied(x) else x, tree)
 
 
 def on_host(x: Array) -> Array | np.ndarray:

@@ -11,6 +11,8 @@ from jaxtyping import Array, Int, PyTree
 from jlqgp._common.status import Status
 from jlqgp._common.tracing import concrete_or_none
 
+from .modes import in_plain_mode
+
 
 def raise_unless_ok(
     status: Int[Array, "..."],
@@ -24,15 +26,23 @@ def raise_unless_ok(
     own runtime error.
     """
 
-    def report(status: Array | np.ndarray, details: PyTree) -> np.ndarray:
-        if worst := int(np.max(np.asarray(status), initial=0)):
-            raise explain(Status(worst), jax.tree.map(np.asarray, details))
-        return np.asarray(status)
+    rank = jnp.ndim(status)
 
-    def call_host() -> Array:
+    def report(status: Array | np.ndarray, details: PyTree) -> np.ndarray:
+        status = np.asarray(status)
+        if status.any():
+            # Under `vmap` every array has the batch axes first. Report the first member that
+            # failed.
+            member = tuple(np.argwhere(status)[0][: status.ndim - rank])
+            details = jax.tree.map(lambda x: np.asarray(np.asarray(x)[member]), details)
+            raise explain(Status(int(status[member].max())), details)
+        return status
+
+    @in_plain_mode
+    def call_host(status: Array, details: PyTree) -> Array:
         result = jax.ShapeDtypeStruct(jnp.shape(status), jnp.result_type(status))
-        details = jax.lax.stop_gradient(evidence())
-        return jax.pure_callback(report, result, status, details, vmap_method="sequential")
+        checked = jax.pure_callback(report, result, status, details, vmap_method="broadcast_all")
+        return checked + 0 * status  # which has the status's own type on a mesh
 
     if (known := concrete_or_none(status)) is not None:
         if not known.any():
@@ -40,4 +50,7 @@ def raise_unless_ok(
         if (details := concrete_or_none(evidence())) is not None:
             report(known, details)
     # Under `vmap`, a batched condition would run both branches. `unvmap_any` makes it one scalar.
-    return jax.lax.cond(eqxi.unvmap_any(jnp.any(status != 0)), call_host, lambda: status)
+    has_failed = eqxi.unvmap_any(jnp.any(status != 0))
+    return jax.lax.cond(
+        has_failed, lambda: call_host(status, jax.lax.stop_gradient(evidence())), lambda: status
+    )

@@ -1,19 +1,35 @@
-"""A loop of unknown length that reverse mode can differentiate."""
+"""Loops of unknown length that reverse mode can differentiate."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import equinox.internal as eqxi
+import jax
 from jaxtyping import Array, Bool
 
 Carry = TypeVar("Carry")
+
+# Equinox's loop, which Diffrax's own adjoint is built on.
+checkpointed_while_loop = functools.partial(eqxi.while_loop, kind="checkpointed")
 
 
 def reversible_while_loop(
     condition: Callable[[Carry], Bool[Array, ""]], body: Callable[[Carry], Carry], start: Carry
 ) -> Carry:
-    """`jax.lax.while_loop`, with a reverse mode that recomputes from 64 checkpoints.
+    """`jax.lax.while_loop`, with a reverse mode that recomputes from 64 checkpoints."""
+    return checkpointed_while_loop(condition, body, start, checkpoints=64)
 
-    JAX has no such loop. This is the one that Diffrax's own adjoint is built on.
-    """
-    return eqxi.while_loop(condition, body, start, kind="checkpointed", checkpoints=64)
+
+def short_while_loop(
+    condition: Callable[[Carry], Bool[Array, ""]],
+    body: Callable[[Carry], Carry],
+    start: Carry,
+    most: int,
+) -> Carry:
+    """`jax.lax.while_loop` for at most `most` rounds, with derivatives of every kind."""
+
+    def once(carry: Carry, _: None = None) -> tuple[Carry, None]:
+        return jax.lax.cond(condition(carry), body, lambda same: same, carry), None
+
+    return once(start)[0] if most == 1 else jax.lax.scan(once, start, length=most)[0]

@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 
 from jlqgp._common.checks import batch_length, check_count
 
+from .capture import Pure, capture
 from .devices import (
     Device,
     Devices,
@@ -27,9 +28,10 @@ from .devices import (
     with_axis,
     worker_count,
 )
-from .jit_options import wide_jit
+from .meshes import gathered, has_mesh
 from .staging import is_staged
 from .threads import Workers
+from .wide_vectors import wide_jit
 
 Progress = Callable[[int, int], object]  # called with the items done and their total
 MEMORY = 2**30  # the default budget, in bytes
@@ -51,15 +53,17 @@ def map_batch(
 
     Args:
         function: takes and returns pytrees of arrays whose first axis has length `chunk`, as
-            `jax.vmap(f)` does. It is compiled once. To change what the items share without
-            compiling again, let it carry that as an `equinox.Partial`.
+            `jax.vmap(f)` does. It is traced at every call, so that it sees its globals as they are
+            now, but compiled again only if they have changed. Arrays that it closes over, or
+            carries as an `equinox.Partial`, may change without that.
         items: a pytree of arrays with the same first axis, or a `range`, which stands for its
             numbers as uint32.
         chunk: how many items `function` gets at a time. Copies of the last item fill up the last
             chunk, and their results are dropped.
         memory: a result of more bytes than this is refused before any work. None lifts the limit.
-        devices: the JAX devices to share the chunks among. The default is all of this process. If
-            some belong to other processes, each must make the same call, and gets the whole result.
+        devices: the JAX devices to share the chunks among. The default is all of this process, but
+            under `jit`, `vmap` or a mesh it is to stay where the inputs are. If some belong to
+            other processes, each must make the same call, and gets the whole result.
         progress: `progress(done, total)` is called with counts of items as chunks finish, except
             under `jit`, `vmap` and `grad`.
 
@@ -76,22 +80,35 @@ def map_batch(
         >>> jlqgp.map_batch(jax.vmap(lambda i: i**2), range(5), chunk=2).tolist()
         [0, 1, 4, 9, 16]
     """
+    if has_mesh() and not is_staged() and len(as_devices(devices)) > 1:
+        # The chunks go to the devices by a mesh of jlqgp's own.
+        with jax.set_mesh(None):
+            return map_batch(
+                function, items, chunk=chunk, memory=memory, devices=devices, progress=progress
+            )
     numbers = items if isinstance(items, range) else None
     if numbers is not None:  # its array is made only if the request is not refused
         if numbers and not all(0 <= end < 2**32 for end in (numbers[0], numbers[-1])):
             raise ValueError(f"A range must lie from 0 to 2³² − 1, got {numbers}. Pass an array.")
         items = np.broadcast_to(np.uint32(0), len(numbers))
-    chunk, count, devices = check_count(chunk, "chunk"), _count(items), as_devices(devices)
+    chunk, count, devices = (
+        check_count(chunk, "chunk"),
+        _count(items),
+        as_devices(devices, (function, items)),
+    )
     check_budget(MEMORY if memory is None else memory, progress)
+    staged = is_staged()
+    first = jax.tree.map(lambda x: jax.ShapeDtypeStruct((chunk, *x.shape[1:]), x.dtype), items)
+    if not isinstance(function, Pure):
+        with jax.default_device(first_local(devices)):  # a batch within it is not shared out again
+            function = capture(function, first, derivatives=staged)
     if memory is not None or not count:
-        first = jax.tree.map(lambda x: jax.ShapeDtypeStruct((chunk, *x.shape[1:]), x.dtype), items)
         result_shapes = eqx.filter_eval_shape(_apply, function, first)
         if not count:
             return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), result_shapes)
         refuse_beyond(
             memory, count * size_of(result_shapes) // chunk, f"{count:,} items", "Split them"
         )
-    staged = is_staged()
     if numbers is not None:
         arange: Callable[..., Array | np.ndarray] = jnp.arange if staged else np.arange
         items = arange(numbers.start, numbers.stop, numbers.step, dtype=np.uint32)
@@ -99,7 +116,7 @@ def map_batch(
     if all(device.process_index == jax.process_index() for device in devices):
         devices = devices[: math.ceil(count / chunk)]
     if staged:
-        return _map_staged(function, items, chunk, devices)
+        return _map_staged(function, gathered(items), chunk, devices)
     return _map_eagerly(function, items, chunk, devices, progress)
 
 

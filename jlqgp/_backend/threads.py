@@ -1,5 +1,6 @@
 """The one thread pool. Threads use every core, because XLA runs without the interpreter's lock."""
 
+import contextvars
 import os
 import threading
 from collections.abc import Callable, Generator, Iterable
@@ -7,6 +8,9 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+
+from .meshes import has_mesh
+from .settings import adopted, current_settings
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -49,15 +53,22 @@ class Workers:
         if len(items) == 1:
             yield function(items[0])
             return
-        double = jax.config.read("jax_enable_x64")
+        # A new thread inherits neither JAX's settings nor Python's, such as `numpy.errstate`.
+        settings, context = current_settings(), contextvars.copy_context()
+
+        def can_adopt() -> bool:
+            with adopted(settings) as is_complete:
+                return is_complete
 
         def run(item: Item) -> Output:
-            with jax.enable_x64(double):  # a new thread does not inherit its caller's settings
-                return function(item)
+            with adopted(settings):
+                return context.copy().run(function, item)
 
         with ThreadPoolExecutor(min(core_count(), self._most)) as pool:
             try:
-                yield from pool.map(run, items)
+                # Work that a thread would do under other settings is done here, on one core.
+                in_threads = not has_mesh() and pool.submit(can_adopt).result()
+                yield from pool.map(run, items) if in_threads else map(function, items)
             except BaseException as failure:
                 self._failure = self._failure or failure
                 pool.shutdown(wait=False, cancel_futures=True)

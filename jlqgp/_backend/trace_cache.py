@@ -15,16 +15,19 @@ import tempfile
 from collections.abc import Callable, Iterable
 from importlib import metadata
 from pathlib import Path
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
-import flatbuffers
 import jax
 from jaxtyping import Array, PyTree
 
+from jlqgp._common import installation
+
+from .staging import is_staged
+
+Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 FOLDER = "JLQGP_TRACE_CACHE"  # the environment variable; only the command line sets it
-_LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpy")
 
 
 def is_enabled() -> bool:
@@ -32,12 +35,30 @@ def is_enabled() -> bool:
     return bool(os.environ.get(FOLDER)) and jax.device_count() == 1
 
 
+def cached_jit(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """`equinox.filter_jit` whose trace the command line keeps between runs.
+
+    The function must depend on its arguments alone, and takes no keywords.
+    """
+    nested = eqx.filter_jit(function)
+    outermost = eqx.filter_jit(
+        functools.wraps(function)(lambda *args: cached_trace(function, *args))
+    )
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        # A stored trace cannot be differentiated, so it is not used inside a transformation.
+        return (nested if is_staged() else outermost)(*args, **kwargs)
+
+    return call
+
+
 def cached_trace(function: Callable[..., Output], *args: PyTree) -> Output:
     """`function(*args)`, from a stored trace if there is one.
 
     Call it under `jit`, and do not differentiate it. The function must depend on `args` alone.
     """
-    if not is_enabled():
+    if not is_enabled() or _code_digest() is None:
         return function(*args)
     arrays, skeleton = _split_arrays(args)
     signature = [(x.shape, str(x.dtype), jax.typeof(x).weak_type) for x in arrays]
@@ -52,7 +73,9 @@ def cached_trace(function: Callable[..., Output], *args: PyTree) -> Output:
             return results
 
         entry = jax.export.export(jax.jit(flat))(*arrays).serialize(), *result_skeletons
-        _write(file, entry)
+        # Modules load as they are needed, so after an upgrade the trace may mix old and new code.
+        if installation.is_unchanged():
+            _write(file, entry)
     program, result_skeleton = entry
     return _join_arrays(jax.export.deserialize(program).call(*arrays), result_skeleton)
 
@@ -69,17 +92,19 @@ def _join_arrays(arrays: Iterable[Array], skeleton: PyTree) -> PyTree:
 
 
 @functools.cache
-def _code_digest() -> str:
+def _code_digest() -> str | None:
     """A digest of jlqgp's source and its libraries' versions, any of which can change a trace.
 
-    JAX serialises a trace with `flatbuffers`, so that counts too.
+    It is None if they have changed since jlqgp was imported: the files then say nothing of the code
+    that is running.
     """
-    digest = hashlib.sha256(
-        repr([flatbuffers.__version__, *map(metadata.version, _LIBRARIES)]).encode()
-    )
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()
+    try:
+        digest = hashlib.sha256(repr([*map(metadata.version, installation.LIBRARIES)]).encode())
+        for source in installation.source_files():
+            digest.update(Path(source).read_bytes())
+    except (OSError, metadata.PackageNotFoundError):
+        return None
+    return digest.hexdigest() if installation.is_unchanged() else None
 
 
 def _digest(signature: object) -> str:

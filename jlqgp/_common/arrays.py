@@ -26,12 +26,13 @@ def float_dtype() -> np.dtype:
 def as_array(value: object, name: str) -> Array:
     """Convert a user's numbers to a floating array. `name` names them in an error.
 
-    Values that are concrete stay so under `jit`, so that the checks can still read them.
+    Values that are concrete stay so under `jit`, so that the checks can still read them. The
+    result never shares memory with a NumPy array of the user's.
     """
     if isinstance(value, jax.Array) and value.dtype == float_dtype() and not value.weak_type:
         return value
     try:
-        array = jnp.asarray(value) if is_traced(value) else value
+        array = jnp.asarray(owned(value)) if is_traced(value) else value
         array = array if isinstance(array, jax.Array) else np.asarray(array)
         if not any(jnp.issubdtype(array.dtype, k) for k in (jnp.floating, jnp.integer, jnp.bool_)):
             raise TypeError(array.dtype)
@@ -42,12 +43,27 @@ def as_array(value: object, name: str) -> Array:
     if is_traced(array):
         return jnp.asarray(array, float_dtype())
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(array, float_dtype())
+        return jnp.asarray(owned(array), float_dtype())
+
+
+def owned(tree: Tree) -> Tree:
+    """The tree with a copy in the place of each NumPy array.
+
+    On a CPU, JAX shares the memory of a well-aligned NumPy array. If its owner edited it later,
+    that would change a problem, a result, or a computation that is still under way.
+    """
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
 
 
 def symmetric(M: Float[Array, "*batch m m"]) -> Float[Array, "*batch m m"]:
     """The symmetric part of each matrix."""
     return 0.5 * (M + M.mT)
+
+
+def diagonal_of(M: Float[Array, "*batch m m"]) -> Float[Array, "*batch m"]:
+    """The diagonal of each matrix, as a slice, which traces sooner than `jnp.diagonal`."""
+    m = M.shape[-1]
+    return jax.lax.slice_in_dim(M.reshape(*M.shape[:-2], m * m), 0, m * m, m + 1, axis=-1)
 
 
 def safe_sqrt(x: Array) -> Array:

@@ -1,11 +1,8 @@
-"""Checks of plain arguments: counts, batch sizes and random keys."""
+"""Checks of plain arguments: counts and batch sizes."""
 
 from collections.abc import Iterable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 
 def check_count(value: object, name: str, least: int = 1) -> int:
@@ -26,11 +23,3 @@ def batch_length(lengths: Iterable[tuple[str, int]]) -> int:
         )
         raise ValueError(f"The batch axes disagree: {found}. Give them all the same length.")
     return next(iter(names))
-
-
-def check_key(key: PRNGKeyArray) -> None:
-    """Raise unless this is one key, from `jax.random.key` or the older `jax.random.PRNGKey`."""
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    raw = getattr(key, "dtype", None) == np.uint32
-    if not ((typed and key.ndim == 0) or (raw and key.ndim == 1)):
-        raise ValueError(f"key must be one JAX random key, got {key!r:.60}. Use jax.random.key(0).")

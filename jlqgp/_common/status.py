@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
         MAX_STEPS: the solver or a path needed more than `max_steps` steps.
         NOT_STABILISABLE: `steady_state` found no stabilising solution.
         POLICY_FAILED: during `simulate`, a `QuasiPolicy` could not solve its problem.
+        IMPRECISE: the precision of floating point is too low for this problem. That is mostly so in
+            float32, and float64 then solves it.
 
     Example:
         >>> import jlqgp
@@ -39,6 +41,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 4
     NOT_STABILISABLE = 5
     POLICY_FAILED = 6
+    IMPRECISE = 7
 
 
 def nan_unless_ok(status: Int[Array, "..."], value: Array) -> Array:

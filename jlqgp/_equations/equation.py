@@ -4,10 +4,11 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jlqgp._common.arrays import Scalar
+
+from .sizes import Sizes
 
 # Multiplies row vectors by an equation's F, without forming F.
 TimesF = Callable[[Float[Array, "*regimes rows z"]], Float[Array, "*regimes rows z"]]
@@ -34,6 +35,6 @@ class Equation(eqx.Module):
     def valid(self, t: Scalar) -> Bool[Array, ""]:
         """Whether the coefficients at t are finite and obey their rules."""
 
-    def scale(self, t0: Scalar, tf: Scalar) -> Scalar:
-        """A low guess at the size of P, for the default absolute tolerance."""
-        return jnp.ones(())
+    @abc.abstractmethod
+    def sizes(self, times: Float[Array, " times"], span: Scalar) -> Sizes:
+        """Low guesses at the sizes of P, from the coefficients at some times of the horizon."""

@@ -10,7 +10,8 @@ from jlqgp._problem.coefficients import Coefficient
 from jlqgp._problem.regimes import Regimes, generator_at
 
 from .equation import Equation, TimesF
-from .value import ValueEquation
+from .sizes import Sizes
+from .value import ValueEquation, sizes_of_regimes
 
 
 def couple(
@@ -53,5 +54,5 @@ class RegimeEquation(Equation):
         is_valid = jnp.all(jnp.isfinite(generator_at(self.generator, len(self.regimes), t)))
         return is_valid & jnp.all(jnp.array([regime.valid(t) for regime in self.regimes]))
 
-    def scale(self, t0: Scalar, tf: Scalar) -> Scalar:
-        return jnp.min(jnp.array([regime.scale(t0, tf) for regime in self.regimes]))
+    def sizes(self, times: Float[Array, " times"], span: Scalar) -> Sizes:
+        return sizes_of_regimes(self.regimes, times, span)

@@ -28,6 +28,10 @@ class WeightedChannels(eqx.Module):
         """Σ weight HᵀS H."""
         return jnp.sum(self.weight[:, None, None] * matmul(self.H.mT, matmul(S, self.H)), axis=0)
 
+    def squares(self) -> Float[Array, "m k"]:
+        """Σ weight H², entry by entry."""
+        return jnp.sum(self.weight[:, None, None] * self.H**2, axis=0)
+
 
 class IncrementMoments(eqx.Module):
     """The first two moments of dX at one time."""
@@ -36,6 +40,11 @@ class IncrementMoments(eqx.Module):
     noise: Float[Array, "m m"]  # G Gᵀ + Σ λ (σ + z̄²) H3 H3ᵀ
     state_jumps: WeightedChannels
     control_jumps: WeightedChannels
+
+    @property
+    def is_multiplicative(self) -> bool:
+        """Whether any jump grows with the state or the control."""
+        return len(self.state_jumps.H) + len(self.control_jumps.H) > 0
 
 
 def increment_moments(dynamics: Dynamics, m: int, n: int, t: Scalar) -> IncrementMoments:

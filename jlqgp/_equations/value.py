@@ -1,5 +1,7 @@
 """The backward equation of the value function of one problem."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jlqgp._backend.cholesky import solve_definite
 from jlqgp._backend.matmul import matmul, padding
-from jlqgp._common.arrays import Scalar, max_abs
+from jlqgp._common.arrays import Scalar
 from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.cost import Cost
 from jlqgp._problem.dynamics import Dynamics, sizes
@@ -17,6 +19,8 @@ from jlqgp._problem.problem import Problem
 from .equation import Equation, TimesF
 from .quadratic_forms import final_cost, running_cost
 from .riccati import Hamiltonian, IncrementMoments, closed_loop, increment_moments
+from .sizes import Sizes, low_and_high
+from .value_sizes import ValueSizes, strengths_of
 
 
 class Terms(eqx.Module):
@@ -83,16 +87,16 @@ class ValueEquation(Equation):
     def valid(self, t: Scalar) -> Bool[Array, ""]:
         return self.terms.valid(t)
 
-    def scale(self, t0: Scalar, tf: Scalar) -> Scalar:
-        # What S would be in a scalar problem with the largest entry of each coefficient.
-        m, span = self.terms.m, tf - t0
-        # An irregular fraction of the horizon is unlikely to fall on a break or a zero.
-        increment, cost = self.terms(t0 + 0.382 * span)
-        q, r, final = max_abs(cost[:m, :m]), max_abs(cost[-1, -1]), max_abs(self.final[:m, :m])
-        # B²/R, and from it the rate at which the closed loop forgets its past.
-        authority = max_abs(increment.drift[:, m + 1 :]) ** 2 / r
-        rate = (
-            1 / span + max_abs(increment.drift[:, :m]) + authority * final + jnp.sqrt(authority * q)
-        )
-        guess = (final / span + q) / rate
-        return jnp.where(guess > 0, guess, r)
+    def sizes(self, times: Float[Array, " times"], span: Scalar) -> Sizes:
+        return sizes_of_regimes([self], times, span)
+
+
+def sizes_of_regimes(
+    regimes: Sequence[ValueEquation], times: Float[Array, " times"], span: Scalar
+) -> Sizes:
+    """Low guesses at the sizes of P that hold for each of these equations."""
+    low, high = low_and_high(
+        lambda t: [strengths_of(*regime.terms(t), span) for regime in regimes],
+        times if varying_in(regimes) else times[:1],
+    )
+    return ValueSizes(low, high, [regime.final for regime in regimes], span)

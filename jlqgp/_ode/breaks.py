@@ -8,7 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from jlqgp._common.arrays import Scalar, Tree, straight_through
 from jlqgp._problem.coefficients import Piecewise, breaks_in, in_order, is_varying, varying_in
-from jlqgp._problem.horizon import time_resolution
+from jlqgp._problem.horizon import clamp_inside, time_resolution
+
+# Multiples of the golden ratio cover a horizon evenly, and seldom fall on a break or a zero.
+SAMPLE_FRACTIONS = np.arange(1, 14) * 0.6180339887 % 1
 
 
 class TimeAxis(eqx.Module):
@@ -32,6 +35,12 @@ class TimeAxis(eqx.Module):
             return None
         within = (self.breaks > self.t0) & (self.breaks < self.tf)
         return jnp.where(within, self.elapsed(self.breaks), jnp.inf)
+
+    def sample_times(self) -> Float[Array, " times"]:
+        """Times that show the coefficients' sizes: some spread evenly, and one after each break."""
+        just_after = self.breaks + 8 * time_resolution(self.t0, self.tf)
+        spread = self.t0 + (self.tf - self.t0) * SAMPLE_FRACTIONS.astype(self.t0.dtype)
+        return clamp_inside(jnp.concatenate([spread, just_after]), self.t0, self.tf)
 
     def time(self, elapsed: Scalar) -> Scalar:
         """The time, on the same side of every break as `elapsed` is in spite of rounding."""

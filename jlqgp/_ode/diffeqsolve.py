@@ -14,6 +14,7 @@ from jlqgp._common.status import Status
 from jlqgp._equations.equation import Equation
 from jlqgp._problem.horizon import time_resolution
 
+from .adjoints import saving_at
 from .breaks import TimeAxis
 from .dense import DenseOutput
 from .dopri8 import MatrixDopri8
@@ -28,7 +29,7 @@ class SolverOptions(eqx.Module):
     """The checked options of one attempt at an integration."""
 
     rtol: Tolerance
-    atol: Tolerance | None  # None to derive it from the equation's scale
+    atol: Tolerance | None  # None to derive it from the equation's sizes
     probing: Bool[Array | np.ndarray, ""]  # whether `FlatSystem`'s probe limits the steps
     solver: diffrax.AbstractSolver | Literal["stiff"]
     adjoint: diffrax.AbstractAdjoint
@@ -45,24 +46,12 @@ class Integration(eqx.Module):
     steps: Int[Array, ""]
 
 
-class _UncheckedSaveTimes(diffrax.AbstractAdjoint):
-    """Wraps an adjoint to save at `ts` as given.
-
-    Diffrax checks its save times by a host callback. Putting the unchecked times back in their
-    place makes that callback dead code, which the compiler removes.
-    """
-
-    adjoint: diffrax.AbstractAdjoint
-    ts: Float[Array, " times"]
-
-    def loop(self, *, saveat: diffrax.SaveAt, **rest: PyTree) -> PyTree:
-        return self.adjoint.loop(
-            saveat=eqx.tree_at(lambda s: s.subs[1].ts, saveat, self.ts), **rest
-        )
-
-
 def _vector_field(elapsed: StepTime, y: Array, system: FlatSystem) -> Array:
     return system.slope(elapsed, y)
+
+
+def _stored_part(elapsed: StepTime, y: Array, system: FlatSystem) -> Array:
+    return system.split(y)[0]
 
 
 def run_diffrax(
@@ -80,11 +69,9 @@ def run_diffrax(
     span = jnp.where(is_valid, span, 0)
 
     rtol, atol, solver = options.rtol, options.atol, options.solver
-    if atol is None:
-        atol = rtol / 100 * jnp.fmin(1, equation.scale(axis.t0, axis.tf))
-    else:
-        # With no absolute tolerance at all, an entry that stays zero would fail every step.
-        atol += np.finfo(start.dtype).tiny ** 0.5
+    atol = rtol * system.least_magnitude() if atol is None else atol
+    # With no absolute tolerance at all, an entry that stays zero would fail every step.
+    atol += np.finfo(start.dtype).tiny ** 0.5
     rtol, atol, length = jax.lax.stop_gradient((rtol, atol, span))
     solver = Radau(rtol, atol) if isinstance(solver, str) else solver
     solver = MatrixDopri8() if type(solver) is diffrax.Dopri8 else solver
@@ -93,11 +80,11 @@ def run_diffrax(
     if (jump_ts := axis.jump_ts()) is not None:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jump_ts)
     # The first save is the final state, for `_diagnose`. The second, if any, is P at the given
-    # times.
+    # times, which `saving_at` puts in.
     saves = [diffrax.SubSaveAt(t1=True)]
     if elapsed is not None:
         elapsed = jnp.where(elapsed >= span, span, jnp.where(elapsed > 0, elapsed, 0))
-        saves.append(diffrax.SubSaveAt(ts=elapsed, fn=lambda t, y, args: system.split(y)[0]))
+        saves.append(diffrax.SubSaveAt(t1=True, fn=_stored_part))
     solution: PyTree = diffrax.diffeqsolve(
         diffrax.ODETerm(_vector_field),
         NanGuard(solver, options.adjoint),
@@ -108,9 +95,7 @@ def run_diffrax(
         system,
         saveat=diffrax.SaveAt(subs=saves, dense=elapsed is None),
         stepsize_controller=controller,
-        adjoint=options.adjoint
-        if elapsed is None
-        else _UncheckedSaveTimes(options.adjoint, elapsed),
+        adjoint=options.adjoint if elapsed is None else saving_at(elapsed, options.adjoint),
         max_steps=options.max_steps,
         throw=False,
     )

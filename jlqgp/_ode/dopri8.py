@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jlqgp._backend.capture import closure_converted
 from jlqgp._backend.kernels import fusion_barrier
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Scalar
@@ -126,5 +127,5 @@ def _slopes(stage: Stage, last: Float[Array, " size"], reuse: Bool[Array, ""]) -
         return eqx.filter_jvp(every_stage, primals[:1], tangents[:1])
 
     # A custom derivative sees only its arguments, so all that the stage closes over must be one.
-    stage = eqx.filter_closure_convert(stage, np.int32(0), jax.ShapeDtypeStruct(shape, last.dtype))
+    stage = closure_converted(stage, np.int32(0), jnp.zeros(shape, last.dtype))
     return stages_with_fsal(stage, last, reuse)

@@ -11,14 +11,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jlqgp._backend.kernels import compile_as_kernel
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, Scalar, Tree, as_array, float_dtype
 from jlqgp._common.checks import check_count
 from jlqgp._common.status import Status
 from jlqgp._common.tracing import concrete_or_none, is_traced
 from jlqgp._equations.equation import Equation
 from jlqgp._problem.checks import check_shape, check_values
-from jlqgp._problem.coefficients import Frozen, TimeVarying, varying_in
-from jlqgp._problem.horizon import in_horizon, times_within
+from jlqgp._problem.clock import Clock
+from jlqgp._problem.coefficients import Frozen, TimeVarying, breaks_in, varying_in
+from jlqgp._problem.horizon import in_horizon, resolves_pulses, times_within
 
 from .breaks import split_at_breaks
 from .dense import NODES
@@ -44,6 +46,7 @@ def integrate(
     shape: tuple[int, ...],
     *,
     backward: bool,
+    on_clock: Callable[[Tree, Clock], Tree] = lambda tree, clock: clock.local(tree),
     ts: ArrayInput | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
@@ -53,9 +56,10 @@ def integrate(
 ) -> Trajectory:
     """Integrate the equation `build(tree)`, whose matrices have the given shape.
 
-    `tree` holds the equation's coefficients, and the options are those of `jlqgp.solve`. Where the
-    status can be read, outside `jit` and `vmap`, running out of steps leads to the next method. So
-    an ordinary problem never pays for compiling the stiff solver.
+    `tree` holds the equation's coefficients, and `on_clock` states it in local time. The other
+    options are those of `jlqgp.solve`. Where the status can be read, outside `jit` and `vmap`,
+    running out of steps leads to the next method. So an ordinary problem never pays for compiling
+    the stiff solver.
     """
     check_methods(solver, adjoint)
     default_rtol = np.array(1e-8 if float_dtype() == np.float64 else 1e-5, float_dtype())
@@ -79,7 +83,7 @@ def integrate(
         options = SolverOptions(
             relative, absolute, probing, method, chosen_adjoint, steps, min_steps
         )
-        trajectory = _attempt(build, tree, *horizon, ts, options, shape, backward)
+        trajectory = _attempt(build, on_clock, tree, *horizon, ts, options, shape, backward)
         if concrete_or_none(trajectory.status) != Status.MAX_STEPS:
             break
     assert trajectory is not None
@@ -110,8 +114,10 @@ def _attempts(
 
 
 @eqx.filter_jit
+@in_plain_mode
 def _attempt(
     build: Callable[[Tree], Equation],
+    on_clock: Callable[[Tree, Clock], Tree],
     tree: Tree,
     t0: Scalar,
     tf: Scalar,
@@ -121,7 +127,10 @@ def _attempt(
     backward: bool,
 ) -> Trajectory:
     """One compiled integration, with one solver and one limit on steps."""
-    tree, axis = split_at_breaks(tree, t0, tf, backward=backward)
+    clock, breaks = Clock(t0, tf), breaks_in(tree)
+    tree, span = on_clock(tree, clock), tf - clock.t0
+    is_resolved = resolves_pulses(tree, span)
+    tree, axis = split_at_breaks(tree, t0 - clock.t0, span, backward=backward)
     reverse_mode = isinstance(options.adjoint, diffrax.RecursiveCheckpointAdjoint)
 
     def run_saving_at(elapsed: Float[Array, " times"] | None) -> Integration:
@@ -134,11 +143,14 @@ def _attempt(
         output, status = run.output, run.status
     else:
         # Diffrax needs the times in its own order. Sorting the permutation restores the user's.
-        order = _argsort(axis.elapsed(ts))
-        run = run_saving_at(axis.elapsed(ts)[order])
+        elapsed = tf - ts if backward else ts - t0
+        order = _argsort(elapsed)
+        run = run_saving_at(elapsed[order])
         output = unpadded(jnp.asarray(run.output), shape)[_argsort(order)]
         status = jnp.where(in_horizon(ts, t0, tf).all(), run.status, Status.INVALID_INPUT.value)
-    return Trajectory(output, ts, t0, tf, status, run.reached, run.steps, shape, backward)
+    status = jnp.where(is_resolved | ~axis.is_valid, status, Status.IMPRECISE.value)
+    reached = clock.absolute(run.reached, breaks)
+    return Trajectory(output, ts, t0, tf, status, reached, run.steps, shape, backward)
 
 
 def _argsort(x: Array) -> Array:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlqgp._common.arrays import Scalar, float_dtype
+from jlqgp._common.arrays import Scalar, diagonal_of, float_dtype
 from jlqgp._equations.equation import Equation
+from jlqgp._equations.sizes import Sizes, positive_or_least
 
 from .breaks import TimeAxis
 
@@ -25,8 +26,23 @@ class FlatSystem(eqx.Module):
 
     equation: Equation
     axis: TimeAxis
+    sizes: Sizes
+    units: Float[Array, " z"]  # of the probe's entries, the greatest of which is 1
     probing: Bool[Array, ""]
     shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, equation: Equation, axis: TimeAxis, probing: Bool[Array, ""], shape: tuple[int, ...]
+    ) -> None:
+        self.equation, self.axis, self.probing, self.shape = equation, axis, probing, shape
+        equation, axis = jax.lax.stop_gradient((equation, axis))
+        self.sizes = equation.sizes(axis.sample_times(), axis.tf - axis.t0)
+        units = positive_or_least(jnp.pad(self.sizes.units, (self._padding(), 0)))
+        self.units = units / jnp.max(units)
+
+    def _padding(self) -> int:
+        """The leading rows and columns of zeros in P."""
+        return self.shape[-1] - len(self.sizes.units)
 
     def split(self, y: Array) -> tuple[Float[Array, "*regimes z z"], Float[Array, "*regimes 1 z"]]:
         """P and the probe."""
@@ -36,7 +52,8 @@ class FlatSystem(eqx.Module):
     def _direction(self) -> Float[Array, "*regimes 1 z"]:
         """The probe's start and forcing. Its entries are irregular, so as to excite every mode."""
         waves = np.cos(np.arange(math.prod(self.shape[:-1]), dtype=float_dtype()))
-        return self.probing * waves.reshape(*self.shape[:-2], 1, -1)
+        direction = waves.reshape(-1, len(self.units)) * self.units[None]
+        return jnp.where(self.probing, direction, 0).reshape(*self.shape[:-2], 1, -1)
 
     def start(self) -> Float[Array, " size"]:
         return jnp.concatenate([self.equation.start().ravel(), self._direction().ravel()])
@@ -69,17 +86,29 @@ class FlatSystem(eqx.Module):
         _, times_F = self.equation.slope(self.axis.time(elapsed), self.split(y)[0])
         return times_F(jnp.broadcast_to(jnp.eye(self.shape[-1]), self.shape))
 
+    def least_magnitude(self) -> Float[Array, " size"]:
+        """The part of each entry's magnitude that the coefficients give it, whatever P is."""
+        sources = jnp.broadcast_to(
+            self.sizes.sources, (*self.shape[:-2], *self.sizes.sources.shape[-2:])
+        )
+        sizes = jnp.nan_to_num(self._implied_by(sources), nan=0, posinf=0)
+        return jnp.pad(sizes.ravel(), (0, math.prod(self.shape[:-1])))
+
     def magnitude(self, y: Array) -> Array:
-        """What each entry's error is relative to. It does not depend on the units of x."""
+        """What each entry's error is relative to. It does not depend on any units."""
         P, probe = self.split(jnp.abs(y))
-        is_state = np.arange(self.shape[-1]) < self.shape[-1] - 1
+        is_state = np.broadcast_to(np.arange(self.shape[-1]) < self.shape[-1] - 1, self.shape[:-1])
         # An entry Sᵢⱼ is judged against √(Sᵢᵢ Sⱼⱼ), so that a zero off the diagonal costs no steps.
-        root = jnp.sqrt(jnp.diagonal(P, axis1=-2, axis2=-1)) * is_state
+        root = jnp.where(is_state, jnp.sqrt(diagonal_of(P)), 0)
+        implied = self._implied_by(P[..., self._padding() :, self._padding() :])
         P = jnp.maximum(P, root[..., :, None] * root[..., None, :])
-        # Likewise, an entry of D is allowed a hundredth of the largest one.
-        is_D = is_state[:, None] != is_state
-        P += is_D * jnp.max(P[..., -1, :] * is_state) / 100
+        P += jnp.where(implied < jnp.inf, implied, 0)
         # The probe is judged as a whole. Its last entry belongs to no state, and is ignored.
-        probe = jnp.where(is_state, 1 + jnp.max(probe * is_state), jnp.inf)
-        probe = jnp.broadcast_to(probe, self.shape[:-1])
-        return jnp.concatenate([P.ravel(), probe.ravel()])
+        units = jnp.broadcast_to(self.units, self.shape[:-1])
+        whole = 1 + jnp.max(jnp.where(is_state, probe[..., 0, :] / units, 0))
+        return jnp.concatenate([P.ravel(), jnp.where(is_state, whole * units, jnp.inf).ravel()])
+
+    def _implied_by(self, P: Array) -> Float[Array, "*regimes z z"]:
+        """A hundredth of the size that each entry gets from the others, with P's padding."""
+        widths = [(0, 0)] * (P.ndim - 2) + [(self._padding(), 0)] * 2
+        return jnp.pad(self.sizes.implied_by(P) / 100, widths)

@@ -1,5 +1,6 @@
 """A wrapper for any solver that keeps the overflow of a rejected step out of the gradient."""
 
+from collections.abc import Callable
 from typing import ClassVar, cast
 
 import diffrax
@@ -9,11 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jlqgp._common.arrays import Scalar, float_dtype, max_abs
+from jlqgp._backend.capture import closure_converted
+from jlqgp._common.arrays import max_abs
 
 from .dense import NODES, StepPolynomial
 from .flat_state import FlatSystem
 from .types import DenseInfo, Flag, FlatState, StepTime
+
+# What a step gives: first the parts that have derivatives, then whether it is bounded and the rest.
+_Outcome = tuple[PyTree, PyTree]
 
 
 class NanGuard(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
@@ -74,45 +79,51 @@ class NanGuard(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         solver_state: PyTree,
         made_jump: Flag,
     ) -> tuple[FlatState, FlatState, DenseInfo, PyTree, diffrax.RESULTS]:
-        inputs, rest = eqx.partition((t0, t1, y0, args, solver_state), eqx.is_inexact_array)
-        inputs, token = _guard_inputs(inputs) if self.reverse_mode else (inputs, None)
-        start, end, y, system, state = eqx.combine(inputs, rest)
-        outcome: PyTree = self.solver.step(terms, start, end, y, system, state, made_jump)
-        y1, error, info, state, result = outcome
-        if (samples := info.get("samples")) is None:
-            # Interpolants depend on time only through the fraction of the step.
-            unit = self.solver.interpolation_cls(
-                t0=jnp.zeros_like(t0), t1=jnp.ones_like(t0), **info
+        def checked_step(inputs: PyTree) -> _Outcome:
+            start, end, y, system, state = eqx.combine(inputs, rest)
+            y1, error, info, state, result = self.solver.step(
+                terms, start, end, y, system, state, made_jump
             )
-            between = jax.vmap(unit.evaluate)(NODES[1:-1].astype(y0.dtype))
-            samples = jnp.vstack([y0, between, y1])
-        # A step has blown up if its error is 10¹⁰ times the state. An infinite error rejects it.
-        is_bounded = max_abs(error * 1e-10) < 1 + max_abs(y0)
-        samples = _guard_output(samples, token, is_bounded) if self.reverse_mode else samples
-        samples = jnp.where(is_bounded, samples, 0)
-        y1, error = samples[-1] * args.rounding_up(), jnp.where(is_bounded, error, jnp.inf)
+            if (samples := info.get("samples")) is None:
+                # Interpolants depend on time only through the fraction of the step.
+                unit = self.solver.interpolation_cls(
+                    t0=jnp.zeros_like(t0), t1=jnp.ones_like(t0), **info
+                )
+                samples = jnp.vstack([y, jax.vmap(unit.evaluate)(NODES[1:-1].astype(y0.dtype)), y1])
+            # A step has blown up if its error is 10¹⁰ times the state, or what its sources give it.
+            is_bounded = max_abs(error * 1e-10) < 1 + max_abs(y) + max_abs(system.sizes.sources)
+            carried, kept = eqx.partition(state, eqx.is_inexact_array)
+            return (samples, carried), (is_bounded, error, kept, result)
+
+        inputs, rest = eqx.partition((t0, t1, y0, args, solver_state), eqx.is_inexact_array)
+        if self.reverse_mode:
+            # A custom derivative sees only its arguments, so the step's closure must become one.
+            outcome = _guarded(closure_converted(checked_step, inputs), inputs)
+        else:
+            outcome = checked_step(inputs)
+        (samples, carried), (is_bounded, error, kept, result) = outcome
+        # An infinite error rejects the step.
+        samples, error = jnp.where(is_bounded, samples, 0), jnp.where(is_bounded, error, jnp.inf)
+        y1, state = samples[-1] * args.rounding_up(), eqx.combine(carried, kept)
         return y1, error, {"samples": samples}, state, result
 
 
-# Both guards are the identity. In reverse mode the output's guard runs first, and sends
-# `is_bounded` to the inputs' guard as the cotangent of a dummy scalar, the token.
-@jax.custom_vjp
-def _guard_inputs(inputs: PyTree) -> tuple[PyTree, Scalar]:
-    return inputs, jnp.zeros(())
+@eqx.filter_custom_jvp
+def _guarded(step: Callable[[PyTree], _Outcome], inputs: PyTree) -> _Outcome:
+    """`step(inputs)`, with no derivative if it has blown up."""
+    return step(inputs)
 
 
-@jax.custom_vjp
-def _guard_output(output: Array, token: Scalar | None, is_bounded: Array) -> Array:
-    return output
+@_guarded.def_jvp
+def _(primals: PyTree, tangents: PyTree) -> tuple[_Outcome, PyTree]:
+    is_moving = jax.tree.map(lambda x: x is not None, tangents, is_leaf=lambda x: x is None)
+    moving, still = eqx.partition(primals, is_moving, is_leaf=lambda x: x is None)
 
+    def of_moving(moving: PyTree) -> _Outcome:
+        step, inputs = eqx.combine(moving, still)
+        return step(inputs)
 
-def _guard_inputs_backward(_: None, cotangents: tuple[PyTree, Scalar]) -> tuple[PyTree]:
-    of_inputs, is_bounded = cotangents
-    return (jax.tree.map(lambda x: jnp.where(is_bounded > 0, x, 0), of_inputs),)
-
-
-_guard_inputs.defvjp(lambda inputs: (_guard_inputs(inputs), None), _guard_inputs_backward)
-_guard_output.defvjp(
-    lambda output, token, is_bounded: (output, is_bounded),
-    lambda is_bounded, cotangent: (cotangent, is_bounded.astype(float_dtype()), None),
-)
+    outputs, linear, others = jax.linearize(of_moving, moving, has_aux=True)
+    # Reverse mode runs this line backward, so there the cotangents are masked last of all.
+    slopes = linear(jax.tree.map(lambda x: jnp.where(others[0], x, 0), tangents))
+    return (outputs, others), (slopes, jax.tree.map(lambda _: None, others))

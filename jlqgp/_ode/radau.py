@@ -57,7 +57,9 @@ def _newton_inverses(slopes: np.ndarray, hF: Float[Array, "*regimes z z"]) -> tu
     diagonal = jnp.eye(hF.shape[-1], dtype=hF.dtype) * eigenvalues
     slowest = np.abs(eigenvalues) / 2
     # The geometric middle of those equations' spectra, where `lyapunov` converges soonest.
-    shift = jnp.sqrt(slowest * (slowest + max_abs(hF[..., :-1, :-1])))
+    # Fᵢⱼ Fⱼᵢ is the square of a rate, whatever the units of the states.
+    fastest = max_abs(jnp.sqrt(jnp.abs(hF)) * jnp.sqrt(jnp.abs(hF.mT)))
+    shift = jnp.sqrt(slowest * (slowest + fastest))
     solve_lyapunov = lyapunov(diagonal / 2 - hF, shift)
     probe_inverse = jnp.linalg.inv(diagonal - hF)
     return (

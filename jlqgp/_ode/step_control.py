@@ -65,6 +65,10 @@ class StepController(diffrax.AbstractAdaptiveStepSizeController):
         state, planned = controller_state
         start, end, y0, y1, error = jax.lax.stop_gradient((t0, t1, y0, y1_candidate, y_error))
         size = args.magnitude(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
+        # An entry that leaves zero at an undeclared jump has no size yet to judge its error by. It
+        # is enough to find that jump to within the rounding of time.
+        is_found = end - start <= 64 * jnp.finfo(end.dtype).eps * start
+        error = jnp.where(is_found & (y0 == 0) & jnp.isfinite(error), 0, error)
         error = jnp.where(jnp.isfinite(y1), error, jnp.inf)
         # The step is shifted to end at 0, so that the next step's end comes back as its size, with
         # no digits lost. After a rejection that end is counted from this step's start.

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jlqgp._backend.errors import raise_unless_ok
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.explain import raise_with_cause
-from jlqgp._problem.horizon import time_resolution
+from jlqgp._problem.horizon import time_slack
 from jlqgp._problem.regimes import AnyProblem
 
 from .dense import DenseOutput
@@ -52,7 +53,7 @@ class Trajectory(eqx.Module):
 
     def is_stored(self, t: Array) -> Array:
         """Whether P is known at t: within the horizon, or at one of `ts`, up to rounding."""
-        slack = 4 * time_resolution(self.t0, self.tf)
+        slack = time_slack(self.t0, self.tf)
         if self.ts is None:
             return (t >= self.t0 - slack) & (t <= self.tf + slack)
         return jnp.abs(self.ts[self._nearest(t)] - t) <= slack
@@ -96,6 +97,7 @@ def unpadded(P: Array, shape: tuple[int, ...]) -> Array:
 
 
 @jax.jit
+@in_plain_mode
 def _readable(trajectory: Trajectory, t: Array) -> Int[Array, "..."]:
     # After a failure the horizon itself may be nonsense, and the failure is what to report.
     return jnp.where(
@@ -137,6 +139,7 @@ def _read_batch(result: Readable, reader: Callable[..., Array], t: Array, *state
 
 
 @eqx.filter_jit
+@in_plain_mode
 def _read(
     result: Readable, reader: Callable[..., Array], status: Array, t: Array, *xs: Array
 ) -> Array:

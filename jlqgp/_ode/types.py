@@ -12,5 +12,5 @@ from jaxtyping import Array, Bool, Float, PyTree
 StepTime: TypeAlias = PyTree[Float[Array, ""]]  # time elapsed since the start of the integration
 FlatState: TypeAlias = PyTree[Float[Array, " size"]]  # laid out by `FlatSystem`
 Flag: TypeAlias = PyTree[Bool[Array, ""]]
-Tolerance: TypeAlias = Float[Array | np.ndarray, ""]
+Tolerance: TypeAlias = Float[Array | np.ndarray, "*entries"]  # one for all entries, or one each
 DenseInfo: TypeAlias = dict[str, Array]  # the fields of a step's interpolant

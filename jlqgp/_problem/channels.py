@@ -12,8 +12,9 @@ from jaxtyping import Array
 from jlqgp._common.arrays import ArrayInput, Scalar
 
 from .checks import Shape, check_shape, shape_of
-from .coefficients import Coefficient, CoefficientInput, Function, evaluate
+from .coefficients import Coefficient, CoefficientInput, evaluate
 from .fields import checked_coefficient
+from .function import Function
 
 
 class Jump(eqx.Module):

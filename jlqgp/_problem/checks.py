@@ -119,7 +119,7 @@ def check_values(value: PyTree[ArrayLike], name: str, rule: Rule = "finite") -> 
         raise ValueError(
             f"{name} must be symmetric, got {_show(value)}. Pass (M + M.T) / 2 if that is meant."
         )
-    if rule == "semidefinite" and np.linalg.eigvalsh(matrix)[0] < -_ASYMMETRY * matrix.max():
+    if rule == "semidefinite" and not _is_semidefinite(matrix, np.finfo(value.dtype).eps):
         raise ValueError(f"{name} must be positive semidefinite, got {_show(value)}.")
     if rule == "definite" and not is_definite(matrix, np.finfo(value.dtype).eps):
         least = np.linalg.eigvalsh((matrix + matrix.T) / 2)[0]
@@ -149,6 +149,15 @@ def is_definite(matrix: np.ndarray, eps: float | np.floating) -> bool:
         return False
     scaled = matrix / np.outer(np.sqrt(diagonal), np.sqrt(diagonal))
     return bool(np.linalg.eigvalsh((scaled + scaled.T) / 2)[0] > len(matrix) * eps)
+
+
+def _is_semidefinite(matrix: np.ndarray, eps: float | np.floating) -> bool:
+    """Whether the matrix is nearly positive semidefinite, once it is scaled to a unit diagonal.
+
+    A diagonal entry that should be zero may hold a rounding error of the largest, of either sign.
+    """
+    roots = np.sqrt(np.abs(np.diag(matrix)) + eps * np.abs(matrix).max() / _ASYMMETRY * len(matrix))
+    return not roots.any() or np.linalg.eigvalsh(matrix / np.outer(roots, roots))[0] >= -_ASYMMETRY
 
 
 def _show(value: np.ndarray) -> str:

@@ -7,10 +7,12 @@ from typing import TypeGuard
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jlqgp._common.arrays import ArrayInput, Scalar, Tree, TreeStructure, as_array, float_dtype
-from jlqgp._common.tracing import is_traced
+from jlqgp._common.arrays import ArrayInput, Scalar, Tree, as_array, float_dtype
+
+from .function import Function
+from .rounding import check_rounded_pulses
 
 
 class Varying(eqx.Module):
@@ -65,28 +67,6 @@ class Interpolated(Varying):
         fraction = (t - start) / jnp.where(end > start, end - start, 1)
         fraction = jnp.where(t >= end, 1, jnp.where(t < start, 0, fraction))
         return self.values[i] + fraction * (self.values[i + 1] - self.values[i])
-
-
-class Function(eqx.Module):
-    """Any callable as a pytree whose leaves are its arrays, so that plain `jax.jit` takes it."""
-
-    arrays: list[Array | None]
-    static_leaves: tuple[object, ...] = eqx.field(static=True)
-    structure: TreeStructure = eqx.field(static=True)
-
-    def __init__(self, fn: Callable[..., object]) -> None:
-        leaves, self.structure = jax.tree.flatten(fn)
-        # Python floats become arrays too, so that a new value does not recompile.
-        leaves = [as_array(x, "a parameter") if isinstance(x, float) else x for x in leaves]
-        self.arrays = [jnp.asarray(x) if eqx.is_array(x) else None for x in leaves]
-        self.static_leaves = tuple(None if eqx.is_array(x) else x for x in leaves)
-
-    def __call__(self, *args: ArrayLike | None) -> PyTree:
-        leaves = [
-            static if array is None else array
-            for array, static in zip(self.arrays, self.static_leaves, strict=True)
-        ]
-        return jax.tree.unflatten(self.structure, leaves)(*args)
 
 
 class TimeVarying(Varying):
@@ -144,7 +124,8 @@ def piecewise(breaks: "ArrayInput", values: "ArrayInput") -> Varying:
         >>> price(1.0).item(), price(2.0).item()
         (0.5, 1.0)
     """
-    return Piecewise(_times(breaks, "piecewise: breaks"), as_array(values, "piecewise: values"))
+    values = as_array(values, "piecewise: values")
+    return Piecewise(_times(breaks, "piecewise: breaks", values), values)
 
 
 def interpolated(ts: "ArrayInput", values: "ArrayInput") -> Varying:
@@ -168,7 +149,8 @@ def interpolated(ts: "ArrayInput", values: "ArrayInput") -> Varying:
         >>> ramp(1.0).item(), ramp(5.0).item()
         (0.5, 1.0)
     """
-    return Interpolated(_times(ts, "interpolated: ts"), as_array(values, "interpolated: values"))
+    values = as_array(values, "interpolated: values")
+    return Interpolated(_times(ts, "interpolated: ts", values), values)
 
 
 def time_varying(fn: "Callable[[Scalar], ArrayInput]", *, breaks: "ArrayInput" = ()) -> Varying:
@@ -178,7 +160,8 @@ def time_varying(fn: "Callable[[Scalar], ArrayInput]", *, breaks: "ArrayInput" =
         fn: `fn(t)` returns the value at one time. Write it with `jax.numpy`, and with `jnp.where`
             in place of `if`. A new function object compiles anew. To avoid that, let it carry its
             parameters as an `equinox.Partial` or an Equinox module: they are then leaves of the
-            problem, gradients reach them, and new values never recompile.
+            problem, gradients reach them, and new values never recompile. Any globals that it
+            reads count as they are when the `Problem` is built.
         breaks: the times at which `fn` jumps or has a kink, in increasing order. The solver ends a
             step at each. It can miss an undeclared pulse that is shorter than about a hundredth of
             the horizon.
@@ -198,17 +181,10 @@ def time_varying(fn: "Callable[[Scalar], ArrayInput]", *, breaks: "ArrayInput" =
         0.84
     """
     times = _times(breaks, "time_varying: breaks")
-    coefficient = TimeVarying(times, _function(fn, "time_varying"))
-    try:
-        closed = eqx.filter_closure_convert(lambda t: coefficient(t), jnp.zeros((), float_dtype()))
-    except (TypeError, ValueError):
-        return coefficient  # Whoever receives it reports the fault under the coefficient's name.
-    leaves = {id(leaf) for leaf in jax.tree.leaves(coefficient)}
-    if is_traced([x for x in jax.tree.leaves(closed) if id(x) not in leaves]):
-        # The tracers in its closure become leaves. Otherwise they would leak when a solution is
-        # returned from `jit` or `vmap`.
-        return TimeVarying(times, Function(closed))
-    return coefficient
+    function = _function(fn, "time_varying")
+    # Tracers in its closure must become leaves at once. Any other snapshot waits for a `Problem`.
+    taken = function.with_new_snapshot(jax.ShapeDtypeStruct((), float_dtype()))
+    return TimeVarying(times, function if taken.structure == function.structure else taken)
 
 
 def state_dependent(
@@ -250,10 +226,11 @@ def _function(fn: object, maker: str) -> Function:
     return Function(fn)
 
 
-def _times(value: ArrayInput, name: str) -> Float[Array, " breaks"]:
+def _times(value: ArrayInput, name: str, values: Array | None = None) -> Float[Array, " breaks"]:
     times = as_array(value, name)
     if times.ndim > 1:
         raise ValueError(f"{name} must be a list of times, got shape {times.shape}.")
+    check_rounded_pulses(value, values, name)
     return times.reshape(-1) if times.ndim == 0 else times
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import equinox as eqx
+import jax
 
 from jlqgp._common.arrays import ArrayInput
 
@@ -160,3 +161,15 @@ def sizes(dynamics: Dynamics, cost: Cost | None = None) -> tuple[int, int]:
             why = f"the shape for the {m} states and {n} controls of A and B"
             check_shape(getattr(cost, field), field, shape, why)
     return m, n
+
+
+def state_count(dynamics: Dynamics, cost: Cost) -> int:
+    """The number of states, as far as the constant coefficients tell it, and otherwise 0."""
+    square_or_vector = dynamics.A, dynamics.C, cost.Q2, cost.Q1, cost.Sf, cost.Df, cost.x_ref
+    for coefficient in square_or_vector:
+        if isinstance(coefficient, jax.Array):
+            return max(coefficient.shape, default=1)
+    for coefficient in (dynamics.B, dynamics.G):
+        if isinstance(coefficient, jax.Array) and (coefficient.ndim == 2 or coefficient.size == 1):
+            return len(coefficient) if coefficient.ndim else 1
+    return sizes(dynamics)[0]

@@ -8,9 +8,16 @@ from jlqgp._common.arrays import Scalar
 from jlqgp._common.status import Status
 
 from .checks import Rule, check_times, check_values
-from .coefficients import Varying
+from .coefficients import Frozen, TimeVarying, Varying
 from .horizon import check_horizon, clamp_inside
 from .regimes import AnyProblem, named_coefficients
+from .rounding import REMEDY
+
+_MESSAGES = {
+    Status.IMPRECISE: "The precision of floating point is too low for this horizon: a coefficient "
+    "has a pulse that is only a few rounding errors of time long. Widen it, shorten the horizon, "
+    'or call jax.config.update("jax_enable_x64", True).'
+}
 
 
 def raise_with_cause(
@@ -39,6 +46,8 @@ def raise_with_cause(
         (name, rule, isinstance(c, Varying)) for name, c, rule in coefficients
     ]
 
+    has_functions = any(isinstance(c, TimeVarying | Frozen) for _, c, _ in coefficients)
+
     def evidence() -> PyTree:
         # Final weights are read at the end of the horizon, and all others at the failure.
         end = clamp_inside(problem.tf, problem.t0, problem.tf)
@@ -63,7 +72,9 @@ def raise_with_cause(
         status: Status, t0: Scalar, tf: Scalar, t: Scalar, values: list[tuple[Array, Array]]
     ) -> Exception:
         if status != Status.INVALID_INPUT:
-            return RuntimeError(messages[status].format(t=f"{t:.6g}"))
+            message = (_MESSAGES | messages)[status].format(t=f"{t:.6g}")
+            may_be_time = has_functions and status in (Status.ESCAPED, Status.MAX_STEPS)
+            return RuntimeError(message + (_coarse_time(t0, tf) if may_be_time else ""))
         try:
             check_horizon(t0, tf)
             for (name, rule, varying), (breaks, value) in zip(labels, values, strict=True):
@@ -74,3 +85,14 @@ def raise_with_cause(
         return ValueError(messages[status].format(t=f"{t:.6g}"))
 
     return raise_unless_ok(status, explain, evidence)
+
+
+def _coarse_time(t0: Scalar, tf: Scalar) -> str:
+    """A further sentence, if a function sees time move in steps that the solver can notice."""
+    step = np.spacing(np.maximum(np.abs(t0), np.abs(tf)))
+    if step < 100 * np.finfo(step.dtype).eps * (tf - t0):
+        return ""
+    return (
+        f" The cause may be precision: here {step.dtype} gives a function its time only to "
+        f"{step:.1g}. {REMEDY}"
+    )

@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype, straight_through
 from jlqgp._common.tracing import concrete_or_none
 
 from .checks import check_shape, check_values
+from .coefficients import Piecewise, StateDependent, varying_in
 
 
 def check_horizon(t0: Scalar, tf: Scalar) -> None:
@@ -32,12 +33,44 @@ def clamp_inside(t: Scalar, t0: Scalar, tf: Scalar) -> Scalar:
     return straight_through(t, jnp.clip(t, t0 + margin, tf - margin))
 
 
+def time_slack(t0: Array | np.ndarray, tf: Array | np.ndarray) -> Array | np.ndarray:
+    """How far a user's time may be off by rounding. It takes NumPy and JAX arrays alike.
+
+    That is 16 rounding errors, or only one where more would be a noticeable part of the horizon.
+    """
+    where = jnp.where if isinstance(t0, jax.Array) or isinstance(tf, jax.Array) else np.where
+    one = np.finfo(float_dtype()).eps * (abs(t0) + abs(tf)) / 2
+    return where(16 * one > 1e-4 * (tf - t0), one, 16 * one)
+
+
 def in_horizon(
     ts: Array | np.ndarray, t0: Array | np.ndarray, tf: Array | np.ndarray
 ) -> Array | np.ndarray:
     """Which times are in the horizon, up to rounding. It takes NumPy and JAX arrays alike."""
-    slack = 8 * np.finfo(float_dtype()).eps * (abs(t0) + abs(tf))
+    slack = time_slack(t0, tf)
     return (ts >= t0 - slack) & (ts <= tf + slack)
+
+
+def resolves_pulses(tree: PyTree, span: Scalar) -> Bool[Array, ""]:
+    """Whether no coefficient, in local time, rests on pulses that are too short for its precision.
+
+    Each piece's length is uncertain by the resolution of time. Summed with the pieces' heights,
+    that must be a small part of the coefficient's integral.
+    """
+    resolution, verdicts = time_resolution(jnp.zeros_like(span), span), [jnp.array(True)]
+    for c in varying_in(jax.lax.stop_gradient(tree)):
+        if len(c.breaks) < 2 or isinstance(c, StateDependent):
+            continue
+        edges = jnp.concatenate([0 * span[None], jnp.clip(c.breaks, 0, span), span[None]])
+        edges = jax.lax.stop_gradient(edges)
+        lengths, middles = jnp.diff(edges), (edges[1:] + edges[:-1]) / 2
+        heights = c.values if isinstance(c, Piecewise) else jax.vmap(c)(middles)
+        heights = jnp.abs(heights.reshape(len(lengths), -1))
+        # A piece of no length is no pulse, and nor is one that rounding has left at either end.
+        is_inner = (lengths > 0) & (edges[:-1] > 0) & (edges[1:] < span)
+        doubt = 2 * resolution * jnp.sum(jnp.where(is_inner[:, None], heights, 0), axis=0)
+        verdicts.append(~jnp.any(doubt > 0.01 * jnp.sum(lengths[:, None] * heights, axis=0)))
+    return jnp.all(jnp.stack(verdicts))
 
 
 def times_within(ts: ArrayInput, t0: Scalar, tf: Scalar) -> Float[Array, " times"]:

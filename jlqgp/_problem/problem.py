@@ -11,9 +11,11 @@ from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 
 from .checks import check_shape, check_values
 from .cost import Cost
-from .dynamics import Dynamics, StateSpaceLike, as_dynamics, sizes
+from .dynamics import Dynamics, StateSpaceLike, as_dynamics, sizes, state_count
 from .fields import NamedCoefficient, named_fields
 from .horizon import check_horizon
+from .rounding import check_rounded_horizon
+from .snapshots import with_snapshots
 
 
 class Problem(eqx.Module):
@@ -22,6 +24,9 @@ class Problem(eqx.Module):
     Pass it to `solve`, `moments` or `simulate`. It is a pytree, so the gradient with respect to a
     problem is a problem with a derivative in the place of each coefficient.
 
+    A problem never changes. It copies its arrays, and its functions go on seeing the globals that
+    they saw when it was built. To use new values, build a new one.
+
     Args:
         dynamics: a `Dynamics`, or a continuous-time `StateSpace` of python-control or SciPy.
         cost: a `Cost` with the same numbers of states and controls.
@@ -29,7 +34,8 @@ class Problem(eqx.Module):
         t0: the start of the horizon.
 
     Raises:
-        ValueError: the shapes of the cost and the dynamics disagree, or `tf` is not after `t0`.
+        ValueError: the shapes of the cost and the dynamics disagree, `tf` is not after `t0`, or
+            float32 cannot hold the horizon.
 
     Example:
         >>> import jlqgp
@@ -49,10 +55,13 @@ class Problem(eqx.Module):
     ) -> None:
         if not isinstance(cost, Cost):
             raise ValueError(f"cost must be a jlqgp.Cost, got {type(cost).__name__}.")
-        self.dynamics, self.cost = as_dynamics(dynamics), cost
+        dynamics = as_dynamics(dynamics)
         self.tf, self.t0 = as_array(tf, "tf"), as_array(t0, "t0")
+        check_rounded_horizon((t0, tf), (self.t0, self.tf))
         check_horizon(self.t0, self.tf)
-        sizes(self.dynamics, cost)
+        m = state_count(dynamics, cost)
+        self.dynamics, self.cost = with_snapshots((dynamics, cost), m, renew=True)
+        sizes(self.dynamics, self.cost)
 
 
 def coefficients_of(dynamics: Dynamics, cost: Cost) -> Iterator[NamedCoefficient]:

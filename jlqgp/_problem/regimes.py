@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jlqgp._common.arrays import ArrayInput, Scalar
+from jlqgp._common.arrays import ArrayInput, Scalar, owned
 from jlqgp._common.tracing import concrete_or_none, is_traced
 
 from .checks import GENERATOR_SLACK, check_coefficient, check_shape
@@ -23,9 +23,10 @@ from .coefficients import (
     evaluate,
     freeze,
 )
-from .dynamics import sizes
+from .dynamics import sizes, state_count
 from .fields import NamedCoefficient
 from .problem import Problem, as_state, coefficients_of
+from .snapshots import with_snapshots
 
 
 class Regimes(eqx.Module):
@@ -61,7 +62,8 @@ class Regimes(eqx.Module):
         self.problems = tuple(problems) if isinstance(problems, Sequence) else ()
         if not self.problems or not all(isinstance(p, Problem) for p in self.problems):
             raise ValueError("problems must be a list with one jlqgp.Problem for each regime.")
-        self.generator = as_coefficient(generator, "generator")
+        m = max(state_count(p.dynamics, p.cost) for p in self.problems)
+        self.generator = with_snapshots(as_coefficient(generator, "generator"), m, renew=True)
         horizons = concrete_or_none([(p.t0, p.tf) for p in self.problems])
         if horizons is not None and np.ptp(horizons, axis=0).any():
             raise ValueError(
@@ -134,12 +136,23 @@ def named_coefficients(problem: AnyProblem) -> Iterator[NamedCoefficient]:
             yield f"regime {i}: {name}", coefficient, rule
 
 
+def fixed(problem: SomeProblem, m: int = 0) -> SomeProblem:
+    """The problem with copies of its NumPy arrays, and a snapshot of each function, for m states.
+
+    The constructors see to both. But `equinox.tree_at` goes round them, and a function of the
+    state may have to wait for a state to tell its size.
+    """
+    if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(problem)):
+        problem = owned(problem)
+    return with_snapshots(problem, m)
+
+
 def frozen_at(
     problem: SomeProblem, state: ArrayInput, name: str
 ) -> tuple[SomeProblem, Float[Array, " m"]]:
     """The problem held at a state, and that state as a vector. Every shape is checked."""
     state = as_state(state, sizes_of(problem)[0], name)
-    frozen = freeze(problem, state)
+    frozen = freeze(fixed(problem, len(state)), state)
     # Freezing may reveal the number of states, so the state is checked again.
     return frozen, as_state(state, sizes_of(frozen)[0], name)
 

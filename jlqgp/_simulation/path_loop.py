@@ -33,9 +33,7 @@ class SubdomainTable(eqx.Module):
 
     def __call__(self, t: Scalar, x: State, regime: Regime) -> Float[Array, " n"]:
         label = self.policy._label(x)
-        controls = jax.vmap(lambda solution: Feedback(solution, False)(t, x, regime))(
-            self.solutions
-        )
+        controls = jax.vmap(lambda solution: Feedback(solution)(t, x, regime))(self.solutions)
         return controls[label] * jnp.where(self.policy._has_row(label), 1, jnp.nan)
 
 
@@ -100,7 +98,7 @@ class PathLoop(eqx.Module):
 
         def control_of(solved: PathSolve) -> Control:
             solution, _ = solved
-            return Feedback(solution, False)
+            return Feedback(solution)
 
         def is_current(solved: PathSolve, path: PathState) -> Array:
             _, label = solved

@@ -7,14 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jlqgp._backend.capture import Pure
 from jlqgp._backend.map_batch import even_chunk, refuse_beyond
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar
+from jlqgp._common.keys import as_threefry
 from jlqgp._common.status import Status
 from jlqgp._ode.dense import NODES
+from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import breaks_in, in_order
-from jlqgp._problem.horizon import clamp_inside, in_horizon, time_resolution
+from jlqgp._problem.horizon import clamp_inside, in_horizon, resolves_pulses, time_resolution
 from jlqgp._problem.regimes import Regimes, regimes_of
 from jlqgp._solvers.feedback import Feedback
 from jlqgp._solvers.quasi import QuasiPolicy
@@ -29,7 +33,7 @@ _PATH_NUMBERS = 12  # the numbers in a path's result, apart from its states and 
 _WORKING_COPIES = 16  # the copies of its working arrays that a running path holds
 
 
-class Setup(eqx.Module):
+class Setup(Pure):
     """What all paths share. Calling it runs one chunk of them.
 
     A chunk is given by its paths' indices, and by their starting states unless they share `x0`.
@@ -39,11 +43,12 @@ class Setup(eqx.Module):
     x0: Float[Array, " m"]
     regime: Regime
     key: PRNGKeyArray
-    is_valid: Bool[Array, ""]
-    solved: Bool[Array, ""]  # False if a subdomain that was solved beforehand failed
+    clock: Clock  # whose local time the loop runs in
+    refusal: Int[Array, ""]  # the status of what has failed before the loop, or 0
     working_size: int = eqx.field(static=True)  # the numbers in one path's working arrays
     recompute: bool = eqx.field(static=True, default=False)  # in reverse mode, to save memory
 
+    @in_plain_mode
     def __call__(self, starts: tuple[Array, Array | None]) -> PathChunk:
         def run(index: Array, x0: Array | None) -> PathChunk:
             keys = jax.vmap(jax.random.fold_in, (None, 0))(self.key, index)
@@ -69,6 +74,7 @@ def chunk_size(setup: Setup, paths: int, memory: float, worker_count: int) -> in
 
 
 @eqx.filter_jit
+@in_plain_mode
 def prepare(
     process: Process,
     policy: Feedback | QuasiPolicy,
@@ -89,6 +95,19 @@ def prepare(
     is_valid = (tf > t0) & in_order(problem) & (regime >= 0) & jnp.all(jnp.isfinite(x0))
     is_valid &= True if ts is None else jnp.all(in_horizon(ts, t0, tf))
     is_valid &= True if bounds is None else jnp.all(bounds[0] <= bounds[1])
+    if isinstance(policy, Feedback):
+        is_valid &= policy.covers(t0, tf)
+    else:
+        is_valid &= jnp.all(in_horizon(jnp.stack([t0, tf]), policy.problem.t0, policy.problem.tf))
+
+    # From here on, all times are local.
+    clock = Clock(t0, tf)
+    if isinstance(policy, Feedback):
+        policy = policy.on_clock(clock, breaks_in(problem))
+    else:
+        policy = policy._on_clock(clock)
+    problem, ts = clock.local(problem), None if ts is None else ts - clock.t0
+    process, t0, tf = Process(problem, process.n), problem.t0, problem.tf
     regime, solved, reviews = jnp.maximum(regime, 0), True, jnp.zeros(0)
     path_policy: Feedback | SubdomainTable | QuasiPolicy = policy
     breaks = breaks_in((problem, policy))
@@ -96,34 +115,36 @@ def prepare(
     # The pilot is the feedback whose closed loop sets the step sizes.
     if isinstance(policy, Feedback):
         pilot = policy
-        is_valid &= policy.covers(t0, tf)
+    elif policy.states is None:
+        reviews = policy.review
+        pilot = Feedback(stop_gradient(policy)._solve(stop_gradient(x0), t0))
+        working_size *= policy._max_steps * len(NODES)
     else:
-        is_valid &= jnp.all(in_horizon(jnp.stack([t0, tf]), policy.problem.t0, policy.problem.tf))
-        if policy.states is None:
-            reviews = policy.review
-            pilot = Feedback(stop_gradient(policy)._solve(stop_gradient(x0), t0), False)
-            working_size *= policy._max_steps * len(NODES)
-        else:
-            solutions = jax.vmap(policy._solve, (0, None))(policy.states, t0)
-            solved = jnp.all(solutions.ok)
-            path_policy = pilot = SubdomainTable(policy, solutions)
-            working_size *= len(solutions.status)
+        solutions = jax.vmap(policy._solve, (0, None))(policy.states, t0)
+        solved = jnp.all(solutions.ok)
+        path_policy = pilot = SubdomainTable(policy, solutions)
+        working_size *= len(solutions.status)
 
     longest = _step_limits(*stop_gradient((process, pilot, x0)), limits[0])
     grid = _time_grid(t0, tf, breaks, reviews, ts, longest)
     # A simulation that cannot finish is allowed no steps, so that it fails at once.
-    allowed = jnp.where(is_valid & solved & (grid.steps_needed() <= 1.01 * limits[1]), limits[1], 0)
+    refusal = jnp.where(solved, Status.OK.value, Status.POLICY_FAILED.value)
+    refusal = jnp.where(resolves_pulses(problem, tf), refusal, Status.IMPRECISE.value)
+    refusal = jnp.where(is_valid, refusal, Status.INVALID_INPUT.value)
+    has_room = grid.steps_needed() <= 1.01 * limits[1].astype(t0.dtype)
+    allowed = jnp.where((refusal == 0) & has_room, limits[1], 0)
     loop = PathLoop(process, grid, path_policy, bounds, allowed, 0 if ts is None else len(ts))
-    return Setup(loop, x0, regime, key, is_valid, jnp.asarray(solved), working_size)
+    return Setup(loop, x0, regime, as_threefry(key), clock, refusal, working_size)
 
 
 @eqx.filter_jit
+@in_plain_mode
 def finish(
     setup: Setup, chunk: PathChunk, x0: Float[Array, "starts m"]
 ) -> tuple[dict[str, Array], Array, Array, Scalar, Array]:
     """The values of `Paths`, their log-likelihoods, the status, and a failure's time and state."""
     loop, process = setup.loop, setup.loop.process
-    problem, is_valid = process.problem, setup.is_valid & jnp.all(jnp.isfinite(x0))
+    problem = process.problem
     t0, tf = problem.t0, problem.tf
     states = chunk.states
     final = jax.vmap(process.final_cost, (None, 0, 0))(
@@ -133,9 +154,10 @@ def finish(
     jumps = states.events[:, : states.events.shape[1] - switches].astype(final.dtype)
     values = {"cost": states.cost + final, "final": states.x, "jumps": jumps, **chunk.saved}
     status, t, x = _diagnose(*stop_gradient((loop, chunk, values["cost"])))
-    status = jnp.where(setup.solved, status, Status.POLICY_FAILED)
-    status = jnp.where(is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
-    return values, states.log_likelihood, status, t, x
+    status = jnp.where(setup.refusal == 0, status, setup.refusal)
+    status = jnp.where(jnp.all(jnp.isfinite(x0)), status, Status.INVALID_INPUT.value)
+    t = setup.clock.absolute(t, setup.clock.t0 + breaks_in(problem))
+    return values, states.log_likelihood, status.astype(jnp.int32), t, x
 
 
 def _step_limits(process: Process, control: Control, x0: Array, steps: Array) -> Array:

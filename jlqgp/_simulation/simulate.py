@@ -13,13 +13,22 @@ from jlqgp._backend.devices import Device, as_devices, worker_count
 from jlqgp._backend.map_batch import MEMORY, Progress, check_budget, map_batch
 from jlqgp._backend.staging import is_staged
 from jlqgp._common.arrays import ArrayInput, as_array
-from jlqgp._common.checks import check_count, check_key
+from jlqgp._common.checks import check_count
+from jlqgp._common.keys import check_key
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.checks import check_shape, check_values
 from jlqgp._problem.explain import raise_with_cause
 from jlqgp._problem.horizon import times_within
-from jlqgp._problem.regimes import AnyProblem, Regimes, as_regime, frozen_at, regimes_of, sizes_of
+from jlqgp._problem.regimes import (
+    AnyProblem,
+    Regimes,
+    as_regime,
+    fixed,
+    frozen_at,
+    regimes_of,
+    sizes_of,
+)
 from jlqgp._solvers.feedback import PolicyInput, as_feedback
 from jlqgp._solvers.quasi import QuasiPolicy
 
@@ -86,7 +95,8 @@ def simulate(
             of all paths are then NaN.
         memory: the bytes allowed for the result and the work on it. A result that needs more is
             refused before any path is drawn.
-        devices: the JAX devices to share the paths among. The default is all of this process.
+        devices: the JAX devices to share the paths among. The default is all of this process, but
+            under `jit`, `vmap` or a mesh it is to stay where the inputs are.
         progress: `progress(done, total)` is called after each chunk of paths, except under `jit`,
             `vmap` and `grad`.
 
@@ -119,15 +129,16 @@ def simulate(
         check_values(x0, "x0")
     frozen, first = frozen_at(problem, x0[0] if x0.ndim == 2 else x0, "x0")
     m, n = sizes_of(frozen)
+    problem = fixed(problem, m)
     if isinstance(policy, QuasiPolicy):
         _check_quasi(policy, problem, first, n)
-        feedback = policy
+        feedback = policy._fixed(m)
     else:
         feedback = as_feedback(policy, problem, m, n)
     ts = None if ts is None else times_within(ts, problem.t0, problem.tf)
     x0, regime, bounds = x0.reshape(-1, m), as_regime(problem, regime), _as_bounds(bounds, n)
     setup = prepare(Process(problem, n), feedback, x0[0], regime, key, ts, bounds, limits)
-    devices, staged = as_devices(devices), is_staged()
+    devices, staged = as_devices(devices, setup), is_staged()
     chunk = chunk_size(setup, paths, memory, worker_count(devices, staged))
     setup = dataclasses.replace(setup, recompute=staged and chunk < paths)
     starts = np.arange(paths, dtype=np.uint32), x0 if len(x0) > 1 else None

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from jlqgp._backend.capture import Pure
 from jlqgp._backend.devices import Device, Devices, as_devices, worker_count
 from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.map_batch import (
@@ -79,7 +80,8 @@ def solve_batch(
             `status` tell for each member, and only the failed members' values are NaN.
         memory: the bytes allowed for the result and the work on it. A result that needs more is
             refused before any work.
-        devices: the JAX devices to share the work among. The default is all of this process.
+        devices: the JAX devices to share the work among. The default is all of this process, but
+            under `jit`, `vmap` or a mesh it is to stay where the inputs are.
         progress: `progress(done, total)` is called after each chunk of members, except under `jit`,
             `vmap` and `grad`.
 
@@ -109,7 +111,7 @@ def solve_batch(
         options[name] = None if tolerance is None else as_tolerance(tolerance, name)
     options["ts"] = None if ts is None else _times(ts, batch)
 
-    devices = as_devices(devices)
+    devices = as_devices(devices, batch)
     solve_chunk, chunk = _plan_chunks(batch, options, memory, devices)
     trajectory = map_batch(
         solve_chunk, batch.batched, chunk=chunk, memory=None, devices=devices, progress=progress
@@ -129,7 +131,7 @@ def _times(ts: ArrayInput, batch: Batch) -> jax.Array:
     return times_within(ts, np.nanmin(ends[0]), np.nanmax(ends[1]))
 
 
-class _ChunkSolver(eqx.Module):
+class _ChunkSolver(Pure):
     """Solves a chunk of members."""
 
     shared: PyTree

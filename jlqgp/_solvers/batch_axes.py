@@ -9,7 +9,8 @@ import numpy as np
 from jax.tree_util import KeyPath
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from jlqgp._common.arrays import ArrayInput, as_array, float_dtype
+from jlqgp._backend.meshes import gathered
+from jlqgp._common.arrays import ArrayInput, as_array, float_dtype, owned
 from jlqgp._common.checks import batch_length
 from jlqgp._common.tracing import is_traced
 from jlqgp._problem.channels import Jump
@@ -18,7 +19,8 @@ from jlqgp._problem.coefficients import Coefficient, Interpolated, Piecewise, Va
 from jlqgp._problem.cost import Cost
 from jlqgp._problem.dynamics import Dynamics
 from jlqgp._problem.problem import Problem
-from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of, sizes_of
+from jlqgp._problem.regimes import AnyProblem, Regimes, fixed, regimes_of, sizes_of
+from jlqgp._problem.snapshots import has_functions
 
 # The number of axes in each coefficient's full shape. An array with one more has a batch axis.
 _RANKS: dict[str, int] = {
@@ -62,13 +64,23 @@ def as_batch(problems: AnyProblem | Sequence[AnyProblem], state: ArrayInput | No
     )
     state = None if state is None else as_array(state, "state")
     batched = batched, state is not None and state.ndim == 2
-    batch = Batch(*eqx.partition((problem, state), batched))
+    batch = Batch(*eqx.partition(gathered((problem, state)), batched))
     if not (arrays := jax.tree.leaves_with_path(batch.batched)):
         raise ValueError(f"Nothing has a batch axis. For one problem use jlqgp.solve. {_BUILDING}")
     batch_length((_name(path[1:]) or "state", len(x)) for path, x in arrays)
     if not isinstance(problems, Sequence):
         _check_member(batch)
-    return batch
+    return _with_snapshots(batch) if len(batch) and has_functions(problem) else batch
+
+
+def _with_snapshots(batch: Batch) -> Batch:
+    """The batch with the snapshots that its first member's functions would get."""
+    problem, state = member = batch.member(jnp.array(0))
+    taken = jax.tree.structure((fixed(problem, 0 if state is None else state.size), state))
+    if taken.num_leaves != len(jax.tree.leaves(member)):
+        return batch  # A function closes over tracers, so it is traced anew in any case.
+    parts = (jax.tree.structure(member).flatten_up_to(x) for x in (batch.batched, batch.shared))
+    return Batch(*map(taken.unflatten, parts))
 
 
 def _name(path: KeyPath) -> str:
@@ -91,7 +103,8 @@ def _stacked(problems: Sequence[AnyProblem]) -> tuple[AnyProblem, PyTree[bool]]:
         if other != structure:
             raise ValueError(
                 f"Problems 0 and {i} differ in form. Give each the same coefficients, kinds of "
-                "jump and function objects, with zeros for what it lacks."
+                "jump and function objects, with zeros for what it lacks. Pass what differs "
+                "between the functions by equinox.Partial, and not by a global."
             )
         for (path, first), x in zip(paths, row, strict=True):
             if x.shape != first.shape:
@@ -127,7 +140,7 @@ def _converted(path: KeyPath, x: ArrayLike) -> Array:
     """A leaf as a floating array. The arrays that a function carries keep their own types."""
     if isinstance(x, jax.Array) and x.dtype == float_dtype():
         return x
-    return jnp.asarray(x) if ".fn." in _name(path) else as_array(x, _name(path))
+    return jnp.asarray(owned(x)) if ".fn." in _name(path) else as_array(x, _name(path))
 
 
 def _coefficients(node: PyTree, field: str = "") -> Iterator[tuple[Coefficient, int]]:

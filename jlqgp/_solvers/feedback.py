@@ -8,10 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jlqgp._backend.capture import Captured, capture
+from jlqgp._backend.matmul import matvec
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype
 from jlqgp._common.display import check_single
 from jlqgp._common.tracing import concrete_or_none
-from jlqgp._problem.coefficients import Function
+from jlqgp._problem.clock import Clock, OnLocalTime
+from jlqgp._problem.function import Function
 from jlqgp._problem.horizon import in_horizon
 from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
 
@@ -25,17 +29,39 @@ PolicyInput = Solution | SteadyState | Callable[..., ArrayInput]
 class Feedback(eqx.Module):
     """A control as a function of time, state and regime, checked against a problem."""
 
-    law: Solution | SteadyState | Function
-    sees_regime: bool = eqx.field(static=True)  # whether a function takes the regime too
+    law: Solution | SteadyState | Captured | OnLocalTime
 
+    @in_plain_mode
     def __call__(self, t: Scalar, x: Float[Array, " m"], regime: Int[Array, ""]) -> Array:
         if isinstance(self.law, Solution):
             u = control_at(self.law, t, x)
             return u[regime] if u.ndim == 2 else u
         if isinstance(self.law, SteadyState):
             return self.law.control(x)
-        u = self.law(t, x, regime) if self.sees_regime else self.law(t, x)
-        return jnp.atleast_1d(as_array(u, "the policy's result"))
+        return self.law(t, x, jnp.asarray(regime, int))
+
+    def linearised(self, t: Scalar, x: Float[Array, " m"], regime: int) -> Float[Array, "n z"]:
+        """K with u = −K (x, 1), from the control's slope at x."""
+        u, linear = jax.linearize(lambda x: self(t, x, jnp.array(regime)), x)
+        slope = jax.vmap(linear, out_axes=1)(jnp.eye(len(x)))
+        return -jnp.column_stack([slope, u - matvec(slope, x)])
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the control is sure to be affine in the state."""
+        return isinstance(self.law, Solution | SteadyState)
+
+    def on_clock(self, clock: Clock, breaks: Float[Array, " breaks"]) -> "Feedback":
+        """The same control as a function of the clock's local time. It may jump at the breaks."""
+        if isinstance(self.law, SteadyState):
+            return self
+        if not isinstance(self.law, Solution):
+            return Feedback(OnLocalTime(self.law, clock, breaks))
+        trajectory = self.law._trajectory
+        moved = clock.local(self.law.problem), trajectory.t0 - clock.t0, trajectory.tf - clock.t0
+        return Feedback(
+            eqx.tree_at(lambda s: (s.problem, s._trajectory.t0, s._trajectory.tf), self.law, moved)
+        )
 
     def covers(self, t0: Scalar, tf: Scalar) -> Bool[Array, ""]:
         """Whether the policy was solved successfully, and is defined from t0 to tf."""
@@ -55,11 +81,15 @@ def as_feedback(policy: PolicyInput, problem: AnyProblem, m: int, n: int) -> Fee
             f"policy must be a Solution, a SteadyState or a function {call}, "
             f"got {type(policy).__name__}."
         )
-    law = policy if isinstance(policy, Solution | SteadyState) else Function(policy)
-    feedback = Feedback(law, switching)
-    zero = np.zeros((), float_dtype())
+    t, x = (jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((), (m,)))
+    regime = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
     try:
-        u = jax.eval_shape(Feedback.__call__, feedback, zero, np.zeros(m, zero.dtype), 0)
+        if isinstance(policy, Solution | SteadyState):
+            feedback = Feedback(policy)
+        else:
+            law = eqx.Partial(_call, Function(policy), switching)
+            feedback = Feedback(capture(law, t, x, regime))
+        u = jax.eval_shape(Feedback.__call__, feedback, t, x, regime)
     except (TypeError, IndexError) as error:
         raise ValueError(
             f"The policy failed when called as {call} with {m} states: "
@@ -71,6 +101,11 @@ def as_feedback(policy: PolicyInput, problem: AnyProblem, m: int, n: int) -> Fee
             f"The policy must return shape ({n},), an entry for each control, got shape {u.shape}."
         )
     return feedback
+
+
+def _call(policy: Function, sees_regime: bool, t: Scalar, x: Array, regime: Array) -> Array:
+    u = policy(t, x, regime) if sees_regime else policy(t, x)
+    return jnp.atleast_1d(as_array(u, "the policy's result"))
 
 
 def _check_solution(solution: Solution, problem: AnyProblem, m: int) -> None:

@@ -5,18 +5,35 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._backend.matmul import matmul, matvec
-from jlqgp._common.arrays import Scalar, max_abs, symmetric
+from jlqgp._common.arrays import Scalar, diagonal_of, symmetric
 from jlqgp._equations.equation import Equation, TimesF
 from jlqgp._equations.regimes import couple
 from jlqgp._equations.riccati import WeightedChannels, closed_loop
+from jlqgp._equations.sizes import Sizes, low_and_high
 from jlqgp._equations.value import Terms
-from jlqgp._problem.coefficients import Coefficient
+from jlqgp._problem.clock import Clock
+from jlqgp._problem.coefficients import Coefficient, breaks_in
 from jlqgp._problem.regimes import AnyProblem, Regimes, generator_at, regimes_of
 
 from .feedback import Feedback
+from .moment_sizes import LoopStrengths, MomentSizes
 
-# The mean and covariance of the state at t0, and the regime then.
+# The mean and covariance of the state at t0, and the regime then, or −1 for an invalid start.
 InitialLaw = tuple[Float[Array, " m"], Float[Array, "m m"], Int[Array, ""]]
+
+
+MomentProblem = tuple[AnyProblem, Feedback, InitialLaw]
+
+
+def on_clock(tree: MomentProblem, clock: Clock) -> MomentProblem:
+    """The argument of `MomentEquation` in local time, marked invalid if the policy falls short."""
+    problem, feedback, (x0, covariance, regime) = tree
+    regime = jnp.where(feedback.covers(problem.t0, problem.tf), regime, -1)
+    return (
+        clock.local(problem),
+        feedback.on_clock(clock, breaks_in(problem)),
+        (x0, covariance, regime),
+    )
 
 
 def raw_moments(P: Array) -> tuple[Float[Array, "regimes z z"], Float[Array, "regimes m"]]:
@@ -50,30 +67,24 @@ class MomentEquation(Equation):
     feedback: Feedback
     initial: Float[Array, "regimes z+1 z+1"]
 
-    def __init__(self, tree: tuple[AnyProblem, Feedback, InitialLaw]) -> None:
+    def __init__(self, tree: MomentProblem) -> None:
         problem, self.feedback, (x0, covariance, regime) = tree
         self.terms = tuple(Terms(member) for member in regimes_of(problem))
         self.generator = problem.generator if isinstance(problem, Regimes) else None
         block = jnp.block([[symmetric(covariance), x0[:, None]], [x0[None], jnp.ones((1, 1))]])
-        is_valid = (regime >= 0) & self.feedback.covers(problem.t0, problem.tf)
-        probabilities = (jnp.arange(len(self.terms)) == regime) * jnp.where(is_valid, 1, jnp.nan)
+        is_first = jnp.arange(len(self.terms)) == regime
+        probabilities = jnp.where(regime >= 0, is_first.astype(x0.dtype), jnp.nan)
         self.initial = probabilities[:, None, None] * jnp.pad(block, (0, 1))
 
     def start(self) -> Array:
         return self.initial
-
-    def _gain(self, t: Scalar, regime: int, x: Float[Array, " m"]) -> Float[Array, "n z"]:
-        """K with u = −K (x, 1), from the policy's slope at x."""
-        u, linear = jax.linearize(lambda x: self.feedback(t, x, jnp.array(regime)), x)
-        slope = jax.vmap(linear, out_axes=1)(jnp.eye(len(x)))
-        return -jnp.column_stack([slope, u - matvec(slope, x)])
 
     def slope(self, t: Scalar, P: Array) -> tuple[Array, TimesF]:
         second, offsets = raw_moments(P)
         m = offsets.shape[1]
         drifts, noises, costs = [], [], []
         for i, terms in enumerate(self.terms):
-            (increment, cost), K = terms(t), self._gain(t, i, jnp.zeros(m))
+            (increment, cost), K = terms(t), self.feedback.linearised(t, jnp.zeros(m), i)
             z_to_w = jnp.vstack([jnp.eye(m + 1), -K])
             joint = matmul(z_to_w, matmul(second[i], z_to_w.T))  # the second moment of (x, 1, u)
             noise = joint[m, m] * increment.noise + _jump_covariance(
@@ -104,15 +115,27 @@ class MomentEquation(Equation):
 
     def valid(self, t: Scalar) -> Bool[Array, ""]:
         is_valid = [jnp.all(jnp.isfinite(generator_at(self.generator, len(self.terms), t)))]
-        x0 = self.initial[:, :-2, -2].sum(0)
-        # An affine policy has the same gain everywhere, so compare it near, far and on both sides.
-        # Offsets are compared at the first four points only: far out, rounding swamps them.
-        far = (1 + max_abs(x0)) * jnp.cos(1 + jnp.arange(len(x0)))
-        points = jnp.stack([0 * x0, x0, far, -far, 1e3 * far, -1e3 * far])
         for i, terms in enumerate(self.terms):
-            K = jax.vmap(lambda x, i=i: self._gain(t, i, x))(points)
-            rounding = jnp.finfo(K.dtype).eps ** 0.5 * max_abs(K[0])
-            same_slope = max_abs((K - K[0])[..., :-1]) <= rounding
-            same_offset = max_abs((K - K[0])[:4, :, -1]) <= rounding * max_abs(far)
-            is_valid += [terms.valid(t), same_slope & same_offset & jnp.isfinite(rounding)]
+            K = self.feedback.linearised(t, jnp.zeros(terms.m), i)
+            is_valid += [terms.valid(t), jnp.all(jnp.isfinite(K))]
         return jnp.all(jnp.array(is_valid))
+
+    def sizes(self, times: Float[Array, " times"], span: Scalar) -> Sizes:
+        def strengths(t: Scalar, regime: int) -> LoopStrengths:
+            m, (increment, cost) = self.terms[regime].m, self.terms[regime](t)
+            K = self.feedback.linearised(t, jnp.zeros(m), regime)
+            drift, z_to_w = (
+                jnp.abs(closed_loop(increment.drift, K)),
+                jnp.vstack([jnp.eye(m + 1), jnp.abs(K)]),
+            )
+            by_jumps = increment.state_jumps.squares()
+            by_jumps += matmul(increment.control_jumps.squares(), K[:, :m] ** 2)
+            return LoopStrengths(
+                links=(drift[:, :m] + jnp.sqrt(by_jumps / span)).T,
+                push=drift[:, m],
+                noise=diagonal_of(increment.noise),
+                cost=matmul(z_to_w.T, matmul(jnp.abs(cost), z_to_w)),
+            )
+
+        low, high = low_and_high(lambda t: [strengths(t, i) for i in range(len(self.terms))], times)
+        return MomentSizes(low, high, self.initial.sum(axis=0), span)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 from jlqgp._common.display import check_single, counted, plot_bands, summary
 from jlqgp._common.status import Status
@@ -17,6 +18,7 @@ from jlqgp._equations.quadratic_forms import final_cost
 from jlqgp._ode.driver import Solver, integrate
 from jlqgp._ode.trajectory import Trajectory, read
 from jlqgp._problem.checks import check_shape, check_values
+from jlqgp._problem.clock import Clock
 from jlqgp._problem.horizon import clamp_inside, times_within
 from jlqgp._problem.regimes import (
     AnyProblem,
@@ -27,8 +29,9 @@ from jlqgp._problem.regimes import (
     sizes_of,
 )
 
+from .affine import fail_unless_affine
 from .feedback import PolicyInput, as_feedback
-from .moment_equation import MomentEquation, raw_moments
+from .moment_equation import MomentEquation, on_clock, raw_moments
 from .solution import IntegrationResult
 from .solve import OUT_OF_STEPS
 
@@ -144,7 +147,7 @@ def moments(
             state.
         policy: a `Solution` that was solved without `ts`, a `SteadyState`, or a function
             `(t, x) -> u`, which for `Regimes` is `(t, x, regime) -> u`. A function must be affine
-            in x. That is checked at a few states only, which catches clipping but is no proof.
+            in x. That is checked at some times and states, which catches clipping but is no proof.
         x0: the mean of the state at `t0`, of shape (m,).
         covariance: the covariance of the state at `t0`, of shape (m, m). By default it is zero.
         regime: the index of the regime at `t0`.
@@ -171,7 +174,7 @@ def moments(
         (0.75, 1.0)
     """
     refuse_state_dependence(problem, "Its moments have no closed equation: use jlqgp.simulate.")
-    _, x0 = frozen_at(problem, x0, "x0")
+    problem, x0 = frozen_at(problem, x0, "x0")
     m, n = sizes_of(problem)
     initial_covariance = as_array(
         np.zeros((m, m)) if covariance is None else covariance, "covariance"
@@ -179,12 +182,14 @@ def moments(
     check_shape(initial_covariance, "covariance", (m, m), "a row and a column for each state")
     check_values(initial_covariance, "covariance", "semidefinite")
     start = (x0, initial_covariance.reshape(m, m), as_regime(problem, regime))
+    feedback = as_feedback(policy, problem, m, n)
     trajectory = integrate(
         MomentEquation,
-        (problem, as_feedback(policy, problem, m, n), start),
+        (problem, feedback, start),
         (problem.t0, problem.tf),
         (len(regimes_of(problem)), m + 2, m + 2),
         backward=False,
+        on_clock=on_clock,
         ts=None if ts is None else jnp.append(times_within(ts, problem.t0, problem.tf), problem.tf),
         rtol=rtol,
         atol=atol,
@@ -192,14 +197,18 @@ def moments(
         adjoint=adjoint,
         max_steps=max_steps,
     )
+    if not feedback.is_affine:
+        trajectory = fail_unless_affine(trajectory, feedback, x0)
     if throw:
         trajectory = trajectory.raise_on_failure(problem, _MESSAGES)
     return Moments(trajectory, throw, _total_cost(problem, trajectory))
 
 
 @jax.jit
+@in_plain_mode
 def _total_cost(problem: AnyProblem, trajectory: Trajectory) -> Scalar:
     """The running cost that was integrated, plus the expected final cost."""
-    P, end = trajectory(problem.tf), clamp_inside(problem.tf, problem.t0, problem.tf)
+    P, problem = trajectory(problem.tf), Clock(problem.t0, problem.tf).local(problem)
+    end = clamp_inside(problem.tf, problem.t0, problem.tf)
     finals = jnp.stack([final_cost(p.cost, P.shape[-1] - 2, end) for p in regimes_of(problem)])
     return P[:, -1, -1].sum() + jnp.sum(finals * raw_moments(P)[0]) / 2

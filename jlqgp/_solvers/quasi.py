@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jlqgp._common.arrays import ArrayInput, Scalar, as_array
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype
 from jlqgp._common.checks import check_count
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._ode.driver import Solver
 from jlqgp._problem.checks import check_times, check_values
-from jlqgp._problem.coefficients import Function
-from jlqgp._problem.regimes import AnyProblem, frozen_at, regimes_of
+from jlqgp._problem.clock import Clock
+from jlqgp._problem.dynamics import state_count
+from jlqgp._problem.function import Function
+from jlqgp._problem.regimes import AnyProblem, fixed, frozen_at, regimes_of
 
 from .solution import Solution
 from .solve import solve
@@ -86,9 +88,11 @@ class QuasiPolicy(eqx.Module):
                 "states gives one state for each subdomain, and then a review changes nothing. "
                 "Pass it with subdomain= and without review=."
             )
-        self.problem = problem
-        self.subdomain = None if subdomain is None else Function(subdomain)
         self.states = None if states is None else _as_states(states, problem)
+        m = max(state_count(p.dynamics, p.cost) for p in regimes_of(problem))
+        m = m if self.states is None else self.states.shape[1]
+        self.problem = fixed(problem, m)
+        self.subdomain = None if subdomain is None else _with_snapshot(Function(subdomain), m)
         self.review = _review_times(() if review is None else review, problem)
         self._tolerances, self._solver = (rtol, atol), solver
         self._max_steps = check_count(max_steps, "max_steps")
@@ -116,6 +120,16 @@ class QuasiPolicy(eqx.Module):
                 raise ValueError(f"subdomain returned {index}, but states has no such row.")
             frozen_state = jnp.where(self._has_row(label), self.states[label], jnp.nan)
         return self._solve(frozen_state, as_array(t, "t"), throw=True).control(t, state)
+
+    def _fixed(self, m: int) -> QuasiPolicy:
+        """The policy with a snapshot of each function, now that it is known to have m states."""
+        parts = fixed(self.problem, m), self.subdomain and _with_snapshot(self.subdomain, m)
+        return eqx.tree_at(lambda p: (p.problem, p.subdomain), self, parts, is_leaf=_is_none)
+
+    def _on_clock(self, clock: Clock) -> QuasiPolicy:
+        """The same policy as a function of the clock's local time."""
+        moved = clock.local(self.problem), self.review - clock.t0
+        return eqx.tree_at(lambda p: (p.problem, p.review), self, moved)
 
     def _label(self, x: Float[Array, " m"]) -> Int[Array, "..."]:
         """The subdomain of x. Without `subdomain`, all states have the label 0."""
@@ -157,6 +171,16 @@ class QuasiPolicy(eqx.Module):
             max_steps=self._max_steps,
             throw=throw,
         )
+
+
+def _with_snapshot(subdomain: Function, m: int) -> Function:
+    state = jax.ShapeDtypeStruct((m,), float_dtype())
+    is_needed = m and not subdomain.has_snapshot_for(state)
+    return subdomain.with_new_snapshot(state) if is_needed else subdomain
+
+
+def _is_none(node: object) -> bool:
+    return node is None
 
 
 def _as_states(states: ArrayInput, problem: AnyProblem) -> Float[Array, "subdomains m"]:

@@ -15,6 +15,8 @@ from jlqgp._common.display import add_legend, check_single, counted, labelled_ax
 from jlqgp._equations.riccati import Hamiltonian
 from jlqgp._equations.value import Terms
 from jlqgp._ode.trajectory import Trajectory, read
+from jlqgp._problem.clock import Clock
+from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.regimes import AnyProblem, Regimes
 
@@ -227,7 +229,10 @@ def _value(solution: Solution, t: Scalar, x: Float[Array, " m"]) -> Array:
 def _feedback(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:
     """The matrix K with u = −K (x, 1), for each regime."""
     problem, P = solution.problem, solution._trajectory(t)
-    t = clamp_inside(t, problem.t0, problem.tf)
+    if varying_in(problem):
+        clock = Clock(problem.t0, problem.tf)
+        problem = clock.local(problem)
+        t = clamp_inside(t - clock.t0, problem.t0, problem.tf)
     if isinstance(problem, Regimes):
         pairs = zip(problem.problems, P, strict=True)
         return jnp.stack(

@@ -18,6 +18,7 @@ from jlqgp._problem.coefficients import Frozen, TimeVarying, varying_in
 from jlqgp._problem.regimes import (
     AnyProblem,
     Regimes,
+    fixed,
     frozen_at,
     named_coefficients,
     refuse_state_dependence,
@@ -71,15 +72,16 @@ def solve(
             can then be read only there, and cannot serve as a policy. By default it can be read at
             every time of the horizon.
         rtol: the relative tolerance of each step: by default 1e-8 in float64 and 1e-5 in float32.
-            An entry of S is judged against `sqrt(Sᵢᵢ Sⱼⱼ)`, so the units of x do not matter.
-        atol: the absolute tolerance: by default `rtol / 100`, and less where the coefficients
-            suggest an S far below 1.
+            An entry of S is judged against `sqrt(Sᵢᵢ Sⱼⱼ)`.
+        atol: the absolute tolerance. By default each entry has its own: `rtol / 100` of a low guess
+            at its size. So no choice of units changes the accuracy.
         solver: "stiff" for an implicit Radau IIA method, or any adaptive Diffrax solver. The
             default is `diffrax.Dopri8()`, and then "stiff" if that runs out of steps. Under `jit`
             and `vmap` there is no such switch, so pass "stiff" yourself if you need it.
-        adjoint: how Diffrax differentiates the solve. The default is for reverse mode, as in
-            `jax.grad`. Pass `diffrax.ForwardMode()` for `jax.jvp`, `jax.jacfwd` and second
-            derivatives. `BacksolveAdjoint` is refused, as the equations are unstable in reverse.
+        adjoint: how Diffrax differentiates the solve. The default serves `jax.grad`, and
+            `jax.hessian` if there are at most 16 `ts`. Forward mode alone, as in `jax.jvp` and
+            `jax.jacfwd`, needs `diffrax.ForwardMode()`; its Hessian is `jax.jacfwd` of
+            `jax.jacfwd`. `BacksolveAdjoint` is refused, as the equations are unstable in reverse.
         max_steps: the most steps to try. Without `ts`, memory is in proportion to it. The default
             is about 1024, fewer for large problems, or 65536 with `ts`. Outside `jit` and `vmap`
             the default grows if it is not enough.
@@ -104,8 +106,7 @@ def solve(
         >>> round(solution.control(0.0, 2.0).item(), 2)
         -1.52
     """
-    if state is not None:
-        problem, _ = frozen_at(problem, state, "state")
+    problem = fixed(problem) if state is None else frozen_at(problem, state, "state")[0]
     z = sizes_of(problem)[0] + 1
     if varying_in(problem):
         refuse_state_dependence(

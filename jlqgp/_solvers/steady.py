@@ -5,20 +5,24 @@ from __future__ import annotations
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jlqgp._common.arrays import ArrayInput, Scalar
+from jlqgp._backend.modes import in_plain_mode
+from jlqgp._common.arrays import ArrayInput, Scalar, float_dtype
 from jlqgp._common.display import counted, summary
 from jlqgp._common.status import Status, nan_unless_ok
+from jlqgp._common.tracing import is_traced
 from jlqgp._problem.coefficients import Frozen, Varying
 from jlqgp._problem.cost import Cost
 from jlqgp._problem.dynamics import Dynamics, StateSpaceLike
 from jlqgp._problem.explain import raise_with_cause
 from jlqgp._problem.problem import Problem
-from jlqgp._problem.regimes import frozen_at, named_coefficients, refuse_state_dependence
+from jlqgp._problem.regimes import fixed, frozen_at, named_coefficients, refuse_state_dependence
 
-from .algebraic import Matrix, solve_algebraic
+from .algebraic import has_root_in_float64, solve_algebraic
 from .solution import as_states
+from .stabilising_start import Matrix
 
 _MESSAGES = {
     Status.INVALID_INPUT: "The coefficients are too large to square. Rescale the problem.",
@@ -26,6 +30,13 @@ _MESSAGES = {
     "cannot hold an unstable mode or the spread that jumps cause, or a mode on the imaginary "
     "axis costs nothing, or Q2 and C2 leave the cost with no minimum. Check A and B, raise Q2, "
     "or use jlqgp.solve on a finite horizon.",
+    Status.IMPRECISE: "The precision of floating point is too low to find the steady state, though "
+    "there is one: its rates lie too far apart, or the control barely reaches an unstable mode. "
+    'In float32, call jax.config.update("jax_enable_x64", True). Otherwise use jlqgp.solve.',
+}
+_IN_FLOAT32 = {
+    Status.NOT_STABILISABLE: _MESSAGES[Status.NOT_STABILISABLE] + " The precision of float32 may "
+    "be the cause too: outside jit and vmap, steady_state tells."
 }
 
 
@@ -56,6 +67,7 @@ class SteadyState(eqx.Module):
         """Whether a stabilising solution was found. If not, every value is NaN."""
         return self.status == 0
 
+    @in_plain_mode
     def control(self, x: ArrayInput) -> Float[Array, "... n"]:
         """The optimal control in state x.
 
@@ -107,7 +119,7 @@ def steady_state(
 
     Raises:
         ValueError: a coefficient is invalid or varies with time, or `state` is needed and missing.
-        RuntimeError: no stabilising solution exists.
+        RuntimeError: no stabilising solution exists, or the precision is too low to find it.
 
     Example:
         >>> import jlqgp
@@ -116,7 +128,7 @@ def steady_state(
         >>> round(steady.gain.item(), 3), round(steady.average_cost.item(), 3)
         (2.0, 1.0)
     """
-    problem = Problem(dynamics, cost, 1.0)  # for its checks; the horizon plays no part
+    problem = fixed(Problem(dynamics, cost, 1.0))  # for its checks; the horizon plays no part
     if state is None:
         refuse_state_dependence(problem, "Pass state=x to freeze the problem there.")
     else:
@@ -128,8 +140,17 @@ def steady_state(
                 "value, or use jlqgp.solve."
             )
     *values, status = solve_algebraic(problem)
+    messages = _MESSAGES
+    if float_dtype() == np.float32 and is_traced((problem, status)):
+        messages = _MESSAGES | _IN_FLOAT32
+    elif float_dtype() == np.float32 and status == Status.NOT_STABILISABLE.value:
+        status = (
+            jnp.full_like(status, Status.IMPRECISE.value)
+            if has_root_in_float64(problem)
+            else status
+        )
     if throw:
-        status = raise_with_cause(status, problem, problem.t0, _MESSAGES)
+        status = raise_with_cause(status, problem, problem.t0, messages)
     S, D, gain, offset, average_cost = _masked(status, values)
     return SteadyState(S, D, gain, offset, average_cost, status)
 

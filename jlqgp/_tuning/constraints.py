@@ -8,6 +8,7 @@ from jax.tree_util import KeyPath
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jlqgp._backend.matmul import matmul
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import symmetric
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.checks import check_values, is_definite
@@ -32,6 +33,7 @@ class ConstrainedLeaf(eqx.Module):
     definite: Bool[Array, ""]
     factor: Float[Array, "... k k"] | None  # Cholesky factor of a square start
 
+    @in_plain_mode
     def __call__(self, parameter: Array) -> Array:
         grown = self.start * jnp.exp(jnp.where(self.positive, parameter, 0))
         entrywise = jnp.where(self.positive, grown, self.start + parameter)

@@ -13,11 +13,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jlqgp._backend.devices import is_committed, uncommitted
-from jlqgp._backend.jit_options import wide_jit
-from jlqgp._common.arrays import TreeStructure, strongly_typed
-from jlqgp._common.checks import check_count, check_key
+from jlqgp._backend.capture import Pure, capture
+from jlqgp._backend.devices import on_any_device, uncommitted
+from jlqgp._backend.wide_vectors import wide_jit
+from jlqgp._common.arrays import TreeStructure, owned, strongly_typed
+from jlqgp._common.checks import check_count
 from jlqgp._common.display import labelled_axes
+from jlqgp._common.keys import check_key
 
 from .constraints import ConstrainedLeaf, constrained_leaves
 
@@ -97,7 +99,7 @@ def tune(
 
     Args:
         loss: `loss(weights, key)` returns one number, and JAX must be able to differentiate it. It
-            gets a fresh key at every step.
+            gets a fresh key at every step, and sees its globals as they are at this call.
         weights: where to start: any pytree, such as a `Cost`. Its floating-point leaves are tuned.
         key: the JAX random key from which the steps' keys are derived.
         optimizer: any Optax optimiser. The default is `optax.adam(0.05)`. Positive and definite
@@ -129,6 +131,7 @@ def tune(
     """
     steps = check_count(steps, "steps")
     check_key(key)
+    weights = owned(weights)
     leaves, structure = jax.tree.flatten(weights)
     transforms = constrained_leaves(weights, constraints)
     if not any(transforms):
@@ -146,17 +149,21 @@ def tune(
     state = strongly_typed(optimizer.init(zeros))
     search = _SearchState(zeros, zeros, state, jnp.zeros((), int))
 
-    losses, count, started_uncommitted = [], 1, not is_committed(search)
+    steps_of = eqx.Partial(_steps, loss, optimizer, transforms, fixed_leaves, structure)
+    if not isinstance(loss, Pure):
+        # The optimiser is captured with the loss, since its schedule may read globals too.
+        with on_any_device():
+            steps_of = capture(steps_of, search, key, np.array([0, 1]), derivatives=False)
+    steps_of, search, key = uncommitted((steps_of, search, key))
+
+    losses, count = [], 1
     while (done := len(losses)) < steps:
         count, began = min(count, steps - done), time.perf_counter()
         span = np.array([done, count])
-        search, block, weights = _run_block(
-            loss, optimizer, transforms, fixed_leaves, structure, search, key, span
-        )
+        search, block, tuned = _run_block(steps_of, search, key, span)
         # A loss that is shared among devices commits its results to them, and the next block would
         # then compile anew.
-        if started_uncommitted:
-            search, weights = uncommitted((search, weights))
+        search, tuned = uncommitted((search, tuned))
         losses.extend(np.asarray(block)[:count])
         seconds_per_step = (time.perf_counter() - began) / count
         count = int(np.clip(_BLOCK_SECONDS / max(seconds_per_step, 1e-9), 1, _BLOCK))
@@ -167,6 +174,7 @@ def tune(
             f"The loss or its gradient was not finite in any of the {steps} steps (first loss: "
             f"{losses[0]}). Check jax.value_and_grad(loss)(weights, key) at the starting weights."
         )
+    weights = eqx.combine(tuned, structure.unflatten(fixed_leaves))
     return Tuning(weights, jax.device_put(np.array(losses)), int(search.skipped))
 
 
@@ -175,7 +183,12 @@ def _finite(tree: PyTree) -> Array:
 
 
 @wide_jit
-def _run_block(
+def _run_block(steps_of: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    with on_any_device():
+        return steps_of(*arguments)
+
+
+def _steps(
     loss: Loss,
     optimizer: optax.GradientTransformation,
     transforms: list[ConstrainedLeaf | None],
@@ -185,7 +198,7 @@ def _run_block(
     key: PRNGKeyArray,
     span: Int[Array, " 2"] | np.ndarray,
 ) -> tuple[_SearchState, Float[Array, " block"], PyTree]:
-    """Take a block of steps. Return the new state, the steps' losses, and the weights so far.
+    """Take a block of steps. Return the new state, the steps' losses, and the tuned weights.
 
     `span` holds the number of the first step and how many to take. It is an array, so that blocks
     of any length share one compilation.
@@ -230,7 +243,7 @@ def _run_block(
     final = jax.tree.map(
         lambda a, b: jnp.where(search.skipped > 0, a, b), search.last_good, search.parameters
     )
-    return search, losses, weights_of(final)
+    return search, losses, eqx.filter(weights_of(final), _tuned_mask(transforms, structure))
 
 
 def _tuned_mask(transforms: list[ConstrainedLeaf | None], structure: TreeStructure) -> PyTree:

@@ -65,9 +65,11 @@ def spread_loss(w, key):
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
-    gradient = batch_gradient(None)
+    every = tuple(jax.devices())
+    gradient = batch_gradient(every)
     facts = {
         "devices": len(gradient(Q, 1.5)[0].devices()),
+        "by default": len(jax.grad(lambda w: spread_loss(w, None))(jnp.ones(1)).devices()),
         "callbacks": "callback"
         in jax.export.export(gradient, platforms=["cuda"])(Q, 1.5).mlir_module(),
     }
@@ -83,4 +85,4 @@ if __name__ == "__main__":
         )
     facts["compiles again"] = seen[seen.index("block") + 1] != "block"
     facts["tuned"] = float(tuned.weights[0])
-    print(json.dumps([results(None), facts]))
+    print(json.dumps([results(every), facts]))

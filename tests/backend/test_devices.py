@@ -17,6 +17,7 @@ from jlqgp import production
 from tests.production.plants import example
 from tests.support import scalar
 
+from . import placed
 from .shared_out import Q, results
 
 pytestmark = pytest.mark.slow
@@ -65,10 +66,18 @@ def test_four_devices_give_the_same_results_and_lower_for_cuda(on_one, environme
     assert_same(got, on_one())
     assert facts == {
         "devices": 4,
+        "by default": 4,
         "callbacks": False,
         "compiles again": False,
         "tuned": pytest.approx(Q.mean(), rel=1e-6),
     }
+
+
+def test_every_way_to_place_work_on_two_devices(environment):
+    found = printed([sys.executable, "-m", "tests.backend.placed"], environment)
+    assert len(found) == 12
+    for name, values in found.items():
+        assert_allclose(values, placed.Q**0.5 * np.tanh(placed.Q**0.5), rtol=1e-7, err_msg=name)
 
 
 def test_two_processes_give_the_same_results(on_one, environment):

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+import jlqgp
 from jlqgp._backend.threads import Workers, core_count
 
 
@@ -37,3 +38,25 @@ def test_a_failure_ends_the_other_jobs_at_their_next_report(failure, seen):
     with pytest.raises(failure):
         list(workers.map(job, range(2)))
     assert endings == [seen]
+
+
+def test_every_chunk_runs_under_the_callers_settings():
+    def draws(chunk):
+        def uniform(i):
+            return jax.random.uniform(jax.random.fold_in(jax.random.key(0), i), (3,))
+
+        return jlqgp.map_batch(jax.vmap(uniform), range(4), chunk=chunk).tolist()
+
+    usual = draws(2)
+    with jax.threefry_partitionable(False):
+        assert draws(2) == draws(4) != usual
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        jlqgp.map_batch(jnp.log, -jnp.ones(4), chunk=2)
+
+
+def test_every_job_sees_the_callers_settings():
+    def seen(_):
+        return jax.config.jax_default_matmul_precision, jax.config.jax_numpy_rank_promotion
+
+    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("warn"):
+        assert list(Workers().map(seen, range(3))) == [("highest", "warn")] * 3

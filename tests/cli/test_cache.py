@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import shutil
 import subprocess
 import sys
 
@@ -46,10 +47,10 @@ def test_the_cache_is_used_and_mends_itself(cache):
 
 TRACE = program("""
     import os, numpy
-    from jlqgp._backend.jit_options import quick_jit
+    from jlqgp._backend.trace_cache import cached_jit
     traced = []
 
-    @quick_jit
+    @cached_jit
     def scaled(x, options):
         traced.append(1)
         return {"scaled": options["by"] * x, "words": options["words"]}
@@ -69,6 +70,19 @@ def test_a_trace_is_kept_for_arguments_of_the_same_form_and_made_again_if_damage
     entry = next(cache.glob("trace-*"))
     entry.write_bytes(entry.read_bytes()[:-1] + b"?")
     assert python(TRACE) == results + "1\n"
+
+
+@pytest.mark.slow
+def test_a_trace_of_old_code_is_not_stored_under_an_upgrade(cache, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "jlqgp", tmp_path / "jlqgp", dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)  # so that the copy is imported
+    source = "from jlqgp._backend.trace_cache import cached_jit\nf = cached_jit(lambda x: x + {})"
+    (tmp_path / "jlqgp" / "added.py").write_text(source.format(1))
+    run = "import numpy; from jlqgp.added import f\n{}\nprint(f(numpy.zeros(())))"
+    upgrade = f"open('jlqgp/added.py', 'w').write({source.format(20)!r})"
+    assert python(program(run.format(upgrade))) == "1.0\n"
+    assert python(program(run.format(""))) == "20.0\n"
+    assert len(list(cache.glob("trace-*"))) == 1
 
 
 @pytest.mark.slow

@@ -183,3 +183,25 @@ def test_a_solution_must_cover_the_horizon():
         jlqgp.simulate(scalar(tf=2.0), jlqgp.solve(scalar()), 1.0, key=KEY)
     with pytest.raises(ValueError, match="solved with ts="):
         jlqgp.simulate(scalar(), jlqgp.solve(scalar(), ts=np.linspace(0, 1, 5)), 1.0, key=KEY)
+
+
+KEYS = {
+    "threefry": lambda: jax.random.key(0),
+    "rbg": lambda: jax.random.key(0, impl="rbg"),
+    "unsafe_rbg": lambda: jax.random.key(0, impl="unsafe_rbg"),
+    "raw": lambda: jax.random.PRNGKey(0),
+    "raw rbg": lambda: jax.random.PRNGKey(0, impl="rbg"),
+}
+
+
+@pytest.mark.parametrize("kind", KEYS)
+@pytest.mark.slow
+def test_every_kind_of_key_agrees_with_the_moments(kind):
+    kicks = jlqgp.AdditiveJump([0, 1], rate=2.0, mean=0.0, variance=0.25)
+    dynamics = jlqgp.Dynamics([[0, 1], [-1, 0]], [0, 1], G=[0, 0.3], jumps=kicks)
+    problem = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=np.eye(2), R2=1), tf=5.0)
+    solution = jlqgp.solve(problem)
+    paths = jlqgp.simulate(problem, solution, X0, key=KEYS[kind](), paths=4000)
+    assert_mean(paths.cost, jlqgp.moments(problem, solution, X0).cost)
+    assert_mean(paths.jumps, 10)
+    assert_mean((paths.jumps - 10) ** 2, 10)

@@ -141,3 +141,21 @@ def test_without_throw_nothing_calls_the_host(options):
     f = jax.jit(jax.value_and_grad(lambda data: outputs(data, throw=False, **options)))
     exported = jax.export.export(f, platforms=["cuda"])(random_data(0))
     assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"ts": [0.0, 0.3]}, {"adjoint": diffrax.ForwardMode()}],
+    ids=["defaults", "stored times", "forward"],
+)
+@pytest.mark.slow
+def test_the_hessian_of_a_value(options):
+    def exact(p):
+        return jnp.sqrt(p[0] * p[1]) * jnp.tanh(jnp.sqrt(p[0] / p[1]) * p[2]) / 2
+
+    def value(p):
+        return jlqgp.solve(scalar(Q2=p[0], R2=p[1], tf=p[2]), **options).value(0.0, 1.0)
+
+    point = jnp.array([2.0, 0.5, 0.7])
+    hessian = jax.jacfwd(jax.jacfwd(value)) if "adjoint" in options else jax.hessian(value)
+    assert_allclose(hessian(point), jax.hessian(exact)(point), rtol=1e-5)

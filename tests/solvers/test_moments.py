@@ -59,3 +59,14 @@ def test_what_has_no_exact_moments_is_refused():
         jlqgp.moments(scalar(A=jlqgp.state_dependent(lambda t, x: x)), decay, 1.0)
     with pytest.raises(ValueError, match="covariance must be positive semidefinite"):
         jlqgp.moments(scalar(), decay, 1.0, covariance=-1.0)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
+def test_a_policy_that_is_not_affine_is_caught_in_any_units(unit):
+    """It is affine at the end of the horizon, and far from the start, which is zero."""
+
+    def policy(unit, t, x):
+        return (1 - t > 0.3) * unit * jnp.clip(-x / unit, -1, 1)
+
+    with pytest.raises(ValueError, match="not affine"):
+        jlqgp.moments(scalar(G=unit), jax.tree_util.Partial(policy, unit), 0.0)

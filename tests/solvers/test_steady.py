@@ -94,3 +94,59 @@ def test_gradients(dropped):
         return result.average_cost + result.S[0, 1] + result.D[0] + result.control(X0)[1]
 
     assert_gradients(jax.jit(jax.grad(outputs))(data), differences(outputs, data))
+
+
+def in_other_units(factor, rate):
+    """S with the second state in units `factor` times smaller, converted back."""
+    T, V = np.diag([1, factor]), np.diag([1, 1 / factor])
+    jump = jlqgp.StateJump(T @ [[0.1, 0.3], [-0.2, 0.2]] @ V, rate)
+    dynamics = jlqgp.Dynamics(T @ [[1, 1], [0.5, -1]] @ V, T @ [1, 0.2], jumps=[jump])
+    return T @ np.asarray(jlqgp.steady_state(dynamics, jlqgp.Cost(Q2=V @ V, R2=1)).S) @ T
+
+
+@pytest.mark.parametrize(
+    ("double", "factor"),
+    [(True, 1e5), (True, 1e-8), pytest.param(False, 1e3, marks=pytest.mark.slow)],
+)
+def test_a_state_in_other_units(double, factor):
+    A, B = np.array([[1, 1], [0.5, -1]]), np.array([[1], [0.2]])
+    with jax.enable_x64(double):
+        idle, busy, natural = (
+            in_other_units(factor, 0),
+            in_other_units(factor, 1),
+            in_other_units(1, 1),
+        )
+    tolerance = 1e-12 if double else 1e-5
+    assert_allclose(idle, scipy.linalg.solve_continuous_are(A, B, np.eye(2), 1), rtol=tolerance)
+    assert_allclose(idle[1, 1], 0.830054, rtol=1e-5)
+    assert_allclose(busy, natural, rtol=tolerance)
+
+
+@pytest.mark.slow
+def test_an_unstable_mode_that_costs_next_to_nothing_in_float32():
+    with jax.enable_x64(False):
+        dynamics = jlqgp.Dynamics([[0, 1], [14, -0.2]], [0, 2])
+        gain = jlqgp.steady_state(dynamics, jlqgp.Cost(Q2=1e-12 * np.eye(2), R2=1)).gain
+    # The least effort mirrors the unstable eigenvalue.
+    assert_allclose(gain, [[14, np.sqrt(14.01) - 0.1]], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_it_says_when_precision_is_the_cause():
+    def twins():
+        """Two unstable modes that are so alike that one control can hardly tell them apart."""
+        return jlqgp.Dynamics(np.diag([1, 1 + 2**-14]), [1, 1]), jlqgp.Cost(Q2=np.eye(2), R2=1)
+
+    assert jlqgp.steady_state(*twins()).ok
+    with jax.enable_x64(False):
+        assert jlqgp.steady_state(*twins(), throw=False).status == jlqgp.Status.IMPRECISE
+        with pytest.raises(RuntimeError, match=r"precision .* is too low.*jax_enable_x64"):
+            jlqgp.steady_state(*twins())
+        with pytest.raises(RuntimeError, match="No stabilising solution"):
+            jlqgp.steady_state(jlqgp.Dynamics(np.eye(2), [1, 1]), twins()[1])
+
+
+@pytest.mark.parametrize("rate", [0.0, 1.0])
+def test_a_free_marginal_mode_is_refused_with_jumps_too(rate):
+    result = steady(noisy(A=0.0, Q2=0.0, control=rate), throw=False)
+    assert result.status == jlqgp.Status.NOT_STABILISABLE

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
@@ -43,6 +44,7 @@ class Comparison:
         }
 
 
+@in_plain_mode
 def compare(
     plants: Mapping[str, Plant],
     policy: Policy | str = "target",

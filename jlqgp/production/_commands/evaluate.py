@@ -1,5 +1,6 @@
 """A policy's metrics, with their errors."""
 
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._statistics.estimates import Metrics
@@ -9,6 +10,7 @@ from jlqgp.production.policies import Policy
 from .requests import runnable_policy
 
 
+@in_plain_mode
 def evaluate(
     plant: Plant,
     policy: Policy | str = "paper",

@@ -8,6 +8,7 @@ from typing import cast
 import equinox as eqx
 import jax.numpy as jnp
 
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
@@ -106,6 +107,7 @@ class Plan:
         return now | result.pop("figures") | result | {"weights": self.policy.weights()}
 
 
+@in_plain_mode
 def plan(
     plant: Plant,
     policy: Policy | str | None = None,

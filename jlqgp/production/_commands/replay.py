@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
@@ -56,6 +57,7 @@ class Replay:
         return result
 
 
+@in_plain_mode
 def replay(
     plant: Plant,
     stops: Stops,

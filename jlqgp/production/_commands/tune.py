@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
@@ -54,6 +55,7 @@ class Tuned:
         return result | {"weights": self.policy.weights()}
 
 
+@in_plain_mode
 def tune(
     plant: Plant,
     policy: Policy | str = "target",

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 import jlqgp
+from jlqgp._backend.capture import Pure
 from jlqgp._backend.devices import Device
 from jlqgp.production._simulator.lanes import lanes
 from jlqgp.production._simulator.loop import Loop, LoopState
@@ -68,14 +69,19 @@ class ChunkedMean(eqx.Module):
         shares = min(len(self.devices) if self.devices else jax.local_device_count(), self.chunks)
         shape = shares, math.ceil(self.chunks / shares), self.width
         chunks = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        results = jlqgp.map_batch(
-            lambda own: jax.tree.map(lambda x: x[None], function(own[0])),
-            chunks,
-            chunk=1,
-            memory=None,
-            devices=self.devices,
+        one_share = _OneShare(function)
+        return _summed(
+            jlqgp.map_batch(one_share, chunks, chunk=1, memory=None, devices=self.devices)
         )
-        return _summed(results)
+
+
+class _OneShare(Pure):
+    """A function of one device's chunks, with the first axis of 1 that `map_batch` gives them."""
+
+    function: Callable[[Chunks], PyTree]
+
+    def __call__(self, own: UInt32[Array, "1 chunks P"]) -> PyTree:
+        return jax.tree.map(lambda x: x[None], self.function(own[0]))
 
 
 def _summed(tree: PyTree) -> PyTree:

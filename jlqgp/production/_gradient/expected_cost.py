@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jlqgp._backend.devices import Device
+from jlqgp._backend.devices import Device, as_devices
+from jlqgp._backend.modes import in_plain_mode
+from jlqgp._common.arrays import owned
 from jlqgp.production._model.array_ops import safe_divide
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import step_bound
@@ -31,6 +33,7 @@ from .fields import BY_DIFFERENCES, refuse_other_derivatives
 _TIMING_STEP = 0.05  # the relative step of the central differences
 
 
+@in_plain_mode
 def expected_cost(
     plant: Plant,
     policy: Policy,
@@ -63,6 +66,7 @@ def expected_cost(
         objective: the metric to average: "cost" for money, or "tracking" for the paper's cost.
         start: the state to start from; by default `LineState.initial(plant)`.
         devices: the JAX devices to share the paths among; by default all those of this process.
+            Under `jit`, `vmap` or a mesh, the default is to stay where the inputs are.
 
     Returns:
         The mean, as a scalar array. It is NaN if a path could not be finished.
@@ -84,6 +88,8 @@ def expected_cost(
         [True, True]
     """
     check_request(plant, policy, paths, start)
+    plant, policy, start = owned((plant, policy, start))  # the work may outlast this call
+    devices = as_devices(devices, (plant, policy, start, key))
     size, solved = (int(paths), step_bound(plant, policy)), policy._solve(plant)
     return mean_score(plant, policy, solved, Objective(objective), key, *size, start, devices)
 
@@ -112,11 +118,13 @@ def mean_score(
 
 
 @eqx.filter_custom_jvp
+@in_plain_mode
 def _mean(mean: ChunkedMean) -> Float[Array, ""]:
     return mean.sum_over_chunks(lambda path: mean.share(path) @ mean.run(path))
 
 
 @_mean.def_jvp
+@in_plain_mode
 def _mean_jvp(primals: tuple[ChunkedMean], tangents: tuple[ChunkedMean]) -> tuple[Array, Array]:
     """The gradient's inner product with the tangent, which JAX can transpose for reverse mode."""
     (mean,), (tangent,) = primals, tangents

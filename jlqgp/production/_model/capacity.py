@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlqgp._backend.jit_options import quick_jit
+from jlqgp._backend.trace_cache import cached_jit
 
 from .build_ahead import BuildAhead
 from .line import Line, surplus_of
@@ -44,7 +44,7 @@ def capacity(plant: Plant) -> Capacity:
     return _capacity(plant, jnp.asarray(np.array(shares)[..., None], float))
 
 
-@quick_jit
+@cached_jit
 def _capacity(plant: Plant, shares: Float[Array, "3 W 1"]) -> Capacity:
     """`shares` are each workstation's availability, and its shares of time in repair and in PM."""
     line = Line.of(plant)

@@ -4,10 +4,12 @@ An optional field is None when no stage or workstation uses it. That is visible 
 plant pays only for the features it has.
 """
 
+import dataclasses
 from datetime import datetime
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._common.tracing import is_traced
@@ -16,7 +18,16 @@ from jlqgp.production._errors import InputError
 UP, FAILED, MAINTENANCE = 0, 1, 2
 
 
-class Workstations(eqx.Module):
+class Record(eqx.Module):
+    """The base of a plant's parts. It copies NumPy arrays, which their owner could edit later."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if isinstance(value := getattr(self, field.name), np.ndarray):
+                setattr(self, field.name, value.copy())
+
+
+class Workstations(Record):
     """Every workstation of the line, stage by stage. Each field has one entry a workstation.
 
     The fields from `weibull_shape` on are None if no workstation uses them.
@@ -60,7 +71,7 @@ class Workstations(eqx.Module):
     random_pm: Bool[Array, " W"] | None = None
 
 
-class Stages(eqx.Module):
+class Stages(Record):
     """The stages in series. Each field has one entry a stage.
 
     The fields from `buffer` on are None if no stage uses them.
@@ -82,7 +93,7 @@ class Stages(eqx.Module):
     noise: Float[Array, " K"] | None = None
 
 
-class Demand(eqx.Module):
+class Demand(Record):
     """What customers take from the last stage: a rate that changes in steps, and dated orders.
 
     Attributes:
@@ -100,7 +111,7 @@ class Demand(eqx.Module):
     order_names: tuple[str, ...] = eqx.field(static=True)
 
 
-class Calendar(eqx.Module):
+class Calendar(Record):
     """Working time, as periods inside the horizon, in order, that neither touch nor overlap.
 
     Attributes:
@@ -112,7 +123,7 @@ class Calendar(eqx.Module):
     closes: Float[Array, " periods"]
 
 
-class Costs(eqx.Module):
+class Costs(Record):
     """What the plant pays, besides the holding costs of its stages.
 
     Attributes:
@@ -128,7 +139,7 @@ class Costs(eqx.Module):
     maintenance: Float[Array, ""]
 
 
-class Weights(eqx.Module):
+class Weights(Record):
     """The weights of the paper's cost (25), one value a stage.
 
     They define the `tracking` metric, and are the default weights of `PaperPolicy`. Below, s is the
@@ -147,7 +158,7 @@ class Weights(eqx.Module):
     surplus: Float[Array, " K"]
 
 
-class Plant(eqx.Module):
+class Plant(Record):
     """A production line with its demand and costs, as `read_plant` returns it.
 
     It is an immutable pytree of arrays, in hours and pieces. Make a changed copy with
@@ -194,7 +205,7 @@ class Plant(eqx.Module):
     start: datetime | None = eqx.field(static=True, default=None)
 
 
-class LineState(eqx.Module):
+class LineState(Record):
     """The state of the line at one moment, from which a plan, simulation or replay can start.
 
     Get one from `LineState.initial`, `read_status` or `Replay.state`.
@@ -279,7 +290,7 @@ class LineState(eqx.Module):
             )
 
 
-class Stops(eqx.Module):
+class Stops(Record):
     """Recorded stops in order of time, as `read_events` returns them for `replay`.
 
     The stops of one workstation never overlap.

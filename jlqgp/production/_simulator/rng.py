@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from jlqgp._common.keys import as_threefry
+
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]  # 64 bits, as two 32-bit words
 
 
@@ -37,7 +39,7 @@ def to_uniform(word: UInt32[Array, "..."]) -> Float[Array, "..."]:
 @jax.jit
 def _derive_keys(key: PRNGKeyArray, words: UInt32[Array | np.ndarray, "rows 2"]) -> Words:
     """A Threefry key for each row of `words`, derived from the JAX key."""
-    seed, words = jax.random.bits(key, (2,), jnp.uint32), jnp.asarray(words)
+    seed, words = jax.random.bits(as_threefry(key), (2,), jnp.uint32), jnp.asarray(words)
     return threefry((seed[0], seed[1]), (words[:, :1], words[:, 1:]))
 
 

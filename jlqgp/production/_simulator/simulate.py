@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
 import jlqgp
+from jlqgp._backend.capture import Pure
 from jlqgp._backend.devices import Device
-from jlqgp._backend.jit_options import quick_jit
-from jlqgp._backend.trace_cache import cached_trace
+from jlqgp._backend.modes import in_plain_mode
+from jlqgp._backend.trace_cache import cached_jit, cached_trace
 from jlqgp._common.arrays import strongly_typed
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
@@ -63,6 +64,7 @@ class Paths(eqx.Module):
         return self.shortfall >= 1
 
 
+@in_plain_mode
 def simulate(
     plant: Plant,
     policy: Policy,
@@ -89,6 +91,7 @@ def simulate(
             from its time.
         memory: the most bytes that the result may take. A larger request is refused at once.
         devices: the JAX devices to share the paths among; by default all those of this process.
+            Under `jit`, `vmap` or a mesh, the default is to stay where the inputs are.
         progress: called as `progress(done, total)` with counts of paths, except under a JAX
             transformation.
 
@@ -142,7 +145,7 @@ def require_finished(paths: Paths) -> Paths:
     return paths
 
 
-@quick_jit
+@cached_jit
 def build_loop(
     plant: Plant,
     policy: Policy,
@@ -197,7 +200,7 @@ def path_metrics(loop: Loop, end: LoopState) -> Paths:
     return Paths(*(nan_unless_finished(loop, end, value) for value in values), late=late.T)
 
 
-class Sampler(eqx.Module):
+class Sampler(Pure):
     """Simulates consecutively numbered paths, for `jlqgp.map_batch`.
 
     It returns their metrics and, with `wear`, the charge for the age that each added.

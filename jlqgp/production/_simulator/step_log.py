@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from jlqgp._backend.jit_options import quick_jit
+from jlqgp._backend.trace_cache import cached_jit
 from jlqgp.production._errors import InputError
 
 from .loop import Loop, LoopState, Step
@@ -17,12 +17,12 @@ from .simulate import UNFINISHED
 _BLOCK = 64  # steps in one compiled call
 
 
-@quick_jit
+@cached_jit
 def _begin(loop: Loop, path: UInt32[Array, " P"]) -> LoopState:
     return loop.begin(path, each_order=True)
 
 
-@quick_jit
+@cached_jit
 def _block(loop: Loop, now: LoopState, path: UInt32[Array, " P"]) -> tuple[LoopState, Step, Array]:
     now, steps = jax.lax.scan(lambda now, _: loop.step(now, path), now, length=_BLOCK)
     return now, steps, loop.running(now)

@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import jlqgp
+from jlqgp._backend.capture import Pure
 from jlqgp._backend.threads import Workers
 from jlqgp._backend.trace_cache import cached_trace
 from jlqgp._common.arrays import strongly_typed
@@ -33,7 +34,7 @@ _DESCENT, _CHOICE, _CALIBRATION = 1, 2, 3
 _PM_STEP = 0.15
 
 
-class _Loss(eqx.Module):
+class _Loss(Pure):
     """The objective as a function of a point in the policy's coordinates, for `jlqgp.tune`.
 
     The point may also have "pm_interval", and "log_price" for the multiplier of a service level.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jlqgp._common.arrays import owned
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.array_ops import compute_once, least, positive_part, safe_divide
@@ -82,7 +83,7 @@ def _optional_floats(values: Numbers | None) -> Array | None:
 
 
 def floats(values: Numbers) -> Array:
-    return jnp.asarray(values, float)
+    return jnp.asarray(owned(values), float)
 
 
 class Policy(eqx.Module):

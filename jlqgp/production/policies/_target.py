@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 import jlqgp
-from jlqgp._backend.jit_options import quick_jit
+from jlqgp._backend.trace_cache import cached_jit
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.array_ops import (
@@ -169,7 +169,7 @@ class TargetPolicy(Policy):
         return _TargetController(self, table, BuildAhead.of(line, self.pace, self.cushion))
 
 
-@quick_jit
+@cached_jit
 def _responses(knots: Array, effort: Array, salvage: Array) -> Solved:
     """Each stage's feedback gain, and its feedforward for each knot, by the time to go.
 

@@ -1,0 +1,92 @@
+"""Low guesses at the sizes of S, D and E, for the tolerances of their integration."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jlqgp._backend.matmul import matvec
+from jlqgp._common.arrays import Scalar, diagonal_of
+
+from .riccati import IncrementMoments
+from .sizes import Links, Sizes, fastest_rate, passed_on, reach_of
+
+Vector = Float[Array, " m"]
+
+
+class Strengths(NamedTuple):
+    """The absolute sizes of the terms in the equations of S, D and E, state by state."""
+
+    links: Links
+    quadratic: Vector  # the cost that feeds the diagonal of S
+    linear: Vector  # and D
+    constant: Scalar  # and E
+    push: Vector  # the drift that does not depend on the state
+    authority: Vector  # the diagonal of B R2⁻¹ Bᵀ
+    noise: Vector
+
+
+def strengths_of(increment: IncrementMoments, cost: Float[Array, "w w"], span: Scalar) -> Strengths:
+    """The strengths at one time. For R2, its diagonal is close enough."""
+    m = len(increment.drift)
+    drift, cost = jnp.abs(increment.drift), jnp.abs(cost)
+    cheapness = 1 / diagonal_of(cost[m + 1 :, m + 1 :])
+    B, cross, R1 = drift[:, m + 1 :], cost[:m, m + 1 :], cost[m, m + 1 :]
+    return Strengths(
+        links=drift[:, :m] + jnp.sqrt(increment.state_jumps.squares() / span),
+        quadratic=diagonal_of(cost[:m, :m]) + matvec(cross**2, cheapness),
+        linear=cost[:m, m] + matvec(cross, R1 * cheapness),
+        constant=cost[m, m] + jnp.sum(R1**2 * cheapness),
+        push=drift[:, m] + matvec(B, R1 * cheapness),
+        authority=matvec(B**2, cheapness),
+        noise=diagonal_of(increment.noise),
+    )
+
+
+class ValueSizes(Sizes):
+    """The sizes of P = [[S, D], [Dᵀ, 2E]]. Each term is taken over one time constant."""
+
+    reach: Links
+    push: Vector
+    authority: Vector
+    noise: Vector
+
+    def __init__(
+        self, low: Strengths, high: Strengths, finals: Sequence[Float[Array, "z z"]], span: Scalar
+    ) -> None:
+        """`finals` holds each regime's P at the end of the horizon."""
+        rate = fastest_rate(high.links) + 1 / span
+        self.reach = reach_of(low.links, rate)
+        self.push, self.authority, self.noise = (
+            x / rate for x in (low.push, low.authority, low.noise)
+        )
+        # A control that is cheap keeps S below what the cost would add up to without it.
+        uncontrolled = passed_on(low.quadratic / rate, self.reach**2)
+        saving = jnp.maximum(1, jnp.max(uncontrolled * high.authority) / rate)
+        # The final cost may decay by many orders of magnitude, so it counts for very little.
+        final = jnp.abs(jnp.stack(finals)).max(axis=0)
+        eps = np.finfo(final.dtype).eps
+        running = _assembled(jnp.diag(low.quadratic), low.linear, low.constant)
+        self.sources = running / (rate * saving) + eps * final
+        final_reach = passed_on(diagonal_of(final)[:-1], self.reach**2)
+        self.units = jnp.pad(jnp.sqrt(uncontrolled + final_reach), (0, 1))
+
+    def implied_by(self, P: Float[Array, "*regimes z z"]) -> Float[Array, "*regimes z z"]:
+        if P.ndim == 3:  # A regime that has no cost yet gets it from the others.
+            P = P + np.finfo(P.dtype).eps ** 0.5 * P.max(axis=0, keepdims=True)
+        squares = passed_on(diagonal_of(P)[..., :-1], self.reach**2)
+        roots = jnp.sqrt(squares)
+        pushed = matvec(roots[..., None, :], self.push)
+        D = passed_on(P[..., -1, :-1], self.reach) + roots * pushed
+        E = P[..., -1, -1:] + matvec(D[..., None, :], self.push)
+        E += matvec(squares[..., None, :], self.noise) + matvec(
+            D[..., None, :] ** 2, self.authority
+        )
+        return _assembled(roots[..., :, None] * roots[..., None, :], D, E[..., 0])
+
+
+def _assembled(S: Array, D: Array, E: Array) -> Float[Array, "*regimes z z"]:
+    last_row = jnp.concatenate([D, E[..., None]], axis=-1)[..., None, :]
+    return jnp.concatenate([jnp.concatenate([S, D[..., None]], axis=-1), last_row], axis=-2)

@@ -1,0 +1,67 @@
+"""Local time, which counts from the start of a horizon.
+
+Floating point is coarse far from zero: in float32, times near 86400 are 0.008 apart. The solvers
+and the simulator work in local time, so where a horizon starts costs them no precision.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jlqgp._common.arrays import Scalar, Tree, straight_through
+
+from .coefficients import Interpolated, Piecewise, Varying
+from .problem import Problem
+
+
+class Clock(eqx.Module):
+    """Converts between a problem's own time and local time. Gradients hold the origin still."""
+
+    t0: Scalar
+    tf: Scalar
+
+    def __init__(self, t0: Scalar, tf: Scalar) -> None:
+        self.t0, self.tf = jax.lax.stop_gradient((t0, tf))
+
+    def local(self, tree: Tree) -> Tree:
+        """The tree with its problems and coefficients stated in local time."""
+
+        def convert(node: PyTree) -> PyTree:
+            if isinstance(node, Problem):
+                moved = (
+                    *self.local((node.dynamics, node.cost)),
+                    node.t0 - self.t0,
+                    node.tf - self.t0,
+                )
+                return eqx.tree_at(lambda p: (p.dynamics, p.cost, p.t0, p.tf), node, moved)
+            if isinstance(node, Piecewise | Interpolated):
+                return type(node)(node.breaks - self.t0, node.values)
+            if isinstance(node, Varying):
+                moved = node.breaks - self.t0, OnLocalTime(node.fn, self, node.breaks)  # pyright: ignore
+                return eqx.tree_at(lambda c: (c.breaks, c.fn), node, moved)
+            return node
+
+        return jax.tree.map(convert, tree, is_leaf=lambda x: isinstance(x, Problem | Varying))
+
+    def absolute(self, t: Scalar, breaks: Float[Array, " breaks"]) -> Scalar:
+        """The problem's own time, which rounding has taken across no break and to neither end."""
+        breaks = jax.lax.stop_gradient(breaks)
+        passed = breaks - self.t0 <= t
+        start = jnp.maximum(self.t0, jnp.max(jnp.where(passed, breaks, self.t0), initial=-jnp.inf))
+        end = jnp.minimum(self.tf, jnp.min(jnp.where(passed, self.tf, breaks), initial=jnp.inf))
+        inside = jnp.nextafter(start, end), jnp.nextafter(end, start)
+        return straight_through(self.t0 + t, jnp.clip(self.t0 + t, *inside))
+
+
+class OnLocalTime(eqx.Module):
+    """A function of a problem's own time, as a function of local time."""
+
+    function: Callable[..., PyTree]
+    clock: Clock
+    breaks: Float[Array, " breaks"]  # in the problem's own time
+
+    def __call__(self, t: Scalar, *rest: Array | None) -> PyTree:
+        return self.function(self.clock.absolute(t, self.breaks), *rest)

@@ -1,0 +1,144 @@
+"""A first S for the algebraic Riccati equation, whose gain is stabilising, in balanced units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jaxtyping import Array, Float
+
+from jlqgp._backend.cholesky import solve_definite
+from jlqgp._backend.matmul import matmul
+from jlqgp._common.arrays import Counter, Scalar, diagonal_of, max_abs, symmetric
+from jlqgp._equations.riccati import Hamiltonian, IncrementMoments, closed_loop
+from jlqgp._equations.sizes import fastest_rate, passed_on, positive_or_least, reach_of
+
+Matrix = Float[Array, "m m"]
+Vector = Float[Array, " m"]
+
+
+class Balance(NamedTuple):
+    """Scales that come from the problem, and change with the user's units just as S does."""
+
+    units: Vector  # the state x is measured as units * x
+    rates: Vector  # how fast each state is, in those units
+    least: Vector  # a low guess at the square root of the diagonal of S
+
+
+def residual(increment: IncrementMoments, cost: Array, S: Matrix) -> tuple[Matrix, Matrix]:
+    """The right side of the equation of S, and the closed loop F."""
+    slope, K = Hamiltonian(increment, cost).minimum(jnp.pad(symmetric(S), (0, 1)))
+    return slope[:-1, :-1], closed_loop(increment.drift, K)[:, :-1]
+
+
+def balance_of(increment: IncrementMoments, cost: Array) -> Balance:
+    """Units in which each row of the Hamiltonian matrix is about as large as its column."""
+    A, B, Q, cross, R = _blocks(increment, cost)
+    shift, G = solve_definite(R, cross), jnp.abs(matmul(B, solve_definite(R, B.T)))
+    A, Q = jnp.abs(A) + jnp.abs(matmul(B, shift)), jnp.abs(Q) + jnp.abs(matmul(cross.T, shift))
+
+    def rate_of(A: Matrix) -> Scalar:
+        rate = fastest_rate(jnp.block([[A, G], [Q, A.T]]))
+        return jnp.where(rate > 0, rate, 1)
+
+    A += jnp.sqrt(increment.state_jumps.squares() * rate_of(A))
+    rate = rate_of(A)
+    reach = reach_of(A, rate)
+    # The cost bounds a state's unit from below, and the control's authority from above. Between
+    # them no entry exceeds the fastest rate, which is a start that does not depend on units.
+    least = passed_on(jnp.sqrt(diagonal_of(Q) / rate), reach)
+    authority = passed_on(jnp.sqrt(diagonal_of(G) / rate), reach.T)
+    most = passed_on(jnp.where(authority > 0, 1 / authority, 0), reach)
+    between = jnp.where((least > 0) & (most > 0), jnp.sqrt(least) * jnp.sqrt(most), least + most)
+
+    def row_and_column(units: Vector) -> tuple[Vector, Vector]:
+        across, down = units[:, None], units[None]
+        balanced = A * (across / down)
+        return (balanced + G * across * down).sum(1), (balanced + Q / across / down).sum(0)
+
+    def sweep(_: Counter, units: Vector) -> Vector:
+        """Osborne's iteration, which suits slow states too. It is damped, as all move at once."""
+        row, column = row_and_column(units)
+        return units * jnp.where((row > 0) & (column > 0), (column / row) ** 0.25, 1)
+
+    units = jax.lax.fori_loop(0, 40, sweep, positive_or_least(between))
+    rates = jnp.maximum(*row_and_column(units))
+    # A state that costs nothing has an S of zero, or else is unstable and gets it from Newton's
+    # steps.
+    least = jnp.where(least > 0, least, jnp.minimum(positive_or_least(least).min(), units.min()))
+    return Balance(units, jnp.where(rates > 0, rates, rate), least)
+
+
+def stabilising_start(increment: IncrementMoments, cost: Array, balance: Balance) -> Matrix:
+    """An S whose gain is stabilising, if any gain is.
+
+    Without multiplicative jumps it is the solution itself. With them, it comes from a problem with
+    a definite Q2. Each round adds the jumps' cost at the last S to the weights and solves without
+    jumps, until the gain stabilises the system with its jumps.
+    """
+    A, B, Q, cross, R = _blocks(increment, cost)
+    if not increment.is_multiplicative:
+        return _by_sign_function(A, B, Q, cross, R, balance.units)
+    margin = jnp.diag(balance.rates * balance.units**2)
+    Q = matmul(cross.T, solve_definite(R, cross)) + margin
+    definite = cost.at[: len(A), : len(A)].set(Q)
+
+    def improve(carry: tuple[Counter, Matrix, Array]) -> tuple[Counter, Matrix, Array]:
+        count, last, _ = carry
+        state, control = increment.state_jumps.form(last), increment.control_jumps.form(last)
+        S = _by_sign_function(A, B, Q + state, cross, R + control, balance.units)
+        # S is a Lyapunov function of its own closed loop once the residual is within the margin.
+        slack = jnp.linalg.cholesky(0.9 * margin - residual(increment, definite, S)[0])
+        root = jnp.sqrt(diagonal_of(S))
+        settled = max_abs((S - last) / jnp.outer(root, root)) <= jnp.finfo(S.dtype).eps ** 0.5
+        return count + 1, S, jnp.all(jnp.isfinite(slack)) | settled | ~jnp.all(jnp.isfinite(S))
+
+    def unfinished(carry: tuple[Counter, Matrix, Array]) -> Array:
+        count, _, done = carry
+        return (count < 10_000) & ~done
+
+    _, S, _ = jax.lax.while_loop(unfinished, improve, (0, jnp.zeros_like(Q), jnp.array(False)))
+    return S
+
+
+def _blocks(increment: IncrementMoments, cost: Array) -> tuple[Array, ...]:
+    """A, B, Q, the cross weight and R."""
+    m, drift = len(increment.drift), increment.drift
+    return drift[:, :m], drift[:, m + 1 :], cost[:m, :m], cost[m + 1 :, :m], cost[m + 1 :, m + 1 :]
+
+
+def _by_sign_function(
+    A: Matrix, B: Array, Q: Matrix, cross: Array, R: Array, units: Vector
+) -> Matrix:
+    """The stabilising solution without jumps, from the sign of the Hamiltonian matrix."""
+    m, eps = len(A), jnp.finfo(A.dtype).eps
+    # Completing the square in u removes the cross weight.
+    shift, G = solve_definite(R, cross), matmul(B, solve_definite(R, B.T))
+    A, Q = A - matmul(B, shift), Q - matmul(cross.T, shift)
+
+    def in_units(Z: Array, units: Vector) -> Array:
+        both = jnp.concatenate([units, 1 / units])
+        return Z * both[:, None] / both[None]
+
+    def improve(carry: tuple[Counter, Array, Scalar]) -> tuple[Counter, Array, Scalar]:
+        count, Z, _ = carry
+        # Newton's iteration for the sign function, scaled by the determinant to converge sooner.
+        factors = jsl.lu_factor(Z)
+        size = jnp.exp(jnp.mean(jnp.log(jnp.abs(jnp.diag(factors[0])))))
+        new = (Z / size + size * jsl.lu_solve(factors, jnp.eye(2 * m))) / 2
+        return count + 1, new, max_abs(new - Z) / max_abs(new)
+
+    def unfinished(carry: tuple[Counter, Array, Scalar]) -> Array:
+        count, _, change = carry
+        return (count < 100) & (change > eps**0.75) & (change < jnp.inf)
+
+    start = (0, in_units(jnp.block([[A, -G], [-Q, -A.T]]), units), jnp.ones((), A.dtype))
+    _, Z, _ = jax.lax.while_loop(unfinished, improve, start)
+    # A large S would be lost to rounding below. The sign's upper right block is twice the closed
+    # loop's Gramian, whose inverse bounds S, so it gives units in which S is not large.
+    gramian = jnp.abs(diagonal_of(Z[:m, m:]))
+    change = jnp.where(gramian > 0, jnp.clip(gramian, eps**2, 1) ** -0.5, 1)
+    Z, units = in_units(Z, change) + jnp.eye(2 * m), units * change
+    # The stable subspace, spanned by (I, S), is the null space of sign + I.
+    q, r = jnp.linalg.qr(Z[:, m:])
+    return -symmetric(jsl.solve_triangular(r, matmul(q.T, Z[:, :m]))) * jnp.outer(units, units)
