@@ -7,6 +7,7 @@ the trace. Equal traces are the same object, so an unchanged function never comp
 
 from __future__ import annotations
 
+import abc
 import dataclasses
 import weakref
 from collections.abc import Callable, Hashable
@@ -26,6 +27,9 @@ from .fingerprint import custom_derivatives, fingerprint, without_constants
 
 class Pure(eqx.Module):
     """The base of jlqgp's own callables that depend on their fields alone, and need no capture."""
+
+    @abc.abstractmethod
+    def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

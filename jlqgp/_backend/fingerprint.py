@@ -74,7 +74,7 @@ def custom_derivatives(jaxpr: core.Jaxpr) -> tuple[bool, list[Hashable]]:
 
 def _of(value: object) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        jaxpr = getattr(value, "jaxpr", value)
+        jaxpr = value if isinstance(value, core.Jaxpr) else value.jaxpr
         if jaxpr not in _KNOWN:
             _KNOWN[jaxpr] = _of_jaxpr(jaxpr)
         return _KNOWN[jaxpr], _of(list(getattr(value, "consts", ())))

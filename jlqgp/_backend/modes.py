@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 from jaxtyping import PyTree
@@ -22,7 +22,8 @@ def in_plain_mode(function: Callable[Arguments, Output]) -> Callable[Arguments, 
     """
 
     def of_both(both: PyTree) -> Output:
-        return function(*both[0], **both[1])
+        args, kwargs = both
+        return cast(Callable[..., Output], function)(*args, **kwargs)
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:

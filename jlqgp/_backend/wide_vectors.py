@@ -6,7 +6,7 @@ refuses it. docs/optimisations.md gives what it gains.
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ WIDE_VECTORS: Option = ("xla_cpu_prefer_vector_width", 512)
 
 def wide_jit(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """For loops over many paths. Only an outermost `jit` can take the option."""
-    nested = eqx.filter_jit(function)
+    nested = cast(Callable[..., Output], eqx.filter_jit(function))
 
     @functools.cache  # made at the first call, so that importing compiles nothing
     def outermost() -> Callable[Arguments, Output]:

@@ -22,7 +22,7 @@ def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
     at different speeds would then meet the same numbers again and again.
     """
     words = jax.random.key_data(key) if _is_typed(key) else jnp.asarray(key)
-    threefry = jax.random.wrap_key_data(jnp.resize(words, 2), impl=THREEFRY)
+    threefry = jax.random.wrap_key_data(jnp.resize(words, (2,)), impl=THREEFRY)
     for word in words[2:]:
         threefry = jax.random.fold_in(threefry, word)
     return threefry

@@ -38,7 +38,7 @@ class _SavingByScan(diffrax.AbstractAdjoint):
         **rest: PyTree,
     ) -> PyTree:
         return self._loop(
-            inner_while_loop=lambda *loop, max_steps, **_: short_while_loop(*loop, max_steps),
+            inner_while_loop=lambda *loop, max_steps, **_: short_while_loop(*loop, most=max_steps),
             outer_while_loop=functools.partial(
                 checkpointed_while_loop, checkpoints=self.checkpoints
             ),

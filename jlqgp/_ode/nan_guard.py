@@ -81,9 +81,8 @@ class NanGuard(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     ) -> tuple[FlatState, FlatState, DenseInfo, PyTree, diffrax.RESULTS]:
         def checked_step(inputs: PyTree) -> _Outcome:
             start, end, y, system, state = eqx.combine(inputs, rest)
-            y1, error, info, state, result = self.solver.step(
-                terms, start, end, y, system, state, made_jump
-            )
+            tried: PyTree = self.solver.step(terms, start, end, y, system, state, made_jump)
+            y1, error, info, state, result = tried
             if (samples := info.get("samples")) is None:
                 # Interpolants depend on time only through the fraction of the step.
                 unit = self.solver.interpolation_cls(

@@ -118,7 +118,7 @@ def _solve_linearised(
 class _Iterate(NamedTuple):
     """The state of Newton's iteration. The sizes of steps are relative to those of S."""
 
-    count: Counter
+    steps: Counter
     S: Matrix
     change: Scalar  # the size of the last step
     previous: Scalar  # and of the one before it
@@ -139,14 +139,14 @@ def _newton(increment: IncrementMoments, cost: Array, S: Matrix, least: Vector) 
         change = max_abs(step / jnp.maximum(jnp.outer(units, units), jnp.abs(S)))
         is_slow = (change < old.change) & (change > old.change / 10)
         return _Iterate(
-            old.count + 1, S, change, old.change, jnp.where(is_slow, old.slow_steps + 1, 0)
+            old.steps + 1, S, change, old.change, jnp.where(is_slow, old.slow_steps + 1, 0)
         )
 
     def unfinished(now: _Iterate) -> Bool[Array, ""]:
         # Small steps that have stopped shrinking are rounding noise: S is as good as it will get.
         stalled = (now.change >= now.previous) & (now.change < eps**0.4)
         is_moving = (now.change > 10 * eps) & (now.change < jnp.inf) & ~stalled
-        return (now.count == 0) | ((now.count < 100) & is_moving)
+        return (now.steps == 0) | ((now.steps < 100) & is_moving)
 
     infinite = jnp.full((), jnp.inf, S.dtype)
     return jax.lax.while_loop(unfinished, improve, _Iterate(0, S, infinite, infinite, 0))

@@ -143,12 +143,8 @@ def steady_state(
     messages = _MESSAGES
     if float_dtype() == np.float32 and is_traced((problem, status)):
         messages = _MESSAGES | _IN_FLOAT32
-    elif float_dtype() == np.float32 and status == Status.NOT_STABILISABLE.value:
-        status = (
-            jnp.full_like(status, Status.IMPRECISE.value)
-            if has_root_in_float64(problem)
-            else status
-        )
+    elif float_dtype() == np.float32 and int(status) == Status.NOT_STABILISABLE:
+        status = jnp.where(has_root_in_float64(problem), Status.IMPRECISE.value, status)
     if throw:
         status = raise_with_cause(status, problem, problem.t0, messages)
     S, D, gain, offset, average_cost = _masked(status, values)

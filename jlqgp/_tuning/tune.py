@@ -156,7 +156,7 @@ def tune(
             steps_of = capture(steps_of, search, key, np.array([0, 1]), derivatives=False)
     steps_of, search, key = uncommitted((steps_of, search, key))
 
-    losses, count = [], 1
+    losses, count, tuned = [], 1, None
     while (done := len(losses)) < steps:
         count, began = min(count, steps - done), time.perf_counter()
         span = np.array([done, count])
