@@ -77,7 +77,7 @@ def of_the_state(q):
 
 WORK = {
     "gradient": jax.grad(value),
-    "stiff": jax.grad(lambda q: value(q, solver="stiff", ts=[0.25])),
+    "stiff": jax.grad(lambda q: jlqgp.solve(plain(q), solver="stiff", ts=[1.0]).E(1.0)),
     "batch": lambda q: jlqgp.solve_batch([plain(q), plain(2 * q)], ts=[1.0]).S(1.0).sum(),
     "steady": jax.grad(lambda q: jlqgp.steady_state(plain(q).dynamics, plain(q).cost).average_cost),
     "moments": jax.grad(
