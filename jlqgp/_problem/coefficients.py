@@ -257,7 +257,8 @@ def evaluate(
 
 
 def is_varying(node: object) -> TypeGuard[Varying]:
-    return isinstance(node, Varying)
+    # Every solve asks this of every node, and `isinstance` is slow for an abstract class.
+    return Varying in type(node).__mro__
 
 
 def varying_in(tree: PyTree) -> list[Varying]:

@@ -16,6 +16,8 @@ def with_snapshots(tree: Tree, m: int, *, renew: bool = False) -> Tree:
     A function keeps the snapshot that it has, unless `renew` is set. While m is 0, for unknown,
     functions of the state get none.
     """
+    if not has_functions(tree):
+        return tree
     number, state = (jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((), (m,)))
 
     def taken(function: Function, *args: PyTree) -> Function:
@@ -31,7 +33,7 @@ def with_snapshots(tree: Tree, m: int, *, renew: bool = False) -> Tree:
             return StateDependent(node.breaks, taken(node.fn, number, state))
         return node
 
-    return jax.tree.map(convert, tree, is_leaf=_has_function) if has_functions(tree) else tree
+    return jax.tree.map(convert, tree, is_leaf=_has_function)
 
 
 def has_functions(tree: PyTree) -> bool:
@@ -39,7 +41,7 @@ def has_functions(tree: PyTree) -> bool:
 
 
 def _has_function(node: object) -> bool:
-    return isinstance(node, Function | TimeVarying | StateDependent | Frozen)
+    return type(node) in (Function, TimeVarying, StateDependent, Frozen)
 
 
 def _any_key() -> jax.Array:
