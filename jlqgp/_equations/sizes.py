@@ -38,6 +38,15 @@ class Sizes(eqx.Module):
         """The size that each entry gets from the others, given the absolute values of all."""
 
 
+def negligible(may_regrow: bool) -> float:
+    """The share of its starting value below which a decaying entry need not be followed closely.
+
+    Following it all the way takes many steps. That is needed if the dynamics change with time,
+    since what has decayed may then grow again.
+    """
+    return 0 if may_regrow else float(np.finfo(float_dtype()).eps)
+
+
 def fastest_rate(links: Links) -> Scalar:
     """The greatest geometric mean of the links round any cycle, by Karp's algorithm.
 

@@ -99,4 +99,5 @@ def sizes_of_regimes(
         lambda t: [strengths_of(*regime.terms(t), span) for regime in regimes],
         times if varying_in(regimes) else times[:1],
     )
-    return ValueSizes(low, high, [regime.final for regime in regimes], span)
+    may_regrow = bool(varying_in([regime.terms.dynamics for regime in regimes]))
+    return ValueSizes(low, high, [regime.final for regime in regimes], span, may_regrow)

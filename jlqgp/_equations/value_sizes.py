@@ -11,7 +11,7 @@ from jlqgp._backend.matmul import matvec
 from jlqgp._common.arrays import Scalar, diagonal_of
 
 from .riccati import IncrementMoments
-from .sizes import Links, Sizes, fastest_rate, passed_on, reach_of
+from .sizes import Links, Sizes, fastest_rate, negligible, passed_on, reach_of
 
 Vector = Float[Array, " m"]
 
@@ -54,9 +54,14 @@ class ValueSizes(Sizes):
     noise: Vector
 
     def __init__(
-        self, low: Strengths, high: Strengths, finals: Sequence[Float[Array, "z z"]], span: Scalar
+        self,
+        low: Strengths,
+        high: Strengths,
+        finals: Sequence[Float[Array, "z z"]],
+        span: Scalar,
+        may_regrow: bool,
     ) -> None:
-        """`finals` holds each regime's P at the end of the horizon."""
+        """`finals` holds each regime's P at the end. For `may_regrow`, see `negligible`."""
         rate = fastest_rate(high.links) + 1 / span
         self.reach = reach_of(low.links, rate)
         self.push, self.authority, self.noise = (
@@ -65,11 +70,9 @@ class ValueSizes(Sizes):
         # A control that is cheap keeps S below what the cost would add up to without it.
         uncontrolled = passed_on(low.quadratic / rate, self.reach**2)
         saving = jnp.maximum(1, jnp.max(uncontrolled * high.authority) / rate)
-        # The final cost may decay by many orders of magnitude, so it counts for very little.
         final = jnp.abs(jnp.stack(finals)).max(axis=0)
-        eps = np.finfo(final.dtype).eps
         running = _assembled(jnp.diag(low.quadratic), low.linear, low.constant)
-        self.sources = running / (rate * saving) + eps * final
+        self.sources = running / (rate * saving) + negligible(may_regrow) * final
         final_reach = passed_on(diagonal_of(final)[:-1], self.reach**2)
         self.units = jnp.pad(jnp.sqrt(uncontrolled + final_reach), (0, 1))
 

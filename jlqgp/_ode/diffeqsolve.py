@@ -71,7 +71,7 @@ def run_diffrax(
     rtol, atol, solver = options.rtol, options.atol, options.solver
     atol = rtol * system.least_magnitude() if atol is None else atol
     # With no absolute tolerance at all, an entry that stays zero would fail every step.
-    atol += np.finfo(start.dtype).tiny ** 0.5
+    atol += np.finfo(start.dtype).tiny / np.finfo(start.dtype).eps
     rtol, atol, length = jax.lax.stop_gradient((rtol, atol, span))
     solver = Radau(rtol, atol) if isinstance(solver, str) else solver
     solver = MatrixDopri8() if type(solver) is diffrax.Dopri8 else solver

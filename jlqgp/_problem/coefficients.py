@@ -163,7 +163,7 @@ def time_varying(fn: "Callable[[Scalar], ArrayInput]", *, breaks: "ArrayInput" =
             problem, gradients reach them, and new values never recompile. Any globals that it
             reads count as they are when the `Problem` is built.
         breaks: the times at which `fn` jumps or has a kink, in increasing order. The solver ends a
-            step at each. It can miss an undeclared pulse that is shorter than about a hundredth of
+            step at each. It can miss an undeclared pulse that is shorter than about a fiftieth of
             the horizon.
 
     Returns:

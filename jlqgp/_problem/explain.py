@@ -13,6 +13,10 @@ from .horizon import check_horizon, clamp_inside
 from .regimes import AnyProblem, named_coefficients
 from .rounding import REMEDY
 
+_SHARP_JUMP = (
+    "If a function jumps near t = {t}, the precision of time is too low to step over it: list that "
+    "time in its breaks. If none does, the cause is as follows. "
+)
 _MESSAGES = {
     Status.IMPRECISE: "The precision of floating point is too low for this horizon: a coefficient "
     "has a pulse that is only a few rounding errors of time long. Widen it, shorten the horizon, "
@@ -73,6 +77,8 @@ def raise_with_cause(
     ) -> Exception:
         if status != Status.INVALID_INPUT:
             message = (_MESSAGES | messages)[status].format(t=f"{t:.6g}")
+            if has_functions and status == Status.ESCAPED:
+                message = _SHARP_JUMP.format(t=f"{t:.6g}") + message
             may_be_time = has_functions and status in (Status.ESCAPED, Status.MAX_STEPS)
             return RuntimeError(message + (_coarse_time(t0, tf) if may_be_time else ""))
         try:

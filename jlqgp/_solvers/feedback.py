@@ -47,9 +47,9 @@ class Feedback(eqx.Module):
         return -jnp.column_stack([slope, u - matvec(slope, x)])
 
     @property
-    def is_affine(self) -> bool:
-        """Whether the control is sure to be affine in the state."""
-        return isinstance(self.law, Solution | SteadyState)
+    def is_function(self) -> bool:
+        """Whether it is a user's function, which unlike a solution need not be affine or stable."""
+        return not isinstance(self.law, Solution | SteadyState)
 
     def on_clock(self, clock: Clock, breaks: Float[Array, " breaks"]) -> "Feedback":
         """The same control as a function of the clock's local time. It may jump at the breaks."""

@@ -12,7 +12,7 @@ from jlqgp._equations.riccati import WeightedChannels, closed_loop
 from jlqgp._equations.sizes import Sizes, low_and_high
 from jlqgp._equations.value import Terms
 from jlqgp._problem.clock import Clock
-from jlqgp._problem.coefficients import Coefficient, breaks_in
+from jlqgp._problem.coefficients import Coefficient, breaks_in, varying_in
 from jlqgp._problem.regimes import AnyProblem, Regimes, generator_at, regimes_of
 
 from .feedback import Feedback
@@ -138,4 +138,5 @@ class MomentEquation(Equation):
             )
 
         low, high = low_and_high(lambda t: [strengths(t, i) for i in range(len(self.terms))], times)
-        return MomentSizes(low, high, self.initial.sum(axis=0), span)
+        may_regrow = self.feedback.is_function or bool(varying_in([t.dynamics for t in self.terms]))
+        return MomentSizes(low, high, self.initial.sum(axis=0), span, may_regrow)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jlqgp._backend.matmul import matvec
 from jlqgp._common.arrays import Scalar, diagonal_of
-from jlqgp._equations.sizes import Links, Sizes, fastest_rate, passed_on, reach_of
+from jlqgp._equations.sizes import Links, Sizes, fastest_rate, negligible, passed_on, reach_of
 
 
 class LoopStrengths(NamedTuple):
@@ -32,16 +32,19 @@ class MomentSizes(Sizes):
         high: LoopStrengths,
         initial: Float[Array, "z+1 z+1"],
         span: Scalar,
+        may_regrow: bool,
     ) -> None:
         rate, m = fastest_rate(high.links) + 1 / span, len(low.links)
         self.reach, eps = reach_of(low.links, rate), np.finfo(initial.dtype).eps
         # The cost's terms may nearly cancel, as they do close to a distant reference. At the
         # default tolerance, this factor allows no more than their rounding error.
         self.cost = min(1e10 * eps, 1) * low.cost / rate
-        # The start may decay by many orders of magnitude, so it counts for very little.
+        share = negligible(may_regrow)
         variance, mean = diagonal_of(initial)[:m], jnp.abs(initial[:m, m])
         self.sources = _assembled(
-            jnp.diag(low.noise / rate + eps * variance), low.push / rate + eps**0.5 * mean, 0 * rate
+            jnp.diag(low.noise / rate + share * variance),
+            low.push / rate + share**0.5 * mean,
+            0 * rate,
         )
         squares = low.noise / rate + variance + (low.push / rate + mean) ** 2
         self.units = jnp.pad(jnp.sqrt(passed_on(squares, self.reach**2)), (0, 2))

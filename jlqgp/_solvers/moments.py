@@ -42,8 +42,9 @@ if TYPE_CHECKING:
 _MESSAGES = {
     Status.INVALID_INPUT: "At t = {t} the policy is not finite or not affine in x, or x0, regime "
     "or ts is out of range. For a policy that is not affine, use jlqgp.simulate.",
-    Status.ESCAPED: "The moments cannot be continued past t = {t}. Check the policy and the "
-    "coefficients there.",
+    Status.ESCAPED: "The moments cannot be continued past t = {t}: there the policy or a "
+    "coefficient changes too sharply for the precision of time. List a jump's time in the breaks "
+    'of a coefficient, lower a huge Sf, or call jax.config.update("jax_enable_x64", True).',
     Status.OVERFLOW: "The moments grow until they overflow, at or after t = {t}: the policy "
     "leaves the system unstable. Shorten the horizon, or change the policy.",
     Status.MAX_STEPS: OUT_OF_STEPS,
@@ -197,7 +198,7 @@ def moments(
         adjoint=adjoint,
         max_steps=max_steps,
     )
-    if not feedback.is_affine:
+    if feedback.is_function:
         trajectory = fail_unless_affine(trajectory, feedback, x0)
     if throw:
         trajectory = trajectory.raise_on_failure(problem, _MESSAGES)

@@ -36,8 +36,7 @@ MESSAGES = {
     Status.INVALID_INPUT: "ts must lie in the horizon, and the coefficients at t = {t} must be "
     "small enough to square. Check ts, or rescale the problem.",
     Status.ESCAPED: "The solution escapes near t = {t}: from earlier times the cost has no "
-    "minimum. Shorten the horizon, raise R2, or make Q2 and Sf less negative and C2 smaller. "
-    "If a function jumps at that time, list the time in its breaks.",
+    "minimum. Shorten the horizon, raise R2, or make Q2 and Sf less negative and C2 smaller.",
     Status.OVERFLOW: "The solution grows until it overflows, at or before t = {t}: a mode that "
     "costs something is unstable, and the control cannot hold it. Shorten the horizon, or "
     "check A and B.",

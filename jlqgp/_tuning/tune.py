@@ -223,9 +223,15 @@ def _steps(
             return jnp.asarray(value, float)
 
         value, grad = jax.value_and_grad(objective)(old.parameters)
-        updates, state = optax.with_extra_args_support(optimizer).update(
-            grad, old.optimizer_state, old.parameters, value=value, grad=grad, value_fn=objective
-        )
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count of steps with floats
+            updates, state = optax.with_extra_args_support(optimizer).update(
+                grad,
+                old.optimizer_state,
+                old.parameters,
+                value=value,
+                grad=grad,
+                value_fn=objective,
+            )
         moved = optax.apply_updates(old.parameters, updates)
         good = _finite(
             (value, grad, eqx.filter(weights_of(moved), _tuned_mask(transforms, structure)))

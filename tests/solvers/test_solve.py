@@ -167,3 +167,22 @@ def test_reading_many_times_takes_memory_like_the_output(name):
         # A few dozen numbers a time; a copy of the stored steps for each would be 100,000.
         assert compiled.memory_analysis().temp_size_in_bytes < 64 * ts.nbytes
         assert_allclose(compiled(sol, ts)[-1], one(sol, 1.75), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("double", "rate"), [(True, 50.0), (False, 25.0)])
+@pytest.mark.slow
+def test_what_decays_by_many_orders_may_grow_again(double, rate):
+    with jax.enable_x64(double):
+        problem = scalar(A=jlqgp.piecewise([1.0], [rate, -rate]), B=0.0, Q2=0.0, Sf=1.0, tf=2.0)
+        mirrored = scalar(A=jlqgp.piecewise([1.0], [-rate, rate]), B=0.0, Q2=0.0, Sf=1.0, tf=2.0)
+        found = (
+            jlqgp.solve(problem).S(0).item(),
+            jlqgp.moments(mirrored, lambda t, x: 0 * x, 1.0).cost,
+        )
+    assert_allclose(found, (1, 0.5), rtol=1e-6 if double else 1e-3)
+
+
+@pytest.mark.slow
+def test_an_undeclared_pulse_on_a_cost_of_zero():
+    Q2 = jlqgp.time_varying(lambda t: jnp.where((t > 0.51) & (t < 0.54), 100.0, 0.0))
+    assert_allclose(jlqgp.solve(scalar(B=0.0, Q2=Q2)).S(0), 3, rtol=1e-6)
