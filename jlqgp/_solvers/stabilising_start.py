@@ -37,19 +37,16 @@ def balance_of(increment: IncrementMoments, cost: Array) -> Balance:
     shift, G = solve_definite(R, cross), jnp.abs(matmul(B, solve_definite(R, B.T)))
     A, Q = jnp.abs(A) + jnp.abs(matmul(B, shift)), jnp.abs(Q) + jnp.abs(matmul(cross.T, shift))
 
+    def hamiltonian(A: Matrix) -> Array:
+        return jnp.block([[A, G], [Q, A.T]])
+
     def rate_of(A: Matrix) -> Scalar:
-        rate = fastest_rate(jnp.block([[A, G], [Q, A.T]]))
+        rate = fastest_rate(hamiltonian(A))
         return jnp.where(rate > 0, rate, 1)
 
     A += jnp.sqrt(increment.state_jumps.squares() * rate_of(A))
     rate = rate_of(A)
-    reach = reach_of(A, rate)
-    # The cost bounds a state's unit from below, and the control's authority from above. Between
-    # them no entry exceeds the fastest rate, which is a start that does not depend on units.
-    least = passed_on(jnp.sqrt(diagonal_of(Q) / rate), reach)
-    authority = passed_on(jnp.sqrt(diagonal_of(G) / rate), reach.T)
-    most = passed_on(jnp.where(authority > 0, 1 / authority, 0), reach)
-    between = jnp.where((least > 0) & (most > 0), jnp.sqrt(least) * jnp.sqrt(most), least + most)
+    least = passed_on(jnp.sqrt(diagonal_of(Q) / rate), reach_of(A, rate))
 
     def row_and_column(units: Vector) -> tuple[Vector, Vector]:
         across, down = units[:, None], units[None]
@@ -57,16 +54,41 @@ def balance_of(increment: IncrementMoments, cost: Array) -> Balance:
         return (balanced + G * across * down).sum(1), (balanced + Q / across / down).sum(0)
 
     def sweep(_: Counter, units: Vector) -> Vector:
-        """Osborne's iteration, which suits slow states too. It is damped, as all move at once."""
+        """Osborne's iteration, which discounts tiny entries. It is damped, as all move at once."""
         row, column = row_and_column(units)
         return units * jnp.where((row > 0) & (column > 0), (column / row) ** 0.25, 1)
 
-    units = jax.lax.fori_loop(0, 40, sweep, positive_or_least(between))
+    units = jax.lax.fori_loop(0, 40, sweep, _least_squares_units(hamiltonian(A)))
     rates = jnp.maximum(*row_and_column(units))
     # A state that costs nothing has an S of zero, or else is unstable and gets it from Newton's
     # steps.
     least = jnp.where(least > 0, least, jnp.minimum(positive_or_least(least).min(), units.min()))
+    least = jnp.maximum(least, jnp.finfo(units.dtype).eps * units)
     return Balance(units, jnp.where(rates > 0, rates, rate), least)
+
+
+def _least_squares_units(H: Float[Array, "2*m 2*m"]) -> Vector:
+    """Ward's scaling: units that bring the logarithms of H's entries nearest to one common value.
+
+    It is the same in any of the user's units, and takes one solve. Osborne's iteration alone would
+    need thousands of sweeps for a long chain of states.
+    """
+    m, present = len(H) // 2, (H > 0).astype(H.dtype)
+    logs = jnp.log(jnp.where(H > 0, H, 1))
+
+    def folded(x: Array) -> Array:
+        """A costate's unit is the inverse of its state's."""
+        return x[:m] - x[m:]
+
+    laplacian = jnp.diag(present.sum(0) + present.sum(1)) - present - present.T
+    surplus = folded(present.sum(0) - present.sum(1))[:, None]
+    # The unknowns are the logarithms of the units, and the common value. The small diagonal settles
+    # those that no entry depends on.
+    normal = jnp.block(
+        [[folded(folded(laplacian).T), surplus], [surplus.T, present.sum()[None, None]]]
+    )
+    right = jnp.append(folded(logs.sum(0) - logs.sum(1)), logs.sum())
+    return jnp.exp(jnp.linalg.solve(normal + 1e-5 * jnp.eye(m + 1), right)[:m])
 
 
 def stabilising_start(increment: IncrementMoments, cost: Array, balance: Balance) -> Matrix:
