@@ -1,6 +1,7 @@
 """JAX's checking modes, which researchers turn on to find faults in their own code."""
 
 import contextlib
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,16 @@ pytestmark = pytest.mark.slow
 
 @contextlib.contextmanager
 def every_check():
+    gc.freeze()  # The leak check searches the heap after each trace, so hide what earlier tests left.
     with (
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),
         jax.check_tracer_leaks(True),
     ):
-        yield
+        try:
+            yield
+        finally:
+            gc.unfreeze()
 
 
 def varied(q):

@@ -68,11 +68,19 @@ def _registered(primitive: core.Primitive) -> core.Primitive:
     def on_cpu(*arrays: Array, body: core.Jaxpr) -> list[Array]:
         return evaluate_in_kernels(body, *arrays)
 
+    def lower_for_cpu(
+        context: mlir.LoweringRuleContext, *arrays: PyTree, body: core.Jaxpr
+    ) -> PyTree:
+        # Where XLA divides the work among devices, it may add communication, which no kernel can
+        # do. Inside `shard_map` there is no such count, and each device runs its own code.
+        is_divided = getattr(context.module_context.axis_context, "num_devices", 1) > 1
+        return mlir.lower_fun(usual if is_divided else on_cpu)(context, *arrays, body=body)
+
     primitive.multiple_results = True
     primitive.def_impl(usual)
     primitive.def_abstract_eval(lambda *arrays, body: [x.aval for x in body.outvars])
     mlir.register_lowering(primitive, mlir.lower_fun(usual))
-    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu), "cpu")
+    mlir.register_lowering(primitive, lower_for_cpu, "cpu")
     return primitive
 
 
