@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 
 @contextlib.contextmanager
 def every_check():
-    gc.freeze()  # The leak check searches the heap after each trace, so hide what earlier tests left.
+    gc.freeze()  # The leak check searches the heap after each trace, so hide the older objects.
     with (
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),
