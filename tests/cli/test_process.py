@@ -93,6 +93,7 @@ def test_errors_that_cannot_be_written_change_no_exit_code(tmp_path, redirection
 
 
 @needs_devices
+@pytest.mark.slow
 def test_a_file_that_the_shell_has_opened_is_never_replaced(tmp_path):
     (tmp_path / "log.csv").write_text(LOG)
     kept = tmp_path / "all.txt"

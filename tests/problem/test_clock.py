@@ -54,6 +54,7 @@ def test_a_function_is_called_on_the_right_side_of_its_breaks():
     assert_allclose(jlqgp.solve(adding_up(Q2)).S(DAY), 1, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_time_that_was_not_stored_is_not_taken_for_its_neighbour():
     solution = jlqgp.solve(adding_up(1.0), ts=[DAY + 1])
     with pytest.raises(ValueError, match="not among the times"):

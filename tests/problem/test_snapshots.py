@@ -27,6 +27,7 @@ def test_an_array_that_is_edited_between_problems():
     assert_allclose(values, [0.8183, 1.7689, 3.8191], atol=5e-5)
 
 
+@pytest.mark.slow
 def test_every_way_in_makes_a_copy():
     x, one = aligned([1, 2]), aligned(1)
     by_tree_at = eqx.tree_at(lambda p: p.cost.R2, scalar(), one)
@@ -49,7 +50,7 @@ def S_at_0(problem, **options):
     return jlqgp.solve(problem, **options).S(0).item()
 
 
-@pytest.mark.parametrize("kind", [float, aligned], ids=["number", "array"])
+@pytest.mark.parametrize("kind", [float, pytest.param(aligned, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("rewrap", [True, False])
 def test_a_global_that_a_coefficient_reads(kind, rewrap):
     settings["k"] = 0.0
@@ -65,6 +66,7 @@ def test_a_global_that_a_coefficient_reads(kind, rewrap):
     assert not seen
 
 
+@pytest.mark.slow
 def test_a_problem_with_functions_can_be_copied_and_pickled():
     settings["k"] = 1.0
     problem = scalar(A=jlqgp.time_varying(drift), tf=2.0)

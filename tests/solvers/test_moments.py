@@ -62,6 +62,7 @@ def test_what_has_no_exact_moments_is_refused():
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
+@pytest.mark.slow
 def test_a_policy_that_is_not_affine_is_caught_in_any_units(unit):
     """It is affine at the end of the horizon, and far from the start, which is zero."""
 

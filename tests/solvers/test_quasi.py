@@ -66,6 +66,7 @@ def test_a_path_freezes_the_state_at_which_it_enters():
     assert_allclose(policy(0.5, 3.0), -9, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_is_reported():
     problem = scalar(Q2=jlqgp.state_dependent(lambda t, x: 1 - x**2), C=20.0)
     with pytest.raises(RuntimeError, match=r"QuasiPolicy could not solve.*t = 0.25"):

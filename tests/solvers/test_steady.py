@@ -106,8 +106,9 @@ def in_other_units(factor, rate):
 
 @pytest.mark.parametrize(
     ("double", "factor"),
-    [(True, 1e5), (True, 1e-8), pytest.param(False, 1e3, marks=pytest.mark.slow)],
+    [(True, 1e5), (True, 1e-8), (False, 1e3)],
 )
+@pytest.mark.slow
 def test_a_state_in_other_units(double, factor):
     A, B = np.array([[1, 1], [0.5, -1]]), np.array([[1], [0.2]])
     with jax.enable_x64(double):
