@@ -1,5 +1,6 @@
 """The one call into Diffrax: error control, output, and the cause of a failure."""
 
+from functools import partial
 from typing import Literal
 
 import diffrax
@@ -21,8 +22,11 @@ from .dopri8 import MatrixDopri8
 from .flat_state import FlatSystem
 from .nan_guard import NanGuard
 from .radau import Radau
+from .replay import Course, Replayable, Run, with_replay
 from .step_control import StepController
 from .types import StepTime, Tolerance
+
+_CHECKPOINTS = 64  # the steps that a checkpointed loop stores; it recomputes the others
 
 
 class SolverOptions(eqx.Module):
@@ -32,7 +36,7 @@ class SolverOptions(eqx.Module):
     atol: Tolerance | None  # None to derive it from the equation's sizes
     probing: Bool[Array | np.ndarray, ""]  # whether `FlatSystem`'s probe limits the steps
     solver: diffrax.AbstractSolver | Literal["stiff"]
-    adjoint: diffrax.AbstractAdjoint
+    adjoint: diffrax.AbstractAdjoint | None  # None to replay the steps, or else use checkpoints
     max_steps: int = eqx.field(static=True)
     min_steps: int = eqx.field(static=True)
 
@@ -76,40 +80,60 @@ def run_diffrax(
     solver = Radau(rtol, atol) if isinstance(solver, str) else solver
     solver = MatrixDopri8() if type(solver) is diffrax.Dopri8 else solver
     longest = length / options.min_steps if options.min_steps > 1 else None
-    controller: diffrax.AbstractStepSizeController = StepController(rtol, atol, longest)
-    if (jump_ts := axis.jump_ts()) is not None:
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=jump_ts)
+    controller = StepController(rtol, atol, longest)
+    course = Course(system, system.start(), span, axis.jump_ts())
+    if elapsed is not None:
+        elapsed = jnp.where(elapsed >= span, span, jnp.where(elapsed > 0, elapsed, 0))
+    solve = partial(_solve, solver, controller, elapsed, options.max_steps)
+    if options.adjoint is None and elapsed is None and isinstance(solver, Replayable):
+        # `ForwardMode` is the plain loop, which stores nothing.
+        run = with_replay(partial(solve, diffrax.ForwardMode()), solver, course)
+    else:
+        checkpoints = min(options.max_steps, _CHECKPOINTS)
+        run = solve(options.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints), course)
+    system, span, (result, covered, last, steps) = jax.lax.stop_gradient((system, span, run.report))
+    status, reached = _diagnose(system, result, span, covered, last[: start.size])
+    status = jnp.where(is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+    return Integration(run.output, status, reached, steps)
+
+
+def _solve(
+    solver: diffrax.AbstractSolver,
+    controller: diffrax.AbstractAdaptiveStepSizeController,
+    elapsed: Float[Array, " times"] | None,
+    max_steps: int,
+    adjoint: diffrax.AbstractAdjoint,
+    course: Course,
+) -> Run:
+    """The call itself. The adjoint and the course come last, to be given later."""
+    if course.jump_ts is not None:
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=course.jump_ts)
     # The first save is the final state, for `_diagnose`. The second, if any, is P at the given
     # times, which `saving_at` puts in.
     saves = [diffrax.SubSaveAt(t1=True)]
     if elapsed is not None:
-        elapsed = jnp.where(elapsed >= span, span, jnp.where(elapsed > 0, elapsed, 0))
         saves.append(diffrax.SubSaveAt(t1=True, fn=_stored_part))
     solution: PyTree = diffrax.diffeqsolve(
         diffrax.ODETerm(_vector_field),
-        NanGuard(solver, options.adjoint),
-        jnp.zeros_like(span),
-        span,
+        NanGuard(solver, adjoint),
+        jnp.zeros_like(course.span),
+        course.span,
         None,
-        system.start(),
-        system,
+        course.start,
+        course.system,
         saveat=diffrax.SaveAt(subs=saves, dense=elapsed is None),
         stepsize_controller=controller,
-        adjoint=options.adjoint if elapsed is None else saving_at(elapsed, options.adjoint),
-        max_steps=options.max_steps,
+        adjoint=adjoint if elapsed is None else saving_at(elapsed, adjoint),
+        max_steps=max_steps,
         throw=False,
     )
     if elapsed is None:
         dense = solution.interpolation
-        output = DenseOutput(dense.ts, dense.infos["samples"], start.shape)
+        output = DenseOutput(dense.ts, dense.infos["samples"], course.system.shape)
     else:
         output = solution.ys[1]
-    system, span, covered, last = jax.lax.stop_gradient(
-        (system, span, solution.ts[0][0], solution.ys[0][0, : start.size])
-    )
-    status, reached = _diagnose(system, solution.result, span, covered, last)
-    status = jnp.where(is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
-    return Integration(output, status, reached, solution.stats["num_steps"])
+    report = solution.result, solution.ts[0][0], solution.ys[0][0], solution.stats["num_steps"]
+    return Run(output, solution.stats["num_accepted_steps"], report)
 
 
 def _diagnose(

@@ -78,11 +78,24 @@ class MatrixDopri8(diffrax.AbstractAdaptiveSolver):
         slopes = _slopes(
             partial(_stage, args, t0, t1, y0), last, has_last & ~jnp.asarray(made_jump)
         )
-        outputs = matmul((t1 - t0) * _OUTPUT_WEIGHTS.astype(y0.dtype), slopes)
-        # y0 is repeated by a product: the derivative of a broadcast is a sum too long for a kernel.
-        samples = matmul(jnp.ones((len(NODES), 1), y0.dtype), y0[None]) + outputs[:-1]
+        samples, error = _samples_and_error(t1 - t0, y0, slopes)
         state = jax.lax.stop_gradient(slopes[-1]), jnp.array(True)
-        return samples[-1], outputs[-1], {"samples": samples}, state, diffrax.RESULTS.successful
+        return samples[-1], error, {"samples": samples}, state, diffrax.RESULTS.successful
+
+    def samples(
+        self, system: FlatSystem, t0: Scalar, t1: Scalar, y0: Float[Array, " size"]
+    ) -> Float[Array, "nodes size"]:
+        """The samples of one step on its own, for `with_replay` to differentiate."""
+        slopes = _every_stage(partial(_stage, system, t0, t1, y0), y0)
+        return _samples_and_error(t1 - t0, y0, slopes)[0]
+
+
+def _samples_and_error(
+    length: Scalar, y0: Float[Array, " size"], slopes: Slopes
+) -> tuple[Float[Array, "nodes size"], Float[Array, " size"]]:
+    outputs = matmul(length * _OUTPUT_WEIGHTS.astype(y0.dtype), slopes)
+    # y0 is repeated by a product: the derivative of a broadcast is a sum too long for a kernel.
+    return matmul(jnp.ones((len(NODES), 1), y0.dtype), y0[None]) + outputs[:-1], outputs[-1]
 
 
 def _stage(
@@ -105,26 +118,30 @@ def _stage(
     return slopes.at[i].add(new, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _stages_from(first: Array | np.int32, stage: Stage, slopes: Slopes) -> Slopes:
+    return jax.lax.fori_loop(
+        first, np.int32(_STAGES), lambda i, slopes: stage(jnp.int32(i), slopes), slopes
+    )
+
+
+def _every_stage(stage: Stage, like: Float[Array, " size"]) -> Slopes:
+    """The slopes of all stages, by a loop of fixed length, which reverse mode needs."""
+    return _stages_from(np.int32(0), stage, jnp.zeros((_STAGES, len(like)), like.dtype))
+
+
 def _slopes(stage: Stage, last: Float[Array, " size"], reuse: Bool[Array, ""]) -> Slopes:
     """The slopes of all stages. With `reuse`, the first is the `last` of the step before."""
     shape = _STAGES, len(last)
-
-    def run(stage: Stage, first: Array | np.int32, slopes: Slopes) -> Slopes:
-        return jax.lax.fori_loop(
-            first, np.int32(_STAGES), lambda i, slopes: stage(jnp.int32(i), slopes), slopes
-        )
 
     @eqx.filter_custom_jvp
     def stages_with_fsal(stage: Stage, last: Array, reuse: Array) -> Slopes:
         """First same as last: reuse the previous step's final slope."""
         slopes = jnp.zeros(shape, last.dtype).at[0].set(jnp.where(reuse, last, 0))
-        return run(stage, reuse.astype(jnp.int32), slopes)
+        return _stages_from(reuse.astype(jnp.int32), stage, slopes)
 
     @stages_with_fsal.def_jvp
     def _(primals: PyTree, tangents: PyTree) -> tuple[Slopes, Slopes]:
-        # Reverse mode needs a loop of fixed length, so here every stage is computed.
-        every_stage = partial(run, first=np.int32(0), slopes=jnp.zeros(shape, primals[1].dtype))
-        return eqx.filter_jvp(every_stage, primals[:1], tangents[:1])
+        return eqx.filter_jvp(partial(_every_stage, like=primals[1]), primals[:1], tangents[:1])
 
     # A custom derivative sees only its arguments, so all that the stage closes over must be one.
     stage = closure_converted(stage, np.int32(0), jnp.zeros(shape, last.dtype))

@@ -36,7 +36,6 @@ _FIRST_STEPS = 1024
 _MOST_STEPS = 65536
 _FIRST_BYTES = 2**27
 _MOST_BYTES = 2**30
-_CHECKPOINTS = 64  # the steps that reverse mode stores; it recomputes the others
 
 
 def integrate(
@@ -75,14 +74,11 @@ def integrate(
 
     trajectory = None
     for method, steps in _attempts(solver, max_steps, step_bytes, breaks, is_abstract):
-        chosen_adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(min(steps, _CHECKPOINTS))
         # The stiff solver needs the probe only for derivatives. Without it, it can pass over
         # oscillations that the solution does not share.
         probing = np.array(method != "stiff" or traced)
         min_steps = 16 if has_functions else 1  # a function may hide a pulse between two long steps
-        options = SolverOptions(
-            relative, absolute, probing, method, chosen_adjoint, steps, min_steps
-        )
+        options = SolverOptions(relative, absolute, probing, method, adjoint, steps, min_steps)
         trajectory = _attempt(build, on_clock, tree, *horizon, ts, options, shape, backward)
         if concrete_or_none(trajectory.status) != Status.MAX_STEPS:
             break
@@ -131,7 +127,7 @@ def _attempt(
     tree, span = on_clock(tree, clock), tf - clock.t0
     is_resolved = resolves_pulses(tree, span)
     tree, axis = split_at_breaks(tree, t0 - clock.t0, span, backward=backward)
-    reverse_mode = isinstance(options.adjoint, diffrax.RecursiveCheckpointAdjoint)
+    reverse_mode = isinstance(options.adjoint, diffrax.RecursiveCheckpointAdjoint | None)
 
     def run_saving_at(elapsed: Float[Array, " times"] | None) -> Integration:
         return compile_as_kernel(

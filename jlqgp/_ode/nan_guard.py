@@ -69,6 +69,8 @@ class NanGuard(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     ) -> FlatState:
         return self.solver.func(terms, t0, y0, args)
 
+    # Diffrax traces a step four times, mostly to learn its shapes. With `jit`, once is enough.
+    @eqx.filter_jit(inline=True)  # pyright: ignore[reportCallIssue]
     def step(
         self,
         terms: diffrax.AbstractTerm,

@@ -109,7 +109,18 @@ class Radau(diffrax.AbstractAdaptiveSolver):
         solver_state: None,
         made_jump: Flag,
     ) -> tuple[FlatState, FlatState, DenseInfo, None, diffrax.RESULTS]:
-        system: FlatSystem = args
+        samples, error = self._samples_and_error(args, t0, t1, y0)
+        return samples[-1], error, {"samples": samples}, None, diffrax.RESULTS.successful
+
+    def samples(
+        self, system: FlatSystem, t0: Scalar, t1: Scalar, y0: Float[Array, " size"]
+    ) -> Float[Array, "nodes size"]:
+        """The samples of one step on its own, for `with_replay` to differentiate."""
+        return self._samples_and_error(system, t0, t1, y0)[0]
+
+    def _samples_and_error(
+        self, system: FlatSystem, t0: Scalar, t1: Scalar, y0: Float[Array, " size"]
+    ) -> tuple[Float[Array, "nodes size"], Float[Array, " size"]]:
         increments, last_correction, hF = self._newton(*jax.lax.stop_gradient((system, t0, t1, y0)))
         P, probe = jax.vmap(system.split)(increments)
 
@@ -128,8 +139,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
         samples = y0 + _combine(_SAMPLES, _join(P, probe))
         # The first neglected Chebyshev coefficient is over 20 times smaller than the last one kept,
         # so an eighth of that is a safe estimate. An unconverged Newton iteration adds to it.
-        error = jnp.abs(_combine(_FIT[-1], increments)) / 8 + 4 * last_correction
-        return samples[-1], error, {"samples": samples}, None, diffrax.RESULTS.successful
+        return samples, jnp.abs(_combine(_FIT[-1], increments)) / 8 + 4 * last_correction
 
     def _newton(self, system: FlatSystem, t0: Scalar, t1: Scalar, y0: Array) -> tuple[Array, ...]:
         """Solve for the stages. Return their increments, their last correction, and h F."""
