@@ -11,7 +11,7 @@ policy exactly or by simulation, and differentiates all of these.
     Add jumps           AdditiveJump, StateJump, ControlJump
     Vary a coefficient  piecewise, interpolated, time_varying, state_dependent
     Solve               solve, steady_state, QuasiPolicy
-    Judge a policy      moments, simulate
+    Judge a policy      moments, simulate, DynamicPolicy
     Tune weights        tune
     Work in batches     solve_batch, map_batch
     Read the results    Solution, SteadyState, Moments, Paths, Tuning, Status

@@ -8,6 +8,7 @@ from ._problem.cost import Cost
 from ._problem.dynamics import Dynamics
 from ._problem.problem import Problem
 from ._problem.regimes import Regimes
+from ._simulation.dynamic_policy import DynamicPolicy
 from ._simulation.paths import Paths
 from ._simulation.simulate import simulate
 from ._solvers.batch import solve_batch
@@ -22,6 +23,7 @@ __all__ = [
     "AdditiveJump",
     "ControlJump",
     "Cost",
+    "DynamicPolicy",
     "Dynamics",
     "Moments",
     "Paths",

@@ -29,11 +29,11 @@ import jlqgp
 from jlqgp import production
 from jlqgp._backend import cholesky, kernels, matmul
 from jlqgp._backend.kernels import plain
+from jlqgp._backend.threefry import threefry
 from jlqgp._backend.wide_vectors import WIDE_VECTORS
 from jlqgp._ode.dopri8 import MatrixDopri8
 from jlqgp.production._gradient.adjoint import value_and_gradient
 from jlqgp.production._gradient.chunked_mean import ChunkedMean
-from jlqgp.production._simulator.rng import threefry
 
 from .main_job import large_plant
 from .solve_speed import build, draw, each_of, parts

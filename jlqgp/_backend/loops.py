@@ -21,6 +21,11 @@ def reversible_while_loop(
     return checkpointed_while_loop(condition, body, start, checkpoints=64)
 
 
+def any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag, or under `vmap` whether any member's is set, so that work can still be skipped."""
+    return eqxi.unvmap_any(flag)
+
+
 def short_while_loop(
     condition: Callable[[Carry], Bool[Array, ""]],
     body: Callable[[Carry], Carry],

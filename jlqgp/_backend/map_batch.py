@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jlqgp._common.checks import batch_length, check_count
+from jlqgp._common.progress import Progress, check_progress, reporting
 
 from .capture import Pure, capture
 from .devices import (
@@ -33,7 +34,6 @@ from .staging import is_staged
 from .threads import Workers
 from .wide_vectors import wide_jit
 
-Progress = Callable[[int, int], object]  # called with the items done and their total
 MEMORY = 2**30  # the default budget, in bytes
 
 
@@ -44,7 +44,7 @@ def map_batch(
     chunk: int,
     memory: float | None = MEMORY,
     devices: Sequence[Device] | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> PyTree:
     """Apply a function to a batch in chunks, on every core or device, and join the results.
 
@@ -64,8 +64,8 @@ def map_batch(
         devices: the JAX devices to share the chunks among. The default is all of this process, but
             under `jit`, `vmap` or a mesh it is to stay where the inputs are. If some belong to
             other processes, each must make the same call, and gets the whole result.
-        progress: `progress(done, total)` is called with counts of items as chunks finish, except
-            under `jit`, `vmap` and `grad`.
+        progress: True for a bar on a terminal, or a function `progress(done, total)` that is called
+            with counts of items as chunks finish. Under `jit`, `vmap` and `grad` there are no reports.
 
     Returns:
         What `function` returns, with a first axis as long as that of `items`.
@@ -117,7 +117,8 @@ def map_batch(
         devices = devices[: math.ceil(count / chunk)]
     if staged:
         return _map_staged(function, gathered(items), chunk, devices)
-    return _map_eagerly(function, items, chunk, devices, progress)
+    with reporting(progress, "Running") as report:
+        return _map_eagerly(function, items, chunk, devices, report)
 
 
 def even_chunk(count: int, most: int, worker_count: int) -> int:
@@ -126,11 +127,10 @@ def even_chunk(count: int, most: int, worker_count: int) -> int:
 
 
 def check_budget(memory: object, progress: object) -> None:
-    """Raise unless `memory` is a positive number, and `progress` a function or None."""
+    """Raise unless `memory` is a positive number, and `progress` is valid."""
     if isinstance(memory, bool) or not isinstance(memory, Real) or not float(memory) > 0:
         raise ValueError(f"memory must be a positive number of bytes, got {memory!r}.")
-    if progress is not None and not callable(progress):
-        raise ValueError(f"progress must be a function (done, total), got {progress!r}.")
+    check_progress(progress)
 
 
 def size_of(tree: PyTree) -> int:
@@ -207,7 +207,7 @@ def _map_eagerly(
     items: PyTree,
     chunk: int,
     devices: Devices,
-    progress: Progress | None,
+    progress: Progress,
 ) -> PyTree:
     """The batch in rounds of one chunk for each device, with progress after each round.
 
@@ -242,8 +242,7 @@ def _map_eagerly(
                 )
             for whole, x in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
                 whole[start : start + width] = x
-            if progress is not None:
-                progress(min(start + width, count), count)
+            progress(min(start + width, count), count)
     return jax.device_put(result)
 
 

@@ -46,6 +46,11 @@ def as_array(value: object, name: str) -> Array:
         return jnp.asarray(owned(array), float_dtype())
 
 
+def is_none(node: object) -> bool:
+    """For the `is_leaf` of a tree whose Nones are to count as leaves."""
+    return node is None
+
+
 def owned(tree: Tree) -> Tree:
     """The tree with a copy in the place of each NumPy array.
 
@@ -53,6 +58,11 @@ def owned(tree: Tree) -> Tree:
     that would change a problem, a result, or a computation that is still under way.
     """
     return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+
+
+def entry(rows: Array, index: Int[Array, ""]) -> Array:
+    """`rows[index]`, for an index that is not negative. It traces and compiles sooner."""
+    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
 def symmetric(M: Float[Array, "*batch m m"]) -> Float[Array, "*batch m m"]:
@@ -80,6 +90,25 @@ def max_abs(x: Array) -> Float[Array, ""]:
 def straight_through(x: Array, target: Array) -> Array:
     """The value of `target` with the derivative of `x`, for corrections of rounding size."""
     return jax.lax.stop_gradient(target) + (x - jax.lax.stop_gradient(x))
+
+
+def compute_once(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Return `x` unchanged, but make XLA compute it once and store it.
+
+    XLA's CPU compiler fuses cheap arithmetic into every loop that uses its result, and so repeats
+    it for each row that it is broadcast over. It removes optimisation barriers before it fuses. But
+    it never repeats a division, so this divides by a 1 that the compiler cannot foresee.
+    """
+    return x / jnp.where(jnp.isnan(x), 2, 1)
+
+
+@jax.custom_jvp
+def tangent_only(x: Array) -> Array:
+    """Zero, with the derivative of x. The compiler then drops the work for x's own value."""
+    return jnp.zeros_like(x)
+
+
+tangent_only.defjvps(lambda tangent, *_: tangent)
 
 
 def strongly_typed(tree: Tree) -> Tree:

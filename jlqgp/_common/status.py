@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
         POLICY_FAILED: during `simulate`, a `QuasiPolicy` could not solve its problem.
         IMPRECISE: the precision of floating point is too low for this problem. That is mostly so in
             float32, and float64 then solves it.
+        STEP_TOO_LONG: a simulation's `dt` is unstable, or its steps could not be made short enough.
 
     Example:
         >>> import jlqgp
@@ -42,6 +43,7 @@ class Status(enum.IntEnum):
     NOT_STABILISABLE = 5
     POLICY_FAILED = 6
     IMPRECISE = 7
+    STEP_TOO_LONG = 8
 
 
 def nan_unless_ok(status: Int[Array, "..."], value: Array) -> Array:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Counter, Scalar
@@ -18,14 +18,33 @@ from .types import StepTime
 NODES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
 
 
+@jax.custom_jvp
 def lagrange(fraction: Scalar) -> Float[Array, " nodes"]:
     """Lagrange interpolation: the weight of each node's value at this fraction of a step."""
-    diagonal = np.eye(len(NODES), dtype=bool)
-    gaps = np.where(diagonal, 1, NODES[:, None] - NODES).astype(fraction.dtype)
-    weights = jnp.ones(len(NODES), fraction.dtype)
-    for j, node in enumerate(NODES.astype(fraction.dtype)):
-        weights *= jnp.where(diagonal[j], 1, (fraction - node) / gaps[:, j])
-    return weights
+    nodes = NODES.astype(fraction.dtype)
+    # At a node the two products are formed alike, so that its weight is exactly 1.
+    top, bottom = jnp.ones_like(nodes), np.ones_like(nodes)
+    for node in nodes:
+        top *= jnp.where(nodes == node, 1, fraction - node)
+        bottom *= np.where(nodes == node, 1, nodes - node)
+    return top / bottom
+
+
+def _differentiation_matrix() -> np.ndarray:
+    """Entry (i, j) is the slope of node j's weight at node i."""
+    gaps = NODES[:, None] - NODES + np.eye(len(NODES))
+    products = gaps.prod(axis=1)
+    slopes = products[:, None] / products / gaps - np.eye(len(NODES))
+    return slopes - np.diag(slopes.sum(axis=1))
+
+
+# The slopes of the weights are polynomials too. Interpolating them takes far fewer operations than
+# differentiating the products.
+@lagrange.defjvp
+def _(primals: tuple[Scalar], tangents: tuple[Scalar]) -> tuple[Array, Array]:
+    weights = lagrange(*primals)
+    slopes = jnp.sum(weights[:, None] * _differentiation_matrix().astype(weights.dtype), axis=0)
+    return weights, slopes * tangents[0]
 
 
 def fraction_of(t: Scalar, start: Scalar, end: Scalar) -> Scalar:
@@ -55,10 +74,14 @@ class DenseOutput(eqx.Module):
     samples: Float[Array, "slots nodes size"]
     shape: tuple[int, ...] = eqx.field(static=True)  # of P, which a sample holds before its probe
 
+    @property
+    def last(self) -> Int[Array, ""]:
+        """The last slot that was used."""
+        return jnp.maximum(jnp.sum(jnp.isfinite(self.ends)) - 2, 0)
+
     def __call__(self, elapsed: Scalar) -> Float[Array, "*regimes z z"]:
         size = math.prod(self.shape)
-        last = jnp.maximum(jnp.sum(jnp.isfinite(self.ends)) - 2, 0)
-        step = jnp.clip(jnp.searchsorted(self.ends, elapsed) - 1, 0, last)
+        step = jnp.clip(jnp.searchsorted(self.ends, elapsed) - 1, 0, self.last)
         weights = lagrange(fraction_of(elapsed, self.ends[step], self.ends[step + 1]))
 
         # Node by node, so that reading many times never holds all their samples at once.

@@ -1,150 +1,278 @@
-"""The loop that advances many paths together, under a policy that may have to be solved again.
+"""The loop that takes a chunk of paths from t0 to tf, side by side on one grid."""
 
-The loops are outside and `vmap` is inside, so that the gradient of what the paths share is summed
-as the loop goes, and not kept path by path.
-"""
-
-from collections.abc import Callable
+import dataclasses
+import functools
+import itertools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jlqgp._backend.loops import reversible_while_loop
+from jlqgp._backend.tape import Lookup, LoopState, Record, Round, taped_loop
 from jlqgp._common.arrays import Scalar
-from jlqgp._solvers.feedback import Feedback
 from jlqgp._solvers.quasi import QuasiPolicy
-from jlqgp._solvers.solution import Solution
 
-from .process import Process, Regime, State
-from .step import Control, PathState, TimeGrid, advance, begin, select
+from . import watch
+from .columns import Mask, PerPath, States, select, sum_of_rows
+from .controller import Controller
+from .draws import PathKeys
+from .events import Events
+from .flow import MIDPOINT, Flow, Point, Reading, Rule, Slopes
+from .grid import Cursor, Step, TimeGrid
+from .process import Process
+from .resolving import Solves, Waiting, renewed, unsolved
+from .step import PathState, Stepper, Totals
+from .tables import Constant, GainTable, Piece, ValueTable
 
-# A path's latest solve of a `QuasiPolicy`, with the subdomain it was made in. Otherwise None.
-PathSolve = PyTree[tuple[Solution, Int[Array, "..."]] | None]
-
-
-class SubdomainTable(eqx.Module):
-    """A quasi-LQGP policy whose subdomains are solved beforehand."""
-
-    policy: QuasiPolicy
-    solutions: Solution
-
-    def __call__(self, t: Scalar, x: State, regime: Regime) -> Float[Array, " n"]:
-        label = self.policy._label(x)
-        controls = jax.vmap(lambda solution: Feedback(solution)(t, x, regime))(self.solutions)
-        return controls[label] * jnp.where(self.policy._has_row(label), 1, jnp.nan)
+CHECKPOINTS = 511  # the steps that reverse mode stores; it computes any others again
+_BETWEEN_SOLVES = 63  # the same, for a stretch between two solves of a `QuasiPolicy`
+_WATCHED = 32  # the paths of a chunk that are watched if the user has fixed the step
 
 
-class PathChunk(eqx.Module):
-    """The paths of one chunk, on the first axis of each array."""
+class Chunk(eqx.Module):
+    """The paths between two steps."""
 
-    states: PathState
-    saved: dict[str, Array]  # "x", "u" and "regime" at the times `ts`, if there are any
-    solve_status: Int[Array, " paths"]  # of the last solve of a quasi-LQGP policy
+    cursor: Cursor
+    paths: PathState
+    waiting: Waiting | None  # for a policy that each path solves for itself
+    is_running: Bool[Array, ""]
+
+
+class Notes(NamedTuple):
+    """What is noted on the way, to judge the run by."""
+
+    watched: watch.Watch
+    has_failed: Mask
+    last_finite: States  # each path's last finite state, once the run has stopped
+
+
+class Run(NamedTuple):
+    """A chunk at its end."""
+
+    chunk: Chunk
+    totals: Totals
+    saved: Float[Array, "times+1 rows paths"] | None  # the state, control, regime and memory
+    notes: Notes
+    solve_status: Int[Array, " paths"] | None
+
+
+class _Seen(NamedTuple):
+    """What a round hands to the watch."""
+
+    step: Step
+    now: Reading
+    stages: list[Slopes]
+    dt: PerPath
+    before: Point
+    after: Chunk
+    is_finite: Mask
+    has_moved: Bool[Array, ""]
 
 
 class PathLoop(eqx.Module):
-    """Runs a chunk of paths from t0 until each has reached tf, failed or run out of steps."""
+    """Runs a chunk of paths until all have reached tf, or one has failed or run out of steps."""
 
     process: Process
     grid: TimeGrid
-    policy: Feedback | SubdomainTable | QuasiPolicy
-    bounds: tuple[Array, Array] | None
+    controller: Controller
+    solved_by_path: QuasiPolicy | None  # a policy that gives each path gains of its own
+    values: ValueTable | Constant | None  # of the control variate
     max_steps: Int[Array, ""]
+    rule: Rule = eqx.field(static=True)
     save_count: int = eqx.field(static=True)  # the number of times in `ts`
 
-    def __call__(
-        self, x0: Float[Array, "paths m"], regime: Regime, keys: PRNGKeyArray
-    ) -> PathChunk:
-        states = jax.vmap(lambda x, key: begin(self.process, self.grid, x, regime, key))(x0, keys)
-        shape = (len(x0), self.save_count)
-        saved = {
-            "x": jnp.zeros((*shape, x0.shape[1])),
-            "u": jnp.zeros((*shape, self.process.n)),
-            "regime": jnp.zeros(shape, int),
-        }
-        chunk = PathChunk(states, saved if self.save_count else {}, jnp.zeros(len(x0), jnp.int32))
-        if isinstance(policy := self.policy, QuasiPolicy):
-            return reversible_while_loop(
-                lambda chunk: jnp.any(self._is_running(chunk.states)),
-                lambda chunk: self._solve_and_advance(policy, chunk, keys),
-                chunk,
+    def __call__(self, x0: States, regime: Int[Array, ""], keys: PathKeys) -> Run:
+        state = self._begin(x0, regime, keys)
+        if (policy := self.solved_by_path) is None:
+            return Run(*self._until_stopped(state, keys, None, CHECKPOINTS), None)
+
+        def solve_and_advance(old: tuple[LoopState, Solves]) -> tuple[LoopState, Solves]:
+            (chunk, totals, saved, notes), solves = old
+            t, flow = self.time_of(chunk), self._flow(chunk.paths)
+            now = Reading(t, None, self.values and self.values(t))
+            solves, paths, totals = renewed(
+                policy, solves, chunk.waiting, chunk.paths, totals, flow, now
             )
-        return self._advance_while(chunk, keys, None, lambda _: policy, lambda _, path: True)
-
-    def _is_running(self, path: PathState) -> Array:
-        unfinished = path.interval < len(self.grid.slots)
-        return unfinished & ~path.failed & (path.steps < self.max_steps)
-
-    def _solve_and_advance(
-        self, policy: QuasiPolicy, old: PathChunk, keys: PRNGKeyArray
-    ) -> PathChunk:
-        """Solve for every path at once, then advance each until it needs a new solve."""
-        states = old.states
-        times = jax.vmap(self.grid.time)(states.interval, states.fraction)
-        # A finished path needs no solve, and its last state may not allow one. So it borrows the
-        # state of a path that is still running.
-        running = self._is_running(states)
-        stand_in = jnp.where(running, jnp.arange(len(times)), jnp.argmax(running))
-        solutions = jax.vmap(policy._solve)(states.x[stand_in], times[stand_in])
-        status = jnp.where(running, solutions.status, old.solve_status)
-        states = eqx.tree_at(
-            lambda path: (path.reviewed, path.failed),
-            states,
-            (jnp.zeros_like(running), states.failed | (status != 0)),
-        )
-
-        def control_of(solved: PathSolve) -> Control:
-            solution, _ = solved
-            return Feedback(solution)
-
-        def is_current(solved: PathSolve, path: PathState) -> Array:
-            _, label = solved
-            return ~path.reviewed & jnp.all(policy._label(stop_gradient(path.x)) == label)
-
-        return self._advance_while(
-            PathChunk(states, old.saved, status),
-            keys,
-            (solutions, jax.vmap(policy._label)(stop_gradient(states.x))),
-            control_of,
-            is_current,
-        )
-
-    def _advance_while(
-        self,
-        chunk: PathChunk,
-        keys: PRNGKeyArray,
-        solves: PathSolve,
-        control_of: Callable[[PathSolve], Control],
-        is_current: Callable[[PathSolve, PathState], Array | bool],
-    ) -> PathChunk:
-        """Advance each path for as long as its solve `is_current`. The others wait meanwhile."""
-
-        def moving(solved: PathSolve, path: PathState) -> Array:
-            return self._is_running(path) & is_current(solved, path)
-
-        def step_one(
-            solved: PathSolve, old: PathState, saved: dict[str, Array], key: PRNGKeyArray
-        ) -> tuple[PathState, dict[str, Array]]:
-            def control(t: Scalar, x: State, regime: Regime) -> Array:
-                u = control_of(solved)(t, x, regime)
-                return u if self.bounds is None else jnp.clip(u, *self.bounds)
-
-            new, u = advance(self.process, self.grid, control, self.save_count > 0, old, key)
-            new = select(moving(solved, old), new, old)
-            # Save only at the end of an interval. A slot that is out of range is dropped.
-            slot = jnp.where(
-                new.interval > old.interval, self.grid.slots[old.interval], self.save_count
+            waiting = dataclasses.replace(chunk.waiting, is_stale=jnp.zeros_like(paths.is_done))
+            chunk = Chunk(
+                chunk.cursor, paths, waiting, chunk.is_running & jnp.all(solves.status == 0)
             )
-            now = {"x": new.x, "u": u, "regime": new.regime}
-            return new, {k: row.at[slot].set(now[k], mode="drop") for k, row in saved.items()}
+            state = LoopState(chunk, totals, saved, notes)
+            return self._until_stopped(state, keys, solves, _BETWEEN_SOLVES), solves
 
-        def step(old: PathChunk) -> PathChunk:
-            states, saved = jax.vmap(step_one)(solves, old.states, old.saved, keys)
-            return PathChunk(states, saved, old.solve_status)
-
-        return reversible_while_loop(
-            lambda old: jnp.any(jax.vmap(moving)(solves, old.states)), step, chunk
+        state, solves = reversible_while_loop(
+            lambda now: now[0].carry.is_running,
+            solve_and_advance,
+            (state, unsolved(policy, x0, self.grid.t0)),
         )
+        return Run(*state, solves.status)
+
+    @property
+    def _saved_rows(self) -> int:
+        memory = self.controller.memory
+        return self.process.m + self.process.n + 1 + (0 if memory is None else len(memory))
+
+    def _begin(self, x0: States, regime: Int[Array, ""], keys: PathKeys) -> LoopState:
+        count, memory, events = x0.shape[1], self.controller.memory, Events(self.process)
+        zero, none, no = jnp.zeros(count), jnp.zeros(count, jnp.int32), jnp.zeros(count, bool)
+        paths = PathState(
+            Point(x0, None if memory is None else memory[:, None] + zero),
+            regime=jnp.full(count, regime) if events.switches else None,
+            held=None if self.grid.hold is None else jnp.zeros((self.process.n, count)),
+            offset=zero,
+            part=none,
+            is_done=no,
+            events=none,
+            hazard_left=keys.first_wait(),
+        )
+        waiting = self.solved_by_path and Waiting.at_start(x0)
+        chunk = Chunk(self.grid.first(), paths, waiting, self.max_steps > 0)
+        totals = Totals(zero, self.values and zero, zero, jnp.zeros((events.count, count)))
+        # A last row takes the records of the steps that save nothing.
+        saved = (
+            jnp.zeros((self.save_count + 1, self._saved_rows, count)) if self.save_count else None
+        )
+        watched = watch.begin(
+            self._watched_rows(self._sampled(paths.point)), len(self.grid.longest)
+        )
+        return LoopState(chunk, totals, saved, Notes(watched, no, stop_gradient(x0)))
+
+    def time_of(self, chunk: Chunk) -> Scalar:
+        return stop_gradient(self.grid.time(self.grid.step_at(chunk.cursor), 0.0))
+
+    def _can_advance(self, chunk: Chunk) -> Bool[Array, ""]:
+        if chunk.waiting is None:
+            return chunk.is_running
+        return chunk.is_running & ~jnp.any(chunk.waiting.is_stale & ~chunk.paths.is_done)
+
+    def _until_stopped(
+        self, start: LoopState, keys: PathKeys, solves: Solves | None, checkpoints: int
+    ) -> LoopState:
+        gains = self.controller.gains
+
+        def slots(chunk: Chunk) -> list[Array]:
+            if not isinstance(gains, GainTable):
+                return []
+            return [gains.values.slot(t) for t in self._times(self.grid.step_at(chunk.cursor))]
+
+        lookup = Lookup(gains.values.pieces if isinstance(gains, GainTable) else None, slots)
+        body = functools.partial(self._advance, keys, solves)
+        return taped_loop(self._can_advance, body, self._observe, start, lookup, checkpoints)
+
+    def _times(self, step: Step) -> list[Scalar]:
+        """When the gains are read: at the nodes of the rule, and if need be after the step."""
+        times = [self.grid.time(step, node * step.width) for node in self.rule.nodes]
+        is_needed = self.save_count or self.grid.hold is not None
+        return [*times, self.grid.just_after(step)] if is_needed else times
+
+    def _flow(self, paths: PathState) -> Flow:
+        return Flow(self.process, self.controller, paths.regime, paths.held)
+
+    def _advance(
+        self, keys: PathKeys, solves: Solves | None, old: Chunk, pieces: list[Piece]
+    ) -> Round:
+        """One round. A step of the grid is taken again until every path is done with it."""
+        may_move, waiting, step = self._can_advance(old), old.waiting, self.grid.step_at(old.cursor)
+        readings = []
+        for t, piece in itertools.zip_longest(self._times(step), pieces):
+            gains = solves.gains_at(t) if solves else self.controller.gains_at(t, piece)
+            readings.append(Reading(t, gains, self.values and self.values(t)))
+        stepper = Stepper(self.process, self.controller, self.grid, keys, step, readings, self.rule)
+        paths, added, stages, dt, stride = stepper(old.paths, may_move)
+
+        checked = stop_gradient(
+            [*jax.tree.leaves(paths.point), (added.cost + paths.hazard_left)[None]]
+        )
+        is_finite = jnp.isfinite(sum(map(sum_of_rows, checked)))
+        is_spent = old.cursor.number + paths.part + paths.events > self.max_steps
+        is_sound = jnp.all(is_finite & ~is_spent)
+        is_over = may_move & is_sound & jnp.all(paths.is_done)
+        paths, record = self._end_of_step(paths, step, keys, readings[-1], is_over)
+        if self.solved_by_path is not None and solves is not None and waiting is not None:
+            reviewed = is_over & step.is_review
+            waiting = waiting.after(self.solved_by_path, solves, stride, paths.point.x, reviewed)
+        cursor = select(is_over, step.following, old.cursor)
+        new = Chunk(
+            cursor, paths, waiting, old.is_running & is_sound & ~self.grid.has_ended(cursor)
+        )
+        now = readings[0]._replace(values=None)
+        now = now._replace(gains=self._sampled(now.gains)) if solves else now
+        seen = _Seen(
+            step, now, *self._sampled((stages[:2], dt)), old.paths.point, new, is_finite, may_move
+        )
+        return Round(new, added, record, seen)
+
+    def _end_of_step(
+        self, paths: PathState, step: Step, keys: PathKeys, now: Reading, is_over: Array
+    ) -> tuple[PathState, Record | None]:
+        """If the step is over, go on to the next, take any sample, and save."""
+        offset = jnp.where(step.is_last, 0, paths.offset - step.width)
+        following = offset, jnp.zeros_like(paths.part), jnp.zeros_like(paths.is_done)
+        offset, part, is_done = select(
+            is_over, following, (paths.offset, paths.part, paths.is_done)
+        )
+        paths = dataclasses.replace(paths, offset=offset, part=part, is_done=is_done)
+        (x, memory), regime, held = paths.point, paths.regime, paths.held
+        if held is not None:
+
+            def sample() -> PyTree:
+                new = self.controller.updated(
+                    now.t, x, memory, held, keys, step.cursor.sample, regime
+                )
+                return new, self.controller.control(now.gains, now.t, x, new, regime)
+
+            new = jax.lax.cond(is_over & step.is_sample, sample, lambda: (memory, held))
+            paths = dataclasses.replace(paths, point=Point(x, new[0]), held=new[1])
+        if not self.save_count:
+            return paths, None
+
+        def record() -> Array:
+            u, index = (
+                self._flow(paths).control(now, paths.point),
+                0 * paths.part if regime is None else regime,
+            )
+            return jnp.vstack(jax.tree.leaves((x, u, index.astype(x.dtype), paths.point.memory)))
+
+        slot = jnp.where(is_over, jnp.minimum(step.slot, self.save_count), self.save_count)
+        blank = jnp.zeros((self._saved_rows, x.shape[1]))
+        return paths, (slot, jax.lax.cond(slot < self.save_count, record, lambda: blank))
+
+    def _sampled(self, tree: PyTree) -> PyTree:
+        """The columns of the paths whose steps are watched."""
+        if self.rule != MIDPOINT:
+            return tree
+        return jax.tree.map(lambda x: x[..., :: -(-x.shape[-1] // _WATCHED)], tree)
+
+    def _watched_rows(self, point: Point) -> Slopes:
+        """The point, and zeros for the integrals whose slopes are watched along with its own."""
+        cost = None if self.rule == MIDPOINT else jnp.zeros_like(point.x[0])
+        return Slopes(point, cost, None if Events(self.process).have_steady_rates else cost, None)
+
+    def _observe(self, notes: Notes, seen: _Seen) -> Notes:
+        step, after, is_strict = seen.step, seen.after, self.rule != MIDPOINT
+        watched = notes.watched.after(seen.stages, seen.dt)
+
+        def close() -> Notes:
+            def slopes_at(point: Point) -> Slopes:
+                return self._flow(self._sampled(after.paths))(
+                    seen.now, seen.now.t, point, is_strict
+                )
+
+            is_finite = jnp.isfinite(sum_of_rows(after.paths.point.x))
+            # A path that chatters may be rough in every other step alone, so bins take turns.
+            probed = select(is_finite & (step.cursor.bin & 1 == 1), after.paths.point, seen.before)
+            rows, dt = (
+                self._watched_rows(self._sampled(probed)),
+                step.width * (step.end - step.start),
+            )
+            closed = watched.closed(step.cursor.bin, rows, slopes_at, dt, is_strict)
+            return Notes(
+                closed, ~seen.is_finite, jnp.where(is_finite, after.paths.point.x, seen.before.x)
+            )
+
+        is_due = seen.has_moved & ((after.cursor.bin != step.cursor.bin) | ~after.is_running)
+        return jax.lax.cond(is_due, close, lambda: notes._replace(watched=watched))

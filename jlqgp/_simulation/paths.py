@@ -11,7 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jlqgp._common.arrays import as_array
 from jlqgp._common.display import check_single, counted, labelled_axes, plot_bands, summary
+from jlqgp._common.tracing import concrete_or_none
+
+from .estimates import less_best_multiple, standard_error, tail, with_score
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,6 +74,51 @@ class Paths(eqx.Module):
         """Each path's regime at the times `ts`. It raises a ValueError if there are none."""
         return self._saved("regime")
 
+    @property
+    def memory(self) -> Float[Array, "paths times k"]:
+        """The memory of a `DynamicPolicy` at the times `ts`. It raises a ValueError if there is none."""
+        if self.ts is not None and "memory" not in self._values:
+            raise ValueError("The policy has no memory. Only a jlqgp.DynamicPolicy has one.")
+        return self._with_score_term(self._saved("memory"))
+
+    @property
+    def expected_cost(self) -> Float[Array, ""]:
+        """The estimate of the expected cost: the mean of `cost`, less any control variate."""
+        return jnp.mean(self._with_score_term(self._adjusted_cost()), axis=-1)
+
+    @property
+    def standard_error(self) -> Float[Array, ""]:
+        """The standard error of `expected_cost`, or NaN for one path. It leaves out the step's bias."""
+        return standard_error(self._adjusted_cost())
+
+    def _adjusted_cost(self) -> Float[Array, " paths"]:
+        cost, variate = self._values["cost"], self._values.get("variate")
+        return cost if variate is None else less_best_multiple(cost, variate)
+
+    def cvar(self, level: ArrayLike) -> Float[Array, ""]:
+        """Estimate the conditional value at risk: the mean cost of the worst paths.
+
+        Its gradient is right for every parameter, jump rates included. It uses the raw cost, and no
+        control variate. With fewer than about 20 paths beyond the level, it comes out too low.
+
+        Args:
+            level: the share of paths that are left out, above 0 and below 1. At 0.95 it is the mean
+                of the dearest 5%.
+
+        Returns:
+            The estimate, which is NaN if a traced level is out of range.
+
+        Raises:
+            ValueError: `level` is not one number between 0 and 1.
+        """
+        share = as_array(level, "level")
+        if share.ndim or not ((known := concrete_or_none(share)) is None or 0 < known < 1):
+            raise ValueError(
+                f"level must be one number above 0 and below 1, such as 0.95, got {level!r:.60}."
+            )
+        threshold, excess = tail(self._values["cost"], share)
+        return threshold + jnp.mean(self._with_score_term(excess), axis=-1)
+
     def expect(self, fn: Callable[[Paths], ArrayLike]) -> Array:
         """Estimate the expectation of any function of a path, with the right gradient.
 
@@ -103,7 +152,7 @@ class Paths(eqx.Module):
     def _with_score_term(self, values: Array) -> Array:
         if self._log_likelihood is None:
             return values
-        return _with_score(values, self._log_likelihood)
+        return with_score(values, self._log_likelihood)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each state's mean against time, in a band that holds 90% of the paths.
@@ -129,26 +178,10 @@ class Paths(eqx.Module):
 
     def __repr__(self) -> str:
         def cost() -> str:
-            values = np.asarray(jax.lax.stop_gradient(self._values["cost"]))
+            values = np.asarray(jax.lax.stop_gradient(self._adjusted_cost()))
             error = f" ± {values.std(ddof=1) / len(values) ** 0.5:.2g}" if len(values) > 1 else ""
             return f"cost {values.mean():.6g}{error}"
 
         saved = "" if self.ts is None else f"saved at {counted(self.ts.shape[-1], 'time')}"
         count = counted(self._values["cost"].shape[-1], "path")
         return summary("Paths", self.status, count, cost, saved)
-
-
-@jax.custom_jvp
-def _with_score(values: Array, log_likelihood: Float[Array, "*batch paths"]) -> Array:
-    """The values, whose tangent gains the score-function term."""
-    return values
-
-
-@_with_score.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (values, log_likelihood), (tangent, score) = primals, tangents
-    axis, count = log_likelihood.ndim - 1, log_likelihood.shape[-1]
-    # The mean of the other paths is a baseline: it lowers the variance and adds no bias.
-    others = (values.sum(axis, keepdims=True) - values) / max(count - 1, 1)
-    score = score.reshape(score.shape + (1,) * (values.ndim - score.ndim))
-    return values, tangent + (values - others) * score

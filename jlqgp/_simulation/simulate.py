@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jlqgp._backend.devices import Device, as_devices, worker_count
-from jlqgp._backend.map_batch import MEMORY, Progress, check_budget, map_batch
+from jlqgp._backend.map_batch import MEMORY, check_budget, map_batch
 from jlqgp._backend.staging import is_staged
-from jlqgp._common.arrays import ArrayInput, as_array
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 from jlqgp._common.checks import check_count
 from jlqgp._common.keys import check_key
+from jlqgp._common.progress import Progress
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.checks import check_shape, check_values
@@ -29,32 +29,24 @@ from jlqgp._problem.regimes import (
     regimes_of,
     sizes_of,
 )
-from jlqgp._solvers.feedback import PolicyInput, as_feedback
+from jlqgp._solvers.feedback import Feedback, PolicyInput, as_feedback, check_solution
 from jlqgp._solvers.quasi import QuasiPolicy
+from jlqgp._solvers.solution import Solution
+from jlqgp._solvers.steady import SteadyState
 
+from .dynamic_policy import DynamicPolicy
+from .outcome import MESSAGES, TOO_ROUGH, UNSTABLE
 from .paths import Paths
 from .process import Process
-from .setup import chunk_size, finish, prepare
+from .setup import Policy, Request, WithMemory, chunked, finish, prepare, refined
+from .step_size import PILOT_PATHS
 
 Bounds = tuple[ArrayInput | None, ArrayInput | None]
-
-_MESSAGES = {
-    Status.INVALID_INPUT: "At t = {t} a rate or the control is not a number, or x0, regime, ts or "
-    "bounds is out of range. Check that the policy was solved over the whole horizon, and that "
-    "a subdomain is a row of states.",
-    Status.OVERFLOW: "A path overflowed or became NaN just after t = {t}. If the system is stable "
-    "there, raise steps; otherwise check the policy and the functions of the state.",
-    Status.MAX_STEPS: "A path needs more than max_steps steps, and reached t = {t}: the closed "
-    "loop is fast against the horizon, or jumps are very frequent. Raise max_steps, or use "
-    "jlqgp.moments.",
-    Status.POLICY_FAILED: "The QuasiPolicy could not solve its problem for a state at t = {t}. "
-    'Raise its max_steps or give it solver="stiff"; policy(t, x) at such a state tells the cause.',
-}
 
 
 def simulate(
     problem: AnyProblem,
-    policy: PolicyInput | QuasiPolicy,
+    policy: PolicyInput | QuasiPolicy | DynamicPolicy,
     x0: ArrayInput,
     *,
     key: PRNGKeyArray,
@@ -62,12 +54,15 @@ def simulate(
     ts: ArrayInput | None = None,
     bounds: Bounds | None = None,
     regime: int | Array | np.integer = 0,
+    dt: ArrayLike | None = None,
+    hold: ArrayLike | None = None,
+    control_variate: Solution | SteadyState | None = None,
     steps: int = 100,
     max_steps: int = 100_000,
     throw: bool = True,
     memory: float = MEMORY,
     devices: Sequence[Device] | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Paths:
     """Draw random paths of a problem's true dynamics under any policy.
 
@@ -77,9 +72,9 @@ def simulate(
 
     Args:
         problem: the `Problem` or `Regimes` to simulate. Its cost is the one that is charged.
-        policy: a `Solution` that was solved without `ts`, a `SteadyState`, a `QuasiPolicy`, or a
-            function `(t, x) -> u`, which for `Regimes` is `(t, x, regime) -> u`. It may come from
-            another problem of the same size.
+        policy: a `Solution` that was solved without `ts`, a `SteadyState`, a `QuasiPolicy`, a
+            `DynamicPolicy`, or a function `(t, x) -> u`, which for `Regimes` is
+            `(t, x, regime) -> u`. It may come from another problem of the same size.
         x0: the state at `t0`, of shape (m,), or a row for each path.
         key: a JAX random key. The random numbers of path i depend on the key and on i alone.
         paths: how many paths to draw.
@@ -88,8 +83,16 @@ def simulate(
         bounds: `(lower, upper)`, to which the control is clipped. Each is a number, a vector of
             shape (n,), or None for no bound.
         regime: the index of the regime at `t0`.
-        steps: the least number of steps over the horizon. Jumps, breaks and a fast closed loop add
-            more. For a strongly nonlinear model, double it and compare.
+        dt: a fixed step, which is shortened only to end on breaks, saved times and samples. It is
+            faster, and makes the cost smooth in the parameters, but only an unstable step is then
+            reported. By default the steps are refined until a pilot run finds them short enough,
+            and are watched on every path.
+        hold: read the policy every `hold` units of time from `t0`, and keep the control constant in
+            between, as a digital controller does.
+        control_variate: a `Solution` or a `SteadyState`, usually the policy itself. Its value
+            function takes most of the noise out of `expected_cost` and its gradient, and adds no
+            bias.
+        steps: the least number of steps over the horizon, unless `dt` is given.
         max_steps: a path that needs more steps than this is a failure.
         throw: whether a failure raises. If False, check the result's `ok` or `status`; the values
             of all paths are then NaN.
@@ -97,17 +100,18 @@ def simulate(
             refused before any path is drawn.
         devices: the JAX devices to share the paths among. The default is all of this process, but
             under `jit`, `vmap` or a mesh it is to stay where the inputs are.
-        progress: `progress(done, total)` is called after each chunk of paths, except under `jit`,
-            `vmap` and `grad`.
+        progress: True for a bar on a terminal, or a function `progress(done, total)` that is called
+            after each chunk of paths. Under `jit`, `vmap` and `grad` there are no reports.
 
     Returns:
-        `Paths`, with each path's `cost`, `final` state and `jumps`, and with `ts` also `x`, `u` and
-        `regime`.
+        `Paths`, with the `expected_cost` and its `standard_error`; each path's `cost`, `final`
+        state and `jumps`; and with `ts` also `x`, `u` and `regime`.
 
     Raises:
         ValueError: an argument or a coefficient is invalid, the policy does not fit the problem, or
             the result would exceed `memory`.
-        RuntimeError: a path overflows or runs out of steps, or a `QuasiPolicy` cannot solve.
+        RuntimeError: a path overflows or runs out of steps, `dt` is unstable, or a `QuasiPolicy`
+            cannot solve.
 
     Example:
         >>> import jax
@@ -116,7 +120,7 @@ def simulate(
         >>> problem = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=1.0, R2=1.0), tf=1.0)
         >>> solution = jlqgp.solve(problem)
         >>> paths = jlqgp.simulate(problem, solution, 1.0, key=jax.random.key(0), paths=4000)
-        >>> round(paths.cost.mean().item(), 1)  # an estimate of solution.value(0.0, 1.0)
+        >>> round(paths.expected_cost.item(), 1)  # an estimate of solution.value(0.0, 1.0)
         0.6
     """
     check_budget(memory, progress)
@@ -130,25 +134,88 @@ def simulate(
     frozen, first = frozen_at(problem, x0[0] if x0.ndim == 2 else x0, "x0")
     m, n = sizes_of(frozen)
     problem = fixed(problem, m)
-    if isinstance(policy, QuasiPolicy):
-        _check_quasi(policy, problem, first, n)
-        feedback = policy._fixed(m)
-    else:
-        feedback = as_feedback(policy, problem, m, n)
-    ts = None if ts is None else times_within(ts, problem.t0, problem.tf)
-    x0, regime, bounds = x0.reshape(-1, m), as_regime(problem, regime), _as_bounds(bounds, n)
-    setup = prepare(Process(problem, n), feedback, x0[0], regime, key, ts, bounds, limits)
-    devices, staged = as_devices(devices, setup), is_staged()
-    chunk = chunk_size(setup, paths, memory, worker_count(devices, staged))
-    setup = dataclasses.replace(setup, recompute=staged and chunk < paths)
-    starts = np.arange(paths, dtype=np.uint32), x0 if len(x0) > 1 else None
-    finished = map_batch(
-        setup, starts, chunk=chunk, memory=None, devices=devices, progress=progress
+    x0 = x0.reshape(-1, m)
+    request = Request(
+        Process(problem, m, n),
+        _as_policy(policy, problem, first, n, hold is not None),
+        # The pilot starts from rows that are spread over those given.
+        x0 if len(x0) == 1 else x0[np.arange(PILOT_PATHS) * len(x0) // PILOT_PATHS],
+        as_regime(problem, regime),
+        key,
+        None if ts is None else times_within(ts, problem.t0, problem.tf),
+        _as_bounds(bounds, n),
+        _as_duration(dt, "dt"),
+        _as_duration(hold, "hold"),
+        _as_variate(control_variate, problem, m),
+        limits,
     )
-    values, log_likelihood, status, t, x = finish(setup, finished, x0)
+    setup = prepare(request)
+    devices, staged = as_devices(devices, setup), is_staged()
+    setup, chunk = chunked(setup, paths, memory, worker_count(devices, staged), staged)
+    starts = np.arange(paths, dtype=np.uint32), x0 if len(x0) > 1 else None
+    while True:
+        outcome = map_batch(
+            setup, starts, chunk=chunk, memory=None, devices=devices, progress=progress
+        )
+        failure = finish(setup, outcome, x0)
+        # The paths may meet what the pilot did not. Where the status can be read, they run again.
+        if dt is not None or concrete_or_none(failure.status) != Status.STEP_TOO_LONG:
+            break
+        setup, is_allowed = refined(setup)
+        if not concrete_or_none(is_allowed):
+            break
+    status, messages = failure.status, MESSAGES | (TOO_ROUGH if dt is None else UNSTABLE)
     if throw:
-        status = raise_with_cause(status, problem, t, _MESSAGES, x)
-    return Paths(_masked(status, values), log_likelihood, ts, status)
+        status = raise_with_cause(status, problem, failure.t, messages, failure.x)
+    return Paths(_masked(status, outcome.values), outcome.log_likelihood, request.ts, status)
+
+
+def _as_policy(
+    policy: PolicyInput | QuasiPolicy | DynamicPolicy,
+    problem: AnyProblem,
+    x0: Array,
+    n: int,
+    has_samples: bool,
+) -> Policy:
+    if isinstance(policy, QuasiPolicy):
+        _check_quasi(policy, problem, x0, n)
+        return policy._fixed(len(x0))
+    if not isinstance(policy, DynamicPolicy):
+        return as_feedback(policy, problem, len(x0), n)
+    if policy.update is not None and not has_samples:
+        raise ValueError(
+            "The policy has an update, which runs at each sample. Pass hold=, the time between "
+            "samples."
+        )
+    return WithMemory(policy._captured(len(x0), n, isinstance(problem, Regimes)), policy.memory)
+
+
+def _as_duration(value: ArrayLike | None, name: str) -> Scalar | None:
+    if value is None:
+        return None
+    duration = as_array(value, name)
+    known = concrete_or_none(duration)
+    if isinstance(value, bool) or duration.ndim or not (known is None or 0 < known < np.inf):
+        raise ValueError(f"{name} must be one positive length of time, got {value!r:.60}.")
+    return duration
+
+
+def _as_variate(source: object, problem: AnyProblem, m: int) -> Feedback | None:
+    if source is None:
+        return None
+    if isinstance(source, Solution):
+        check_solution(source, problem, m, "control_variate")
+    elif not isinstance(source, SteadyState):
+        raise ValueError(
+            f"control_variate must be a Solution or a SteadyState, got {type(source).__name__}. "
+            "Pass jlqgp.solve(problem), with state=x0 if coefficients depend on the state."
+        )
+    elif source.S.shape != (m, m):
+        raise ValueError(
+            f"control_variate has an S of shape {source.S.shape}, but the problem has {m} states. "
+            "Solve a problem of the same size."
+        )
+    return Feedback(source)
 
 
 def _check_quasi(policy: QuasiPolicy, problem: AnyProblem, x0: Array, n: int) -> None:

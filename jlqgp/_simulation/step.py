@@ -1,224 +1,232 @@
-"""One step of one path.
+"""One step of all paths.
 
-A step is a Strang splitting: half the noise, the drift by Ralston's third-order rule, and the other
-half. That has weak order two if the noise does not depend on the state. An event happens when the
-integrated rate, or hazard, reaches an exponential draw, and a step ends early there.
+The drift is integrated by a Runge–Kutta rule. The step's noise comes before it or after it, by the
+toss of a coin. That splitting has weak order two if the noise does not depend on the state.
 
-The horizon is cut into intervals at the breaks, reviews and saved times, and a path's position is a
-fraction of its interval. Gradients hold these fractions fixed. What a parameter does to the
-probability of the events is in the log-likelihood, and that includes stretching an interval.
+An event happens when the integrated rate, or hazard, reaches an exponential draw. A path ends its
+step at that very time, which may be up to half a step before or after the node of the grid. It then
+makes up the difference in its next step, so an event seldom costs a step of its own. The gains and
+coefficients are still read at the grid's times, which keeps the order.
+
+Gradients hold each event's fraction of its interval fixed. What a parameter does to the probability
+of the events is in the log-likelihood, and that includes stretching an interval.
 """
 
-from collections.abc import Callable
+import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from jlqgp._backend.matmul import matmul, matvec
-from jlqgp._common.arrays import Counter, Scalar, Tree, float_dtype, safe_sqrt, straight_through
-from jlqgp._problem.horizon import time_resolution
+from jlqgp._backend.kernels import fusion_barrier
+from jlqgp._common.arrays import Scalar, compute_once, safe_sqrt, tangent_only
 
-from .process import Process, Regime, State
+from . import variate
+from .columns import Controls, Mask, PerPath, RegimeIndices, select, times
+from .controller import Controller, Subdomains, labels_of
+from .crossings import Stride, crossing_term, side_of
+from .draws import PathKeys, StepDraws
+from .events import Events
+from .flow import Flow, Point, Reading, Rule, Slopes, mean_slopes, stages
+from .grid import Step, TimeGrid
+from .process import Process
 
-Control = Callable[[Scalar, State, Regime], Float[Array, " n"]]
-# Ralston's rule: each stage's fraction of the step, and its weight.
-_STAGES = np.array([[0, 2 / 9], [1 / 2, 1 / 3], [3 / 4, 4 / 9]])
-_STEP_TIMES_RATE = 0.1  # a step is at most this part of the closed loop's fastest time constant
-# Where the closed loop is sampled: evenly, and ever closer to tf, where gains may soar.
-_SAMPLE_FRACTIONS = np.concatenate([np.arange(31) / 32, 1 - 0.5 ** np.arange(5, 32), [1]])
-
-
-class TimeGrid(eqx.Module):
-    """The intervals of the horizon and the limits on steps, which all paths share."""
-
-    edges: Float[Array, " intervals+1"]
-    slots: Int[Array, " intervals"]  # the index in `ts` of each end, or out of range if not saved
-    reviews: Bool[Array, " intervals"]  # whether the end of an interval is a review
-    longest: Float[Array, " samples-1"]  # the longest step between two of `_SAMPLE_FRACTIONS`
-
-    def time(self, interval: Array, fraction: Array) -> Scalar:
-        """The time, kept strictly inside the interval so that no break is crossed by rounding."""
-        interval = jnp.minimum(interval, len(self.slots) - 1)
-        start, end = self.edges[interval], self.edges[interval + 1]
-        t0, tf = self.edges[0], self.edges[-1]
-        t, margin = start + fraction * (end - start), time_resolution(t0, tf)
-        return straight_through(
-            t, jnp.clip(jnp.clip(t, start + margin, end - margin), t0, tf - margin)
-        )
-
-    def step_at(self, t: Scalar) -> Scalar:
-        """The longest step that is allowed at time t."""
-        fraction = (t - self.edges[0]) / (self.edges[-1] - self.edges[0])
-        return self.longest[jnp.sum(_SAMPLE_FRACTIONS[1:-1].astype(t.dtype) <= fraction)]
-
-    def steps_needed(self) -> Scalar:
-        """About how many steps a path takes if it has no events."""
-        return (self.edges[-1] - self.edges[0]) * jnp.sum(np.diff(_SAMPLE_FRACTIONS) / self.longest)
-
-
-def longest_steps(
-    jacobian: Callable[[Scalar], Float[Array, "*cases m m"]], t0: Scalar, tf: Scalar, steps: Array
-) -> Float[Array, " samples-1"]:
-    """Steps short against the fastest rate of the closed loop, halved from `(tf − t0) / steps`.
-
-    They depend on no random number, and seldom on a small change of a parameter, so that
-    neighbouring problems share their noise.
-    """
-    times = jnp.minimum(
-        t0 + (tf - t0) * _SAMPLE_FRACTIONS.astype(float_dtype()), tf - time_resolution(t0, tf)
-    )
-    F = jax.vmap(jacobian)(times)
-
-    def square(k: Counter, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        F, log_rate = carry
-        norm = jnp.sqrt(jnp.sum(F**2, axis=(-2, -1)))
-        F = F / jnp.where(norm > 0, norm, 1)[..., None, None]
-        return matmul(F, F), log_rate + jnp.log(norm) / 2.0**k
-
-    # The spectral radius is the limit of ‖Fᵏ‖^(1/k), whatever the units of the states. Repeated
-    # squaring reaches k = 64, and normalising each time prevents overflow.
-    _, log_rate = jax.lax.fori_loop(0, 7, square, (F, jnp.zeros(F.shape[:-2])))
-    rate = jnp.nan_to_num(jnp.exp(log_rate), posinf=0).reshape(len(times), -1).max(axis=1)
-    step = (tf - t0) / steps
-    excess = jnp.maximum(rate[1:], rate[:-1]) * step / _STEP_TIMES_RATE
-    longest = step / 2 ** jnp.ceil(jnp.log2(jnp.maximum(excess, 1)))
-    # No step may stride far into a stretch that needs shorter ones.
-    distance = jnp.maximum(times[None, :-1] - times[1:, None], 0)
-    ahead = np.triu(np.ones(distance.shape, bool))
-    allowed = jnp.min(jnp.where(ahead, longest + distance / 4, jnp.inf), axis=1)
-    # Round down to a halving of `step` again. The 1e-3 keeps rounding from adding one.
-    return step / 2 ** jnp.ceil(jnp.log2(step / allowed) - 1e-3)
+_FREQUENT = 0.25  # events a step beyond which a path stops at every node, and not only near it
+_OVERDUE = 0.05  # the part of a step's hazard by which an event that it aimed at may come early
 
 
 class PathState(eqx.Module):
-    """All that one path carries from step to step."""
+    """All that the paths carry from step to step. What the problem does not use is None."""
 
-    x: State
-    regime: Regime
-    interval: Int[Array, ""]
-    fraction: Scalar  # how much of the interval has passed
-    cost: Scalar  # the running cost so far
-    log_likelihood: Scalar  # of the events so far, for the score-function term of gradients
-    hazard_left: Scalar  # the integrated rate that is left until the next event
-    events: Int[Array, " events"]  # how often each has happened
-    steps: Int[Array, ""]
-    failed: Bool[Array, ""]
-    reviewed: Bool[Array, ""]  # whether the last step ended at a review
+    point: Point
+    regime: RegimeIndices
+    held: Controls | None
+    # Where a path is in the present step of the grid.
+    offset: PerPath  # from its start, as a fraction of the interval
+    part: Int[Array, " paths"]  # how many steps of its own it has taken in it
+    is_done: Mask
+    events: Int[Array, " paths"]  # how many it has had
+    hazard_left: PerPath  # the integrated rate that is left until the next one
 
 
-def begin(
-    process: Process, grid: TimeGrid, x0: State, regime: Regime, key: PRNGKeyArray
-) -> PathState:
-    """A path at t0, with the exponential draw for its first event."""
-    zero, none, no = jnp.zeros(()), jnp.zeros((), int), jnp.array(False)
-    events = jnp.zeros(len(process.rates(grid.edges[0], x0, regime)), int)
-    hazard_left = jax.random.exponential(jax.random.fold_in(key, 0))
-    return PathState(x0, regime, none, zero, zero, zero, hazard_left, events, none, no, no)
+class Totals(NamedTuple):
+    """What the steps of each path add up."""
+
+    cost: PerPath  # the running cost
+    variate: PerPath | None
+    log_likelihood: PerPath  # 0, with the derivative of the events' log-likelihood
+    counts: Float[Array, "events paths"]
 
 
-def advance(
-    process: Process,
-    grid: TimeGrid,
-    control: Control,
-    saving: bool,
-    old: PathState,
-    key: PRNGKeyArray,
-) -> tuple[PathState, Float[Array, " n"]]:
-    """One step, and the event that ends it, if any. Also the control at its end."""
-    interval, regime = jnp.minimum(old.interval, len(grid.slots) - 1), old.regime
-    length = grid.edges[interval + 1] - grid.edges[interval]
+class Advance(NamedTuple):
+    """The paths after a step, and what the step did on its way."""
 
-    def time(fraction: Array) -> Scalar:
-        return grid.time(interval, fraction)
-
-    # Divide the rest of the interval into equal steps, and take one, or go to the next event if the
-    # present rate puts that sooner. The 1e-3 keeps rounding from adding a step.
-    remaining = 1 - old.fraction
-    steps_left = jnp.maximum(
-        jnp.ceil(remaining * length / grid.step_at(time(old.fraction)) - 1e-3), 1
-    )
-    rate = length * jnp.sum(process.rates(time(old.fraction), old.x, regime))
-    to_event = jnp.where(rate > 0, jnp.maximum(old.hazard_left, 0) / rate, jnp.inf)
-    aims_at_event = to_event < remaining / steps_left
-    stride = stop_gradient(jnp.where(aims_at_event, to_event, remaining / steps_left))
-    fraction = jnp.where(~aims_at_event & (steps_left == 1), 1, old.fraction + stride)
-    dt = stride * length
-
-    # The noise folds odd numbers into the key, and the events even ones. With these separate
-    # streams, two problems can share their events even if their steps differ.
-    noises = process.diffusion(time(old.fraction), old.x, regime).shape[1]
-    noise = safe_sqrt(dt / 2) * jax.random.normal(
-        jax.random.fold_in(key, 2 * old.steps + 1), (2, noises)
-    )
-    x = old.x + matvec(process.diffusion(time(old.fraction), old.x, regime), noise[0])
-
-    def stage(carry: tuple[State, Array], row: Array) -> tuple[tuple[State, Array], None]:
-        (drift, total), (at, weight) = carry, row
-        t, y = time(old.fraction + at * stride), x + at * dt * drift
-        drift, cost = process.flow(t, y, control(t, y, regime), regime)
-        slopes = jnp.append(drift, jnp.stack([cost, jnp.sum(process.rates(t, y, regime))]))
-        return (drift, total + weight * dt * slopes), None
-
-    # The running cost and the hazard are integrated with the state, as two more entries.
-    start = (jnp.zeros_like(x), jnp.zeros(len(x) + 2))
-    (_, total), _ = jax.lax.scan(stage, start, jnp.asarray(_STAGES, x.dtype))
-    t, x, cost, hazard = time(fraction), x + total[:-2], total[-2], total[-1]
-    x += matvec(process.diffusion(t, x, regime), noise[1])
-
-    hazard_left = old.hazard_left - stop_gradient(hazard)
-    log_likelihood = old.log_likelihood - hazard
-    rates = length * process.rates(t, x, regime)
-    # A rate that changed within the step leaves a small remainder, which the next draw inherits.
-    remainder = jnp.where(aims_at_event, 1e-3 * hazard + jnp.finfo(t.dtype).tiny, 0)
-    fires = (hazard_left <= remainder) & (rates.sum() > 0)
-    arrived = (fraction >= 1) & ~fires
-    u = jnp.zeros(process.n)
-    if saving or process.jumps_with_control:
-        u = control(jnp.where(arrived, grid.edges[interval + 1], t), x, regime)
-    events = old.events
-    if len(rates):
-        # Pick the event in proportion to its rate, and draw the hazard until the next one.
-        draws = jax.random.split(jax.random.fold_in(key, 2 * events.sum() + 2))
-        pick, wait = jax.random.uniform(draws[0], (2,))
-        cumulative = jnp.cumsum(stop_gradient(rates))
-        event = jnp.argmax(cumulative >= (1 - pick) * cumulative[-1])
-        moved, switched = process.after(event, draws[1], t, x, u, regime)
-        x, regime = jnp.where(fires, moved, x), jnp.where(fires, switched, regime)
-        log_likelihood += jnp.log(jnp.where(fires, rates[event], 1))
-        hazard_left -= jnp.where(fires, jnp.log1p(-wait), 0)
-        events += fires & (jnp.arange(len(rates)) == event)
-
-    new = PathState(
-        x,
-        regime,
-        old.interval + arrived,
-        jnp.where(arrived, 0, fraction),
-        old.cost + cost,
-        log_likelihood,
-        hazard_left,
-        events,
-        old.steps + 1,
-        old.failed,
-        arrived & grid.reviews[interval],
-    )
-    # A path that fails stays at its last finite state, or moves to the state at which its rates are
-    # NaN. The error message looks for the cause there.
-    is_finite = jnp.all(jnp.isfinite(x)) & jnp.isfinite(new.cost + hazard_left + rates.sum())
-    rates_are_nan = jnp.all(jnp.isfinite(x)) & jnp.isnan(rates.sum())
-    kept = select(
-        is_finite, new, select(rates_are_nan, eqx.tree_at(_position, old, (x, fraction)), old)
-    )
-    return eqx.tree_at(lambda path: path.failed, kept, ~is_finite), u
+    paths: PathState
+    added: Totals
+    stages: list[Slopes]
+    dt: PerPath
+    stride: Stride
 
 
-def _position(path: PathState) -> tuple[Array, Array]:
-    return path.x, path.fraction
+class Stepper(eqx.Module):
+    """Takes the paths through one step of the grid, or up to an event within it."""
+
+    process: Process
+    controller: Controller
+    grid: TimeGrid
+    keys: PathKeys
+    step: Step
+    readings: list[Reading]  # at the nodes of the rule
+    rule: Rule = eqx.field(static=True)
+
+    @property
+    def length(self) -> Scalar:
+        """Of the step's interval."""
+        return self.step.end - self.step.start
+
+    def own_time(self, offset: PerPath) -> PerPath:
+        return self.grid.time(self.step, offset)
+
+    def __call__(self, old: PathState, may_move: Array) -> Advance:
+        offset, hazard_left = stop_gradient((old.offset, old.hazard_left))
+        rates = Events(self.process).rates(self.own_time(offset), old.point.x, old.regime)
+        rate = self.length * sum(rates)  # per fraction of the interval
+        is_moving = may_move & ~old.is_done & (offset < self.step.width)
+        stride, aims, arrives = self._aim(offset, hazard_left, stop_gradient(rate), is_moving)
+        flow = Flow(self.process, self.controller, old.regime, old.held)
+        point, added, found, line, draws = self._between_events(flow, old, offset, stride)
+
+        hazard = stride * rate if added.hazard is None else added.hazard
+        new = dataclasses.replace(
+            old,
+            point=point,
+            offset=offset + stride,
+            part=old.part + is_moving,
+            is_done=old.is_done | arrives,
+            hazard_left=hazard_left - stop_gradient(hazard),
+        )
+        assert added.cost is not None
+        no_counts = jnp.zeros((0, len(stride)))
+        totals, dt = Totals(added.cost, added.variate, -tangent_only(hazard), no_counts), line.dt
+        if rates:
+            # A rate that changed within the step leaves a remainder, which the next draw inherits.
+            is_due = is_moving & (new.hazard_left <= jnp.where(aims, _OVERDUE * hazard, 0))
+            new, totals = self._fire(flow, new, totals, draws, is_due)
+            line = dataclasses.replace(line, dt=jnp.where(new.events > old.events, 0, dt))
+        return Advance(new, totals, found, dt, line)
+
+    def _aim(
+        self, offset: PerPath, hazard_left: PerPath, rate: Array, is_moving: Mask
+    ) -> tuple[PerPath, Mask, Mask]:
+        """Each path's stride, whether that aims at an event, and whether it is then done here.
+
+        The stride is a fraction of the interval.
+        """
+        width = self.step.width
+        slack = jnp.where(self.step.is_last | (rate * width > _FREQUENT), 0, width / 2)
+        to_event = jnp.where(rate > 0, jnp.maximum(hazard_left, 0) / rate, jnp.inf)
+        aims = offset + to_event < jnp.minimum(width + slack, self.step.cursor.remaining)
+        stride = compute_once(jnp.where(is_moving, jnp.where(aims, to_event, width - offset), 0))
+        return (
+            stride,
+            aims,
+            (is_moving & (~aims | (offset + stride >= width - slack))) | (offset >= width),
+        )
+
+    def _between_events(
+        self, flow: Flow, old: PathState, offset: PerPath, stride: PerPath
+    ) -> tuple[Point, Slopes, list[Slopes], Stride, StepDraws]:
+        """Drift and noise: the new point, the integrals, the stages, the line taken and the draws."""
+        dt, (t, _, values) = stride * self.length, self.readings[1]
+        of_memory = self.controller.memory_diffusion(t, *old.point, old.regime)
+        noises = self.process.noises + (0 if of_memory is None else of_memory.shape[1])
+        draws = self.keys.for_step(self.step.cursor.number, old.part, old.events, noises)
+        dW, is_first = jnp.sqrt(stride) * safe_sqrt(self.length) * draws.normals, draws.noise_first
+        noise = self._noise(old.point, old.regime, dW)
+
+        def slopes_at(i: int, point: Point, integrands: bool) -> Slopes:
+            own_time = self.own_time(offset + self.rule.nodes[i] * stride)
+            return flow(self.readings[i], own_time, point, integrands)
+
+        start = _added(old.point, noise, is_first)
+        found = stages(self.rule, slopes_at, start, dt)
+        added = jax.tree.map(lambda k: dt * k, mean_slopes(self.rule, found))
+        drifted = jax.tree.map(jnp.add, start, added.point)
+        if self.process.noise_depends_on_state or of_memory is not None:
+            noise = select(is_first, noise, self._noise(drifted, old.regime, dW))
+        end = _added(drifted, noise, ~is_first)
+        if values is not None:
+            shaken = jnp.where(is_first, old.point.x, drifted.x)
+            of_noise = variate.of_noise(values, self.process, t, shaken, old.regime, noise.x, dt)
+            added = added._replace(variate=of_noise + added.variate)
+        if isinstance(self.controller.gains, Subdomains) and old.held is None:
+            # The line is that of the first stage, since the others may already be across the edge.
+            line = Stride(old.point.x, old.point.x + noise.x + dt * found[0].point.x, noise.x, dt)
+            crossing = self._crossing(flow, line, self.own_time(offset + stride))
+            added, end = jax.tree.map(jnp.add, (added, end), (crossing, crossing.point))
+        return end, added, found, Stride(old.point.x, end.x, noise.x, dt), draws
+
+    def _noise(
+        self, point: Point, regime: RegimeIndices, dW: Float[Array, "noises paths"]
+    ) -> Point:
+        t, of_memory = self.readings[1].t, None if point.memory is None else 0 * point.memory
+        if (diffusion := self.controller.memory_diffusion(t, *point, regime)) is not None:
+            of_memory = times(diffusion, dW[len(dW) - diffusion.shape[1] :])
+        return Point(self.process.noise(t, point.x, regime, dW), of_memory)
+
+    def _crossing(self, flow: Flow, line: Stride, own_time: PerPath) -> Slopes:
+        assert isinstance(self.controller.gains, Subdomains)
+        policy, now = self.controller.gains.policy, self.readings[1]
+        flows = (
+            dataclasses.replace(flow, label=labels_of(policy, x)[0]) for x in (line.start, line.end)
+        )
+        return crossing_term(policy, line, *(side_of(own, now, own_time) for own in flows))[0]
+
+    def _fire(
+        self, flow: Flow, paths: PathState, totals: Totals, draws: StepDraws, is_due: Mask
+    ) -> tuple[PathState, Totals]:
+        """The paths and the step's totals after the events that are due."""
+        events, (x, memory), t = Events(self.process), paths.point, self.own_time(paths.offset)
+        rates = [self.length * rate for rate in events.rates(t, x, paths.regime)]
+        total = stop_gradient(sum(rates))
+        # The event is picked in proportion to its rate.
+        event, below = jnp.full_like(paths.events, -1), 0
+        for i, rate in enumerate(stop_gradient(rates)):
+            event = jnp.where(is_due & (rate > 0) & (below < draws.pick * total), i, event)
+            below += rate
+        event = fusion_barrier(event)
+
+        # An event comes at no shared time, so its gains and values are interpolated.
+        (first, middle), share = self.readings[:2], 2 * paths.offset / self.step.width
+        u = None
+        if events.need_control:
+            gains = jax.tree.map(lambda a, b: a + share * (b - a), first.gains, middle.gains)
+            u = flow.control(Reading(t, gains, None), paths.point)
+        keys = self.keys.for_sampler(paths.events) if events.have_samplers else None
+        move, regime = events.effect(event, t, x, u, paths.regime, draws.mark, keys)
+        summed = totals.variate
+        if summed is not None:
+            a, b = (
+                variate.of_event(now.values, x, move, paths.regime, regime)
+                for now in (first, middle)
+            )
+            summed += a + share * (b - a)
+        own_rate = sum(jnp.where(event == i, rate, 0) for i, rate in enumerate(rates))
+        score = tangent_only(jnp.log(jnp.where(event < 0, 1, own_rate)))
+        counts = (event == jnp.arange(len(rates), dtype=event.dtype)[:, None]).astype(x.dtype)
+        after = dataclasses.replace(
+            paths,
+            point=Point(x + move, memory),
+            regime=regime,
+            events=paths.events + (event >= 0),
+            # A rate that is NaN makes the hazard so, and the path then fails.
+            hazard_left=paths.hazard_left + jnp.where(event < 0, 0 * total, draws.wait),
+        )
+        return after, Totals(totals.cost, summed, totals.log_likelihood + score, counts)
 
 
-def select(which: Bool[Array, ""], a: Tree, b: Tree) -> Tree:
-    """The tree a if `which` is true, and otherwise the tree b."""
-    return jax.tree.map(lambda a, b: jnp.where(which, a, b), a, b)
+def _added(point: Point, noise: Point, which: Mask) -> Point:
+    return jax.tree.map(lambda y, change: y + jnp.where(which, change, 0), point, noise)

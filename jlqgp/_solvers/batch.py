@@ -62,7 +62,7 @@ def solve_batch(
     throw: bool = True,
     memory: float = MEMORY,
     devices: Sequence[Device] | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Solution:
     """Solve many problems of one shape, on every core or device, within a memory budget.
 

@@ -75,7 +75,7 @@ def as_feedback(policy: PolicyInput, problem: AnyProblem, m: int, n: int) -> Fee
     switching = isinstance(problem, Regimes)
     call = "(t, x, regime) -> u" if switching else "(t, x) -> u"
     if isinstance(policy, Solution):
-        _check_solution(policy, problem, m)
+        check_solution(policy, problem, m, "The policy")
     elif not isinstance(policy, SteadyState) and not callable(policy):
         raise ValueError(
             f"policy must be a Solution, a SteadyState or a function {call}, "
@@ -108,17 +108,18 @@ def _call(policy: Function, sees_regime: bool, t: Scalar, x: Array, regime: Arra
     return jnp.atleast_1d(as_array(u, "the policy's result"))
 
 
-def _check_solution(solution: Solution, problem: AnyProblem, m: int) -> None:
+def check_solution(solution: Solution, problem: AnyProblem, m: int, name: str) -> None:
+    """Raise unless the solution can be read all along the problem's paths."""
     check_single(solution.status)
     trajectory = solution._trajectory
     *regimes, z, _ = trajectory.shape
     if solution.ts is not None:
         raise ValueError(
-            "The policy was solved with ts=, so it is known at those times only. Solve without ts."
+            f"{name} was solved with ts=, so it is known at those times only. Solve without ts."
         )
     if z - 1 != m or regimes not in ([], [len(regimes_of(problem))]):
         raise ValueError(
-            f"The policy was solved for {z - 1} states and {max(regimes, default=1)} regimes, but "
+            f"{name} was solved for {z - 1} states and {max(regimes, default=1)} regimes, but "
             f"the problem has {m} and {len(regimes_of(problem))}. Solve a problem of the same size."
         )
     if (
@@ -127,6 +128,6 @@ def _check_solution(solution: Solution, problem: AnyProblem, m: int) -> None:
         t0, tf, first, last = ends
         if not in_horizon(np.array([t0, tf]), first, last).all():
             raise ValueError(
-                f"The policy was solved on [{first:g}, {last:g}], which does not cover the "
+                f"{name} was solved on [{first:g}, {last:g}], which does not cover the "
                 f"horizon [{t0:g}, {tf:g}]. Solve it over the whole horizon."
             )

@@ -11,7 +11,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jlqgp.production._model.array_ops import compute_once, safe_divide
+from jlqgp._common.arrays import compute_once
+from jlqgp.production._model.array_ops import safe_divide
 
 from .chunked_mean import ChunkedMean, PathNumbers
 

@@ -12,17 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jlqgp._common.arrays import compute_once
+
 Values = Float[Array, "..."]
-
-
-def compute_once(x: Values) -> Values:
-    """Return `x` unchanged, but make XLA compute it once and store it.
-
-    XLA's CPU compiler fuses cheap arithmetic into every loop that uses its result, and so repeats
-    it for each row that it is broadcast over. It removes optimisation barriers before it fuses. But
-    it never repeats a division, so this divides by a 1 that the compiler cannot foresee.
-    """
-    return x / jnp.where(jnp.isnan(x), 2, 1)
 
 
 @jax.custom_jvp

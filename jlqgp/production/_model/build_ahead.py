@@ -5,7 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .array_ops import compute_once, least, pick, positive_part
+from jlqgp._common.arrays import compute_once
+
+from .array_ops import least, pick, positive_part
 from .line import Line
 from .timeline import Segment
 

@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .array_ops import compute_once, safe_divide
+from jlqgp._common.arrays import compute_once
+
+from .array_ops import safe_divide
 from .line import Line, ShopFloor
 
 ByStage = Float[Array, "K P"]  # a rate or a stock, for each stage and path

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .array_ops import compute_once
+from jlqgp._common.arrays import compute_once
+
 from .plant import MAINTENANCE, UP, Plant, Workstations
 from .timeline import Segment, Timeline
 

@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jlqgp.production._model.array_ops import compute_once, earliest, pick, safe_divide
+from jlqgp._common.arrays import compute_once
+from jlqgp.production._model.array_ops import earliest, pick, safe_divide
 from jlqgp.production._model.line import Line
 from jlqgp.production._model.plant import FAILED, MAINTENANCE, UP, LineState
 from jlqgp.production._model.timeline import Segment

@@ -5,11 +5,13 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaincc, ndtri
 from jaxtyping import Array, Bool, Float
 
-from jlqgp.production._model.array_ops import Values, compute_once, log
+from jlqgp._backend.threefry import Words, threefry
+from jlqgp._common.arrays import compute_once
+from jlqgp.production._model.array_ops import Values, log
 from jlqgp.production._model.lifetimes import power
 from jlqgp.production._model.plant import Workstations
 
-from .rng import Words, threefry, to_uniform
+from .rng import to_uniform
 
 
 def remaining_life(

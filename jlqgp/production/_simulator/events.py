@@ -11,7 +11,8 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jlqgp.production._model.array_ops import compute_once, log, pick
+from jlqgp._common.arrays import compute_once
+from jlqgp.production._model.array_ops import log, pick
 from jlqgp.production._model.lifetimes import stop_distribution, weibull_scale
 from jlqgp.production._model.line import Line
 from jlqgp.production._model.plant import (

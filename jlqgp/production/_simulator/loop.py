@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jlqgp.production._model.array_ops import compute_once, least, safe_divide
+from jlqgp._common.arrays import compute_once
+from jlqgp.production._model.array_ops import least, safe_divide
 from jlqgp.production._model.flow import (
     add_output_noise,
     feasible_rates,

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jlqgp._common.arrays import owned
+from jlqgp._common.arrays import compute_once, owned
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
-from jlqgp.production._model.array_ops import compute_once, least, positive_part, safe_divide
+from jlqgp.production._model.array_ops import least, positive_part, safe_divide
 from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.plant import LineState, Plant
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 import jlqgp
 from jlqgp._backend.trace_cache import cached_jit
-from jlqgp.production._model.array_ops import compute_once, safe_divide
+from jlqgp._common.arrays import compute_once
+from jlqgp.production._model.array_ops import safe_divide
 from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.lqgp import effective_demand, frozen_rates, pm_loss, stage_problem
 from jlqgp.production._model.plant import LineState, Plant, Weights

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jlqgp.production._model.array_ops import compute_once
+from jlqgp._common.arrays import compute_once
 
 NodeWeights = list[Float[Array, " P"]]  # the Lagrange weight of each interpolation node
 

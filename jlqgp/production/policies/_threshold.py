@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jlqgp.production._model.array_ops import compute_once, least
+from jlqgp._common.arrays import compute_once
+from jlqgp.production._model.array_ops import least
 from jlqgp.production._model.flow import time_to_cover
 from jlqgp.production._model.line import Line, ShopFloor
 

@@ -9,8 +9,9 @@ import pytest
 from scipy import stats
 
 from jlqgp import production
+from jlqgp._backend.threefry import threefry
 from jlqgp.production._model.array_ops import log
-from jlqgp.production._simulator.rng import Streams, threefry
+from jlqgp.production._simulator.rng import Streams
 from tests.production.plants import assert_mean, example, plant_from, stage
 
 KEY = jax.random.key(0)

@@ -1,0 +1,81 @@
+"""Arithmetic on arrays whose last axis has a column for each path, where the compiler vectorises.
+
+A coefficient that all paths share has a last axis of length 1, and so costs one matrix product.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jlqgp._backend.matmul import matmul
+from jlqgp._common.arrays import Tree
+from jlqgp._problem.coefficients import Coefficient, Piecewise, StateDependent, Varying, evaluate
+
+States = Float[Array, "m paths"]
+Controls = Float[Array, "n paths"]
+RegimeIndices = Int[Array, " paths"] | None  # None if the problem has no regimes
+Mask = Bool[Array, " paths"]
+PerPath = Float[Array, " paths"]
+Time = Float[Array, "*paths"]  # one for all paths, or one for each
+
+_MOST_UNROLLED = 48  # the terms of a sum; more would compile too slowly
+
+
+def read(
+    coefficient: Coefficient, shape: tuple[int, ...], t: Time, x: States
+) -> Float[Array, "*shape #paths"]:
+    """A coefficient's value on each path. All the times must lie between the same two breaks."""
+    if t.ndim and (isinstance(coefficient, Piecewise) or not isinstance(coefficient, Varying)):
+        t = t[0]
+    axes = 0 if t.ndim else None, 1 if isinstance(coefficient, StateDependent) else None
+    if axes == (None, None):
+        return evaluate(coefficient, shape, t)[..., None]
+    return jax.vmap(functools.partial(evaluate, coefficient, shape), axes, -1)(t, x)
+
+
+def times(M: Float[Array, "i k #paths"], x: Float[Array, "k #paths"]) -> Float[Array, "i #paths"]:
+    """Each path's matrix times its vector."""
+    if M.shape[-1] > 1 or x.shape[-1] == 1:
+        return jnp.sum(M * x[None], axis=1)
+    return matmul(M[..., 0], x)
+
+
+def inner(a: Float[Array, "k #paths"], b: Float[Array, "k #paths"]) -> Float[Array, " #paths"]:
+    """The inner product on each path."""
+    return sum_of_rows(a * b)
+
+
+@jax.custom_jvp
+def sum_of_rows(x: Float[Array, "k paths"]) -> PerPath:
+    """`x.sum(axis=0)`. XLA would hand a long sum to a library, which a kernel cannot call."""
+    return functools.reduce(jnp.add, x) if len(x) <= _MOST_UNROLLED else x.sum(axis=0)
+
+
+# In reverse mode this is a single broadcast.
+sum_of_rows.defjvps(lambda tangent, *_: tangent.sum(axis=0))
+
+
+def by_index(index: Int[Array, " paths"] | None, options: Sequence[Tree]) -> Tree:
+    """On each path, the option with that path's index."""
+
+    def chosen(first: Array, *others: Array) -> Array:
+        for i, other in enumerate(others, 1):
+            first = jnp.where(index == i, other, first)
+        return first
+
+    return jax.tree.map(chosen, *options)
+
+
+def select(which: Array, a: Tree, b: Tree) -> Tree:
+    """The tree a where `which` is true, and otherwise the tree b."""
+    return jax.tree.map(lambda a, b: jnp.where(which, a, b), a, b)
+
+
+def on_each_path(function: Callable[..., Array], t: Time, *columns: Array | None) -> Array:
+    """A function of one path's time and vectors, for all paths. None is the only regime."""
+    axes = (None if x is None else -1 for x in columns)
+    columns = tuple(jnp.zeros((), int) if x is None else x for x in columns)
+    return jax.vmap(function, (0 if t.ndim else None, *axes), -1)(t, *columns)

@@ -1,0 +1,124 @@
+"""Any policy as the loop applies it: to all paths at once, within bounds, and with its memory."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jlqgp._common.arrays import Scalar
+from jlqgp._solvers.quasi import QuasiPolicy
+
+from .columns import Controls, RegimeIndices, States, Time, by_index, on_each_path, times
+from .draws import PathKeys
+from .tables import Constant, GainTable, Piece
+
+Memories = Float[Array, "k paths"]
+# Each regime's gains at one time, or None for a policy that is a function.
+Gains = list[Float[Array, "*subdomains n z #paths"]] | None
+
+_MOST_SELECTED = (
+    4  # subdomains up to which it is faster to compute every control than to pick gains
+)
+
+
+class Subdomains(eqx.Module):
+    """A `QuasiPolicy` whose subdomains were solved beforehand."""
+
+    policy: QuasiPolicy
+    tables: GainTable  # with a first axis for the subdomain
+
+    def __call__(self, t: Scalar) -> list[Float[Array, "subdomains n z"]]:
+        return jax.vmap(lambda table: table(t))(self.tables)
+
+
+def labels_of(policy: QuasiPolicy, x: States) -> Int[Array, "entries paths"]:
+    """The label of each path's subdomain."""
+    return jax.vmap(lambda x: policy._label(x).ravel(), 1, 1)(jax.lax.stop_gradient(x))
+
+
+class Controller(eqx.Module):
+    """The control is affine with the `gains` of a table, or else it is `functions["control"]`."""
+
+    gains: GainTable | Constant | Subdomains | None
+    # Those of a `DynamicPolicy`, by name. A plain function is a "control" that gets no memory.
+    functions: dict[str, Callable[..., Array]]
+    memory: Float[Array, " k"] | None  # at t0
+    bounds: tuple[Array, Array] | None
+
+    def gains_at(self, t: Scalar, piece: Piece | None = None) -> Gains:
+        if self.gains is None:
+            return None
+        matrices = self.gains(t, piece) if isinstance(self.gains, GainTable) else self.gains(t)
+        return [K[..., None] for K in matrices]
+
+    def control(
+        self,
+        gains: Gains,
+        t: Time,
+        x: States,
+        memory: Memories | None,
+        regime: RegimeIndices,
+        label: Int[Array, " paths"] | None = None,
+    ) -> Controls:
+        """The control, within its bounds. A `label` overrules the subdomain of x."""
+        if gains is None:
+            columns = (x, regime) if memory is None else (x, memory, regime)
+            u = on_each_path(self.functions["control"], t, *columns)
+        elif isinstance(self.gains, Subdomains):
+            label = labels_of(self.gains.policy, x)[0] if label is None else label
+            u = jnp.where(
+                self.gains.policy._has_row(label), _picked(gains, label, x, regime), jnp.nan
+            )
+        else:
+            u = _affine(gains, x, regime)
+        if self.bounds is None:
+            return u
+        lower, upper = (side.reshape(-1, 1) for side in self.bounds)
+        return jnp.where(u < lower, lower, jnp.where(u > upper, upper, u))
+
+    def memory_drift(
+        self, t: Scalar, x: States, memory: Memories | None, u: Controls, regime: RegimeIndices
+    ) -> Memories | None:
+        if memory is None or "drift" not in self.functions:
+            return None if memory is None else jnp.zeros_like(memory)
+        return on_each_path(self.functions["drift"], t, x, memory, u, regime)
+
+    def memory_diffusion(
+        self, t: Scalar, x: States, memory: Memories | None, regime: RegimeIndices
+    ) -> Float[Array, "k noises paths"] | None:
+        if memory is None or "noise" not in self.functions:
+            return None
+        return on_each_path(self.functions["noise"], t, x, memory, regime)
+
+    def updated(
+        self,
+        t: Scalar,
+        x: States,
+        memory: Memories | None,
+        u: Controls,
+        keys: PathKeys,
+        sample: Int[Array, ""],
+        regime: RegimeIndices,
+    ) -> Memories | None:
+        """The memory just after the sample of this number."""
+        if memory is None or "update" not in self.functions:
+            return memory
+        return on_each_path(
+            self.functions["update"], t, x, memory, u, keys.for_update(sample), regime
+        )
+
+
+def _affine(gains: list[Float[Array, "n z #paths"]], x: States, regime: RegimeIndices) -> Controls:
+    return by_index(regime, [times(K[:, :-1], x) + K[:, -1] for K in gains])
+
+
+def _picked(
+    gains: list[Array], label: Int[Array, " paths"], x: States, regime: RegimeIndices
+) -> Controls:
+    """The control by the gains of each path's subdomain."""
+    if (count := len(gains[0])) <= _MOST_SELECTED:
+        return by_index(label, [_affine([K[i] for K in gains], x, regime) for i in range(count)])
+    own = [jnp.moveaxis(jnp.take(K[..., 0], label, axis=0, mode="clip"), 0, -1) for K in gains]
+    return _affine(own, x, regime)

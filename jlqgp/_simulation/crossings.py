@@ -1,0 +1,144 @@
+"""The part of a gradient that comes from crossing the edge of a subdomain earlier or later.
+
+The slopes jump at an edge. If a change of a parameter delays a crossing, the path spends that long
+under the old slopes in place of the new, which differentiating each step by itself misses. This is
+the saltation matrix of a hybrid system, applied to a step's whole displacement, noise included.
+
+A subdomain is known only by its labels, so the edge and its normal are found by bisection.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jlqgp._backend.loops import any_member
+from jlqgp._common.arrays import Counter
+from jlqgp._solvers.quasi import QuasiPolicy
+
+from .columns import PerPath, States, inner
+from .controller import labels_of
+from .flow import Flow, Point, Reading, Slopes
+
+_NUDGE = 0.01  # the part of a typical displacement by which a step is shifted to find the normal
+_BISECTIONS = 22
+_NARROWEST = 1 / 8  # the least part of a step in which a crossing counts
+
+
+class Stride(eqx.Module):
+    """The straight line that a step takes each path along."""
+
+    start: States
+    end: States
+    noise: States  # its part of the displacement
+    dt: PerPath  # 0 where the step is to be ignored
+
+
+Side = Callable[[States], Slopes]  # the slopes under one subdomain's control; a pytree
+
+
+def side_of(flow: Flow, now: Reading, own_time: PerPath) -> Side:
+    return eqx.Partial(_slopes_at, flow, now, own_time)
+
+
+def _slopes_at(flow: Flow, now: Reading, own_time: PerPath, x: States) -> Slopes:
+    return flow(now, own_time, Point(x, None))
+
+
+@eqx.filter_custom_jvp
+def crossing_term(
+    policy: QuasiPolicy, stride: Stride, before: Side, after: Side
+) -> tuple[Slopes, PerPath]:
+    """Zeros, whose derivatives are those of the crossings.
+
+    The first is to be added to the path. The second is the crossing's fraction of the step.
+    """
+    shapes = eqx.filter_eval_shape(before, stride.start)
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), jnp.zeros_like(stride.dt)
+
+
+@crossing_term.def_jvp
+def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    (policy, stride, before, after), (d_policy, d_stride, _, _) = primals, tangents
+    # An edge moves with those arrays of the `subdomain` function that are being differentiated.
+    d_edge = {i: d for i, d in enumerate(d_policy.subdomain.arrays) if d is not None}
+    fraction, bracket, gradient = _locate(policy, stride, list(d_edge))
+    m, (near, far) = len(stride.start), bracket
+    along = jnp.zeros_like(stride.dt)
+    for tangent, share in ((d_stride.start, 1 - fraction), (d_stride.end, fraction)):
+        along += 0 if tangent is None else share * inner(gradient[:m], tangent)
+
+    old, new = before(near), after(far)
+    weight = stride.dt * _weight(stride, fraction, gradient[:m], old.point.x, new.point.x)
+
+    def gain(old: Slopes, delay: PerPath) -> Slopes:
+        return jax.tree.map(
+            lambda a, b: jnp.where(weight > 0, weight * (a - b), 0) * delay, old, new
+        )
+
+    change = gain(old, along)
+    if d_edge:
+        # When the policy's edge moves, a step in the problem's own coefficients stays where it is.
+        shift = inner(gradient[m:], ravel_pytree(list(d_edge.values()))[0][:, None])
+        change, along = jax.tree.map(jnp.add, change, gain(before(far), shift)), along + shift
+    return crossing_term(*primals), (change, along)
+
+
+def _locate(
+    policy: QuasiPolicy, stride: Stride, moving: list[int]
+) -> tuple[PerPath, tuple[States, States], Float[Array, "m+parameters paths"]]:
+    """The fraction of the step at which each path crosses, two points astride it, and its gradient.
+
+    The gradient is with respect to the state, and then to the `moving` arrays of the subdomain
+    function. It is 0 for a path that does not cross.
+    """
+    assert policy.subdomain is not None
+    start, displacement, m = stride.start, stride.end - stride.start, len(stride.start)
+    label = labels_of(policy, start)
+    crosses = jnp.any(labels_of(policy, stride.end) != label, axis=0) & (stride.dt > 0)
+    parameters, unravel = ravel_pytree([policy.subdomain.arrays[i] for i in moving])
+    # A state that does not move has no displacement to give it a scale.
+    scale = jnp.mean(jnp.abs(displacement), axis=1)
+    scale = jnp.where(scale > 0, scale, 1e-2 * jnp.mean(jnp.abs(start), axis=1) + 1e-6)
+    nudges = _NUDGE * jnp.append(scale, jnp.full_like(parameters, jnp.mean(scale)))
+
+    def has_left(shift: Array, fraction: PerPath) -> Bool[Array, " paths"]:
+        shifted = policy
+        if moving:
+            arrays = unravel(parameters + shift[m:])
+            shifted = eqx.tree_at(lambda p: [p.subdomain.arrays[i] for i in moving], policy, arrays)
+        x = start + shift[:m, None] + fraction * displacement
+        return jnp.any(labels_of(shifted, x) != label, axis=0)
+
+    # The first row is the step itself, and each of the others has one entry nudged.
+    shifts = jnp.vstack([jnp.zeros_like(nudges), jnp.diag(nudges)])
+
+    def bisect(_: Counter, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        is_past = jax.vmap(has_left)(shifts, middle)
+        return jnp.where(is_past, ends[0], middle), jnp.where(is_past, middle, ends[1])
+
+    widest = tuple(jnp.full((len(shifts), len(crosses)), end, start.dtype) for end in (-0.5, 1.5))
+    rounds = jnp.where(any_member(jnp.any(crosses)), _BISECTIONS, 0)
+    low, high = jax.lax.fori_loop(0, rounds, bisect, widest)
+    gradient = jnp.where(crosses, (high[1:] - high[0]) / nudges[:, None], 0)
+    near, far = (jnp.where(crosses, start + f[0] * displacement, start) for f in (low, high))
+    return high[0], (near, far), gradient
+
+
+def _weight(
+    stride: Stride, fraction: PerPath, gradient: States, old: States, new: States
+) -> PerPath:
+    """How much each crossing counts."""
+    # The shares of the displacement across the edge that each side's drift would make.
+    by_old, by_new = (-stride.dt * inner(gradient, drift) for drift in (old, new))
+    # The term belongs on the edge, and noise carries a path far past it. So only crossings near the
+    # end of their step count, and those count for more.
+    band = jnp.clip(jnp.abs(by_old) + jnp.abs(by_new), _NARROWEST, 1)
+    weight = jnp.where((fraction > 1 - band) & jnp.any(gradient != 0, axis=0), 1 / band, 0)
+    # With no noise across it, an edge that both drifts point into holds the path.
+    slides = (jnp.abs(inner(gradient, stride.noise)) < 1e-3) & (by_new < 0)
+    return jnp.where(slides, weight / (1 - by_new), weight)

@@ -1,0 +1,101 @@
+"""The random numbers of the paths. Each depends on the key, its path and a counter alone.
+
+A path's noise is counted by its steps, and its jumps by their own order. So two problems meet the
+same jumps even if their steps differ, and no path depends on the others in its chunk.
+"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+
+from jlqgp._backend.threefry import Words, threefry
+from jlqgp._common.arrays import compute_once, float_dtype
+from jlqgp._common.keys import THREEFRY
+
+# The first word of a counter is a step's number, or one of these, which no step's number reaches.
+_EVENT, _SAMPLER, _UPDATE = (np.uint32(2**32 - i) for i in (1, 2, 3))
+
+
+class StepDraws(eqx.Module):
+    """What one step of each path may need."""
+
+    normals: Float[Array, "noises paths"]
+    noise_first: Bool[Array, " paths"]  # whether the noise comes before the drift
+    # These are for the path's next event, and stay the same until it has happened.
+    mark: Float[Array, " paths"]  # standard normal
+    pick: Float[Array, " paths"]  # uniform, to choose the channel
+    wait: Float[Array, " paths"]  # exponential: the hazard from that event to the one after it
+
+
+class PathKeys(eqx.Module):
+    """A Threefry key for each path."""
+
+    words: Words
+
+    def __init__(self, key: PRNGKeyArray, index: UInt32[Array, " paths"], stream: int = 0) -> None:
+        """The keys of the paths with these indices. Each stream has paths of its own."""
+        first, second = jax.random.key_data(key)
+        self.words = threefry((first, second), (jnp.full_like(index, stream), index))
+
+    def first_wait(self) -> Float[Array, " paths"]:
+        """The hazard until each path's first event."""
+        last = jnp.full_like(self.words[0], np.uint32(2**32 - 1))
+        return _exponential(_uniform(threefry(self.words, (_EVENT, last))[0]))
+
+    def for_step(
+        self, step: Int[Array, ""], part: Int[Array, " paths"], events: Array, noises: int
+    ) -> StepDraws:
+        """The draws for a given part of a step, on paths that have had so many events."""
+        step, part, events = (x.astype(jnp.uint32) for x in (step, part, events))
+
+        # All numbers of one law come from one call, whose code is long to compile. Its last rows
+        # are the event's.
+        def words(of_step: np.ndarray, of_event: np.ndarray) -> Words:
+            rows = np.concatenate([of_step, of_event]).astype(np.uint32)[:, None]
+            is_own = (np.arange(len(rows)) < len(of_step))[:, None]
+            count = jnp.where(is_own, part * np.uint32(noises + 1), 3 * events) + rows
+            return threefry(self.words, (jnp.where(is_own, step, _EVENT), count))
+
+        normals = _normal(words(np.arange(noises), np.arange(1)))
+        coin, pick, wait = compute_once(_uniform(words(np.array([noises]), np.arange(1, 3))[0]))
+        return StepDraws(
+            normals[:-1], coin < 0.5, normals[-1], pick.astype(float_dtype()), _exponential(wait)
+        )
+
+    def for_sampler(self, events: Int[Array, " paths"]) -> PRNGKeyArray:
+        """A JAX key for the mark of each path's next event."""
+        return self._keys(_SAMPLER, events)
+
+    def for_update(self, sample: Int[Array, ""]) -> PRNGKeyArray:
+        """A JAX key for each path's controller at one of its samples."""
+        return self._keys(_UPDATE, sample)
+
+    def _keys(self, purpose: np.uint32, count: Array) -> PRNGKeyArray:
+        words = threefry(self.words, (purpose, count.astype(jnp.uint32)))
+        return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl=THREEFRY)
+
+
+# The transforms below work in float32, which is twice as fast and far finer than any sample can
+# tell. Small uniform numbers keep all their bits, so the tails reach a probability of 2⁻³².
+
+
+def _uniform(word: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """A number above 0, and at most 1."""
+    return ((word >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+
+
+def _exponential(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
+    return compute_once(-jnp.log(uniform)).astype(float_dtype())
+
+
+def _normal(words: Words) -> Float[Array, "..."]:
+    """The Box–Muller transform, with the sine by its Taylor series, which vectorises."""
+    angle, series = (_uniform(words[1]) - 0.5) * math.pi, 0.0
+    for odd in range(11, 0, -2):
+        series = series * (angle * angle) + (-1) ** (odd // 2) / math.factorial(odd)
+    radius = jnp.sqrt(-2 * jnp.log(_uniform(words[0])))
+    return compute_once(radius * series * angle).astype(float_dtype())

@@ -1,0 +1,147 @@
+"""Events, which are the jumps and the switches of regime: their rates, and what they do."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jlqgp._common.arrays import as_array, safe_sqrt
+from jlqgp._problem.channels import Jump
+from jlqgp._problem.coefficients import Piecewise, Varying
+from jlqgp._problem.regimes import Regimes, generator_at, regimes_of
+
+from .columns import Controls, PerPath, RegimeIndices, States, Time, by_index, read, times
+from .process import Process
+
+
+class Channel(NamedTuple):
+    """One jump channel, at the paths' states."""
+
+    jump: Jump  # that declares it
+    owner: int  # the regime in which it fires
+    rate: Float[Array, " #paths"]
+    mean: Float[Array, " #paths"]
+    variance: Float[Array, " #paths"]
+    H: Float[Array, "m *k #paths"]
+
+    def rate_in(self, regime: RegimeIndices) -> Float[Array, " #paths"]:
+        return self.rate if regime is None else jnp.where(regime == self.owner, self.rate, 0)
+
+    def size(self, x: States, u: Controls | None) -> Float[Array, "m #paths"]:
+        """How far a mark of 1 moves the state."""
+        operand = {"H1": x, "H2": u, "H3": None}[self.jump.symbol]
+        return self.H if operand is None else times(self.H, operand)
+
+
+class Events(eqx.Module):
+    """A problem's events. They are numbered: each regime's channels, then a switch to each regime.
+
+    Every method may be given a time for each path.
+    """
+
+    process: Process
+
+    def _jumps(self) -> list[tuple[int, Jump]]:
+        problems = regimes_of(self.process.problem)
+        return [(i, jump) for i, p in enumerate(problems) for jump in p.dynamics.jumps]
+
+    @property
+    def switches(self) -> int:
+        """The number of events that are switches."""
+        problem = self.process.problem
+        return len(problem.problems) if isinstance(problem, Regimes) else 0
+
+    @property
+    def count(self) -> int:
+        t, x = jnp.zeros(()), jnp.zeros((self.process.m, 1))
+        return len(jax.eval_shape(lambda: [c.rate for c in self.channels(t, x)])) + self.switches
+
+    @property
+    def need_control(self) -> bool:
+        return any(jump.symbol == "H2" for _, jump in self._jumps())
+
+    @property
+    def have_samplers(self) -> bool:
+        return any(jump.sampler is not None for _, jump in self._jumps())
+
+    @property
+    def have_steady_rates(self) -> bool:
+        """Whether the rates are constant between events and breaks."""
+        rates = [jump.rate for _, jump in self._jumps()]
+        rates.append(getattr(self.process.problem, "generator", None))
+        return all(isinstance(c, Piecewise) or not isinstance(c, Varying) for c in rates)
+
+    def channels(self, t: Time, x: States) -> Iterator[Channel]:
+        for owner, jump in self._jumps():
+            rates, means, variances = (
+                read(c, (-1,), t, x) for c in (jump.rate, jump.mean, jump.variance)
+            )
+            H = read(jump.H, (len(rates), *jump._shape(self.process.m, self.process.n)), t, x)
+            for i, rate in enumerate(rates):
+                # One mean or variance may serve all of a jump's channels.
+                mean, variance = means[i % len(means)], variances[i % len(variances)]
+                # A NaN makes the simulation fail, even under `jit`.
+                rate = jnp.where((rate < 0) | (variance < 0), jnp.nan, rate)
+                yield Channel(jump, owner, rate, mean, variance, H[i])
+
+    def switch_rates(self, t: Time, x: States, regime: RegimeIndices) -> list[PerPath]:
+        """The rate of switching to each regime."""
+        problem, count = self.process.problem, self.switches
+        if not isinstance(problem, Regimes):
+            return []
+        given = read(problem.generator, (count, count), t, x)
+        generator = jax.vmap(lambda G: generator_at(G, count, t), -1, -1)(given)
+        return list(by_index(regime, list(generator * (1 - np.eye(count)[..., None]))))
+
+    def rates(self, t: Time, x: States, regime: RegimeIndices) -> list[Float[Array, " #paths"]]:
+        """The rate of each event."""
+        rates = [c.rate_in(regime) for c in self.channels(t, x)]
+        return rates + self.switch_rates(t, x, regime)
+
+    def effect(
+        self,
+        event: Int[Array, " paths"],
+        t: Time,
+        x: States,
+        u: Controls | None,
+        regime: RegimeIndices,
+        normal: PerPath,
+        keys: PRNGKeyArray | None,
+    ) -> tuple[States, RegimeIndices]:
+        """How far each path's event moves its state, and its new regime. −1 stands for no event.
+
+        A mark comes from the standard `normal`, or from the `keys` if its jump has a sampler.
+        """
+        move, channels = jnp.zeros_like(x), list(self.channels(t, x))
+        for i, channel in enumerate(channels):
+            if channel.jump.sampler is None or keys is None:
+                mark = channel.mean + safe_sqrt(channel.variance) * normal
+            else:
+                mark = _sampled(channel, keys)
+            move += jnp.where(event == i, mark, 0) * channel.size(x, u)
+        # Past the last channel, an event's number gives the regime that it switches to.
+        if regime is not None:
+            regime = jnp.where(event >= len(channels), event - len(channels), regime)
+        return move, regime
+
+
+def _sampled(channel: Channel, keys: PRNGKeyArray) -> PerPath:
+    """A mark for each path, from the user's sampler."""
+    sampler = channel.jump.sampler
+    assert sampler is not None
+
+    def one(key: PRNGKeyArray, mean: Array, variance: Array) -> Array:
+        mark = as_array(sampler(key, mean, variance), "the sampler's result")
+        if mark.size != 1:
+            raise ValueError(
+                f"{type(channel.jump).__name__} sampler must return one mark, got shape "
+                f"{mark.shape}. It is called once a jump, as sampler(key, mean, variance)."
+            )
+        return mark.reshape(())
+
+    moments = (jnp.broadcast_to(x, keys.shape) for x in (channel.mean, channel.variance))
+    return jax.vmap(one)(keys, *moments)

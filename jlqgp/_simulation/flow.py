@@ -1,0 +1,112 @@
+"""The closed loop between noise and events, and the Runge–Kutta rules that integrate it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jlqgp._common.arrays import Scalar
+
+from . import variate
+from .columns import Controls, PerPath, RegimeIndices, States, Time
+from .controller import Controller, Gains, Memories
+from .events import Events
+from .process import Process
+
+
+class Rule(NamedTuple):
+    """A Runge–Kutta rule in which each stage starts from the slope of the one before."""
+
+    nodes: tuple[float, ...]  # each stage's fraction of the step; the second is always ½
+    weights: tuple[float, ...]
+
+
+MIDPOINT = Rule((0, 1 / 2), (0, 1))
+RALSTON = Rule((0, 1 / 2, 3 / 4), (2 / 9, 1 / 3, 4 / 9))  # of order 3
+
+
+class Point(NamedTuple):
+    """What the flow moves."""
+
+    x: States
+    memory: Memories | None
+
+
+class Slopes(NamedTuple):
+    """The rate of change of a `Point`, and of what is integrated along with it."""
+
+    point: Point
+    cost: PerPath | None
+    hazard: PerPath | None  # the total rate of events; None if it is steady
+    variate: PerPath | None  # the control variate loses what events add to it on average
+
+
+class Reading(NamedTuple):
+    """What all paths share at one time."""
+
+    t: Scalar
+    gains: Gains
+    values: variate.Values | None
+
+
+class Flow(eqx.Module):
+    """The closed loop of all paths, for as long as none has an event or takes a sample."""
+
+    process: Process
+    controller: Controller
+    regime: RegimeIndices
+    held: Controls | None
+    label: Int[Array, " paths"] | None = None  # of a subdomain whose control applies everywhere
+
+    def control(self, now: Reading, point: Point) -> Controls:
+        if self.held is not None:
+            return self.held
+        return self.controller.control(now.gains, now.t, *point, self.regime, self.label)
+
+    def __call__(
+        self, now: Reading, own_time: Time, point: Point, integrands: bool = True
+    ) -> Slopes:
+        """The slopes at a point. Events are read at each path's `own_time`, and the rest `now`."""
+        process, regime, (x, memory), u = self.process, self.regime, point, self.control(now, point)
+        motion = Point(
+            process.drift(now.t, x, u, regime),
+            self.controller.memory_drift(now.t, x, memory, u, regime),
+        )
+        if not integrands:
+            return Slopes(motion, None, None, None)
+        events, hazard, expected = Events(process), None, None
+        if not events.have_steady_rates:
+            hazard = sum(events.rates(own_time, x, regime), jnp.zeros_like(x[0]))
+        if now.values is not None:
+            expected = -variate.expected_rate(now.values, events, own_time, x, u, regime)
+        return Slopes(motion, process.running_cost(now.t, x, u, regime), hazard, expected)
+
+
+def moved(point: Point, dt: Float[Array, "*paths"], slope: Point) -> Point:
+    return jax.tree.map(lambda y, k: y + dt * k, point, slope)
+
+
+def stages(
+    rule: Rule, slopes_at: Callable[[int, Point, bool], Slopes], start: Point, dt: PerPath
+) -> list[Slopes]:
+    """The slopes of each stage. `slopes_at` takes its number, its point, and whether it has weight."""
+    found = [slopes_at(0, start, rule.weights[0] != 0)]
+    for i in range(1, len(rule.nodes)):
+        found.append(slopes_at(i, moved(start, rule.nodes[i] * dt, found[-1].point), True))
+    return found
+
+
+def mean_slopes(rule: Rule, found: Sequence[Slopes]) -> Slopes:
+    """The stages' slopes, weighted by the rule."""
+    weights, slopes = zip(
+        *((w, k) for w, k in zip(rule.weights, found, strict=True) if w), strict=True
+    )
+
+    def weighted(*each: Array) -> Array:
+        return functools.reduce(jnp.add, (w * k for w, k in zip(weights, each, strict=True)))
+
+    return slopes[0] if len(slopes) == 1 else jax.tree.map(weighted, *slopes)

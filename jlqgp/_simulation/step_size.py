@@ -1,0 +1,145 @@
+"""Choosing the steps: first from the linearised closed loop, then from a pilot run."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jlqgp._backend.matmul import matmul
+from jlqgp._common.arrays import Counter, Scalar
+from jlqgp._common.status import Status
+from jlqgp._problem.horizon import time_resolution
+from jlqgp._problem.regimes import regimes_of
+
+from . import watch
+from .columns import States
+from .controller import Controller
+from .draws import PathKeys
+from .flow import Flow, Point, Reading
+from .grid import Bins, TimeGrid
+from .outcome import Failure, failure_of
+from .path_loop import PathLoop
+from .process import Process
+
+PILOT_PATHS = 64
+_STEP_TIMES_RATE = 0.1  # a step is at most this part of the closed loop's fastest time constant
+_MOST_HALVINGS = 4  # of a bin's step after one pilot run, whose z may be that of a blow-up
+
+
+class Guide(eqx.Module):
+    """What is known before the paths run, and helps to judge their steps."""
+
+    typical: Float[Array, " rows"]  # the size of each watched slope, at x0
+    has_jumps: Bool[Array, ""]  # whether the pilot found a slope to be discontinuous
+
+    def roughness(self, loop: PathLoop, sums: watch.Sums) -> tuple[Bins, Scalar]:
+        sums = dataclasses.replace(sums, jumps=sums.jumps + self.has_jumps)
+        memory, grid = loop.controller.memory, loop.grid
+        states = loop.process.m + (0 if memory is None else len(memory))
+        return watch.roughness(sums, self.typical, states, grid.tf - grid.t0)
+
+
+def linearised(
+    process: Process, controller: Controller, grid: TimeGrid, x0: Float[Array, " m"]
+) -> tuple[Bins, Guide]:
+    """Steps that are short against the fastest rate of the closed loop at x0, without its bounds.
+
+    They are halvings of the grid's, and depend on no random number. So neighbouring problems
+    seldom differ in their steps, and then share their noise.
+    """
+    controller, m = dataclasses.replace(controller, bounds=None), process.m
+    times = jnp.minimum(grid.bin_edges(), grid.tf - time_resolution(grid.t0, grid.tf))
+    start = jnp.concatenate(jax.tree.leaves((x0, controller.memory)))
+    held = None if grid.hold is None else jnp.zeros((process.n, 1))
+
+    def slopes(y: Array, now: Reading, regime: Array) -> tuple[Array, Array]:
+        point = Point(y[:m, None], None if len(y) == m else y[m:, None])
+        found = Flow(process, controller, regime[None], held)(now, now.t, point)
+        rows = jnp.concatenate(watch.rows_of(found))[:, 0]
+        return rows[: len(y)], rows
+
+    in_every_regime = jax.vmap(jax.jacfwd(slopes, has_aux=True), (None, None, 0))
+    F, rows = jax.vmap(in_every_regime, (None, 0, None))(
+        start,
+        Reading(times, jax.vmap(controller.gains_at)(times), None),
+        jnp.arange(len(regimes_of(process.problem))),
+    )
+    rate = _spectral_radius(F).max(axis=1)
+    excess = jnp.maximum(rate[1:], rate[:-1]) * grid.longest / _STEP_TIMES_RATE
+    # The geometric mean is not swayed by the few times at which gains soar.
+    logs = jnp.log(jnp.nan_to_num(jnp.abs(rows), posinf=0).max(axis=1))
+    typical = jnp.exp(jnp.mean(logs[:32], axis=0, where=jnp.isfinite(logs[:32])))
+    return _halved(grid, excess), Guide(jnp.nan_to_num(typical), jnp.array(False))
+
+
+def _spectral_radius(F: Float[Array, "*batch m m"]) -> Float[Array, "*batch"]:
+    """The limit of ‖Fᵏ‖^(1/k), which depends on no units. Repeated squaring reaches k = 64."""
+
+    def square(k: Counter, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        F, log_rate = carry
+        norm = jnp.sqrt(jnp.sum(F**2, axis=(-2, -1)))
+        F = F / jnp.where(norm > 0, norm, 1)[..., None, None]  # which prevents overflow
+        return matmul(F, F), log_rate + jnp.log(norm) / 2.0**k
+
+    _, log_rate = jax.lax.fori_loop(0, 7, square, (F, jnp.zeros(F.shape[:-2])))
+    return jnp.nan_to_num(jnp.exp(log_rate), posinf=0)
+
+
+def _halved(grid: TimeGrid, excess: Bins) -> Bins:
+    """The grid's limits, halved until each is shorter by at least its `excess`."""
+    longest = grid.longest / 2 ** jnp.ceil(jnp.log2(jnp.maximum(excess, 1)))
+    # No step may stride far into a stretch that needs shorter ones.
+    edges = grid.bin_edges()
+    distance = jnp.maximum(edges[None, :-1] - edges[1:, None], 0)
+    ahead = np.triu(np.ones(distance.shape, bool))
+    allowed = jnp.min(jnp.where(ahead, longest + distance / 4, jnp.inf), axis=1)
+    # Round down to a halving again. The 1e-3 keeps rounding from adding one.
+    return grid.longest / 2 ** jnp.ceil(jnp.log2(grid.longest / allowed) - 1e-3)
+
+
+def fits(grid: TimeGrid, max_steps: Int[Array, ""]) -> Bool[Array, ""]:
+    """Whether the grid's steps are few enough to be worth starting on."""
+    return grid.steps_needed() <= 1.01 * max_steps.astype(grid.edges.dtype)
+
+
+def piloted(
+    loop: PathLoop, guide: Guide, x0: States, regime: Int[Array, ""], key: PRNGKeyArray
+) -> tuple[Bins, Guide, Failure]:
+    """Run a few paths, and halve the steps where those find them too long, until none is.
+
+    The pilot's paths are its own, so the steps do not depend on how many the user asked for. If the
+    steps come to be too many, the failure tells why.
+    """
+    keys = PathKeys(key, jnp.arange(PILOT_PATHS, dtype=jnp.uint32), stream=1)
+    loop = dataclasses.replace(loop, values=None, save_count=0)
+
+    def refine(old: tuple[Bins, Guide, Failure, Array]) -> tuple[Bins, Guide, Failure, Array]:
+        longest, guide, _, _ = old
+        trial = dataclasses.replace(loop, grid=loop.grid.with_limits(longest))
+        run = trial(x0, regime, keys)
+        sums = run.notes.watched.sums()
+        guide = Guide(guide.typical, guide.has_jumps | (sums.jumps.sum() > 0))
+        excess = guide.roughness(trial, sums)[0] / watch.TOLERANCE
+        excess = jnp.where(sums.unstable > 0, jnp.maximum(excess, 4), excess)
+        excess = jnp.minimum(excess, 2**_MOST_HALVINGS)
+        # A bin in which no step starts follows the one before it. That includes those that a failed
+        # run did not reach.
+        excess = excess[jax.lax.cummax(jnp.where(sums.time > 0, jnp.arange(len(excess)), 0))]
+        failure = failure_of(trial, run)
+        worst = trial.grid.bin_edges()[jnp.argmax(excess / longest)]
+        too_rough = Failure(jnp.int32(Status.STEP_TOO_LONG), worst, failure.x)
+        failure = jax.tree.map(
+            lambda a, b: jnp.where(failure.status == 0, a, b), too_rough, failure
+        )
+        return _halved(trial.grid, excess), guide, failure, jnp.any(excess > 1)
+
+    def goes_on(now: tuple[Bins, Guide, Failure, Array]) -> Array:
+        return now[3] & fits(loop.grid.with_limits(now[0]), loop.max_steps)
+
+    too_many = Failure(jnp.int32(Status.MAX_STEPS), loop.grid.t0, x0[:, 0])
+    return jax.lax.while_loop(
+        goes_on, refine, (loop.grid.longest, guide, too_many, jnp.array(True))
+    )[:3]

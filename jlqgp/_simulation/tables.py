@@ -1,0 +1,111 @@
+"""A solution's gains and value function, as the loop reads them: once a stage, for all paths."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jlqgp._backend.matmul import matmul
+from jlqgp._common.arrays import Scalar, entry
+from jlqgp._equations.gains import GainFormula
+from jlqgp._ode.dense import DenseOutput, fraction_of, lagrange
+from jlqgp._problem.horizon import clamp_inside
+from jlqgp._problem.regimes import regimes_of
+from jlqgp._solvers.solution import Solution
+from jlqgp._solvers.steady import SteadyState
+
+
+class Piece(NamedTuple):
+    """One step of the solver, with its times as times to go. A first axis may hold all of them."""
+
+    start: Scalar
+    end: Scalar  # infinite for a slot that was not used
+    samples: Float[Array, "nodes size"]  # each starts with the matrices, padded and flattened
+
+
+class ValueTable(eqx.Module):
+    """The matrix P of each regime's value function ½ zᵀP z, for z = (x, 1).
+
+    It reads the solution's dense output with operations that a kernel can hold.
+    """
+
+    pieces: Piece
+    last: Int[Array, ""]  # the last slot that was used
+    tf: Scalar
+    padded: tuple[int, ...] = eqx.field(static=True)  # the shape of the matrices in a sample
+    z: int = eqx.field(static=True)
+
+    def __init__(self, solution: Solution) -> None:
+        trajectory, dense = solution._trajectory, solution._trajectory.output
+        assert isinstance(dense, DenseOutput)
+        self.pieces = Piece(dense.ends[:-1], dense.ends[1:], dense.samples)
+        self.last, self.tf = dense.last.astype(jnp.int32), trajectory.tf
+        self.padded, self.z = dense.shape, trajectory.shape[-1]
+
+    def slot(self, t: Scalar) -> Int[Array, ""]:
+        """Which piece holds this time, by bisection."""
+        starts, to_go = jax.lax.stop_gradient((self.pieces.start, self.tf - t))
+
+        def halve(old: tuple[Array, Array]) -> tuple[Array, Array]:
+            slot, leap = old
+            later = jnp.minimum(slot + leap, self.last)
+            return jnp.where(entry(starts, later) < to_go, later, slot), leap >> 1
+
+        first = jnp.int32(0), jnp.int32(1 << len(starts).bit_length() - 1)
+        return jax.lax.while_loop(lambda now: now[1] > 0, halve, first)[0]
+
+    def __call__(self, t: Scalar, piece: Piece | None = None) -> Float[Array, "regimes z z"]:
+        """P at time t. The caller may have looked up the `piece` that holds it."""
+        if piece is None:
+            slot = self.slot(t)
+            piece = jax.tree.map(lambda rows: entry(rows, slot), self.pieces)
+            assert piece is not None
+        flat = matmul(
+            lagrange(fraction_of(self.tf - t, piece.start, piece.end))[None], piece.samples
+        )
+        P = flat[0, : math.prod(self.padded)].reshape(-1, *self.padded[-2:])
+        return P[:, -self.z :, -self.z :]
+
+
+class GainTable(eqx.Module):
+    """The matrix K of each regime's control K (x, 1)."""
+
+    values: ValueTable
+    formulas: list[GainFormula]
+    horizon: tuple[Scalar, Scalar]
+
+    def __init__(self, solution: Solution) -> None:
+        self.values, problem = ValueTable(solution), solution.problem
+        self.formulas = [GainFormula(member) for member in regimes_of(problem)]
+        self.horizon = problem.t0, problem.tf
+
+    def __call__(self, t: Scalar, piece: Piece | None = None) -> list[Float[Array, "n z"]]:
+        inside = clamp_inside(t, *self.horizon)
+        return [
+            -formula(inside, P)
+            for formula, P in zip(self.formulas, self.values(t, piece), strict=True)
+        ]
+
+
+class Constant(eqx.Module):
+    """A table with one matrix for all times and regimes."""
+
+    matrix: Float[Array, "i k"]
+
+    def __call__(self, t: Scalar) -> list[Float[Array, "i k"]]:
+        return [self.matrix]
+
+
+def value_table(source: Solution | SteadyState) -> ValueTable | Constant:
+    if isinstance(source, Solution):
+        return ValueTable(source)
+    return Constant(jnp.block([[source.S, source.D[:, None]], [source.D, jnp.zeros(1)]]))
+
+
+def gain_table(source: Solution | SteadyState) -> GainTable | Constant:
+    if isinstance(source, Solution):
+        return GainTable(source)
+    return Constant(jnp.column_stack([-source.gain, source.offset]))
