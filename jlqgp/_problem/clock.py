@@ -52,6 +52,7 @@ class Clock(eqx.Module):
         passed = breaks - self.t0 <= t
         start = jnp.maximum(self.t0, jnp.max(jnp.where(passed, breaks, self.t0), initial=-jnp.inf))
         end = jnp.minimum(self.tf, jnp.min(jnp.where(passed, self.tf, breaks), initial=jnp.inf))
+        start, end = jax.lax.stop_gradient((start, end))
         inside = jnp.nextafter(start, end), jnp.nextafter(end, start)
         return straight_through(self.t0 + t, jnp.clip(self.t0 + t, *inside))
 

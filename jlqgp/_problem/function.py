@@ -35,11 +35,15 @@ class Function(eqx.Module):
     def __call__(self, *args: ArrayLike | None) -> PyTree:
         if self.snapshot is not None and self.has_snapshot_for(*args):
             return self.snapshot.run(jax.tree.leaves(self.arrays), *args)
+        return self.original()(*args)
+
+    def original(self) -> Callable[..., PyTree]:
+        """The callable itself, with the present arrays."""
         leaves = [
             static if array is None else array
             for array, static in zip(self.arrays, self.static_leaves, strict=True)
         ]
-        return jax.tree.unflatten(self.structure, leaves)(*args)
+        return jax.tree.unflatten(self.structure, leaves)
 
     def has_snapshot_for(self, *args: PyTree) -> bool:
         """Whether there is a snapshot, taken for arrays and arguments of these shapes."""

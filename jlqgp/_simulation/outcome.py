@@ -23,7 +23,7 @@ MESSAGES = {
     'Raise its max_steps or give it solver="stiff"; policy(t, x) at such a state tells the cause.',
 }
 UNSTABLE = {
-    Status.STEP_TOO_LONG: "The step dt is unstable from about t = {t}: the closed loop is too fast "
+    Status.STEP_TOO_LONG: "The step dt is unstable near t = {t}: the closed loop is too fast "
     "for it there. Shorten dt, or leave it out to have the steps chosen."
 }
 TOO_ROUGH = {

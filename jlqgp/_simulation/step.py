@@ -160,7 +160,7 @@ class Stepper(eqx.Module):
         end = _added(drifted, noise, ~is_first)
         if values is not None:
             shaken = jnp.where(is_first, old.point.x, drifted.x)
-            of_noise = variate.of_noise(values, self.process, t, shaken, old.regime, noise.x, dt)
+            of_noise = variate.of_noise(values, shaken, old.regime, noise.x)
             added = added._replace(variate=of_noise + added.variate)
         if isinstance(self.controller.gains, Subdomains) and old.held is None:
             # The line is that of the first stage, since the others may already be across the edge.

@@ -1,6 +1,6 @@
 """A control variate from a quadratic value function v.
 
-Along a path it sums what each step of noise and each event adds to v, less what was expected of it.
+Along a path it sums ∇v · G dW, and what each event adds to v less what was expected of events.
 That sum has mean 0 whatever v is. The nearer v is to the policy's true value function, the more
 closely the sum follows the path's cost.
 """
@@ -10,11 +10,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jlqgp._common.arrays import Scalar
-
 from .columns import Controls, PerPath, RegimeIndices, States, Time, by_index, inner, times
 from .events import Events
-from .process import Process
 
 # Each regime's matrix P of v = ½ zᵀP z, for z = (x, 1). One matrix may serve all regimes.
 Values = Float[Array, "regimes z z"] | list[Float[Array, "z z"]]
@@ -36,22 +33,9 @@ def _in_regime(values: Values, regime: RegimeIndices, fn: Callable[[Array], PerP
     return by_index(regime, [fn(P) for P in values])
 
 
-def of_noise(
-    values: Values,
-    process: Process,
-    t: Scalar,
-    x: States,
-    regime: RegimeIndices,
-    noise: States,
-    dt: PerPath,
-) -> PerPath:
-    """What the `noise` of a step of length dt adds to v at x, less its mean."""
-    means = []
-    for i, G in enumerate(process.diffusions(t, x)):
-        S = values[i % len(values)][:-1, :-1]
-        means.append(sum(inner(times(S[..., None], g), g) for g in G.swapaxes(0, 1)) / 2)
-    added = _in_regime(values, regime, lambda P: jnp.add(*_change(P, x, noise)))
-    return added - dt * by_index(regime, means)
+def of_noise(values: Values, x: States, regime: RegimeIndices, noise: States) -> PerPath:
+    """∇v · G dW, for the `noise` G dW of a step at x."""
+    return _in_regime(values, regime, lambda P: _change(P, x, noise)[0])
 
 
 def of_event(

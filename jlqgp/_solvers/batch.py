@@ -82,8 +82,8 @@ def solve_batch(
             refused before any work.
         devices: the JAX devices to share the work among. The default is all of this process, but
             under `jit`, `vmap` or a mesh it is to stay where the inputs are.
-        progress: `progress(done, total)` is called after each chunk of members, except under `jit`,
-            `vmap` and `grad`.
+        progress: True for a bar on a terminal, or a function `progress(done, total)` that is called
+            after each chunk of members. Under `jit`, `vmap` and `grad` there are no reports.
 
     Returns:
         One `Solution`, all of whose results have the batch axis first.

@@ -7,13 +7,16 @@ import numpy as np
 from jax.tree_util import KeyPath
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jlqgp._backend.errors import raise_unless_ok
 from jlqgp._backend.matmul import matmul
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import symmetric
+from jlqgp._common.arrays import diagonal_of, strongly_typed, symmetric
+from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.checks import check_values, is_definite
 from jlqgp._problem.coefficients import Varying
 from jlqgp._problem.cost import Cost
+from jlqgp._problem.function import Function
 
 _KINDS = ("auto", "positive", "definite", "free", "fixed")
 
@@ -32,6 +35,7 @@ class ConstrainedLeaf(eqx.Module):
     positive: Bool[Array, "..."]
     definite: Bool[Array, ""]
     factor: Float[Array, "... k k"] | None  # Cholesky factor of a square start
+    is_auto: bool = eqx.field(static=True)  # whether the constraint was chosen by "auto"
 
     @in_plain_mode
     def __call__(self, parameter: Array) -> Array:
@@ -61,12 +65,30 @@ def constrained_leaves(weights: PyTree, constraints: PyTree) -> list[Constrained
             f"weights: {error}"
         ) from None
     leaves = jax.tree.leaves_with_path(weights)
-    return [
-        None
-        if kind == "auto" and _is_time_or_reference(weights, path)
-        else _constrained_leaf(leaf, kind, "weights" + jax.tree_util.keystr(path))
-        for (path, leaf), kind in zip(leaves, jax.tree.leaves(kinds), strict=True)
-    ]
+    found = []
+    for (path, leaf), kind, is_layer in zip(
+        leaves, jax.tree.leaves(kinds), _in_layers(weights), strict=True
+    ):
+        if kind == "auto":
+            kind = "fixed" if _is_time_or_reference(weights, path) else "free" if is_layer else kind
+        found.append(_constrained_leaf(leaf, kind, "weights" + jax.tree_util.keystr(path)))
+    return found
+
+
+def _in_layers(tree: PyTree) -> list[bool]:
+    """For each leaf, whether it belongs to a layer of `equinox.nn`, whose signs mean nothing."""
+
+    def is_layer(node: object) -> bool:
+        return any(kind.__module__.startswith("equinox.nn") for kind in type(node).__mro__)
+
+    found = []
+    for node in jax.tree.leaves(tree, is_leaf=lambda x: is_layer(x) or isinstance(x, Function)):
+        if isinstance(node, Function):  # It holds the arrays of a callable, which may be a network.
+            flags = zip(_in_layers(node.original()), node.arrays, strict=True)
+            found += [flag for flag, array in flags if array is not None]
+        else:
+            found += [is_layer(node)] * len(jax.tree.leaves(node))
+    return found
 
 
 def _is_time_or_reference(weights: PyTree, path: KeyPath) -> bool:
@@ -83,10 +105,13 @@ def _constrained_leaf(leaf: PyTree[ArrayLike], kind: object, name: str) -> Const
     """Check one leaf against its kind of constraint. None if the leaf is not tuned."""
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ValueError(f"The constraint on {name} must be one of {_KINDS}, got {kind!r}.")
-    if kind == "fixed" or not eqx.is_inexact_array_like(leaf) or jnp.iscomplexobj(leaf):
+    is_real = (eqx.is_inexact_array(leaf) or isinstance(leaf, float)) and not jnp.iscomplexobj(leaf)
+    if kind == "fixed" or not is_real:
         return None
-    if (start := concrete_or_none(jnp.asarray(leaf))) is None:
-        raise ValueError("tune compiles its own loop: call it outside jax.jit and jax.vmap.")
+    with jax.ensure_compile_time_eval():  # so that a constant can be checked under `jit` too
+        start = concrete_or_none(jnp.asarray(leaf))
+    if start is None:
+        return _traced_leaf(strongly_typed(leaf), kind, name)
     check_values(start, name)
     square = start.ndim >= 2 and start.shape[-1] == start.shape[-2] and start.size > 0
     definite = square and kind in ("auto", "definite") and _all_definite(start)
@@ -105,7 +130,34 @@ def _constrained_leaf(leaf: PyTree[ArrayLike], kind: object, name: str) -> Const
         factor = np.linalg.cholesky(start.astype(float)) if definite else np.zeros_like(start)
         factor = jnp.asarray(factor, start.dtype)
     positive = (start > 0) & (kind != "free") & (not definite)
-    return ConstrainedLeaf(jnp.asarray(start), jnp.asarray(positive), jnp.asarray(definite), factor)
+    return ConstrainedLeaf(
+        jnp.asarray(start), jnp.asarray(positive), jnp.asarray(definite), factor, kind == "auto"
+    )
+
+
+@in_plain_mode
+def _traced_leaf(start: Array, kind: str, name: str) -> ConstrainedLeaf:
+    """The same under `jit` or `vmap`, where the checks wait until the values are known."""
+    factor, definite = None, jnp.array(False)
+    if start.ndim >= 2 and start.shape[-1] == start.shape[-2] and start.size > 0:
+        eps, size = jnp.finfo(start.dtype).eps, start.shape[-1]
+        factor = jnp.linalg.cholesky(start)
+        # A pivot that is only a rounding error of its entry on the diagonal is no sign of definiteness.
+        pivots = diagonal_of(factor) ** 2 > size * eps * diagonal_of(start)
+        largest = jnp.max(jnp.abs(start), axis=(-2, -1), keepdims=True)
+        is_symmetric = jnp.all(jnp.abs(start - start.mT) <= eps**0.5 * largest)
+        definite = (kind in ("auto", "definite")) & is_symmetric & jnp.all(pivots)
+        factor = jnp.where(definite, factor, 0)
+    is_positive = jnp.all(start > 0)
+    allowed = {"positive": is_positive, "definite": definite | (is_positive & (start.size == 1))}
+    is_valid = jnp.all(jnp.isfinite(start)) & allowed.get(kind, True)
+    demand = "be finite" + (f" and {kind}" if kind in allowed else "")
+    status = raise_unless_ok(
+        jnp.where(is_valid, 0, Status.INVALID_INPUT.value),
+        lambda *_: ValueError(f"{name} must {demand} at the start."),
+    )
+    positive = (start > 0) & (kind != "free") & ~definite
+    return ConstrainedLeaf(nan_unless_ok(status, start), positive, definite, factor, kind == "auto")
 
 
 def _all_definite(start: np.ndarray) -> bool:

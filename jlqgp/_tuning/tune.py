@@ -1,84 +1,41 @@
-"""The one Optax loop."""
+"""Tune weights against a loss."""
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import time
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jax.experimental import io_callback
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jlqgp._backend.capture import Pure, capture
 from jlqgp._backend.devices import on_any_device, uncommitted
+from jlqgp._backend.modes import in_plain_mode
+from jlqgp._backend.staging import is_staged
 from jlqgp._backend.wide_vectors import wide_jit
-from jlqgp._common.arrays import TreeStructure, owned, strongly_typed
+from jlqgp._common.arrays import owned
 from jlqgp._common.checks import check_count
-from jlqgp._common.display import labelled_axes
 from jlqgp._common.keys import check_key
+from jlqgp._common.progress import Progress, check_progress, reporting
+from jlqgp._common.tracing import concrete_or_none
 
 from .constraints import ConstrainedLeaf, constrained_leaves
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
+from .pressure import warn_if_pressed
+from .result import Bookmark, OptimizerPrint, Tuning, bookmark_of, is_same
+from .search import Block, Loss, Search, SearchState
 
 _ADAM = optax.adam(0.05)
 _BLOCK = 256  # the most steps between two returns to Python
 _BLOCK_SECONDS = 1.0  # the time that a block aims at, so that progress and Ctrl-C stay prompt
 
-Loss = Callable[[PyTree, PRNGKeyArray], ArrayLike]
-
-
-class Tuning(eqx.Module):
-    """What `tune` returns: the tuned weights, and the course of the search.
-
-    Attributes:
-        weights: the tuned weights, with the structure of those that were given.
-        losses: the loss before each step. A random loss is noisy here, so judge the weights on a
-            key that tuning did not see.
-        skipped: how many steps were skipped because the loss or its gradient was not finite.
-    """
-
-    weights: PyTree
-    losses: Float[Array, " steps"]
-    skipped: int
-
-    def __repr__(self) -> str:
-        losses = np.asarray(self.losses)
-        return (
-            f"Tuning({len(losses)} steps, {self.skipped} skipped, "
-            f"loss {losses[0]:.6g} → {losses[-1]:.6g})"
-        )
-
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the loss against the step, on a logarithmic scale if it spans a factor of 100.
-
-        Args:
-            ax: the Matplotlib axes to draw on. By default a new plot is made.
-
-        Returns:
-            The axes.
-        """
-        ax = labelled_axes(ax, "step", "loss")
-        losses = np.asarray(self.losses)
-        ax.plot(losses)
-        if np.nanmin(losses) > 0 and np.nanmax(losses) > 100 * np.nanmin(losses):
-            ax.set_yscale("log")
-        return ax
-
-
-class _SearchState(eqx.Module):
-    """What the loop carries. Parameters are the unconstrained form of the weights."""
-
-    parameters: PyTree
-    last_good: PyTree  # the latest parameters whose loss and gradient were finite
-    optimizer_state: PyTree
-    skipped: Int[Array, ""]
+Callback = Callable[[int, PyTree, float], object]
 
 
 def tune(
@@ -89,13 +46,20 @@ def tune(
     optimizer: optax.GradientTransformation = _ADAM,
     steps: int = 300,
     constraints: PyTree = None,
-    progress: Callable[[int, int], object] | None = None,
+    has_aux: bool = False,
+    callback: Callback | None = None,
+    resume: Tuning | None = None,
+    progress: Progress | bool | None = None,
 ) -> Tuning:
     """Minimise a loss over any pytree of weights by gradient descent, within constraints.
 
-    The loop is compiled here, so call `tune` outside `jit` and `vmap`. A step whose loss or
-    gradient is not finite is skipped, and the search moves halfway back to the last weights at
-    which both were. To have failed solves skipped in that way, give them `throw=False`.
+    A step whose loss or gradient is not finite is skipped, and the search moves halfway back to the
+    last weights at which both were. To have failed solves skipped in that way, give them
+    `throw=False`.
+
+    The loop is compiled here, so `tune` needs no `jit`. It does work under `jit` and `vmap`, which
+    tunes many problems or starts as one batch. A search that never had a finite step then gives NaN
+    weights, and the losses after a callback's stop are NaN.
 
     Args:
         loss: `loss(weights, key)` returns one number, and JAX must be able to differentiate it. It
@@ -108,16 +72,23 @@ def tune(
         constraints: "positive", "definite" (symmetric positive definite), "free", "fixed" or
             "auto", or a pytree of these that is a prefix of `weights`. The default is "auto": a
             matrix that starts definite stays so, other positive entries stay positive, and the rest
-            are free, except that break times and references are fixed.
-        progress: `progress(done, total)` is called after each block of steps. A block takes about a
-            second, or 256 steps if that is sooner.
+            are free. The layers of `equinox.nn` are free, and break times and references are fixed.
+            It warns if it holds back an entry that the loss would take below 0.
+        has_aux: whether `loss` returns a pair `(loss, aux)`, where `aux` is any pytree of arrays.
+        callback: `callback(step, weights, loss)` is called at each step, counted from 0, with the
+            weights at which that loss was taken. If it returns True, the search ends with them.
+        resume: what an earlier call returned, to take `steps` more. With the same `key`, the result
+            is that of one longer call. The weights must be the earlier ones, as given or as tuned,
+            and the optimiser must be the same.
+        progress: True for a bar on a terminal, or a function `progress(done, total)`. It is called
+            about once a second, or every 256 steps if that is sooner, and not under `jit` or `vmap`.
 
     Returns:
-        `Tuning`, with the tuned `weights`, the `losses` and the number of `skipped` steps.
+        `Tuning`, with the tuned `weights`, the `losses`, the number of `skipped` steps and any `aux`.
 
     Raises:
-        ValueError: there is nothing to tune, a weight starts outside its constraint, or the loss is
-            not one number.
+        ValueError: there is nothing to tune, a weight starts outside its constraint, the loss is not
+            one number, or `resume` comes from other weights or another optimiser.
         RuntimeError: the loss or its gradient was not finite in any step.
 
     Example:
@@ -131,126 +102,177 @@ def tune(
     """
     steps = check_count(steps, "steps")
     check_key(key)
-    weights = owned(weights)
+    check_progress(progress)
+    if callback is not None and not callable(callback):
+        raise ValueError(
+            f"callback must be a function (step, weights, loss), got {callback!r:.60}."
+        )
+    staged, weights = is_staged(), owned(weights)
+    search, bookmark = _started(loss, weights, optimizer, constraints, resume, has_aux)
+    if staged:
+        block = _run_staged(search, bookmark.state, key, steps, callback)
+    else:
+        with reporting(progress, "Tuning") as report:
+            block = _run_in_blocks(search, bookmark.state, key, steps, callback, report)
+
+    state, history = block.state, (block.losses, block.aux)
+    if resume is not None:
+        if jax.tree.structure(resume.aux) != jax.tree.structure(block.aux):
+            raise ValueError(
+                "resume has another aux than this loss returns. Keep has_aux and aux as they were."
+            )
+        history = jax.tree.map(
+            lambda *both: jnp.concatenate(both), (resume.losses, resume.aux), history
+        )
+    if not staged and state.skipped == state.steps:
+        raise RuntimeError(
+            f"The loss or its gradient was not finite in any of the {state.steps} steps (first loss: "
+            f"{history[0][0]}). Check jax.value_and_grad(loss)(weights, key) at the starting weights."
+        )
+    names = [
+        "weights" + jax.tree_util.keystr(at)
+        for at, _ in jax.tree.leaves_with_path(state.parameters)
+    ]
+    if any(state.pressures):
+        if (pressed := concrete_or_none(flags := _pressed(state, bookmark.transforms))) is None:
+            jax.debug.callback(functools.partial(warn_if_pressed, names), flags)
+        else:
+            warn_if_pressed(names, pressed)
+    skipped = state.skipped if staged else int(state.skipped)
+    return Tuning(
+        search.weights(block.tuned),
+        history[0],
+        skipped,
+        history[1],
+        dataclasses.replace(bookmark, state=state),
+    )
+
+
+def _started(
+    loss: Loss,
+    weights: PyTree,
+    optimizer: optax.GradientTransformation,
+    constraints: PyTree,
+    resume: Tuning | None,
+    has_aux: bool,
+) -> tuple[Search, Bookmark]:
+    """The search, and where it starts."""
+    earlier = None if resume is None else bookmark_of(resume, weights)
     leaves, structure = jax.tree.flatten(weights)
-    transforms = constrained_leaves(weights, constraints)
+    transforms = constrained_leaves(weights, constraints) if earlier is None else earlier.transforms
     if not any(transforms):
         raise ValueError(
             "weights has nothing to tune: no floating-point leaf that is not fixed. "
             "Write 1.0 in place of 1."
         )
-    fixed_leaves = [
-        None if transform else leaf for transform, leaf in zip(transforms, leaves, strict=True)
-    ]
-    # Parameters keep the structure of the weights, for optimisers that mask or label by it.
-    zeros = structure.unflatten(
-        [transform and jnp.zeros_like(transform.start) for transform in transforms]
+    pairs = list(zip(transforms, leaves, strict=True))
+    search = Search(
+        loss,
+        optimizer,
+        transforms,
+        [None if t else x for t, x in pairs],
+        structure,
+        has_aux,
+        _BLOCK,
     )
-    state = strongly_typed(optimizer.init(zeros))
-    search = _SearchState(zeros, zeros, state, jnp.zeros((), int))
+    state = search.begin()
+    now = Bookmark(state, transforms, OptimizerPrint(optimizer, state))
+    if earlier is None:
+        return search, now
+    if not is_same(now.optimizer, earlier.optimizer):
+        raise ValueError(
+            "resume comes from a search with another optimizer. Pass the same one, with the same "
+            "settings. To change it, leave resume out and start from resume.weights."
+        )
+    first = structure.unflatten([t.start if t else x for t, x in pairs])
+    if constraints is not None and not is_same(constrained_leaves(first, constraints), transforms):
+        raise ValueError(
+            "resume comes from a search with other constraints. Leave constraints out to keep "
+            "those, or leave resume out and start from resume.weights."
+        )
+    return search, earlier
 
-    steps_of = eqx.Partial(_steps, loss, optimizer, transforms, fixed_leaves, structure)
-    if not isinstance(loss, Pure):
+
+def _run_in_blocks(
+    search: Search,
+    state: SearchState,
+    key: PRNGKeyArray,
+    steps: int,
+    callback: Callback | None,
+    report: Progress,
+) -> Block:
+    """All the steps, with a return to Python after each block of them."""
+    run = search
+    if not isinstance(search.loss, Pure):
         # The optimiser is captured with the loss, since its schedule may read globals too.
         with on_any_device():
-            steps_of = capture(steps_of, search, key, np.array([0, 1]), derivatives=False)
-    steps_of, search, key = uncommitted((steps_of, search, key))
-
-    losses, count, tuned = [], 1, None
-    while (done := len(losses)) < steps:
+            run = capture(search, state, key, np.array(1), derivatives=False)
+    run, state, key = uncommitted((run, state, key))
+    parts, done, count = [], 0, 1
+    while True:
         count, began = min(count, steps - done), time.perf_counter()
-        span = np.array([done, count])
-        search, block, tuned = _run_block(steps_of, search, key, span)
         # A loss that is shared among devices commits its results to them, and the next block would
         # then compile anew.
-        search, tuned = uncommitted((search, tuned))
-        losses.extend(np.asarray(block)[:count])
-        seconds_per_step = (time.perf_counter() - began) / count
-        count = int(np.clip(_BLOCK_SECONDS / max(seconds_per_step, 1e-9), 1, _BLOCK))
-        if progress is not None:
-            progress(len(losses), steps)
-    if search.skipped == steps:
-        raise RuntimeError(
-            f"The loss or its gradient was not finite in any of the {steps} steps (first loss: "
-            f"{losses[0]}). Check jax.value_and_grad(loss)(weights, key) at the starting weights."
+        block: Block = uncommitted(_run_block(run, state, key, np.array(count)))
+        parts.append(
+            jax.tree.map(
+                lambda x, count=count: np.array(np.asarray(x)[:count]), (block.losses, block.aux)
+            )
         )
-    weights = eqx.combine(tuned, structure.unflatten(fixed_leaves))
-    return Tuning(weights, jax.device_put(np.array(losses)), int(search.skipped))
-
-
-def _finite(tree: PyTree) -> Array:
-    return jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)]))
+        seconds_per_step, done = (time.perf_counter() - began) / count, done + count
+        report(done, steps)
+        if callback is None:
+            count = int(np.clip(_BLOCK_SECONDS / max(seconds_per_step, 1e-9), 1, _BLOCK))
+        elif callback(int(state.steps), search.weights(block.tried), float(parts[-1][0][0])):
+            block, done = block._replace(tuned=block.tried), steps
+        state = block.state
+        if done == steps:
+            losses, aux = jax.device_put(jax.tree.map(lambda *all: np.concatenate(all), *parts))
+            return block._replace(losses=losses, aux=aux)
 
 
 @wide_jit
-def _run_block(steps_of: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+def _run_block(search: Callable[..., Block], *arguments: PyTree) -> Block:
     with on_any_device():
-        return steps_of(*arguments)
+        return search(*arguments)
 
 
-def _steps(
-    loss: Loss,
-    optimizer: optax.GradientTransformation,
-    transforms: list[ConstrainedLeaf | None],
-    fixed_leaves: Sequence[object],
-    structure: TreeStructure,
-    search: _SearchState,
-    key: PRNGKeyArray,
-    span: Int[Array, " 2"] | np.ndarray,
-) -> tuple[_SearchState, Float[Array, " block"], PyTree]:
-    """Take a block of steps. Return the new state, the steps' losses, and the tuned weights.
+def _run_staged(
+    search: Search, state: SearchState, key: PRNGKeyArray, steps: int, callback: Callback | None
+) -> Block:
+    """All the steps as one block, for a caller that JAX is tracing."""
+    traced, others = eqx.partition(list(search.fixed_leaves), eqx.is_array)
+    structure, is_tuned = search.structure, [t is not None for t in search.transforms]
 
-    `span` holds the number of the first step and how many to take. It is an array, so that blocks
-    of any length share one compilation.
-    """
-
-    def weights_of(parameters: PyTree) -> PyTree:
-        tuned = iter(jax.tree.leaves(parameters))
-        pairs = zip(transforms, fixed_leaves, strict=True)
-        return structure.unflatten(
-            [transform(next(tuned)) if transform else x for transform, x in pairs]
+    def on_host(
+        step: Array, tuned: PyTree, loss: Array, has_stopped: Array, fixed: PyTree
+    ) -> np.bool_:
+        each, pairs = (
+            iter(jax.tree.leaves(tuned)),
+            zip(is_tuned, eqx.combine(fixed, others), strict=True),
+        )
+        weights = structure.unflatten([next(each) if moves else x for moves, x in pairs])
+        return np.bool_(
+            bool(has_stopped or (callback and callback(int(step), weights, float(loss))))
         )
 
-    def step(i: Array, carry: tuple[_SearchState, Array]) -> tuple[_SearchState, Array]:
-        old, losses = carry
+    def ask_host(*arguments: PyTree) -> Array:
+        return io_callback(on_host, jax.ShapeDtypeStruct((), bool), *arguments, traced)
 
-        def objective(parameters: PyTree) -> Array:
-            value = loss(weights_of(parameters), jax.random.fold_in(key, span[0] + i))
-            if not eqx.is_array_like(value) or jnp.shape(value) != ():
-                raise ValueError(
-                    f"loss must return one number, got {eqx.tree_pformat(value)}. Take a mean."
-                )
-            return jnp.asarray(value, float)
+    search = dataclasses.replace(search, room=steps, callback=callback and ask_host)
+    block = search(state, key, np.array(steps))
+    has_failed = block.state.skipped == block.state.steps
 
-        value, grad = jax.value_and_grad(objective)(old.parameters)
-        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count of steps with floats
-            updates, state = optax.with_extra_args_support(optimizer).update(
-                grad,
-                old.optimizer_state,
-                old.parameters,
-                value=value,
-                grad=grad,
-                value_fn=objective,
-            )
-        moved = optax.apply_updates(old.parameters, updates)
-        good = _finite(
-            (value, grad, eqx.filter(weights_of(moved), _tuned_mask(transforms, structure)))
-        )
-        back = jax.tree.map(lambda a, b: (a + b) / 2, old.parameters, old.last_good)
-        new = jax.tree.map(
-            lambda a, b: jnp.where(good, a, b).astype(b.dtype),
-            _SearchState(moved, old.parameters, state, old.skipped),
-            _SearchState(back, old.last_good, old.optimizer_state, old.skipped + 1),
-        )
-        return new, losses.at[i].set(value)
+    def chosen(tried: Array, tuned: Array) -> Array:
+        return jnp.where(has_failed, jnp.nan, jnp.where(block.has_stopped, tried, tuned))
 
-    search, losses = jax.lax.fori_loop(0, span[1], step, (search, jnp.zeros(_BLOCK)))
-    # After a failure the untried last step may lie where the loss is not finite.
-    final = jax.tree.map(
-        lambda a, b: jnp.where(search.skipped > 0, a, b), search.last_good, search.parameters
+    return block._replace(tuned=jax.tree.map(chosen, block.tried, block.tuned))
+
+
+@jax.jit
+@in_plain_mode
+def _pressed(state: SearchState, transforms: list[ConstrainedLeaf | None]) -> list[Array]:
+    each = zip(
+        state.pressures, filter(None, transforms), jax.tree.leaves(state.parameters), strict=True
     )
-    return search, losses, eqx.filter(weights_of(final), _tuned_mask(transforms, structure))
-
-
-def _tuned_mask(transforms: list[ConstrainedLeaf | None], structure: TreeStructure) -> PyTree:
-    return structure.unflatten([transform is not None for transform in transforms])
+    return [jnp.array(False) if p is None else jnp.any(p.is_pressed(*rest)) for p, *rest in each]

@@ -12,13 +12,13 @@ from tests.support import assert_gradients, differences, scalar
 pytestmark = pytest.mark.slow
 
 
-def reads(p, wave=True, **options):
+def reads(p, **options):
     """A loss that reads before, between and after the breaks, so that moving a step shows."""
     problem = scalar(
         A=jlqgp.piecewise(p["A breaks"], p["A"]),
         Q2=jlqgp.piecewise(p["Q2 breaks"], [1.0, 5.0]),
         Q1=jlqgp.interpolated(p["knots"], p["Q1"]),
-        C=jlqgp.time_varying(lambda t: jnp.sin(p["frequency"] * t)) if wave else 0.0,
+        C=jlqgp.time_varying(lambda t: jnp.sin(p["frequency"] * t)),
         Sf=p["Sf"],
         t0=p["t0"],
         tf=p["tf"],
@@ -43,8 +43,8 @@ def test_break_times_and_both_ends_of_the_horizon(second):
 
 
 def test_break_times_with_the_stiff_solver():
-    got = jax.jit(jax.grad(lambda p: reads(p, wave=False, solver="stiff")))(point(0.9))
-    explicit = jax.jit(lambda p: reads(p, wave=False, rtol=1e-13))
+    got = jax.jit(jax.grad(lambda p: reads(p, solver="stiff")))(point(0.9))
+    explicit = jax.jit(lambda p: reads(p, rtol=1e-13))
     assert_gradients(got, differences(explicit, point(0.9), 1e-6))
 
 

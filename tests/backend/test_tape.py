@@ -1,0 +1,66 @@
+import jax
+import jax.numpy as jnp
+import pytest
+from numpy.testing import assert_allclose
+
+from jlqgp._backend.tape import Lookup, LoopState, Round, taped_loop
+
+
+def advance(x, rate, row):
+    return x + 0.01 * jnp.sin(rate * x + row)
+
+
+def score(x, total, results):
+    return jnp.sum(x**2) + total + jnp.sum(results * jnp.arange(3.0)[:, None])
+
+
+def by_tape(inputs, rounds):
+    x0, rate, table = inputs
+
+    def body(carry, rows):
+        i, x = carry
+        is_on = i < rounds
+        new = jnp.where(is_on, advance(x, rate, rows[0]), x)
+        return Round((i + is_on, new), is_on * new.sum(), (i % 3, is_on * new), is_on)
+
+    start = LoopState((jnp.int32(0), x0), jnp.zeros(()), jnp.zeros((3, 2)), jnp.int32(0))
+    lookup = Lookup(table, lambda carry: [carry[0] % 5])
+    end = taped_loop(lambda carry: carry[0] < rounds, body, jnp.add, start, lookup, checkpoints=3)
+    return score(end.carry[1], end.totals, end.results), end.notes
+
+
+def by_scan(inputs, rounds, most=400):
+    x0, rate, table = inputs
+
+    def body(carry, i):
+        (x, total, results), is_on = carry, i < rounds
+        new = jnp.where(is_on, advance(x, rate, table[i % 5]), x)
+        return (new, total + is_on * new.sum(), results.at[i % 3].add(is_on * new)), None
+
+    return score(*jax.lax.scan(body, (x0, 0.0, jnp.zeros((3, 2))), jnp.arange(most))[0])
+
+
+INPUTS = jnp.array([0.3, -0.2]), jnp.array(1.5), jnp.cos(jnp.arange(10.0)).reshape(5, 2)
+taped, scanned = jax.jit(jax.grad(by_tape, has_aux=True)), jax.jit(jax.grad(by_scan))
+
+
+# The tape holds every round, then every few, and at last fewer than its ring can bridge.
+@pytest.mark.parametrize("rounds", [0, 1, 2, 3, 4, 6, 7, 47, 96, 97, 193, 400])
+def test_gradients_against_a_scan(rounds):
+    gradient, counted = taped(INPUTS, rounds)
+    assert counted == rounds
+    for got, expected in zip(gradient, scanned(INPUTS, rounds), strict=True):
+        assert_allclose(got, expected, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_members_of_a_batch_may_differ_in_length_and_there_is_a_hessian():
+    def of_rate(loop):
+        return lambda rate, rounds: loop((INPUTS[0], rate, INPUTS[2]), rounds)
+
+    rounds = jnp.array([0, 5, 120])
+    got, expected = (
+        jax.jit(jax.vmap(jax.hessian(of_rate(loop)), (None, 0)))(1.5, rounds)
+        for loop in (lambda *args: by_tape(*args)[0], by_scan)
+    )
+    assert_allclose(got, expected, rtol=1e-9)
