@@ -33,6 +33,12 @@ TABLES = {
     "jump_free": Table("solve_speed", [2, 6, 22], one_core=True),
     "batch": Table("solve_speed", [2, 6, 22]),
     "sweep": Table("solve_speed", [10**2, 10**4, 10**6]),
+    "simulated_paths": Table("simulation_speed", [2, 6, 12], one_core=True, memory=False),
+    "simulated_gradient": Table(
+        "simulation_speed", [(m, n) for m in (2, 6, 12) for n in (64, 1024)], True, memory=False
+    ),
+    "variate": Table("simulation_speed", [2, 6, 12], one_core=True, memory=False),
+    "million_paths": Table("simulation_speed", [2, 6, 12], one_core=True),
     "line": Table("line_speed", ["paper"], one_core=True),
     "line_gradient": Table("line_speed", [4096], one_core=True),
     "paths": Table("line_speed", [10**7]),

@@ -16,15 +16,17 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jlqgp._backend.loops import any_member
+from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Counter
 from jlqgp._solvers.quasi import QuasiPolicy
 
-from .columns import PerPath, States, inner
+from .columns import Mask, PerPath, States, inner, times
 from .controller import labels_of
 from .flow import Flow, Point, Reading, Slopes
 
 _NUDGE = 0.01  # the part of a typical displacement by which a step is shifted to find the normal
 _BISECTIONS = 22
+_SIEGMUND = 0.5826  # −ζ(½)/√(2π), by which a random walk falls short of Brownian motion
 _NARROWEST = 1 / 8  # the least part of a step in which a crossing counts
 
 
@@ -50,11 +52,12 @@ def _slopes_at(flow: Flow, now: Reading, own_time: PerPath, x: States) -> Slopes
 
 @eqx.filter_custom_jvp
 def crossing_term(
-    policy: QuasiPolicy, stride: Stride, before: Side, after: Side
+    policy: QuasiPolicy, stride: Stride, reached: States, before: Side, after: Side
 ) -> tuple[Slopes, PerPath]:
     """Zeros, whose derivatives are those of the crossings.
 
-    The first is to be added to the path. The second is the crossing's fraction of the step.
+    The first is to be added to the path. The second is the crossing's fraction of the step. The
+    paths have in fact `reached` other points, if later stages of the step left its line.
     """
     shapes = eqx.filter_eval_shape(before, stride.start)
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), jnp.zeros_like(stride.dt)
@@ -62,7 +65,7 @@ def crossing_term(
 
 @crossing_term.def_jvp
 def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-    (policy, stride, before, after), (d_policy, d_stride, _, _) = primals, tangents
+    (policy, stride, reached, before, after), (d_policy, d_stride, *_) = primals, tangents
     # An edge moves with those arrays of the `subdomain` function that are being differentiated.
     d_edge = {i: d for i, d in enumerate(d_policy.subdomain.arrays) if d is not None}
     fraction, bracket, gradient = _locate(policy, stride, list(d_edge))
@@ -72,7 +75,8 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         along += 0 if tangent is None else share * inner(gradient[:m], tangent)
 
     old, new = before(near), after(far)
-    weight = stride.dt * _weight(stride, fraction, gradient[:m], old.point.x, new.point.x)
+    has_left = jnp.any(labels_of(policy, reached) != labels_of(policy, stride.start), axis=0)
+    weight = stride.dt * _weight(stride, has_left, fraction, gradient[:m], old.point.x, new.point.x)
 
     def gain(old: Slopes, delay: PerPath) -> Slopes:
         return jax.tree.map(
@@ -130,7 +134,7 @@ def _locate(
 
 
 def _weight(
-    stride: Stride, fraction: PerPath, gradient: States, old: States, new: States
+    stride: Stride, has_left: Mask, fraction: PerPath, gradient: States, old: States, new: States
 ) -> PerPath:
     """How much each crossing counts."""
     # The shares of the displacement across the edge that each side's drift would make.
@@ -139,6 +143,13 @@ def _weight(
     # end of their step count, and those count for more.
     band = jnp.clip(jnp.abs(by_old) + jnp.abs(by_new), _NARROWEST, 1)
     weight = jnp.where((fraction > 1 - band) & jnp.any(gradient != 0, axis=0), 1 / band, 0)
-    # With no noise across it, an edge that both drifts point into holds the path.
-    slides = (jnp.abs(inner(gradient, stride.noise)) < 1e-3) & (by_new < 0)
-    return jnp.where(slides, weight / (1 - by_new), weight)
+    # In noise a path crosses again and again, also within the rest of a step, where no sum over steps
+    # sees it. That time on the edge is known on average. It fades where drift outweighs the noise.
+    covariance = matmul(stride.noise, stride.noise.T) / len(fraction)
+    variance = jnp.maximum(inner(gradient, times(covariance[..., None], gradient)), 0)
+    unseen = jnp.sqrt(variance) / (variance + (jnp.abs(by_old) + jnp.abs(by_new)) ** 2)
+    weight *= 1 + _SIEGMUND * jnp.nan_to_num((by_new - by_old) * unseen)
+    # With no noise across it, an edge that both drifts point into holds the path. Any other is crossed
+    # just once, which need not be in the first step whose line crosses it.
+    is_calm = jnp.abs(inner(gradient, stride.noise)) < 1e-3
+    return weight * jnp.where(is_calm, jnp.where(by_new < 0, 1 / (1 - by_new), has_left), 1)

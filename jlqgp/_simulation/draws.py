@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from jlqgp._backend.kernels import materialised
 from jlqgp._backend.threefry import Words, threefry
 from jlqgp._common.arrays import compute_once, float_dtype
 from jlqgp._common.keys import THREEFRY
@@ -47,23 +48,26 @@ class PathKeys(eqx.Module):
         return _exponential(_uniform(threefry(self.words, (_EVENT, last))[0]))
 
     def for_step(
-        self, step: Int[Array, ""], part: Int[Array, " paths"], events: Array, noises: int
+        self,
+        step: Int[Array, ""],
+        part: Int[Array, " paths"],
+        events: Int[Array, " paths"],
+        noises: int,
     ) -> StepDraws:
         """The draws for a given part of a step, on paths that have had so many events."""
         step, part, events = (x.astype(jnp.uint32) for x in (step, part, events))
-
-        # All numbers of one law come from one call, whose code is long to compile. Its last rows
-        # are the event's.
-        def words(of_step: np.ndarray, of_event: np.ndarray) -> Words:
-            rows = np.concatenate([of_step, of_event]).astype(np.uint32)[:, None]
-            is_own = (np.arange(len(rows)) < len(of_step))[:, None]
-            count = jnp.where(is_own, part * np.uint32(noises + 1), 3 * events) + rows
-            return threefry(self.words, (jnp.where(is_own, step, _EVENT), count))
-
-        normals = _normal(words(np.arange(noises), np.arange(1)))
-        coin, pick, wait = compute_once(_uniform(words(np.array([noises]), np.arange(1, 3))[0]))
+        # All words come from one call, whose code is long to compile. The first rows are the step's
+        # own, in pairs for the normals. The other four are those of the next event.
+        pairs = (noises + 1) // 2
+        rows = np.concatenate([np.arange(2 * pairs), np.arange(4)]).astype(np.uint32)[:, None]
+        is_own = np.arange(len(rows))[:, None] < 2 * pairs
+        count = jnp.where(is_own, part * np.uint32(2 * pairs), 4 * events) + rows
+        words = materialised(threefry(self.words, (jnp.where(is_own, step, _EVENT), count))[0])
+        normals = _normals(words[:pairs], words[pairs : 2 * pairs]).reshape(2 * pairs, len(part))
+        mark, pick = _normals(words[-4], words[-3])[0], _uniform(words[-2]).astype(float_dtype())
+        # No uniform number uses the last bit of its word.
         return StepDraws(
-            normals[:-1], coin < 0.5, normals[-1], pick.astype(float_dtype()), _exponential(wait)
+            normals[:noises], words[0] & 1 == 1, mark, pick, _exponential(_uniform(words[-1]))
         )
 
     def for_sampler(self, events: Int[Array, " paths"]) -> PRNGKeyArray:
@@ -92,10 +96,13 @@ def _exponential(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
     return compute_once(-jnp.log(uniform)).astype(float_dtype())
 
 
-def _normal(words: Words) -> Float[Array, "..."]:
+def _normals(first: UInt32[Array, "..."], second: UInt32[Array, "..."]) -> Float[Array, "2 ..."]:
     """The Box–Muller transform, with the sine by its Taylor series, which vectorises."""
-    angle, series = (_uniform(words[1]) - 0.5) * math.pi, 0.0
+    # As a signed integer the second word is an angle from −π to π, which wraps round by itself.
+    quarter_turn = np.array([0, 2**30], np.uint32).reshape(2, *[1] * second.ndim)
+    turn = jax.lax.bitcast_convert_type(second + quarter_turn, jnp.int32).astype(jnp.float32)
+    angle, series = (jnp.abs(turn) * 2.0**-31 - 0.5) * math.pi, 0.0
     for odd in range(11, 0, -2):
         series = series * (angle * angle) + (-1) ** (odd // 2) / math.factorial(odd)
-    radius = jnp.sqrt(-2 * jnp.log(_uniform(words[0])))
-    return compute_once(radius * series * angle).astype(float_dtype())
+    radius = jnp.sqrt(-2 * jnp.log(_uniform(first)))
+    return materialised(radius * series * angle).astype(float_dtype())

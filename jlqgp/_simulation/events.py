@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jlqgp._backend.kernels import materialised
 from jlqgp._common.arrays import as_array, safe_sqrt
 from jlqgp._problem.channels import Jump
 from jlqgp._problem.coefficients import Piecewise, Varying
@@ -122,7 +123,7 @@ class Events(eqx.Module):
                 mark = channel.mean + safe_sqrt(channel.variance) * normal
             else:
                 mark = _sampled(channel, keys)
-            move += jnp.where(event == i, mark, 0) * channel.size(x, u)
+            move += materialised(jnp.where(event == i, mark, 0)) * channel.size(x, u)
         # Past the last channel, an event's number gives the regime that it switches to.
         if regime is not None:
             regime = jnp.where(event >= len(channels), event - len(channels), regime)

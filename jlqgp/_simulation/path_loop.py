@@ -245,7 +245,7 @@ class PathLoop(eqx.Module):
         """The columns of the paths whose steps are watched."""
         if self.rule != MIDPOINT:
             return tree
-        return jax.tree.map(lambda x: x[..., :: -(-x.shape[-1] // _WATCHED)], tree)
+        return jax.tree.map(lambda x: x[..., :_WATCHED], tree)
 
     def _watched_rows(self, point: Point) -> Slopes:
         """The point, and zeros for the integrals whose slopes are watched along with its own."""

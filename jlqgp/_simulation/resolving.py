@@ -85,9 +85,9 @@ def renewed(
 
     frozen = x
     if has_edges:  # A path enters a subdomain on its edge, wherever the step happened to end.
-        frozen += (stride.end - stride.start) * crossing_term(policy, stride, side(old), side(old))[
-            1
-        ]
+        frozen += (stride.end - stride.start) * crossing_term(
+            policy, stride, stride.end, side(old), side(old)
+        )[1]
 
     def one(own: tuple[Bool[Array, ""], Array, PyTree]) -> tuple[GainTable, Array]:
         is_stale, x, kept = own
@@ -101,7 +101,7 @@ def renewed(
     new = Solves(tables, status, jnp.where(is_stale, labels_of(policy, x), old.labels))
     if not has_edges:
         return new, paths, totals
-    change, _ = crossing_term(policy, stride, side(old), side(new))
+    change, _ = crossing_term(policy, stride, stride.end, side(old), side(new))
     score = 0 * stride.dt if change.hazard is None else -change.hazard
     added = Totals(change.cost, change.variate, score, jnp.zeros_like(totals.counts))
     point, totals = jax.tree.map(jnp.add, (paths.point, totals), (change.point, added))

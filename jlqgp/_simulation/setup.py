@@ -276,7 +276,7 @@ def chunked(
     most = min(max(int(room), 1), _LARGEST_CHUNK)
     chunk = even_chunk(paths, most, min(workers, math.ceil(paths / _FEWEST_PER_CORE)))
     # Reverse mode keeps every chunk's tape if they all fit in a small part of the memory.
-    recompute = chunk < paths and paths * tape_bytes > memory / 16
+    recompute = chunk < paths and paths * tape_bytes > memory / 4
     return dataclasses.replace(setup, recompute=recompute), chunk
 
 

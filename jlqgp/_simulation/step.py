@@ -21,16 +21,16 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
-from jlqgp._backend.kernels import fusion_barrier
+from jlqgp._backend.kernels import materialised
 from jlqgp._common.arrays import Scalar, compute_once, safe_sqrt, tangent_only
 
 from . import variate
-from .columns import Controls, Mask, PerPath, RegimeIndices, select, times
+from .columns import Controls, Mask, PerPath, RegimeIndices, States, select, times
 from .controller import Controller, Subdomains, labels_of
 from .crossings import Stride, crossing_term, side_of
 from .draws import PathKeys, StepDraws
 from .events import Events
-from .flow import Flow, Point, Reading, Rule, Slopes, mean_slopes, stages
+from .flow import Flow, Point, Reading, Rule, Slopes, mean_slopes, moved, stages
 from .grid import Step, TimeGrid
 from .process import Process
 
@@ -151,21 +151,23 @@ class Stepper(eqx.Module):
             own_time = self.own_time(offset + self.rule.nodes[i] * stride)
             return flow(self.readings[i], own_time, point, integrands)
 
-        start = _added(old.point, noise, is_first)
+        early = materialised(is_first.astype(dt.dtype))
+        start = moved(old.point, early, noise)
         found = stages(self.rule, slopes_at, start, dt)
         added = jax.tree.map(lambda k: dt * k, mean_slopes(self.rule, found))
         drifted = jax.tree.map(jnp.add, start, added.point)
         if self.process.noise_depends_on_state or of_memory is not None:
             noise = select(is_first, noise, self._noise(drifted, old.regime, dW))
-        end = _added(drifted, noise, ~is_first)
+        end = jax.tree.map(materialised, moved(drifted, 1 - early, noise))
         if values is not None:
             shaken = jnp.where(is_first, old.point.x, drifted.x)
             of_noise = variate.of_noise(values, shaken, old.regime, noise.x)
             added = added._replace(variate=of_noise + added.variate)
         if isinstance(self.controller.gains, Subdomains) and old.held is None:
-            # The line is that of the first stage, since the others may already be across the edge.
-            line = Stride(old.point.x, old.point.x + noise.x + dt * found[0].point.x, noise.x, dt)
-            crossing = self._crossing(flow, line, self.own_time(offset + stride))
+            # The line takes the drift at its start, since any stage may already be across the edge.
+            drift = slopes_at(0, old.point, False).point.x
+            line = Stride(old.point.x, old.point.x + noise.x + dt * drift, noise.x, dt)
+            crossing = self._crossing(flow, line, end.x, self.own_time(offset + stride))
             added, end = jax.tree.map(jnp.add, (added, end), (crossing, crossing.point))
         return end, added, found, Stride(old.point.x, end.x, noise.x, dt), draws
 
@@ -177,13 +179,13 @@ class Stepper(eqx.Module):
             of_memory = times(diffusion, dW[len(dW) - diffusion.shape[1] :])
         return Point(self.process.noise(t, point.x, regime, dW), of_memory)
 
-    def _crossing(self, flow: Flow, line: Stride, own_time: PerPath) -> Slopes:
+    def _crossing(self, flow: Flow, line: Stride, end: States, own_time: PerPath) -> Slopes:
         assert isinstance(self.controller.gains, Subdomains)
         policy, now = self.controller.gains.policy, self.readings[1]
         flows = (
             dataclasses.replace(flow, label=labels_of(policy, x)[0]) for x in (line.start, line.end)
         )
-        return crossing_term(policy, line, *(side_of(own, now, own_time) for own in flows))[0]
+        return crossing_term(policy, line, end, *(side_of(own, now, own_time) for own in flows))[0]
 
     def _fire(
         self, flow: Flow, paths: PathState, totals: Totals, draws: StepDraws, is_due: Mask
@@ -197,7 +199,7 @@ class Stepper(eqx.Module):
         for i, rate in enumerate(stop_gradient(rates)):
             event = jnp.where(is_due & (rate > 0) & (below < draws.pick * total), i, event)
             below += rate
-        event = fusion_barrier(event)
+        event = materialised(event)
 
         # An event comes at no shared time, so its gains and values are interpolated.
         (first, middle), share = self.readings[:2], 2 * paths.offset / self.step.width
@@ -219,14 +221,10 @@ class Stepper(eqx.Module):
         counts = (event == jnp.arange(len(rates), dtype=event.dtype)[:, None]).astype(x.dtype)
         after = dataclasses.replace(
             paths,
-            point=Point(x + move, memory),
+            point=Point(materialised(x + move), memory),
             regime=regime,
             events=paths.events + (event >= 0),
             # A rate that is NaN makes the hazard so, and the path then fails.
             hazard_left=paths.hazard_left + jnp.where(event < 0, 0 * total, draws.wait),
         )
         return after, Totals(totals.cost, summed, totals.log_likelihood + score, counts)
-
-
-def _added(point: Point, noise: Point, which: Mask) -> Point:
-    return jax.tree.map(lambda y, change: y + jnp.where(which, change, 0), point, noise)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .constraints import ConstrainedLeaf
 
-_FORGETTING = 0.05  # the weight of the latest step in an average
+_FORGETTING = 0.03  # the weight of the latest step in an average
 
 
 class Pressure(eqx.Module):
@@ -43,7 +43,7 @@ class Pressure(eqx.Module):
         """
         has_shrunk, is_steady = (
             leaf.positive & (parameter < np.log(0.3)),
-            self.slope > 0.6 * self.size,
+            self.slope > 0.7 * self.size,
         )
         return (
             has_shrunk

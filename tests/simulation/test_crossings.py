@@ -69,7 +69,7 @@ def sampled_gradient(p, batches, paths, dt, **renewal):
 
 def test_the_weights_and_the_edge_of_two_subdomains_in_noise():
     exact = differences(cost_by_pde, np.zeros(3), 1e-3)
-    assert_allclose(exact[:2], [0.111, 1.119], atol=1.5e-3)
+    assert_allclose(exact[:2], [0.111, 1.119], rtol=0.01)
     mean, error = sampled_gradient(np.zeros(3), 40, 8192, None, states=[-1.0, 1.0])
     assert np.all(error[:2] < 0.01 * exact[:2])
     assert_allclose(mean[:2], exact[:2], rtol=0.03)

@@ -133,7 +133,7 @@ def test_cvar_is_the_mean_of_the_worst_paths():
     assert_array_equal(with_costs([[1, 3], [8, 2]]).cvar(0.5), [3, 8])
     slopes = jax.grad(lambda costs: with_costs(costs).cvar(0.5))(jnp.array([3.0, 1, 5, 2, 4]))
     assert_allclose(slopes, [0.2, 0, 0.4, 0, 0.4])
-    assert np.isnan(jax.jit(paths.cvar)(1.0))
+    assert np.isnan(jax.jit(jlqgp.Paths.cvar)(paths, 1.0))
 
 
 @pytest.mark.parametrize("level", [0, 1, -0.1, 95, np.nan, [0.5, 0.9], "high"])

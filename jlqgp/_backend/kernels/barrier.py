@@ -21,6 +21,11 @@ def fusion_barrier(x: Array) -> Array:
     return _barrier.bind(x.ravel()).reshape(x.shape) if x.size > 1 else x
 
 
+def materialised(x: Array) -> Array:
+    """`fusion_barrier` in loops of x's own shape, which suits a value that comes of broadcasting."""
+    return _barrier.bind(x) if x.size > 1 else x
+
+
 def unfused_call(function: Callable[..., Output], *arrays: Array) -> Output:
     """A call that XLA fuses with nothing around it. Every result must be computed in it."""
     # With a lone result, XLA might share its loop among threads, which a kernel cannot start.

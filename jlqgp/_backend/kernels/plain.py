@@ -21,6 +21,11 @@ def fusion_barrier(x: Array) -> Array:
     return x
 
 
+def materialised(x: Array) -> Array:
+    """`x` itself."""
+    return x
+
+
 def matmul_2d(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
     """The product of two real matrices."""
     return portable_matmul(a, b)
