@@ -8,6 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy.optimize import brentq
 
 import jlqgp
+from jlqgp import simulate, solve  # now, so that no import is counted as compiling
 
 from . import plain_scan
 from .plain_scan import DT, STEPS, TF, Vehicle, vehicle
@@ -20,11 +21,11 @@ Weights = tuple[Array, Array]  # the Q2 and R2 that the policy is solved with
 def simulated(
     v: Vehicle, policy: jlqgp.Solution, key: PRNGKeyArray, **options: object
 ) -> jlqgp.Paths:
-    return jlqgp.simulate(v.problem(), policy, v.x0, key=key, bounds=(-v.limit, v.limit), **options)
+    return simulate(v.problem(), policy, v.x0, key=key, bounds=(-v.limit, v.limit), **options)
 
 
 def our_loss(paths: int, weights: Weights, v: Vehicle, key: PRNGKeyArray) -> Array:
-    policy = jlqgp.solve(v._replace(Q2=weights[0], R2=weights[1]).problem(), throw=False)
+    policy = solve(v._replace(Q2=weights[0], R2=weights[1]).problem(), throw=False)
     return simulated(v, policy, key, paths=paths, dt=DT, throw=False).expected_cost
 
 
@@ -36,7 +37,7 @@ def peers_loss(paths: int, weights: Weights, v: Vehicle, key: PRNGKeyArray) -> A
 def simulated_paths(states: int) -> Row:
     """Paths a second. The peer has the best of three sizes of chunk."""
     v, paths = vehicle(states), 8192
-    policy, K = jlqgp.solve(v.problem()), plain_scan.gains(v)
+    policy, K = solve(v.problem()), plain_scan.gains(v)
     fixed, chosen = (
         partial(simulated, v, policy, KEY, paths=paths, **step)
         for step in ({"dt": DT}, {"steps": STEPS})
@@ -82,7 +83,7 @@ def simulated_gradient(case: list[int]) -> Row:
 
 def variate(states: int) -> Row:
     """What the control variate gains, with the bounds set so that a control is at one 40% of the time."""
-    policy, ts = jlqgp.solve(vehicle(states).problem()), (np.arange(50) + 0.5) * TF / 50
+    policy, ts = solve(vehicle(states).problem()), (np.arange(50) + 0.5) * TF / 50
 
     def saturated(limit: float) -> float:
         u = simulated(vehicle(states, limit), policy, KEY, paths=2048, dt=DT, ts=ts).u

@@ -90,15 +90,14 @@ def _run(inputs: PyTree, fixed: PyTree, checkpoints: int | None) -> tuple[PyTree
         new, added, record, seen = body(carry, [_loaded(tables, row) for row in locate(carry)])
         results = results if record is None else _added(results, *record)
         if checkpoints:
-            i += 1
-            tape = _stored(tape, _slot(i, _stride(i, checkpoints), checkpoints), new)
+            i, tape = i + 1, _stored(tape, _slot(i, _stride(i, checkpoints), checkpoints), carry)
         return (new, jax.tree.map(jnp.add, totals, added), results, observe(notes, seen)), (i, tape)
 
+    def blank(x: Array) -> Array:
+        return jnp.zeros(((checkpoints or 0) + RECENT, *jnp.shape(x)), jnp.result_type(x))
+
     def loop() -> PyTree:
-        # Round 0 is in the first slot, and so for a start in all of them.
-        tape = checkpoints and jax.tree.map(
-            lambda x: jax.lax.broadcast(x, (checkpoints + RECENT,)), start[0]
-        )
+        tape = checkpoints and jax.tree.map(blank, start[0])
         first = (*start, notes), (jnp.int32(0), tape)
         return jax.lax.while_loop(lambda now: any_member(condition(now[0][0])), once, first)
 
@@ -170,7 +169,7 @@ def _backward(
 ) -> PyTree:
     (rounds, tape), (of_carry, of_totals, of_results, _), locate = residuals, cotangents, fixed[1]
     (moving, tables), still = eqx.partition(inputs[:2], perturbed[:2])
-    stride = _stride(rounds, checkpoints)
+    stride = _stride(jnp.maximum(rounds - 1, 0), checkpoints)
 
     def at(here: Array, target: Array, oldest: Array, tape: PyTree, cotangents: PyTree) -> _Rewind:
         checkpoint = jnp.maximum(target, 0) & ~(stride - 1)

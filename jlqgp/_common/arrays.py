@@ -6,7 +6,8 @@ from typing import TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .tracing import is_traced
 
@@ -109,6 +110,24 @@ def tangent_only(x: Array) -> Array:
 
 
 tangent_only.defjvps(lambda tangent, *_: tangent)
+
+
+@jax.custom_jvp
+def moved_only_by(x: Array, causes: tuple[Array, ...]) -> Array:
+    """x, which is known to have no derivative unless one of its `causes` has.
+
+    A `custom_vjp` cannot say so of its results, and their readers would differentiate in vain.
+    """
+    return x
+
+
+def _moved_only_by_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, PyTree]:
+    if all(isinstance(tangent, SymbolicZero) for tangent in tangents[1]):
+        return primals[0], zero_from_primal(primals[0], symbolic_zeros=True)
+    return primals[0], tangents[0]
+
+
+moved_only_by.defjvp(_moved_only_by_jvp, symbolic_zeros=True)
 
 
 def strongly_typed(tree: Tree) -> Tree:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import ArrayInput, Scalar, Tree, as_array, float_dtype
+from jlqgp._common.arrays import ArrayInput, Scalar, Tree, as_array, float_dtype, moved_only_by
 from jlqgp._common.checks import check_count
 from jlqgp._common.status import Status
 from jlqgp._common.tracing import concrete_or_none, is_traced
@@ -136,7 +136,8 @@ def _attempt(
 
     if ts is None:
         run = run_saving_at(None)
-        output, status = run.output, run.status
+        status, ends = run.status, moved_only_by(run.output.ends, (t0, tf, breaks))  # pyright: ignore
+        output = eqx.tree_at(lambda dense: dense.ends, run.output, ends)
     else:
         # Diffrax needs the times in its own order. Sorting the permutation restores the user's.
         elapsed = tf - ts if backward else ts - t0

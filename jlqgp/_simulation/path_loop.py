@@ -30,7 +30,7 @@ from .tables import Constant, GainTable, Piece, ValueTable
 
 CHECKPOINTS = 511  # the steps that reverse mode stores; it computes any others again
 _BETWEEN_SOLVES = 63  # the same, for a stretch between two solves of a `QuasiPolicy`
-_WATCHED = 32  # the paths of a chunk that are watched if the user has fixed the step
+_WATCHED = 16  # the paths of a chunk that are watched if the user has fixed the step
 
 
 class Chunk(eqx.Module):
@@ -157,17 +157,30 @@ class PathLoop(eqx.Module):
         def slots(chunk: Chunk) -> list[Array]:
             if not isinstance(gains, GainTable):
                 return []
-            return [gains.values.slot(t) for t in self._times(self.grid.step_at(chunk.cursor))]
+            return [
+                gains.values.slot(t)
+                for t in self._times(self.grid.step_at(chunk.cursor))[self._first_read :]
+            ]
 
         lookup = Lookup(gains.values.pieces if isinstance(gains, GainTable) else None, slots)
         body = functools.partial(self._advance, keys, solves)
         return taped_loop(self._can_advance, body, self._observe, start, lookup, checkpoints)
 
     def _times(self, step: Step) -> list[Scalar]:
-        """When the gains are read: at the nodes of the rule, and if need be after the step."""
+        """The times of the rule's nodes, and if need be the time just after the step."""
         times = [self.grid.time(step, node * step.width) for node in self.rule.nodes]
         is_needed = self.save_count or self.grid.hold is not None
         return [*times, self.grid.just_after(step)] if is_needed else times
+
+    @property
+    def _first_read(self) -> int:
+        """The first of those times at which the tables are read. An earlier one borrows from it.
+
+        A stage of no weight only predicts, and gains that are half a step late do not harm the order.
+        But an event may need to interpolate between two readings.
+        """
+        interpolates = self.values is not None or Events(self.process).need_control
+        return int(self.rule.weights[0] == 0 and not interpolates)
 
     def _flow(self, paths: PathState) -> Flow:
         return Flow(self.process, self.controller, paths.regime, paths.held)
@@ -177,10 +190,11 @@ class PathLoop(eqx.Module):
     ) -> Round:
         """One round. A step of the grid is taken again until every path is done with it."""
         may_move, waiting, step = self._can_advance(old), old.waiting, self.grid.step_at(old.cursor)
-        readings = []
-        for t, piece in itertools.zip_longest(self._times(step), pieces):
+        readings, times = [], self._times(step)
+        for t, piece in itertools.zip_longest(times[self._first_read :], pieces):
             gains = solves.gains_at(t) if solves else self.controller.gains_at(t, piece)
             readings.append(Reading(t, gains, self.values and self.values(t)))
+        readings[:0] = [readings[0]._replace(t=t) for t in times[: self._first_read]]
         stepper = Stepper(self.process, self.controller, self.grid, keys, step, readings, self.rule)
         paths, added, stages, dt, stride = stepper(old.paths, may_move)
 

@@ -12,6 +12,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jlqgp._backend.capture import Captured, Pure
+from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.map_batch import even_chunk, refuse_beyond
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.tape import RECENT
@@ -109,11 +110,8 @@ class Setup(Pure):
         run = loop(x0.T, self.regime, PathKeys(self.key, index))
         paths, tf = run.chunk.paths, clamp_inside(loop.grid.tf, loop.grid.t0, loop.grid.tf)
         cost = run.totals.cost + process.final_cost(tf, paths.point.x, paths.regime)
-        failure = failure_of(loop, run, ~jnp.isfinite(cost))
-        too_long = self._judged(stop_gradient(run))
-        # A step that is too long explains an overflow, and nothing else.
-        has_own_cause = (failure.status != 0) & (failure.status != Status.OVERFLOW)
-        failure = too_long.unless((too_long.status == 0) | has_own_cause, failure)
+        fixed = stop_gradient((self, run, cost))
+        failure = compile_as_kernel(lambda: Setup._judged(*fixed), reverse_mode=False)
 
         jumps = run.totals.counts[: len(run.totals.counts) - Events(process).switches]
         final = jnp.where(failure.status == 0, paths.point.x.T, failure.x)
@@ -127,9 +125,15 @@ class Setup(Pure):
         status, t = (jnp.full(len(index), x) for x in (failure.status, failure.t))
         return Outcome(values, run.totals.log_likelihood, status, t)
 
-    def _judged(self, run: Run) -> Failure:
+    def _judged(self, run: Run, cost: Float[Array, " paths"]) -> Failure:
+        failure, too_long = failure_of(self.loop, run, ~jnp.isfinite(cost)), self._too_long(run)
+        # A step that is too long explains an overflow, and nothing else.
+        has_own_cause = (failure.status != 0) & (failure.status != Status.OVERFLOW)
+        return too_long.unless((too_long.status == 0) | has_own_cause, failure)
+
+    def _too_long(self, run: Run) -> Failure:
         """A failure if the steps were too long for these paths."""
-        loop, sums = stop_gradient(self.loop), run.notes.watched.sums()
+        loop, sums = self.loop, run.notes.watched.sums()
         is_bad = watch.instability(sums, self.guide is None)
         if self.guide is not None:
             by_bin, overall = self.guide.roughness(loop, sums)

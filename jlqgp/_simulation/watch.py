@@ -210,5 +210,5 @@ def instability(sums: Sums, by_midpoint: bool) -> Bool[Array, " bins"]:
     ) ** 2
     excess = jnp.maximum(jnp.log(factor) / 2 - jnp.maximum(real, 0), 0) * sums.steps[:, None]
     speed = sums.slope / jnp.where(sums.time > 0, sums.time, 1)[:, None]
-    grows = (jnp.cumsum(excess, axis=0) > jnp.log(2)) & (speed > 4 * speed[0]) & (excess > 0)
+    grows = (jnp.sum(excess, axis=0) > jnp.log(2)) & (speed > 4 * speed[0]) & (excess > 0)
     return (sums.unstable > 0) | jnp.any(grows, axis=1)

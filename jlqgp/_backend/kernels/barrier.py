@@ -4,6 +4,7 @@ A fused operand is computed again for every entry that needs it. The CPU compile
 `jax.lax.optimization_barrier` before it fuses, so the barrier here is a call that is not inlined.
 """
 
+import functools
 from collections.abc import Callable
 from typing import cast
 
@@ -28,9 +29,17 @@ def materialised(x: Array) -> Array:
 
 def unfused_call(function: Callable[..., Output], *arrays: Array) -> Output:
     """A call that XLA fuses with nothing around it. Every result must be computed in it."""
-    # With a lone result, XLA might share its loop among threads, which a kernel cannot start.
-    results, _ = jax.jit(lambda *arrays: (function(*arrays), False))(*arrays)
-    return with_attributes(results, inlineable="false")
+    return with_attributes(_with_spare_result(function, *arrays)[0], inlineable="false")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _with_spare_result(function: Callable[..., Output], *arrays: Array) -> tuple[Output, bool]:
+    """With a lone result, XLA might share its loop among threads, which a kernel cannot start."""
+    return function(*arrays), False
+
+
+def _copy(x: Array) -> Array:
+    return x * 1
 
 
 def with_attributes(results: Output, **attributes: str) -> Output:
@@ -45,6 +54,4 @@ _barrier.def_abstract_eval(lambda x: x)
 ad.deflinear(_barrier, lambda cotangent: [fusion_barrier(cotangent)])
 batching.primitive_batchers[_barrier] = lambda operands, axes: (operands[0], axes[0])
 mlir.register_lowering(_barrier, lambda context, x: [x])
-mlir.register_lowering(
-    _barrier, mlir.lower_fun(lambda x: [unfused_call(lambda x: x * 1, x)]), "cpu"
-)
+mlir.register_lowering(_barrier, mlir.lower_fun(lambda x: [unfused_call(_copy, x)]), "cpu")

@@ -54,7 +54,9 @@ class InlineOnTransform(core.Primitive):
 
     def bind(self, *arrays: Array, body: core.Jaxpr) -> list[Array]:  # pyright: ignore
         tracers = [x for x in arrays if isinstance(x, Tracer)]
-        if all(isinstance(x, partial_eval.DynamicJaxprTracer) for x in tracers):  # as under `jit`
+        # The first kind is that of `jit`, and the second that of a `scan` hoisting its constants.
+        staged = partial_eval.DynamicJaxprTracer | partial_eval.JaxprTracer
+        if all(isinstance(x, staged) for x in tracers):
             return super().bind(*arrays, body=body)
         return evaluate(body, *arrays)
 

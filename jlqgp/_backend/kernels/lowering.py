@@ -19,13 +19,15 @@ from .supported import has_loop, is_supported
 
 Atom = core.Var | core.Literal
 
+_LONG_RUN = 24  # operations that compile sooner as one kernel, even with no loop among them
+
 
 def evaluate(body: core.Jaxpr, *arrays: Array) -> list[Array]:
     return list(eval_jaxpr(body, (), *arrays))
 
 
 def evaluate_in_kernels(body: core.Jaxpr, *arrays: Array) -> list[Array]:
-    """`evaluate`, with a kernel for each run of supported operations that has a loop.
+    """`evaluate`, with a kernel for each run of supported operations that is long or has a loop.
 
     Call it only while lowering: a later transformation would add operations that were not checked.
     """
@@ -47,7 +49,8 @@ def evaluate_in_kernels(body: core.Jaxpr, *arrays: Array) -> list[Array]:
             needed = {*_inputs(later), *_variables(body.outvars)}
             inputs, outputs = _inputs(eqns), [x for e in eqns for x in e.outvars if x in needed]
             part = jaxpr_from(body, inputs, outputs, eqns)
-            method = _as_kernel if ok and any(map(has_loop, eqns)) else evaluate
+            is_worth = len(eqns) >= _LONG_RUN or any(map(has_loop, eqns))
+            method = _as_kernel if ok and is_worth else evaluate
             results = method(part, *map(read, inputs))
         values.update(zip(outputs, results, strict=True))
     return list(map(read, body.outvars))
