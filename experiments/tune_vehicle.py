@@ -71,7 +71,7 @@ class Study:
 
 
 def cart() -> Study:
-    """A double integrator. The least cost of any policy, from the HJB equation on a grid, is 2.638."""
+    """A double integrator. The least cost of any policy, by the HJB equation, is 2.638."""
     kicks = jlqgp.AdditiveJump([0, 1], rate=0.5, mean=0.0, variance=0.25)
     dynamics = jlqgp.Dynamics([[0, 1], [0, 0]], [0, 1], G=[0, 0.2], jumps=kicks)
     cost = jlqgp.Cost(Q2=np.diag([1.0, 0.0]), R2=0.01, Sf=np.eye(2))
@@ -79,7 +79,7 @@ def cart() -> Study:
 
 
 def drone() -> Study:
-    """Position, speed and a lagging thrust on each of two axes, in gusts that push and that slow it."""
+    """Position, speed and a lagging thrust on two axes, in gusts that push it and slow it."""
     axes, speed = np.eye(2), np.diag([0.0, 1, 0])
     gusts = [
         jlqgp.AdditiveJump(np.kron([1, 0.5], [0, 1, 0]), rate=0.5, mean=0.0, variance=0.5),

@@ -63,7 +63,7 @@ def simulated_paths(states: int) -> Row:
 
 
 def simulated_gradient(case: list[int]) -> Row:
-    """A gradient through the solve and the paths. Each case has a process of its own, so it is cold."""
+    """A gradient through the solve and the paths. Each case is cold, in a process of its own."""
     (states, paths), jobs = case, list[Job]()
     v = vehicle(states)
     for loss in (our_loss, peers_loss):
@@ -82,7 +82,7 @@ def simulated_gradient(case: list[int]) -> Row:
 
 
 def variate(states: int) -> Row:
-    """What the control variate gains, with the bounds set so that a control is at one 40% of the time."""
+    """What the control variate gains, with each control at its bound for 40% of the time."""
     policy, ts = solve(vehicle(states).problem()), (np.arange(50) + 0.5) * TF / 50
 
     def saturated(limit: float) -> float:
@@ -90,7 +90,7 @@ def variate(states: int) -> Row:
         return float(np.mean(np.abs(u) >= limit))
 
     limit = brentq(lambda limit: saturated(limit) - 0.4, 0.1, 3, xtol=1e-3)
-    run = partial(simulated, vehicle(states, limit), policy, jax.random.key(1), paths=2**16, dt=DT)
+    run = partial(simulated, vehicle(states, limit), policy, jax.random.key(1), paths=2**15, dt=DT)
     plain, steadied = run, partial(run, control_variate=policy)
     errors = [float(job().standard_error) for job in (plain, steadied)]
     without, using = seconds(plain, steadied, rounds=1)

@@ -65,7 +65,8 @@ def map_batch(
             under `jit`, `vmap` or a mesh it is to stay where the inputs are. If some belong to
             other processes, each must make the same call, and gets the whole result.
         progress: True for a bar on a terminal, or a function `progress(done, total)` that is called
-            with counts of items as chunks finish. Under `jit`, `vmap` and `grad` there are no reports.
+            with counts of items as chunks finish. Under `jit`, `vmap` and `grad` there are no
+            reports.
 
     Returns:
         What `function` returns, with a first axis as long as that of `items`.

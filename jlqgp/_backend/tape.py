@@ -59,10 +59,10 @@ def taped_loop(
 ) -> LoopState:
     """Repeat `body` while `condition` holds of the carry. Call it under `jit`.
 
-    The body takes the carry and the rows that were looked up, and `observe` takes the notes and what
-    the body has seen. Once the condition is false they must change nothing: under `vmap`, all
-    members run as long as any does. Reverse mode stores an odd number of `checkpoints`, and there is
-    no forward mode except on top of it.
+    The body takes the carry and the rows that were looked up, and `observe` takes the notes and
+    what the body has seen. Once the condition is false they must change nothing: under `vmap`, all
+    members run as long as any does. Reverse mode stores an odd number of `checkpoints`, and there
+    is no forward mode except on top of it.
     """
     carry, totals, results, notes = start
     # A custom derivative sees only its arguments, so what the functions close over must become one.
@@ -71,8 +71,10 @@ def taped_loop(
     converted = closure_converted(body, carry, [row] * len(_result_of(locate)))
     observe = closure_converted(observe, notes, _result_of(converted).seen)
     fixed = jax.lax.stop_gradient((closure_converted(condition, carry), locate, observe, notes))
-    *end, notes = _loop((converted, lookup.tables, carry, totals, results), fixed, checkpoints)
-    return LoopState(*end, jax.lax.stop_gradient(notes))
+    carry, totals, results, notes = _loop(
+        (converted, lookup.tables, carry, totals, results), fixed, checkpoints
+    )
+    return LoopState(carry, totals, results, jax.lax.stop_gradient(notes))
 
 
 def _result_of(function: Captured) -> PyTree:

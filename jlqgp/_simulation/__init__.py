@@ -1,6 +1,15 @@
 """Monte Carlo paths of the true jump diffusion under any policy, and the gradients of their means.
 
-`simulate` checks the request, `setup` lays out what the paths share, `path_loop` runs them side by
-side, and `step` advances one of them. `process` evaluates the problem at a path's current state,
-and `paths` holds the result.
+In the order of a call:
+
+    simulate, dynamic_policy    check the request
+    prepare, step_size, grid    lay out what all paths share, and choose their steps
+    setup, path_loop            run the paths in chunks, each side by side on one grid
+    step, flow, draws           take one step, with its noise and events
+    watch, outcome              judge the steps, and say why a run failed
+    paths, estimates            hold the result
+
+A step evaluates the problem by `process` and `events`, and the policy by `controller`, `tables` and
+`resolving`, on arrays that `columns` describes. `variate` adds the control variate, and `crossings`
+the gradient's term for the edges of subdomains.
 """

@@ -39,7 +39,7 @@ def read(
 def times(M: Float[Array, "i k #paths"], x: Float[Array, "k #paths"]) -> Float[Array, "i #paths"]:
     """Each path's matrix times its vector."""
     if M.shape[-1] > 1 or x.shape[-1] == 1:
-        return jnp.sum(M * x[None], axis=1)
+        return sum_of_rows((M * x[None]).swapaxes(0, 1))
     return matmul(M[..., 0], x)
 
 
@@ -49,9 +49,9 @@ def inner(a: Float[Array, "k #paths"], b: Float[Array, "k #paths"]) -> Float[Arr
 
 
 @jax.custom_jvp
-def sum_of_rows(x: Float[Array, "k paths"]) -> PerPath:
+def sum_of_rows(x: Float[Array, "k *rest"]) -> Float[Array, "*rest"]:
     """`x.sum(axis=0)`. XLA would hand a long sum to a library, which a kernel cannot call."""
-    return functools.reduce(jnp.add, x) if len(x) <= _MOST_UNROLLED else x.sum(axis=0)
+    return functools.reduce(jnp.add, x) if 0 < len(x) <= _MOST_UNROLLED else x.sum(axis=0)
 
 
 # In reverse mode this is a single broadcast.

@@ -143,13 +143,14 @@ def _weight(
     # end of their step count, and those count for more.
     band = jnp.clip(jnp.abs(by_old) + jnp.abs(by_new), _NARROWEST, 1)
     weight = jnp.where((fraction > 1 - band) & jnp.any(gradient != 0, axis=0), 1 / band, 0)
-    # In noise a path crosses again and again, also within the rest of a step, where no sum over steps
-    # sees it. That time on the edge is known on average. It fades where drift outweighs the noise.
+    # In noise a path crosses again and again, also within the rest of a step, where no sum over
+    # steps sees it. That time on the edge is known on average. It fades where drift outweighs the
+    # noise.
     covariance = matmul(stride.noise, stride.noise.T) / len(fraction)
     variance = jnp.maximum(inner(gradient, times(covariance[..., None], gradient)), 0)
     unseen = jnp.sqrt(variance) / (variance + (jnp.abs(by_old) + jnp.abs(by_new)) ** 2)
     weight *= 1 + _SIEGMUND * jnp.nan_to_num((by_new - by_old) * unseen)
-    # With no noise across it, an edge that both drifts point into holds the path. Any other is crossed
-    # just once, which need not be in the first step whose line crosses it.
+    # With no noise across it, an edge that both drifts point into holds the path. Any other is
+    # crossed just once, which need not be in the first step whose line crosses it.
     is_calm = jnp.abs(inner(gradient, stride.noise)) < 1e-3
     return weight * jnp.where(is_calm, jnp.where(by_new < 0, 1 / (1 - by_new), has_left), 1)

@@ -45,7 +45,7 @@ class PathKeys(eqx.Module):
     def first_wait(self) -> Float[Array, " paths"]:
         """The hazard until each path's first event."""
         last = jnp.full_like(self.words[0], np.uint32(2**32 - 1))
-        return _exponential(_uniform(threefry(self.words, (_EVENT, last))[0]))
+        return _exponential(_uniform(threefry(self.words, (jnp.asarray(_EVENT), last))[0]))
 
     def for_step(
         self,
@@ -79,7 +79,7 @@ class PathKeys(eqx.Module):
         return self._keys(_UPDATE, sample)
 
     def _keys(self, purpose: np.uint32, count: Array) -> PRNGKeyArray:
-        words = threefry(self.words, (purpose, count.astype(jnp.uint32)))
+        words = threefry(self.words, (jnp.asarray(purpose), count.astype(jnp.uint32)))
         return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl=THREEFRY)
 
 

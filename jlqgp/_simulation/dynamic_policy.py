@@ -56,7 +56,8 @@ class DynamicPolicy(eqx.Module):
         >>> integral = jlqgp.DynamicPolicy(
         ...     lambda t, x, memory: -memory, memory=0.0, drift=lambda t, x, memory, u: x
         ... )
-        >>> paths = jlqgp.simulate(problem, integral, 0.0, key=jax.random.key(0), paths=1, ts=[20.0])
+        >>> key = jax.random.key(0)
+        >>> paths = jlqgp.simulate(problem, integral, 0.0, key=key, paths=1, ts=[20.0])
         >>> round(paths.memory.item(), 2)  # it has learnt the constant push
         1.0
     """

@@ -1,4 +1,4 @@
-"""Estimators over paths. The last axis of a cost is that of the paths, and any others are a batch."""
+"""Estimators over paths. A cost has the paths on its last axis, and any batch before it."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ from jlqgp._common.arrays import Scalar, safe_sqrt
 
 Costs = Float[Array, "*batch paths"]
 
-_FEWEST_TO_FIT = 8  # with fewer paths, a fitted multiple would add more variance than it removes
+_FOLDS = 8
+_FEWEST_FOR_ALL = 128  # paths; with fewer, fitting all the variates would add more than it removes
 
 
 @jax.custom_jvp
@@ -30,23 +31,41 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 @jax.jit
 @in_plain_mode
-def less_best_multiple(cost: Costs, variate: Costs) -> Costs:
-    """Each cost less the multiple of its control variate that leaves the least variance.
+def less_best_multiples(cost: Costs, variates: Float[Array, "*batch paths variates"]) -> Costs:
+    """Each cost less the multiples of its control variates that leave the least variance.
 
-    A path's multiple is the slope of a regression on the other paths, so it adds no bias.
+    The paths are dealt into folds, and each fold's multiples come from a regression on the others.
+    So they add no bias.
     """
-    count = cost.shape[-1]
-    if count < _FEWEST_TO_FIT:
-        return cost - variate
-    y, x = (a - a.mean(axis=-1, keepdims=True) for a in jax.lax.stop_gradient((cost, variate)))
-    unit = jnp.max(jnp.abs(x), axis=-1, keepdims=True)  # so that no square overflows
-    y, x = (a / jnp.where(unit > 0, unit, 1) for a in (y, x))
-    covariance, variance = (
-        a.sum(axis=-1, keepdims=True) - a * count / (count - 1) for a in (x * y, x * x)
+    if cost.ndim > 1:
+        return jax.vmap(less_best_multiples)(cost, variates)
+    # An exact value function needs just the first variate, once. The fit is of what that leaves.
+    count, left = len(cost), cost - variates[:, 0]
+    if count < _FOLDS:
+        return left
+    variates = variates if count >= _FEWEST_FOR_ALL else variates[:, :1]
+    data = jax.lax.stop_gradient(jnp.column_stack([variates, left]))
+    data -= data.mean(axis=0)
+    unit = jnp.max(jnp.abs(data), axis=0)  # so that no square overflows
+    unit = jnp.where(unit > 0, unit, 1)
+    rows = jnp.pad(jnp.column_stack([data / unit, jnp.ones(count)]), ((0, -count % _FOLDS), (0, 0)))
+    folds = rows.reshape(-1, _FOLDS, rows.shape[1])
+    products = jnp.einsum("ifa,ifb->fab", folds, folds, precision="highest")
+    multiples = jax.vmap(_slopes)(products.sum(axis=0) - products) * unit[-1] / unit[:-1]
+    return left - jnp.sum(multiples[jnp.arange(count) % _FOLDS] * variates, axis=1)
+
+
+def _slopes(products: Float[Array, "k+2 k+2"]) -> Float[Array, " k"]:
+    """A ridge regression, from the sums of products of the columns: regressors, target and ones."""
+    count, sums = products[-1, -1], products[-1, :-1]
+    covariance = products[:-1, :-1] - jnp.outer(sums, sums) / count
+    squares = jnp.diag(covariance)[:-1]
+    # A variate that is 0 on all these paths says nothing, and gets no multiple.
+    is_known = squares > 1e-4
+    ridge = jnp.where(is_known, squares * jnp.maximum(1 / count, 1e-4), 1)
+    return jnp.linalg.solve(
+        covariance[:-1, :-1] + jnp.diag(ridge), jnp.where(is_known, covariance[:-1, -1], 0)
     )
-    # If the others hardly vary, they say nothing of the slope, and that of an exact value is taken.
-    is_known = variance > 1e-4
-    return cost - jnp.where(is_known, covariance / jnp.where(is_known, variance, 1), 1) * variate
 
 
 @jax.jit

@@ -72,7 +72,7 @@ class Events(eqx.Module):
     @property
     def have_steady_rates(self) -> bool:
         """Whether the rates are constant between events and breaks."""
-        rates = [jump.rate for _, jump in self._jumps()]
+        rates: list[object] = [jump.rate for _, jump in self._jumps()]
         rates.append(getattr(self.process.problem, "generator", None))
         return all(isinstance(c, Piecewise) or not isinstance(c, Varying) for c in rates)
 

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from jlqgp._common.arrays import Scalar
 
-from . import variate
 from .columns import Controls, PerPath, RegimeIndices, States, Time
 from .controller import Controller, Gains, Memories
 from .events import Events
 from .process import Process
+from .variate import Terms, Variate
 
 
 class Rule(NamedTuple):
@@ -42,7 +42,7 @@ class Slopes(NamedTuple):
     point: Point
     cost: PerPath | None
     hazard: PerPath | None  # the total rate of events; None if it is steady
-    variate: PerPath | None  # the control variate loses what events add to it on average
+    variate: Terms | None  # the control variates lose what events add to them on average
 
 
 class Reading(NamedTuple):
@@ -50,7 +50,7 @@ class Reading(NamedTuple):
 
     t: Scalar
     gains: Gains
-    values: variate.Values | None
+    variate: Variate | None
 
 
 class Flow(eqx.Module):
@@ -81,8 +81,8 @@ class Flow(eqx.Module):
         events, hazard, expected = Events(process), None, None
         if not events.have_steady_rates:
             hazard = sum(events.rates(own_time, x, regime), jnp.zeros_like(x[0]))
-        if now.values is not None:
-            expected = -variate.expected_rate(now.values, events, own_time, x, u, regime)
+        if now.variate is not None:
+            expected = -now.variate.expected_rate(own_time, x, u, regime)
         return Slopes(motion, process.running_cost(now.t, x, u, regime), hazard, expected)
 
 
@@ -93,7 +93,7 @@ def moved(point: Point, dt: Float[Array, "*paths"], slope: Point) -> Point:
 def stages(
     rule: Rule, slopes_at: Callable[[int, Point, bool], Slopes], start: Point, dt: PerPath
 ) -> list[Slopes]:
-    """The slopes of each stage. `slopes_at` takes its number, its point, and whether it has weight."""
+    """Each stage's slopes. `slopes_at` takes its number, its point and whether it has weight."""
     found = [slopes_at(0, start, rule.weights[0] != 0)]
     for i in range(1, len(rule.nodes)):
         found.append(slopes_at(i, moved(start, rule.nodes[i] * dt, found[-1].point), True))

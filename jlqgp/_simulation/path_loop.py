@@ -26,7 +26,8 @@ from .grid import Cursor, Step, TimeGrid
 from .process import Process
 from .resolving import Solves, Waiting, renewed, unsolved
 from .step import PathState, Stepper, Totals
-from .tables import Constant, GainTable, Piece, ValueTable
+from .tables import GainTable, Piece
+from .variate import VariateTable
 
 CHECKPOINTS = 511  # the steps that reverse mode stores; it computes any others again
 _BETWEEN_SOLVES = 63  # the same, for a stretch between two solves of a `QuasiPolicy`
@@ -80,7 +81,7 @@ class PathLoop(eqx.Module):
     grid: TimeGrid
     controller: Controller
     solved_by_path: QuasiPolicy | None  # a policy that gives each path gains of its own
-    values: ValueTable | Constant | None  # of the control variate
+    variate: VariateTable | None
     max_steps: Int[Array, ""]
     rule: Rule = eqx.field(static=True)
     save_count: int = eqx.field(static=True)  # the number of times in `ts`
@@ -93,7 +94,7 @@ class PathLoop(eqx.Module):
         def solve_and_advance(old: tuple[LoopState, Solves]) -> tuple[LoopState, Solves]:
             (chunk, totals, saved, notes), solves = old
             t, flow = self.time_of(chunk), self._flow(chunk.paths)
-            now = Reading(t, None, self.values and self.values(t))
+            now = Reading(t, None, self.variate and self.variate(self.process, t))
             solves, paths, totals = renewed(
                 policy, solves, chunk.waiting, chunk.paths, totals, flow, now
             )
@@ -131,7 +132,12 @@ class PathLoop(eqx.Module):
         )
         waiting = self.solved_by_path and Waiting.at_start(x0)
         chunk = Chunk(self.grid.first(), paths, waiting, self.max_steps > 0)
-        totals = Totals(zero, self.values and zero, zero, jnp.zeros((events.count, count)))
+        totals = Totals(
+            zero,
+            self.variate and jnp.zeros((self.variate.count, count)),
+            zero,
+            jnp.zeros((events.count, count)),
+        )
         # A last row takes the records of the steps that save nothing.
         saved = (
             jnp.zeros((self.save_count + 1, self._saved_rows, count)) if self.save_count else None
@@ -176,10 +182,10 @@ class PathLoop(eqx.Module):
     def _first_read(self) -> int:
         """The first of those times at which the tables are read. An earlier one borrows from it.
 
-        A stage of no weight only predicts, and gains that are half a step late do not harm the order.
-        But an event may need to interpolate between two readings.
+        A stage of no weight only predicts, and gains that are half a step late do not harm the
+        order. But an event may need to interpolate between two readings.
         """
-        interpolates = self.values is not None or Events(self.process).need_control
+        interpolates = self.variate is not None or Events(self.process).need_control
         return int(self.rule.weights[0] == 0 and not interpolates)
 
     def _flow(self, paths: PathState) -> Flow:
@@ -193,7 +199,7 @@ class PathLoop(eqx.Module):
         readings, times = [], self._times(step)
         for t, piece in itertools.zip_longest(times[self._first_read :], pieces):
             gains = solves.gains_at(t) if solves else self.controller.gains_at(t, piece)
-            readings.append(Reading(t, gains, self.values and self.values(t)))
+            readings.append(Reading(t, gains, self.variate and self.variate(self.process, t)))
         readings[:0] = [readings[0]._replace(t=t) for t in times[: self._first_read]]
         stepper = Stepper(self.process, self.controller, self.grid, keys, step, readings, self.rule)
         paths, added, stages, dt, stride = stepper(old.paths, may_move)
@@ -213,11 +219,10 @@ class PathLoop(eqx.Module):
         new = Chunk(
             cursor, paths, waiting, old.is_running & is_sound & ~self.grid.has_ended(cursor)
         )
-        now = readings[0]._replace(values=None)
+        now = readings[0]._replace(variate=None)
         now = now._replace(gains=self._sampled(now.gains)) if solves else now
-        seen = _Seen(
-            step, now, *self._sampled((stages[:2], dt)), old.paths.point, new, is_finite, may_move
-        )
+        stages, dt = self._sampled((stages[:2], dt))
+        seen = _Seen(step, now, stages, dt, old.paths.point, new, is_finite, may_move)
         return Round(new, added, record, seen)
 
     def _end_of_step(

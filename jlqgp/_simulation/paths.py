@@ -15,7 +15,7 @@ from jlqgp._common.arrays import as_array
 from jlqgp._common.display import check_single, counted, labelled_axes, plot_bands, summary
 from jlqgp._common.tracing import concrete_or_none
 
-from .estimates import less_best_multiple, standard_error, tail, with_score
+from .estimates import less_best_multiples, standard_error, tail, with_score
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,7 +76,7 @@ class Paths(eqx.Module):
 
     @property
     def memory(self) -> Float[Array, "paths times k"]:
-        """The memory of a `DynamicPolicy` at the times `ts`. It raises a ValueError if there is none."""
+        """A `DynamicPolicy`'s memory at the times `ts`. It raises a ValueError if there is none."""
         if self.ts is not None and "memory" not in self._values:
             raise ValueError("The policy has no memory. Only a jlqgp.DynamicPolicy has one.")
         return self._with_score_term(self._saved("memory"))
@@ -88,12 +88,12 @@ class Paths(eqx.Module):
 
     @property
     def standard_error(self) -> Float[Array, ""]:
-        """The standard error of `expected_cost`, or NaN for one path. It leaves out the step's bias."""
+        """The sampling error of `expected_cost`, without the step's bias; NaN for one path."""
         return standard_error(self._adjusted_cost())
 
     def _adjusted_cost(self) -> Float[Array, " paths"]:
         cost, variate = self._values["cost"], self._values.get("variate")
-        return cost if variate is None else less_best_multiple(cost, variate)
+        return cost if variate is None else less_best_multiples(cost, variate)
 
     def cvar(self, level: ArrayLike) -> Float[Array, ""]:
         """Estimate the conditional value at risk: the mean cost of the worst paths.

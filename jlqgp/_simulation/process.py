@@ -17,7 +17,7 @@ from .columns import Controls, PerPath, RegimeIndices, States, by_index, inner, 
 
 
 class Process(eqx.Module):
-    """A problem as a simulation evaluates it. Nothing is frozen, and what is left out is skipped."""
+    """A problem as a simulation evaluates it. Nothing is frozen, and what is None is skipped."""
 
     problem: AnyProblem
     m: int = eqx.field(static=True)  # the number of states
@@ -42,9 +42,16 @@ class Process(eqx.Module):
             cost, form = problem.cost, functools.partial(_form, t, x)
             dx, du = _less(x, cost.x_ref, t, x), _less(u, cost.u_ref, t, x)
             quadratic = form(cost.Q2, dx, dx) + form(cost.R2, du, du) + form(cost.C2, dx, du)
-            return quadratic / 2 + form(cost.Q1, dx) + form(cost.R1, du) + form(cost.C0)
+            linear = form(cost.Q1, dx) + form(cost.R1, du)
+            return jnp.asarray(quadratic / 2 + linear + form(cost.C0))
 
         return self._in_regime(regime, of)
+
+    def effort(self, t: Scalar, x: States, u: Controls, regime: RegimeIndices) -> PerPath:
+        """uᵀR2 u, which measures a control in the units of the cost."""
+        return self._in_regime(
+            regime, lambda problem: jnp.asarray(_form(t, x, problem.cost.R2, u, u))
+        )
 
     def final_cost(self, t: Scalar, x: States, regime: RegimeIndices) -> PerPath:
         def of(problem: Problem) -> PerPath:

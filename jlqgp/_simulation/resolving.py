@@ -12,14 +12,14 @@ from jlqgp._solvers.quasi import QuasiPolicy
 
 from .columns import Mask, States, select
 from .controller import labels_of
-from .crossings import Stride, crossing_term, side_of
+from .crossings import Side, Stride, crossing_term, side_of
 from .flow import Flow, Reading
 from .step import PathState, Totals
 from .tables import GainTable
 
 
 class Solves(eqx.Module):
-    """Each path's latest solve. A path that needs a new one waits for the others to finish their step."""
+    """Each path's latest solve. A path that needs a new one waits for the others to catch up."""
 
     tables: GainTable  # with a first axis for the path
     status: Int[Array, " paths"]
@@ -79,7 +79,7 @@ def renewed(
     stride = dataclasses.replace(waiting.stride, dt=jnp.where(is_stale, waiting.stride.dt, 0))
     has_edges = policy.subdomain is not None and flow.held is None
 
-    def side(solves: Solves) -> eqx.Partial:
+    def side(solves: Solves) -> Side:
         gains = solves.gains_at(now.t)
         return side_of(flow, now._replace(gains=gains), jnp.full_like(stride.dt, now.t))
 

@@ -1,8 +1,7 @@
-"""What all paths share, and the work before and after their loop."""
+"""What all paths share, how they are split into chunks, and the outcome of them all."""
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,66 +10,33 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jlqgp._backend.capture import Captured, Pure
+from jlqgp._backend.capture import Pure
 from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.map_batch import even_chunk, refuse_beyond
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.tape import RECENT
-from jlqgp._common.arrays import Scalar
-from jlqgp._common.keys import as_threefry
 from jlqgp._common.status import Status
 from jlqgp._ode.dense import NODES
-from jlqgp._problem.clock import Clock, OnLocalTime
-from jlqgp._problem.coefficients import breaks_in, in_order
-from jlqgp._problem.horizon import clamp_inside, in_horizon, resolves_pulses
+from jlqgp._problem.clock import Clock
+from jlqgp._problem.coefficients import breaks_in
+from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.regimes import regimes_of
-from jlqgp._solvers.feedback import Feedback
-from jlqgp._solvers.quasi import QuasiPolicy
 
 from . import watch
-from .controller import Controller, Subdomains
 from .draws import PathKeys
 from .events import Events
-from .flow import MIDPOINT, RALSTON
-from .grid import TimeGrid
 from .outcome import Failure, failure_of
 from .path_loop import CHECKPOINTS, PathLoop, Run
-from .process import Process
-from .step_size import PILOT_PATHS, Guide, fits, linearised, piloted
-from .tables import GainTable, gain_table, value_table
+from .step_size import Guide, fits
 
-# The most paths that run side by side, and the fewest that are worth a core of their own.
-_LARGEST_CHUNK, _FEWEST_PER_CORE = 256, 256
+# The paths that run side by side on a CPU. With a power of two, the rows of an array would all
+# compete for the same lines of the cache. Up to `_FEWEST_PER_CORE` are not worth splitting.
+_LARGEST_CHUNK, _FEWEST_PER_CORE = 248, 256
+_GROUPS = 4  # of that size in one call, for so many paths that starting each call would be felt
+_VECTOR = 4  # the paths that a CPU takes at once
 _PATH_NUMBERS = 12  # the numbers in a path's result, apart from its states and controls
 _WORKING_COPIES = 16  # the copies of its working arrays that a running path holds
 _TOO_ROUGH = 3  # times the tolerance, from which the paths overrule the pilot
-
-
-class WithMemory(NamedTuple):
-    """A `DynamicPolicy` whose functions have been captured."""
-
-    functions: dict[str, Captured]
-    memory: Float[Array, " k"]
-
-
-Policy = Feedback | QuasiPolicy | WithMemory
-
-
-class Request(eqx.Module):
-    """The checked arguments of `simulate`."""
-
-    process: Process
-    policy: Policy
-    x0: Float[Array, "starts m"]  # one row, or a sample of the rows
-    regime: Int[Array, ""]
-    key: PRNGKeyArray
-    ts: Float[Array, " times"] | None
-    bounds: tuple[Array, Array] | None
-    dt: Scalar | None
-    hold: Scalar | None
-    variate: Feedback | None  # which holds a `Solution` or a `SteadyState`
-    # `steps` and `max_steps`, as an array so that new values do not recompile.
-    limits: Int[Array | np.ndarray, " 2"]
 
 
 class Outcome(eqx.Module):
@@ -96,13 +62,29 @@ class Setup(Pure):
     key: PRNGKeyArray
     clock: Clock  # whose local time the loop runs in
     refusal: Failure  # what has failed before the loop, if its status is not 0
+    groups: int = eqx.field(static=True, default=1)  # of a chunk, which run in turn
     recompute: bool = eqx.field(static=True, default=False)  # in reverse mode, to save memory
 
     @in_plain_mode
     def __call__(self, starts: tuple[UInt32[Array, " paths"], Array | None]) -> Outcome:
         if self.recompute:
             return jax.checkpoint(Setup._run)(self, *starts)
-        return self._run(*starts)
+        if self.groups == 1:
+            return self._run(*starts)
+        index, x0 = jax.tree.map(lambda x: x.reshape(self.groups, -1, *x.shape[1:]), starts)
+        # Copies of the last path fill up the last chunk, and a group of nothing else takes no step.
+        allowed = (
+            jnp.where(index[:, 0] == jnp.roll(index[:, -1], 1), 0, self.loop.max_steps)
+            .at[0]
+            .set(self.loop.max_steps)
+        )
+
+        def run(group: tuple[Array, Array, Array | None]) -> Outcome:
+            return eqx.tree_at(lambda s: s.loop.max_steps, self, group[0])._run(*group[1:])
+
+        return jax.tree.map(
+            lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(run, (allowed, index, x0))
+        )
 
     def _run(self, index: UInt32[Array, " paths"], x0: Float[Array, "paths m"] | None) -> Outcome:
         x0 = jnp.broadcast_to(self.x0, (len(index), len(self.x0))) if x0 is None else x0
@@ -116,7 +98,7 @@ class Setup(Pure):
         jumps = run.totals.counts[: len(run.totals.counts) - Events(process).switches]
         final = jnp.where(failure.status == 0, paths.point.x.T, failure.x)
         values = {"cost": cost, "final": final, "jumps": jumps.T}
-        values |= {} if run.totals.variate is None else {"variate": run.totals.variate}
+        values |= {} if run.totals.variate is None else {"variate": run.totals.variate.T}
         if run.saved is not None:
             cuts = np.cumsum([process.m, process.n, 1])
             x, u, regime, memory = jnp.split(jnp.moveaxis(run.saved[:-1], -1, 0), cuts, axis=-1)
@@ -146,114 +128,6 @@ class Setup(Pure):
 
 @eqx.filter_jit
 @in_plain_mode
-def prepare(request: Request) -> Setup:
-    """Check the traced arguments, solve what all paths can share, and lay out the time grid."""
-    problem, (steps, max_steps) = request.process.problem, request.limits
-    is_valid, clock, breaks = _is_valid(request), Clock(problem.t0, problem.tf), breaks_in(problem)
-    # From here on, all times are local.
-    process = dataclasses.replace(request.process, problem=clock.local(problem))
-    t0, tf, x0, regime = (
-        process.problem.t0,
-        process.problem.tf,
-        request.x0,
-        jnp.maximum(request.regime, 0),
-    )
-    policy = _on_clock(request.policy, clock, breaks)
-    controller, solved = _controller(policy, request.bounds, t0)
-    by_path = policy if isinstance(policy, QuasiPolicy) and policy.states is None else None
-    variate = request.variate and value_table(
-        stop_gradient(request.variate.on_clock(clock, breaks).law)
-    )
-    ts = None if request.ts is None else request.ts - clock.t0
-    longest = (tf - t0) / steps if request.dt is None else request.dt
-    reviews = jnp.zeros(0) if by_path is None else by_path.review
-    grid = TimeGrid(
-        (t0, tf), breaks_in((process.problem, policy)), reviews, ts, request.hold, longest
-    )
-
-    # A simulation that cannot finish is allowed no steps, so that it fails at once.
-    status = jnp.where(solved, Status.OK.value, Status.POLICY_FAILED.value)
-    status = jnp.where(resolves_pulses(process.problem, tf), status, Status.IMPRECISE.value)
-    status = jnp.where(is_valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
-    rule, allowed = (
-        RALSTON if request.dt is None else MIDPOINT,
-        jnp.where(status == 0, max_steps, 0),
-    )
-    loop = PathLoop(
-        process, grid, controller, by_path, variate, allowed, rule, 0 if ts is None else len(ts)
-    )
-    key, guide = as_threefry(request.key), None
-    refusal = Failure(status, *stop_gradient((t0, x0[0])))
-    too_many = dataclasses.replace(refusal, status=jnp.int32(Status.MAX_STEPS))
-    if request.dt is None:
-        limits, guide, too_many = _chosen_steps(*stop_gradient((loop, x0)), regime, key, too_many)
-        grid = grid.with_limits(limits)
-    refusal = refusal.unless((status == 0) & ~fits(grid, max_steps), too_many)
-    loop = dataclasses.replace(
-        loop, grid=grid, max_steps=jnp.where(refusal.status == 0, max_steps, 0)
-    )
-    return Setup(loop, guide, x0[0], regime, key, clock, refusal)
-
-
-def _is_valid(request: Request) -> Bool[Array, ""]:
-    problem, policy = request.process.problem, request.policy
-    t0, tf = problem.t0, problem.tf
-    checks = [tf > t0, in_order(problem), request.regime >= 0, jnp.isfinite(request.x0)]
-    checks += [] if request.ts is None else [in_horizon(request.ts, t0, tf)]
-    checks += [] if request.bounds is None else [request.bounds[0] <= request.bounds[1]]
-    checks += [(x > 0) & jnp.isfinite(x) for x in (request.dt, request.hold) if x is not None]
-    checks += [x.covers(t0, tf) for x in (policy, request.variate) if isinstance(x, Feedback)]
-    if isinstance(policy, QuasiPolicy):
-        checks.append(in_horizon(jnp.stack([t0, tf]), policy.problem.t0, policy.problem.tf))
-    return jnp.all(jnp.concatenate([jnp.ravel(check) for check in checks]))
-
-
-def _on_clock(policy: Policy, clock: Clock, breaks: Float[Array, " breaks"]) -> Policy:
-    if isinstance(policy, WithMemory):
-        functions = {name: OnLocalTime(f, clock, breaks) for name, f in policy.functions.items()}
-        return policy._replace(functions=functions)
-    return (
-        policy.on_clock(clock, breaks) if isinstance(policy, Feedback) else policy._on_clock(clock)
-    )
-
-
-def _controller(
-    policy: Policy, bounds: tuple[Array, Array] | None, t0: Scalar
-) -> tuple[Controller, Array | bool]:
-    """The policy in the loop's form, and whether all that it needs could be solved."""
-    if isinstance(policy, WithMemory):
-        return Controller(None, dict(policy.functions), policy.memory, bounds), True
-    if isinstance(policy, Feedback):
-        if isinstance(policy.law, OnLocalTime | Captured):
-            return Controller(None, {"control": policy.law}, None, bounds), True
-        return Controller(gain_table(policy.law), {}, None, bounds), True
-    if policy.states is None:  # Each path has gains of its own.
-        return Controller(None, {}, None, bounds), True
-    solutions = jax.vmap(policy._solve, (0, None))(policy.states, t0)
-    gains = Subdomains(policy, jax.vmap(GainTable)(solutions))
-    return Controller(gains, {}, None, bounds), jnp.all(solutions.ok)
-
-
-def _chosen_steps(
-    loop: PathLoop,
-    x0: Float[Array, "starts m"],
-    regime: Array,
-    key: PRNGKeyArray,
-    too_many: Failure,
-) -> tuple[Array, Guide, Failure]:
-    """The limits on steps, and the failure to report if they ask for too many."""
-    if (policy := loop.solved_by_path) is not None:
-        # A pilot would compile the solver a second time, so the paths alone are watched.
-        frozen = gain_table(policy._solve(x0[0], loop.grid.t0))
-        controller = dataclasses.replace(loop.controller, gains=frozen)
-        return *linearised(loop.process, controller, loop.grid, x0[0]), too_many
-    limits, guide = linearised(loop.process, loop.controller, loop.grid, x0[0])
-    loop = dataclasses.replace(loop, grid=loop.grid.with_limits(limits))
-    return piloted(loop, guide, jnp.resize(x0, (PILOT_PATHS, x0.shape[1])).T, regime, key)
-
-
-@eqx.filter_jit
-@in_plain_mode
 def refined(setup: Setup) -> tuple[Setup, Bool[Array, ""]]:
     """The setup with every step halved, and whether `max_steps` allows that."""
     grid = setup.loop.grid.with_limits(setup.loop.grid.longest / 2)
@@ -263,10 +137,12 @@ def refined(setup: Setup) -> tuple[Setup, Bool[Array, ""]]:
 def chunked(
     setup: Setup, paths: int, memory: float, workers: int, staged: bool
 ) -> tuple[Setup, int]:
-    """The setup, and how many paths to run side by side. Raise if the result would exceed `memory`."""
+    """The setup, and how many paths to run in one call. Raise if the result would exceed `memory`."""
     loop, itemsize, m = setup.loop, setup.x0.dtype.itemsize, len(setup.x0)
     saved = loop.save_count * (m + loop.process.n + 1)
-    result_bytes = (saved + m + _PATH_NUMBERS) * itemsize
+    result_bytes = (
+        saved + m + _PATH_NUMBERS + (loop.variate.count if loop.variate else 0)
+    ) * itemsize
     remedy = "Store fewer ts or take fewer paths" if saved else "Take fewer paths"
     refuse_beyond(memory, paths * result_bytes, f"{paths:,} paths", remedy)
     regimes = len(regimes_of(loop.process.problem))
@@ -277,8 +153,16 @@ def chunked(
     room = min(memory - paths * result_bytes, 2**62) // (
         workers * (working * itemsize + tape_bytes)
     )
-    most = min(max(int(room), 1), _LARGEST_CHUNK)
+    most = min(max(int(room), 1), _LARGEST_CHUNK if paths > _FEWEST_PER_CORE else paths)
+    if (
+        not staged
+        and room >= _GROUPS * _LARGEST_CHUNK
+        and paths > 2 * workers * _GROUPS * _LARGEST_CHUNK
+    ):
+        return dataclasses.replace(setup, groups=_GROUPS), _GROUPS * _LARGEST_CHUNK
     chunk = even_chunk(paths, most, min(workers, math.ceil(paths / _FEWEST_PER_CORE)))
+    if chunk < paths:
+        chunk = min(chunk + -chunk % _VECTOR, most)
     # Reverse mode keeps every chunk's tape if they all fit in a small part of the memory.
     recompute = chunk < paths and paths * tape_bytes > memory / 4
     return dataclasses.replace(setup, recompute=recompute), chunk

@@ -37,8 +37,9 @@ from jlqgp._solvers.steady import SteadyState
 from .dynamic_policy import DynamicPolicy
 from .outcome import MESSAGES, TOO_ROUGH, UNSTABLE
 from .paths import Paths
+from .prepare import Policy, Request, WithMemory, prepare
 from .process import Process
-from .setup import Policy, Request, WithMemory, chunked, finish, prepare, refined
+from .setup import chunked, finish, refined
 from .step_size import PILOT_PATHS
 
 Bounds = tuple[ArrayInput | None, ArrayInput | None]

@@ -24,7 +24,6 @@ from jaxtyping import Array, Float, Int
 from jlqgp._backend.kernels import materialised
 from jlqgp._common.arrays import Scalar, compute_once, safe_sqrt, tangent_only
 
-from . import variate
 from .columns import Controls, Mask, PerPath, RegimeIndices, States, select, times
 from .controller import Controller, Subdomains, labels_of
 from .crossings import Stride, crossing_term, side_of
@@ -33,6 +32,7 @@ from .events import Events
 from .flow import Flow, Point, Reading, Rule, Slopes, mean_slopes, moved, stages
 from .grid import Step, TimeGrid
 from .process import Process
+from .variate import Terms
 
 _FREQUENT = 0.25  # events a step beyond which a path stops at every node, and not only near it
 _OVERDUE = 0.05  # the part of a step's hazard by which an event that it aimed at may come early
@@ -56,7 +56,7 @@ class Totals(NamedTuple):
     """What the steps of each path add up."""
 
     cost: PerPath  # the running cost
-    variate: PerPath | None
+    variate: Terms | None
     log_likelihood: PerPath  # 0, with the derivative of the events' log-likelihood
     counts: Float[Array, "events paths"]
 
@@ -139,8 +139,8 @@ class Stepper(eqx.Module):
     def _between_events(
         self, flow: Flow, old: PathState, offset: PerPath, stride: PerPath
     ) -> tuple[Point, Slopes, list[Slopes], Stride, StepDraws]:
-        """Drift and noise: the new point, the integrals, the stages, the line taken and the draws."""
-        dt, (t, _, values) = stride * self.length, self.readings[1]
+        """Drift and noise: the new point, the integrals, the stages, the line and the draws."""
+        dt, (t, _, variate) = stride * self.length, self.readings[1]
         of_memory = self.controller.memory_diffusion(t, *old.point, old.regime)
         noises = self.process.noises + (0 if of_memory is None else of_memory.shape[1])
         draws = self.keys.for_step(self.step.cursor.number, old.part, old.events, noises)
@@ -159,9 +159,9 @@ class Stepper(eqx.Module):
         if self.process.noise_depends_on_state or of_memory is not None:
             noise = select(is_first, noise, self._noise(drifted, old.regime, dW))
         end = jax.tree.map(materialised, moved(drifted, 1 - early, noise))
-        if values is not None:
+        if variate is not None:
             shaken = jnp.where(is_first, old.point.x, drifted.x)
-            of_noise = variate.of_noise(values, shaken, old.regime, noise.x)
+            of_noise = variate.of_noise(shaken, old.regime, noise.x)
             added = added._replace(variate=of_noise + added.variate)
         if isinstance(self.controller.gains, Subdomains) and old.held is None:
             # The line takes the drift at its start, since any stage may already be across the edge.
@@ -210,10 +210,9 @@ class Stepper(eqx.Module):
         keys = self.keys.for_sampler(paths.events) if events.have_samplers else None
         move, regime = events.effect(event, t, x, u, paths.regime, draws.mark, keys)
         summed = totals.variate
-        if summed is not None:
+        if summed is not None and first.variate and middle.variate:
             a, b = (
-                variate.of_event(now.values, x, move, paths.regime, regime)
-                for now in (first, middle)
+                v.of_event(x, move, paths.regime, regime) for v in (first.variate, middle.variate)
             )
             summed += a + share * (b - a)
         own_rate = sum(jnp.where(event == i, rate, 0) for i, rate in enumerate(rates))

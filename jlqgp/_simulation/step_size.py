@@ -114,7 +114,7 @@ def piloted(
     steps come to be too many, the failure tells why.
     """
     keys = PathKeys(key, jnp.arange(PILOT_PATHS, dtype=jnp.uint32), stream=1)
-    loop = dataclasses.replace(loop, values=None, save_count=0)
+    loop = dataclasses.replace(loop, variate=None, save_count=0)
 
     def refine(old: tuple[Bins, Guide, Failure, Array]) -> tuple[Bins, Guide, Failure, Array]:
         longest, guide, _, _ = old

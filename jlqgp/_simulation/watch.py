@@ -6,6 +6,7 @@ state, and for the cost and the hazard, so it depends on no units. A policy that
 hide from it, as it does from a Jacobian.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -31,7 +32,8 @@ Rows = Float[Array, "rows paths"]
 class Sums(eqx.Module):
     """What is watched, summed over time and paths. k is a slope, and Δk its change in half a step.
 
-    The rows are the states, the memory, and if the rule has a slope for them the cost and the hazard.
+    The rows are the states, the memory, and if the rule has a slope for them the cost and the
+    hazard.
     """
 
     slope: Float[Array, "bins rows"]  # k²
@@ -102,21 +104,14 @@ class Watch(eqx.Module):
         table = jax.lax.dynamic_update_index_in_dim(
             self.table, row, index, 0, allow_negative_indices=False
         )
-        return Watch(*jax.tree.map(jnp.zeros_like, (self.products, self.time, self.steps)), table)
+        return dataclasses.replace(jax.tree.map(jnp.zeros_like, self), table=table)
 
     def sums(self) -> Sums:
-        *by_row, scalars = jnp.split(
-            self.table, np.arange(1, 5) * (self.table.shape[1] // 4 - 1), axis=1
-        )
+        cuts = np.arange(1, 5) * (self.table.shape[1] // 4 - 1)
+        slope, change, cross, size, scalars = jnp.split(self.table, cuts, axis=1)
         time, steps, unstable, jumps = scalars.T
-        return Sums(
-            *by_row,
-            time,
-            steps,
-            time / len(self.time) / jnp.where(steps > 0, steps, 1),
-            unstable,
-            jumps,
-        )
+        dt = time / len(self.time) / jnp.where(steps > 0, steps, 1)
+        return Sums(slope, change, cross, size, time, steps, dt, unstable, jumps)
 
 
 def begin(values: Slopes, bins: int) -> Watch:
@@ -179,7 +174,8 @@ def roughness(
     time = jnp.where(sums.time > 0, sums.time, 1)[:, None]
     slope, change, size = (x / time for x in (sums.slope, sums.change, sums.size))
     overall = sums.slope.sum(axis=0) / time.sum(where=sums.time[:, None] > 0)
-    # Motion that is faint beside the rest of the run, or beside what is typical, need not be resolved.
+    # Motion that is faint beside the rest of the run, or beside what is typical, need not be
+    # resolved.
     floor = 1e-4 * overall + 1e-10 * typical**2
     squared_move = change * sums.dt[:, None] ** 2
     largest, eps = jnp.max(size[:, :states]), jnp.finfo(size.dtype).eps
@@ -200,8 +196,8 @@ def instability(sums: Sums, by_midpoint: bool) -> Bool[Array, " bins"]:
     """The bins in which a step was unstable."""
     if not by_midpoint:
         return sums.unstable > 0
-    # The midpoint rule also makes an oscillation grow, however slowly. That counts if it should have
-    # doubled the motion, and the motion has indeed doubled.
+    # The midpoint rule also makes an oscillation grow, however slowly. That counts if it should
+    # have doubled the motion, and the motion has indeed doubled.
     slope = jnp.where(sums.slope > 0, sums.slope, jnp.inf)
     real = 2 * sums.cross / slope
     imaginary_squared = jnp.maximum(4 * sums.change / slope - real**2, 0)

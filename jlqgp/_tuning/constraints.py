@@ -111,7 +111,7 @@ def _constrained_leaf(leaf: PyTree[ArrayLike], kind: object, name: str) -> Const
     with jax.ensure_compile_time_eval():  # so that a constant can be checked under `jit` too
         start = concrete_or_none(jnp.asarray(leaf))
     if start is None:
-        return _traced_leaf(strongly_typed(leaf), kind, name)
+        return _traced_leaf(strongly_typed(jnp.asarray(leaf)), kind, name)
     check_values(start, name)
     square = start.ndim >= 2 and start.shape[-1] == start.shape[-2] and start.size > 0
     definite = square and kind in ("auto", "definite") and _all_definite(start)
@@ -142,7 +142,8 @@ def _traced_leaf(start: Array, kind: str, name: str) -> ConstrainedLeaf:
     if start.ndim >= 2 and start.shape[-1] == start.shape[-2] and start.size > 0:
         eps, size = jnp.finfo(start.dtype).eps, start.shape[-1]
         factor = jnp.linalg.cholesky(start)
-        # A pivot that is only a rounding error of its entry on the diagonal is no sign of definiteness.
+        # A pivot that is only a rounding error of its entry on the diagonal is no sign of
+        # definiteness.
         pivots = diagonal_of(factor) ** 2 > size * eps * diagonal_of(start)
         largest = jnp.max(jnp.abs(start), axis=(-2, -1), keepdims=True)
         is_symmetric = jnp.all(jnp.abs(start - start.mT) <= eps**0.5 * largest)

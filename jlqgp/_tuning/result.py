@@ -57,7 +57,8 @@ class Tuning(eqx.Module):
         losses: the loss before each step. A random loss is noisy here, so judge the weights on a
             key that tuning did not see.
         skipped: how many steps were skipped because the loss or its gradient was not finite.
-        aux: with `has_aux`, what the loss returned beside its value, with a first axis for the step.
+        aux: with `has_aux`, what the loss returned beside its value, with a first axis for the
+            step.
     """
 
     weights: PyTree
@@ -72,7 +73,8 @@ class Tuning(eqx.Module):
             return f"Tuning({steps} steps, traced)"
         if losses.ndim > 1:
             return f"Tuning({steps} steps, batch of {losses.size // steps})"
-        return f"Tuning({steps} steps, {self.skipped} skipped, loss {losses[0]:.6g} → {losses[-1]:.6g})"
+        course = f"loss {losses[0]:.6g} → {losses[-1]:.6g}"
+        return f"Tuning({steps} steps, {self.skipped} skipped, {course})"
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the loss against the step, on a logarithmic scale if it spans a factor of 100.
@@ -118,7 +120,7 @@ def is_same(a: PyTree, b: PyTree) -> bool:
     def is_equal(x: PyTree, y: PyTree) -> bool:
         if not (eqx.is_array_like(x) and eqx.is_array_like(y)):
             return x is y or (type(x) is type(y) and x == y)
-        if jax.dtypes.issubdtype(jnp.asarray(x).dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(jnp.asarray(x).dtype, jax.dtypes.prng_key):
             return True
         known = concrete_or_none((jnp.asarray(x), jnp.asarray(y)))
         return np.shape(x) == np.shape(y) and (

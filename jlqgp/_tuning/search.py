@@ -17,7 +17,8 @@ from .constraints import ConstrainedLeaf
 from .pressure import Pressure
 
 Loss = Callable[[PyTree, PRNGKeyArray], ArrayLike | tuple[ArrayLike, PyTree]]
-# It takes the step's number, the tuned leaves, the loss, and whether the search has stopped already.
+# It takes the step's number, the tuned leaves, the loss, and whether the search has stopped
+# already.
 TracedCallback = Callable[[Array, PyTree, Scalar, Array], Bool[Array, ""]]
 
 
@@ -84,9 +85,11 @@ class Search(eqx.Module):
         is_pair = isinstance(result, tuple | list) and len(result) == 2
         if self.has_aux and not is_pair:
             raise ValueError(
-                f"With has_aux=True, loss must return a pair (loss, aux), got {eqx.tree_pformat(result)}."
+                "With has_aux=True, loss must return a pair (loss, aux), got "
+                f"{eqx.tree_pformat(result)}."
             )
-        value, aux = result if self.has_aux else (result, None)
+        pair: PyTree = result if self.has_aux else (result, None)
+        value, aux = pair
         if not eqx.is_array_like(value) or jnp.shape(value) != ():
             remedy = "Pass has_aux=True" if is_pair and not self.has_aux else "Take a mean"
             raise ValueError(
@@ -129,7 +132,7 @@ class Search(eqx.Module):
     def __call__(
         self, state: SearchState, key: PRNGKeyArray, count: Int[Array | np.ndarray, ""]
     ) -> Block:
-        """Take `count` steps. It is an array, so that blocks of any length share one compilation."""
+        """Take `count` steps. It is an array, so that blocks of any length compile once."""
         # The step is traced once, here, which also tells the shapes of its results.
         step = jax.jit(lambda state: self._step(state, key))
         _, *row = step.eval_shape(state)
@@ -148,7 +151,7 @@ class Search(eqx.Module):
             stops = self.callback(old.steps, self._constrained(old.parameters), row[0], has_stopped)
             return i + 1, *_selected(has_stopped, (old, history, tried), taken), has_stopped | stops
 
-        _, state, history, tried, has_stopped = jax.lax.while_loop(
+        _, state, (losses, aux), tried, has_stopped = jax.lax.while_loop(
             lambda carry: (carry[0] < count) & any_member(~carry[-1]),
             once,
             (0, state, history, state.parameters, jnp.array(False)),
@@ -156,7 +159,7 @@ class Search(eqx.Module):
         # After a failure the untried last step may lie where the loss is not finite.
         final = _selected(state.skipped > 0, state.last_good, state.parameters)
         return Block(
-            state, *history, self._constrained(tried), self._constrained(final), has_stopped
+            state, losses, aux, self._constrained(tried), self._constrained(final), has_stopped
         )
 
 

@@ -81,14 +81,16 @@ def tune(
             is that of one longer call. The weights must be the earlier ones, as given or as tuned,
             and the optimiser must be the same.
         progress: True for a bar on a terminal, or a function `progress(done, total)`. It is called
-            about once a second, or every 256 steps if that is sooner, and not under `jit` or `vmap`.
+            about once a second, or every 256 steps if that is sooner, and not under `jit` or
+            `vmap`.
 
     Returns:
-        `Tuning`, with the tuned `weights`, the `losses`, the number of `skipped` steps and any `aux`.
+        `Tuning`, with the tuned `weights`, the `losses`, the number of `skipped` steps and any
+        `aux`.
 
     Raises:
-        ValueError: there is nothing to tune, a weight starts outside its constraint, the loss is not
-            one number, or `resume` comes from other weights or another optimiser.
+        ValueError: there is nothing to tune, a weight starts outside its constraint, the loss is
+            not one number, or `resume` comes from other weights or another optimiser.
         RuntimeError: the loss or its gradient was not finite in any step.
 
     Example:
@@ -126,8 +128,9 @@ def tune(
         )
     if not staged and state.skipped == state.steps:
         raise RuntimeError(
-            f"The loss or its gradient was not finite in any of the {state.steps} steps (first loss: "
-            f"{history[0][0]}). Check jax.value_and_grad(loss)(weights, key) at the starting weights."
+            f"The loss or its gradient was not finite in any of the {state.steps} steps (first "
+            f"loss: {history[0][0]}). Check jax.value_and_grad(loss)(weights, key) at the starting "
+            "weights."
         )
     names = [
         "weights" + jax.tree_util.keystr(at)
@@ -275,4 +278,4 @@ def _pressed(state: SearchState, transforms: list[ConstrainedLeaf | None]) -> li
     each = zip(
         state.pressures, filter(None, transforms), jax.tree.leaves(state.parameters), strict=True
     )
-    return [jnp.array(False) if p is None else jnp.any(p.is_pressed(*rest)) for p, *rest in each]
+    return [jnp.array(False) if p is None else jnp.any(p.is_pressed(t, x)) for p, t, x in each]

@@ -34,7 +34,7 @@ def stock(Q1=(0, 0), G=0.5):
 
 
 def cost_by_pde(p, G=0.5, cells=80, steps=8000):
-    """The cost from x = 0 under each side's own control, with the policy's Q1 = p[:2], edge p[2]."""
+    """The cost from x = 0 under the policy with Q1 = p[:2] and its edge at p[2]."""
     x, dt = (np.arange(-7 * cells, 3 * cells) + 0.5) / cells, 4 / steps
 
     def control(Q2, Q1):
@@ -70,7 +70,7 @@ def sampled_gradient(p, batches, paths, dt, **renewal):
 def test_the_weights_and_the_edge_of_two_subdomains_in_noise():
     exact = differences(cost_by_pde, np.zeros(3), 1e-3)
     assert_allclose(exact[:2], [0.111, 1.119], rtol=0.01)
-    mean, error = sampled_gradient(np.zeros(3), 40, 8192, None, states=[-1.0, 1.0])
+    mean, error = sampled_gradient(np.zeros(3), 32, 4096, None, states=[-1.0, 1.0])
     assert np.all(error[:2] < 0.01 * exact[:2])
     assert_allclose(mean[:2], exact[:2], rtol=0.03)
     assert abs(mean[2] - exact[2]) < 0.03 * abs(exact[2]) + 4 * error[2]
@@ -84,7 +84,7 @@ def test_paths_that_solve_for_themselves():
 
 
 def pushed(p, x0, direction):
-    """With no noise, the control is `p[0]` below the edge `direction @ x = p[2]`, and `p[1]` above."""
+    """No noise, and the control `p[0]` below the edge `direction @ x = p[2]`, `p[1]` above it."""
 
     def push(p, t, x):
         return -jnp.where(direction @ x < p[2], p[0], p[1])

@@ -30,7 +30,8 @@ def switching():
 def test_the_mean_agrees_with_the_moments_with_and_without_a_variate(make):
     problem = make()
     solution = jlqgp.solve(problem)
-    # A policy and a variate of another problem have a variance that is large beside the step's bias.
+    # A policy and a variate of another problem have a variance that is large beside the step's
+    # bias.
     other = jlqgp.solve(jax.tree.map(lambda x: x * 1.5 if x.shape == (2, 2) else x, problem))
     for policy, variate, least_gain in ((other, solution, 5), (solution, other, 5)):
         exact = jlqgp.moments(problem, policy, X0).cost

@@ -23,7 +23,7 @@ def fusion_barrier(x: Array) -> Array:
 
 
 def materialised(x: Array) -> Array:
-    """`fusion_barrier` in loops of x's own shape, which suits a value that comes of broadcasting."""
+    """`fusion_barrier` in loops of x's own shape, which suits a result of broadcasting."""
     return _barrier.bind(x) if x.size > 1 else x
 
 

@@ -14,12 +14,12 @@ LONG_REDUCTION = 4096
 # The multiplications beyond which a matrix product goes to a library, which is then faster.
 LARGE_PRODUCT = 2**17
 
-_ALWAYS = """abs add add_any and argmax bitcast_convert_type broadcast_in_dim ceil clamp clz concatenate
-    convert_element_type copy cos div dynamic_slice dynamic_update_slice empty empty2 eq exp gather
-    ge gt integer_pow iota is_finite le le_to log lt lt_to max min mul ne neg nextafter not or pad
-    platform_index pow reduce_and reduce_or rem reshape rev select_n shift_left shift_right_logical
-    shift_right_arithmetic
-    sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack xor
+_ALWAYS = """abs add add_any and argmax bitcast_convert_type broadcast_in_dim ceil clamp clz
+    concatenate convert_element_type copy cos div dynamic_slice dynamic_update_slice empty empty2 eq
+    exp gather ge gt integer_pow iota is_finite le le_to log lt lt_to max min mul ne neg nextafter
+    not or pad platform_index pow reduce_and reduce_or rem reshape rev select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tanh transpose unstack xor
     closed_call cond custom_jvp_call custom_vjp_call jit scan while
     jlqgp_inlined_call jlqgp_transformable_call jlqgp_fusion_barrier
     maybe_set nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max"""
