@@ -31,9 +31,9 @@ from .step_size import Guide, fits
 
 # The paths that run side by side on a CPU. With a power of two, the rows of an array would all
 # compete for the same lines of the cache. Up to `_FEWEST_PER_CORE` are not worth splitting.
-_LARGEST_CHUNK, _FEWEST_PER_CORE = 248, 256
+_LARGEST_CHUNK, _FEWEST_PER_CORE = 240, 256
 _GROUPS = 4  # of that size in one call, for so many paths that starting each call would be felt
-_VECTOR = 4  # the paths that a CPU takes at once
+_VECTOR = 16  # the paths that a CPU takes at once
 _PATH_NUMBERS = 12  # the numbers in a path's result, apart from its states and controls
 _WORKING_COPIES = 16  # the copies of its working arrays that a running path holds
 _TOO_ROUGH = 3  # times the tolerance, from which the paths overrule the pilot
@@ -137,7 +137,7 @@ def refined(setup: Setup) -> tuple[Setup, Bool[Array, ""]]:
 def chunked(
     setup: Setup, paths: int, memory: float, workers: int, staged: bool
 ) -> tuple[Setup, int]:
-    """The setup, and how many paths to run in one call. Raise if the result would exceed `memory`."""
+    """The setup, and the paths to run in one call. Raise if the result would exceed `memory`."""
     loop, itemsize, m = setup.loop, setup.x0.dtype.itemsize, len(setup.x0)
     saved = loop.save_count * (m + loop.process.n + 1)
     result_bytes = (

@@ -13,8 +13,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jlqgp._backend.kernels import materialised
 from jlqgp._common.arrays import Scalar, safe_sqrt
 
 from .columns import Controls, PerPath, RegimeIndices, States, Time, by_index, inner, times
@@ -52,58 +54,65 @@ class Variate(NamedTuple):
 
     def of_noise(self, x: States, regime: RegimeIndices, noise: States) -> Terms:
         """The terms of ∇v · G dW, for the `noise` G dW of a step at x."""
-        linear = by_index(regime, [_change(P, x, noise)[0] for P in self.values])
-        return self._weighted(x, regime, linear, jnp.zeros_like(linear))
+        slope, values = self._at(x, regime)
+        return self._weighted(x, regime, values, inner(slope, noise), jnp.zeros_like(x[0]))
 
     def of_event(self, x: States, move: States, regime: RegimeIndices, new: RegimeIndices) -> Terms:
         """The terms of an event. It moves the state or switches to a `new` regime, never both."""
-        linear, quadratic = by_index(regime, [_change(P, x, move) for P in self.values])
-        if len(self.values) > 1:
-            each = [_value(P, x) for P in self.values]
-            linear += by_index(new, each) - by_index(regime, each)
-        return self._weighted(x, regime, linear, quadratic)
+        slope, values = self._at(x, regime)
+        linear = inner(slope, move) + (by_index(new, values) - by_index(regime, values))
+        quadratic = by_index(regime, [_curvature(P, move) for P in self.values])
+        return self._weighted(x, regime, values, linear, quadratic)
 
     def expected_rate(self, t: Time, x: States, u: Controls, regime: RegimeIndices) -> Terms:
         """The mean of the events' terms, per unit of time."""
-        events, linear, quadratic = Events(self.process), jnp.zeros_like(x[0]), jnp.zeros_like(x[0])
+        events, (slope, values) = Events(self.process), self._at(x, regime)
+        linear = quadratic = jnp.zeros_like(x[0])
         for channel in events.channels(t, x):
             P, rate = self.values[channel.owner % len(self.values)], channel.rate_in(regime)
-            first, second = _change(P, x, channel.size(x, u))
-            linear += rate * channel.mean * first
-            quadratic += rate * (channel.variance + channel.mean**2) * second
-        if len(self.values) > 1:
-            each = [_value(P, x) for P in self.values]
-            for rate, value in zip(events.switch_rates(t, x, regime), each, strict=True):
-                linear += rate * (value - by_index(regime, each))
-        return self._weighted(x, regime, linear, quadratic)
+            size = channel.size(x, u)
+            linear += rate * channel.mean * inner(slope, size)
+            quadratic += rate * (channel.variance + channel.mean**2) * _curvature(P, size)
+        if len(values) > 1:
+            for rate, value in zip(events.switch_rates(t, x, regime), values, strict=True):
+                linear += rate * (value - by_index(regime, values))
+        return self._weighted(x, regime, values, linear, quadratic)
+
+    def _at(self, x: States, regime: RegimeIndices) -> tuple[States, list[PerPath]]:
+        """∇v in each path's own regime, and v in every regime."""
+        slopes = [times(P[:-1, :-1, None], x) + P[:-1, -1:] for P in self.values]
+        pairs = zip(slopes, self.values, strict=True)
+        return by_index(regime, slopes), [
+            (inner(s + P[:-1, -1:], x) + P[-1, -1]) / 2 for s, P in pairs
+        ]
 
     def _weighted(
-        self, x: States, regime: RegimeIndices, linear: PerPath, quadratic: PerPath
+        self,
+        x: States,
+        regime: RegimeIndices,
+        values: list[PerPath],
+        linear: PerPath,
+        quadratic: PerPath,
     ) -> Terms:
-        """The term of each variate, for a change in v that starts at x."""
+        """Each variate's term, from the linear and the quadratic part of a change in v at x."""
         if self.gains is None or self.bounds is None:
-            return (linear + quadratic)[None]
+            return materialised(linear + quadratic)[None]
         u = by_index(regime, [times(K[:, :-1, None], x) + K[:, -1:] for K in self.gains])
         excess = u - jnp.clip(u, *(side.reshape(-1, 1) for side in self.bounds))
-        saturation = safe_sqrt(jnp.abs(self.process.effort(self.t, x, excess, regime)))
-        height = safe_sqrt(jnp.abs(by_index(regime, [_value(P, x) for P in self.values])))
+        squares = self.process.effort(self.t, x, excess, regime), by_index(regime, values)
+        saturation, height = (materialised(safe_sqrt(jnp.abs(square))) for square in squares)
         t0, tf = self.process.problem.t0, self.process.problem.tf
         left = (tf - self.t) / (tf - t0)
-        weights = jnp.stack(
-            [jnp.ones_like(height), jnp.full_like(height, left), left * saturation, left * height]
+        # The rows are selected and not stacked, since XLA does not vectorise a stack.
+        kind, is_whole = np.tile(np.arange(4), 2)[:, None], np.arange(8)[:, None] < 4
+        weights = by_index(
+            jnp.asarray(kind), [jnp.ones(()), left, left * saturation, left * height]
         )
-        return (jnp.stack([linear + quadratic, quadratic])[:, None] * weights).reshape(
-            -1, len(height)
+        return weights * jnp.where(
+            is_whole, materialised(linear + quadratic), materialised(quadratic)
         )
 
 
-def _change(
-    P: Float[Array, "z z"], x: States, move: Float[Array, "m #paths"]
-) -> tuple[Array, Array]:
-    """The linear and the quadratic term of v(x + move) − v(x)."""
-    pushed = times(P[:-1, :-1, None], move)
-    return inner(pushed, x) + inner(P[:-1, -1:], move), inner(pushed, move) / 2
-
-
-def _value(P: Float[Array, "z z"], x: States) -> PerPath:
-    return inner(times(P[:-1, :-1, None], x) / 2 + P[:-1, -1:], x) + P[-1, -1] / 2
+def _curvature(P: Float[Array, "z z"], move: Float[Array, "m #paths"]) -> Float[Array, " #paths"]:
+    """The quadratic term of v(x + move) − v(x)."""
+    return inner(times(P[:-1, :-1, None], move), move) / 2

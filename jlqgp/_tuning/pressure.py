@@ -55,7 +55,7 @@ class Pressure(eqx.Module):
 def warn_if_pressed(names: list[str], pressed: list[np.ndarray], stacklevel: int = 3) -> None:
     if found := [name for name, entries in zip(names, pressed, strict=True) if np.any(entries)]:
         warnings.warn(
-            f'{", ".join(found)}: an entry is being pressed against 0. It started above 0, so '
+            f"{', '.join(found)}: an entry is being pressed against 0. It started above 0, so "
             '"auto" keeps it there. If it may change sign, give it constraints="free". If not, '
             'give it "positive", which silences this.',
             stacklevel=stacklevel,
