@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from unittest import mock
 
@@ -29,6 +30,7 @@ import jlqgp
 from jlqgp import production
 from jlqgp._backend import cholesky, kernels, matmul
 from jlqgp._backend.kernels import plain
+from jlqgp._backend.tape import Lookup, LoopState, Round, taped_loop
 from jlqgp._backend.threefry import threefry
 from jlqgp._backend.wide_vectors import WIDE_VECTORS
 from jlqgp._ode.dopri8 import MatrixDopri8
@@ -36,6 +38,8 @@ from jlqgp.production._gradient.adjoint import value_and_gradient
 from jlqgp.production._gradient.chunked_mean import ChunkedMean
 
 from .main_job import large_plant
+from .plain_scan import DT, vehicle
+from .simulation_speed import simulated
 from .solve_speed import build, draw, each_of, parts
 from .timing import Job, Row, seconds
 
@@ -100,6 +104,13 @@ def jaxs_threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tup
     return tuple(threefry2x32_p.bind(*jnp.broadcast_arrays(*key, *counter)))
 
 
+IN_A_SIMULATION: dict[str, Swap] = {
+    "kernels": IN_THE_SOLVE["kernels"],
+    "barriers": (kernels.materialised, plain.materialised),
+    "unrolled Threefry": (threefry, jaxs_threefry),
+}
+
+
 def by_equinoxs_loop(moving: ChunkedMean, fixed: ChunkedMean) -> tuple[Array, ChunkedMean]:
     """`value_and_gradient` for a policy with no boundary term, with no tape of our own."""
 
@@ -143,6 +154,49 @@ def in_the_line(name: str) -> list[Row]:
         own, without, narrow = times(*(compiled(work, policy, *v) for v in versions), rounds=9)
         rows.append(row(trick, f"{name}: {words}", own, without))
         rows.append(row("wide vectors", f"{name}: {words}", own, narrow))
+    return rows
+
+
+def untaped_loop(
+    condition: Callable[[PyTree], Array],
+    body: Callable[[PyTree, list[PyTree]], Round],
+    observe: Callable[[PyTree, PyTree], PyTree],
+    start: LoopState,
+    lookup: Lookup,
+    checkpoints: int,
+) -> LoopState:
+    """`taped_loop` by Equinox's checkpointed loop, for a simulation that saves nothing."""
+
+    def once(old: LoopState) -> LoopState:
+        rows = [jax.tree.map(itemgetter(i), lookup.tables) for i in lookup.rows(old.carry)]
+        carry, added, _, seen = body(old.carry, rows)
+        notes = observe(*jax.lax.stop_gradient((old.notes, seen)))
+        return LoopState(carry, jax.tree.map(jnp.add, old.totals, added), None, notes)
+
+    options = {"kind": "checkpointed", "checkpoints": checkpoints}
+    return eqxi.while_loop(lambda now: condition(now.carry), once, start, **options)
+
+
+def in_a_simulation(states: int) -> list[Row]:
+    v, _ = vehicle(states), jlqgp.simulate  # which loads the modules that are to be patched
+    # With few slots in the solution, Equinox's loop is not held up by adding whole tables of zeros.
+    policy = jlqgp.solve(v.problem(), max_steps=64)
+
+    def cost(paths: int, policy: jlqgp.Solution) -> Array:
+        return simulated(v, policy, KEY, paths=paths, dt=DT, throw=False).expected_cost
+
+    def slope(policy: jlqgp.Solution) -> Array:
+        return eqx.filter_grad(partial(cost, 64))(policy).problem.cost.R2
+
+    rows = []
+    for words, work, swaps in (
+        ("2,400 paths", partial(cost, 2400), IN_A_SIMULATION),
+        ("a gradient on 64 paths", slope, {"tape": (taped_loop, untaped_loop)}),
+    ):
+        own, *others = times(
+            *(compiled(work, policy, s) for s in (None, *swaps.values())), rounds=5
+        )
+        rows += [row(name, words, own, other) for name, other in zip(swaps, others, strict=True)]
     return rows
 
 

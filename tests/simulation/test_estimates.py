@@ -68,6 +68,10 @@ def test_few_paths_give_no_bias_and_an_honest_error():
 
     few, many = jax.vmap(lambda key: run(key, 16))(jax.random.split(KEY, 3000)), run(KEY, 400_000)
     assert_mean(few.expected_cost, many.cost.mean())
+    # With many paths all the variates are used. Their sum must have mean 0, though the control
+    # saturates.
+    assert abs(many.expected_cost - many.cost.mean()) < 4 * scipy.stats.sem(many.cost)
+    assert (scipy.stats.sem(many.cost) / many.standard_error) ** 2 > 5
     assert_allclose(np.mean(few.standard_error**2), np.var(few.expected_cost), rtol=0.15)
 
 
