@@ -30,7 +30,7 @@ import jlqgp
 from jlqgp import production
 from jlqgp._backend import cholesky, kernels, matmul
 from jlqgp._backend.kernels import plain
-from jlqgp._backend.tape import Lookup, LoopState, Round, taped_loop
+from jlqgp._backend.tape import Lookup, Round, TapedState, taped_loop
 from jlqgp._backend.threefry import threefry
 from jlqgp._backend.wide_vectors import WIDE_VECTORS
 from jlqgp._ode.dopri8 import MatrixDopri8
@@ -161,17 +161,17 @@ def untaped_loop(
     condition: Callable[[PyTree], Array],
     body: Callable[[PyTree, list[PyTree]], Round],
     observe: Callable[[PyTree, PyTree], PyTree],
-    start: LoopState,
+    start: TapedState,
     lookup: Lookup,
     checkpoints: int,
-) -> LoopState:
+) -> TapedState:
     """`taped_loop` by Equinox's checkpointed loop, for a simulation that saves nothing."""
 
-    def once(old: LoopState) -> LoopState:
+    def once(old: TapedState) -> TapedState:
         rows = [jax.tree.map(itemgetter(i), lookup.tables) for i in lookup.rows(old.carry)]
         carry, added, _, seen = body(old.carry, rows)
         notes = observe(*jax.lax.stop_gradient((old.notes, seen)))
-        return LoopState(carry, jax.tree.map(jnp.add, old.totals, added), None, notes)
+        return TapedState(carry, jax.tree.map(jnp.add, old.totals, added), None, notes)
 
     options = {"kind": "checkpointed", "checkpoints": checkpoints}
     return eqxi.while_loop(lambda now: condition(now.carry), once, start, **options)

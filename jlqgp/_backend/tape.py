@@ -23,7 +23,7 @@ Record = tuple[Int[Array, ""], Array]  # a row of the results, and what to add t
 RECENT = 32  # the rounds after a checkpoint that are kept while they are computed again
 
 
-class LoopState(NamedTuple):
+class TapedState(NamedTuple):
     carry: PyTree  # all that the body reads
     totals: PyTree  # floats that every round adds to
     results: Float[Array, "rows ..."] | None  # of which every round adds to one row
@@ -53,10 +53,10 @@ def taped_loop(
     condition: Callable[[PyTree], Bool[Array, ""]],
     body: Callable[[PyTree, list[PyTree]], Round],
     observe: Callable[[PyTree, PyTree], PyTree],
-    start: LoopState,
+    start: TapedState,
     lookup: Lookup,
     checkpoints: int,
-) -> LoopState:
+) -> TapedState:
     """Repeat `body` while `condition` holds of the carry. Call it under `jit`.
 
     The body takes the carry and the rows that were looked up, and `observe` takes the notes and
@@ -74,7 +74,7 @@ def taped_loop(
     carry, totals, results, notes = _loop(
         (converted, lookup.tables, carry, totals, results), fixed, checkpoints
     )
-    return LoopState(carry, totals, results, jax.lax.stop_gradient(notes))
+    return TapedState(carry, totals, results, jax.lax.stop_gradient(notes))
 
 
 def _result_of(function: Captured) -> PyTree:

@@ -12,7 +12,7 @@ from jlqgp._solvers.quasi import QuasiPolicy
 
 from .columns import Controls, RegimeIndices, States, Time, by_index, on_each_path, times
 from .draws import PathKeys
-from .tables import Constant, GainTable, Piece
+from .tables import Constant, Piece, SolutionGains
 
 Memories = Float[Array, "k paths"]
 # Each regime's gains at one time, or None for a policy that is a function.
@@ -27,7 +27,7 @@ class Subdomains(eqx.Module):
     """A `QuasiPolicy` whose subdomains were solved beforehand."""
 
     policy: QuasiPolicy
-    tables: GainTable  # with a first axis for the subdomain
+    tables: SolutionGains  # with a first axis for the subdomain
 
     def __call__(self, t: Scalar) -> list[Float[Array, "subdomains n z"]]:
         return jax.vmap(lambda table: table(t))(self.tables)
@@ -41,7 +41,7 @@ def labels_of(policy: QuasiPolicy, x: States) -> Int[Array, "entries paths"]:
 class Controller(eqx.Module):
     """The control is affine with the `gains` of a table, or else it is `functions["control"]`."""
 
-    gains: GainTable | Constant | Subdomains | None
+    gains: SolutionGains | Constant | Subdomains | None
     # Those of a `DynamicPolicy`, by name. A plain function is a "control" that gets no memory.
     functions: dict[str, Callable[..., Array]]
     memory: Float[Array, " k"] | None  # at t0
@@ -50,7 +50,7 @@ class Controller(eqx.Module):
     def gains_at(self, t: Scalar, piece: Piece | None = None) -> Gains:
         if self.gains is None:
             return None
-        matrices = self.gains(t, piece) if isinstance(self.gains, GainTable) else self.gains(t)
+        matrices = self.gains(t, piece) if isinstance(self.gains, SolutionGains) else self.gains(t)
         return [K[..., None] for K in matrices]
 
     def control(

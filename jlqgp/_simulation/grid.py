@@ -32,7 +32,7 @@ class Cursor(eqx.Module):
     bin: Int[Array, ""]
 
 
-class Step(eqx.Module):
+class GridStep(eqx.Module):
     """One step of the grid."""
 
     cursor: Cursor
@@ -119,7 +119,7 @@ class TimeGrid(eqx.Module):
         late = jnp.minimum(26 - jnp.log2(jnp.maximum(left, 0)), len(BIN_EDGES) - 2)
         return jnp.where(left > 1 / 32, 32 * (1 - left), late).astype(jnp.int32)
 
-    def step_at(self, cursor: Cursor) -> Step:
+    def step_at(self, cursor: Cursor) -> GridStep:
         """The step that starts at the cursor."""
         cursor, edge = stop_gradient(cursor), jnp.minimum(cursor.edge, len(self.edges) - 1)
         start, end, at_edge, at_sample = self._interval(cursor, edge)
@@ -140,7 +140,7 @@ class TimeGrid(eqx.Module):
         )
         slot = jnp.where(at_edge, entry(self.slots, edge), jnp.iinfo(jnp.int32).max)
         is_review = at_edge & entry(self.reviews, edge)
-        return Step(cursor, following, start, end, width, is_last, slot, at_sample, is_review)
+        return GridStep(cursor, following, start, end, width, is_last, slot, at_sample, is_review)
 
     def _interval(self, cursor: Cursor, edge: Array) -> tuple[Array, Array, Array, Array]:
         """The start and end of an interval, and whether that end is an edge, and a sample."""
@@ -155,7 +155,7 @@ class TimeGrid(eqx.Module):
         start = jnp.where(cursor.after_sample, self.t0 + (cursor.sample - 1) * self.hold, start)
         return start, jnp.where(at_edge, end, sample), at_edge, at_sample
 
-    def time(self, step: Step, offset: Array | float) -> Array:
+    def time(self, step: GridStep, offset: Array | float) -> Array:
         """The time at a further fraction `offset` of the interval from the step's start.
 
         It is kept a rounding error inside the interval, so that it crosses no break.
@@ -165,7 +165,7 @@ class TimeGrid(eqx.Module):
         inside = jnp.clip(t, step.start + gap, step.end - gap)
         return straight_through(t, jnp.clip(inside, self.t0, self.tf - gap))
 
-    def just_after(self, step: Step) -> Array:
+    def just_after(self, step: GridStep) -> Array:
         """The end of the step's interval, as a time of the interval that follows."""
         gap = time_resolution(self.t0, self.tf)
         return straight_through(step.end, jnp.minimum(step.end + gap, self.tf - gap))

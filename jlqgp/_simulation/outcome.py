@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from jlqgp._common.arrays import Scalar
 from jlqgp._common.status import Status
 
-from .path_loop import PathLoop, Run
+from .path_loop import ChunkRun, PathLoop
 
 MESSAGES = {
     Status.INVALID_INPUT: "At t = {t} a rate or the control is not a number, or x0, regime, ts, "
@@ -45,7 +45,7 @@ class Failure(eqx.Module):
         return jax.tree.map(lambda a, b: jnp.where(is_fine, b, a), self, other)
 
 
-def failure_of(loop: PathLoop, run: Run, is_broken: Array | bool = False) -> Failure:
+def failure_of(loop: PathLoop, run: ChunkRun, is_broken: Array | bool = False) -> Failure:
     """What ended the chunk. `is_broken` marks further paths whose results are not finite."""
     loop, (chunk, _, _, notes, solved) = jax.lax.stop_gradient((loop, run))
     unsolved = False if solved is None else solved != 0

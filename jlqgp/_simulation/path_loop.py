@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jlqgp._backend.loops import reversible_while_loop
-from jlqgp._backend.tape import Lookup, LoopState, Record, Round, taped_loop
+from jlqgp._backend.tape import Lookup, Record, Round, TapedState, taped_loop
 from jlqgp._common.arrays import Scalar
 from jlqgp._solvers.quasi import QuasiPolicy
 
@@ -22,11 +22,11 @@ from .controller import Controller
 from .draws import PathKeys
 from .events import Events
 from .flow import MIDPOINT, Flow, Point, Reading, Rule, Slopes
-from .grid import Cursor, Step, TimeGrid
+from .grid import Cursor, GridStep, TimeGrid
 from .process import Process
 from .resolving import Solves, Waiting, renewed, unsolved
-from .step import PathState, Stepper, Totals
-from .tables import GainTable, Piece
+from .step import PathState, PathTotals, Stepper
+from .tables import Piece, SolutionGains
 from .variate import VariateTable
 
 CHECKPOINTS = 511  # the steps that reverse mode stores; it computes any others again
@@ -51,11 +51,11 @@ class Notes(NamedTuple):
     last_finite: States  # each path's last finite state, once the run has stopped
 
 
-class Run(NamedTuple):
+class ChunkRun(NamedTuple):
     """A chunk at its end."""
 
     chunk: Chunk
-    totals: Totals
+    totals: PathTotals
     saved: Float[Array, "times+1 rows paths"] | None  # the state, control, regime and memory
     notes: Notes
     solve_status: Int[Array, " paths"] | None
@@ -64,7 +64,7 @@ class Run(NamedTuple):
 class _Seen(NamedTuple):
     """What a round hands to the watch."""
 
-    step: Step
+    step: GridStep
     now: Reading
     stages: list[Slopes]
     dt: PerPath
@@ -86,12 +86,12 @@ class PathLoop(eqx.Module):
     rule: Rule = eqx.field(static=True)
     save_count: int = eqx.field(static=True)  # the number of times in `ts`
 
-    def __call__(self, x0: States, regime: Int[Array, ""], keys: PathKeys) -> Run:
+    def __call__(self, x0: States, regime: Int[Array, ""], keys: PathKeys) -> ChunkRun:
         state = self._begin(x0, regime, keys)
         if (policy := self.solved_by_path) is None:
-            return Run(*self._until_stopped(state, keys, None, CHECKPOINTS), None)
+            return ChunkRun(*self._until_stopped(state, keys, None, CHECKPOINTS), None)
 
-        def solve_and_advance(old: tuple[LoopState, Solves]) -> tuple[LoopState, Solves]:
+        def solve_and_advance(old: tuple[TapedState, Solves]) -> tuple[TapedState, Solves]:
             (chunk, totals, saved, notes), solves = old
             t, flow = self.time_of(chunk), self._flow(chunk.paths)
             now = Reading(t, None, self.variate and self.variate(self.process, t))
@@ -102,7 +102,7 @@ class PathLoop(eqx.Module):
             chunk = Chunk(
                 chunk.cursor, paths, waiting, chunk.is_running & jnp.all(solves.status == 0)
             )
-            state = LoopState(chunk, totals, saved, notes)
+            state = TapedState(chunk, totals, saved, notes)
             return self._until_stopped(state, keys, solves, _BETWEEN_SOLVES), solves
 
         state, solves = reversible_while_loop(
@@ -110,14 +110,14 @@ class PathLoop(eqx.Module):
             solve_and_advance,
             (state, unsolved(policy, x0, self.grid.t0)),
         )
-        return Run(*state, solves.status)
+        return ChunkRun(*state, solves.status)
 
     @property
     def _saved_rows(self) -> int:
         memory = self.controller.memory
         return self.process.m + self.process.n + 1 + (0 if memory is None else len(memory))
 
-    def _begin(self, x0: States, regime: Int[Array, ""], keys: PathKeys) -> LoopState:
+    def _begin(self, x0: States, regime: Int[Array, ""], keys: PathKeys) -> TapedState:
         count, memory, events = x0.shape[1], self.controller.memory, Events(self.process)
         zero, none, no = jnp.zeros(count), jnp.zeros(count, jnp.int32), jnp.zeros(count, bool)
         paths = PathState(
@@ -132,7 +132,7 @@ class PathLoop(eqx.Module):
         )
         waiting = self.solved_by_path and Waiting.at_start(x0)
         chunk = Chunk(self.grid.first(), paths, waiting, self.max_steps > 0)
-        totals = Totals(
+        totals = PathTotals(
             zero,
             self.variate and jnp.zeros((self.variate.count, count)),
             zero,
@@ -145,7 +145,7 @@ class PathLoop(eqx.Module):
         watched = watch.begin(
             self._watched_rows(self._sampled(paths.point)), len(self.grid.longest)
         )
-        return LoopState(chunk, totals, saved, Notes(watched, no, stop_gradient(x0)))
+        return TapedState(chunk, totals, saved, Notes(watched, no, stop_gradient(x0)))
 
     def time_of(self, chunk: Chunk) -> Scalar:
         return stop_gradient(self.grid.time(self.grid.step_at(chunk.cursor), 0.0))
@@ -156,23 +156,23 @@ class PathLoop(eqx.Module):
         return chunk.is_running & ~jnp.any(chunk.waiting.is_stale & ~chunk.paths.is_done)
 
     def _until_stopped(
-        self, start: LoopState, keys: PathKeys, solves: Solves | None, checkpoints: int
-    ) -> LoopState:
+        self, start: TapedState, keys: PathKeys, solves: Solves | None, checkpoints: int
+    ) -> TapedState:
         gains = self.controller.gains
 
         def slots(chunk: Chunk) -> list[Array]:
-            if not isinstance(gains, GainTable):
+            if not isinstance(gains, SolutionGains):
                 return []
             return [
                 gains.values.slot(t)
                 for t in self._times(self.grid.step_at(chunk.cursor))[self._first_read :]
             ]
 
-        lookup = Lookup(gains.values.pieces if isinstance(gains, GainTable) else None, slots)
+        lookup = Lookup(gains.values.pieces if isinstance(gains, SolutionGains) else None, slots)
         body = functools.partial(self._advance, keys, solves)
         return taped_loop(self._can_advance, body, self._observe, start, lookup, checkpoints)
 
-    def _times(self, step: Step) -> list[Scalar]:
+    def _times(self, step: GridStep) -> list[Scalar]:
         """The times of the rule's nodes, and if need be the time just after the step."""
         times = [self.grid.time(step, node * step.width) for node in self.rule.nodes]
         is_needed = self.save_count or self.grid.hold is not None
@@ -226,7 +226,7 @@ class PathLoop(eqx.Module):
         return Round(new, added, record, seen)
 
     def _end_of_step(
-        self, paths: PathState, step: Step, keys: PathKeys, now: Reading, is_over: Array
+        self, paths: PathState, step: GridStep, keys: PathKeys, now: Reading, is_over: Array
     ) -> tuple[PathState, Record | None]:
         """If the step is over, go on to the next, take any sample, and save."""
         offset = jnp.where(step.is_last, 0, paths.offset - step.width)

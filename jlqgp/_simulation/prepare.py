@@ -31,7 +31,7 @@ from .path_loop import PathLoop
 from .process import Process
 from .setup import Setup
 from .step_size import PILOT_PATHS, Guide, fits, linearised, piloted
-from .tables import GainTable, gain_table, value_table
+from .tables import SolutionGains, gain_table, value_table
 from .variate import VariateTable
 
 
@@ -152,7 +152,7 @@ def _controller(
     if policy.states is None:  # Each path has gains of its own.
         return Controller(None, {}, None, bounds), True
     solutions = jax.vmap(policy._solve, (0, None))(policy.states, t0)
-    gains = Subdomains(policy, jax.vmap(GainTable)(solutions))
+    gains = Subdomains(policy, jax.vmap(SolutionGains)(solutions))
     return Controller(gains, {}, None, bounds), jnp.all(solutions.ok)
 
 

@@ -14,14 +14,14 @@ from .columns import Mask, States, select
 from .controller import labels_of
 from .crossings import Side, Stride, crossing_term, side_of
 from .flow import Flow, Reading
-from .step import PathState, Totals
-from .tables import GainTable
+from .step import PathState, PathTotals
+from .tables import SolutionGains
 
 
 class Solves(eqx.Module):
     """Each path's latest solve. A path that needs a new one waits for the others to catch up."""
 
-    tables: GainTable  # with a first axis for the path
+    tables: SolutionGains  # with a first axis for the path
     status: Int[Array, " paths"]
     labels: Int[Array, "entries paths"]  # of the subdomains that they were made in
 
@@ -53,9 +53,9 @@ class Waiting(eqx.Module):
 
 def _solved(
     policy: QuasiPolicy, x: Float[Array, " m"], t: Scalar
-) -> tuple[GainTable, Int[Array, ""]]:
+) -> tuple[SolutionGains, Int[Array, ""]]:
     solution = policy._solve(x, t)
-    return GainTable(solution), solution.status
+    return SolutionGains(solution), solution.status
 
 
 def unsolved(policy: QuasiPolicy, x: States, t0: Scalar) -> Solves:
@@ -70,10 +70,10 @@ def renewed(
     old: Solves,
     waiting: Waiting,
     paths: PathState,
-    totals: Totals,
+    totals: PathTotals,
     flow: Flow,
     now: Reading,
-) -> tuple[Solves, PathState, Totals]:
+) -> tuple[Solves, PathState, PathTotals]:
     """Solve again for the paths that are waiting."""
     is_stale, x = waiting.is_stale, paths.point.x
     stride = dataclasses.replace(waiting.stride, dt=jnp.where(is_stale, waiting.stride.dt, 0))
@@ -89,7 +89,7 @@ def renewed(
             policy, stride, stride.end, side(old), side(old)
         )[1]
 
-    def one(own: tuple[Bool[Array, ""], Array, PyTree]) -> tuple[GainTable, Array]:
+    def one(own: tuple[Bool[Array, ""], Array, PyTree]) -> tuple[SolutionGains, Array]:
         is_stale, x, kept = own
         return jax.lax.cond(is_stale, lambda: _solved(policy, x, now.t), lambda: kept)
 
@@ -103,6 +103,6 @@ def renewed(
         return new, paths, totals
     change, _ = crossing_term(policy, stride, stride.end, side(old), side(new))
     score = 0 * stride.dt if change.hazard is None else -change.hazard
-    added = Totals(change.cost, change.variate, score, jnp.zeros_like(totals.counts))
+    added = PathTotals(change.cost, change.variate, score, jnp.zeros_like(totals.counts))
     point, totals = jax.tree.map(jnp.add, (paths.point, totals), (change.point, added))
     return new, dataclasses.replace(paths, point=point), totals

@@ -26,7 +26,7 @@ from . import watch
 from .draws import PathKeys
 from .events import Events
 from .outcome import Failure, failure_of
-from .path_loop import CHECKPOINTS, PathLoop, Run
+from .path_loop import CHECKPOINTS, ChunkRun, PathLoop
 from .step_size import Guide, fits
 
 # The paths that run side by side on a CPU. With a power of two, the rows of an array would all
@@ -107,13 +107,13 @@ class Setup(Pure):
         status, t = (jnp.full(len(index), x) for x in (failure.status, failure.t))
         return Outcome(values, run.totals.log_likelihood, status, t)
 
-    def _judged(self, run: Run, cost: Float[Array, " paths"]) -> Failure:
+    def _judged(self, run: ChunkRun, cost: Float[Array, " paths"]) -> Failure:
         failure, too_long = failure_of(self.loop, run, ~jnp.isfinite(cost)), self._too_long(run)
         # A step that is too long explains an overflow, and nothing else.
         has_own_cause = (failure.status != 0) & (failure.status != Status.OVERFLOW)
         return too_long.unless((too_long.status == 0) | has_own_cause, failure)
 
-    def _too_long(self, run: Run) -> Failure:
+    def _too_long(self, run: ChunkRun) -> Failure:
         """A failure if the steps were too long for these paths."""
         loop, sums = self.loop, run.notes.watched.sums()
         is_bad = watch.instability(sums, self.guide is None)

@@ -30,7 +30,7 @@ from .crossings import Stride, crossing_term, side_of
 from .draws import PathKeys, StepDraws
 from .events import Events
 from .flow import Flow, Point, Reading, Rule, Slopes, mean_slopes, moved, stages
-from .grid import Step, TimeGrid
+from .grid import GridStep, TimeGrid
 from .process import Process
 from .variate import Terms
 
@@ -52,7 +52,7 @@ class PathState(eqx.Module):
     hazard_left: PerPath  # the integrated rate that is left until the next one
 
 
-class Totals(NamedTuple):
+class PathTotals(NamedTuple):
     """What the steps of each path add up."""
 
     cost: PerPath  # the running cost
@@ -65,7 +65,7 @@ class Advance(NamedTuple):
     """The paths after a step, and what the step did on its way."""
 
     paths: PathState
-    added: Totals
+    added: PathTotals
     stages: list[Slopes]
     dt: PerPath
     stride: Stride
@@ -78,7 +78,7 @@ class Stepper(eqx.Module):
     controller: Controller
     grid: TimeGrid
     keys: PathKeys
-    step: Step
+    step: GridStep
     readings: list[Reading]  # at the nodes of the rule
     rule: Rule = eqx.field(static=True)
 
@@ -110,7 +110,10 @@ class Stepper(eqx.Module):
         )
         assert added.cost is not None
         no_counts = jnp.zeros((0, len(stride)))
-        totals, dt = Totals(added.cost, added.variate, -tangent_only(hazard), no_counts), line.dt
+        totals, dt = (
+            PathTotals(added.cost, added.variate, -tangent_only(hazard), no_counts),
+            line.dt,
+        )
         if rates:
             # A rate that changed within the step leaves a remainder, which the next draw inherits.
             is_due = is_moving & (new.hazard_left <= jnp.where(aims, _OVERDUE * hazard, 0))
@@ -188,8 +191,8 @@ class Stepper(eqx.Module):
         return crossing_term(policy, line, end, *(side_of(own, now, own_time) for own in flows))[0]
 
     def _fire(
-        self, flow: Flow, paths: PathState, totals: Totals, draws: StepDraws, is_due: Mask
-    ) -> tuple[PathState, Totals]:
+        self, flow: Flow, paths: PathState, totals: PathTotals, draws: StepDraws, is_due: Mask
+    ) -> tuple[PathState, PathTotals]:
         """The paths and the step's totals after the events that are due."""
         events, (x, memory), t = Events(self.process), paths.point, self.own_time(paths.offset)
         rates = [self.length * rate for rate in events.rates(t, x, paths.regime)]
@@ -226,4 +229,4 @@ class Stepper(eqx.Module):
             # A rate that is NaN makes the hazard so, and the path then fails.
             hazard_left=paths.hazard_left + jnp.where(event < 0, 0 * total, draws.wait),
         )
-        return after, Totals(totals.cost, summed, totals.log_likelihood + score, counts)
+        return after, PathTotals(totals.cost, summed, totals.log_likelihood + score, counts)

@@ -70,7 +70,7 @@ class ValueTable(eqx.Module):
         return P[:, -self.z :, -self.z :]
 
 
-class GainTable(eqx.Module):
+class SolutionGains(eqx.Module):
     """The matrix K of each regime's control K (x, 1)."""
 
     values: ValueTable
@@ -105,7 +105,7 @@ def value_table(source: Solution | SteadyState) -> ValueTable | Constant:
     return Constant(jnp.block([[source.S, source.D[:, None]], [source.D, jnp.zeros(1)]]))
 
 
-def gain_table(source: Solution | SteadyState) -> GainTable | Constant:
+def gain_table(source: Solution | SteadyState) -> SolutionGains | Constant:
     if isinstance(source, Solution):
-        return GainTable(source)
+        return SolutionGains(source)
     return Constant(jnp.column_stack([-source.gain, source.offset]))

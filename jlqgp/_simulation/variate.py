@@ -22,7 +22,7 @@ from jlqgp._common.arrays import Scalar, safe_sqrt
 from .columns import Controls, PerPath, RegimeIndices, States, Time, by_index, inner, times
 from .events import Events
 from .process import Process
-from .tables import Constant, GainTable, ValueTable
+from .tables import Constant, SolutionGains, ValueTable
 
 Terms = Float[Array, "variates paths"]
 
@@ -31,7 +31,7 @@ class VariateTable(eqx.Module):
     """The value function over the whole horizon. Only under bounds are its own gains needed."""
 
     values: ValueTable | Constant
-    gains: GainTable | Constant | None
+    gains: SolutionGains | Constant | None
     bounds: tuple[Array, Array] | None
 
     @property

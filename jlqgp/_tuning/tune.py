@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.experimental import io_callback
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jlqgp._backend.capture import Pure, capture
 from jlqgp._backend.devices import on_any_device, uncommitted
+from jlqgp._backend.host import asked_of_host
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.staging import is_staged
 from jlqgp._backend.wide_vectors import wide_jit
@@ -260,7 +260,7 @@ def _run_staged(
         )
 
     def ask_host(*arguments: PyTree) -> Array:
-        return io_callback(on_host, jax.ShapeDtypeStruct((), bool), *arguments, traced)
+        return asked_of_host(on_host, *arguments, traced)
 
     search = dataclasses.replace(search, room=steps, callback=callback and ask_host)
     block = search(state, key, np.array(steps))

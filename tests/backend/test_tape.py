@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import pytest
 from numpy.testing import assert_allclose
 
-from jlqgp._backend.tape import Lookup, LoopState, Round, taped_loop
+from jlqgp._backend.tape import Lookup, Round, TapedState, taped_loop
 
 
 def advance(x, rate, row):
@@ -23,7 +23,7 @@ def by_tape(inputs, rounds):
         new = jnp.where(is_on, advance(x, rate, rows[0]), x)
         return Round((i + is_on, new), is_on * new.sum(), (i % 3, is_on * new), is_on)
 
-    start = LoopState((jnp.int32(0), x0), jnp.zeros(()), jnp.zeros((3, 2)), jnp.int32(0))
+    start = TapedState((jnp.int32(0), x0), jnp.zeros(()), jnp.zeros((3, 2)), jnp.int32(0))
     lookup = Lookup(table, lambda carry: [carry[0] % 5])
     end = taped_loop(lambda carry: carry[0] < rounds, body, jnp.add, start, lookup, checkpoints=3)
     return score(end.carry[1], end.totals, end.results), end.notes
