@@ -182,14 +182,19 @@ def in_a_simulation(states: int) -> list[Row]:
     # With few slots in the solution, Equinox's loop is not held up by adding whole tables of zeros.
     policy = jlqgp.solve(v.problem(), max_steps=64)
 
-    def cost(paths: int, policy: jlqgp.Solution) -> Array:
+    def cost(paths: int, policy: PyTree) -> Array:
         return simulated(v, policy, KEY, paths=paths, dt=DT, throw=False).expected_cost
 
     def slope(policy: jlqgp.Solution) -> Array:
         return eqx.filter_grad(partial(cost, 64))(policy).problem.cost.R2
 
-    rows = []
+    def by_network(_: jlqgp.Solution) -> Array:
+        network = eqx.nn.MLP(states, len(v.R2), 16, 2, jnp.tanh, key=KEY)
+        return cost(2400, eqx.Partial(lambda network, t, x: network(x), network))
+
+    rows, products = [], (kernels.with_kernel_products, plain.with_kernel_products)
     for words, work, swaps in (
+        ("2,400 paths under a network", by_network, {"rewritten products": products}),
         ("2,400 paths", partial(cost, 2400), IN_A_SIMULATION),
         ("a gradient on 64 paths", slope, {"tape": (taped_loop, untaped_loop)}),
     ):

@@ -68,6 +68,15 @@ def check_coefficient(coefficient: Coefficient | None, name: str, rule: Rule = "
     if not isinstance(coefficient, Varying):
         check_values(coefficient, name, rule)
         return
+    check_table(coefficient, name)
+    is_table = isinstance(coefficient, Piecewise | Interpolated)
+    if is_table and (values := concrete_or_none(coefficient.values)) is not None:
+        for i, value in enumerate(values):
+            check_values(value, f"{name} (value {i})", rule)
+
+
+def check_table(coefficient: Varying, name: str) -> None:
+    """Raise unless the times are in order, and any values are as many as they need."""
     check_times(coefficient.breaks, f"{name}: its times")
     if isinstance(coefficient, Piecewise | Interpolated):
         times, is_piecewise = len(coefficient.breaks), isinstance(coefficient, Piecewise)
@@ -80,9 +89,6 @@ def check_coefficient(coefficient: Coefficient | None, name: str, rule: Rule = "
                 f"{name} needs {need}, got {got} values for {times} times. "
                 "Stack the values on the first axis."
             )
-        if (values := concrete_or_none(coefficient.values)) is not None:
-            for i, value in enumerate(values):
-                check_values(value, f"{name} (value {i})", rule)
 
 
 def check_times(times: Array | np.ndarray, name: str) -> None:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jlqgp._backend.kernels import with_kernel_products
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Tree
 from jlqgp._problem.coefficients import Coefficient, Piecewise, StateDependent, Varying, evaluate
@@ -30,10 +31,10 @@ def read(
     """A coefficient's value on each path. All the times must lie between the same two breaks."""
     if t.ndim and (isinstance(coefficient, Piecewise) or not isinstance(coefficient, Varying)):
         t = t[0]
-    axes = 0 if t.ndim else None, 1 if isinstance(coefficient, StateDependent) else None
-    if axes == (None, None):
-        return evaluate(coefficient, shape, t)[..., None]
-    return jax.vmap(functools.partial(evaluate, coefficient, shape), axes, -1)(t, x)
+    value = functools.partial(evaluate, coefficient, shape)
+    if isinstance(coefficient, StateDependent):
+        return on_each_path(value, t, x)
+    return on_each_path(value, t) if t.ndim else value(t)[..., None]
 
 
 def times(M: Float[Array, "i k #paths"], x: Float[Array, "k #paths"]) -> Float[Array, "i #paths"]:
@@ -78,4 +79,5 @@ def on_each_path(function: Callable[..., Array], t: Time, *columns: Array | None
     """A function of one path's time and vectors, for all paths. None is the only regime."""
     axes = (None if x is None else -1 for x in columns)
     columns = tuple(jnp.zeros((), int) if x is None else x for x in columns)
-    return jax.vmap(function, (0 if t.ndim else None, *axes), -1)(t, *columns)
+    on_all = jax.vmap(function, (0 if t.ndim else None, *axes), -1)
+    return with_kernel_products(lambda: on_all(t, *columns))

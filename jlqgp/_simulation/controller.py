@@ -1,6 +1,8 @@
 """Any policy as the loop applies it: to all paths at once, within bounds, and with its memory."""
 
+import abc
 from collections.abc import Callable
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -8,8 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jlqgp._common.arrays import Scalar
+from jlqgp._problem.clock import Clock
+from jlqgp._problem.regimes import AnyProblem
+from jlqgp._solvers.feedback import PolicyInput
 from jlqgp._solvers.quasi import QuasiPolicy
 
+from .bounds import Bounds
 from .columns import Controls, RegimeIndices, States, Time, by_index, on_each_path, times
 from .draws import PathKeys
 from .tables import Constant, Piece, SolutionGains
@@ -18,9 +24,26 @@ Memories = Float[Array, "k paths"]
 # Each regime's gains at one time, or None for a policy that is a function.
 Gains = list[Float[Array, "*subdomains n z #paths"]] | None
 
-_MOST_SELECTED = (
-    4  # subdomains up to which it is faster to compute every control than to pick gains
-)
+_MOST_SELECTED = 4  # subdomains up to which computing every control beats picking the gains
+
+
+class ColumnLaw(eqx.Module):
+    """One of jlqgp's own feedback laws, which is written for all paths at once."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Time, x: States, regime: RegimeIndices) -> Controls: ...
+
+    @abc.abstractmethod
+    def on_clock(self, clock: Clock) -> Self:
+        """The same law in the clock's local time."""
+
+
+class HoldsLaw(eqx.Module):
+    """A result that `simulate` takes as a policy, and that knows its fastest form."""
+
+    @abc.abstractmethod
+    def _law_for(self, problem: AnyProblem, m: int, n: int) -> ColumnLaw | PolicyInput:
+        """That form. Raise unless it suits the problem, which has m states and n controls."""
 
 
 class Subdomains(eqx.Module):
@@ -45,7 +68,7 @@ class Controller(eqx.Module):
     # Those of a `DynamicPolicy`, by name. A plain function is a "control" that gets no memory.
     functions: dict[str, Callable[..., Array]]
     memory: Float[Array, " k"] | None  # at t0
-    bounds: tuple[Array, Array] | None
+    bounds: Bounds | None
 
     def gains_at(self, t: Scalar, piece: Piece | None = None) -> Gains:
         if self.gains is None:
@@ -63,7 +86,9 @@ class Controller(eqx.Module):
         label: Int[Array, " paths"] | None = None,
     ) -> Controls:
         """The control, within its bounds. A `label` overrules the subdomain of x."""
-        if gains is None:
+        if isinstance(law := self.functions.get("control"), ColumnLaw):
+            u = law(t, x, regime)
+        elif gains is None:
             columns = (x, regime) if memory is None else (x, memory, regime)
             u = on_each_path(self.functions["control"], t, *columns)
         elif isinstance(self.gains, Subdomains):
@@ -73,10 +98,7 @@ class Controller(eqx.Module):
             )
         else:
             u = _affine(gains, x, regime)
-        if self.bounds is None:
-            return u
-        lower, upper = (side.reshape(-1, 1) for side in self.bounds)
-        return jnp.where(u < lower, lower, jnp.where(u > upper, upper, u))
+        return u if self.bounds is None else self.bounds.clipped(u, t, x)
 
     def memory_drift(
         self, t: Scalar, x: States, memory: Memories | None, u: Controls, regime: RegimeIndices

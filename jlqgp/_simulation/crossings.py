@@ -7,7 +7,7 @@ the saltation matrix of a hybrid system, applied to a step's whole displacement,
 A subdomain is known only by its labels, so the edge and its normal are found by bisection.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,10 +17,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jlqgp._backend.loops import any_member
 from jlqgp._backend.matmul import matmul
-from jlqgp._common.arrays import Counter
+from jlqgp._common.arrays import Counter, Scalar
 from jlqgp._solvers.quasi import QuasiPolicy
 
-from .columns import Mask, PerPath, States, inner, times
+from .columns import Mask, PerPath, States, inner, sum_of_rows, times
 from .controller import labels_of
 from .flow import Flow, Point, Reading, Slopes
 
@@ -39,15 +39,36 @@ class Stride(eqx.Module):
     dt: PerPath  # 0 where the step is to be ignored
 
 
-Side = Callable[[States], Slopes]  # the slopes under one subdomain's control; a pytree
+class Side(NamedTuple):
+    """The slopes under one subdomain's control, as a function of the state."""
+
+    flow: Flow
+    now: Reading
+    own_time: PerPath
+
+    def __call__(self, x: States) -> Slopes:
+        # What crossing does to the events is left to `event_widths`.
+        return self.flow(self.now, self.own_time, Point(x, None))._replace(hazard=None)
 
 
-def side_of(flow: Flow, now: Reading, own_time: PerPath) -> Side:
-    return eqx.Partial(_slopes_at, flow, now, own_time)
+def event_widths(flow: Flow, now: Reading, point: Point, dt: Scalar) -> Float[Array, " m"]:
+    """How far each state typically moves in a step of length dt.
+
+    A rate may step at an edge. No term at the crossing can tell what a jump there would have cost,
+    but a difference across this distance does, by the jumps that happen near it.
+    """
+    x, process = point.x, flow.process
+    drift = flow(now, now.t, point, False).point.x
+    variance = sum(
+        jnp.mean(sum_of_rows(G.swapaxes(0, 1) ** 2), axis=1) for G in process.diffusions(now.t, x)
+    )
+    moves = dt * jnp.mean(jnp.abs(drift), axis=1) + jnp.sqrt(dt * variance)
+    return _or_small(moves, x)
 
 
-def _slopes_at(flow: Flow, now: Reading, own_time: PerPath, x: States) -> Slopes:
-    return flow(now, own_time, Point(x, None))
+def _or_small(moves: Float[Array, " m"], x: States) -> Float[Array, " m"]:
+    """A state that does not move has no displacement to give it a scale."""
+    return jnp.where(moves > 0, moves, 1e-2 * jnp.mean(jnp.abs(x), axis=1) + 1e-6)
 
 
 @eqx.filter_custom_jvp
@@ -75,6 +96,9 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         along += 0 if tangent is None else share * inner(gradient[:m], tangent)
 
     old, new = before(near), after(far)
+    if before.flow.process.widths is not None:
+        # Differences see the steps of the problem's own coefficients, which must not count twice.
+        old, new = jax.tree.map(lambda a, b: (a + b) / 2, (old, new), (before(far), after(near)))
     has_left = jnp.any(labels_of(policy, reached) != labels_of(policy, stride.start), axis=0)
     weight = stride.dt * _weight(stride, has_left, fraction, gradient[:m], old.point.x, new.point.x)
 
@@ -104,9 +128,7 @@ def _locate(
     label = labels_of(policy, start)
     crosses = jnp.any(labels_of(policy, stride.end) != label, axis=0) & (stride.dt > 0)
     parameters, unravel = ravel_pytree([policy.subdomain.arrays[i] for i in moving])
-    # A state that does not move has no displacement to give it a scale.
-    scale = jnp.mean(jnp.abs(displacement), axis=1)
-    scale = jnp.where(scale > 0, scale, 1e-2 * jnp.mean(jnp.abs(start), axis=1) + 1e-6)
+    scale = _or_small(jnp.mean(jnp.abs(displacement), axis=1), start)
     nudges = _NUDGE * jnp.append(scale, jnp.full_like(parameters, jnp.mean(scale)))
 
     def has_left(shift: Array, fraction: PerPath) -> Bool[Array, " paths"]:

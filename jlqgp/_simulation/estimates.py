@@ -62,7 +62,9 @@ def _slopes(products: Float[Array, "k+2 k+2"]) -> Float[Array, " k"]:
     squares = jnp.diag(covariance)[:-1]
     # A variate that is 0 on all these paths says nothing, and gets no multiple.
     is_known = squares > 1e-4
-    ridge = jnp.where(is_known, squares * jnp.maximum(1 / count, 1e-4), 1)
+    # The first is not held back, so that its multiple can fall to 0 if the variate is useless.
+    share = jnp.where(jnp.arange(len(squares)) == 0, 0, jnp.maximum(1 / count, 1e-4))
+    ridge = jnp.where(is_known, squares * share, 1)
     return jnp.linalg.solve(
         covariance[:-1, :-1] + jnp.diag(ridge), jnp.where(is_known, covariance[:-1, -1], 0)
     )
@@ -71,7 +73,9 @@ def _slopes(products: Float[Array, "k+2 k+2"]) -> Float[Array, " k"]:
 @jax.jit
 @in_plain_mode
 def standard_error(cost: Costs) -> Float[Array, "*batch"]:
-    return safe_sqrt(jnp.var(cost, axis=-1, ddof=1) / cost.shape[-1])
+    unit = jax.lax.stop_gradient(jnp.max(jnp.abs(cost), axis=-1))  # so that no square overflows
+    unit = jnp.where(unit > 0, unit, 1)
+    return unit * safe_sqrt(jnp.var(cost / unit[..., None], axis=-1, ddof=1) / cost.shape[-1])
 
 
 @jax.jit

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jlqgp._backend.kernels import materialised
 from jlqgp._common.arrays import as_array, safe_sqrt
 from jlqgp._problem.channels import Jump
-from jlqgp._problem.coefficients import Piecewise, Varying
+from jlqgp._problem.coefficients import Piecewise, StateDependent, Varying, varying_in
 from jlqgp._problem.regimes import Regimes, generator_at, regimes_of
 
-from .columns import Controls, PerPath, RegimeIndices, States, Time, by_index, read, times
+from .columns import Controls, PerPath, RegimeIndices, States, Time, by_index, times
 from .process import Process
 
 
@@ -66,6 +66,11 @@ class Events(eqx.Module):
         return any(jump.symbol == "H2" for _, jump in self._jumps())
 
     @property
+    def depend_on_state(self) -> bool:
+        coefficients = self._jumps(), getattr(self.process.problem, "generator", None)
+        return any(isinstance(c, StateDependent) for c in varying_in(coefficients))
+
+    @property
     def have_samplers(self) -> bool:
         return any(jump.sampler is not None for _, jump in self._jumps())
 
@@ -77,10 +82,10 @@ class Events(eqx.Module):
         return all(isinstance(c, Piecewise) or not isinstance(c, Varying) for c in rates)
 
     def channels(self, t: Time, x: States) -> Iterator[Channel]:
+        read = self.process.of_event
         for owner, jump in self._jumps():
-            rates, means, variances = (
-                read(c, (-1,), t, x) for c in (jump.rate, jump.mean, jump.variance)
-            )
+            rates = read(jump.rate, (-1,), t, x, is_rate=True)
+            means, variances = (read(c, (-1,), t, x) for c in (jump.mean, jump.variance))
             H = read(jump.H, (len(rates), *jump._shape(self.process.m, self.process.n)), t, x)
             for i, rate in enumerate(rates):
                 # One mean or variance may serve all of a jump's channels.
@@ -94,7 +99,7 @@ class Events(eqx.Module):
         problem, count = self.process.problem, self.switches
         if not isinstance(problem, Regimes):
             return []
-        given = read(problem.generator, (count, count), t, x)
+        given = self.process.of_event(problem.generator, (count, count), t, x, is_rate=True)
         generator = jax.vmap(lambda G: generator_at(G, count, t), -1, -1)(given)
         return list(by_index(regime, list(generator * (1 - np.eye(count)[..., None]))))
 

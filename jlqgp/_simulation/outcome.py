@@ -22,6 +22,7 @@ MESSAGES = {
     Status.POLICY_FAILED: "The QuasiPolicy could not solve its problem for a state at t = {t}. "
     'Raise its max_steps or give it solver="stiff"; policy(t, x) at such a state tells the cause.',
 }
+CROSSED_BOUNDS = " Check too that bounds has lower ≤ upper wherever the paths go."
 UNSTABLE = {
     Status.STEP_TOO_LONG: "The step dt is unstable near t = {t}: the closed loop is too fast "
     "for it there. Shorten dt, or leave it out to have the steps chosen."
@@ -57,7 +58,11 @@ def failure_of(loop: PathLoop, run: ChunkRun, is_broken: Array | bool = False) -
         else jnp.where(solved[i] != 0, chunk.paths.point.x, notes.last_finite)[:, i]
     )
     # NaN at a state of moderate size is the fault of a coefficient or the policy, and no overflow.
-    is_moderate = jnp.max(jnp.abs(x)) < jnp.finfo(x.dtype).max ** 0.25
+    others = jnp.max(jnp.where(broken, 0, jnp.max(jnp.abs(notes.last_finite), axis=0)))
+    moderate = jnp.minimum(
+        jnp.finfo(x.dtype).max ** 0.25, jnp.where(others > 0, 1e4 * others, jnp.inf)
+    )
+    is_moderate = jnp.max(jnp.abs(x)) < moderate
     causes = {
         Status.POLICY_FAILED: solved is not None and solved[i] != 0,
         Status.INVALID_INPUT: broken[i] & is_moderate,

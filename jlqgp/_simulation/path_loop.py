@@ -18,7 +18,8 @@ from jlqgp._solvers.quasi import QuasiPolicy
 
 from . import watch
 from .columns import Mask, PerPath, States, select, sum_of_rows
-from .controller import Controller
+from .controller import Controller, Subdomains
+from .crossings import event_widths
 from .draws import PathKeys
 from .events import Events
 from .flow import MIDPOINT, Flow, Point, Reading, Rule, Slopes
@@ -201,7 +202,19 @@ class PathLoop(eqx.Module):
             gains = solves.gains_at(t) if solves else self.controller.gains_at(t, piece)
             readings.append(Reading(t, gains, self.variate and self.variate(self.process, t)))
         readings[:0] = [readings[0]._replace(t=t) for t in times[: self._first_read]]
-        stepper = Stepper(self.process, self.controller, self.grid, keys, step, readings, self.rule)
+        process = self.process
+        has_edges = isinstance(self.controller.gains, Subdomains) or (
+            self.solved_by_path and self.solved_by_path.subdomain
+        )
+        if has_edges and process.widths is None and Events(process).depend_on_state:
+            given = (
+                self._flow(old.paths),
+                readings[1],
+                old.paths.point,
+                step.width * (step.end - step.start),
+            )
+            process = dataclasses.replace(process, event_widths=event_widths(*stop_gradient(given)))
+        stepper = Stepper(process, self.controller, self.grid, keys, step, readings, self.rule)
         paths, added, stages, dt, stride = stepper(old.paths, may_move)
 
         checked = stop_gradient(

@@ -23,14 +23,15 @@ from jlqgp._solvers.quasi import QuasiPolicy
 from jlqgp._solvers.solution import Solution
 from jlqgp._solvers.steady import SteadyState
 
-from .controller import Controller, Subdomains
+from .bounds import Bounds
+from .controller import ColumnLaw, Controller, Subdomains
 from .flow import MIDPOINT, RALSTON
 from .grid import TimeGrid
 from .outcome import Failure
 from .path_loop import PathLoop
 from .process import Process
 from .setup import Setup
-from .step_size import PILOT_PATHS, Guide, fits, linearised, piloted
+from .step_size import PILOT_PATHS, Guide, UnevenSteps, fits, linearised, piloted
 from .tables import SolutionGains, gain_table, value_table
 from .variate import VariateTable
 
@@ -42,7 +43,7 @@ class WithMemory(NamedTuple):
     memory: Float[Array, " k"]
 
 
-Policy = Feedback | QuasiPolicy | WithMemory
+Policy = Feedback | QuasiPolicy | WithMemory | ColumnLaw
 
 
 class Request(eqx.Module):
@@ -54,8 +55,8 @@ class Request(eqx.Module):
     regime: Int[Array, ""]
     key: PRNGKeyArray
     ts: Float[Array, " times"] | None
-    bounds: tuple[Array, Array] | None
-    dt: Scalar | None
+    bounds: Bounds | None
+    dt: Scalar | UnevenSteps | None
     hold: Scalar | None
     variate: Feedback | None  # which holds a `Solution` or a `SteadyState`
     # `steps` and `max_steps`, as an array so that new values do not recompile.
@@ -76,22 +77,23 @@ def prepare(request: Request) -> Setup:
         request.x0,
         jnp.maximum(request.regime, 0),
     )
-    policy = _on_clock(request.policy, clock, breaks)
-    controller, solved = _controller(policy, request.bounds, t0)
+    policy, bounds = _on_clock(request.policy, clock, breaks), clock.local(request.bounds)
+    controller, solved = _controller(policy, bounds, t0)
     by_path = policy if isinstance(policy, QuasiPolicy) and policy.states is None else None
     variate = None
     if request.variate is not None:
-        source, bounds = stop_gradient(
-            (request.variate.on_clock(clock, breaks).law, request.bounds)
-        )
+        source, limits = stop_gradient((request.variate.on_clock(clock, breaks).law, bounds))
         assert isinstance(source, Solution | SteadyState)
-        variate = VariateTable(value_table(source), bounds and gain_table(source), bounds)
+        variate = VariateTable(value_table(source), limits and gain_table(source), limits)
     ts = None if request.ts is None else request.ts - clock.t0
-    longest = (tf - t0) / steps if request.dt is None else request.dt
+    dt = request.dt.longest if isinstance(request.dt, UnevenSteps) else request.dt
+    longest = (tf - t0) / steps if dt is None else dt
     reviews = jnp.zeros(0) if by_path is None else by_path.review
     grid = TimeGrid(
-        (t0, tf), breaks_in((process.problem, policy)), reviews, ts, request.hold, longest
+        (t0, tf), breaks_in((process.problem, policy, bounds)), reviews, ts, request.hold, longest
     )
+    if isinstance(request.dt, UnevenSteps):
+        grid = request.dt.on(grid)
 
     # A simulation that cannot finish is allowed no steps, so that it fails at once.
     status = jnp.where(solved, Status.OK.value, Status.POLICY_FAILED.value)
@@ -120,10 +122,11 @@ def prepare(request: Request) -> Setup:
 def _is_valid(request: Request) -> Bool[Array, ""]:
     problem, policy = request.process.problem, request.policy
     t0, tf = problem.t0, problem.tf
+    positive = jax.tree.leaves((request.dt, request.hold, request.process.widths))
     checks = [tf > t0, in_order(problem), request.regime >= 0, jnp.isfinite(request.x0)]
     checks += [] if request.ts is None else [in_horizon(request.ts, t0, tf)]
-    checks += [] if request.bounds is None else [request.bounds[0] <= request.bounds[1]]
-    checks += [(x > 0) & jnp.isfinite(x) for x in (request.dt, request.hold) if x is not None]
+    checks += [] if request.bounds is None else [request.bounds.is_valid()]
+    checks += [(x > 0) & jnp.isfinite(x) for x in positive]
     checks += [x.covers(t0, tf) for x in (policy, request.variate) if isinstance(x, Feedback)]
     if isinstance(policy, QuasiPolicy):
         checks.append(in_horizon(jnp.stack([t0, tf]), policy.problem.t0, policy.problem.tf))
@@ -131,6 +134,8 @@ def _is_valid(request: Request) -> Bool[Array, ""]:
 
 
 def _on_clock(policy: Policy, clock: Clock, breaks: Float[Array, " breaks"]) -> Policy:
+    if isinstance(policy, ColumnLaw):
+        return policy.on_clock(clock)
     if isinstance(policy, WithMemory):
         functions = {name: OnLocalTime(f, clock, breaks) for name, f in policy.functions.items()}
         return policy._replace(functions=functions)
@@ -140,11 +145,13 @@ def _on_clock(policy: Policy, clock: Clock, breaks: Float[Array, " breaks"]) -> 
 
 
 def _controller(
-    policy: Policy, bounds: tuple[Array, Array] | None, t0: Scalar
+    policy: Policy, bounds: Bounds | None, t0: Scalar
 ) -> tuple[Controller, Array | bool]:
     """The policy in the loop's form, and whether all that it needs could be solved."""
     if isinstance(policy, WithMemory):
         return Controller(None, dict(policy.functions), policy.memory, bounds), True
+    if isinstance(policy, ColumnLaw):
+        return Controller(None, {"control": policy}, None, bounds), True
     if isinstance(policy, Feedback):
         if isinstance(policy.law, OnLocalTime | Captured):
             return Controller(None, {"control": policy.law}, None, bounds), True
@@ -170,5 +177,4 @@ def _chosen_steps(
         controller = dataclasses.replace(loop.controller, gains=frozen)
         return *linearised(loop.process, controller, loop.grid, x0[0]), too_many
     limits, guide = linearised(loop.process, loop.controller, loop.grid, x0[0])
-    loop = dataclasses.replace(loop, grid=loop.grid.with_limits(limits))
-    return piloted(loop, guide, jnp.resize(x0, (PILOT_PATHS, x0.shape[1])).T, regime, key)
+    return piloted(loop, limits, guide, jnp.resize(x0, (PILOT_PATHS, x0.shape[1])).T, regime, key)

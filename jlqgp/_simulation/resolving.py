@@ -12,7 +12,7 @@ from jlqgp._solvers.quasi import QuasiPolicy
 
 from .columns import Mask, States, select
 from .controller import labels_of
-from .crossings import Side, Stride, crossing_term, side_of
+from .crossings import Side, Stride, crossing_term
 from .flow import Flow, Reading
 from .step import PathState, PathTotals
 from .tables import SolutionGains
@@ -81,7 +81,7 @@ def renewed(
 
     def side(solves: Solves) -> Side:
         gains = solves.gains_at(now.t)
-        return side_of(flow, now._replace(gains=gains), jnp.full_like(stride.dt, now.t))
+        return Side(flow, now._replace(gains=gains), jnp.full_like(stride.dt, now.t))
 
     frozen = x
     if has_edges:  # A path enters a subdomain on its edge, wherever the step happened to end.
@@ -102,7 +102,6 @@ def renewed(
     if not has_edges:
         return new, paths, totals
     change, _ = crossing_term(policy, stride, stride.end, side(old), side(new))
-    score = 0 * stride.dt if change.hazard is None else -change.hazard
-    added = PathTotals(change.cost, change.variate, score, jnp.zeros_like(totals.counts))
+    added = PathTotals(change.cost, change.variate, 0 * stride.dt, jnp.zeros_like(totals.counts))
     point, totals = jax.tree.map(jnp.add, (paths.point, totals), (change.point, added))
     return new, dataclasses.replace(paths, point=point), totals

@@ -15,6 +15,7 @@ from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.map_batch import even_chunk, refuse_beyond
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.tape import RECENT
+from jlqgp._common.arrays import Scalar
 from jlqgp._common.status import Status
 from jlqgp._ode.dense import NODES
 from jlqgp._problem.clock import Clock
@@ -128,9 +129,14 @@ class Setup(Pure):
 
 @eqx.filter_jit
 @in_plain_mode
-def refined(setup: Setup) -> tuple[Setup, Bool[Array, ""]]:
-    """The setup with every step halved, and whether `max_steps` allows that."""
-    grid = setup.loop.grid.with_limits(setup.loop.grid.longest / 2)
+def refined(setup: Setup, t: Scalar) -> tuple[Setup, Bool[Array, ""]]:
+    """The setup with shorter steps after a failure at t, and whether `max_steps` allows them.
+
+    Rare paths may turn rough at any time, so the longest steps are shortened wherever they are.
+    """
+    grid = setup.loop.grid
+    is_near = jnp.abs(jnp.arange(len(grid.longest)) - grid.bin_of(t - setup.clock.t0)) <= 1
+    grid = grid.with_limits(jnp.minimum(grid.longest / (1 + is_near), grid.longest.max() / 2))
     return eqx.tree_at(lambda s: s.loop.grid, setup, grid), fits(grid, setup.loop.max_steps)
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
@@ -18,6 +20,7 @@ from jlqgp._common.progress import Progress
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.checks import check_shape, check_values
+from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.explain import raise_with_cause
 from jlqgp._problem.horizon import times_within
 from jlqgp._problem.regimes import (
@@ -34,15 +37,15 @@ from jlqgp._solvers.quasi import QuasiPolicy
 from jlqgp._solvers.solution import Solution
 from jlqgp._solvers.steady import SteadyState
 
+from .bounds import BoundsInput, as_bounds
+from .controller import ColumnLaw, HoldsLaw
 from .dynamic_policy import DynamicPolicy
-from .outcome import MESSAGES, TOO_ROUGH, UNSTABLE
+from .outcome import CROSSED_BOUNDS, MESSAGES, TOO_ROUGH, UNSTABLE
 from .paths import Paths
 from .prepare import Policy, Request, WithMemory, prepare
 from .process import Process
 from .setup import chunked, finish, refined
-from .step_size import PILOT_PATHS
-
-Bounds = tuple[ArrayInput | None, ArrayInput | None]
+from .step_size import PILOT_PATHS, UnevenSteps
 
 
 def simulate(
@@ -53,11 +56,12 @@ def simulate(
     key: PRNGKeyArray,
     paths: int = 1000,
     ts: ArrayInput | None = None,
-    bounds: Bounds | None = None,
+    bounds: BoundsInput | None = None,
     regime: int | Array | np.integer = 0,
     dt: ArrayLike | None = None,
     hold: ArrayLike | None = None,
     control_variate: Solution | SteadyState | None = None,
+    slope_width: ArrayInput | None = None,
     steps: int = 100,
     max_steps: int = 100_000,
     throw: bool = True,
@@ -74,15 +78,16 @@ def simulate(
     Args:
         problem: the `Problem` or `Regimes` to simulate. Its cost is the one that is charged.
         policy: a `Solution` that was solved without `ts`, a `SteadyState`, a `QuasiPolicy`, a
-            `DynamicPolicy`, or a function `(t, x) -> u`, which for `Regimes` is
-            `(t, x, regime) -> u`. It may come from another problem of the same size.
+            `DynamicPolicy`, the result of `optimize`, or a function `(t, x) -> u`, which for
+            `Regimes` is `(t, x, regime) -> u`. It may come from another problem of the same size.
         x0: the state at `t0`, of shape (m,), or a row for each path.
         key: a JAX random key. The random numbers of path i depend on the key and on i alone.
         paths: how many paths to draw.
         ts: the times at which to save the state, the control and the regime. By default only each
             path's cost, final state and counts of jumps are kept.
         bounds: `(lower, upper)`, to which the control is clipped. Each is a number, a vector of
-            shape (n,), or None for no bound.
+            shape (n,), a function of `(t, x)` or any coefficient that returns one, or None for no
+            bound. One function may also return the pair.
         regime: the index of the regime at `t0`.
         dt: a fixed step, which is shortened only to end on breaks, saved times and samples. It is
             faster, and makes the cost smooth in the parameters, but only an unstable step is then
@@ -93,6 +98,9 @@ def simulate(
         control_variate: a `Solution` or a `SteadyState`, usually the policy itself. Its value
             function takes most of the noise out of `expected_cost` and its gradient, and adds no
             bias.
+        slope_width: a distance, or one for each state. Gradients then take the slope of a function
+            of the state as a difference across that distance on either side, so that a step in a
+            coefficient or a bound counts. No value changes.
         steps: the least number of steps over the horizon, unless `dt` is given.
         max_steps: a path that needs more steps than this is a failure.
         throw: whether a failure raises. If False, check the result's `ok` or `status`; the values
@@ -136,16 +144,17 @@ def simulate(
     m, n = sizes_of(frozen)
     problem = fixed(problem, m)
     x0 = x0.reshape(-1, m)
+    widths, limited = _as_widths(slope_width, m), as_bounds(bounds, n, problem.t0, first)
     request = Request(
-        Process(problem, m, n),
+        Process(problem, m, n, widths),
         _as_policy(policy, problem, first, n, hold is not None),
         # The pilot starts from rows that are spread over those given.
         x0 if len(x0) == 1 else x0[np.arange(PILOT_PATHS) * len(x0) // PILOT_PATHS],
         as_regime(problem, regime),
         key,
         None if ts is None else times_within(ts, problem.t0, problem.tf),
-        _as_bounds(bounds, n),
-        _as_duration(dt, "dt"),
+        limited and dataclasses.replace(limited, widths=widths),
+        dt if isinstance(dt, UnevenSteps) else _as_duration(dt, "dt"),
         _as_duration(hold, "hold"),
         _as_variate(control_variate, problem, m),
         limits,
@@ -162,10 +171,12 @@ def simulate(
         # The paths may meet what the pilot did not. Where the status can be read, they run again.
         if dt is not None or concrete_or_none(failure.status) != Status.STEP_TOO_LONG:
             break
-        setup, is_allowed = refined(setup)
+        setup, is_allowed = refined(setup, failure.t)
         if not concrete_or_none(is_allowed):
             break
     status, messages = failure.status, MESSAGES | (TOO_ROUGH if dt is None else UNSTABLE)
+    if varying_in(request.bounds):
+        messages[Status.INVALID_INPUT] += CROSSED_BOUNDS
     if throw:
         status = raise_with_cause(status, problem, failure.t, messages, failure.x)
     return Paths(_masked(status, outcome.values), outcome.log_likelihood, request.ts, status)
@@ -178,6 +189,10 @@ def _as_policy(
     n: int,
     has_samples: bool,
 ) -> Policy:
+    if isinstance(policy, HoldsLaw):
+        policy = policy._law_for(problem, len(x0), n)
+    if isinstance(policy, ColumnLaw):
+        return policy
     if isinstance(policy, QuasiPolicy):
         _check_quasi(policy, problem, x0, n)
         return policy._fixed(len(x0))
@@ -199,6 +214,21 @@ def _as_duration(value: ArrayLike | None, name: str) -> Scalar | None:
     if isinstance(value, bool) or duration.ndim or not (known is None or 0 < known < np.inf):
         raise ValueError(f"{name} must be one positive length of time, got {value!r:.60}.")
     return duration
+
+
+def _as_widths(value: ArrayInput | None, m: int) -> Array | None:
+    if value is None:
+        return None
+    widths = as_array(value, "slope_width")
+    known = concrete_or_none(widths)
+    if widths.shape not in ((), (m,)) or not (
+        known is None or np.all((known > 0) & (known < np.inf))
+    ):
+        raise ValueError(
+            f"slope_width must be one positive distance, or one for each of the {m} states, got "
+            f"{value!r:.60}."
+        )
+    return jnp.broadcast_to(widths, (m,))
 
 
 def _as_variate(source: object, problem: AnyProblem, m: int) -> Feedback | None:
@@ -230,22 +260,6 @@ def _check_quasi(policy: QuasiPolicy, problem: AnyProblem, x0: Array, n: int) ->
             f"The policy's problem has {controls} controls and {len(regimes_of(own))} regimes, but "
             f"the simulated one has {n} and {len(regimes_of(problem))}. Give both the same sizes."
         )
-
-
-def _as_bounds(bounds: Bounds | None, n: int) -> tuple[Array, Array] | None:
-    if bounds is None:
-        return None
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r}.")
-    lower, upper = (
-        as_array(default if side is None else side, "bounds")
-        for side, default in zip(bounds, (-np.inf, np.inf), strict=True)
-    )
-    for side in (lower, upper):
-        check_shape(side, "bounds", (n,) if side.ndim else (), "one number, or one a control")
-    if (sides := concrete_or_none((lower, upper))) is not None and not np.all(sides[0] <= sides[1]):
-        raise ValueError(f"bounds must have lower ≤ upper, got {sides[0]} and {sides[1]}.")
-    return lower, upper
 
 
 @jax.jit

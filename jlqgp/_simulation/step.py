@@ -26,7 +26,7 @@ from jlqgp._common.arrays import Scalar, compute_once, safe_sqrt, tangent_only
 
 from .columns import Controls, Mask, PerPath, RegimeIndices, States, select, times
 from .controller import Controller, Subdomains, labels_of
-from .crossings import Stride, crossing_term, side_of
+from .crossings import Side, Stride, crossing_term
 from .draws import PathKeys, StepDraws
 from .events import Events
 from .flow import Flow, Point, Reading, Rule, Slopes, mean_slopes, moved, stages
@@ -171,7 +171,10 @@ class Stepper(eqx.Module):
             drift = slopes_at(0, old.point, False).point.x
             line = Stride(old.point.x, old.point.x + noise.x + dt * drift, noise.x, dt)
             crossing = self._crossing(flow, line, end.x, self.own_time(offset + stride))
-            added, end = jax.tree.map(jnp.add, (added, end), (crossing, crossing.point))
+            summed, end = jax.tree.map(
+                jnp.add, (added._replace(hazard=None), end), (crossing, crossing.point)
+            )
+            added = summed._replace(hazard=added.hazard)
         return end, added, found, Stride(old.point.x, end.x, noise.x, dt), draws
 
     def _noise(
@@ -188,7 +191,7 @@ class Stepper(eqx.Module):
         flows = (
             dataclasses.replace(flow, label=labels_of(policy, x)[0]) for x in (line.start, line.end)
         )
-        return crossing_term(policy, line, end, *(side_of(own, now, own_time) for own in flows))[0]
+        return crossing_term(policy, line, end, *(Side(own, now, own_time) for own in flows))[0]
 
     def _fire(
         self, flow: Flow, paths: PathState, totals: PathTotals, draws: StepDraws, is_due: Mask

@@ -28,6 +28,21 @@ PILOT_PATHS = 64
 _STEP_TIMES_RATE = 0.1  # a step is at most this part of the closed loop's fastest time constant
 _MOST_HALVINGS = 4  # of a bin's step after one pilot run, whose z may be that of a blow-up
 
+# The pilot's steps are this much longer than those that it judges. A periodic input whose frequency
+# is a multiple of one grid's, and so looks constant on it, then shows on the other.
+_STRETCH = 5**0.5 - 1
+_MOST_AT_FIRST = 128  # steps in a bin for the first pilot, since the loop may be fast at x0 alone
+
+
+class UnevenSteps(eqx.Module):
+    """Fixed steps that are shorter in some bins. `optimize` passes them to `simulate` as `dt`."""
+
+    longest: Scalar
+    excess: Bins  # how many times shorter each bin's steps must be, at least
+
+    def on(self, grid: TimeGrid) -> TimeGrid:
+        return grid.with_limits(_halved(grid, self.excess))
+
 
 class Guide(eqx.Module):
     """What is known before the paths run, and helps to judge their steps."""
@@ -106,23 +121,28 @@ def fits(grid: TimeGrid, max_steps: Int[Array, ""]) -> Bool[Array, ""]:
 
 
 def piloted(
-    loop: PathLoop, guide: Guide, x0: States, regime: Int[Array, ""], key: PRNGKeyArray
+    loop: PathLoop,
+    limits: Bins,
+    guide: Guide,
+    x0: States,
+    regime: Int[Array, ""],
+    key: PRNGKeyArray,
 ) -> tuple[Bins, Guide, Failure]:
     """Run a few paths, and halve the steps where those find them too long, until none is.
 
     The pilot's paths are its own, so the steps do not depend on how many the user asked for. If the
-    steps come to be too many, the failure tells why.
+    steps come to be too many, the failure tells why. The `limits` are those of `linearised`.
     """
     keys = PathKeys(key, jnp.arange(PILOT_PATHS, dtype=jnp.uint32), stream=1)
     loop = dataclasses.replace(loop, variate=None, save_count=0)
 
     def refine(old: tuple[Bins, Guide, Failure, Array]) -> tuple[Bins, Guide, Failure, Array]:
         longest, guide, _, _ = old
-        trial = dataclasses.replace(loop, grid=loop.grid.with_limits(longest))
+        trial = dataclasses.replace(loop, grid=loop.grid.with_limits(_STRETCH * longest))
         run = trial(x0, regime, keys)
         sums = run.notes.watched.sums()
         guide = Guide(guide.typical, guide.has_jumps | (sums.jumps.sum() > 0))
-        excess = guide.roughness(trial, sums)[0] / watch.TOLERANCE
+        excess = guide.roughness(trial, sums)[0] / (_STRETCH * watch.TOLERANCE)
         excess = jnp.where(sums.unstable > 0, jnp.maximum(excess, 4), excess)
         excess = jnp.minimum(excess, 2**_MOST_HALVINGS)
         # A bin in which no step starts follows the one before it. That includes those that a failed
@@ -134,12 +154,22 @@ def piloted(
         failure = jax.tree.map(
             lambda a, b: jnp.where(failure.status == 0, a, b), too_rough, failure
         )
-        return _halved(trial.grid, excess), guide, failure, jnp.any(excess > 1)
+        return _halved(loop.grid.with_limits(longest), excess), guide, failure, jnp.any(excess > 1)
 
     def goes_on(now: tuple[Bins, Guide, Failure, Array]) -> Array:
         return now[3] & fits(loop.grid.with_limits(now[0]), loop.max_steps)
 
     too_many = Failure(jnp.int32(Status.MAX_STEPS), loop.grid.t0, x0[:, 0])
-    return jax.lax.while_loop(
-        goes_on, refine, (loop.grid.longest, guide, too_many, jnp.array(True))
-    )[:3]
+    first = _halved(
+        loop.grid,
+        loop.grid.longest / jnp.maximum(limits, jnp.diff(loop.grid.bin_edges()) / _MOST_AT_FIRST),
+    )
+    longest, guide, failure, _ = jax.lax.while_loop(
+        goes_on, refine, (first, guide, too_many, jnp.array(True))
+    )
+    # A loop that is too fast at x0 already explains why the pilot overflowed.
+    return (
+        longest,
+        guide,
+        too_many.unless(fits(loop.grid.with_limits(limits), loop.max_steps), failure),
+    )

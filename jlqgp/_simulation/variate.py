@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 from jlqgp._backend.kernels import materialised
 from jlqgp._common.arrays import Scalar, safe_sqrt
 
+from .bounds import Bounds
 from .columns import Controls, PerPath, RegimeIndices, States, Time, by_index, inner, times
 from .events import Events
 from .process import Process
@@ -32,7 +33,7 @@ class VariateTable(eqx.Module):
 
     values: ValueTable | Constant
     gains: SolutionGains | Constant | None
-    bounds: tuple[Array, Array] | None
+    bounds: Bounds | None
 
     @property
     def count(self) -> int:
@@ -50,7 +51,7 @@ class Variate(NamedTuple):
     t: Scalar
     values: list[Float[Array, "z z"]]  # P, with v = ½ zᵀP z for z = (x, 1)
     gains: list[Float[Array, "n z"]] | None
-    bounds: tuple[Array, Array] | None
+    bounds: Bounds | None
 
     def of_noise(self, x: States, regime: RegimeIndices, noise: States) -> Terms:
         """The terms of ∇v · G dW, for the `noise` G dW of a step at x."""
@@ -98,7 +99,7 @@ class Variate(NamedTuple):
         if self.gains is None or self.bounds is None:
             return materialised(linear + quadratic)[None]
         u = by_index(regime, [times(K[:, :-1, None], x) + K[:, -1:] for K in self.gains])
-        excess = u - jnp.clip(u, *(side.reshape(-1, 1) for side in self.bounds))
+        excess = u - jnp.clip(u, *self.bounds.at(self.t, x))
         squares = self.process.effort(self.t, x, excess, regime), by_index(regime, values)
         saturation, height = (materialised(safe_sqrt(jnp.abs(square))) for square in squares)
         t0, tf = self.process.problem.t0, self.process.problem.tf

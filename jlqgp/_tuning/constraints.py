@@ -37,6 +37,13 @@ class ConstrainedLeaf(eqx.Module):
     factor: Float[Array, "... k k"] | None  # Cholesky factor of a square start
     is_auto: bool = eqx.field(static=True)  # whether the constraint was chosen by "auto"
 
+    @property
+    def is_logarithm(self) -> Bool[Array, "..."]:
+        """Which parameters are logarithms: of a positive entry, or of a definite matrix's pivot."""
+        if self.factor is None:
+            return self.positive
+        return self.positive | (self.definite & np.eye(self.factor.shape[-1], dtype=bool))
+
     @in_plain_mode
     def __call__(self, parameter: Array) -> Array:
         grown = self.start * jnp.exp(jnp.where(self.positive, parameter, 0))

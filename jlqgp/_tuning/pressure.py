@@ -27,8 +27,7 @@ class Pressure(eqx.Module):
         return cls(zero, zero, zero, zero + jnp.inf, zero)
 
     def after(self, leaf: ConstrainedLeaf, parameter: Array, gradient: Array) -> "Pressure":
-        # The parameter of a positive entry is its logarithm.
-        level = jnp.exp(jnp.where(leaf.positive, parameter, 0))
+        level = jnp.exp(jnp.where(leaf.is_logarithm, parameter, 0))
         slope = jnp.where(gradient == 0, 0, gradient / level)
         pairs = (self.level, level), (self.slope, slope), (self.size, jnp.abs(slope))
         level, slope, size = (old + _FORGETTING * (new - old) for old, new in pairs)
@@ -42,7 +41,7 @@ class Pressure(eqx.Module):
         If the minimum lay above 0, the slope would have shrunk at least as much as the entry.
         """
         has_shrunk, is_steady = (
-            leaf.positive & (parameter < np.log(0.3)),
+            leaf.is_logarithm & (parameter < np.log(0.3)),
             self.slope > 0.7 * self.size,
         )
         return (
@@ -55,8 +54,9 @@ class Pressure(eqx.Module):
 def warn_if_pressed(names: list[str], pressed: list[np.ndarray], stacklevel: int = 3) -> None:
     if found := [name for name, entries in zip(names, pressed, strict=True) if np.any(entries)]:
         warnings.warn(
-            f"{', '.join(found)}: an entry is being pressed against 0. It started above 0, so "
-            '"auto" keeps it there. If it may change sign, give it constraints="free". If not, '
-            'give it "positive", which silences this.',
+            f"{', '.join(found)}: an entry, or an eigenvalue of a definite matrix, is being "
+            'pressed against 0. It started above 0, so "auto" keeps it there. If it may change '
+            'sign, give it constraints="free". If not, give it "positive" or "definite", which '
+            "silences this.",
             stacklevel=stacklevel,
         )

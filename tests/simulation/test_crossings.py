@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import jlqgp
-from tests.support import differences, scalar
+from tests.support import assert_mean, differences, scalar
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.slow
@@ -125,3 +125,30 @@ def test_a_slanted_edge_with_no_noise(after):
 
 
 PUSHED = jax.jit(jax.value_and_grad(lambda inputs, direction: pushed(*inputs, direction)))
+
+
+@pytest.mark.parametrize("how", ["subdomains", "slope_width", "both"])
+def test_a_rate_a_drift_and_a_cost_that_step_where_the_paths_cross(how):
+    # Above 0 the path falls at speed 1, pays 2, and has jumps that cost 1 each, at rate 3. Below it
+    # falls at `speed`, and pays nothing. Differences need noise to judge a step in speed.
+    jumps, speed = (
+        jlqgp.AdditiveJump([0, 1.0], rate=sided([0, 3])),
+        1.5 if how == "subdomains" else 1,
+    )
+    drift = jlqgp.state_dependent(lambda t, x: jnp.array([jnp.where(x[0] < 0, -speed, -1.0), 0]))
+    dynamics = jlqgp.Dynamics(np.zeros((2, 2)), np.zeros((2, 1)), drift, jumps=jumps)
+    problem = jlqgp.Problem(dynamics, jlqgp.Cost(R2=1.0, C0=sided([0, 2]), Df=[1.0, 1.0]), 1.0)
+    policy = jlqgp.QuasiPolicy(problem, subdomain=eqx.Partial(above, 0.0), states=[[-1, 0], [1, 0]])
+
+    @jax.jit
+    @jax.grad
+    def gradient(start, key):
+        x0 = np.column_stack([np.linspace(-0.1, 0.1, 4800), np.zeros(4800)]) + jnp.array([start, 0])
+        options = {"key": key, "paths": 4800, "dt": 0.005}
+        options |= {} if how == "subdomains" else {"slope_width": 0.03}
+        own = (lambda t, x: 0.0) if how == "slope_width" else policy
+        return jlqgp.simulate(problem, own, x0, **options).expected_cost
+
+    draws = np.array([gradient(0.5, key) for key in jax.random.split(KEY, 32)])
+    assert_mean(draws, 2 + 3 + speed)
+    assert draws.std() / 32**0.5 < 0.15

@@ -167,3 +167,9 @@ def test_a_variate_that_does_not_fit_is_named():
         r"has an S of shape \(1, 1\)",
         spring(),
     )
+
+
+def test_a_useless_variate_adds_no_variance():
+    problem, far_off = scalar(G=1.0), jlqgp.solve(scalar(Q2=0.0, Df=1e6))
+    paths = jlqgp.simulate(problem, lambda t, x: -x, 0.0, key=KEY, dt=0.05, control_variate=far_off)
+    assert paths.standard_error < 1.02 * paths.cost.std() / 1000**0.5

@@ -169,6 +169,12 @@ def test_failures_on_the_way():
         ({"key": 0}, r"jax.random.key\(0\)"),
         ({"paths": 0}, "paths must be"),
         ({"bounds": (1, -1)}, "lower ≤ upper"),
+        ({"bounds": (lambda t, x: x, 0)}, r"lower ≤ upper, got 1\.0 and 0\.0 at t = 0 and x = "),
+        ({"bounds": (np.inf, None)}, "-inf below"),
+        ({"bounds": (lambda t, x: jnp.zeros(3), None)}, r"bounds must have shape \(1,\)"),
+        ({"bounds": (lambda x: x, None)}, r"bounds: its function failed when called as fn\(t, x\)"),
+        ({"bounds": lambda t, x: x}, r"bounds: .*a pair"),
+        ({"slope_width": 0.0}, "slope_width must be one positive distance"),
         ({"ts": [2.0]}, "ts must lie in the horizon"),
         ({"regime": 1}, "regime must be an integer from 0 to 0"),
     ],
@@ -205,3 +211,22 @@ def test_every_kind_of_key_agrees_with_the_moments(kind):
     assert_mean(paths.cost, jlqgp.moments(problem, solution, X0).cost)
     assert_mean(paths.jumps, 10)
     assert_mean((paths.jumps - 10) ** 2, 10)
+
+
+@pytest.mark.slow
+def test_bounds_that_depend_on_time_and_the_state_and_their_gradient():
+    # The control would be −10. It is held to −k x for one unit of time, and then to −0.1.
+    def final(k):
+        lower = lambda t, x: jnp.where(t < 3, -k * x, -0.1)  # noqa: E731
+        bounds = jlqgp.state_dependent(lower, breaks=[3.0]), jlqgp.piecewise([3.5], [np.inf, 1.0])
+        options = {"key": KEY, "paths": 1, "dt": 0.007, "bounds": bounds}
+        paths = jlqgp.simulate(scalar(t0=2.0, tf=4.0), lambda t, x: -10.0, 1.0, **options)
+        return paths.final[0, 0]
+
+    assert_allclose(jax.value_and_grad(final)(0.5), [np.exp(-0.5) - 0.1, -np.exp(-0.5)], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_bounds_that_cross_on_the_way_are_named():
+    with pytest.raises(ValueError, match=r"At t = 0\.[45].*bounds has lower ≤ upper"):
+        jlqgp.simulate(scalar(), idle, 1.0, key=KEY, dt=0.01, bounds=lambda t, x: (t, 0.5))

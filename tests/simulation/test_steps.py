@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad, solve_ivp
 
 import jlqgp
-from tests.support import X0, assert_mean, build, random_data, scalar
+from tests.support import KINDS, X0, assert_mean, build, random_data, scalar
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.slow
@@ -137,6 +137,25 @@ def test_a_fast_function_of_time_and_an_exact_track_are_both_resolved():
     assert_allclose(run(3.0, 1.0).cost, 0, atol=1e-8)
 
 
+@pytest.mark.parametrize("frequency", [25.0, 50.0, 100.0, 200.0])
+def test_a_period_that_divides_the_default_step_is_resolved(frequency):
+    wave = eqx.Partial(lambda w, t: w * jnp.sin(w * t), 2 * np.pi * frequency)
+    problem = scalar(C=jlqgp.time_varying(wave), tf=4.0)
+    paths = jlqgp.simulate(problem, lambda t, x: 0.0, 0.0, key=KEY, paths=1)
+    assert_allclose(paths.cost, 4 * 1.5 / 2, rtol=1e-3)  # x = 1 − cos(w t)
+
+
+def test_a_loop_that_is_stiff_only_at_the_start_or_after_a_rare_jump():
+    def run(x0, rate, key):
+        jumps = [{"H": 1.0, "rate": rate, "mean": 0.0, "variance": 25.0}]
+        problem = scalar(Q2=0.0, tf=4.0, additive_jumps=jumps)
+        return jlqgp.simulate(problem, lambda t, x: -(x**3), x0, key=key)
+
+    # The effort ½ ∫ x⁶ dt is the fall in x⁴ / 8.
+    assert_allclose(run(30.0, 0.0, KEY).cost, (30**4 - (8 + 30.0**-2) ** -2) / 8, rtol=1e-3)
+    assert all(run(0.0, 0.05, key).ok for key in jax.random.split(KEY, 4))
+
+
 def test_rare_paths_that_the_pilot_missed_are_not_wrong():
     # One start in a thousand is so far out that the steps which suit the others would blow up.
     problem = scalar(A=jlqgp.state_dependent(lambda t, x: -(x**2)))
@@ -152,7 +171,10 @@ def test_rare_paths_that_the_pilot_missed_are_not_wrong():
 @pytest.mark.parametrize("saves", [False, True], ids=["free", "saved at every step"])
 def test_weak_order_two_with_every_kind_of_jump(saves):
     data = random_data(1)
-    rise = jlqgp.interpolated([0.25, 1.75], [[0.2, 2.0], [2.0, 0.2]])
+    rise = jlqgp.interpolated([0.25, 1.75], [[0.04, 0.4], [0.4, 0.04]])
+    # Where jumps are frequent, paths stop at every node, and the error has another constant.
+    for kind in KINDS:
+        data[kind][0]["rate"] /= 5
     data["state_jumps"][0]["rate"] = rise
     problem = build(data)
     solution = jlqgp.solve(problem)

@@ -26,7 +26,7 @@ def distance(target, weights, key):
 def test_constraints_are_inferred_from_the_start():
     start = {"matrix": jnp.eye(2), "mixed": jnp.array([1.0, 0.0, -1.0]), "name": "x", "count": 3}
     target = {"matrix": jnp.array([[1.0, 2], [2, 1]]), "mixed": jnp.array([-2.0, -2, 2])}
-    with pytest.warns(UserWarning, match=r"^weights\['mixed'\]: an entry is being pressed"):
+    with pytest.warns(UserWarning, match=r"^weights\['matrix'\], weights\['mixed'\]: an entry"):
         result = jlqgp.tune(eqx.Partial(distance, target), start, key=KEY)
     weights = result.weights
     assert (weights["name"], weights["count"]) == ("x", 3)
@@ -256,6 +256,16 @@ def test_only_a_weight_that_is_pressed_against_zero_is_warned_of():
         for target in (0.001, 0.05, 0.25, 3.0):
             run(target, noise, steps=steps)
     run(-0.5, constraints="positive")
+
+
+def test_a_matrix_that_is_pressed_to_stay_definite_is_warned_of():
+    def run(target):
+        loss = eqx.Partial(lambda target, K, key: ((K - target) ** 2).sum(), np.array(target))
+        return jlqgp.tune(loss, np.eye(2), key=KEY)
+
+    with pytest.warns(UserWarning, match="eigenvalue.*pressed against 0"):
+        run([[1.0, 2.0], [0.5, 1.0]])
+    assert_allclose(run([[1.0, 0.9], [0.9, 1.0]]).weights[0], [1, 0.9], atol=0.01)
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])

@@ -12,9 +12,16 @@ import os
 
 import jax
 
-from .plain import compile_as_kernel, fusion_barrier, materialised, matmul_2d
+from .plain import compile_as_kernel, fusion_barrier, materialised, matmul_2d, with_kernel_products
 
-__all__ = ["ENABLED", "compile_as_kernel", "fusion_barrier", "materialised", "matmul_2d"]
+__all__ = [
+    "ENABLED",
+    "compile_as_kernel",
+    "fusion_barrier",
+    "materialised",
+    "matmul_2d",
+    "with_kernel_products",
+]
 
 # XLA may abort on a kernel that it cannot build. Before raising the upper limit, run all tests of
 # the core on that version, on more than one core.
@@ -25,7 +32,13 @@ ENABLED = ENABLED and not os.environ.get("JLQGP_NO_KERNELS")
 if ENABLED:
     try:
         # All of them come from one import, so that a failure leaves none of them in use.
-        from .primitives import compile_as_kernel, fusion_barrier, materialised, matmul_2d
+        from .primitives import (
+            compile_as_kernel,
+            fusion_barrier,
+            materialised,
+            matmul_2d,
+            with_kernel_products,
+        )
     except Exception as error:  # a changed interface can fail in any way
         ENABLED = False
         logging.getLogger("jlqgp").warning(

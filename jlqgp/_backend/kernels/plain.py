@@ -16,6 +16,11 @@ def compile_as_kernel(function: Callable[[], Output], *, reverse_mode: bool) -> 
     return function()
 
 
+def with_kernel_products(function: Callable[[], Output]) -> Output:
+    """`function()`, with its products as they are."""
+    return function()
+
+
 def fusion_barrier(x: Array) -> Array:
     """`x` itself."""
     return x

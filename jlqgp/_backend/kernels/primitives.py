@@ -3,5 +3,12 @@
 from .barrier import fusion_barrier, materialised
 from .call import compile_as_kernel
 from .product import matmul_2d
+from .rewrite import with_kernel_products
 
-__all__ = ["compile_as_kernel", "fusion_barrier", "materialised", "matmul_2d"]
+__all__ = [
+    "compile_as_kernel",
+    "fusion_barrier",
+    "materialised",
+    "matmul_2d",
+    "with_kernel_products",
+]

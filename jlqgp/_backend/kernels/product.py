@@ -24,7 +24,7 @@ from .plain import (
 )
 from .supported import LARGE_PRODUCT, LONG_REDUCTION
 
-_MOST_UNROLLED = 48  # terms of each entry's sum; a longer sum compiles too slowly when unrolled
+MOST_UNROLLED = 48  # terms of each entry's sum; a longer sum compiles too slowly when unrolled
 _CHAIN = 12  # terms that are added in a row; several such chains keep a processor busier than one
 
 Transposed = tuple[bool, bool]  # whether each operand is given as its transpose
@@ -57,7 +57,7 @@ def _on_cpu(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j
     if multiplications(a, b) < LONG_REDUCTION and depth <= 16:
         method = sum_of_outer_products
     else:
-        method = _unrolled if depth <= _MOST_UNROLLED else _row_by_row
+        method = _unrolled if depth <= MOST_UNROLLED else _row_by_row
     # As a call, or XLA would compute the operands anew for each entry of the product.
     return unfused_call(method, a, b)[:, :width]
 

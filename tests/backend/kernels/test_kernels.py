@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jlqgp
-from jlqgp._backend.kernels import ENABLED, compile_as_kernel
+from jlqgp._backend.kernels import ENABLED, compile_as_kernel, with_kernel_products
 from tests.support import build, forward_moments, random_data, scalar
 
 kernels = pytest.mark.skipif(not ENABLED, reason="this JAX gets no kernels")
@@ -95,3 +95,28 @@ def test_constant_empty_and_unused_inputs_do_not_stop_the_compiler():
         return compile_as_kernel(loop, reverse_mode=False)[0]
 
     assert jax.jit(lambda *a: doubled(*a, jnp.ones(())))(2.0, 5.0, np.zeros(0)) == 192
+
+
+@pytest.mark.parametrize(
+    ("formula", "shapes"),
+    [
+        ("ik,kp->ip", [(3, 4), (4, 9)]),
+        ("pk,ik->pi", [(9, 4), (3, 4)]),
+        ("k,k->", [(4,), (4,)]),
+        ("pik,pk->pi", [(9, 3, 4), (9, 4)]),
+        ("akpb,pbkj->paj", [(2, 3, 9, 4), (9, 4, 3, 5)]),
+        ("i,j->ij", [(3,), (4,)]),
+    ],
+)
+def test_a_users_products_are_rewritten_without_changing_them(formula, shapes):
+    operands = [np.random.default_rng(0).normal(size=shape) for shape in shapes]
+
+    def plain(a, b):
+        return jax.jit(lambda: jnp.sin(jnp.einsum(formula, a, b) * 2).sum())()
+
+    def rewritten(a, b):
+        return with_kernel_products(lambda: plain(a, b))
+
+    got, expected = (jax.jit(jax.value_and_grad(f, (0, 1)))(*operands) for f in (rewritten, plain))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), got, expected)
+    assert ("dot_general" in str(jax.make_jaxpr(rewritten)(*operands))) != ENABLED
