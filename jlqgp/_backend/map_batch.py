@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from numbers import Real
@@ -29,12 +30,20 @@ from .devices import (
     with_axis,
     worker_count,
 )
+from .kernels import compile_as_kernel
 from .meshes import gathered, has_mesh
 from .staging import is_staged
 from .threads import Workers
 from .wide_vectors import wide_jit
 
 MEMORY = 2**30  # the default budget, in bytes
+
+
+class KernelJob(Pure):
+    """A function that has no forward mode, so that its loop over chunks can be one kernel.
+
+    That compiles sooner.
+    """
 
 
 def map_batch(
@@ -182,7 +191,7 @@ def _map_staged(
     """The whole batch as one compiled program, in which each device takes its chunks in turn."""
     count = _count(items)
     chunks_per_device = math.ceil(count / (chunk * len(devices)))
-    shape = len(devices), chunks_per_device, chunk
+    shape, one_device = (len(devices), chunks_per_device, chunk), len(devices) == 1
 
     def split_by_device(x: jax.Array) -> jax.Array:
         if missing := math.prod(shape) - count:
@@ -193,10 +202,11 @@ def _map_staged(
     def in_turn(chunks: PyTree) -> PyTree:
         if chunks_per_device == 1:
             return with_axis(_apply(function, first_of(chunks)))
-        return jax.lax.map(lambda items: _apply(function, items), chunks)
+        loop = functools.partial(jax.lax.map, lambda items: _apply(function, items), chunks)
+        is_kernel = one_device and isinstance(function, KernelJob)
+        return compile_as_kernel(loop, reverse_mode=True) if is_kernel else loop()
 
     shares = jax.tree.map(split_by_device, items)
-    one_device = len(devices) == 1
     results = (
         with_axis(in_turn(first_of(shares))) if one_device else sharded(in_turn, shares, devices)
     )

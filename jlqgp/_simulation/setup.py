@@ -10,9 +10,8 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jlqgp._backend.capture import Pure
 from jlqgp._backend.kernels import compile_as_kernel
-from jlqgp._backend.map_batch import even_chunk, refuse_beyond
+from jlqgp._backend.map_batch import KernelJob, even_chunk, refuse_beyond
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.tape import RECENT
 from jlqgp._common.arrays import Scalar
@@ -50,7 +49,7 @@ class Outcome(eqx.Module):
     t: Float[Array, " paths"]  # of a failure; the path's "final" state is then that of the failure
 
 
-class Setup(Pure):
+class Setup(KernelJob):
     """What all paths share. Calling it runs one chunk of them.
 
     A chunk is given by its paths' indices, and by their starting states unless they share `x0`.
