@@ -89,6 +89,12 @@ def markdown(rows: list[dict[str, object]]) -> str:
     return "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
 
 
+def write_table(page: Path, name: str, table: str) -> None:
+    """Put the table in the place of the one that follows the page's comment of this name."""
+    old = re.compile(rf"(?<=<!-- {name} -->\n)(\|.*\n)*")
+    page.write_text(old.sub(table + "\n", page.read_text("utf-8"), 1), "utf-8")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(TABLES))
@@ -106,9 +112,7 @@ def main() -> None:
         table = markdown([row for case in TABLES[name].cases for row in measure(name, case)])
         print(table, flush=True)
         if given.write:
-            old = re.compile(rf"(?<=<!-- {name} -->\n)(\|.*\n)*")
-            page = DOCS / TABLES[name].page
-            page.write_text(old.sub(table + "\n", page.read_text("utf-8"), 1), "utf-8")
+            write_table(DOCS / TABLES[name].page, name, table)
 
 
 if __name__ == "__main__":

@@ -11,10 +11,12 @@ policy exactly or by simulation, and differentiates all of these.
     Add jumps           AdditiveJump, StateJump, ControlJump
     Vary a coefficient  piecewise, interpolated, time_varying, state_dependent
     Solve               solve, steady_state, QuasiPolicy
+    Go beyond LQGP      optimize, for bounds and coefficients that depend on the state
     Judge a policy      moments, simulate, DynamicPolicy
     Tune weights        tune
     Work in batches     solve_batch, map_batch
-    Read the results    Solution, SteadyState, Moments, Paths, Tuning, Status
+    Read the results    Solution, SteadyState, OptimizedPolicy, Moments, Paths, Tuning, Status
+    Keep a result       save, load
 
 Each name has its own help; start with `help(jlqgp.solve)`. Throughout, m is the number of states
 and n the number of controls. Problems and results are Equinox modules, so they pass through

@@ -2,6 +2,8 @@
 
 from ._backend.map_batch import map_batch
 from ._common.status import Status
+from ._optimize.optimize import optimize
+from ._optimize.result import OptimizedPolicy
 from ._problem.channels import AdditiveJump, ControlJump, StateJump
 from ._problem.coefficients import interpolated, piecewise, state_dependent, time_varying
 from ._problem.cost import Cost
@@ -17,6 +19,7 @@ from ._solvers.quasi import QuasiPolicy
 from ._solvers.solution import Solution
 from ._solvers.solve import solve
 from ._solvers.steady import SteadyState, steady_state
+from ._storage.files import load, save
 from ._tuning.tune import Tuning, tune
 
 __all__ = [
@@ -26,6 +29,7 @@ __all__ = [
     "DynamicPolicy",
     "Dynamics",
     "Moments",
+    "OptimizedPolicy",
     "Paths",
     "Problem",
     "QuasiPolicy",
@@ -36,9 +40,12 @@ __all__ = [
     "SteadyState",
     "Tuning",
     "interpolated",
+    "load",
     "map_batch",
     "moments",
+    "optimize",
     "piecewise",
+    "save",
     "simulate",
     "solve",
     "solve_batch",

@@ -89,8 +89,8 @@ def as_bounds(
         given = eqx.Partial(_side_of, given, 0), eqx.Partial(_side_of, given, 1)
     if not hasattr(given, "__len__") or len(given) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), got {given!r:.80}.")
-    sides = (_as_side(x, none) for x, none in zip(given, (-np.inf, np.inf), strict=True))
-    bounds = with_snapshots(Bounds(*sides), len(x0), renew=True)
+    lower, upper = (_as_side(x, none) for x, none in zip(given, (-np.inf, np.inf), strict=True))
+    bounds = with_snapshots(Bounds(lower, upper), len(x0), renew=True)
     for side in (bounds.lower, bounds.upper):
         _check_side(side, n, x0)
     bounds.check_at(t0, x0)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jlqgp._common.arrays import Scalar, Tree
 from jlqgp._problem.coefficients import Coefficient, StateDependent
@@ -44,55 +44,58 @@ class Process(eqx.Module):
         """`fn` of each path's own regime. Paths differ, so all regimes are evaluated."""
         return by_index(regime, [fn(member) for member in regimes_of(self.problem)])
 
-    def _whole(
-        self,
-        term: Callable[[Problem, States], Array],
-        x: States,
-        regime: RegimeIndices,
-        coefficients: Callable[[Problem], PyTree],
-    ) -> Array:
-        """A term that is differenced as a whole, so that how it is factored does not matter."""
-
-        def of(problem: Problem) -> Array:
-            at = functools.partial(term, problem)
-            return with_differences(at, x, self.widths, coefficients(problem))
-
-        return self._in_regime(regime, of)
-
     def drift(self, t: Scalar, x: States, u: Controls, regime: RegimeIndices) -> States:
         m, n = self.m, self.n
 
-        def of(problem: Problem, x: States) -> States:
+        # Each term is differenced as a whole, so it does not matter how it was factored.
+        def of(problem: Problem) -> States:
             A, B, C = problem.dynamics.A, problem.dynamics.B, problem.dynamics.C
-            drift = times(read(A, (m, m), t, x), x) + times(read(B, (m, n), t, x), u)
-            return drift if C is None else drift + read(C, (m,), t, x)
+            terms = [
+                (lambda x: times(read(A, (m, m), t, x), x), A),
+                (lambda x: times(read(B, (m, n), t, x), u), B),
+            ]
+            terms += [] if C is None else [(functools.partial(read, C, (m,), t), C)]
+            return functools.reduce(
+                jnp.add, (with_differences(f, x, self.widths, c) for f, c in terms)
+            )
 
-        return self._whole(of, x, regime, lambda p: (p.dynamics.A, p.dynamics.B, p.dynamics.C))
+        return self._in_regime(regime, of)
+
+    def _cost_term(
+        self, cost: Cost, t: Scalar, x: States, u: Controls | None, name: str, factors: str = ""
+    ) -> Array | float:
+        """The weight of this name, applied to "x" and "u" less their references."""
+        if (weight := getattr(cost, name)) is None:
+            return 0.0
+        references = {"x": cost.x_ref, "u": cost.u_ref}
+
+        def at(x: States) -> Array:
+            vectors = {
+                k: _less(x if k == "x" or u is None else u, references[k], t, x)
+                for k in dict.fromkeys(factors)
+            }
+            return _form(t, x, weight, *(vectors[k] for k in factors))
+
+        return with_differences(at, x, self.widths, (weight, [references[k] for k in factors]))
 
     def running_cost(self, t: Scalar, x: States, u: Controls, regime: RegimeIndices) -> PerPath:
-        def of(problem: Problem, x: States) -> PerPath:
-            cost, form = problem.cost, functools.partial(_form, t, x)
-            dx, du = _less(x, cost.x_ref, t, x), _less(u, cost.u_ref, t, x)
-            quadratic = form(cost.Q2, dx, dx) + form(cost.R2, du, du) + form(cost.C2, dx, du)
-            linear = form(cost.Q1, dx) + form(cost.R1, du)
-            return jnp.asarray(quadratic / 2 + linear + form(cost.C0))
+        def of(problem: Problem) -> PerPath:
+            term = functools.partial(self._cost_term, problem.cost, t, x, u)
+            quadratic = term("Q2", "xx") + term("R2", "uu") + term("C2", "xu")
+            return jnp.asarray(quadratic / 2 + (term("Q1", "x") + term("R1", "u")) + term("C0"))
 
-        return self._whole(of, x, regime, lambda p: _without_final_weights(p.cost))
+        return self._in_regime(regime, of)
 
     def effort(self, t: Scalar, x: States, u: Controls, regime: RegimeIndices) -> PerPath:
         """uᵀR2 u, which measures a control in the units of the cost."""
-        return self._in_regime(
-            regime, lambda problem: jnp.asarray(_form(t, x, problem.cost.R2, u, u))
-        )
+        return self._in_regime(regime, lambda problem: _form(t, x, problem.cost.R2, u, u))
 
     def final_cost(self, t: Scalar, x: States, regime: RegimeIndices) -> PerPath:
-        def of(problem: Problem, x: States) -> PerPath:
-            cost, form = problem.cost, functools.partial(_form, t, x)
-            dx = _less(x, cost.x_ref, t, x)
-            total = form(cost.Sf, dx, dx) / 2 + form(cost.Df, dx) + form(cost.Ef)
-            return jnp.zeros_like(x[0]) + total
+        def of(problem: Problem) -> PerPath:
+            term = functools.partial(self._cost_term, problem.cost, t, x, None)
+            return jnp.zeros_like(x[0]) + (term("Sf", "xx") / 2 + term("Df", "x") + term("Ef"))
 
-        return self._whole(of, x, regime, lambda p: (p.cost.Sf, p.cost.Df, p.cost.Ef, p.cost.x_ref))
+        return self._in_regime(regime, of)
 
     def diffusions(self, t: Scalar, x: States) -> list[Float[Array, "m noises #paths"]]:
         """G of each regime."""
@@ -121,18 +124,12 @@ class Process(eqx.Module):
         return by_index(regime, [times(G, dW[: G.shape[1]]) for G in self.diffusions(t, x)])
 
 
-def _without_final_weights(cost: Cost) -> list[Coefficient | None]:
-    return [value for name, value in vars(cost).items() if name not in ("Sf", "Df", "Ef")]
-
-
 def _less(value: Array, reference: Coefficient | None, t: Scalar, x: States) -> Array:
     return value if reference is None else value - read(reference, (len(value),), t, x)
 
 
-def _form(t: Scalar, x: States, weight: Coefficient | None, *vectors: Array) -> Array | float:
-    """A weight applied to no, one or two vectors: c, wᵀa or aᵀW b. It is 0 if it was left out."""
-    if weight is None:
-        return 0.0
+def _form(t: Scalar, x: States, weight: Coefficient, *vectors: Array) -> Array:
+    """A weight applied to no, one or two vectors: c, wᵀa or aᵀW b."""
     value = read(weight, tuple(map(len, vectors)), t, x)
     if len(vectors) == 2:
         value = times(value, vectors[1])

@@ -34,7 +34,7 @@ from .grid import GridStep, TimeGrid
 from .process import Process
 from .variate import Terms
 
-_FREQUENT = 0.25  # events a step beyond which a path stops at every node, and not only near it
+FREQUENT = 0.25  # events a step beyond which a path stops at every node, and not only near it
 _OVERDUE = 0.05  # the part of a step's hazard by which an event that it aimed at may come early
 
 
@@ -129,7 +129,7 @@ class Stepper(eqx.Module):
         The stride is a fraction of the interval.
         """
         width = self.step.width
-        slack = jnp.where(self.step.is_last | (rate * width > _FREQUENT), 0, width / 2)
+        slack = jnp.where(self.step.is_last | (rate * width > FREQUENT), 0, width / 2)
         to_event = jnp.where(rate > 0, jnp.maximum(hazard_left, 0) / rate, jnp.inf)
         aims = offset + to_event < jnp.minimum(width + slack, self.step.cursor.remaining)
         stride = compute_once(jnp.where(is_moving, jnp.where(aims, to_event, width - offset), 0))

@@ -226,7 +226,7 @@ def _value(solution: Solution, t: Scalar, x: Float[Array, " m"]) -> Array:
     return jnp.sum(z * matvec(solution._trajectory(t), z), axis=-1) / 2
 
 
-def _feedback(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:
+def feedback_at(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:
     """The matrix K with u = −K (x, 1), for each regime."""
     problem, P = solution.problem, solution._trajectory(t)
     if varying_in(problem):
@@ -242,9 +242,9 @@ def _feedback(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:
 
 
 def _gain(solution: Solution, t: Scalar) -> Array:
-    return _feedback(solution, t)[..., :-1]
+    return feedback_at(solution, t)[..., :-1]
 
 
 def control_at(solution: Solution, t: Scalar, x: Float[Array, " m"]) -> Float[Array, "*regimes n"]:
     """The control at a time that the caller has checked."""
-    return -matvec(_feedback(solution, t), jnp.append(x, 1))
+    return -matvec(feedback_at(solution, t), jnp.append(x, 1))

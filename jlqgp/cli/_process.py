@@ -94,7 +94,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _end_now() -> NoReturn:
     """Exit without waiting for any thread, after removing the temporary files of any write."""
     # Look the module up and do not import it: the interrupted thread may hold an import lock.
-    writer = sys.modules.get("jlqgp.production.files.text._write")
+    writer = sys.modules.get("jlqgp._common.atomic")
     for draft in list(getattr(writer, "DRAFTS", ())):
         with contextlib.suppress(OSError):
             draft.unlink()

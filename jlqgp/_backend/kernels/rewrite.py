@@ -3,9 +3,11 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend import core
 from jaxtyping import Array
 
@@ -28,7 +30,7 @@ def _rewritten(body: core.Jaxpr, *arrays: Array) -> list[Array]:
     values = dict(zip([*body.constvars, *body.invars], arrays, strict=True))
 
     def read(x: Atom) -> Array:
-        return values[x] if isinstance(x, core.Var) else jnp.asarray(x.val, x.aval.dtype)
+        return values[x] if isinstance(x, core.Var) else jnp.asarray(x.val, _type_of(x).dtype)
 
     for eqn in body.eqns:
         if not _has_product(eqn):
@@ -38,9 +40,14 @@ def _rewritten(body: core.Jaxpr, *arrays: Array) -> list[Array]:
             inner = eqn.params["jaxpr"]
             results = _rewritten(inner.jaxpr, *inner.consts, *map(read, eqn.invars))
         else:
-            results = [_product(*map(read, eqn.invars), eqn.params["dimension_numbers"])]
+            a, b = map(read, eqn.invars)
+            results = [_product(a, b, eqn.params["dimension_numbers"])]
         values.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, body.outvars))
+
+
+def _type_of(x: Atom) -> ShapedArray:
+    return cast(ShapedArray, x.aval)
 
 
 def _has_product(eqn: core.JaxprEqn) -> bool:
@@ -49,7 +56,7 @@ def _has_product(eqn: core.JaxprEqn) -> bool:
         return any(map(_has_product, eqn.params["jaxpr"].jaxpr.eqns))
     if eqn.primitive.name != "dot_general":
         return False
-    a, b, result = (x.aval for x in (*eqn.invars, *eqn.outvars))
+    a, b, result = map(_type_of, (*eqn.invars, *eqn.outvars))
     (summed, _), (batch, _) = eqn.params["dimension_numbers"]
     is_real = a.dtype == b.dtype == result.dtype and jnp.issubdtype(a.dtype, jnp.floating)
     is_short = not batch or math.prod(a.shape[i] for i in summed) <= MOST_UNROLLED

@@ -4,22 +4,17 @@ import csv
 import io
 import math
 import os
-import secrets
-import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import tomli_w
 
+from jlqgp._common.atomic import draft_of, replacing
 from jlqgp.production._errors import InputError
 
 from ._source import FilePath
 from ._streams import check_stream, is_stream, standard_stream_of, write_to_stream
 from ._words import FORMULA_STARTS
-
-# The temporary files that are being written now. After Ctrl-C the command line may exit without
-# running `finally` blocks, so it removes these itself.
-DRAFTS: set[Path] = set()
 
 
 def write_text(path: FilePath, text: str) -> None:
@@ -52,20 +47,8 @@ def write_text(path: FilePath, text: str) -> None:
         if is_stream(path):
             write_to_stream(path, data)
             return
-        target = _target(path)
-        draft = _draft(target)
-        DRAFTS.add(draft)
-        try:
-            with open(draft, "xb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
-            DRAFTS.discard(draft)
+        with replacing(_target(path)) as file:
+            file.write(data)
     except OSError as error:
         raise _unwritable(path, error) from None
 
@@ -102,7 +85,7 @@ def check_writable(path: FilePath) -> None:
         if is_stream(path):
             check_stream(path)
         else:
-            draft = _draft(_target(path))
+            draft = draft_of(_target(path))
             draft.touch(exist_ok=False)
             draft.unlink()
     except OSError as error:
@@ -191,11 +174,6 @@ def _target(path: FilePath) -> Path:
     if target.exists() and not os.access(target, os.W_OK):
         raise InputError(f"{path}: the file is read-only. Write to another one.")
     return target
-
-
-def _draft(target: Path) -> Path:
-    """A temporary name in the target's folder, since a rename is atomic only on one file system."""
-    return target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
 
 
 def _unwritable(path: FilePath, error: OSError) -> InputError:

@@ -1,0 +1,199 @@
+"""The LQGP problem that is most like the true one over a cloud of paths.
+
+This is statistical linearisation: slopes and curvatures are fitted over the cloud, and not taken at
+its mean. So a kink or a step has a curvature too. It reads the drift and the cost as wholes, and
+cannot tell how they were split among the coefficients.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jlqgp._backend.modes import in_plain_mode
+from jlqgp._common.arrays import Scalar, as_array
+from jlqgp._problem.horizon import clamp_inside
+from jlqgp._problem.problem import Problem
+from jlqgp._problem.regimes import regimes_of
+from jlqgp._simulation.columns import States, read
+from jlqgp._simulation.events import Events
+from jlqgp._simulation.process import Process
+
+from .spread import Spread
+from .trials import Cloud, Task
+
+_POINTS = 120  # of the cloud, at each knot
+Table = Float[np.ndarray, "knots ..."]
+
+
+class Samples(NamedTuple):
+    """One regime at the points of one knot, which are on the last axis."""
+
+    drift: Float[Array, "m points"]  # with the mean effect of the jumps
+    B: Float[Array, "m n"]
+    by_state: Float[Array, "m points"]  # the slope of the cost
+    by_control: Float[Array, "n points"]
+    R2: Float[Array, "n n #points"]
+    switches: Float[Array, "regimes points"]  # the rate into each regime
+    event_rate: Float[Array, " points"]  # of all jumps and switches together
+    # For each channel that multiplies the state, and the control: H times its jumps' deviation.
+    state_jumps: list[Float[Array, "m m points"]]
+    control_jumps: list[Float[Array, "m n points"]]
+
+
+class LocalRegime(NamedTuple):
+    """One regime's coefficients at the knots. The cost is about the mean state x and control u."""
+
+    x: Table
+    u: Table
+    A: Table
+    B: Table
+    C: Table
+    Q2: Table
+    cross: Table  # ½ C2ᵀ
+    R2: Table
+    Q1: Table
+    R1: Table
+    Sf: Float[np.ndarray, "m m"]
+    Df: Float[np.ndarray, " m"]
+    switches: Table
+    event_rate: Table
+    state_jumps: list[Table]
+    control_jumps: list[Table]
+
+
+def blurred(cloud: Cloud, spread: Spread) -> Float[np.ndarray, "knots m points"]:
+    """Points of the cloud, moved a little so that they span every direction."""
+    x = np.moveaxis(cloud.x[: _POINTS // 2], 0, -1)
+    shifts = spread.blur[:, None] * np.random.default_rng(0).normal(size=x.shape[1:])
+    return np.concatenate([x + shifts, x - shifts], axis=-1)
+
+
+def local_model(task: Task, cloud: Cloud, spread: Spread) -> list[LocalRegime]:
+    """Each regime's model. Its cost is made convex, so that it always has a solution."""
+    points, count = blurred(cloud, spread), len(regimes_of(task.problem))
+    # A regime that no path is in at a knot gets the mean control of all.
+    is_in = (cloud.regime[..., None] == np.arange(count)) + 1e-9
+    controls = np.einsum("pkr,pkn->rkn", is_in, cloud.u) / is_in.sum(axis=0).T[..., None]
+    given = [as_array(x, "the paths") for x in (points, controls, spread.deviations / 4)]
+    found = jax.tree.map(lambda x: np.asarray(x, float), _sampled(task, *given))
+    return [
+        _fitted(samples, final, points, u, spread)
+        for (samples, final), u in zip(found, controls, strict=True)
+    ]
+
+
+@eqx.filter_jit
+@in_plain_mode
+def _sampled(
+    task: Task,
+    points: Float[Array, "knots m points"],
+    controls: Float[Array, "regimes knots n"],
+    widths: Float[Array, " m"],
+) -> list[tuple[Samples, States]]:
+    """For each regime, its samples at every knot, and the slope of its final cost."""
+    (_, m, count), problem = points.shape, task.problem
+    times, events = (
+        clamp_inside(task.knots, problem.t0, problem.tf),
+        Events(Process(problem, m, task.n)),
+    )
+
+    def of_regime(i: int, member: Problem) -> tuple[Samples, States]:
+        process = Process(member, m, task.n, widths)
+
+        def at(t: Scalar, x: States, u: Float[Array, " n"]) -> Samples:
+            channels, wide = list(Events(process).channels(t, x)), jnp.tile(u[:, None], count)
+
+            def drift(u: Array) -> States:
+                jumps = (c.rate * c.mean * c.size(x, u) for c in channels)
+                return sum(jumps, process.drift(t, x, u, None))
+
+            by_state, by_control = jax.grad(
+                lambda x, u: process.running_cost(t, x, u, None).sum(), (0, 1)
+            )(x, wide)
+            sizes = {"H1": [], "H2": [], "H3": []}
+            for c in channels:
+                sizes[c.jump.symbol].append(c.H * jnp.sqrt(c.rate * (c.variance + c.mean**2)))
+            return Samples(
+                drift(wide),
+                jax.jacfwd(lambda u: jnp.nanmean(drift(jnp.tile(u[:, None], count)), axis=1))(u),
+                by_state,
+                by_control,
+                read(member.cost.R2, (task.n, task.n), t, x),
+                jnp.array(events.switch_rates(t, x, jnp.full(count, i))).reshape(-1, count),
+                sum(events.rates(t, x, jnp.full(count, i)), jnp.zeros(count)),
+                sizes["H1"],
+                sizes["H2"],
+            )
+
+        final = jax.grad(lambda x: process.final_cost(times[-1], x, None).sum())(points[-1])
+        rows = jax.lax.map(lambda row: at(*row), (times, points, controls[i]))
+        return rows, final
+
+    return [of_regime(*each) for each in enumerate(regimes_of(problem))]
+
+
+def fitted_line(
+    y: Float[np.ndarray, "*knots k points"], x: Float[np.ndarray, "*knots m points"], spread: Spread
+) -> tuple[Float[np.ndarray, "*knots k m"], Float[np.ndarray, "*knots k"]]:
+    """The slope of y against x, and its value at the points' mean. It skips what is not finite."""
+    x = (x - x.mean(axis=-1, keepdims=True)) / spread.sizes[:, None]
+    is_known = np.all(np.isfinite(y), axis=-2, keepdims=True)
+    z = np.concatenate([x, np.ones_like(x[..., :1, :])], axis=-2) * is_known
+    products = z @ z.swapaxes(-1, -2) + 1e-9 * np.eye(z.shape[-2])
+    line = np.linalg.solve(products, z @ np.where(is_known, y, 0).swapaxes(-1, -2)).swapaxes(-1, -2)
+    return line[..., :-1] / spread.sizes, line[..., -1]
+
+
+def _fitted(
+    samples: PyTree,  # `Samples` at every knot, as NumPy arrays
+    final_slope: np.ndarray,
+    points: np.ndarray,
+    u: Table,
+    spread: Spread,
+) -> LocalRegime:
+    x, R2 = points.mean(axis=-1), _symmetric(_mean(samples.R2))
+    A, drift = fitted_line(samples.drift, points, spread)
+    Q2, Q1 = fitted_line(samples.by_state, points, spread)
+    cross, R1 = fitted_line(samples.by_control, points, spread)
+    Sf, Df = fitted_line(final_slope, points[-1], spread)
+    # The cost is convex in state and control together if what is left of Q2 beyond this is.
+    least = cross.swapaxes(-1, -2) @ np.linalg.solve(R2, cross)
+    return LocalRegime(
+        x,
+        u,
+        A,
+        samples.B,
+        drift - np.einsum("kij,kj->ki", A, x) - np.einsum("kij,kj->ki", samples.B, u),
+        least + _convex(Q2 - least, spread),
+        cross,
+        R2,
+        Q1,
+        R1,
+        _convex(Sf, spread),
+        Df,
+        _mean(samples.switches),
+        _mean(samples.event_rate),
+        [_mean(H) for H in samples.state_jumps],
+        [_mean(H) for H in samples.control_jumps],
+    )
+
+
+def _mean(values: np.ndarray) -> np.ndarray:
+    """The mean over the points that are inside the function's domain."""
+    is_known = np.isfinite(values)
+    return np.where(is_known, values, 0).sum(axis=-1) / np.maximum(is_known.sum(axis=-1), 1)
+
+
+def _symmetric(matrices: np.ndarray) -> np.ndarray:
+    return (matrices + matrices.mT) / 2
+
+
+def _convex(curvature: np.ndarray, spread: Spread) -> np.ndarray:
+    """The matrix with its negative eigenvalues reflected, in the units of the cloud."""
+    units = np.outer(spread.sizes, spread.sizes)
+    values, vectors = np.linalg.eigh(_symmetric(curvature) * units)
+    return (vectors * np.abs(values)[..., None, :]) @ vectors.swapaxes(-1, -2) / units

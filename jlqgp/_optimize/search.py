@@ -1,0 +1,98 @@
+"""The whole search: from the start, through the race and the descent, to the verdict."""
+
+import dataclasses
+from typing import NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jlqgp._backend.threads import Workers
+from jlqgp._common.arrays import as_array
+from jlqgp._common.status import Status
+from jlqgp._simulation.step_size import UnevenSteps
+from jlqgp._solvers.solution import Solution
+from jlqgp._solvers.solve import solve
+
+from .coordinates import has_network
+from .descent import Report, descended
+from .law import FeedbackLaw
+from .race import winner
+from .result import OptimizedPolicy, PathBands
+from .rounds import Position, compile_round
+from .start import first_laws, law_of
+from .survey import Survey, steps_for, surveyed
+from .trials import BATCH, Task, shortened, tried
+from .verdict import judged
+
+
+def searched(task: Task, budget: float, key: PRNGKeyArray, report: Report) -> OptimizedPolicy:
+    """The better of the tuned law and the frozen solution."""
+    for_start, for_race, for_descent, for_verdict = jax.random.split(key, 4)
+    at_rest = surveyed(task, task.at_rest())
+    # Most of a first call is compiling, which these share among the cores.
+    jobs: PyTree = first_laws, _compile_round, _frozen
+    results: PyTree = list(Workers().map(lambda job: job(task, at_rest, for_start), jobs))
+    attempts, _, frozen = results
+    if attempts[0].trial.status != Status.OK:
+        _raise_cause(task, attempts[0].law, attempts[0].steps, for_start, 1)
+    starts = [Position(attempt.law, attempt.trial) for attempt in attempts]
+    report(0.2)
+    position = winner(task, starts, budget, for_race)
+    position, is_settled = descended(
+        task, position, budget, for_descent, lambda part: report(0.4 + part / 2)
+    )
+
+    law = position.law
+    steps = shortened(
+        steps_for(task, surveyed(task, position.trial.cloud), law), max(2, position.refinement)
+    )
+    verdict = judged(task, law, frozen, steps, budget, for_verdict)
+    trial, frozen_cost = verdict.tuned, np.nan if verdict.frozen is None else verdict.frozen.mean
+    policy, bounds = law if has_network(law) else dataclasses.replace(law, network=None), None
+    if frozen and verdict.frozen and frozen_cost <= trial.mean:
+        policy, bounds, trial = frozen, task.bounds, verdict.frozen
+    if trial.status != Status.OK:
+        _raise_cause(task, law, verdict.steps, for_verdict, len(trial.costs) // BATCH)
+    quantiles = np.quantile(np.concatenate(trial.cloud[:2], axis=-1), [0.05, 0.5, 0.95], axis=0)
+    report(1.0)
+    return OptimizedPolicy(
+        as_array(trial.mean, "cost"),
+        as_array(trial.error, "standard_error"),
+        as_array(frozen_cost, "frozen_cost"),
+        jnp.array(is_settled),
+        policy,
+        bounds,
+        PathBands(task.knots, as_array(quantiles, "the paths")),
+        task.sizes,
+    )
+
+
+def _compile_round(task: Task, at_rest: Survey, key: PRNGKeyArray) -> None:
+    compile_round(task, at_rest, law_of(task, at_rest), key)
+
+
+def _frozen(task: Task, _: Survey, key: PRNGKeyArray) -> Solution | None:
+    """The solution that is frozen at the mean start, if there is one, ready to be tried."""
+    solution = solve(task.problem, state=np.mean(np.asarray(task.starts), axis=0), throw=False)
+    if not solution.ok:
+        return None
+    tried(task, solution, task.one_step(), key)
+    return solution
+
+
+def _raise_cause(
+    task: Task, law: FeedbackLaw, steps: UnevenSteps, key: PRNGKeyArray, batches: int
+) -> NoReturn:
+    """Have `simulate` tell why a law's paths fail."""
+    try:
+        task.paths(law, key, BATCH * batches, dt=steps)
+    except (RuntimeError, ValueError) as error:
+        raise type(error)(
+            f"optimize found no policy under which all paths stay finite. {error}"
+        ) from None
+    raise RuntimeError(
+        "optimize found no policy under which all paths stay finite: rare ones overflow, or leave "
+        "a coefficient's domain. Widen the bounds, or define the coefficients for every state."
+    )

@@ -1,0 +1,135 @@
+"""An `OptimizedPolicy` as a document, and back."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jlqgp._common.arrays import as_array, float_dtype
+from jlqgp._optimize.law import FeedbackLaw, Network
+from jlqgp._optimize.result import OptimizedPolicy, PathBands
+from jlqgp._problem.coefficients import StateDependent, TimeVarying
+from jlqgp._simulation.bounds import Bounds, BoundsInput, as_bounds
+from jlqgp._solvers.solution import Solution
+
+from .archive import Document
+from .solutions import coefficient_from, solution_document, solution_from, table_document
+
+_METRICS = ("cost", "standard_error", "frozen_cost")
+_LAYERS = ("first", "first_bias", "second", "second_bias", "last")
+
+
+class BoundsNeeded(ValueError):
+    """The caller's bounds are missing or wrong. The file is sound."""
+
+
+def policy_document(policy: OptimizedPolicy) -> Document:
+    law, bands = policy._law, policy._bands
+    document: Document = {name: getattr(policy, name) for name in _METRICS}
+    document |= {"settled": bool(policy.settled), "sizes": policy._sizes}
+    document["bands"] = bands and {"ts": bands.ts, "quantiles": bands.quantiles}
+    if isinstance(law, Solution):
+        document["solution"], bounds = solution_document(law), policy._bounds
+    else:
+        network, bounds = (
+            law.network and {name: getattr(law.network, name) for name in _LAYERS},
+            law.bounds,
+        )
+        document["law"] = {
+            "knots": law.knots,
+            "gains": law.gains,
+            "coupling": law.coupling,
+            "network": network,
+        }
+    if bounds is None or bands is None:
+        return document | {"bounds": None}
+    if any(isinstance(side, StateDependent | TimeVarying) for side in (bounds.lower, bounds.upper)):
+        # A function cannot be stored. Some of its values can, to recognise it by.
+        return document | {"bounds": {"values": _along(bounds, bands, *policy._sizes[:2])}}
+    return document | {
+        "bounds": {"lower": table_document(bounds.lower), "upper": table_document(bounds.upper)}
+    }
+
+
+def _along(bounds: Bounds, bands: PathBands, m: int, n: int) -> np.ndarray:
+    """Both sides, between the times and between the quantiles of the policy's paths."""
+    # Irregular fractions are unlikely to fall on a step of the function.
+    ts = (bands.ts[:-1] + 0.618 * jnp.diff(bands.ts))[:, None]
+    x = jnp.moveaxis(
+        0.382 * bands.quantiles[:2, 1:, :m] + 0.618 * bands.quantiles[1:, :-1, :m], 0, -1
+    )
+    sides = jax.vmap(bounds.at)(ts[:, 0], x)
+    return np.array([np.broadcast_to(side, (len(ts), n, 2)) for side in sides])
+
+
+def policy_from(document: Document, given: BoundsInput | None) -> OptimizedPolicy:
+    m, n, regimes = map(int, document["sizes"])
+    bands = document["bands"] and PathBands(
+        *(as_array(document["bands"][name], name) for name in ("ts", "quantiles"))
+    )
+    bounds = _bounds_from(document["bounds"], given, bands, m, n)
+    if "solution" in document:
+        law = solution_from(document["solution"])
+    else:
+        law, bounds = dataclasses.replace(_law_from(document["law"]), bounds=bounds), None
+    cost, error, frozen = (as_array(document[name], name) for name in _METRICS)
+    policy = OptimizedPolicy(
+        cost,
+        error,
+        frozen,
+        jnp.array(bool(document["settled"])),
+        law,
+        bounds,
+        bands,
+        (m, n, regimes),
+    )
+    if jax.eval_shape(lambda: policy(policy._horizon[0], np.zeros(m), 0)).shape != (n,):
+        raise ValueError("the policy has another number of controls than its header says")
+    return policy
+
+
+def _law_from(document: Document) -> FeedbackLaw:
+    # In a lower precision, the knots on the two sides of a break could fall together.
+    knots = document["knots"].astype(float_dtype())
+    for i in reversed(range(len(knots) - 1)):
+        knots[i] = min(knots[i], np.nextafter(knots[i + 1], -np.inf, dtype=knots.dtype))
+    arrays = jax.tree.map(lambda x: as_array(x, "a weight"), document | {"knots": knots})
+    network = arrays["network"] and Network(*(arrays["network"][name] for name in _LAYERS))
+    return FeedbackLaw(arrays["knots"], arrays["gains"], network, None, arrays["coupling"])
+
+
+def _bounds_from(
+    node: PyTree, given: BoundsInput | None, bands: PathBands, m: int, n: int
+) -> Bounds | None:
+    if node is None or "values" not in node:
+        if given is not None:
+            raise BoundsNeeded("the file holds all that it needs. Leave bounds out.")
+        return node and Bounds(coefficient_from(node["lower"]), coefficient_from(node["upper"]))  # pyright: ignore
+    if given is None:
+        raise BoundsNeeded(
+            "the policy's bounds are functions, which a file cannot hold. Pass them again, as "
+            "load(path, bounds=...)."
+        )
+    try:
+        bounds = as_bounds(given, n, bands.ts[0], bands.quantiles[1, 0, :m])
+    except ValueError as error:
+        raise BoundsNeeded(str(error)) from None
+    assert bounds is not None
+    stored = node["values"]
+    size = np.abs(stored[np.isfinite(stored)]).max(initial=0)
+    # A few may differ, where rounding has moved a point across a step.
+    if (
+        np.mean(
+            ~np.isclose(
+                _along(bounds, bands, m, n), stored, rtol=1e-4, atol=1e-5 * size, equal_nan=True
+            )
+        )
+        > 0.02
+    ):
+        raise BoundsNeeded(
+            "these bounds differ from those that the policy was optimised for. Pass those. To clip "
+            "it further, give simulate the others."
+        )
+    return bounds

@@ -1,0 +1,166 @@
+"""A `Solution` and its problem as a document, and back."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NoReturn
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jlqgp._common.arrays import as_array
+from jlqgp._ode.dense import NODES, DenseOutput
+from jlqgp._ode.trajectory import Trajectory
+from jlqgp._problem.channels import AdditiveJump, ControlJump, StateJump
+from jlqgp._problem.coefficients import (
+    Coefficient,
+    Interpolated,
+    Piecewise,
+    Varying,
+    interpolated,
+    piecewise,
+    time_varying,
+)
+from jlqgp._problem.cost import Cost
+from jlqgp._problem.dynamics import Dynamics
+from jlqgp._problem.horizon import clamp_inside
+from jlqgp._problem.problem import Problem
+from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of, sizes_of
+from jlqgp._solvers.solution import Solution
+
+from .archive import Document
+from .tabulate import from_pieces, tabulated
+
+_JUMPS = {kind.__name__: kind for kind in (StateJump, ControlJump, AdditiveJump)}
+_FINAL = ("Sf", "Df", "Ef")
+
+
+def solution_document(solution: Solution) -> Document:
+    """It holds the steps that were taken, without the solver's unused slots and padding."""
+    trajectory, problem = solution._trajectory, solution.problem
+    t0, tf, output = float(problem.t0), float(problem.tf), trajectory.output
+    if isinstance(output, DenseOutput):
+        used, z = int(output.last) + 1, trajectory.shape[-1]
+        samples = np.asarray(output.samples[:used, :, : math.prod(output.shape)])
+        values = samples.reshape(used, len(NODES), *output.shape)[..., -z:, -z:]
+        document: Document = {"ends": np.asarray(output.ends[: used + 1]), "values": values}
+        seen = tf - document["ends"]
+    else:
+        document, seen = {"ts": trajectory.ts, "values": output}, np.asarray(trajectory.ts)
+
+    def coefficient(name: str, c: Coefficient | None) -> PyTree:
+        if not isinstance(c, Varying) or isinstance(c, Piecewise | Interpolated):
+            return table_document(c)
+        if name in _FINAL:
+            return c(clamp_inside(problem.tf, problem.t0, problem.tf))
+        # The solver's own steps show where it met a pulse. No edge may fall just beside a break.
+        breaks = np.concatenate([[t0, tf], np.clip(np.asarray(c.breaks), t0, tf)])
+        others = np.append(seen, np.linspace(t0, tf, 17)).astype(c.breaks.dtype)
+        is_clear = np.abs(others[:, None] - breaks).min(axis=1) > 1e-4 * (tf - t0)
+        edges, samples = tabulated(c, np.unique(np.append(breaks, others[is_clear])), name)
+        return {"kind": "polynomials", "breaks": c.breaks, "edges": edges, "values": samples}
+
+    document |= {"steps": int(solution.steps), "throw": solution._throw, "t0": t0, "tf": tf}
+    document["problems"] = [
+        _problem_document(member, coefficient) for member in regimes_of(problem)
+    ]
+    document["generator"] = coefficient("generator", getattr(problem, "generator", None))
+    return document
+
+
+def table_document(c: Coefficient | None) -> PyTree:
+    """A coefficient that is no function."""
+    if not isinstance(c, Piecewise | Interpolated):
+        return c
+    return {
+        "kind": "piecewise" if isinstance(c, Piecewise) else "interpolated",
+        "breaks": c.breaks,
+        "values": c.values,
+    }
+
+
+def _problem_document(
+    problem: Problem, coefficient: Callable[[str, Coefficient | None], PyTree]
+) -> Document:
+    def fields(module: eqx.Module) -> Document:
+        names = (
+            field.name
+            for field in dataclasses.fields(module)
+            if field.name not in ("jumps", "sampler")
+        )
+        return {name: coefficient(name, getattr(module, name)) for name in names}
+
+    jumps = [
+        {
+            "kind": next(name for name, kind in _JUMPS.items() if isinstance(jump, kind)),
+            "has_sampler": jump.sampler is not None,
+            "coefficients": fields(jump),
+        }
+        for jump in problem.dynamics.jumps
+    ]
+    return {"dynamics": fields(problem.dynamics), "jumps": jumps, "cost": fields(problem.cost)}
+
+
+def solution_from(document: Document) -> Solution:
+    problems = [
+        _problem_from(member, document["t0"], document["tf"]) for member in document["problems"]
+    ]
+    generator = coefficient_from(document["generator"])
+    problem: AnyProblem = problems[0] if generator is None else Regimes(problems, generator)
+    z = sizes_of(problem)[0] + 1
+    shape, values, ts = (
+        (z, z) if generator is None else (len(problems), z, z),
+        document["values"],
+        None,
+    )
+    if "ts" in document:
+        ts = as_array(document["ts"], "ts")
+        output = as_array(values.reshape(len(ts), *shape), "values")
+    else:
+        # A few spare slots let files of about the same length share their compiled code.
+        ends, used = document["ends"], len(document["ends"]) - 1
+        spare = (1 << (used - 1).bit_length()) - used
+        samples = np.pad(
+            values.reshape(used, len(NODES), math.prod(shape)), ((0, spare), (0, 0), (0, 0))
+        )
+        output = DenseOutput(
+            as_array(np.append(ends, [np.inf] * spare), "ends"), as_array(samples, "values"), shape
+        )
+    counts = jnp.int32(0), problem.t0, jnp.asarray(int(document["steps"]), int)
+    trajectory = Trajectory(output, ts, problem.t0, problem.tf, *counts, shape, True)
+    return Solution(trajectory, bool(document["throw"]), problem)
+
+
+def coefficient_from(node: PyTree) -> Coefficient | None:
+    if not isinstance(node, dict):
+        return None if node is None else as_array(node, "a coefficient")
+    if node["kind"] == "polynomials":
+        pieces = (as_array(node[name], name) for name in ("edges", "values"))
+        return time_varying(eqx.Partial(from_pieces, *pieces), breaks=node["breaks"])
+    return {"piecewise": piecewise, "interpolated": interpolated}[node["kind"]](
+        node["breaks"], node["values"]
+    )
+
+
+def _problem_from(document: Document, t0: float, tf: float) -> Problem:
+    def fields(nodes: Document) -> PyTree:
+        return {name: coefficient_from(node) for name, node in nodes.items()}
+
+    jumps = [
+        _JUMPS[jump["kind"]](
+            **fields(jump["coefficients"]), sampler=_lost_sampler if jump["has_sampler"] else None
+        )
+        for jump in document["jumps"]
+    ]
+    dynamics = Dynamics(**fields(document["dynamics"]), jumps=jumps)
+    return Problem(dynamics, Cost.tracking(**fields(document["cost"])), tf, t0)
+
+
+def _lost_sampler(*_: Array) -> NoReturn:
+    """Gaussian marks in the place of the user's would give wrong paths in silence."""
+    raise ValueError(
+        "A jump of this loaded problem had a sampler, which a file cannot hold. Simulate your own "
+        "problem, with the loaded solution as its policy."
+    )
