@@ -2,7 +2,7 @@
 
     python experiments/optimality_gaps.py [TABLE ...] [--write]
 
-It prints the tables of docs/optimize.md, and with --write puts them there. Each problem runs in a
+It prints tables, and with --write renews those that docs/optimize.md has. Each problem runs in a
 process of its own, so that its first call is cold. All tables take about half an hour.
 """
 

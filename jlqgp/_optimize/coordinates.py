@@ -85,9 +85,10 @@ def coordinates_for(task: Task, survey: Survey, base: FeedbackLaw, pace: float) 
     m = len(spread.centre)
     kernels = np.exp(-np.abs(places[:, None] - places) / _REACHES)
     smoothing = _SHARES * kernels / kernels.sum(axis=2, keepdims=True)
-    # Where the paths are still close together, a gain is not worth much more than elsewhere.
+    # Where the paths are still close together, a gain is not worth much more than elsewhere. With
+    # no noise they always are, and nothing would keep large moves from piling up into a steep gain.
     typical = np.einsum("k,kij->ij", spread.shares, spread.covariances)
-    whitening = spread.whitening(spread.covariances + typical / 5) / m**0.5
+    whitening = spread.whitening(spread.covariances + typical / 5 + spread.overall / 10) / m**0.5
     standard = np.tile(np.eye(m + 1), (len(places), 1, 1))
     standard[:, :m, :m], standard[:, :m, m] = (
         whitening,

@@ -2,22 +2,25 @@
 
 import math
 from collections.abc import Callable
+from typing import NoReturn
 
 import jax
-from jaxtyping import PRNGKeyArray
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
 
 from jlqgp._common.status import Status
 
 from .coordinates import with_fresh_network
 from .rounds import SETTINGS, Position, RoundResult, advanced
 from .spread import spread_of
-from .trials import Task
+from .trials import Task, Trial
 
 # With a budget of 1: the most rounds, and the part of the cost by which it must fall in one.
 _ROUNDS, _TOLERANCE = 24, 1e-3
 _BATCHES, _FEWER_BATCHES = 24, 8  # of paths that judge a round: for up to four states, and for more
 _NETWORK_PAYS = 2e-4  # the part of the cost that a network must be able to save
 _RUNAWAY = 8  # rounds in a row that double a negative cost, after which it has no minimum
+_FAR = 1e6  # times the range of the tamest start
 
 Report = Callable[[float], object]  # called with the part of the search that is done
 
@@ -67,9 +70,18 @@ def _checked_runaway(doublings: int, old: Position, result: RoundResult, is_last
     has_doubled = new.mean < 2 * old.trial.mean < 0
     is_cut_short = (is_last and has_doubled) or new.status != Status.OK
     if doublings + has_doubled >= (3 if is_cut_short else _RUNAWAY):
-        raise RuntimeError(
-            f"The cost has no minimum: tuning took it down to {min(old.trial.mean, new.mean):.3g}, "
-            "and it was still doubling. Bound the control, raise R2, or make the cost of the state "
-            "rise far from x0."
-        )
+        _raise_no_minimum(min(old.trial.mean, new.mean))
     return doublings + 1 if has_doubled else 0
+
+
+def check_in_reach(task: Task, trial: Trial, sizes: Float[np.ndarray, " m"]) -> None:
+    """Raise if a negative cost comes from paths that range vastly further than these sizes."""
+    if trial.mean < 0 and np.any(spread_of(trial.cloud.x, task.knots).sizes > _FAR * sizes):
+        _raise_no_minimum(trial.mean)
+
+
+def _raise_no_minimum(cost: float) -> NoReturn:
+    raise RuntimeError(
+        f"The cost has no minimum: the search took it down to {cost:.3g}, and it was still running "
+        "away. Bound the control, raise R2, or make the cost of the state rise far from x0."
+    )

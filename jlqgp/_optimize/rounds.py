@@ -24,6 +24,7 @@ from .trials import Task, Trial, compared, error_of, shortened, tried
 
 _STEPS = 250  # of Adam, in a round
 _PATHS, _FEWER_PATHS = 64, 32  # of one step: for up to four states, and for more
+_MOST_TIME_STEPS = 2048  # that refining may lead to, which bounds the time of a round
 _OFTEN = 0.04  # the part of Adam's steps that may fail before the time step is halved
 _NOTABLE = 1e-3  # the part of the cost by which a round must change it for that
 _REFINED, _MOST_REFINED = (
@@ -119,7 +120,8 @@ def advanced(
     if (needs_shorter and refinement < _REFINED) or (
         skipped > 0.8 * _STEPS and refinement < _MOST_REFINED
     ):
-        refinement *= 2
+        has_room = task.knots[-1] - task.knots[0] < _MOST_TIME_STEPS / 2 * steps.longest
+        refinement *= 2 if has_room else 1
     return RoundResult(Position(law, after, refinement), gain, error)
 
 

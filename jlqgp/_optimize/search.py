@@ -16,11 +16,12 @@ from jlqgp._solvers.solution import Solution
 from jlqgp._solvers.solve import solve
 
 from .coordinates import has_network
-from .descent import Report, descended
+from .descent import Report, check_in_reach, descended
 from .law import FeedbackLaw
 from .race import winner
 from .result import OptimizedPolicy, PathBands
 from .rounds import Position, compile_round
+from .spread import spread_of
 from .start import first_laws, law_of
 from .survey import Survey, steps_for, surveyed
 from .trials import BATCH, Task, shortened, tried
@@ -38,11 +39,16 @@ def searched(task: Task, budget: float, key: PRNGKeyArray, report: Report) -> Op
     if attempts[0].trial.status != Status.OK:
         _raise_cause(task, attempts[0].law, attempts[0].steps, for_start, 1)
     starts = [Position(attempt.law, attempt.trial) for attempt in attempts]
+    clouds = (start.trial.cloud.x for start in starts if start.trial.status == Status.OK)
+    sizes = np.min([spread_of(x, task.knots).sizes for x in clouds], axis=0)
+    check_in_reach(task, starts[0].trial, sizes)
     report(0.2)
     position = winner(task, starts, budget, for_race)
+    check_in_reach(task, position.trial, sizes)
     position, is_settled = descended(
         task, position, budget, for_descent, lambda part: report(0.4 + part / 2)
     )
+    check_in_reach(task, position.trial, sizes)
 
     law = position.law
     steps = shortened(

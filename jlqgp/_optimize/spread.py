@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from jlqgp._common.arrays import float_dtype
+
 _BLUR = 0.03  # the least spread at one time, as a part of the range over all times
 
 
@@ -51,9 +53,12 @@ def spread_of(
     overall = np.einsum("k,kij->ij", shares, within) + (means - centre).T * shares @ (
         means - centre
     )
-    # A state that has not moved has only its value to give it a scale, or nothing at all.
-    variances = np.maximum(np.diag(overall), np.maximum(1e-3 * np.abs(centre), least) ** 2)
-    variances = np.where(variances > 0, variances, 1e-6)
+    sizes = np.maximum(np.sqrt(np.diag(overall)), least)
+    # A state that has moved by rounding alone takes its scale from its value, or else from others.
+    rounding = 100 * np.finfo(float_dtype()).eps * np.abs(x).max()
+    sizes = np.where(sizes > rounding, sizes, np.abs(centre) / 10)
+    sizes = np.where(sizes > rounding, sizes, sizes.max() if sizes.max() > rounding else 1e-3)
+    variances = np.maximum(sizes, 1e-3 * np.abs(centre)) ** 2
     blur = np.diag(_BLUR**2 * variances)
     overall = overall + blur + np.diag(variances - np.diag(overall))
     return Spread(means, within + blur, centre, overall, shares)

@@ -46,7 +46,9 @@ class Failure(eqx.Module):
         return jax.tree.map(lambda a, b: jnp.where(is_fine, b, a), self, other)
 
 
-def failure_of(loop: PathLoop, run: ChunkRun, is_broken: Array | bool = False) -> Failure:
+def failure_of(
+    loop: PathLoop, run: ChunkRun, x0: Array, is_broken: Array | bool = False
+) -> Failure:
     """What ended the chunk. `is_broken` marks further paths whose results are not finite."""
     loop, (chunk, _, _, notes, solved) = jax.lax.stop_gradient((loop, run))
     unsolved = False if solved is None else solved != 0
@@ -59,9 +61,8 @@ def failure_of(loop: PathLoop, run: ChunkRun, is_broken: Array | bool = False) -
     )
     # NaN at a state of moderate size is the fault of a coefficient or the policy, and no overflow.
     others = jnp.max(jnp.where(broken, 0, jnp.max(jnp.abs(notes.last_finite), axis=0)))
-    moderate = jnp.minimum(
-        jnp.finfo(x.dtype).max ** 0.25, jnp.where(others > 0, 1e4 * others, jnp.inf)
-    )
+    usual = jnp.maximum(1e4 * others, 1e8 * jnp.max(jnp.abs(x0)) * (others == 0))
+    moderate = jnp.minimum(jnp.finfo(x.dtype).max ** 0.25, jnp.where(usual > 0, usual, jnp.inf))
     is_moderate = jnp.max(jnp.abs(x)) < moderate
     causes = {
         Status.POLICY_FAILED: solved is not None and solved[i] != 0,

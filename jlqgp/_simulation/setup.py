@@ -108,7 +108,10 @@ class Setup(KernelJob):
         return Outcome(values, run.totals.log_likelihood, status, t)
 
     def _judged(self, run: ChunkRun, cost: Float[Array, " paths"]) -> Failure:
-        failure, too_long = failure_of(self.loop, run, ~jnp.isfinite(cost)), self._too_long(run)
+        failure, too_long = (
+            failure_of(self.loop, run, self.x0, ~jnp.isfinite(cost)),
+            self._too_long(run),
+        )
         # A step that is too long explains an overflow, and nothing else.
         has_own_cause = (failure.status != 0) & (failure.status != Status.OVERFLOW)
         return too_long.unless((too_long.status == 0) | has_own_cause, failure)

@@ -148,7 +148,7 @@ def piloted(
         # A bin in which no step starts follows the one before it. That includes those that a failed
         # run did not reach.
         excess = excess[jax.lax.cummax(jnp.where(sums.time > 0, jnp.arange(len(excess)), 0))]
-        failure = failure_of(trial, run)
+        failure = failure_of(trial, run, x0)
         worst = trial.grid.bin_edges()[jnp.argmax(excess / longest)]
         too_rough = Failure(jnp.int32(Status.STEP_TOO_LONG), worst, failure.x)
         failure = jax.tree.map(

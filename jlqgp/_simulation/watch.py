@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jlqgp._backend.loops import any_member
+from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Counter, Scalar, entry
 
 from .columns import PerPath
@@ -25,6 +26,7 @@ from .grid import Bins
 TOLERANCE = 0.21  # the z that steps are chosen for
 _UNSTABLE = 1.7  # the z from which a step is tried for instability. The midpoint rule's limit is 2.
 _CHATTER = 1e-3  # the part of a state's range by which it may chatter about a discontinuity
+_POOLED = 3  # the bins on either side that help to tell an oscillation's frequency
 _ITERATIONS, _BISECTIONS = 12, 30
 Rows = Float[Array, "rows paths"]
 
@@ -198,9 +200,14 @@ def instability(sums: Sums, by_midpoint: bool) -> Bool[Array, " bins"]:
         return sums.unstable > 0
     # The midpoint rule also makes an oscillation grow, however slowly. That counts if it should
     # have doubled the motion, and the motion has indeed doubled.
-    slope = jnp.where(sums.slope > 0, sums.slope, jnp.inf)
-    real = 2 * sums.cross / slope
-    imaginary_squared = jnp.maximum(4 * sums.change / slope - real**2, 0)
+    # Neighbouring bins are pooled, since a slope that passes through 0 looks fast in its own.
+    bins = np.arange(len(sums.time))
+    near = jnp.asarray(np.abs(bins[:, None] - bins) <= _POOLED, sums.time.dtype)
+    pooled = matmul(near, jnp.hstack([sums.slope, sums.cross, sums.change]))
+    slope, cross, change = jnp.split(pooled, 3, axis=1)
+    slope = jnp.where(slope > 0, slope, jnp.inf)
+    real = 2 * cross / slope
+    imaginary_squared = jnp.maximum(4 * change / slope - real**2, 0)
     factor = (1 + real + (real**2 - imaginary_squared) / 2) ** 2 + imaginary_squared * (
         1 + real
     ) ** 2

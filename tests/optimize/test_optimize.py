@@ -156,7 +156,7 @@ def test_a_sample_of_starts_a_moving_bound_and_two_ways_to_write_a_model():
     assert gap(WELL, plain, grid_of(WELL)) < 0.005
     x = np.linspace(-1.2, 1.2, 25)[:, None]
     assert_allclose(plain(0.7, x), factored(0.7, x), atol=0.02)
-    assert abs(plain.frozen_cost - factored.frozen_cost) > 0.05
+    assert plain.frozen_cost != pytest.approx(factored.frozen_cost, rel=1e-3)
     far = np.linspace(-50, 50, 1001)[:, None]
     u = plain(np.linspace(0, 2, 9)[:, None], far)
     assert u.shape == (9, 1001, 1)

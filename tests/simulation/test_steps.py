@@ -115,6 +115,18 @@ def test_a_fixed_step_that_makes_a_linear_system_grow_is_reported():
         assert status(*case) == status(*case, 0.3) == jlqgp.Status.OK, case
 
 
+def test_a_swing_that_is_pumped_up_is_not_taken_for_instability():
+    dynamics = jlqgp.Dynamics([[0, 1], [-1, 0]], [0, 1])
+    problem = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=np.eye(2), R2=1), 8.0)
+
+    def final(dt):
+        options = {"key": KEY, "paths": 1, "dt": dt}
+        return jlqgp.simulate(problem, lambda t, x: jnp.sin(t), [0, 0], **options).final[0, 0]
+
+    for dt in np.linspace(0.08, 0.14, 13):
+        assert_allclose(final(dt), (np.sin(8) - 8 * np.cos(8)) / 2, atol=0.07)
+
+
 @pytest.mark.parametrize("dt", [None, 0.01])
 def test_a_true_discontinuity_is_not_taken_for_instability(dt):
     # The state reaches 0 at t = 1, and the control then switches back and forth at full strength.
