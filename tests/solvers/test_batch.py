@@ -118,7 +118,7 @@ def replaced(where, *values, **changes):
         (lambda: stacked(Q), {"rtol": -1}, "rtol must be at least 0"),
         (lambda: stacked(Q), {"memory": "1 GB"}, "memory must be"),
         (lambda: stacked(Q), {"devices": []}, "devices must be"),
-        (lambda: stacked(Q), {"progress": True}, "progress must be"),
+        (lambda: stacked(Q), {"progress": "bar"}, "progress must be"),
         (lambda: stacked(Q), {"memory": 512}, r"would take 1\.\d+ KiB.*512 bytes.*raise memory"),
         (lambda: stacked(np.ones(10**5)), {"ts": None}, r"take 37\.\d+ GiB.*Pass ts="),
     ],
