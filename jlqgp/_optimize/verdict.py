@@ -47,8 +47,10 @@ def judged(
         return math.ceil(np.clip(min(needed, most) / BATCH, 1, 1000 * max(budget, 1)))
 
     policies = [law] if frozen is None else [law, frozen]
-    coarse, steps = compared(task, policies, steps, key, math.ceil(batches(steps) / 4))
-    if coarse[-1].status != Status.OK:  # No step mends the frozen policy's paths.
+    coarse, stable = compared(task, policies, steps, key, math.ceil(batches(steps) / 4))
+    if coarse[-1].status == Status.OK:
+        steps = stable
+    else:  # No step mends the frozen policy's paths.
         policies = policies[:1]
     fine = coarse
     for i in range(_MOST_HALVINGS):
