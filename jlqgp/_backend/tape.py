@@ -210,7 +210,7 @@ def _backward(
             jnp.where(is_due, target - 1, here + 1),
         )
         cotangents = jax.tree.map(jnp.add, of_body, to_body), of_tables, of_carry
-        return at(here, target - is_due, oldest, tape, cotangents)
+        return at(here, jnp.where(is_due, target - 1, target), oldest, tape, cotangents)
 
     def loop() -> PyTree:
         floats = eqx.filter(_loaded(tape, jnp.int32(0)), eqx.is_inexact_array)

@@ -78,9 +78,12 @@ def _inputs(eqns: list[core.JaxprEqn]) -> list[core.Var]:
 
 
 def _as_kernel(body: core.Jaxpr, *arrays: Array) -> Sequence[Array]:
+    # JAX caches the function, which therefore must not hold the traced arrays themselves.
+    empty = [None if x.size else (x.shape, x.dtype) for x in arrays]
+
     def function(*full: Array) -> Sequence[Array]:
         given = iter(full)
-        return evaluate(body, *(next(given) if x.size else jnp.zeros_like(x) for x in arrays))
+        return evaluate(body, *(next(given) if x is None else jnp.zeros(*x) for x in empty))
 
     # XLA aborts on a kernel that never uses a parameter. So each is handed on to a second call,
     # and none is empty or visibly constant, for then XLA would put a copy in its place.
