@@ -104,8 +104,8 @@ def six(name: str) -> Row:
     }
 
 
-def others(name: str) -> Row:
-    case = OTHERS[name]()
+def one_key(name: str) -> Row:
+    case = (SIX | OTHERS)[name]()
     (best, _), grid = timed(case, 0), Grid(case.problem, case.bounds, case.axes, case.varies)
     optimum = grid.optimum(case.x0)
     frozen = 100 * (float(best.frozen_cost) - optimum) / abs(optimum)
@@ -163,7 +163,13 @@ def freezing(name: str) -> Row:
     }
 
 
-TABLES = {"freezing": SIX, "six": SIX, "others": OTHERS, "large": ["twelve"]}
+TABLES = {
+    "one_key": (one_key, SIX),
+    "freezing": (freezing, SIX),
+    "six": (six, SIX),
+    "others": (one_key, OTHERS),
+    "large": (large, ["twelve"]),
+}
 
 
 def main() -> None:
@@ -175,11 +181,12 @@ def main() -> None:
     if unknown := set(given.tables) - set(TABLES):
         parser.error(f"There is no table {', '.join(unknown)}. Use: {', '.join(TABLES)}.")
     for name in given.tables or TABLES:
+        measure, cases = TABLES[name]
         if given.case:
-            print(json.dumps(globals()[name](given.case)))
+            print(json.dumps(measure(given.case)))
             return
         rows = []
-        for case in TABLES[name]:
+        for case in cases:
             rows.append(
                 json.loads(
                     subprocess.check_output([sys.executable, __file__, name, "--case", case])

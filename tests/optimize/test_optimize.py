@@ -154,8 +154,11 @@ def test_other_units_change_nothing_and_compile_nothing():
 def test_a_sample_of_starts_a_moving_bound_and_two_ways_to_write_a_model():
     plain, factored = optimised(WELL), optimised(WELL._replace(factored=1.0))
     assert gap(WELL, plain, grid_of(WELL)) < 0.005
-    x = np.linspace(-1.2, 1.2, 25)[:, None]
-    assert_allclose(plain(0.7, x), factored(0.7, x), atol=0.02)
+    # The two searches differ by rounding, which Adam amplifies where the cost is flat.
+    assert gap(WELL, factored, grid_of(WELL)) < 0.005
+    assert_allclose(
+        *(paths_of(WELL, policy).expected_cost for policy in (plain, factored)), rtol=0.002
+    )
     assert plain.frozen_cost != pytest.approx(factored.frozen_cost, rel=1e-3)
     far = np.linspace(-50, 50, 1001)[:, None]
     u = plain(np.linspace(0, 2, 9)[:, None], far)
