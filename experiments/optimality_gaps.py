@@ -104,8 +104,8 @@ def six(name: str) -> Row:
     }
 
 
-def one_key(name: str) -> Row:
-    case = (SIX | OTHERS)[name]()
+def other(name: str) -> Row:
+    case = OTHERS[name]()
     (best, _), grid = timed(case, 0), Grid(case.problem, case.bounds, case.axes, case.varies)
     optimum = grid.optimum(case.x0)
     frozen = 100 * (float(best.frozen_cost) - optimum) / abs(optimum)
@@ -164,10 +164,9 @@ def freezing(name: str) -> Row:
 
 
 TABLES = {
-    "one_key": (one_key, SIX),
     "freezing": (freezing, SIX),
     "six": (six, SIX),
-    "others": (one_key, OTHERS),
+    "others": (other, OTHERS),
     "large": (large, ["twelve"]),
 }
 
