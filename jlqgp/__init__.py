@@ -2,20 +2,22 @@
 
 The state X and the control U obey
 
-    dX = (A X + B U + C) dt + G dW + jumps
+    dX = (A X + B U + C) dt + G dW + jumps + noises
 
 and the cost is quadratic in both. jlqgp finds the feedback of least expected cost, judges any
 policy exactly or by simulation, and differentiates all of these.
 
     State a problem     Problem, Dynamics, Cost, Regimes
-    Add jumps           AdditiveJump, StateJump, ControlJump
+    Add jumps or noise  AdditiveJump, StateJump, ControlJump, AffineJump, AffineNoise
     Vary a coefficient  piecewise, interpolated, time_varying, state_dependent
     Solve               solve, steady_state, QuasiPolicy
+    Use a sensor        Sensor, output_feedback
     Go beyond LQGP      optimize, for bounds and coefficients that depend on the state
     Judge a policy      moments, simulate, DynamicPolicy
     Tune weights        tune
     Work in batches     solve_batch, map_batch
-    Read the results    Solution, SteadyState, OptimizedPolicy, Moments, Paths, Tuning, Status
+    Read the results    Solution, SteadyState, OutputFeedback, OptimizedPolicy, Moments, Paths,
+                        Tuning, Status
     Keep a result       save, load
 
 Each name has its own help; start with `help(jlqgp.solve)`. Throughout, m is the number of states

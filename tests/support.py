@@ -16,7 +16,8 @@ KINDS = {
     "control_jumps": jlqgp.ControlJump,
     "additive_jumps": jlqgp.AdditiveJump,
 }
-COSTS = ("Q2", "R2", "C2", "Q1", "R1", "C0", "Sf", "Df", "Ef")
+AMPLITUDES = ("state", "control", "additive")
+COSTS = ("Q2", "R2", "C2", "Q1", "R1", "C0", "Sf", "Df", "Ef", "discount")
 REFERENCE = json.loads((Path(__file__).parent / "lqgp.json").read_text())
 X0 = np.array([1.0, -0.5])
 
@@ -25,7 +26,9 @@ def build(data, **changes):
     """A problem from a dictionary of coefficients, whose jumps are lists of dictionaries."""
     data = data | changes
     jumps = [kind(**jump) for name, kind in KINDS.items() for jump in data.get(name, ())]
-    dynamics = jlqgp.Dynamics(data["A"], data["B"], data.get("C"), data.get("G"), jumps)
+    jumps += [jlqgp.AffineJump(**jump) for jump in data.get("affine_jumps", ())]
+    noises = [jlqgp.AffineNoise(**noise) for noise in data.get("noises", ())]
+    dynamics = jlqgp.Dynamics(data["A"], data["B"], data.get("C"), data.get("G"), jumps, noises)
     make = jlqgp.Cost.tracking if "x_ref" in data else jlqgp.Cost
     cost = make(**{k: data[k] for k in (*COSTS, "x_ref", "u_ref") if k in data})
     return jlqgp.Problem(dynamics, cost, data["tf"], data.get("t0", 0.0))
@@ -61,6 +64,20 @@ def random_data(seed, m=2, n=2):
         "Sf": definite(m), "Df": normal(m), "Ef": normal(),
         "t0": np.array(0.25), "tf": np.array(1.75),
     }  # fmt: skip
+
+
+def affine_data(seed, m=2, n=2):
+    """`random_data` with a discount, and affine jumps and noises in the place of the plain jumps."""
+    data, rng = random_data(seed, m, n), np.random.default_rng([seed, 1])
+    sizes = {name: data.pop(kind)[0] for name, kind in zip(AMPLITUDES, KINDS, strict=True)}
+    jump = sizes["state"] | {name: size["H"] for name, size in sizes.items()}
+    del jump["H"]
+
+    def noise(*names):
+        return {name: 0.3 * rng.normal(size=jump[name].shape[1:]) for name in names}
+
+    noises = [noise(*AMPLITUDES), noise("state", "additive"), noise("additive")]
+    return data | {"affine_jumps": [jump], "noises": noises, "discount": np.array(0.3)}
 
 
 def aligned(values):
@@ -151,3 +168,28 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_slopes(f, tree, tolerance=1e-5, step=1e-4):
+    """The gradient of f against a central difference along a random direction in each leaf."""
+    gradient, rng = jax.jit(jax.grad(f))(tree), np.random.default_rng(0)
+    (leaves, structure), f = jax.tree.flatten(tree), jax.jit(f)
+    for i, (path, slopes) in enumerate(jax.tree.leaves_with_path(gradient)):
+        direction = rng.uniform(0.5, 1, slopes.shape) * np.sign(slopes + 1e-300)
+        ahead, behind = (
+            f(
+                structure.unflatten(
+                    [*leaves[:i], np.asarray(leaves[i] + h * direction), *leaves[i + 1 :]]
+                )
+            )
+            for h in (step, -step)
+        )
+        got, name = np.sum(slopes * direction), jax.tree_util.keystr(path)
+        np.testing.assert_allclose(
+            got, (ahead - behind) / (2 * step), tolerance, 1e-9, err_msg=name
+        )
+
+
+def assert_estimates(paths, exact):
+    """Within four standard errors, which are small enough to tell a fault."""
+    assert abs(paths.expected_cost - exact) < 4 * paths.standard_error < 0.05 * abs(exact)

@@ -20,7 +20,7 @@ def solve_definite(R: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Ar
 
 @jax.custom_jvp
 def _solve(R: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    V = _inverse_factor(R)
+    V = inverse_factor(R)
     return matmul(V.T, matmul(V, rhs))
 
 
@@ -28,12 +28,12 @@ def _solve(R: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n 
 def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """dx = R⁻¹ (d_rhs − dR x), which spares differentiating the factorisation."""
     (R, rhs), (dR, d_rhs) = primals, tangents
-    V = _inverse_factor(R)
+    V = inverse_factor(R)
     x = matmul(V.T, matmul(V, rhs))
     return x, matmul(V.T, matmul(V, d_rhs - matmul(dR, x)))
 
 
-def _inverse_factor(R: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def inverse_factor(R: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse V of R's Cholesky factor, so that R⁻¹ = VᵀV.
 
     Two products with V are as accurate as a solve, which one product with R⁻¹ is not.
@@ -53,3 +53,18 @@ def _inverse_factor(R: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return jnp.where(row_number == i, scale, 1) * rows - factors * row
 
     return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([R, eye], axis=1))[:, n:]
+
+
+def semidefinite_factor(M: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """Cholesky's L with L Lᵀ = M, for an M that may be singular. It is NaN if M is indefinite."""
+    eps, diagonal = jnp.finfo(M.dtype).eps, jnp.diag(M)
+
+    def eliminate(rest: Array, i: Array) -> tuple[Array, Array]:
+        # A pivot that is only a rounding error of its entry stands for a direction with no spread.
+        is_zero = rest[i, i] <= 8 * len(M) * eps * diagonal[i]
+        column = jnp.where(is_zero, 0, rest[i]) / jnp.sqrt(jnp.where(is_zero, 1, rest[i, i]))
+        return rest - jnp.outer(column, column), column
+
+    rest, columns = jax.lax.scan(eliminate, M, jnp.arange(len(M)))
+    size = jnp.sqrt(jnp.abs(diagonal) + eps * jnp.max(jnp.abs(M)))
+    return columns.T * jnp.where(jnp.all(jnp.abs(rest) <= 1e-2 * jnp.outer(size, size)), 1, jnp.nan)

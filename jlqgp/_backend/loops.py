@@ -15,10 +15,13 @@ checkpointed_while_loop = functools.partial(eqxi.while_loop, kind="checkpointed"
 
 
 def reversible_while_loop(
-    condition: Callable[[Carry], Bool[Array, ""]], body: Callable[[Carry], Carry], start: Carry
+    condition: Callable[[Carry], Bool[Array, ""]],
+    body: Callable[[Carry], Carry],
+    start: Carry,
+    checkpoints: int = 64,
 ) -> Carry:
-    """`jax.lax.while_loop`, with a reverse mode that recomputes from 64 checkpoints."""
-    return checkpointed_while_loop(condition, body, start, checkpoints=64)
+    """`jax.lax.while_loop`, with a reverse mode that stores this many rounds and recomputes others."""
+    return checkpointed_while_loop(condition, body, start, checkpoints=checkpoints)
 
 
 def any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:

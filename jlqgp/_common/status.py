@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
         IMPRECISE: the precision of floating point is too low for this problem. That is mostly so in
             float32, and float64 then solves it.
         STEP_TOO_LONG: a simulation's `dt` is unstable, or its steps could not be made short enough.
+        NOT_DETECTABLE: `steady_state` found no stable filter for its sensor.
+        NOT_SETTLED: the gains of a filter and a regulator that depend on each other did not settle.
 
     Example:
         >>> import jlqgp
@@ -44,6 +46,8 @@ class Status(enum.IntEnum):
     POLICY_FAILED = 6
     IMPRECISE = 7
     STEP_TOO_LONG = 8
+    NOT_DETECTABLE = 9
+    NOT_SETTLED = 10
 
 
 def nan_unless_ok(status: Int[Array, "..."], value: Array) -> Array:

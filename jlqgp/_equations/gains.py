@@ -11,18 +11,18 @@ from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.problem import Problem
 
 from .riccati import Hamiltonian
-from .value import Terms
+from .terms import Terms
 
 
 class GainFormula(eqx.Module):
     """K with u = −K (x, 1), as a function of time and of the value function's matrix P."""
 
-    # With constant coefficients and no control jumps, K is one matrix times P plus another.
+    # With constant coefficients and no noise on the control, K is one matrix times P plus another.
     terms: Terms | tuple[Float[Array, "n m"], Float[Array, "n z"]]
 
     def __init__(self, problem: Problem) -> None:
         self.terms = terms = Terms(problem)
-        if varying_in(terms) or any(jump.symbol == "H2" for jump in problem.dynamics.jumps):
+        if varying_in(terms) or problem.dynamics._has_noisy_control:
             return
         (increment, cost), z = terms(problem.tf), terms.m + 1
         both = solve_definite(cost[z:, z:], jnp.hstack([increment.drift[:, z:].T, cost[z:, :z]]))

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jlqgp._common.arrays import Scalar
 from jlqgp._problem.coefficients import Coefficient
-from jlqgp._problem.regimes import Regimes, generator_at
+from jlqgp._problem.regimes import AnyProblem, Regimes, generator_at
 
 from .equation import Equation, TimesF
 from .sizes import Sizes
@@ -30,11 +30,18 @@ class RegimeEquation(Equation):
     regimes: tuple[ValueEquation, ...]
     generator: Coefficient
 
-    def __init__(self, problem: Regimes) -> None:
+    def __init__(
+        self, problem: Regimes, next_sample: Float[Array, "regimes z z"] | None = None
+    ) -> None:
+        """For `next_sample`, see `ValueEquation`."""
         # The first regime's horizon is the horizon, also for gradients.
         shared = (problem.t0, problem.tf)
         self.regimes = tuple(
-            ValueEquation(eqx.tree_at(lambda p: (p.t0, p.tf), p, shared)) for p in problem.problems
+            ValueEquation(
+                eqx.tree_at(lambda p: (p.t0, p.tf), p, shared),
+                None if next_sample is None else next_sample[i],
+            )
+            for i, p in enumerate(problem.problems)
         )
         self.generator = problem.generator
 
@@ -56,3 +63,11 @@ class RegimeEquation(Equation):
 
     def sizes(self, times: Float[Array, " times"], span: Scalar) -> Sizes:
         return sizes_of_regimes(self.regimes, times, span)
+
+
+def value_equation(
+    problem: AnyProblem, next_sample: Float[Array, "*regimes z z"] | None = None
+) -> Equation:
+    """The equation of any problem. For `next_sample`, see `ValueEquation`."""
+    kind = RegimeEquation if isinstance(problem, Regimes) else ValueEquation
+    return kind(problem, next_sample)  # pyright: ignore[reportArgumentType]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jlqgp._backend.matmul import matvec
 from jlqgp._common.arrays import Scalar, diagonal_of
 
-from .riccati import IncrementMoments
+from .increments import Stage
 from .sizes import Links, Sizes, fastest_rate, negligible, passed_on, reach_of
 
 Vector = Float[Array, " m"]
@@ -24,24 +24,34 @@ class Strengths(NamedTuple):
     linear: Vector  # and D
     constant: Scalar  # and E
     push: Vector  # the drift that does not depend on the state
-    authority: Vector  # the diagonal of B R2⁻¹ Bᵀ
+    authority: Vector  # the diagonal of B R̂⁻¹ Bᵀ, where R̂ is large
+    final_authority: Vector  # and with R̂ as it is at tf
     noise: Vector
+    discount: Scalar
 
 
-def strengths_of(increment: IncrementMoments, cost: Float[Array, "w w"], span: Scalar) -> Strengths:
-    """The strengths at one time. For R2, its diagonal is close enough."""
-    m = len(increment.drift)
-    drift, cost = jnp.abs(increment.drift), jnp.abs(cost)
-    cheapness = 1 / diagonal_of(cost[m + 1 :, m + 1 :])
+def strengths_of(stage: Stage, final: Vector, span: Scalar) -> Strengths:
+    """The strengths at one time, if Sf has the diagonal `final`. For R̂, its diagonal will do."""
+    increment, m = stage[0], len(final)
+    drift, cost, squares = jnp.abs(increment.drift), jnp.abs(stage[1]), increment.squares()
+    Q2, R2 = jnp.split(diagonal_of(cost), [m, m + 1])[::2]
+
+    def cheapness_at(S: Vector) -> Float[Array, " n"]:
+        R_hat = R2 + matvec(squares[:, m + 1 :].T, S) if increment.has_noisy_control else R2
+        return jnp.where(R_hat > 0, 1 / R_hat, 0)
+
+    cheapness = cheapness_at(jnp.abs(final) + span * Q2)
     B, cross, R1 = drift[:, m + 1 :], cost[:m, m + 1 :], cost[m, m + 1 :]
     return Strengths(
-        links=drift[:, :m] + jnp.sqrt(increment.state_jumps.squares() / span),
-        quadratic=diagonal_of(cost[:m, :m]) + matvec(cross**2, cheapness),
+        links=drift[:, :m] + jnp.sqrt(squares[:, :m] / span),
+        quadratic=Q2 + matvec(cross**2, cheapness),
         linear=cost[:m, m] + matvec(cross, R1 * cheapness),
         constant=cost[m, m] + jnp.sum(R1**2 * cheapness),
         push=drift[:, m] + matvec(B, R1 * cheapness),
         authority=matvec(B**2, cheapness),
-        noise=diagonal_of(increment.noise),
+        final_authority=matvec(B**2, cheapness_at(jnp.abs(final))),
+        noise=diagonal_of(increment.noise) + squares[:, m],
+        discount=jnp.zeros_like(span) if increment.discount is None else increment.discount,
     )
 
 
@@ -62,14 +72,14 @@ class ValueSizes(Sizes):
         may_regrow: bool,
     ) -> None:
         """`finals` holds each regime's P at the end. For `may_regrow`, see `negligible`."""
-        rate = fastest_rate(high.links) + 1 / span
+        rate = fastest_rate(high.links) + high.discount + 1 / span
         self.reach = reach_of(low.links, rate)
         self.push, self.authority, self.noise = (
             x / rate for x in (low.push, low.authority, low.noise)
         )
         # A control that is cheap keeps S below what the cost would add up to without it.
         uncontrolled = passed_on(low.quadratic / rate, self.reach**2)
-        saving = jnp.maximum(1, jnp.max(uncontrolled * high.authority) / rate)
+        saving = jnp.maximum(1, jnp.max(uncontrolled * high.final_authority) / rate)
         final = jnp.abs(jnp.stack(finals)).max(axis=0)
         running = _assembled(jnp.diag(low.quadratic), low.linear, low.constant)
         self.sources = running / (rate * saving) + negligible(may_regrow) * final

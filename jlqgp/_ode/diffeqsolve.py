@@ -39,6 +39,11 @@ class SolverOptions(eqx.Module):
     adjoint: diffrax.AbstractAdjoint | None  # None to replay the steps, or else use checkpoints
     max_steps: int = eqx.field(static=True)
     min_steps: int = eqx.field(static=True)
+    horizon: Scalar | None = None  # its length, if the integration covers only a part of it
+
+    @property
+    def is_reverse_mode(self) -> bool:
+        return isinstance(self.adjoint, diffrax.RecursiveCheckpointAdjoint | None)
 
 
 class Integration(eqx.Module):
@@ -76,11 +81,12 @@ def run_diffrax(
     atol = rtol * system.least_magnitude() if atol is None else atol
     # With no absolute tolerance at all, an entry that stays zero would fail every step.
     atol += np.finfo(start.dtype).tiny / np.finfo(start.dtype).eps
-    rtol, atol, length = jax.lax.stop_gradient((rtol, atol, span))
+    length = span if options.horizon is None else options.horizon
+    rtol, atol, length = jax.lax.stop_gradient((rtol, atol, length))
     solver = Radau(rtol, atol) if isinstance(solver, str) else solver
     solver = MatrixDopri8() if type(solver) is diffrax.Dopri8 else solver
     longest = length / options.min_steps if options.min_steps > 1 else None
-    controller = StepController(rtol, atol, longest)
+    controller = StepController(rtol, atol, length / 32, longest)
     course = Course(system, system.start(), span, axis.jump_ts())
     if elapsed is not None:
         elapsed = jnp.where(elapsed >= span, span, jnp.where(elapsed > 0, elapsed, 0))

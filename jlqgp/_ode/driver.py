@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Literal
+from typing import Literal, TypedDict
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import ArrayInput, Scalar, Tree, as_array, float_dtype, moved_only_by
+from jlqgp._common.arrays import Scalar, Tree, as_array, float_dtype, moved_only_by
 from jlqgp._common.checks import check_count
 from jlqgp._common.status import Status
 from jlqgp._common.tracing import concrete_or_none, is_traced
@@ -20,7 +20,7 @@ from jlqgp._equations.equation import Equation
 from jlqgp._problem.checks import check_shape, check_values
 from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import Frozen, TimeVarying, breaks_in, varying_in
-from jlqgp._problem.horizon import in_horizon, resolves_pulses, times_within
+from jlqgp._problem.horizon import in_horizon, resolves_pulses
 
 from .breaks import split_at_breaks
 from .dense import NODES
@@ -38,52 +38,82 @@ _FIRST_BYTES = 2**27
 _MOST_BYTES = 2**30
 
 
+class IntegratorArguments(TypedDict):
+    """A user's options, as `jlqgp.solve` describes them."""
+
+    rtol: ArrayLike | None
+    atol: ArrayLike | None
+    solver: Solver | None
+    adjoint: diffrax.AbstractAdjoint | None
+    max_steps: int | None
+
+
 def integrate(
     build: Callable[[Tree], Equation],
     tree: Tree,
     horizon: tuple[Scalar, Scalar],
     shape: tuple[int, ...],
+    ts: Float[Array, " times"] | None,
+    arguments: IntegratorArguments,
     *,
     backward: bool,
     on_clock: Callable[[Tree, Clock], Tree] = lambda tree, clock: clock.local(tree),
-    ts: ArrayInput | None = None,
-    rtol: ArrayLike | None = None,
-    atol: ArrayLike | None = None,
-    solver: Solver | None = None,
-    adjoint: diffrax.AbstractAdjoint | None = None,
-    max_steps: int | None = None,
 ) -> Trajectory:
     """Integrate the equation `build(tree)`, whose matrices have the given shape.
 
-    `tree` holds the equation's coefficients, and `on_clock` states it in local time. The other
-    options are those of `jlqgp.solve`. Where the status can be read, outside `jit` and `vmap`,
-    running out of steps leads to the next method. So an ordinary problem never pays for compiling
-    the stiff solver.
+    `tree` holds the equation's coefficients, and `on_clock` states it in local time.
     """
+
+    def attempt(options: SolverOptions) -> tuple[Trajectory, None]:
+        return integrate_once(build, on_clock, tree, *horizon, ts, options, shape, backward), None
+
+    entries = math.prod(shape) if ts is None else 0
+    return with_fallbacks(attempt, (tree, horizon, ts), entries, arguments)[0]
+
+
+def with_fallbacks(
+    attempt: Callable[[SolverOptions], tuple[Trajectory, Tree]],
+    inputs: PyTree,
+    dense_entries: int,
+    arguments: IntegratorArguments,
+) -> tuple[Trajectory, Tree]:
+    """The result of the first attempt whose trajectory has not run out of steps, or of the last.
+
+    The attempts read `inputs`, and their dense output has matrices of `dense_entries` entries. A
+    second one is made only where the status can be read, outside `jit` and `vmap`. So an ordinary
+    problem never pays for compiling the stiff solver.
+    """
+    rtol, atol, solver = arguments["rtol"], arguments["atol"], arguments["solver"]
+    adjoint, max_steps = arguments["adjoint"], arguments["max_steps"]
     check_methods(solver, adjoint)
     default_rtol = np.array(1e-8 if float_dtype() == np.float64 else 1e-5, float_dtype())
     relative = default_rtol if rtol is None else as_tolerance(rtol, "rtol")
     absolute = None if atol is None else as_tolerance(atol, "atol")
-    ts = None if ts is None else times_within(ts, *horizon)
-    varying = varying_in(tree)
+    varying = varying_in(inputs)
     has_functions = any(isinstance(c, TimeVarying | Frozen) for c in varying)
     breaks = sum(len(c.breaks) for c in varying)
-    step_bytes = 0 if ts is not None else len(NODES) * math.prod(shape) * float_dtype().itemsize
-    traced = is_traced((tree, horizon, ts))
-    is_abstract = traced and concrete_or_none((tree, horizon, ts)) is None
+    step_bytes = len(NODES) * dense_entries * float_dtype().itemsize
+    traced = is_traced(inputs)
+    is_abstract = traced and concrete_or_none(inputs) is None
 
-    trajectory = None
+    result = None
     for method, steps in _attempts(solver, max_steps, step_bytes, breaks, is_abstract):
         # The stiff solver needs the probe only for derivatives. Without it, it can pass over
         # oscillations that the solution does not share.
         probing = np.array(method != "stiff" or traced)
         min_steps = 16 if has_functions else 1  # a function may hide a pulse between two long steps
-        options = SolverOptions(relative, absolute, probing, method, adjoint, steps, min_steps)
-        trajectory = _attempt(build, on_clock, tree, *horizon, ts, options, shape, backward)
-        if concrete_or_none(trajectory.status) != Status.MAX_STEPS:
+        result = attempt(
+            SolverOptions(relative, absolute, probing, method, adjoint, steps, min_steps)
+        )
+        if concrete_or_none(result[0].status) != Status.MAX_STEPS:
             break
-    assert trajectory is not None
-    return trajectory
+    assert result is not None
+    return result
+
+
+def first_slots(slot_bytes: int) -> int:
+    """How many steps or samples to make room for by default, if each takes this many bytes."""
+    return min(_FIRST_STEPS, max(_FIRST_BYTES // slot_bytes, 128))
 
 
 def _attempts(
@@ -98,7 +128,7 @@ def _attempts(
     if max_steps is not None:
         budgets = [check_count(max_steps, "max_steps")]
     elif step_bytes:
-        first = min(_FIRST_STEPS, max(_FIRST_BYTES // step_bytes, 128)) + 2 * breaks
+        first = first_slots(step_bytes) + 2 * breaks
         budgets = [first, max(min(_MOST_STEPS, _MOST_BYTES // step_bytes), first)]
     else:
         budgets = [_MOST_STEPS + 2 * breaks] if is_abstract else [_FIRST_STEPS, _MOST_STEPS]
@@ -111,7 +141,7 @@ def _attempts(
 
 @eqx.filter_jit
 @in_plain_mode
-def _attempt(
+def integrate_once(
     build: Callable[[Tree], Equation],
     on_clock: Callable[[Tree, Clock], Tree],
     tree: Tree,
@@ -127,11 +157,11 @@ def _attempt(
     tree, span = on_clock(tree, clock), tf - clock.t0
     is_resolved = resolves_pulses(tree, span)
     tree, axis = split_at_breaks(tree, t0 - clock.t0, span, backward=backward)
-    reverse_mode = isinstance(options.adjoint, diffrax.RecursiveCheckpointAdjoint | None)
 
     def run_saving_at(elapsed: Float[Array, " times"] | None) -> Integration:
         return compile_as_kernel(
-            lambda: run_diffrax(build(tree), axis, elapsed, options), reverse_mode=reverse_mode
+            lambda: run_diffrax(build(tree), axis, elapsed, options),
+            reverse_mode=options.is_reverse_mode,
         )
 
     if ts is None:

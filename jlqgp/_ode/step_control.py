@@ -23,14 +23,17 @@ class StepController(diffrax.AbstractAdaptiveStepSizeController):
     """
 
     inner: diffrax.PIDController
+    first: Scalar  # the size of the first step
 
     # Diffrax's implicit solvers take their tolerances from these.
     rtol = property(lambda self: self.inner.rtol)  # pyright: ignore
     atol = property(lambda self: self.inner.atol)  # pyright: ignore
     norm = property(lambda self: self.inner.norm)  # pyright: ignore
 
-    def __init__(self, rtol: Tolerance, atol: Tolerance, longest: Scalar | None) -> None:
-        self.inner = diffrax.PIDController(rtol, atol, max_abs, dtmax=longest)
+    def __init__(
+        self, rtol: Tolerance, atol: Tolerance, first: Scalar, longest: Scalar | None
+    ) -> None:
+        self.inner, self.first = diffrax.PIDController(rtol, atol, max_abs, dtmax=longest), first
 
     def wrap(self, direction: ArrayLike) -> "StepController":
         return self
@@ -46,9 +49,8 @@ class StepController(diffrax.AbstractAdaptiveStepSizeController):
         func: Callable[..., FlatState],
         error_order: PyTree[float],
     ) -> tuple[StepTime, ControllerState]:
-        # Chosen here, because Diffrax checks a given dt0 by a host callback.
-        dt0 = jax.lax.stop_gradient(t1 - t0) / 32
-        end, state = self.inner.init(terms, t0, t1, y0, dt0, args, func, error_order)
+        # The first step is given here, because Diffrax checks its own dt0 by a host callback.
+        end, state = self.inner.init(terms, t0, t1, y0, self.first, args, func, error_order)
         return end, (state, jax.lax.stop_gradient(end - t0))
 
     def adapt_step_size(

@@ -1,7 +1,8 @@
 """The result of an integration, and how it is read."""
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Protocol
 
 import equinox as eqx
@@ -16,16 +17,18 @@ from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.explain import raise_with_cause
-from jlqgp._problem.horizon import time_slack
+from jlqgp._problem.fields import NamedCoefficient
+from jlqgp._problem.horizon import in_horizon, time_slack
 from jlqgp._problem.regimes import AnyProblem
 
-from .dense import DenseOutput
+from .dense import NODES, DenseOutput
+from .sampled import SampledOutput
 
 
 class Trajectory(eqx.Module):
     """The matrices P of an equation, at every time or at the times `ts`."""
 
-    output: DenseOutput | Float[Array, "times *regimes z z"]
+    output: DenseOutput | SampledOutput | Float[Array, "times *regimes z z"]
     ts: Float[Array, " times"] | None
     t0: Scalar
     tf: Scalar
@@ -40,6 +43,8 @@ class Trajectory(eqx.Module):
         if isinstance(self.output, DenseOutput):
             P = self.output(self.tf - t if self.backward else t - self.t0)
             P = unpadded(P, self.shape)
+        elif isinstance(self.output, SampledOutput):
+            P = self.output(t - self.t0)
         else:
             P = self.output[self._nearest(t)]
         return nan_unless_ok(self.status, P)
@@ -53,10 +58,22 @@ class Trajectory(eqx.Module):
 
     def is_stored(self, t: Array) -> Array:
         """Whether P is known at t: within the horizon, or at one of `ts`, up to rounding."""
-        slack = time_slack(self.t0, self.tf)
-        if self.ts is None:
-            return (t >= self.t0 - slack) & (t <= self.tf + slack)
-        return jnp.abs(self.ts[self._nearest(t)] - t) <= slack
+        if self.ts is not None:
+            return jnp.abs(self.ts[self._nearest(t)] - t) <= time_slack(self.t0, self.tf)
+        inside = jnp.asarray(in_horizon(t, self.t0, self.tf))
+        if isinstance(self.output, SampledOutput) and self.output.is_strict:
+            return inside & self.output.samples.includes(t - self.t0)
+        return inside
+
+    def shifted(self, by: Scalar) -> "Trajectory":
+        """The same matrices at later times. It must have no `ts`."""
+        return dataclasses.replace(self, t0=self.t0 + by, tf=self.tf + by)
+
+    def stored_at(self, ts: Float[Array, " times"]) -> "Trajectory":
+        """The trajectory at these times alone. It has failed if one of them cannot be read."""
+        is_fine = jnp.all(self.is_stored(ts)) | (self.status != 0)
+        status = jnp.where(is_fine, self.status, Status.INVALID_INPUT.value)
+        return dataclasses.replace(self, output=jax.lax.map(self, ts), ts=ts, status=status)
 
     def read_status(self, t: Array, throw: bool) -> Int[Array, "..."]:
         """A status for each time, which is OK if it can be read. With `throw`, raise if not."""
@@ -64,10 +81,17 @@ class Trajectory(eqx.Module):
         if not throw:
             return status
 
+        has_no_ts = self.ts is None
+
         def explain(_: Status, evidence: PyTree) -> Exception:
             t, status, t0, tf = evidence
             first = np.argmax(status)
             t, t0, tf = (np.broadcast_to(x, status.shape).flat[first] for x in (t, t0, tf))
+            if t0 <= t <= tf and has_no_ts:
+                return ValueError(
+                    f"t = {t:.9g} lies between two samples, where the cost to go also depends on "
+                    "the control that is held. Read S, D, E and value at t0 + k * hold, or at tf."
+                )
             if t0 <= t <= tf:
                 return ValueError(
                     f"t = {t:.9g} is not among the times ts that were stored. Add it to ts, or "
@@ -80,15 +104,29 @@ class Trajectory(eqx.Module):
 
         return raise_unless_ok(status, explain, lambda: (t, status, self.t0, self.tf))
 
-    def raise_on_failure(self, problem: AnyProblem, messages: dict[Status, str]) -> "Trajectory":
+    def raise_on_failure(
+        self,
+        problem: AnyProblem,
+        messages: dict[Status, str],
+        others: Iterable[NamedCoefficient] = (),
+    ) -> "Trajectory":
         """Raise after a failure. Use the result, or `jit` drops the check."""
         if concrete_or_none(self.status) == Status.OK:
             return self
-        status = raise_with_cause(self.status, problem, self.reached, messages)
+        status = raise_with_cause(self.status, problem, self.reached, messages, others=others)
         return eqx.tree_at(lambda t: t.status, self, status)
 
     def times_to_plot(self) -> Float[Array, " times"]:
         return jnp.linspace(self.t0, self.tf, 401) if self.ts is None else jnp.sort(self.ts)
+
+
+def blank_trajectory(shape: tuple[int, ...], max_steps: int, backward: bool) -> Trajectory:
+    """Zeros, in the form of an integration of unpadded matrices with dense output."""
+    size, zero = math.prod(shape) + math.prod(shape[:-1]), jnp.zeros(())  # with the probe
+    dense = DenseOutput(jnp.zeros(max_steps + 1), jnp.zeros((max_steps, len(NODES), size)), shape)
+    return Trajectory(
+        dense, None, zero, zero, jnp.int32(0), zero, jnp.zeros((), int), shape, backward
+    )
 
 
 def unpadded(P: Array, shape: tuple[int, ...]) -> Array:
@@ -106,7 +144,7 @@ def _readable(trajectory: Trajectory, t: Array) -> Int[Array, "..."]:
 
 
 class Readable(Protocol):
-    """A result that `read` can read: a `Solution` or `Moments`."""
+    """A result that `read` can read: a `Solution`, `Moments` or `OutputFeedback`."""
 
     @property
     def _trajectory(self) -> Trajectory: ...

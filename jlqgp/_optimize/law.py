@@ -51,7 +51,7 @@ class FeedbackLaw(ColumnLaw):
     gains: Float[Array, "knots regimes n z"]
     network: Network | None
     bounds: Bounds | None
-    # R2 with each row divided by its diagonal entry. It is None for one control, or no bounds.
+    # R̂ with each row divided by its diagonal entry. It is None for one control, or no bounds.
     coupling: Float[Array, "knots regimes n n"] | None
     # While tuning, the bounds' corners are rounded by this much, so that a control on a bound still
     # has a gradient.

@@ -15,6 +15,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar, as_array
+from jlqgp._equations.sizes import positive_or_least
+from jlqgp._problem.channels import Amplitudes
 from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import regimes_of
@@ -26,6 +28,7 @@ from .spread import Spread
 from .trials import Cloud, Task
 
 _POINTS = 120  # of the cloud, at each knot
+_LEAST_R2 = 1e-4  # as a part of R̂
 Table = Float[np.ndarray, "knots ..."]
 
 
@@ -39,9 +42,10 @@ class Samples(NamedTuple):
     R2: Float[Array, "n n #points"]
     switches: Float[Array, "regimes points"]  # the rate into each regime
     event_rate: Float[Array, " points"]  # of all jumps and switches together
-    # For each channel that multiplies the state, and the control: H times its jumps' deviation.
-    state_jumps: list[Float[Array, "m m points"]]
-    control_jumps: list[Float[Array, "m n points"]]
+    discount: Float[Array, " #points"] | None
+    # The amplitudes of each multiplicative channel, times the square root of its weight.
+    jumps: list[Amplitudes[Array]]
+    noises: list[Amplitudes[Array]]
 
 
 class LocalRegime(NamedTuple):
@@ -61,8 +65,10 @@ class LocalRegime(NamedTuple):
     Df: Float[np.ndarray, " m"]
     switches: Table
     event_rate: Table
-    state_jumps: list[Table]
-    control_jumps: list[Table]
+    R_hat: Table  # R2, and a rough guess at what noise on the control adds to it
+    discount: Table | None
+    jumps: list[Amplitudes[Table]]
+    noises: list[Amplitudes[Table]]
 
 
 def blurred(cloud: Cloud, spread: Spread) -> Float[np.ndarray, "knots m points"]:
@@ -79,9 +85,11 @@ def local_model(task: Task, cloud: Cloud, spread: Spread) -> list[LocalRegime]:
     is_in = (cloud.regime[..., None] == np.arange(count)) + 1e-9
     controls = np.einsum("pkr,pkn->rkn", is_in, cloud.u) / is_in.sum(axis=0).T[..., None]
     given = [as_array(x, "the paths") for x in (points, controls, spread.deviations / 4)]
-    found = jax.tree.map(lambda x: np.asarray(x, float), _sampled(task, *given))
+    found, knots = jax.tree.map(
+        lambda x: np.asarray(x, float), (_sampled(task, *given), task.knots)
+    )
     return [
-        _fitted(samples, final, points, u, spread)
+        _fitted(samples, final, points, u, spread, knots[-1] - knots)
         for (samples, final), u in zip(found, controls, strict=True)
     ]
 
@@ -114,9 +122,14 @@ def _sampled(
             by_state, by_control = jax.grad(
                 lambda x, u: process.running_cost(t, x, u, None).sum(), (0, 1)
             )(x, wide)
-            sizes = {"H1": [], "H2": [], "H3": []}
-            for c in channels:
-                sizes[c.jump.symbol].append(c.H * jnp.sqrt(c.rate * (c.variance + c.mean**2)))
+            jumps = [
+                jax.tree.map(jnp.sqrt(c.rate * (c.variance + c.mean**2)).__mul__, c.H)
+                for c in channels
+            ]
+            noises = [
+                noise._amplitudes.each(lambda c, shape: read(c, shape, t, x), m, task.n)
+                for noise in member.dynamics.noises
+            ]
             return Samples(
                 drift(wide),
                 jax.jacfwd(lambda u: jnp.nanmean(drift(jnp.tile(u[:, None], count)), axis=1))(u),
@@ -125,8 +138,8 @@ def _sampled(
                 read(member.cost.R2, (task.n, task.n), t, x),
                 jnp.array(events.switch_rates(t, x, jnp.full(count, i))).reshape(-1, count),
                 sum(events.rates(t, x, jnp.full(count, i)), jnp.zeros(count)),
-                sizes["H1"],
-                sizes["H2"],
+                process.discount_rate(t, x, None) if process.has_discount else None,
+                *([H for H in group if H.is_multiplicative] for group in (jumps, noises)),
             )
 
         final = jax.grad(lambda x: process.final_cost(times[-1], x, None).sum())(points[-1])
@@ -154,12 +167,18 @@ def _fitted(
     points: np.ndarray,
     u: Table,
     spread: Spread,
+    time_left: Table,
 ) -> LocalRegime:
     x, R2 = points.mean(axis=-1), _symmetric(_mean(samples.R2))
     A, drift = fitted_line(samples.drift, points, spread)
     Q2, Q1 = fitted_line(samples.by_state, points, spread)
     cross, R1 = fitted_line(samples.by_control, points, spread)
     Sf, Df = fitted_line(final_slope, points[-1], spread)
+    jumps, noises = jax.tree.map(_mean, (samples.jumps, samples.noises))
+    R_hat, on_control = R2, [H.control for H in (*jumps, *noises) if H.control is not None]
+    if on_control:
+        S = _convex(Sf, spread.sizes) + time_left[:, None, None] * _convex(Q2, spread.sizes)
+        R2, R_hat = _definite(R2, sum(H.mT @ S @ H for H in on_control))
     # The cost is convex in state and control together if what is left of Q2 beyond this is.
     least = cross.swapaxes(-1, -2) @ np.linalg.solve(R2, cross)
     return LocalRegime(
@@ -168,17 +187,19 @@ def _fitted(
         A,
         samples.B,
         drift - np.einsum("kij,kj->ki", A, x) - np.einsum("kij,kj->ki", samples.B, u),
-        least + _convex(Q2 - least, spread),
+        least + _convex(Q2 - least, spread.sizes),
         cross,
         R2,
         Q1,
         R1,
-        _convex(Sf, spread),
+        _convex(Sf, spread.sizes),
         Df,
         _mean(samples.switches),
         _mean(samples.event_rate),
-        [_mean(H) for H in samples.state_jumps],
-        [_mean(H) for H in samples.control_jumps],
+        R_hat,
+        jax.tree.map(_mean, samples.discount),
+        jumps,
+        noises,
     )
 
 
@@ -192,8 +213,16 @@ def _symmetric(matrices: np.ndarray) -> np.ndarray:
     return (matrices + matrices.mT) / 2
 
 
-def _convex(curvature: np.ndarray, spread: Spread) -> np.ndarray:
-    """The matrix with its negative eigenvalues reflected, in the units of the cloud."""
-    units = np.outer(spread.sizes, spread.sizes)
+def _definite(R2: Table, by_noise: Table) -> tuple[Table, Table]:
+    """A definite weight near R2, which noise on the control allows not to be so, and R̂ with it."""
+    diagonal = np.abs(np.einsum("kii->ki", R2)) + np.einsum("kii->ki", by_noise)
+    sizes = np.asarray(positive_or_least(diagonal.mean(axis=0)), float) ** -0.5
+    definite = _convex(R2, sizes) + np.diag(_LEAST_R2 / sizes**2)
+    return definite, definite + by_noise
+
+
+def _convex(curvature: np.ndarray, sizes: Float[np.ndarray, " k"]) -> np.ndarray:
+    """The matrix with its negative eigenvalues reflected, for variables of these sizes."""
+    units = np.outer(sizes, sizes)
     values, vectors = np.linalg.eigh(_symmetric(curvature) * units)
     return (vectors * np.abs(values)[..., None, :]) @ vectors.swapaxes(-1, -2) / units

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar
-from jlqgp._problem.channels import ControlJump, StateJump
+from jlqgp._problem.channels import AffineNoise
 from jlqgp._problem.coefficients import TimeVarying, Varying
 from jlqgp._problem.cost import Cost
 from jlqgp._problem.dynamics import Dynamics
@@ -27,23 +27,24 @@ from .trials import Task
 def solved(
     task: Task, model: list[LocalRegime], damping: Scalar
 ) -> Float[Array, "knots regimes n z"]:
-    """The gains, with R2 `damping` times as large. They are NaN if the solve fails."""
+    """The gains, with R̂ about `damping` times as large. They are NaN if the solve fails."""
 
     # At this tolerance, stepping over the kinks is far quicker than declaring them as breaks.
     def varying(values: Table | Array) -> Varying:
         return TimeVarying(jnp.zeros(0), _Table(task.knots, jnp.asarray(values)))  # pyright: ignore
 
     def problem_of(r: LocalRegime) -> Problem:
-        # The jumps' mean effect is in the drift, and additive ones have no other on the control.
-        jumps = [StateJump(varying(H), 1.0, 0.0, 1.0) for H in r.state_jumps]
-        jumps += [ControlJump(varying(H), 1.0, 0.0, 1.0) for H in r.control_jumps]
+        # The jumps' mean effect is in the drift. What is left acts on the control as noise does.
+        noises = [AffineNoise(**jax.tree.map(varying, H._asdict())) for H in (*r.jumps, *r.noises)]
         # The cost is restated about the origin, which compiles sooner than references.
-        R2, C2 = damping * r.R2, 2 * r.cross.mT
+        R2, C2 = r.R2 + (damping - 1) * r.R_hat, 2 * r.cross.mT
         Q1 = r.Q1 - _times(r.Q2, r.x) - _times(C2, r.u) / 2
         R1 = r.R1 - _times(R2, r.u) - _times(r.cross, r.x)
-        weights = jax.tree.map(varying, {"Q2": r.Q2, "R2": R2, "C2": C2, "Q1": Q1, "R1": R1})
+        weights = jax.tree.map(
+            varying, {"Q2": r.Q2, "R2": R2, "C2": C2, "Q1": Q1, "R1": R1, "discount": r.discount}
+        )
         cost = Cost(**weights, Sf=r.Sf, Df=r.Df - _times(r.Sf, r.x[-1]))
-        dynamics = Dynamics(varying(r.A), varying(r.B), varying(r.C), jumps=jumps)
+        dynamics = Dynamics(varying(r.A), varying(r.B), varying(r.C), noises=noises)
         return Problem(dynamics, cost, task.problem.tf, task.problem.t0)
 
     problems = [problem_of(regime) for regime in model]

@@ -73,7 +73,7 @@ def law_of(
     """The law with these gains, or with none, and a blank network."""
     coupling = None
     if task.bounds is not None and task.n > 1:
-        R2 = np.stack([regime.R2 for regime in survey.model], axis=1)
+        R2 = np.stack([regime.R_hat for regime in survey.model], axis=1)
         coupling = as_array(R2 / np.einsum("krii->kri", R2)[..., None], "R2")
     gains = as_array(np.zeros(task.gains_shape), "gains") if gains is None else gains
     return FeedbackLaw(task.knots, gains, blank_network(task), task.bounds, coupling)

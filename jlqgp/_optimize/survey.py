@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import as_array
+from jlqgp._problem.channels import Amplitudes
 from jlqgp._simulation.grid import BIN_EDGES
 from jlqgp._simulation.step import FREQUENT
 from jlqgp._simulation.step_size import UnevenSteps
@@ -45,7 +46,10 @@ def steps_for(task: Task, survey: Survey, law: FeedbackLaw) -> UnevenSteps:
     gains = fitted_line(controls, points[:, None], survey.spread)[0]
     for i, regime in enumerate(survey.model):
         closed = np.nan_to_num(regime.A + regime.B @ gains[:, i], posinf=0, neginf=0)
-        rates.append(np.abs(np.linalg.eigvals(closed)).max(axis=1))
+        # Noise that multiplies spreads the paths at the square of its slope.
+        spreading = sum((_slope(H, gains[:, i]) ** 2 for H in regime.noises), 0 * closed)
+        rates += [np.abs(np.linalg.eigvals(F)).max(axis=1) for F in (closed, spreading)]
+        rates += [] if regime.discount is None else [regime.discount]
     knots = np.asarray(task.knots, float)
     horizon, fractions = knots[-1] - knots[0], (knots - knots[0]) / (knots[-1] - knots[0])
     # The steps that a whole horizon would need at each knot's rate, and then at each bin's.
@@ -62,6 +66,12 @@ def steps_for(task: Task, survey: Survey, law: FeedbackLaw) -> UnevenSteps:
     return UnevenSteps(
         as_array(horizon / count, "dt"), as_array(np.maximum(by_bin / count, 1), "dt")
     )
+
+
+def _slope(H: Amplitudes[np.ndarray], gains: Float[np.ndarray, "knots n m"]) -> np.ndarray:
+    """The slope of H1 x + H2 u in the state."""
+    by_control = 0 if H.control is None else H.control @ gains
+    return np.nan_to_num(by_control + (0 if H.state is None else H.state), posinf=0, neginf=0)
 
 
 @eqx.filter_jit

@@ -9,6 +9,7 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, as_array
 from jlqgp._problem.checks import check_values
 from jlqgp._problem.coefficients import StateDependent, TimeVarying, breaks_in, varying_in
+from jlqgp._problem.cost import FINAL_WEIGHTS
 from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.regimes import (
     AnyProblem,
@@ -22,8 +23,6 @@ from jlqgp._simulation.bounds import Bounds, BoundsInput, as_bounds
 
 from .knots import knots_for
 from .trials import Task
-
-_FINAL = ("Sf", "Df", "Ef")
 
 
 def task_of(
@@ -84,7 +83,7 @@ def _check_domain(
 
 
 def _is_checked(name: str, coefficient: object) -> bool:
-    return isinstance(coefficient, StateDependent) and not name.endswith(_FINAL)
+    return isinstance(coefficient, StateDependent) and not name.endswith(FINAL_WEIGHTS)
 
 
 @eqx.filter_jit

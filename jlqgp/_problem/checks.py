@@ -129,9 +129,10 @@ def check_values(value: PyTree[ArrayLike], name: str, rule: Rule = "finite") -> 
         raise ValueError(f"{name} must be positive semidefinite, got {_show(value)}.")
     if rule == "definite" and not is_definite(matrix, np.finfo(value.dtype).eps):
         least = np.linalg.eigvalsh((matrix + matrix.T) / 2)[0]
+        remedy = "every control a positive cost" if "R2" in name else "every output some noise"
         raise ValueError(
             f"{name} must be positive definite, got {_show(value)} with least eigenvalue "
-            f"{least:.3g}. Give every control a positive cost."
+            f"{least:.3g}. Give {remedy}."
         )
 
 

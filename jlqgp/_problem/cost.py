@@ -6,8 +6,10 @@ from typing import Required, TypedDict, Unpack
 
 import equinox as eqx
 
+from jlqgp._common.arrays import is_none
+
 from .coefficients import Coefficient, CoefficientInput
-from .fields import checked_coefficient
+from .fields import checked_coefficient, declarations, declared, set_coefficients
 
 
 class _CostWeights(TypedDict, total=False):
@@ -22,6 +24,7 @@ class _CostWeights(TypedDict, total=False):
     Sf: CoefficientInput | None
     Df: CoefficientInput | None
     Ef: CoefficientInput | None
+    discount: CoefficientInput | None
 
 
 class Cost(eqx.Module):
@@ -35,7 +38,8 @@ class Cost(eqx.Module):
     stands for a single entry, never for a multiple of the identity.
 
     Args:
-        R2: the weight of the control, of shape (n, n). It must be symmetric and positive definite.
+        R2: the weight of the control, of shape (n, n). It must be symmetric. It must also be
+            positive definite, unless a noise or a jump grows with the control.
         Q2: the weight of the state, of shape (m, m). It must be symmetric, and may be indefinite.
         C2: the cross weight, of shape (m, n). It is twice the N of python-control's `lqr`.
         Q1: the linear weight of the state, of shape (m,).
@@ -45,13 +49,15 @@ class Cost(eqx.Module):
             indefinite.
         Df: the linear weight of the final state, of shape (m,).
         Ef: a constant final cost.
+        discount: the rate ρ at which later costs count for less, at least 0. Seen from time t, a
+            running or final cost at time s has the weight `exp(−ρ (s − t))`.
 
     Attributes:
         x_ref, u_ref: the references of a cost from `Cost.tracking`, and otherwise None.
 
     Raises:
-        ValueError: a weight is not finite, not symmetric or not definite where it must be. Shapes
-            are checked by `Problem`.
+        ValueError: a weight is not finite or not symmetric, or the discount is negative. Shapes,
+            and whether R2 is definite, are checked by `Problem`.
 
     Example:
         >>> import jlqgp
@@ -60,17 +66,18 @@ class Cost(eqx.Module):
         ([[1.0, 0.0], [0.0, 2.0]], None)
     """
 
-    R2: Coefficient
-    Q2: Coefficient | None
-    C2: Coefficient | None
-    Q1: Coefficient | None
-    R1: Coefficient | None
-    C0: Coefficient | None
-    Sf: Coefficient | None
-    Df: Coefficient | None
-    Ef: Coefficient | None
-    x_ref: Coefficient | None
-    u_ref: Coefficient | None
+    R2: Coefficient = declared("n n", "symmetric", required=True)
+    Q2: Coefficient | None = declared("m m", "symmetric")
+    C2: Coefficient | None = declared("m n")
+    Q1: Coefficient | None = declared("m")
+    R1: Coefficient | None = declared("n")
+    C0: Coefficient | None = declared("")
+    Sf: Coefficient | None = declared("m m", "symmetric", final=True)
+    Df: Coefficient | None = declared("m", final=True)
+    Ef: Coefficient | None = declared("", final=True)
+    x_ref: Coefficient | None = declared("m")
+    u_ref: Coefficient | None = declared("n")
+    discount: Coefficient | None = declared("", "nonnegative")
 
     def __init__(
         self,
@@ -84,23 +91,9 @@ class Cost(eqx.Module):
         Sf: CoefficientInput | None = None,
         Df: CoefficientInput | None = None,
         Ef: CoefficientInput | None = None,
+        discount: CoefficientInput | None = None,
     ) -> None:
-        self.R2, self.Q2, self.C2 = (
-            checked_coefficient(R2, "R2"),
-            checked_coefficient(Q2, "Q2"),
-            checked_coefficient(C2, "C2"),
-        )
-        self.Q1, self.R1, self.C0 = (
-            checked_coefficient(Q1, "Q1"),
-            checked_coefficient(R1, "R1"),
-            checked_coefficient(C0, "C0"),
-        )
-        self.Sf, self.Df, self.Ef = (
-            checked_coefficient(Sf, "Sf"),
-            checked_coefficient(Df, "Df"),
-            checked_coefficient(Ef, "Ef"),
-        )
-        self.x_ref = self.u_ref = None
+        set_coefficients(self, locals())
 
     @classmethod
     def tracking(
@@ -131,9 +124,18 @@ class Cost(eqx.Module):
             >>> round(steady.control(1.0).item(), 2)
             2.0
         """
+        references = {"x_ref": x_ref, "u_ref": u_ref}
         return eqx.tree_at(
             lambda cost: (cost.x_ref, cost.u_ref),
             cls(**weights),
-            (checked_coefficient(x_ref, "x_ref"), checked_coefficient(u_ref, "u_ref")),
-            is_leaf=lambda node: node is None,
+            tuple(checked_coefficient(cls, name, value) for name, value in references.items()),
+            is_leaf=is_none,
         )
+
+
+FINAL_WEIGHTS = tuple(name for name, field in declarations(Cost).items() if field.is_final)
+
+
+def running_weights(cost: Cost) -> list[Coefficient | None]:
+    """The coefficients that are read all along the horizon."""
+    return [getattr(cost, name) for name in declarations(Cost) if name not in FINAL_WEIGHTS]

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import equinox as eqx
 import jax
 
 from jlqgp._common.arrays import ArrayInput
 
-from .channels import Jump
+from .channels import AffineNoise, Channel, Jump
 from .checks import check_shape, shape_of
 from .coefficients import Coefficient, CoefficientInput
 from .cost import Cost
-from .fields import checked_coefficient
+from .fields import check_shapes, declared, set_coefficients
+
+SomeChannel = TypeVar("SomeChannel", bound=Channel)
 
 
 class StateSpaceLike(Protocol):
@@ -32,7 +34,7 @@ class StateSpaceLike(Protocol):
 
 
 class Dynamics(eqx.Module):
-    """Linear dynamics with noise and jumps: `dX = (A X + B U + C) dt + G dW + jumps`.
+    """Linear dynamics with noise and jumps: `dX = (A X + B U + C) dt + G dW + jumps + noises`.
 
     The state X has m entries and the control U has n. W is a standard Wiener process.
 
@@ -45,7 +47,10 @@ class Dynamics(eqx.Module):
         B: how the control drives the state, of shape (m, n).
         C: a constant drift, of shape (m,). It is not the output matrix of a state-space model.
         G: how the noise drives the state, with m rows and a column for each independent noise.
-        jumps: any number of `StateJump`, `ControlJump` and `AdditiveJump` channels.
+        jumps: any number of `StateJump`, `ControlJump`, `AdditiveJump` and `AffineJump` channels.
+        noises: any number of `AffineNoise` channels, for noise that grows with the state or the
+            control. Use them in place of a G that is proportional to the state: `solve` can only
+            freeze that, and so misses what the noise should do to the gain.
 
     Raises:
         ValueError: a coefficient is not finite, or the shapes disagree.
@@ -58,11 +63,12 @@ class Dynamics(eqx.Module):
         ((2, 1), 1)
     """
 
-    A: Coefficient
-    B: Coefficient
-    C: Coefficient | None
-    G: Coefficient | None
-    jumps: tuple[Jump, ...]
+    A: Coefficient = declared("m m", required=True)
+    B: Coefficient = declared("m n", required=True)
+    C: Coefficient | None = declared("m")
+    G: Coefficient | None = declared("m noises")
+    jumps: tuple[Jump, ...] = ()
+    noises: tuple[AffineNoise, ...] = ()
 
     def __init__(
         self,
@@ -71,16 +77,12 @@ class Dynamics(eqx.Module):
         C: CoefficientInput | None = None,
         G: CoefficientInput | None = None,
         jumps: Sequence[Jump] | Jump = (),
+        noises: Sequence[AffineNoise] | AffineNoise = (),
     ) -> None:
-        self.A, self.B = checked_coefficient(A, "A"), checked_coefficient(B, "B")
-        self.C, self.G = checked_coefficient(C, "C"), checked_coefficient(G, "G")
-        self.jumps = tuple(jumps) if isinstance(jumps, Sequence) else (jumps,)
-        for i, jump in enumerate(self.jumps):
-            if not isinstance(jump, Jump):
-                raise ValueError(
-                    f"jumps[{i}] must be a StateJump, ControlJump or AdditiveJump, "
-                    f"got {type(jump).__name__}."
-                )
+        set_coefficients(self, locals())
+        wanted = "a StateJump, ControlJump, AdditiveJump or AffineJump"
+        self.jumps = _as_channels(jumps, Jump, "jumps", wanted)
+        self.noises = _as_channels(noises, AffineNoise, "noises", "an AffineNoise")
         sizes(self)
 
     @classmethod
@@ -91,13 +93,14 @@ class Dynamics(eqx.Module):
         C: CoefficientInput | None = None,
         G: CoefficientInput | None = None,
         jumps: Sequence[Jump] | Jump = (),
+        noises: Sequence[AffineNoise] | AffineNoise = (),
     ) -> Dynamics:
         """Take A and B from a continuous-time `StateSpace` of python-control or SciPy.
 
         Args:
             system: the state-space model. Its output matrices are not used.
             C: a constant drift, of shape (m,). It is not the system's output matrix.
-            G, jumps: the noise and the jumps, as in `Dynamics`.
+            G, jumps, noises: the noise and the jumps, as in `Dynamics`.
 
         Returns:
             The dynamics with the system's A and B.
@@ -120,7 +123,35 @@ class Dynamics(eqx.Module):
             raise ValueError(
                 f"The system is in discrete time (dt = {system.dt}). Pass a continuous-time one."
             )
-        return cls(system.A, system.B, C, G, jumps)
+        return cls(system.A, system.B, C, G, jumps, noises)
+
+    @property
+    def _channels(self) -> dict[str, Jump | AffineNoise]:
+        """Every jump and noise, under its name in errors."""
+        groups = {"jumps": self.jumps, "noises": self.noises}
+        return {f"{name}[{i}]": c for name, group in groups.items() for i, c in enumerate(group)}
+
+    @property
+    def _is_multiplicative(self) -> bool:
+        """Whether a noise or a jump grows with the state or the control."""
+        return any(channel._amplitudes.is_multiplicative for channel in self._channels.values())
+
+    @property
+    def _has_noisy_control(self) -> bool:
+        """Whether a noise or a jump grows with the control, so that R̂ depends on S."""
+        return any(c._amplitudes.control is not None for c in self._channels.values())
+
+
+def _as_channels(
+    given: object, kind: type[SomeChannel], name: str, wanted: str
+) -> tuple[SomeChannel, ...]:
+    channels = tuple(given) if isinstance(given, Sequence) else (given,)
+    for i, channel in enumerate(channels):
+        if not isinstance(channel, kind):
+            other = "noises" if name == "jumps" else "jumps"
+            hint = f" Pass it in {other}=." if isinstance(channel, Channel) else ""
+            raise ValueError(f"{name}[{i}] must be {wanted}, got {type(channel).__name__}.{hint}")
+    return channels  # pyright: ignore[reportReturnType]
 
 
 def as_dynamics(dynamics: Dynamics | StateSpaceLike) -> Dynamics:
@@ -147,19 +178,15 @@ def sizes(dynamics: Dynamics, cost: Cost | None = None) -> tuple[int, int]:
     # A vector B is a row if there is one state, and otherwise a column. So is a vector G below.
     n = max(B[-1] if len(B) > 1 else math.prod(B) if m == 1 else 1, 1)
     check_shape(dynamics.B, "B", (m, n), "a row for each state and a column for each control")
-    check_shape(dynamics.C, "C", (m,), "an entry for each state")
     if dynamics.G is not None and (G := shape_of(dynamics.G, "G")) is not None:
         noises = G[-1] if len(G) > 1 else math.prod(G) if m == 1 else 1
         why = "a row for each state and a column for each noise"
         check_shape(dynamics.G, "G", (m, noises), why)
-    for i, jump in enumerate(dynamics.jumps):
-        jump._check_shapes(m, n, f"jumps[{i}]")
-    if cost is not None:
-        shapes = {"R2": (n, n), "Q2": (m, m), "C2": (m, n), "Q1": (m,), "R1": (n,), "C0": ()}
-        shapes |= {"Sf": (m, m), "Df": (m,), "Ef": (), "x_ref": (m,), "u_ref": (n,)}
-        for field, shape in shapes.items():
-            why = f"the shape for the {m} states and {n} controls of A and B"
-            check_shape(getattr(cost, field), field, shape, why)
+    for place, channel in dynamics._channels.items():
+        channel._check_shapes(m, n, place)
+    why = f"the shape for the {m} states and {n} controls of A and B"
+    for module in (dynamics,) if cost is None else (dynamics, cost):
+        check_shapes(module, {"m": m, "n": n}, why)
     return m, n
 
 

@@ -1,5 +1,7 @@
 """From a status to an exception that gives the cause, the time and a remedy."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
@@ -9,6 +11,8 @@ from jlqgp._common.status import Status
 
 from .checks import Rule, check_times, check_values
 from .coefficients import Frozen, TimeVarying, Varying
+from .cost import FINAL_WEIGHTS
+from .fields import NamedCoefficient
 from .horizon import check_horizon, clamp_inside
 from .regimes import AnyProblem, named_coefficients
 from .rounding import REMEDY
@@ -31,6 +35,7 @@ def raise_with_cause(
     messages: dict[Status, str],
     x: Array | None = None,
     member: Int[Array, ""] | None = None,
+    others: Iterable[NamedCoefficient] = (),
 ) -> Int[Array, ""]:
     """Raise unless the status is OK. Use the returned status, or `jit` drops the check.
 
@@ -44,8 +49,9 @@ def raise_with_cause(
         messages: the error's text for each status. It may mention `{t}`.
         x: the state at the failure, for coefficients that depend on it.
         member: the problem's index, if it is part of a batch.
+        others: further coefficients that may be at fault, such as a sensor's.
     """
-    coefficients = list(named_coefficients(problem))
+    coefficients = [*named_coefficients(problem), *others]
     labels: list[tuple[str, Rule, bool]] = [
         (name, rule, isinstance(c, Varying)) for name, c, rule in coefficients
     ]
@@ -56,7 +62,7 @@ def raise_with_cause(
         # Final weights are read at the end of the horizon, and all others at the failure.
         end = clamp_inside(problem.tf, problem.t0, problem.tf)
         values = [
-            (c.breaks, c(end if name.endswith(("Sf", "Df", "Ef")) else t, x))
+            (c.breaks, c(end if name.endswith(FINAL_WEIGHTS) else t, x))
             if isinstance(c, Varying)
             else (np.zeros(0), c)
             for name, c, _ in coefficients

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 
-from .checks import check_shape, check_values
+from .checks import check_coefficient, check_shape, check_values
 from .cost import Cost
 from .dynamics import Dynamics, StateSpaceLike, as_dynamics, sizes, state_count
 from .fields import NamedCoefficient, named_fields
@@ -34,8 +35,9 @@ class Problem(eqx.Module):
         t0: the start of the horizon.
 
     Raises:
-        ValueError: the shapes of the cost and the dynamics disagree, `tf` is not after `t0`, or
-            float32 cannot hold the horizon.
+        ValueError: the shapes of the cost and the dynamics disagree, `tf` is not after `t0`,
+            float32 cannot hold the horizon, or R2 is not positive definite though no noise or jump
+            grows with the control.
 
     Example:
         >>> import jlqgp
@@ -62,14 +64,18 @@ class Problem(eqx.Module):
         m = state_count(dynamics, cost)
         self.dynamics, self.cost = with_snapshots((dynamics, cost), m, renew=True)
         sizes(self.dynamics, self.cost)
+        if not dynamics._has_noisy_control:
+            check_coefficient(cost.R2, "R2", "definite")
 
 
 def coefficients_of(dynamics: Dynamics, cost: Cost) -> Iterator[NamedCoefficient]:
     """Every coefficient that was given, with its name and the rule for its values."""
-    yield from named_fields(dynamics, "A B C G")
-    for i, jump in enumerate(dynamics.jumps):
-        yield from named_fields(jump, "H rate mean variance", f"jumps[{i}].")
-    yield from named_fields(cost, "R2 Q2 C2 Q1 R1 C0 Sf Df Ef x_ref u_ref")
+    yield from named_fields(dynamics)
+    for place, channel in dynamics._channels.items():
+        yield from named_fields(channel, f"{place}.")
+    for name, coefficient, rule in named_fields(cost):
+        is_all_of_R_hat = name == "R2" and not dynamics._has_noisy_control
+        yield name, coefficient, "definite" if is_all_of_R_hat else rule
 
 
 def as_state(x: ArrayInput, m: int, name: str) -> Float[Array, " m"]:
@@ -78,3 +84,11 @@ def as_state(x: ArrayInput, m: int, name: str) -> Float[Array, " m"]:
     check_shape(state, name, (m or state.size,), "an entry for each state")
     check_values(state, name)
     return state.reshape(-1)
+
+
+def as_covariance(given: ArrayInput | None, m: int) -> Float[Array, "m m"]:
+    """The covariance of the state at t0, which by default is zero."""
+    covariance = as_array(np.zeros((m, m)) if given is None else given, "covariance")
+    check_shape(covariance, "covariance", (m, m), "a row and a column for each state")
+    check_values(covariance, "covariance", "semidefinite")
+    return covariance.reshape(m, m)

@@ -24,7 +24,7 @@ from .coefficients import (
     freeze,
 )
 from .dynamics import sizes, state_count
-from .fields import NamedCoefficient
+from .fields import NamedCoefficient, declared, named_fields
 from .problem import Problem, as_state, coefficients_of
 from .snapshots import with_snapshots
 
@@ -33,7 +33,8 @@ class Regimes(eqx.Module):
     """A problem whose coefficients switch among regimes by a continuous-time Markov chain.
 
     The controller sees the regime, and a switch does not move the state. `solve` gives the exact
-    optimum, with a regime axis in each result. `moments` and `simulate` take it too.
+    optimum, with a regime axis in each result. `steady_state`, `moments` and `simulate` take it
+    too.
 
     Args:
         problems: one `Problem` for each regime. They must have the same horizon, and the same
@@ -56,7 +57,7 @@ class Regimes(eqx.Module):
     """
 
     problems: tuple[Problem, ...]
-    generator: Coefficient
+    generator: Coefficient = declared("regimes regimes", "generator", required=True)
 
     def __init__(self, problems: Sequence[Problem], generator: CoefficientInput) -> None:
         self.problems = tuple(problems) if isinstance(problems, Sequence) else ()
@@ -125,12 +126,17 @@ def _checked_sizes(problem: AnyProblem) -> tuple[int, int]:
     return max(found)
 
 
+def has_noisy_control(problem: AnyProblem) -> bool:
+    """Whether in any regime a noise or a jump grows with the control."""
+    return any(member.dynamics._has_noisy_control for member in regimes_of(problem))
+
+
 def named_coefficients(problem: AnyProblem) -> Iterator[NamedCoefficient]:
     """Every coefficient that was given, with its name in errors and the rule for its values."""
     if isinstance(problem, Problem):
         yield from coefficients_of(problem.dynamics, problem.cost)
         return
-    yield "generator", problem.generator, "generator"
+    yield from named_fields(problem)
     for i, member in enumerate(problem.problems):
         for name, coefficient, rule in named_coefficients(member):
             yield f"regime {i}: {name}", coefficient, rule

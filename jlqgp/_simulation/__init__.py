@@ -5,7 +5,7 @@ In the order of a call:
     simulate, dynamic_policy    check the request
     prepare, step_size, grid    lay out what all paths share, and choose their steps
     setup, path_loop            run the paths in chunks, each side by side on one grid
-    step, flow, draws           take one step, with its noise and events
+    step, flow, noise, draws    take one step, with its noise and events
     watch, outcome              judge the steps, and say why a run failed
     paths, estimates            hold the result
 

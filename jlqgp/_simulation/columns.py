@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jlqgp._backend.kernels import with_kernel_products
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Tree
+from jlqgp._problem.channels import Amplitudes
 from jlqgp._problem.coefficients import Coefficient, Piecewise, StateDependent, Varying, evaluate
 
 States = Float[Array, "m paths"]
@@ -42,6 +43,14 @@ def times(M: Float[Array, "i k #paths"], x: Float[Array, "k #paths"]) -> Float[A
     if M.shape[-1] > 1 or x.shape[-1] == 1:
         return sum_of_rows((M * x[None]).swapaxes(0, 1))
     return matmul(M[..., 0], x)
+
+
+def applied(H: Amplitudes[Array], x: States, u: Controls | None) -> Float[Array, "m #paths"]:
+    """H1 x + H2 u + H3 on each path."""
+    terms = [
+        times(M, v) for M, v in ((H.state, x), (H.control, u)) if M is not None and v is not None
+    ]
+    return functools.reduce(jnp.add, terms if H.additive is None else [*terms, H.additive])
 
 
 def inner(a: Float[Array, "k #paths"], b: Float[Array, "k #paths"]) -> Float[Array, " #paths"]:

@@ -18,10 +18,10 @@ from jlqgp._solvers.quasi import QuasiPolicy
 from .bounds import Bounds
 from .columns import Controls, RegimeIndices, States, Time, by_index, on_each_path, times
 from .draws import PathKeys
-from .tables import Constant, Piece, SolutionGains
+from .tables import AffineGains, FilterTable, Piece, SolutionGains
 
 Memories = Float[Array, "k paths"]
-# Each regime's gains at one time, or None for a policy that is a function.
+# Each regime's gains at one time, or a `FilterTable`'s matrices, or None for a policy that is a function.
 Gains = list[Float[Array, "*subdomains n z #paths"]] | None
 
 _MOST_SELECTED = 4  # subdomains up to which computing every control beats picking the gains
@@ -62,9 +62,12 @@ def labels_of(policy: QuasiPolicy, x: States) -> Int[Array, "entries paths"]:
 
 
 class Controller(eqx.Module):
-    """The control is affine with the `gains` of a table, or else it is `functions["control"]`."""
+    """The control is affine with the `gains` of a table, or else it is `functions["control"]`.
 
-    gains: SolutionGains | Constant | Subdomains | None
+    With a `FilterTable`, the memory is the filter's estimate, and the control is affine in that.
+    """
+
+    gains: AffineGains | Subdomains | FilterTable | None
     # Those of a `DynamicPolicy`, by name. A plain function is a "control" that gets no memory.
     functions: dict[str, Callable[..., Array]]
     memory: Float[Array, " k"] | None  # at t0
@@ -96,20 +99,32 @@ class Controller(eqx.Module):
             u = jnp.where(
                 self.gains.policy._has_row(label), _picked(gains, label, x, regime), jnp.nan
             )
+        elif memory is not None:
+            u = _affine(gains[:1], memory, None)
         else:
             u = _affine(gains, x, regime)
         return u if self.bounds is None else self.bounds.clipped(u, t, x)
 
     def memory_drift(
-        self, t: Scalar, x: States, memory: Memories | None, u: Controls, regime: RegimeIndices
+        self,
+        gains: Gains,
+        t: Scalar,
+        x: States,
+        memory: Memories | None,
+        u: Controls,
+        regime: RegimeIndices,
     ) -> Memories | None:
+        if memory is not None and gains is not None:
+            return times(gains[1], jnp.concatenate([x, memory, jnp.ones_like(x[:1]), u]))
         if memory is None or "drift" not in self.functions:
             return None if memory is None else jnp.zeros_like(memory)
         return on_each_path(self.functions["drift"], t, x, memory, u, regime)
 
     def memory_diffusion(
-        self, t: Scalar, x: States, memory: Memories | None, regime: RegimeIndices
-    ) -> Float[Array, "k noises paths"] | None:
+        self, gains: Gains, t: Scalar, x: States, memory: Memories | None, regime: RegimeIndices
+    ) -> Float[Array, "k noises #paths"] | None:
+        if memory is not None and gains is not None:
+            return gains[2]
         if memory is None or "noise" not in self.functions:
             return None
         return on_each_path(self.functions["noise"], t, x, memory, regime)

@@ -45,10 +45,13 @@ class Side(NamedTuple):
     flow: Flow
     now: Reading
     own_time: PerPath
+    discount: Float[Array, "1 paths"] | None  # see `Point`
 
     def __call__(self, x: States) -> Slopes:
         # What crossing does to the events is left to `event_widths`.
-        return self.flow(self.now, self.own_time, Point(x, None))._replace(hazard=None)
+        return self.flow(self.now, self.own_time, Point(x, None, self.discount))._replace(
+            hazard=None
+        )
 
 
 def event_widths(flow: Flow, now: Reading, point: Point, dt: Scalar) -> Float[Array, " m"]:

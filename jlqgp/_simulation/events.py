@@ -1,5 +1,6 @@
 """Events, which are the jumps and the switches of regime: their rates, and what they do."""
 
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,15 +12,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jlqgp._backend.kernels import materialised
 from jlqgp._common.arrays import as_array, safe_sqrt
-from jlqgp._problem.channels import Jump
+from jlqgp._problem.channels import Amplitudes, Jump
 from jlqgp._problem.coefficients import Piecewise, StateDependent, Varying, varying_in
 from jlqgp._problem.regimes import Regimes, generator_at, regimes_of
 
-from .columns import Controls, PerPath, RegimeIndices, States, Time, by_index, times
+from .columns import Controls, PerPath, RegimeIndices, States, Time, applied, by_index
 from .process import Process
 
 
-class Channel(NamedTuple):
+class LiveJump(NamedTuple):
     """One jump channel, at the paths' states."""
 
     jump: Jump  # that declares it
@@ -27,15 +28,14 @@ class Channel(NamedTuple):
     rate: Float[Array, " #paths"]
     mean: Float[Array, " #paths"]
     variance: Float[Array, " #paths"]
-    H: Float[Array, "m *k #paths"]
+    H: Amplitudes[Float[Array, "m *k #paths"]]
 
     def rate_in(self, regime: RegimeIndices) -> Float[Array, " #paths"]:
         return self.rate if regime is None else jnp.where(regime == self.owner, self.rate, 0)
 
     def size(self, x: States, u: Controls | None) -> Float[Array, "m #paths"]:
         """How far a mark of 1 moves the state."""
-        operand = {"H1": x, "H2": u, "H3": None}[self.jump.symbol]
-        return self.H if operand is None else times(self.H, operand)
+        return applied(self.H, x, u)
 
 
 class Events(eqx.Module):
@@ -63,7 +63,7 @@ class Events(eqx.Module):
 
     @property
     def need_control(self) -> bool:
-        return any(jump.symbol == "H2" for _, jump in self._jumps())
+        return any(jump._amplitudes.control is not None for _, jump in self._jumps())
 
     @property
     def depend_on_state(self) -> bool:
@@ -81,18 +81,26 @@ class Events(eqx.Module):
         rates.append(getattr(self.process.problem, "generator", None))
         return all(isinstance(c, Piecewise) or not isinstance(c, Varying) for c in rates)
 
-    def channels(self, t: Time, x: States) -> Iterator[Channel]:
+    def channels(self, t: Time, x: States) -> Iterator[LiveJump]:
         read = self.process.of_event
         for owner, jump in self._jumps():
             rates = read(jump.rate, (-1,), t, x, is_rate=True)
             means, variances = (read(c, (-1,), t, x) for c in (jump.mean, jump.variance))
-            H = read(jump.H, (len(rates), *jump._shape(self.process.m, self.process.n)), t, x)
+            H = self._amplitudes(jump, len(rates), t, x)
             for i, rate in enumerate(rates):
                 # One mean or variance may serve all of a jump's channels.
                 mean, variance = means[i % len(means)], variances[i % len(variances)]
                 # A NaN makes the simulation fail, even under `jit`.
                 rate = jnp.where((rate < 0) | (variance < 0), jnp.nan, rate)
-                yield Channel(jump, owner, rate, mean, variance, H[i])
+                yield LiveJump(
+                    jump, owner, rate, mean, variance, jax.tree.map(operator.itemgetter(i), H)
+                )
+
+    def _amplitudes(self, jump: Jump, channels: int, t: Time, x: States) -> Amplitudes[Array]:
+        process = self.process
+        return jump._amplitudes.each(
+            lambda H, shape: process.of_event(H, (channels, *shape), t, x), process.m, process.n
+        )
 
     def switch_rates(self, t: Time, x: States, regime: RegimeIndices) -> list[PerPath]:
         """The rate of switching to each regime."""
@@ -135,7 +143,7 @@ class Events(eqx.Module):
         return move, regime
 
 
-def _sampled(channel: Channel, keys: PRNGKeyArray) -> PerPath:
+def _sampled(channel: LiveJump, keys: PRNGKeyArray) -> PerPath:
     """A mark for each path, from the user's sampler."""
     sampler = channel.jump.sampler
     assert sampler is not None

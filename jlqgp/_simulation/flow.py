@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jlqgp._common.arrays import Scalar
@@ -34,6 +35,15 @@ class Point(NamedTuple):
 
     x: States
     memory: Memories | None
+    discount: Float[Array, "1 paths"] | None = None  # the factor by which a cost now counts
+
+    def discounted(self, values: Array) -> Array:
+        return values if self.discount is None else self.discount[0] * values
+
+    def with_rows(self, rows: Float[Array, "rows paths"]) -> "Point":
+        """A point of this form, from the rows of all its parts."""
+        parts, form = jax.tree.flatten(self)
+        return form.unflatten(jnp.split(rows, np.cumsum([len(part) for part in parts])[:-1]))
 
 
 class Slopes(NamedTuple):
@@ -65,16 +75,21 @@ class Flow(eqx.Module):
     def control(self, now: Reading, point: Point) -> Controls:
         if self.held is not None:
             return self.held
-        return self.controller.control(now.gains, now.t, *point, self.regime, self.label)
+        return self.controller.control(
+            now.gains, now.t, point.x, point.memory, self.regime, self.label
+        )
 
     def __call__(
         self, now: Reading, own_time: Time, point: Point, integrands: bool = True
     ) -> Slopes:
         """The slopes at a point. Events are read at each path's `own_time`, and the rest `now`."""
-        process, regime, (x, memory), u = self.process, self.regime, point, self.control(now, point)
+        process, regime, x, u = self.process, self.regime, point.x, self.control(now, point)
         motion = Point(
             process.drift(now.t, x, u, regime),
-            self.controller.memory_drift(now.t, x, memory, u, regime),
+            self.controller.memory_drift(now.gains, now.t, x, point.memory, u, regime),
+            None
+            if point.discount is None
+            else -process.discount_rate(now.t, x, regime) * point.discount,
         )
         if not integrands:
             return Slopes(motion, None, None, None)
@@ -82,11 +97,12 @@ class Flow(eqx.Module):
         if not events.have_steady_rates:
             hazard = sum(events.rates(own_time, x, regime), jnp.zeros_like(x[0]))
         if now.variate is not None:
-            expected = -now.variate.expected_rate(own_time, x, u, regime)
-        return Slopes(motion, process.running_cost(now.t, x, u, regime), hazard, expected)
+            expected = point.discounted(-now.variate.expected_rate(own_time, x, u, regime))
+        cost = point.discounted(process.running_cost(now.t, x, u, regime))
+        return Slopes(motion, cost, hazard, expected)
 
 
-def moved(point: Point, dt: Float[Array, "*paths"], slope: Point) -> Point:
+def moved(point: Point, dt: Float[Array, "*paths"] | float, slope: Point) -> Point:
     return jax.tree.map(lambda y, k: y + dt * k, point, slope)
 
 

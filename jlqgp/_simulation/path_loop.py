@@ -121,8 +121,9 @@ class PathLoop(eqx.Module):
     def _begin(self, x0: States, regime: Int[Array, ""], keys: PathKeys) -> TapedState:
         count, memory, events = x0.shape[1], self.controller.memory, Events(self.process)
         zero, none, no = jnp.zeros(count), jnp.zeros(count, jnp.int32), jnp.zeros(count, bool)
+        discount = jnp.ones((1, count)) if self.process.has_discount else None
         paths = PathState(
-            Point(x0, None if memory is None else memory[:, None] + zero),
+            Point(x0, None if memory is None else memory[:, None] + zero, discount),
             regime=jnp.full(count, regime) if events.switches else None,
             held=None if self.grid.hold is None else jnp.zeros((self.process.n, count)),
             offset=zero,
@@ -248,7 +249,7 @@ class PathLoop(eqx.Module):
             is_over, following, (paths.offset, paths.part, paths.is_done)
         )
         paths = dataclasses.replace(paths, offset=offset, part=part, is_done=is_done)
-        (x, memory), regime, held = paths.point, paths.regime, paths.held
+        (x, memory, _), regime, held = paths.point, paths.regime, paths.held
         if held is not None:
 
             def sample() -> PyTree:
@@ -258,7 +259,9 @@ class PathLoop(eqx.Module):
                 return new, self.controller.control(now.gains, now.t, x, new, regime)
 
             new = jax.lax.cond(is_over & step.is_sample, sample, lambda: (memory, held))
-            paths = dataclasses.replace(paths, point=Point(x, new[0]), held=new[1])
+            paths = dataclasses.replace(
+                paths, point=paths.point._replace(memory=new[0]), held=new[1]
+            )
         if not self.save_count:
             return paths, None
 

@@ -21,7 +21,7 @@ from jlqgp._problem.horizon import in_horizon, resolves_pulses
 from jlqgp._solvers.feedback import Feedback
 from jlqgp._solvers.quasi import QuasiPolicy
 from jlqgp._solvers.solution import Solution
-from jlqgp._solvers.steady import SteadyState
+from jlqgp._solvers.steady.result import SteadyState
 
 from .bounds import Bounds
 from .controller import ColumnLaw, Controller, Subdomains
@@ -32,7 +32,7 @@ from .path_loop import PathLoop
 from .process import Process
 from .setup import Setup
 from .step_size import PILOT_PATHS, Guide, UnevenSteps, fits, linearised, piloted
-from .tables import SolutionGains, gain_table, value_table
+from .tables import FilterTable, SolutionGains, gain_table, value_table
 from .variate import VariateTable
 
 
@@ -153,8 +153,11 @@ def _controller(
     if isinstance(policy, ColumnLaw):
         return Controller(None, {"control": policy}, None, bounds), True
     if isinstance(policy, Feedback):
+        if policy.has_filter:
+            return Controller(FilterTable(policy), {}, policy.estimate, bounds), True
         if isinstance(policy.law, OnLocalTime | Captured):
             return Controller(None, {"control": policy.law}, None, bounds), True
+        assert isinstance(policy.law, Solution | SteadyState)
         return Controller(gain_table(policy.law), {}, None, bounds), True
     if policy.states is None:  # Each path has gains of its own.
         return Controller(None, {}, None, bounds), True

@@ -9,12 +9,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlqgp._common.arrays import Scalar, Tree
+from jlqgp._problem.channels import AffineNoise
 from jlqgp._problem.coefficients import Coefficient, StateDependent
 from jlqgp._problem.cost import Cost
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import AnyProblem, regimes_of
 
-from .columns import Controls, PerPath, RegimeIndices, States, Time, by_index, inner, read, times
+from .columns import (
+    Controls,
+    PerPath,
+    RegimeIndices,
+    States,
+    Time,
+    applied,
+    by_index,
+    inner,
+    read,
+    times,
+)
 from .differences import Widths, with_differences
 
 
@@ -97,31 +109,90 @@ class Process(eqx.Module):
 
         return self._in_regime(regime, of)
 
+    @property
+    def has_discount(self) -> bool:
+        return any(member.cost.discount is not None for member in regimes_of(self.problem))
+
+    def discount_rate(self, t: Scalar, x: States, regime: RegimeIndices) -> Float[Array, " #paths"]:
+        """The discount on each path. A negative one is NaN, which fails the simulation."""
+        rate = self._in_regime(
+            regime,
+            lambda problem: jnp.atleast_1d(self._cost_term(problem.cost, t, x, None, "discount")),
+        )
+        return jnp.where(rate < 0, jnp.nan, rate)
+
     def diffusions(self, t: Scalar, x: States) -> list[Float[Array, "m noises #paths"]]:
-        """G of each regime."""
-        Gs = (member.dynamics.G for member in regimes_of(self.problem))
-        return [
-            jnp.zeros((self.m, 0, 1))
-            if G is None
-            else with_differences(functools.partial(read, G, (self.m, -1), t), x, self.widths, G)
-            for G in Gs
-        ]
+        """For each regime, G with a further column for each noise that is only additive."""
+
+        def joined(coefficients: list[Coefficient]) -> Array:
+            blocks = [
+                with_differences(functools.partial(read, G, (self.m, -1), t), x, self.widths, G)
+                for G in coefficients
+            ]
+            width = max((G.shape[-1] for G in blocks), default=1)
+            blocks = [jnp.broadcast_to(G, (*G.shape[:2], width)) for G in blocks]
+            return jnp.concatenate(blocks, axis=1) if blocks else jnp.zeros((self.m, 0, 1))
+
+        return [joined(_additive_noises(member)) for member in regimes_of(self.problem)]
 
     @property
     def noises(self) -> int:
-        """The number of Brownian motions: the most that any regime has."""
+        """The number of additive Brownian motions: the most that any regime has."""
         shapes = jax.eval_shape(lambda: self.diffusions(jnp.zeros(()), jnp.zeros((self.m, 1))))
         return max(G.shape[1] for G in shapes)
 
     @property
     def noise_depends_on_state(self) -> bool:
-        return any(isinstance(p.dynamics.G, StateDependent) for p in regimes_of(self.problem))
+        """Whether any noise that is stated as additive does."""
+        coefficients = (G for p in regimes_of(self.problem) for G in _additive_noises(p))
+        return any(isinstance(G, StateDependent) for G in coefficients)
 
     def noise(
         self, t: Scalar, x: States, regime: RegimeIndices, dW: Float[Array, "noises paths"]
     ) -> States:
         """G dW."""
         return by_index(regime, [times(G, dW[: G.shape[1]]) for G in self.diffusions(t, x)])
+
+    @property
+    def multiplicative_noises(self) -> int:
+        """The number of noises that grow with the state or the control: the most in any regime."""
+        return max(len(_multiplicative_noises(member)) for member in regimes_of(self.problem))
+
+    @property
+    def noises_need_control(self) -> bool:
+        noises = (noise for member in regimes_of(self.problem) for noise in member.dynamics.noises)
+        return any(noise.control is not None for noise in noises)
+
+    def multiplicative_noise(
+        self, number: int, t: Scalar, x: States, u: Controls | None, regime: RegimeIndices
+    ) -> States:
+        """H1 x + H2 u + H3 of the noise with this number, or 0 in a regime that has fewer."""
+
+        def of(problem: Problem) -> States:
+            if number >= len(noises := _multiplicative_noises(problem)):
+                return jnp.zeros_like(x)
+
+            def size(x: States) -> States:
+                H = noises[number]._amplitudes.each(
+                    lambda c, shape: read(c, shape, t, x), self.m, self.n
+                )
+                return applied(H, x, u)
+
+            return with_differences(size, x, self.widths, noises[number])
+
+        return self._in_regime(regime, of)
+
+
+def _additive_noises(problem: Problem) -> list[Coefficient]:
+    dynamics = problem.dynamics
+    others = [
+        noise.additive for noise in dynamics.noises if not noise._amplitudes.is_multiplicative
+    ]
+    return [G for G in (dynamics.G, *others) if G is not None]
+
+
+def _multiplicative_noises(problem: Problem) -> list[AffineNoise]:
+    return [noise for noise in problem.dynamics.noises if noise._amplitudes.is_multiplicative]
 
 
 def _less(value: Array, reference: Coefficient | None, t: Scalar, x: States) -> Array:

@@ -81,7 +81,9 @@ def renewed(
 
     def side(solves: Solves) -> Side:
         gains = solves.gains_at(now.t)
-        return Side(flow, now._replace(gains=gains), jnp.full_like(stride.dt, now.t))
+        return Side(
+            flow, now._replace(gains=gains), jnp.full_like(stride.dt, now.t), paths.point.discount
+        )
 
     frozen = x
     if has_edges:  # A path enters a subdomain on its edge, wherever the step happened to end.

@@ -91,7 +91,9 @@ class Setup(KernelJob):
         loop, process = self.loop, self.loop.process
         run = loop(x0.T, self.regime, PathKeys(self.key, index))
         paths, tf = run.chunk.paths, clamp_inside(loop.grid.tf, loop.grid.t0, loop.grid.tf)
-        cost = run.totals.cost + process.final_cost(tf, paths.point.x, paths.regime)
+        cost = run.totals.cost + paths.point.discounted(
+            process.final_cost(tf, paths.point.x, paths.regime)
+        )
         fixed = stop_gradient((self, run, cost))
         failure = compile_as_kernel(lambda: Setup._judged(*fixed), reverse_mode=False)
 

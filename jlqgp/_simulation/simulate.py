@@ -10,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jlqgp._backend.cholesky import semidefinite_factor
 from jlqgp._backend.devices import Device, as_devices, worker_count
 from jlqgp._backend.map_batch import MEMORY, check_budget, map_batch
+from jlqgp._backend.matmul import matmul
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.staging import is_staged
-from jlqgp._common.arrays import ArrayInput, Scalar, as_array
+from jlqgp._common.arrays import ArrayInput, as_array, symmetric
 from jlqgp._common.checks import check_count
-from jlqgp._common.keys import check_key
+from jlqgp._common.keys import as_threefry, check_key
 from jlqgp._common.progress import Progress
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
@@ -23,6 +26,7 @@ from jlqgp._problem.checks import check_shape, check_values
 from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.explain import raise_with_cause
 from jlqgp._problem.horizon import times_within
+from jlqgp._problem.problem import as_covariance
 from jlqgp._problem.regimes import (
     AnyProblem,
     Regimes,
@@ -32,13 +36,15 @@ from jlqgp._problem.regimes import (
     regimes_of,
     sizes_of,
 )
-from jlqgp._solvers.feedback import Feedback, PolicyInput, as_feedback, check_solution
+from jlqgp._problem.samples import as_duration
+from jlqgp._solvers.feedback import Feedback, PolicyInput, as_feedback, check_design
 from jlqgp._solvers.quasi import QuasiPolicy
 from jlqgp._solvers.solution import Solution
-from jlqgp._solvers.steady import SteadyState
+from jlqgp._solvers.steady.result import SteadyState
 
 from .bounds import BoundsInput, as_bounds
 from .controller import ColumnLaw, HoldsLaw
+from .draws import PathKeys
 from .dynamic_policy import DynamicPolicy
 from .outcome import CROSSED_BOUNDS, MESSAGES, TOO_ROUGH, UNSTABLE
 from .paths import Paths
@@ -55,6 +61,7 @@ def simulate(
     *,
     key: PRNGKeyArray,
     paths: int = 1000,
+    covariance: ArrayInput | None = None,
     ts: ArrayInput | None = None,
     bounds: BoundsInput | None = None,
     regime: int | Array | np.integer = 0,
@@ -77,12 +84,13 @@ def simulate(
 
     Args:
         problem: the `Problem` or `Regimes` to simulate. Its cost is the one that is charged.
-        policy: a `Solution` that was solved without `ts`, a `SteadyState`, a `QuasiPolicy`, a
+        policy: a `Solution` that was solved without `ts`, a `SteadyState`, an `OutputFeedback`, a `QuasiPolicy`, a
             `DynamicPolicy`, the result of `optimize`, or a function `(t, x) -> u`, which for
             `Regimes` is `(t, x, regime) -> u`. It may come from another problem of the same size.
         x0: the state at `t0`, of shape (m,), or a row for each path.
         key: a JAX random key. The random numbers of path i depend on the key and on i alone.
         paths: how many paths to draw.
+        covariance: the covariance of a Gaussian scatter of the starts about x0, of shape (m, m).
         ts: the times at which to save the state, the control and the regime. By default only each
             path's cost, final state and counts of jumps are kept.
         bounds: `(lower, upper)`, to which the control is clipped. Each is a number, a vector of
@@ -94,7 +102,8 @@ def simulate(
             reported. By default the steps are refined until a pilot run finds them short enough,
             and are watched on every path.
         hold: read the policy every `hold` units of time from `t0`, and keep the control constant in
-            between, as a digital controller does.
+            between, as a digital controller does. By default it is that of a `Solution` that was
+            solved with one.
         control_variate: a `Solution` or a `SteadyState`, usually the policy itself. Its value
             function takes most of the noise out of `expected_cost` and its gradient, and adds no
             bias.
@@ -145,24 +154,31 @@ def simulate(
     problem = fixed(problem, m)
     x0 = x0.reshape(-1, m)
     widths, limited = _as_widths(slope_width, m), as_bounds(bounds, n, problem.t0, first)
+    checked = _as_policy(
+        policy, problem, first if len(x0) == 1 else x0.mean(0), n, hold is not None
+    )
+    hold = checked.hold if hold is None and isinstance(checked, Feedback) else hold
+    index = np.arange(paths, dtype=np.uint32)
+    if covariance is not None:
+        x0 = jnp.asarray(_scattered(x0, as_covariance(covariance, m), key, index))
     request = Request(
         Process(problem, m, n, widths),
-        _as_policy(policy, problem, first, n, hold is not None),
+        checked,
         # The pilot starts from rows that are spread over those given.
         x0 if len(x0) == 1 else x0[np.arange(PILOT_PATHS) * len(x0) // PILOT_PATHS],
         as_regime(problem, regime),
         key,
         None if ts is None else times_within(ts, problem.t0, problem.tf),
         limited and dataclasses.replace(limited, widths=widths),
-        dt if isinstance(dt, UnevenSteps) else _as_duration(dt, "dt"),
-        _as_duration(hold, "hold"),
+        dt if isinstance(dt, UnevenSteps) else as_duration(dt, "dt"),
+        as_duration(hold, "hold"),
         _as_variate(control_variate, problem, m),
         limits,
     )
     setup = prepare(request)
     devices, staged = as_devices(devices, setup), is_staged()
     setup, chunk = chunked(setup, paths, memory, worker_count(devices, staged), staged)
-    starts = np.arange(paths, dtype=np.uint32), x0 if len(x0) > 1 else None
+    starts = index, x0 if len(x0) > 1 else None
     while True:
         outcome = map_batch(
             setup, starts, chunk=chunk, memory=None, devices=devices, progress=progress
@@ -197,7 +213,7 @@ def _as_policy(
         _check_quasi(policy, problem, x0, n)
         return policy._fixed(len(x0))
     if not isinstance(policy, DynamicPolicy):
-        return as_feedback(policy, problem, len(x0), n)
+        return as_feedback(policy, problem, x0, n)
     if policy.update is not None and not has_samples:
         raise ValueError(
             "The policy has an update, which runs at each sample. Pass hold=, the time between "
@@ -206,14 +222,13 @@ def _as_policy(
     return WithMemory(policy._captured(len(x0), n, isinstance(problem, Regimes)), policy.memory)
 
 
-def _as_duration(value: ArrayLike | None, name: str) -> Scalar | None:
-    if value is None:
-        return None
-    duration = as_array(value, name)
-    known = concrete_or_none(duration)
-    if isinstance(value, bool) or duration.ndim or not (known is None or 0 < known < np.inf):
-        raise ValueError(f"{name} must be one positive length of time, got {value!r:.60}.")
-    return duration
+@jax.jit
+@in_plain_mode
+def _scattered(x0: Array, covariance: Array, key: PRNGKeyArray, index: Array) -> Array:
+    """A Gaussian start for each path, from a stream of keys that the paths do not use."""
+    keys = PathKeys(as_threefry(key), index, stream=2).for_update(jnp.zeros((), int))
+    normals = jax.vmap(lambda key: jax.random.normal(key, x0.shape[1:], x0.dtype))(keys)
+    return x0 + matmul(normals, semidefinite_factor(symmetric(covariance)).T)
 
 
 def _as_widths(value: ArrayInput | None, m: int) -> Array | None:
@@ -234,18 +249,12 @@ def _as_widths(value: ArrayInput | None, m: int) -> Array | None:
 def _as_variate(source: object, problem: AnyProblem, m: int) -> Feedback | None:
     if source is None:
         return None
-    if isinstance(source, Solution):
-        check_solution(source, problem, m, "control_variate")
-    elif not isinstance(source, SteadyState):
+    if not isinstance(source, Solution | SteadyState):
         raise ValueError(
             f"control_variate must be a Solution or a SteadyState, got {type(source).__name__}. "
             "Pass jlqgp.solve(problem), with state=x0 if coefficients depend on the state."
         )
-    elif source.S.shape != (m, m):
-        raise ValueError(
-            f"control_variate has an S of shape {source.S.shape}, but the problem has {m} states. "
-            "Solve a problem of the same size."
-        )
+    check_design(source, problem, m, "control_variate")
     return Feedback(source)
 
 

@@ -1,7 +1,7 @@
 """One step of all paths.
 
 The drift is integrated by a Runge–Kutta rule. The step's noise comes before it or after it, by the
-toss of a coin. That splitting has weak order two if the noise does not depend on the state.
+toss of a coin. That splitting has weak order two unless G depends on the state.
 
 An event happens when the integrated rate, or hazard, reaches an exponential draw. A path ends its
 step at that very time, which may be up to half a step before or after the node of the grid. It then
@@ -24,13 +24,14 @@ from jaxtyping import Array, Float, Int
 from jlqgp._backend.kernels import materialised
 from jlqgp._common.arrays import Scalar, compute_once, safe_sqrt, tangent_only
 
-from .columns import Controls, Mask, PerPath, RegimeIndices, States, select, times
+from .columns import Controls, Mask, PerPath, RegimeIndices, select
 from .controller import Controller, Subdomains, labels_of
 from .crossings import Side, Stride, crossing_term
 from .draws import PathKeys, StepDraws
 from .events import Events
 from .flow import Flow, Point, Reading, Rule, Slopes, mean_slopes, moved, stages
 from .grid import GridStep, TimeGrid
+from .noise import Diffusion
 from .process import Process
 from .variate import Terms
 
@@ -143,12 +144,12 @@ class Stepper(eqx.Module):
         self, flow: Flow, old: PathState, offset: PerPath, stride: PerPath
     ) -> tuple[Point, Slopes, list[Slopes], Stride, StepDraws]:
         """Drift and noise: the new point, the integrals, the stages, the line and the draws."""
-        dt, (t, _, variate) = stride * self.length, self.readings[1]
-        of_memory = self.controller.memory_diffusion(t, *old.point, old.regime)
-        noises = self.process.noises + (0 if of_memory is None else of_memory.shape[1])
-        draws = self.keys.for_step(self.step.cursor.number, old.part, old.events, noises)
-        dW, is_first = jnp.sqrt(stride) * safe_sqrt(self.length) * draws.normals, draws.noise_first
-        noise = self._noise(old.point, old.regime, dW)
+        dt, variate = stride * self.length, self.readings[1].variate
+        diffusion = Diffusion(flow, self.readings[1])
+        normals = diffusion.normals(old.point)
+        draws = self.keys.for_step(self.step.cursor.number, old.part, old.events, normals)
+        root, is_first = jnp.sqrt(stride) * safe_sqrt(self.length), draws.noise_first
+        noise, linear = diffusion(old.point, root, draws.normals)
 
         def slopes_at(i: int, point: Point, integrands: bool) -> Slopes:
             own_time = self.own_time(offset + self.rule.nodes[i] * stride)
@@ -159,45 +160,40 @@ class Stepper(eqx.Module):
         found = stages(self.rule, slopes_at, start, dt)
         added = jax.tree.map(lambda k: dt * k, mean_slopes(self.rule, found))
         drifted = jax.tree.map(jnp.add, start, added.point)
-        if self.process.noise_depends_on_state or of_memory is not None:
-            noise = select(is_first, noise, self._noise(drifted, old.regime, dW))
+        if diffusion.varies:
+            noise, linear = select(
+                is_first, (noise, linear), diffusion(drifted, root, draws.normals)
+            )
         end = jax.tree.map(materialised, moved(drifted, 1 - early, noise))
         if variate is not None:
-            shaken = jnp.where(is_first, old.point.x, drifted.x)
-            of_noise = variate.of_noise(shaken, old.regime, noise.x)
+            shaken = select(is_first, old.point, drifted)
+            of_noise = shaken.discounted(variate.of_noise(shaken.x, old.regime, linear))
             added = added._replace(variate=of_noise + added.variate)
         if isinstance(self.controller.gains, Subdomains) and old.held is None:
             # The line takes the drift at its start, since any stage may already be across the edge.
             drift = slopes_at(0, old.point, False).point.x
             line = Stride(old.point.x, old.point.x + noise.x + dt * drift, noise.x, dt)
-            crossing = self._crossing(flow, line, end.x, self.own_time(offset + stride))
+            crossing = self._crossing(flow, line, end, self.own_time(offset + stride))
             summed, end = jax.tree.map(
                 jnp.add, (added._replace(hazard=None), end), (crossing, crossing.point)
             )
             added = summed._replace(hazard=added.hazard)
         return end, added, found, Stride(old.point.x, end.x, noise.x, dt), draws
 
-    def _noise(
-        self, point: Point, regime: RegimeIndices, dW: Float[Array, "noises paths"]
-    ) -> Point:
-        t, of_memory = self.readings[1].t, None if point.memory is None else 0 * point.memory
-        if (diffusion := self.controller.memory_diffusion(t, *point, regime)) is not None:
-            of_memory = times(diffusion, dW[len(dW) - diffusion.shape[1] :])
-        return Point(self.process.noise(t, point.x, regime, dW), of_memory)
-
-    def _crossing(self, flow: Flow, line: Stride, end: States, own_time: PerPath) -> Slopes:
+    def _crossing(self, flow: Flow, line: Stride, end: Point, own_time: PerPath) -> Slopes:
         assert isinstance(self.controller.gains, Subdomains)
         policy, now = self.controller.gains.policy, self.readings[1]
         flows = (
             dataclasses.replace(flow, label=labels_of(policy, x)[0]) for x in (line.start, line.end)
         )
-        return crossing_term(policy, line, end, *(Side(own, now, own_time) for own in flows))[0]
+        sides = (Side(own, now, own_time, end.discount) for own in flows)
+        return crossing_term(policy, line, end.x, *sides)[0]
 
     def _fire(
         self, flow: Flow, paths: PathState, totals: PathTotals, draws: StepDraws, is_due: Mask
     ) -> tuple[PathState, PathTotals]:
         """The paths and the step's totals after the events that are due."""
-        events, (x, memory), t = Events(self.process), paths.point, self.own_time(paths.offset)
+        events, x, t = Events(self.process), paths.point.x, self.own_time(paths.offset)
         rates = [self.length * rate for rate in events.rates(t, x, paths.regime)]
         total = stop_gradient(sum(rates))
         # The event is picked in proportion to its rate.
@@ -220,13 +216,13 @@ class Stepper(eqx.Module):
             a, b = (
                 v.of_event(x, move, paths.regime, regime) for v in (first.variate, middle.variate)
             )
-            summed += a + share * (b - a)
+            summed += paths.point.discounted(a + share * (b - a))
         own_rate = sum(jnp.where(event == i, rate, 0) for i, rate in enumerate(rates))
         score = tangent_only(jnp.log(jnp.where(event < 0, 1, own_rate)))
         counts = (event == jnp.arange(len(rates), dtype=event.dtype)[:, None]).astype(x.dtype)
         after = dataclasses.replace(
             paths,
-            point=Point(materialised(x + move), memory),
+            point=paths.point._replace(x=materialised(x + move)),
             regime=regime,
             events=paths.events + (event >= 0),
             # A rate that is NaN makes the hazard so, and the path then fails.

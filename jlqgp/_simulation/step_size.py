@@ -65,16 +65,22 @@ def linearised(
     They are halvings of the grid's, and depend on no random number. So neighbouring problems
     seldom differ in their steps, and then share their noise.
     """
-    controller, m = dataclasses.replace(controller, bounds=None), process.m
+    controller = dataclasses.replace(controller, bounds=None)
     times = jnp.minimum(grid.bin_edges(), grid.tf - time_resolution(grid.t0, grid.tf))
-    start = jnp.concatenate(jax.tree.leaves((x0, controller.memory)))
+    first = Point(x0, controller.memory, jnp.ones(1) if process.has_discount else None)
+    start = jnp.concatenate(jax.tree.leaves(first))
     held = None if grid.hold is None else jnp.zeros((process.n, 1))
 
     def slopes(y: Array, now: Reading, regime: Array) -> tuple[Array, Array]:
-        point = Point(y[:m, None], None if len(y) == m else y[m:, None])
-        found = Flow(process, controller, regime[None], held)(now, now.t, point)
-        rows = jnp.concatenate(watch.rows_of(found))[:, 0]
-        return rows[: len(y)], rows
+        """The drift and then each multiplicative noise, and all the slopes that are watched."""
+        point, flow = first.with_rows(y[:, None]), Flow(process, controller, regime[None], held)
+        rows = jnp.concatenate(watch.rows_of(flow(now, now.t, point)))[:, 0]
+        noises = (
+            process.multiplicative_noise(j, now.t, point.x, flow.control(now, point), flow.regime)
+            for j in range(process.multiplicative_noises)
+        )
+        padded = (jnp.pad(size[:, 0], (0, len(y) - len(x0))) for size in noises)
+        return jnp.stack([rows[: len(y)], *padded]), rows
 
     in_every_regime = jax.vmap(jax.jacfwd(slopes, has_aux=True), (None, None, 0))
     F, rows = jax.vmap(in_every_regime, (None, 0, None))(
@@ -82,7 +88,9 @@ def linearised(
         Reading(times, jax.vmap(controller.gains_at)(times), None),
         jnp.arange(len(regimes_of(process.problem))),
     )
-    rate = _spectral_radius(F).max(axis=1)
+    rate = _spectral_radius(F[:, :, 0]).max(axis=1)
+    if process.multiplicative_noises:  # Their squares are the rates at which they spread the paths.
+        rate = jnp.maximum(rate, _spectral_radius(jnp.sum(F[:, :, 1:] ** 2, axis=2)).max(axis=1))
     excess = jnp.maximum(rate[1:], rate[:-1]) * grid.longest / _STEP_TIMES_RATE
     # The geometric mean is not swayed by the few times at which gains soar.
     logs = jnp.log(jnp.nan_to_num(jnp.abs(rows), posinf=0).max(axis=1))

@@ -12,10 +12,12 @@ from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Scalar, entry
 from jlqgp._equations.gains import GainFormula
 from jlqgp._ode.dense import DenseOutput, fraction_of, lagrange
+from jlqgp._ode.trajectory import Trajectory
 from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.regimes import regimes_of
+from jlqgp._solvers.feedback import Feedback
 from jlqgp._solvers.solution import Solution
-from jlqgp._solvers.steady import SteadyState
+from jlqgp._solvers.steady.result import SteadyState
 
 
 class Piece(NamedTuple):
@@ -91,21 +93,50 @@ class SolutionGains(eqx.Module):
 
 
 class Constant(eqx.Module):
-    """A table with one matrix for all times and regimes."""
+    """A table with one matrix for all times: one for each regime, or one for all."""
 
-    matrix: Float[Array, "i k"]
+    matrices: Float[Array, "regimes i k"]
 
     def __call__(self, t: Scalar) -> list[Float[Array, "i k"]]:
-        return [self.matrix]
+        return list(self.matrices)
 
 
-def value_table(source: Solution | SteadyState) -> ValueTable | Constant:
+class SampleTable(eqx.Module):
+    """The matrices of a solution with `hold`. Each stays in force until the next sample."""
+
+    trajectory: Trajectory
+    sign: int = eqx.field(static=True)
+
+    def __call__(self, t: Scalar) -> list[Float[Array, "i k"]]:
+        return list(self.sign * self.trajectory(t).reshape(-1, *self.trajectory.shape[-2:]))
+
+
+class FilterTable(eqx.Module):
+    """The three matrices of a `Compensator`, with the sign of the control K (x̂, 1)."""
+
+    feedback: Feedback
+
+    def __call__(self, t: Scalar) -> list[Float[Array, "i k"]]:
+        K, drift, noise = self.feedback.compensator(t)
+        return [-K, drift, noise]
+
+
+Values = ValueTable | SampleTable | Constant
+AffineGains = SolutionGains | SampleTable | Constant
+
+
+def value_table(source: Solution | SteadyState) -> Values:
     if isinstance(source, Solution):
-        return ValueTable(source)
-    return Constant(jnp.block([[source.S, source.D[:, None]], [source.D, jnp.zeros(1)]]))
+        return ValueTable(source) if source.hold is None else SampleTable(source._trajectory, 1)
+    m = source.D.shape[-1]
+    S, D = source.S.reshape(-1, m, m), source.D.reshape(-1, m, 1)
+    # Only the differences between the regimes' constants matter.
+    E = jnp.zeros(1) if source._long_run is None else source._long_run.relative
+    return Constant(jnp.block([[S, D], [D.mT, 2 * E[:, None, None]]]))
 
 
-def gain_table(source: Solution | SteadyState) -> SolutionGains | Constant:
+def gain_table(source: Solution | SteadyState) -> AffineGains:
     if isinstance(source, Solution):
-        return SolutionGains(source)
-    return Constant(jnp.column_stack([-source.gain, source.offset]))
+        return SolutionGains(source) if source._gains is None else SampleTable(source._gains, -1)
+    K = jnp.concatenate([-source.gain, source.offset[..., None]], axis=-1)
+    return Constant(K.reshape(-1, *K.shape[-2:]))

@@ -2,7 +2,7 @@
 
 Along a path the first sums ∇v · G dW, and what each event adds to v less what was expected of
 events. That sum has mean 0 whatever v is. The nearer v is to the policy's true value function, the
-more closely the sum follows the path's cost.
+more closely the sum follows the path's cost. Under a discount, each term is discounted too.
 
 Under bounds the true value rises faster than v. The same terms then go into further sums, weighted
 by how far out the path is and how much time it has left. A weight is known before its term is
@@ -23,7 +23,7 @@ from .bounds import Bounds
 from .columns import Controls, PerPath, RegimeIndices, States, Time, by_index, inner, times
 from .events import Events
 from .process import Process
-from .tables import Constant, SolutionGains, ValueTable
+from .tables import AffineGains, Values
 
 Terms = Float[Array, "variates paths"]
 
@@ -31,8 +31,8 @@ Terms = Float[Array, "variates paths"]
 class VariateTable(eqx.Module):
     """The value function over the whole horizon. Only under bounds are its own gains needed."""
 
-    values: ValueTable | Constant
-    gains: SolutionGains | Constant | None
+    values: Values
+    gains: AffineGains | None
     bounds: Bounds | None
 
     @property

@@ -34,7 +34,7 @@ Rows = Float[Array, "rows paths"]
 class Sums(eqx.Module):
     """What is watched, summed over time and paths. k is a slope, and Δk its change in half a step.
 
-    The rows are the states, the memory, and if the rule has a slope for them the cost and the
+    The rows are the states, the memory, the discount factor, and if the rule has a slope for them the cost and the
     hazard.
     """
 
@@ -134,11 +134,11 @@ def _probe(
     The iteration y ← start + ½ dt k(y) converges just if z is below 2. Bisection between its last
     two points then tells a discontinuity, which no step resolves, from a slope that is only steep.
     """
-    start, m = jnp.concatenate(jax.tree.leaves(point)), len(point.x)
+    start = jnp.concatenate(jax.tree.leaves(point))
     eps = jnp.finfo(start.dtype).eps
 
     def slope(y: Rows) -> Rows:
-        return jnp.concatenate(rows_of(slopes_at(Point(y[:m], None if len(y) == m else y[m:]))))
+        return jnp.concatenate(rows_of(slopes_at(point.with_rows(y))))
 
     # Two points with their slopes, and the gap between those slopes at its widest and at the end of
     # the iteration. One loop does both jobs, so that `slope` is compiled once.
@@ -171,7 +171,7 @@ def roughness(
     """The greatest z in each bin, and over the whole horizon, of the rows in which it matters.
 
     `typical` is a size for each row's slope that is known beforehand. The first `states` rows are
-    those of the `Point`.
+    those of the state and the memory.
     """
     time = jnp.where(sums.time > 0, sums.time, 1)[:, None]
     slope, change, size = (x / time for x in (sums.slope, sums.change, sums.size))

@@ -19,9 +19,11 @@ from .feedback import Feedback
 _MULTIPLES = np.array([0.03, 0.3, 1, 3, 1e3, 1e9])
 
 
-@jax.jit
+@eqx.filter_jit
 @in_plain_mode
-def fail_unless_affine(trajectory: Trajectory, feedback: Feedback, x0: Array) -> Trajectory:
+def fail_unless_affine(
+    trajectory: Trajectory, feedback: Feedback, x0: Array, regimes: int
+) -> Trajectory:
     """The trajectory of the moments, with a failed status if the policy was seen not to be affine.
 
     The policy is tried at times all over the horizon, and at states of the size that the moments
@@ -34,14 +36,12 @@ def fail_unless_affine(trajectory: Trajectory, feedback: Feedback, x0: Array) ->
     )
 
     def size_at(t: Scalar) -> Float[Array, " m"]:
-        P = known(t).sum(axis=0)
-        return jnp.abs(P[:-2, -2]) + jnp.sqrt(jnp.abs(diagonal_of(P)[:-2]))
+        P = known(t)[:regimes].sum(axis=0)
+        return jnp.abs(P[: len(x0), -2]) + jnp.sqrt(jnp.abs(diagonal_of(P)[: len(x0)]))
 
     size = positive_or_least(jnp.fmax(jax.lax.map(size_at, times).max(axis=0), jnp.abs(x0)))
     is_affine = jax.lax.map(
-        lambda t: jnp.all(
-            jnp.stack([_is_affine(feedback, t, i, size) for i in range(known.shape[0])])
-        ),
+        lambda t: jnp.all(jnp.stack([_is_affine(feedback, t, i, size) for i in range(regimes)])),
         times,
     )
     is_fine = jnp.all(is_affine) | (known.status == Status.INVALID_INPUT.value)

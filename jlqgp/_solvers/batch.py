@@ -28,16 +28,17 @@ from jlqgp._backend.map_batch import (
 from jlqgp._backend.staging import is_staged
 from jlqgp._common.arrays import ArrayInput, TreeStructure, as_array
 from jlqgp._common.tracing import concrete_or_none
-from jlqgp._ode.driver import Solver, as_tolerance, check_methods
+from jlqgp._ode.driver import Solver, as_tolerance, check_methods, first_slots
 from jlqgp._ode.trajectory import Trajectory
 from jlqgp._problem.coefficients import freeze
 from jlqgp._problem.explain import raise_with_cause
 from jlqgp._problem.horizon import times_within
 from jlqgp._problem.regimes import AnyProblem
+from jlqgp._problem.samples import as_duration
 
 from .batch_axes import Batch, as_batch
 from .solution import Solution
-from .solve import MESSAGES, solve
+from .solve import messages_for, solve
 
 # The most entries of P in a CPU's chunk. Such a chunk takes a fraction of a second, which keeps
 # progress reports and Ctrl-C prompt, and the cores evenly loaded.
@@ -47,6 +48,7 @@ _WORKING_COPIES = 64
 _KEPT_COPIES = 256
 
 _SolveKeywords = dict[str, PyTree]  # the keywords of `solve` that all members share
+_Solved = tuple[Trajectory, Trajectory | None]  # the values, and the gains of a held control
 
 
 def solve_batch(
@@ -54,6 +56,7 @@ def solve_batch(
     *,
     state: ArrayInput | None = None,
     ts: ArrayInput | None = None,
+    hold: ArrayLike | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     solver: Solver | None = None,
@@ -74,7 +77,7 @@ def solve_batch(
         state: where to freeze `state_dependent` coefficients: one state, or a row for each member.
         ts: store these times only. Pass it if you can: otherwise each member keeps room for
             `max_steps` steps.
-        rtol, atol, adjoint, max_steps: as in `solve`. They hold for every member.
+        hold, rtol, atol, adjoint, max_steps: as in `solve`. They hold for every member.
         solver: as in `solve`, but a batch never switches to "stiff" by itself.
         throw: whether a failure raises, naming the first member that failed. If False, `ok` and
             `status` tell for each member, and only the failed members' values are NaN.
@@ -110,16 +113,20 @@ def solve_batch(
     for name, tolerance in (("rtol", rtol), ("atol", atol)):
         options[name] = None if tolerance is None else as_tolerance(tolerance, name)
     options["ts"] = None if ts is None else _times(ts, batch)
+    options["hold"] = hold = as_duration(hold, "hold")
 
     devices = as_devices(devices, batch)
     solve_chunk, chunk = _plan_chunks(batch, options, memory, devices)
-    trajectory = map_batch(
+    trajectory, gains = map_batch(
         solve_chunk, batch.batched, chunk=chunk, memory=None, devices=devices, progress=progress
     )
     if throw and len(batch):
-        trajectory = _raise_first_failure(trajectory, batch)
+        trajectory = _raise_first_failure(trajectory, batch, hold is not None)
     problem, states = batch.full()
-    return Solution(trajectory, throw, problem if states is None else freeze(problem, states))
+    problem = problem if states is None else freeze(problem, states)
+    return Solution(
+        trajectory, throw, problem, None if hold is None else jnp.full(len(batch), hold), gains
+    )
 
 
 def _times(ts: ArrayInput, batch: Batch) -> jax.Array:
@@ -142,8 +149,8 @@ class _ChunkSolver(Pure):
     # the chunk.
     recompute: bool = eqx.field(static=True)
 
-    def __call__(self, batched: PyTree) -> Trajectory:
-        def member(batched: PyTree) -> Trajectory:
+    def __call__(self, batched: PyTree) -> _Solved:
+        def member(batched: PyTree) -> _Solved:
             return _solve_member(batched, self.shared, self.options)
 
         solver = jax.vmap(member) if self.vectorised else member
@@ -154,9 +161,10 @@ class _ChunkSolver(Pure):
 
 
 @eqx.filter_jit
-def _solve_member(batched: PyTree, shared: PyTree, options: _SolveKeywords) -> Trajectory:
+def _solve_member(batched: PyTree, shared: PyTree, options: _SolveKeywords) -> _Solved:
     problem, state = eqx.combine(batched, shared)
-    return solve(problem, state=state, throw=False, **options)._trajectory
+    solution = solve(problem, state=state, throw=False, **options)
+    return solution._trajectory, solution._gains
 
 
 def _plan_chunks(
@@ -164,10 +172,10 @@ def _plan_chunks(
 ) -> tuple[_ChunkSolver, int]:
     """How to solve a chunk, and its size."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch.batched)
-    shapes = _result_shapes(*_hashable((one, batch.shared, options)))
+    shapes, gains = _result_shapes(*_hashable((one, batch.shared, options)))
     count, staged = max(len(batch), 1), is_staged()
     # The result holds a copy of the shared coefficients for each member.
-    result_bytes = size_of(shapes) + size_of(batch.shared)
+    result_bytes = size_of((shapes, gains)) + size_of(batch.shared)
     remedy = "Pass ts= to store a few times only" if shapes.ts is None else "Store fewer ts"
     refuse_beyond(
         memory, len(batch) * result_bytes, f"{count:,} problems", f"{remedy}, split the batch"
@@ -178,7 +186,9 @@ def _plan_chunks(
     entries = math.prod(shapes.shape)
     member_bytes, matrix_bytes = result_bytes + size_of(one), entries * shapes.tf.dtype.itemsize
     concurrent, cpu = min(worker_count(devices, staged), count), devices[0].platform == "cpu"
-    working_bytes = 2 * member_bytes + _WORKING_COPIES * matrix_bytes
+    # With `hold`, a member is solved at every sample, even if few are stored.
+    samples = 0 if gains is None else options["max_steps"] or first_slots(matrix_bytes)
+    working_bytes = 2 * member_bytes + (_WORKING_COPIES + 2 * samples) * matrix_bytes
     most = max(int(spare_bytes // working_bytes) // concurrent, 1)
     if cpu and not staged:
         most = min(most, max(_CHUNK_ENTRIES // entries, 1))
@@ -196,12 +206,12 @@ def _hashable(tree: PyTree) -> tuple[TreeStructure, tuple[Hashable, ...]]:
 
 
 @functools.lru_cache(64)
-def _result_shapes(structure: TreeStructure, leaves: tuple[Hashable, ...]) -> Trajectory:
+def _result_shapes(structure: TreeStructure, leaves: tuple[Hashable, ...]) -> _Solved:
     """The shapes of one member's result."""
     return eqx.filter_eval_shape(_solve_member, *structure.unflatten(leaves))
 
 
-def _raise_first_failure(trajectory: Trajectory, batch: Batch) -> Trajectory:
+def _raise_first_failure(trajectory: Trajectory, batch: Batch, is_held: bool) -> Trajectory:
     """Raise for the first member that failed. Use the result, or `jit` drops the check."""
     if (status := concrete_or_none(trajectory.status)) is not None and not status.any():
         return trajectory
@@ -209,5 +219,6 @@ def _raise_first_failure(trajectory: Trajectory, batch: Batch) -> Trajectory:
     problem, state = batch.member(first)
     problem = problem if state is None else freeze(problem, state.reshape(-1))
     reached = trajectory.reached[first]
-    checked = raise_with_cause(trajectory.status[first], problem, reached, MESSAGES, member=first)
+    messages = messages_for(problem, is_held)
+    checked = raise_with_cause(trajectory.status[first], problem, reached, messages, member=first)
     return eqx.tree_at(lambda t: t.status, trajectory, trajectory.status.at[first].set(checked))

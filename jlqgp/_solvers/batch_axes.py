@@ -1,5 +1,6 @@
 """The members of a batch: which arrays of its problems differ, and which are shared."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 
 import equinox as eqx
@@ -13,21 +14,17 @@ from jlqgp._backend.meshes import gathered
 from jlqgp._common.arrays import ArrayInput, as_array, float_dtype, owned
 from jlqgp._common.checks import batch_length
 from jlqgp._common.tracing import is_traced
-from jlqgp._problem.channels import Jump
+from jlqgp._problem.channels import Channel, Jump
 from jlqgp._problem.checks import shape_of
 from jlqgp._problem.coefficients import Coefficient, Interpolated, Piecewise, Varying, is_varying
 from jlqgp._problem.cost import Cost
 from jlqgp._problem.dynamics import Dynamics
+from jlqgp._problem.fields import declarations
+from jlqgp._problem.function import Function
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import AnyProblem, Regimes, fixed, regimes_of, sizes_of
 from jlqgp._problem.snapshots import has_functions
 
-# The number of axes in each coefficient's full shape. An array with one more has a batch axis.
-_RANKS: dict[str, int] = {
-    **dict.fromkeys(("A", "B", "G", "H1", "H2", "R2", "Q2", "C2", "Sf", "generator"), 2),
-    **dict.fromkeys(("C", "H3", "Q1", "R1", "Df", "x_ref", "u_ref"), 1),
-    **dict.fromkeys(("C0", "Ef", "tf", "t0"), 0),
-}
 _BUILDING = (
     "Build a batch with jax.vmap, as a list of problems, or by putting arrays of shape "
     "(batch, *full shape) into a problem with equinox.tree_at."
@@ -143,23 +140,28 @@ def _converted(path: KeyPath, x: ArrayLike) -> Array:
     return jnp.asarray(owned(x)) if ".fn." in _name(path) else as_array(x, _name(path))
 
 
-def _coefficients(node: PyTree, field: str = "") -> Iterator[tuple[Coefficient, int]]:
-    """Each coefficient in the order of the leaves, with the rank of its full shape."""
-    if isinstance(node, Regimes | Problem | Dynamics | Cost):
-        for name in node.__dataclass_fields__:
-            yield from _coefficients(getattr(node, name), name)
+def _coefficients(node: PyTree, name: str = "", rank: int = 0) -> Iterator[tuple[Coefficient, int]]:
+    """Each coefficient in the order of the leaves, with the rank of its full shape.
+
+    An array with one more axis has a batch axis. A field that is not declared is a number.
+    """
+    if isinstance(node, Regimes | Problem | Dynamics | Cost | Channel):
+        declared, channels = (
+            declarations(type(node)),
+            isinstance(node, Jump) and _has_channels(node),
+        )
+        for field in dataclasses.fields(node):
+            axes = len(declared[field.name].axes) if field.name in declared else 0
+            yield from _coefficients(getattr(node, field.name), field.name, axes + channels)
     elif isinstance(node, tuple):
         for item in node:
             yield from _coefficients(item)
-    elif isinstance(node, Jump):
-        channels = _has_channels(node)
-        yield node.H, _RANKS[node.symbol] + channels
-        yield from ((c, channels) for c in (node.rate, node.mean, node.variance))
-        yield from ((x, x.ndim) for x in jax.tree.leaves(node.sampler))
+    elif isinstance(node, Function):  # a sampler
+        yield from ((x, x.ndim) for x in jax.tree.leaves(node))
     elif isinstance(node, list):
-        raise ValueError(f"{field} was replaced by a list. Put an array in its place.")
+        raise ValueError(f"{name} was replaced by a list. Put an array in its place.")
     elif node is not None:
-        yield node, _RANKS[field]
+        yield node, rank
 
 
 def _has_batch_axis(coefficient: Coefficient, rank: int) -> list[bool]:
@@ -178,11 +180,17 @@ def _has_channels(jump: Jump) -> bool:
     A vector of rates has one for each channel if H has an axis to match, and otherwise one for each
     member of the batch.
     """
+    # If the amplitudes disagree, some have a batch axis, so the one with the fewest more axes tells.
+    declared, names = declarations(type(jump)), filter(None, jump._amplitude_names())
+    given = [(getattr(jump, name), len(declared[name].axes)) for name in names]
+    return all(_has_channel_axis(H, rank, jump.rate) for H, rank in given if H is not None)
+
+
+def _has_channel_axis(amplitude: Coefficient, rank: int, rates: Coefficient) -> bool:
     H, rate = (
         None if is_varying(c) and c.breaks.ndim > 1 else shape_of(c, "a jump")  # pyright: ignore
-        for c in (jump.H, jump.rate)
+        for c in (amplitude, rates)
     )
-    rank = _RANKS[jump.symbol]
     if H is None or rate is None:
         return len(H or ()) > rank or bool(rate)
     if len(rate) != 1:
@@ -202,7 +210,7 @@ def _check_member(batch: Batch) -> None:
         for i, (jump, batched_jump) in enumerate(
             zip(member.dynamics.jumps, batched.dynamics.jumps, strict=True)
         ):
-            shared = not jax.tree.leaves((batched_jump.H, batched_jump.rate))
+            shared = not jax.tree.leaves((batched_jump._amplitudes, batched_jump.rate))
             if shared and len(batch) > 1 and getattr(jump.rate, "shape", None) == (len(batch),):
                 raise ValueError(
                     f"jumps[{i}] has {len(batch)} rates in a batch of {len(batch)}: they could be "

@@ -14,31 +14,65 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype
 from jlqgp._common.display import check_single
 from jlqgp._common.tracing import concrete_or_none
+from jlqgp._equations.filter import Compensator
 from jlqgp._problem.clock import Clock, OnLocalTime
 from jlqgp._problem.function import Function
 from jlqgp._problem.horizon import in_horizon
 from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
 
+from .filtered import OutputFeedback
 from .solution import Solution, control_at
-from .steady import SteadyState
+from .steady.result import SteadyState
 
+Designed = Solution | SteadyState | OutputFeedback  # the policies that jlqgp's solvers give
 # A function takes (t, x), or (t, x, regime) if the problem has regimes.
-PolicyInput = Solution | SteadyState | Callable[..., ArrayInput]
+PolicyInput = Designed | Callable[..., ArrayInput]
 
 
 class Feedback(eqx.Module):
-    """A control as a function of time, state and regime, checked against a problem."""
+    """A control as a function of time, state and regime, checked against a problem.
 
-    law: Solution | SteadyState | Captured | OnLocalTime
+    If the law has a filter, the state that it acts on is that filter's estimate.
+    """
+
+    law: Designed | Captured | OnLocalTime
+    estimate: Float[Array, " m"] | None = None  # at t0; None if there is no filter
 
     @in_plain_mode
     def __call__(self, t: Scalar, x: Float[Array, " m"], regime: Int[Array, ""]) -> Array:
-        if isinstance(self.law, Solution):
-            u = control_at(self.law, t, x)
+        if isinstance(self.law, OutputFeedback):
+            return -matvec(self.compensator(t).K, jnp.append(x, 1))
+        if isinstance(self.law, Solution | SteadyState):
+            u = (
+                control_at(self.law, t, x)
+                if isinstance(self.law, Solution)
+                else self.law.control(x)
+            )
             return u[regime] if u.ndim == 2 else u
-        if isinstance(self.law, SteadyState):
-            return self.law.control(x)
         return self.law(t, x, jnp.asarray(regime, int))
+
+    @property
+    def has_filter(self) -> bool:
+        return self.estimate is not None
+
+    @property
+    def hold(self) -> Scalar | None:
+        """The time between samples that the law was designed for."""
+        return self.law.hold if isinstance(self.law, Solution) else None
+
+    def compensator(self, t: Scalar) -> Compensator:
+        """The filter and the regulator of a law that has a filter."""
+        if isinstance(self.law, OutputFeedback):
+            return self.law._compensator(t)
+        assert isinstance(self.law, SteadyState)
+        assert self.law._compensator is not None
+        return self.law._compensator
+
+    def matrix(self, t: Scalar, m: int, regime: int) -> Float[Array, "n k"]:
+        """K with u = −K (x, 1), or with a filter u = −K (x, x̂, 1), for an affine law."""
+        if self.has_filter:
+            return jnp.pad(self.compensator(t).K, ((0, 0), (m, 0)))
+        return self.linearised(t, jnp.zeros(m), regime)
 
     def linearised(self, t: Scalar, x: Float[Array, " m"], regime: int) -> Float[Array, "n z"]:
         """K with u = −K (x, 1), from the control's slope at x."""
@@ -49,43 +83,49 @@ class Feedback(eqx.Module):
     @property
     def is_function(self) -> bool:
         """Whether it is a user's function, which unlike a solution need not be affine or stable."""
-        return not isinstance(self.law, Solution | SteadyState)
+        return not isinstance(self.law, Designed)
 
     def on_clock(self, clock: Clock, breaks: Float[Array, " breaks"]) -> "Feedback":
         """The same control as a function of the clock's local time. It may jump at the breaks."""
         if isinstance(self.law, SteadyState):
             return self
-        if not isinstance(self.law, Solution):
-            return Feedback(OnLocalTime(self.law, clock, breaks))
-        trajectory = self.law._trajectory
-        moved = clock.local(self.law.problem), trajectory.t0 - clock.t0, trajectory.tf - clock.t0
-        return Feedback(
-            eqx.tree_at(lambda s: (s.problem, s._trajectory.t0, s._trajectory.tf), self.law, moved)
-        )
+        if isinstance(self.law, Solution | OutputFeedback):
+            return Feedback(self.law._on_clock(clock), self.estimate)
+        return Feedback(OnLocalTime(self.law, clock, breaks))
 
     def covers(self, t0: Scalar, tf: Scalar) -> Bool[Array, ""]:
         """Whether the policy was solved successfully, and is defined from t0 to tf."""
-        if isinstance(self.law, Solution):
-            return self.law.ok & jnp.all(self.law._trajectory.is_stored(jnp.stack([t0, tf])))
+        if isinstance(self.law, Solution | OutputFeedback):
+            own = self.law._trajectory
+            return self.law.ok & jnp.all(in_horizon(jnp.stack([t0, tf]), own.t0, own.tf))
         return self.law.ok if isinstance(self.law, SteadyState) else jnp.array(True)
 
 
-def as_feedback(policy: PolicyInput, problem: AnyProblem, m: int, n: int) -> Feedback:
-    """Wrap a user's policy, and check that it maps the problem's m states to n controls."""
-    switching = isinstance(problem, Regimes)
+def as_feedback(
+    policy: PolicyInput, problem: AnyProblem, x0: Float[Array, " m"], n: int
+) -> Feedback:
+    """Wrap a user's policy, and check that it maps the problem's states to n controls.
+
+    x0 is the mean start, at which a steady filter's estimate begins.
+    """
+    switching, m = isinstance(problem, Regimes), len(x0)
     call = "(t, x, regime) -> u" if switching else "(t, x) -> u"
-    if isinstance(policy, Solution):
-        check_solution(policy, problem, m, "The policy")
-    elif not isinstance(policy, SteadyState) and not callable(policy):
+    if isinstance(policy, Designed):
+        check_design(policy, problem, m, "The policy")
+    elif not callable(policy):
         raise ValueError(
-            f"policy must be a Solution, a SteadyState or a function {call}, "
+            f"policy must be a Solution, a SteadyState, an OutputFeedback or a function {call}, "
             f"got {type(policy).__name__}."
         )
     t, x = (jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((), (m,)))
     regime = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
     try:
-        if isinstance(policy, Solution | SteadyState):
-            feedback = Feedback(policy)
+        if isinstance(policy, OutputFeedback):
+            feedback = Feedback(policy, policy.x0)
+        elif isinstance(policy, Solution | SteadyState):
+            feedback = Feedback(
+                policy, None if getattr(policy, "filter_gain", None) is None else x0
+            )
         else:
             law = eqx.Partial(_call, Function(policy), switching)
             feedback = Feedback(capture(law, t, x, regime))
@@ -108,20 +148,26 @@ def _call(policy: Function, sees_regime: bool, t: Scalar, x: Array, regime: Arra
     return jnp.atleast_1d(as_array(u, "the policy's result"))
 
 
-def check_solution(solution: Solution, problem: AnyProblem, m: int, name: str) -> None:
-    """Raise unless the solution can be read all along the problem's paths."""
-    check_single(solution.status)
-    trajectory = solution._trajectory
-    *regimes, z, _ = trajectory.shape
-    if solution.ts is not None:
+def check_design(design: Designed, problem: AnyProblem, m: int, name: str) -> None:
+    """Raise unless the solver's result can be read all along the problem's paths."""
+    check_single(design.status)
+    if isinstance(design, Solution):
+        *regimes, z, _ = design._trajectory.shape
+        states = z - 1
+    else:
+        *regimes, states = (design.D if isinstance(design, SteadyState) else design.x0).shape
+    if states != m or regimes not in ([], [len(regimes_of(problem))]):
+        raise ValueError(
+            f"{name} was solved for {states} states and {max(regimes, default=1)} regimes, but "
+            f"the problem has {m} and {len(regimes_of(problem))}. Solve a problem of the same size."
+        )
+    if isinstance(design, SteadyState):
+        return
+    if design.ts is not None:
         raise ValueError(
             f"{name} was solved with ts=, so it is known at those times only. Solve without ts."
         )
-    if z - 1 != m or regimes not in ([], [len(regimes_of(problem))]):
-        raise ValueError(
-            f"{name} was solved for {z - 1} states and {max(regimes, default=1)} regimes, but "
-            f"the problem has {m} and {len(regimes_of(problem))}. Solve a problem of the same size."
-        )
+    trajectory = design._trajectory
     if (
         ends := concrete_or_none((problem.t0, problem.tf, trajectory.t0, trajectory.tf))
     ) is not None:

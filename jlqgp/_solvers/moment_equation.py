@@ -1,28 +1,32 @@
-"""The forward equation of the first two moments and the cost, under an affine policy."""
+"""The forward equation of the first two moments and the cost, under an affine policy.
 
+Its state y is that of the closed loop: x, then any estimate of a filter, then any held control.
+"""
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._backend.matmul import matmul, matvec
-from jlqgp._common.arrays import Scalar, diagonal_of, symmetric
+from jlqgp._common.arrays import Scalar, symmetric
 from jlqgp._equations.equation import Equation, TimesF
+from jlqgp._equations.increments import Stage, under_feedback, with_held_control
+from jlqgp._equations.moment_sizes import MomentSizes, loop_strengths
 from jlqgp._equations.regimes import couple
-from jlqgp._equations.riccati import WeightedChannels, closed_loop
 from jlqgp._equations.sizes import Sizes, low_and_high
-from jlqgp._equations.value import Terms
+from jlqgp._equations.terms import Terms
 from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import Coefficient, breaks_in, varying_in
-from jlqgp._problem.regimes import AnyProblem, Regimes, generator_at, regimes_of
+from jlqgp._problem.regimes import AnyProblem, Regimes, generator_at, regimes_of, sizes_of
 
 from .feedback import Feedback
-from .moment_sizes import LoopStrengths, MomentSizes
 
 # The mean and covariance of the state at t0, and the regime then, or −1 for an invalid start.
 InitialLaw = tuple[Float[Array, " m"], Float[Array, "m m"], Int[Array, ""]]
-
-
 MomentProblem = tuple[AnyProblem, Feedback, InitialLaw]
+Blocks = Float[Array, "blocks y+2 y+2"]
 
 
 def on_clock(tree: MomentProblem, clock: Clock) -> MomentProblem:
@@ -36,107 +40,131 @@ def on_clock(tree: MomentProblem, clock: Clock) -> MomentProblem:
     )
 
 
-def raw_moments(P: Array) -> tuple[Float[Array, "regimes z z"], Float[Array, "regimes m"]]:
-    """From `MomentEquation`'s P to the moments about zero, E[z zᵀ; regime], for z = (x, 1).
-
-    Also E[x − mean; regime]. E[y; regime] is the mean of y times the regime's indicator.
-    """
-    parts, probabilities = P[:, :-2, -2], P[:, -2, -2]
-    mean = parts.sum(0)
-    offsets = parts - probabilities[:, None] * mean
-    shift = 2 * symmetric(offsets[:, :, None] * mean) + probabilities[:, None, None] * jnp.outer(
-        mean, mean
-    )
-    return P[:, :-1, :-1].at[:, :-1, :-1].add(shift), offsets
+def shape_of_blocks(problem: AnyProblem, feedback: Feedback, is_held: bool) -> tuple[int, int, int]:
+    """The shape of `MomentEquation`'s P."""
+    members, (m, n) = regimes_of(problem), sizes_of(problem)
+    has_discount = any(member.cost.discount is not None for member in members)
+    size = m * (1 + feedback.has_filter) + n * is_held + 2
+    return len(members) * (1 + has_discount), size, size
 
 
-def _jump_covariance(channels: WeightedChannels, second_moment: Array) -> Float[Array, "m m"]:
-    """Σ weight H (second moment) Hᵀ."""
-    return WeightedChannels(channels.H.mT, channels.weight).form(second_moment)
+def initial_blocks(tree: MomentProblem, is_held: bool) -> Blocks:
+    """P at t0. A control that is to be held is still 0."""
+    problem, feedback, (x0, covariance, regime) = tree
+    count, size, _ = shape_of_blocks(problem, feedback, is_held)
+    y = jnp.concatenate(jax.tree.leaves((x0, feedback.estimate)))
+    y, covariance = (jnp.pad(x, (0, size - 2 - len(x))) for x in (y, symmetric(covariance)))
+    block = jnp.block([[covariance, y[:, None]], [y[None], jnp.ones((1, 1))]])
+    is_first = np.arange(count) % len(regimes_of(problem)) == regime
+    probabilities = jnp.where(regime >= 0, is_first.astype(x0.dtype), jnp.nan)
+    return probabilities[:, None, None] * jnp.pad(block, (0, 1))
+
+
+def _centred(P: Blocks, regimes: int) -> tuple[Float[Array, " y"], Float[Array, "blocks y"]]:
+    """The overall mean, and each block's E[y − mean; regime]."""
+    mean = P[:regimes, :-2, -2].sum(0)
+    return mean, P[:, :-2, -2] - P[:, -2, -2:-1] * mean
+
+
+def raw_moments(P: Blocks, regimes: int) -> Float[Array, "blocks y+1 y+1"]:
+    """From `MomentEquation`'s P to the moments about zero, E[z zᵀ; regime], for z = (y, 1)."""
+    mean, offsets = _centred(P, regimes)
+    shift = 2 * symmetric(offsets[:, :, None] * mean) + P[:, -2:-1, -2:-1] * jnp.outer(mean, mean)
+    return P[:, :-1, :-1].at[:, :-1, :-1].add(shift)
+
+
+def after_sample(P: Blocks, feedback: Feedback, t: Scalar, m: int, regimes: int) -> Blocks:
+    """P once the policy has chosen the control to hold, which is the last part of y."""
+    K = jnp.stack([feedback.matrix(t, m, i) for i in range(regimes)] * (len(P) // regimes))
+    count, n, z = K.shape
+    # Each regime maps (y, 1) to the new y by a matrix of its own.
+    chosen = -jnp.concatenate([K[..., :-1], jnp.zeros((count, n, n)), K[..., -1:]], axis=-1)
+    kept = jnp.broadcast_to(jnp.eye(z - 1, z + n), (count, z - 1, z + n))
+    affine, (mean, offsets) = jnp.concatenate([kept, chosen], axis=1), _centred(P, regimes)
+    M, parts = affine[..., :-1], matmul(affine, P[:, :-1, -2:-1])[..., 0]
+    # Where each regime takes the old overall mean, less the new one.
+    apart = (matvec(affine, jnp.append(mean, 1)) - parts[:regimes].sum(0))[:, None, :]
+    cross = 2 * matmul(M, offsets[..., None]) + P[:, -2:-1, -2:-1] * apart.mT
+    C = symmetric(matmul(M, matmul(P[:, :-2, :-2], M.mT)) + cross * apart)
+    return P.at[:, :-2, :-2].set(C).at[:, :-2, -2].set(parts).at[:, -2, :-2].set(parts)
 
 
 class MomentEquation(Equation):
-    """The equation of P = [[C, μ, 0], [μᵀ, p, 0], [0, 0, cost]] for each regime.
+    """The equation of a block [[C, μ, 0], [μᵀ, p, 0], [0, 0, cost]] for each regime.
 
-    p is the regime's probability, μ = E[x; regime], and `cost` is the running cost so far. C is the
-    second moment about the overall mean, so that a large mean costs the covariance no digits.
+    p is the regime's probability, μ = E[y; regime], and `cost` is the running cost so far.
+    E[y; regime] is the mean of y times the regime's indicator. C is the second moment about the
+    overall mean, so that a large mean costs the covariance no digits.
+
+    A discount may differ by regime, and so from path to path. With one, a second set of blocks
+    holds the same moments with each path weighted by its discount factor, and only they gain cost.
     """
 
     terms: tuple[Terms, ...]
     generator: Coefficient | None
     feedback: Feedback
-    initial: Float[Array, "regimes z+1 z+1"]
+    initial: Blocks
+    is_held: bool = eqx.field(static=True)
 
-    def __init__(self, tree: MomentProblem) -> None:
-        problem, self.feedback, (x0, covariance, regime) = tree
-        self.terms = tuple(Terms(member) for member in regimes_of(problem))
+    def __init__(self, tree: MomentProblem, at_sample: Blocks | None = None) -> None:
+        """Given P `at_sample`, it starts from there, and the control is held."""
+        problem, self.feedback, _ = tree
+        self.terms, self.is_held = tuple(map(Terms, regimes_of(problem))), at_sample is not None
         self.generator = problem.generator if isinstance(problem, Regimes) else None
-        block = jnp.block([[symmetric(covariance), x0[:, None]], [x0[None], jnp.ones((1, 1))]])
-        is_first = jnp.arange(len(self.terms)) == regime
-        probabilities = jnp.where(regime >= 0, is_first.astype(x0.dtype), jnp.nan)
-        self.initial = probabilities[:, None, None] * jnp.pad(block, (0, 1))
+        self.initial = initial_blocks(tree, False) if at_sample is None else at_sample
 
-    def start(self) -> Array:
+    def start(self) -> Blocks:
         return self.initial
 
-    def slope(self, t: Scalar, P: Array) -> tuple[Array, TimesF]:
-        second, offsets = raw_moments(P)
-        m = offsets.shape[1]
-        drifts, noises, costs = [], [], []
-        for i, terms in enumerate(self.terms):
-            (increment, cost), K = terms(t), self.feedback.linearised(t, jnp.zeros(m), i)
-            z_to_w = jnp.vstack([jnp.eye(m + 1), -K])
-            joint = matmul(z_to_w, matmul(second[i], z_to_w.T))  # the second moment of (x, 1, u)
-            noise = joint[m, m] * increment.noise + _jump_covariance(
-                increment.state_jumps, joint[:m, :m]
-            )
-            noises.append(
-                noise + _jump_covariance(increment.control_jumps, joint[m + 1 :, m + 1 :])
-            )
-            drifts.append(closed_loop(increment.drift, K))
-            costs.append(jnp.sum(cost * joint) / 2)
-        drift = jnp.stack(drifts)
-        F = drift[:, :, :m]
-        mean_slope = matmul(drift, P[:, :-1, -2:-1])[..., 0]
+    def _closed(self, t: Scalar, regime: int) -> Stage:
+        """The dynamics of y and its cost."""
+        stage, m = self.terms[regime](t), self.terms[regime].m
+        if self.feedback.has_filter:
+            stage = self.feedback.compensator(t).joined(stage)
+        if self.is_held:
+            return with_held_control(stage)
+        return under_feedback(stage, self.feedback.matrix(t, m, regime))
+
+    def slope(self, t: Scalar, P: Blocks) -> tuple[Array, TimesF]:
+        regimes, y = len(self.terms), P.shape[-1] - 2
+        sets, (mean, offsets) = len(P) // regimes, _centred(P, regimes)
+        increments, costs = zip(*[self._closed(t, i) for i in range(regimes)] * sets, strict=True)
+        second = raw_moments(P, regimes)
+        noise = jnp.stack([i.covariance(own) for i, own in zip(increments, second, strict=True)])
+        running = jnp.sum(jnp.stack(costs) * second, axis=(1, 2)) / 2
+        drift = jnp.stack([increment.drift for increment in increments])
+        F, mean_slope = drift[:, :, :y], matmul(drift, P[:, :-1, -2:-1])[..., 0]
         # Each regime's drift at the overall mean, less the drift of that mean itself.
-        relative = matvec(drift, P[:, :-1, -2].sum(0)) - mean_slope.sum(0)
-        covariance_slope = 2 * (
-            matmul(F, P[:, :m, :m]) + relative[:, :, None] * offsets[:, None, :]
-        )
+        relative = matvec(drift, jnp.append(mean, 1)) - mean_slope[:regimes].sum(0)
+        spread = 2 * (matmul(F, P[:, :y, :y]) + relative[:, :, None] * offsets[:, None, :])
         # Terms are doubled on one side of the diagonal, because `symmetric` halves them below.
-        slope = jnp.zeros_like(P).at[:, :m, :m].set(covariance_slope + jnp.stack(noises))
-        slope = slope.at[:, :m, m].set(2 * mean_slope).at[:, -1, -1].set(jnp.stack(costs))
-        F = jax.lax.stop_gradient(jnp.pad(F.mT, ((0, 0), (0, 2), (0, 2))))
-        uncoupled = symmetric(slope), lambda rows: matmul(rows, F)
+        is_charged = np.arange(len(P)) >= len(P) - regimes
+        slope = jnp.zeros_like(P).at[:, :y, :y].set(spread + noise).at[:, :y, y].set(2 * mean_slope)
+        slope = symmetric(slope.at[:, -1, -1].set(is_charged * running))
+        F = jnp.pad(F.mT, ((0, 0), (0, 2), (0, 2)))
+        if sets > 1:
+            rates = jnp.array([0.0 if i.discount is None else i.discount for i in increments])
+            # The cost so far does not fade.
+            fading = (rates * is_charged)[:, None, None] * np.diag(np.arange(y + 2) <= y)
+            slope, F = slope - matmul(fading, P), F - fading / 2
+        uncoupled = slope, lambda rows: matmul(rows, jax.lax.stop_gradient(F))
         if self.generator is None:
             return uncoupled
         # Probability flows forward in time, so the generator is transposed.
-        return couple(generator_at(self.generator, len(P), t).T, P, *uncoupled)
+        flows = jnp.kron(jnp.eye(sets), generator_at(self.generator, regimes, t).T)
+        return couple(flows, P, *uncoupled)
 
     def valid(self, t: Scalar) -> Bool[Array, ""]:
         is_valid = [jnp.all(jnp.isfinite(generator_at(self.generator, len(self.terms), t)))]
         for i, terms in enumerate(self.terms):
-            K = self.feedback.linearised(t, jnp.zeros(terms.m), i)
-            is_valid += [terms.valid(t), jnp.all(jnp.isfinite(K))]
+            is_valid += [terms.valid(t), jnp.all(jnp.isfinite(self._closed(t, i)[0].drift))]
         return jnp.all(jnp.array(is_valid))
 
     def sizes(self, times: Float[Array, " times"], span: Scalar) -> Sizes:
-        def strengths(t: Scalar, regime: int) -> LoopStrengths:
-            m, (increment, cost) = self.terms[regime].m, self.terms[regime](t)
-            K = self.feedback.linearised(t, jnp.zeros(m), regime)
-            drift, z_to_w = (
-                jnp.abs(closed_loop(increment.drift, K)),
-                jnp.vstack([jnp.eye(m + 1), jnp.abs(K)]),
-            )
-            by_jumps = increment.state_jumps.squares()
-            by_jumps += matmul(increment.control_jumps.squares(), K[:, :m] ** 2)
-            return LoopStrengths(
-                links=(drift[:, :m] + jnp.sqrt(by_jumps / span)).T,
-                push=drift[:, m],
-                noise=diagonal_of(increment.noise),
-                cost=matmul(z_to_w.T, matmul(jnp.abs(cost), z_to_w)),
-            )
-
-        low, high = low_and_high(lambda t: [strengths(t, i) for i in range(len(self.terms))], times)
+        regimes = len(self.terms)
+        low, high = low_and_high(
+            lambda t: [loop_strengths(self._closed(t, i), span) for i in range(regimes)], times
+        )
         may_regrow = self.feedback.is_function or bool(varying_in([t.dynamics for t in self.terms]))
-        return MomentSizes(low, high, self.initial.sum(axis=0), span, may_regrow)
+        initial = self.initial[:regimes].sum(axis=0)
+        return MomentSizes(low, high, initial, span, may_regrow, len(self.initial) // regimes)

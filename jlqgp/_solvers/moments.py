@@ -5,21 +5,22 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import ArrayInput, Scalar, as_array
+from jlqgp._common.arrays import ArrayInput, Scalar
 from jlqgp._common.display import check_single, counted, plot_bands, summary
-from jlqgp._common.status import Status
-from jlqgp._equations.quadratic_forms import final_cost
-from jlqgp._ode.driver import Solver, integrate
+from jlqgp._common.status import Status, nan_unless_ok
+from jlqgp._equations.value import final_value
+from jlqgp._ode.driver import IntegratorArguments, Solver, integrate
 from jlqgp._ode.trajectory import Trajectory, read
-from jlqgp._problem.checks import check_shape, check_values
 from jlqgp._problem.clock import Clock
-from jlqgp._problem.horizon import clamp_inside, times_within
+from jlqgp._problem.horizon import times_within
+from jlqgp._problem.problem import as_covariance
 from jlqgp._problem.regimes import (
     AnyProblem,
     as_regime,
@@ -28,20 +29,22 @@ from jlqgp._problem.regimes import (
     regimes_of,
     sizes_of,
 )
+from jlqgp._problem.samples import as_duration
 
 from .affine import fail_unless_affine
 from .feedback import PolicyInput, as_feedback
-from .moment_equation import MomentEquation, on_clock, raw_moments
+from .held_moments import between_samples, held_moments
+from .moment_equation import MomentEquation, on_clock, raw_moments, shape_of_blocks
 from .solution import IntegrationResult
-from .solve import OUT_OF_STEPS
+from .solve import HELD_OUT_OF_STEPS, OUT_OF_STEPS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 _MESSAGES = {
-    Status.INVALID_INPUT: "At t = {t} the policy is not finite or not affine in x, or x0, regime "
-    "or ts is out of range. For a policy that is not affine, use jlqgp.simulate.",
+    Status.INVALID_INPUT: "At t = {t} the policy is not finite or not affine in x, or x0, regime, "
+    "ts or hold is out of range. For a policy that is not affine, use jlqgp.simulate.",
     Status.ESCAPED: "The moments cannot be continued past t = {t}: there the policy or a "
     "coefficient changes too sharply for the precision of time. List a jump's time in the breaks "
     'of a coefficient, lower a huge Sf, or call jax.config.update("jax_enable_x64", True).',
@@ -61,6 +64,7 @@ class Moments(IntegrationResult):
     """
 
     cost: Scalar
+    _sizes: tuple[int, int] = eqx.field(static=True)  # the numbers of regimes and states
 
     def mean(self, t: ArrayInput) -> Float[Array, "... m"]:
         """The mean of the state.
@@ -109,18 +113,20 @@ class Moments(IntegrationResult):
         return plot_bands(ax, ts, mean, mean - spread, mean + spread)
 
     def __repr__(self) -> str:
-        states = counted(self._trajectory.shape[-1] - 2, "state")
+        states = counted(self._sizes[1], "state")
         return summary(
             "Moments", self.status, states, self._horizon, lambda: f"cost {self.cost:.6g}"
         )
 
 
 def _mean(moments: Moments, t: Scalar) -> Array:
-    return moments._trajectory(t).sum(0)[:-2, -2]
+    regimes, m = moments._sizes
+    return moments._trajectory(t)[:regimes, :m, -2].sum(0)
 
 
 def _covariance(moments: Moments, t: Scalar) -> Array:
-    return moments._trajectory(t).sum(0)[:-2, :-2]
+    regimes, m = moments._sizes
+    return moments._trajectory(t)[:regimes, :m, :m].sum(0)
 
 
 def moments(
@@ -131,6 +137,7 @@ def moments(
     covariance: ArrayInput | None = None,
     regime: int | Array | np.integer = 0,
     ts: ArrayInput | None = None,
+    hold: ArrayLike | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     solver: Solver | None = None,
@@ -146,14 +153,16 @@ def moments(
     Args:
         problem: the `Problem` or `Regimes` to judge the policy on. No coefficient may depend on the
             state.
-        policy: a `Solution` that was solved without `ts`, a `SteadyState`, or a function
-            `(t, x) -> u`, which for `Regimes` is `(t, x, regime) -> u`. A function must be affine
+        policy: a `Solution` that was solved without `ts`, a `SteadyState`, an `OutputFeedback`,
+            or a function `(t, x) -> u`, which for `Regimes` is `(t, x, regime) -> u`. A function must be affine
             in x. That is checked at some times and states, which catches clipping but is no proof.
         x0: the mean of the state at `t0`, of shape (m,).
         covariance: the covariance of the state at `t0`, of shape (m, m). By default it is zero.
         regime: the index of the regime at `t0`.
         ts: store the moments only at these times, and at `tf`. By default they can be read at every
             time.
+        hold: read the policy every `hold` units of time from `t0`, and keep the control constant in
+            between. By default it is that of a `Solution` that was solved with one.
         rtol, atol, solver, adjoint, max_steps: the options of the integration, as in `solve`.
         throw: whether a failure raises. If False, check the result's `ok` or `status`; its values
             are then NaN.
@@ -176,40 +185,49 @@ def moments(
     """
     refuse_state_dependence(problem, "Its moments have no closed equation: use jlqgp.simulate.")
     problem, x0 = frozen_at(problem, x0, "x0")
-    m, n = sizes_of(problem)
-    initial_covariance = as_array(
-        np.zeros((m, m)) if covariance is None else covariance, "covariance"
-    )
-    check_shape(initial_covariance, "covariance", (m, m), "a row and a column for each state")
-    check_values(initial_covariance, "covariance", "semidefinite")
-    start = (x0, initial_covariance.reshape(m, m), as_regime(problem, regime))
-    feedback = as_feedback(policy, problem, m, n)
-    trajectory = integrate(
-        MomentEquation,
+    (m, n), regimes, horizon = sizes_of(problem), len(regimes_of(problem)), (problem.t0, problem.tf)
+    start = x0, as_covariance(covariance, m), as_regime(problem, regime)
+    feedback = as_feedback(policy, problem, x0, n)
+    tree, hold = (
         (problem, feedback, start),
-        (problem.t0, problem.tf),
-        (len(regimes_of(problem)), m + 2, m + 2),
-        backward=False,
-        on_clock=on_clock,
-        ts=None if ts is None else jnp.append(times_within(ts, problem.t0, problem.tf), problem.tf),
-        rtol=rtol,
-        atol=atol,
-        solver=solver,
-        adjoint=adjoint,
-        max_steps=max_steps,
+        as_duration(feedback.hold if hold is None else hold, "hold"),
     )
+    times = None if ts is None else jnp.append(times_within(ts, *horizon), problem.tf)
+    arguments = IntegratorArguments(
+        rtol=rtol, atol=atol, solver=solver, adjoint=adjoint, max_steps=max_steps
+    )
+    resume, messages = None, _MESSAGES
+    if hold is None:
+        shape = shape_of_blocks(problem, feedback, False)
+        trajectory = integrate(
+            MomentEquation,
+            tree,
+            horizon,
+            shape,
+            times,
+            arguments,
+            backward=False,
+            on_clock=on_clock,
+        )
+    else:
+        trajectory, resume = held_moments(tree, hold, arguments)
+        messages = _MESSAGES | {Status.MAX_STEPS: HELD_OUT_OF_STEPS}
     if feedback.is_function:
-        trajectory = fail_unless_affine(trajectory, feedback, x0)
+        trajectory = fail_unless_affine(trajectory, feedback, x0, regimes)
+    readable = trajectory if resume is None else between_samples(trajectory, resume, times)
     if throw:
-        trajectory = trajectory.raise_on_failure(problem, _MESSAGES)
-    return Moments(trajectory, throw, _total_cost(problem, trajectory))
+        readable = readable.raise_on_failure(problem, messages)
+    return Moments(readable, throw, _total_cost(problem, trajectory, readable.status), (regimes, m))
 
 
 @jax.jit
 @in_plain_mode
-def _total_cost(problem: AnyProblem, trajectory: Trajectory) -> Scalar:
+def _total_cost(problem: AnyProblem, trajectory: Trajectory, status: Array) -> Scalar:
     """The running cost that was integrated, plus the expected final cost."""
-    P, problem = trajectory(problem.tf), Clock(problem.t0, problem.tf).local(problem)
-    end = clamp_inside(problem.tf, problem.t0, problem.tf)
-    finals = jnp.stack([final_cost(p.cost, P.shape[-1] - 2, end) for p in regimes_of(problem)])
-    return P[:, -1, -1].sum() + jnp.sum(finals * raw_moments(P)[0]) / 2
+    P, members = trajectory(problem.tf), regimes_of(Clock(problem.t0, problem.tf).local(problem))
+    finals = jnp.stack([final_value(member) for member in members])
+    # With a discount, the last set of blocks is the discounted one.
+    second, z = raw_moments(P, len(members))[-len(members) :], np.r_[: finals.shape[-1] - 1, -1]
+    return nan_unless_ok(
+        status, P[:, -1, -1].sum() + jnp.sum(finals * second[:, z[:, None], z]) / 2
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jlqgp._backend.matmul import matvec
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 from jlqgp._common.display import add_legend, check_single, counted, labelled_axes, summary
 from jlqgp._equations.riccati import Hamiltonian
-from jlqgp._equations.value import Terms
+from jlqgp._equations.terms import Terms
 from jlqgp._ode.trajectory import Trajectory, read
 from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import varying_in
@@ -66,6 +67,8 @@ class Solution(IntegrationResult):
 
     Attributes:
         problem: the problem that was solved, with any state-dependent coefficients frozen.
+        hold: the time between samples, or None. With it, `gain` and `control` are those of the
+            latest sample, and the cost to go can be read only at the samples and at `tf`.
 
     Example:
         >>> import jlqgp
@@ -77,6 +80,24 @@ class Solution(IntegrationResult):
     """
 
     problem: AnyProblem
+    hold: Scalar | None = None
+    _gains: Trajectory | None = None  # those of a held control, which do not follow from P
+
+    @property
+    def _for_gains(self) -> Solution:
+        """The solution with the trajectory that tells at which times its gains can be read."""
+        if self._gains is None:
+            return self
+        # The status is the one that was checked, or `jit` would drop the check.
+        gains = dataclasses.replace(self._gains, status=self.status)
+        return dataclasses.replace(self, _trajectory=gains, _gains=gains)
+
+    def _on_clock(self, clock: Clock) -> Solution:
+        """The same solution as a function of the clock's local time."""
+        value, gains = (x and x.shifted(-clock.t0) for x in (self._trajectory, self._gains))
+        return dataclasses.replace(
+            self, problem=clock.local(self.problem), _trajectory=value, _gains=gains
+        )
 
     def S(self, t: ArrayInput) -> Float[Array, "... m m"]:
         """The quadratic term of the least expected cost: the solution of the Riccati equation.
@@ -132,7 +153,7 @@ class Solution(IntegrationResult):
         Raises:
             ValueError: a time is outside the horizon, or not among the stored `ts`.
         """
-        return read(self, _gain, t)
+        return read(self._for_gains, _gain, t)
 
     def control(self, t: ArrayInput, x: ArrayInput) -> Float[Array, "... n"]:
         """The optimal control in state x at time t.
@@ -147,7 +168,7 @@ class Solution(IntegrationResult):
         Raises:
             ValueError: x has the wrong shape, or a time is outside the horizon or the stored `ts`.
         """
-        return read(self, control_at, t, as_states(x, self._trajectory.shape[-1] - 1))
+        return read(self._for_gains, control_at, t, as_states(x, self._trajectory.shape[-1] - 1))
 
     def value(self, t: ArrayInput, x: ArrayInput) -> Float[Array, "..."]:
         """The least expected cost from state x at time t to the end of the horizon.
@@ -194,6 +215,7 @@ class Solution(IntegrationResult):
             counted(z - 1, "state"),
             *(counted(count, "regime") for count in regimes),
             self._horizon,
+            lambda: "" if self.hold is None else f"held for {self.hold:g}",
             "" if self.ts is None else f"stored at {counted(self.ts.shape[-1], 'time')}",
             lambda: counted(int(self.steps), "step"),
         )
@@ -228,6 +250,8 @@ def _value(solution: Solution, t: Scalar, x: Float[Array, " m"]) -> Array:
 
 def feedback_at(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:
     """The matrix K with u = −K (x, 1), for each regime."""
+    if solution._gains is not None:
+        return solution._gains(t)
     problem, P = solution.problem, solution._trajectory(t)
     if varying_in(problem):
         clock = Clock(problem.t0, problem.tf)

@@ -9,22 +9,24 @@ from jaxtyping import ArrayLike
 from jlqgp._common.arrays import ArrayInput
 from jlqgp._common.status import Status
 from jlqgp._common.tracing import concrete_or_none
-from jlqgp._equations.equation import Equation
-from jlqgp._equations.regimes import RegimeEquation
-from jlqgp._equations.value import ValueEquation
-from jlqgp._ode.driver import Solver, integrate
+from jlqgp._equations.regimes import value_equation
+from jlqgp._ode.driver import IntegratorArguments, Solver, integrate
 from jlqgp._problem.checks import check_values
 from jlqgp._problem.coefficients import Frozen, TimeVarying, varying_in
+from jlqgp._problem.horizon import times_within
 from jlqgp._problem.regimes import (
     AnyProblem,
     Regimes,
     fixed,
     frozen_at,
+    has_noisy_control,
     named_coefficients,
     refuse_state_dependence,
     sizes_of,
 )
+from jlqgp._problem.samples import as_duration
 
+from .held import solve_held
 from .solution import Solution
 
 OUT_OF_STEPS = (
@@ -32,7 +34,11 @@ OUT_OF_STEPS = (
     'solver="stiff" (under jit, vmap and solve_batch it is not chosen for you). Otherwise raise '
     "max_steps or rtol; with ts= steps take no memory."
 )
-MESSAGES = {
+HELD_OUT_OF_STEPS = (
+    "The solver ran out of steps at t = {t}. Under jit, vmap and solve_batch there is room for about "
+    '1024 samples: set max_steps to at least (tf − t0) / hold. For a stiff problem pass solver="stiff".'
+)
+_MESSAGES = {
     Status.INVALID_INPUT: "ts must lie in the horizon, and the coefficients at t = {t} must be "
     "small enough to square. Check ts, or rescale the problem.",
     Status.ESCAPED: "The solution escapes near t = {t}: from earlier times the cost has no "
@@ -42,6 +48,28 @@ MESSAGES = {
     "check A and B.",
     Status.MAX_STEPS: OUT_OF_STEPS,
 }
+_WITH_NOISY_CONTROL = {
+    Status.ESCAPED: "R̂ = R2 + Σ w H2ᵀS H2 is not positive definite at t = {t}, or the solution "
+    "escapes there: from earlier times the cost has no minimum. Raise R2, Sf or Q2, give every "
+    "control a cost or a noise, or shorten the horizon.",
+}
+_WITH_HOLD = {
+    Status.INVALID_INPUT: "hold must be positive, each of ts must be tf or a sample t0 + k * hold, "
+    "and the coefficients at t = {t} must be small enough to square.",
+    Status.ESCAPED: "At the sample t = {t}, the weight R̂ of the held control is not positive "
+    "definite, so the cost has no minimum. Raise R2, or make Q2 and Sf less negative and C2 smaller.",
+    Status.IMPRECISE: "The precision is too low near t = {t}: a mode grows by too much between two "
+    "samples, or a coefficient has a pulse that is only a few rounding errors of time long. Shorten "
+    'hold, lower rtol, or call jax.config.update("jax_enable_x64", True).',
+    Status.MAX_STEPS: HELD_OUT_OF_STEPS,
+}
+
+
+def messages_for(problem: AnyProblem, is_held: bool = False) -> dict[Status, str]:
+    """The error of each status that a solve of this problem may end with."""
+    if is_held:
+        return _MESSAGES | _WITH_HOLD
+    return _MESSAGES | _WITH_NOISY_CONTROL if has_noisy_control(problem) else _MESSAGES
 
 
 def solve(
@@ -49,6 +77,7 @@ def solve(
     *,
     state: ArrayInput | None = None,
     ts: ArrayInput | None = None,
+    hold: ArrayLike | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     solver: Solver | None = None,
@@ -70,8 +99,11 @@ def solve(
         ts: store the solution at these times only, in any order. That saves memory, but the result
             can then be read only there, and cannot serve as a policy. By default it can be read at
             every time of the horizon.
+        hold: the time between samples, for a control that is chosen at `t0`, `t0 + hold` and so on,
+            and is constant in between. `simulate` and `moments` then hold it too. The cost to go
+            can be read at the samples and at `tf`, and the gain that is in force at any time.
         rtol: the relative tolerance of each step: by default 1e-8 in float64 and 1e-5 in float32.
-            An entry of S is judged against `sqrt(Sᵢᵢ Sⱼⱼ)`.
+            With `hold` it is 1e-10 and 1e-6. An entry of S is judged against `sqrt(Sᵢᵢ Sⱼⱼ)`.
         atol: the absolute tolerance. By default each entry has its own: `rtol / 100` of a low guess
             at its size. So no choice of units changes the accuracy.
         solver: "stiff" for an implicit Radau IIA method, or any adaptive Diffrax solver. The
@@ -83,7 +115,8 @@ def solve(
             `jax.jacfwd`. `BacksolveAdjoint` is refused, as the equations are unstable in reverse.
         max_steps: the most steps to try. Without `ts`, memory is in proportion to it. The default
             is about 1024, fewer for large problems, or 65536 with `ts`. Outside `jit` and `vmap`
-            the default grows if it is not enough.
+            the default grows if it is not enough. With `hold` it limits the samples, to about 1024
+            by default, and the steps between two of them.
         throw: whether a failure raises. If False, check the result's `ok` or `status`; its values
             are then NaN.
 
@@ -114,26 +147,22 @@ def solve(
             "as the state moves.",
         )
         _check_functions_symmetric(problem)
-    trajectory = integrate(
-        _equation,
-        problem,
-        (problem.t0, problem.tf),
-        (len(problem.problems), z, z) if isinstance(problem, Regimes) else (z, z),
-        backward=True,
-        ts=ts,
-        rtol=rtol,
-        atol=atol,
-        solver=solver,
-        adjoint=adjoint,
-        max_steps=max_steps,
+    horizon, hold = (problem.t0, problem.tf), as_duration(hold, "hold")
+    times = None if ts is None else times_within(ts, *horizon)
+    arguments = IntegratorArguments(
+        rtol=rtol, atol=atol, solver=solver, adjoint=adjoint, max_steps=max_steps
     )
-    return Solution(
-        trajectory.raise_on_failure(problem, MESSAGES) if throw else trajectory, throw, problem
-    )
-
-
-def _equation(problem: AnyProblem) -> Equation:
-    return RegimeEquation(problem) if isinstance(problem, Regimes) else ValueEquation(problem)
+    if hold is None:
+        shape = (len(problem.problems), z, z) if isinstance(problem, Regimes) else (z, z)
+        trajectory = integrate(
+            value_equation, problem, horizon, shape, times, arguments, backward=True
+        )
+        gains = None
+    else:
+        trajectory, gains = solve_held(problem, hold, times, arguments)
+    if throw:
+        trajectory = trajectory.raise_on_failure(problem, messages_for(problem, hold is not None))
+    return Solution(trajectory, throw, problem, hold, gains)
 
 
 def _check_functions_symmetric(problem: AnyProblem) -> None:

@@ -1,6 +1,5 @@
 """A `Solution` and its problem as a document, and back."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import NoReturn
@@ -12,8 +11,9 @@ from jaxtyping import Array, PyTree
 
 from jlqgp._common.arrays import as_array
 from jlqgp._ode.dense import NODES, DenseOutput
+from jlqgp._ode.sampled import SampledOutput
 from jlqgp._ode.trajectory import Trajectory
-from jlqgp._problem.channels import AdditiveJump, ControlJump, StateJump
+from jlqgp._problem.channels import AdditiveJump, AffineJump, AffineNoise, ControlJump, StateJump
 from jlqgp._problem.coefficients import (
     Coefficient,
     Interpolated,
@@ -23,18 +23,19 @@ from jlqgp._problem.coefficients import (
     piecewise,
     time_varying,
 )
-from jlqgp._problem.cost import Cost
+from jlqgp._problem.cost import FINAL_WEIGHTS, Cost
 from jlqgp._problem.dynamics import Dynamics
+from jlqgp._problem.fields import declarations
 from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of, sizes_of
+from jlqgp._problem.samples import SampleTimes
 from jlqgp._solvers.solution import Solution
 
 from .archive import Document
 from .tabulate import from_pieces, tabulated
 
-_JUMPS = {kind.__name__: kind for kind in (StateJump, ControlJump, AdditiveJump)}
-_FINAL = ("Sf", "Df", "Ef")
+_JUMPS = {kind.__name__: kind for kind in (StateJump, ControlJump, AdditiveJump, AffineJump)}
 
 
 def solution_document(solution: Solution) -> Document:
@@ -47,13 +48,20 @@ def solution_document(solution: Solution) -> Document:
         values = samples.reshape(used, len(NODES), *output.shape)[..., -z:, -z:]
         document: Document = {"ends": np.asarray(output.ends[: used + 1]), "values": values}
         seen = tf - document["ends"]
+    elif isinstance(output, SampledOutput):
+        document, seen = {"values": _at_samples(trajectory)}, np.zeros(0)
     else:
         document, seen = {"ts": trajectory.ts, "values": output}, np.asarray(trajectory.ts)
+    if (gains := solution._gains) is not None:
+        document |= {
+            "hold": solution.hold,
+            "gains": _at_samples(gains) if gains.ts is None else gains.output,
+        }
 
     def coefficient(name: str, c: Coefficient | None) -> PyTree:
         if not isinstance(c, Varying) or isinstance(c, Piecewise | Interpolated):
             return table_document(c)
-        if name in _FINAL:
+        if name in FINAL_WEIGHTS:
             return c(clamp_inside(problem.tf, problem.t0, problem.tf))
         # The solver's own steps show where it met a pulse. No edge may fall just beside a break.
         breaks = np.concatenate([[t0, tf], np.clip(np.asarray(c.breaks), t0, tf)])
@@ -68,6 +76,11 @@ def solution_document(solution: Solution) -> Document:
     ]
     document["generator"] = coefficient("generator", getattr(problem, "generator", None))
     return document
+
+
+def _at_samples(trajectory: Trajectory) -> np.ndarray:
+    assert isinstance(trajectory.output, SampledOutput)
+    return np.asarray(trajectory.output.values)[: int(trajectory.output.samples.count) + 1]
 
 
 def table_document(c: Coefficient | None) -> PyTree:
@@ -85,12 +98,9 @@ def _problem_document(
     problem: Problem, coefficient: Callable[[str, Coefficient | None], PyTree]
 ) -> Document:
     def fields(module: eqx.Module) -> Document:
-        names = (
-            field.name
-            for field in dataclasses.fields(module)
-            if field.name not in ("jumps", "sampler")
-        )
-        return {name: coefficient(name, getattr(module, name)) for name in names}
+        return {
+            name: coefficient(name, getattr(module, name)) for name in declarations(type(module))
+        }
 
     jumps = [
         {
@@ -100,7 +110,12 @@ def _problem_document(
         }
         for jump in problem.dynamics.jumps
     ]
-    return {"dynamics": fields(problem.dynamics), "jumps": jumps, "cost": fields(problem.cost)}
+    return {
+        "dynamics": fields(problem.dynamics),
+        "jumps": jumps,
+        "noises": [fields(noise) for noise in problem.dynamics.noises],
+        "cost": fields(problem.cost),
+    }
 
 
 def solution_from(document: Document) -> Solution:
@@ -109,28 +124,52 @@ def solution_from(document: Document) -> Solution:
     ]
     generator = coefficient_from(document["generator"])
     problem: AnyProblem = problems[0] if generator is None else Regimes(problems, generator)
-    z = sizes_of(problem)[0] + 1
-    shape, values, ts = (
-        (z, z) if generator is None else (len(problems), z, z),
-        document["values"],
-        None,
+    (m, n), regimes = sizes_of(problem), () if generator is None else (len(problems),)
+    ts, hold = (
+        as_array(document[name], name) if name in document else None for name in ("ts", "hold")
     )
-    if "ts" in document:
-        ts = as_array(document["ts"], "ts")
-        output = as_array(values.reshape(len(ts), *shape), "values")
-    else:
-        # A few spare slots let files of about the same length share their compiled code.
-        ends, used = document["ends"], len(document["ends"]) - 1
-        spare = (1 << (used - 1).bit_length()) - used
-        samples = np.pad(
-            values.reshape(used, len(NODES), math.prod(shape)), ((0, spare), (0, 0), (0, 0))
-        )
-        output = DenseOutput(
-            as_array(np.append(ends, [np.inf] * spare), "ends"), as_array(samples, "values"), shape
-        )
     counts = jnp.int32(0), problem.t0, jnp.asarray(int(document["steps"]), int)
-    trajectory = Trajectory(output, ts, problem.t0, problem.tf, *counts, shape, True)
-    return Solution(trajectory, bool(document["throw"]), problem)
+
+    def trajectory(name: str, shape: tuple[int, ...]) -> Trajectory:
+        if ts is not None:
+            output = as_array(document[name].reshape(len(ts), *shape), name)
+        elif hold is not None:
+            output = _sampled_from(
+                document[name].reshape(-1, *shape), problem, hold, name == "values"
+            )
+        else:
+            output = _dense_from(document["ends"], document[name], shape)
+        return Trajectory(output, ts, problem.t0, problem.tf, *counts, shape, True)
+
+    values = trajectory("values", (*regimes, m + 1, m + 1))
+    gains = None if hold is None else trajectory("gains", (*regimes, n, m + 1))
+    return Solution(values, bool(document["throw"]), problem, hold, gains)
+
+
+def _spare_slots(used: int) -> int:
+    """A few spare slots let files of about the same length share their compiled code."""
+    return (1 << (used - 1).bit_length()) - used
+
+
+def _dense_from(ends: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> DenseOutput:
+    used, spare = len(ends) - 1, _spare_slots(len(ends) - 1)
+    samples = np.pad(
+        values.reshape(used, len(NODES), math.prod(shape)), ((0, spare), (0, 0), (0, 0))
+    )
+    return DenseOutput(
+        as_array(np.append(ends, [np.inf] * spare), "ends"), as_array(samples, "values"), shape
+    )
+
+
+def _sampled_from(
+    values: np.ndarray, problem: AnyProblem, hold: Array, is_strict: bool
+) -> SampledOutput:
+    # In another precision, rounding could give the same horizon one sample more or less.
+    samples = eqx.tree_at(
+        lambda s: s.count, SampleTimes(problem.t0, problem.tf, hold), jnp.int32(len(values) - 1)
+    )
+    rows = np.concatenate([values, np.zeros((_spare_slots(len(values)), *values.shape[1:]))])
+    return SampledOutput(samples, as_array(rows, "values"), None, is_strict)
 
 
 def coefficient_from(node: PyTree) -> Coefficient | None:
@@ -154,7 +193,8 @@ def _problem_from(document: Document, t0: float, tf: float) -> Problem:
         )
         for jump in document["jumps"]
     ]
-    dynamics = Dynamics(**fields(document["dynamics"]), jumps=jumps)
+    noises = [AffineNoise(**fields(noise)) for noise in document["noises"]]
+    dynamics = Dynamics(**fields(document["dynamics"]), jumps=jumps, noises=noises)
     return Problem(dynamics, Cost.tracking(**fields(document["cost"])), tf, t0)
 
 

@@ -41,13 +41,18 @@ def close(now, then):
     return now == (pytest.approx(then, rel=2e-5, abs=1e-7) if isinstance(then, float) else then)
 
 
+def takes(new, old):
+    """A parameter keeps its name, its kind and any default. It may gain a default."""
+    return new[:2] == old[:2] and old[2] in ("required", new[2])
+
+
 def assert_takes_the_same_calls(now, then, place):
     if any(name.startswith("_") for name, _, _ in then):
         return  # a result, which only the library constructs
     for old in then:
-        assert old in now, f"{place}: the parameter {old} has changed"
+        assert any(takes(new, old) for new in now), f"{place}: the parameter {old} has changed"
     by_position = [parameter for parameter in then if parameter[1] in POSITIONAL]
-    assert now[: len(by_position)] == by_position, place
+    assert all(takes(new, old) for new, old in zip(now, by_position, strict=False)), place
     required = [p for p in now if p not in then and p[2] == "required" and "VAR_" not in p[1]]
     assert not required, f"{place} has gained {required}"
 

@@ -2,13 +2,17 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jlqgp._backend.matmul import matvec
 from jlqgp._common.arrays import Scalar, diagonal_of
-from jlqgp._equations.sizes import Links, Sizes, fastest_rate, negligible, passed_on, reach_of
+
+from .increments import Stage
+from .sizes import Links, Sizes, fastest_rate, negligible, passed_on, reach_of
 
 
 class LoopStrengths(NamedTuple):
@@ -18,6 +22,20 @@ class LoopStrengths(NamedTuple):
     push: Float[Array, " m"]  # the drift that does not depend on the state
     noise: Float[Array, " m"]
     cost: Float[Array, "z z"]  # as a quadratic form in z = (x, 1)
+    discount: Scalar
+
+
+def loop_strengths(stage: Stage, span: Scalar) -> LoopStrengths:
+    """The strengths of a stage that has no control left."""
+    increment, cost = stage
+    drift, squares = jnp.abs(increment.drift), increment.squares()
+    return LoopStrengths(
+        links=(drift[:, :-1] + jnp.sqrt(squares[:, :-1] / span)).T,
+        push=drift[:, -1],
+        noise=diagonal_of(increment.noise) + squares[:, -1],
+        cost=jnp.abs(cost),
+        discount=jnp.zeros_like(span) if increment.discount is None else increment.discount,
+    )
 
 
 class MomentSizes(Sizes):
@@ -25,6 +43,7 @@ class MomentSizes(Sizes):
 
     reach: Links
     cost: Float[Array, "z z"]
+    sets: int = eqx.field(static=True)  # of blocks, each of which has sizes of its own
 
     def __init__(
         self,
@@ -33,8 +52,10 @@ class MomentSizes(Sizes):
         initial: Float[Array, "z+1 z+1"],
         span: Scalar,
         may_regrow: bool,
+        sets: int = 1,
     ) -> None:
-        rate, m = fastest_rate(high.links) + 1 / span, len(low.links)
+        rate, m = fastest_rate(high.links) + high.discount + 1 / span, len(low.links)
+        self.sets = sets
         self.reach, eps = reach_of(low.links, rate), np.finfo(initial.dtype).eps
         # The cost's terms may nearly cancel, as they do close to a distant reference. At the
         # default tolerance, this factor allows no more than their rounding error.
@@ -49,7 +70,10 @@ class MomentSizes(Sizes):
         squares = low.noise / rate + variance + (low.push / rate + mean) ** 2
         self.units = jnp.pad(jnp.sqrt(passed_on(squares, self.reach**2)), (0, 2))
 
-    def implied_by(self, P: Float[Array, "regimes z+1 z+1"]) -> Float[Array, "regimes z+1 z+1"]:
+    def implied_by(self, P: Float[Array, "blocks z+1 z+1"]) -> Float[Array, "blocks z+1 z+1"]:
+        return jax.vmap(self._in_one_set)(P.reshape(self.sets, -1, *P.shape[1:])).reshape(P.shape)
+
+    def _in_one_set(self, P: Float[Array, "regimes z+1 z+1"]) -> Float[Array, "regimes z+1 z+1"]:
         m, total = len(self.reach), P.max(axis=0)
         mean = passed_on(total[:m, m], self.reach)
         # A variance that should be zero holds the mean's rounding errors.

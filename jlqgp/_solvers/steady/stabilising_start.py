@@ -1,5 +1,7 @@
 """A first S for the algebraic Riccati equation, whose gain is stabilising, in balanced units."""
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,13 +10,14 @@ import jax.scipy.linalg as jsl
 from jaxtyping import Array, Float
 
 from jlqgp._backend.cholesky import solve_definite
-from jlqgp._backend.matmul import matmul
+from jlqgp._backend.matmul import matmul, matvec
 from jlqgp._common.arrays import Counter, Scalar, diagonal_of, max_abs, symmetric
-from jlqgp._equations.riccati import Hamiltonian, IncrementMoments, closed_loop
+from jlqgp._equations.algebraic import AlgebraicEquation, Squares, Weights
 from jlqgp._equations.sizes import fastest_rate, passed_on, positive_or_least, reach_of
 
+from .linearised import Vector
+
 Matrix = Float[Array, "m m"]
-Vector = Float[Array, " m"]
 
 
 class Balance(NamedTuple):
@@ -25,17 +28,36 @@ class Balance(NamedTuple):
     least: Vector  # a low guess at the square root of the diagonal of S
 
 
-def residual(increment: IncrementMoments, cost: Array, S: Matrix) -> tuple[Matrix, Matrix]:
-    """The right side of the equation of S, and the closed loop F."""
-    slope, K = Hamiltonian(increment, cost).minimum(jnp.pad(symmetric(S), (0, 1)))
-    return slope[:-1, :-1], closed_loop(increment.drift, K)[:, :-1]
+def with_definite_R2(equation: AlgebraicEquation) -> AlgebraicEquation:
+    """The equation with a rough guess at R̂ in the place of each R2 that is not positive definite.
+
+    Any definite weight leads to a stabilising gain, which is all that the start is for.
+    """
+    if not equation.has_noisy_control:
+        return equation
+    A, _, Q, _, R = _blocks(equation, equation.costs)
+    links, z = jnp.abs(A).max(axis=0), A.shape[-1] + 1
+    rate = positive_or_least(fastest_rate(links)[None])[0]
+    S = passed_on(jnp.abs(diagonal_of(Q)).max(axis=0) / rate, reach_of(links, rate) ** 2)
+    guess = jnp.abs(diagonal_of(R)) + matvec(equation.squares()[..., z:].mT, positive_or_least(S))
+    guess = jax.vmap(jnp.diag)(jax.vmap(positive_or_least)(guess))
+    # An R2 that is definite only by rounding counts as singular.
+    margin = jnp.finfo(R.dtype).eps ** 0.5 * guess
+    is_definite = jnp.all(jnp.isfinite(jnp.linalg.cholesky(R - margin)), axis=(1, 2), keepdims=True)
+    costs = equation.costs.at[:, z:, z:].set(jnp.where(is_definite, R, guess))
+    return dataclasses.replace(equation, costs=costs)
 
 
-def balance_of(increment: IncrementMoments, cost: Array) -> Balance:
-    """Units in which each row of the Hamiltonian matrix is about as large as its column."""
-    A, B, Q, cross, R = _blocks(increment, cost)
-    shift, G = solve_definite(R, cross), jnp.abs(matmul(B, solve_definite(R, B.T)))
-    A, Q = jnp.abs(A) + jnp.abs(matmul(B, shift)), jnp.abs(Q) + jnp.abs(matmul(cross.T, shift))
+def balance_of(equation: AlgebraicEquation) -> Balance:
+    """Units in which each row of the Hamiltonian matrix is about as large as its column.
+
+    One set of units serves all regimes, so each entry is the greatest of any regime.
+    """
+    A, B, Q, cross, R = _blocks(equation, equation.costs)
+    solve = jax.vmap(solve_definite)
+    shift, G = solve(R, cross), jnp.abs(matmul(B, solve(R, B.mT))).max(axis=0)
+    A = (jnp.abs(A) + jnp.abs(matmul(B, shift))).max(axis=0)
+    Q = (jnp.abs(Q) + jnp.abs(matmul(cross.mT, shift))).max(axis=0)
 
     def hamiltonian(A: Matrix) -> Array:
         return jnp.block([[A, G], [Q, A.T]])
@@ -44,7 +66,7 @@ def balance_of(increment: IncrementMoments, cost: Array) -> Balance:
         rate = fastest_rate(hamiltonian(A))
         return jnp.where(rate > 0, rate, 1)
 
-    A += jnp.sqrt(increment.state_jumps.squares() * rate_of(A))
+    A += jnp.sqrt(equation.squares()[..., : len(A)].max(axis=0) * rate_of(A))
     rate = rate_of(A)
     least = passed_on(jnp.sqrt(diagonal_of(Q) / rate), reach_of(A, rate))
 
@@ -91,31 +113,36 @@ def _least_squares_units(H: Float[Array, "2*m 2*m"]) -> Vector:
     return jnp.exp(jnp.linalg.solve(normal + 1e-5 * jnp.eye(m + 1), right)[:m])
 
 
-def stabilising_start(increment: IncrementMoments, cost: Array, balance: Balance) -> Matrix:
+def stabilising_start(equation: AlgebraicEquation, balance: Balance) -> Squares:
     """An S whose gain is stabilising, if any gain is.
 
-    Without multiplicative jumps it is the solution itself. With them, it comes from a problem with
-    a definite Q2. Each round adds the jumps' cost at the last S to the weights and solves without
-    jumps, until the gain stabilises the system with its jumps.
+    Without coupling it is the solution itself. With it, it comes from a problem with a definite Q2.
+    Each round adds what the channels and the other regimes cost at the last S to the weights, and
+    solves without them, until the gain stabilises the whole system.
     """
-    A, B, Q, cross, R = _blocks(increment, cost)
-    if not increment.is_multiplicative:
-        return _by_sign_function(A, B, Q, cross, R, balance.units)
-    margin = jnp.diag(balance.rates * balance.units**2)
-    Q = matmul(cross.T, solve_definite(R, cross)) + margin
-    definite = cost.at[: len(A), : len(A)].set(Q)
 
-    def improve(carry: tuple[Counter, Matrix, Array]) -> tuple[Counter, Matrix, Array]:
+    def uncoupled(costs: Weights) -> Squares:
+        solve = functools.partial(_by_sign_function, units=balance.units)
+        return jax.vmap(solve)(*_blocks(equation, costs))
+
+    if not equation.is_coupled:
+        return uncoupled(equation.costs)
+    *_, cross, R = _blocks(equation, equation.costs)
+    margin, m = jnp.diag(balance.rates * balance.units**2), len(balance.units)
+    Q = matmul(cross.mT, jax.vmap(solve_definite)(R, cross)) + margin
+    definite = dataclasses.replace(equation, costs=equation.costs.at[:, :m, :m].set(Q))
+
+    def improve(carry: tuple[Counter, Squares, Array]) -> tuple[Counter, Squares, Array]:
         count, last, _ = carry
-        state, control = increment.state_jumps.form(last), increment.control_jumps.form(last)
-        S = _by_sign_function(A, B, Q + state, cross, R + control, balance.units)
+        S = uncoupled(definite.costs + equation.coupling(last))
         # S is a Lyapunov function of its own closed loop once the residual is within the margin.
-        slack = jnp.linalg.cholesky(0.9 * margin - residual(increment, definite, S)[0])
+        slack = jnp.linalg.cholesky(0.9 * margin - definite.residual(S)[0])
         root = jnp.sqrt(diagonal_of(S))
-        settled = max_abs((S - last) / jnp.outer(root, root)) <= jnp.finfo(S.dtype).eps ** 0.5
+        change = max_abs((S - last) / (root[:, :, None] * root[:, None, :]))
+        settled = change <= jnp.finfo(S.dtype).eps ** 0.5
         return count + 1, S, jnp.all(jnp.isfinite(slack)) | settled | ~jnp.all(jnp.isfinite(S))
 
-    def unfinished(carry: tuple[Counter, Matrix, Array]) -> Array:
+    def unfinished(carry: tuple[Counter, Squares, Array]) -> Array:
         count, _, done = carry
         return (count < 10_000) & ~done
 
@@ -123,16 +150,17 @@ def stabilising_start(increment: IncrementMoments, cost: Array, balance: Balance
     return S
 
 
-def _blocks(increment: IncrementMoments, cost: Array) -> tuple[Array, ...]:
-    """A, B, Q, the cross weight and R."""
-    m, drift = len(increment.drift), increment.drift
-    return drift[:, :m], drift[:, m + 1 :], cost[:m, :m], cost[m + 1 :, :m], cost[m + 1 :, m + 1 :]
+def _blocks(equation: AlgebraicEquation, costs: Weights) -> tuple[Array, ...]:
+    """A, B, Q, the cross weight and R of each regime."""
+    drift = equation.damped_drifts
+    x, u = slice(drift.shape[1]), slice(drift.shape[1] + 1, None)
+    return drift[..., x], drift[..., u], costs[:, x, x], costs[:, u, x], costs[:, u, u]
 
 
 def _by_sign_function(
     A: Matrix, B: Array, Q: Matrix, cross: Array, R: Array, units: Vector
 ) -> Matrix:
-    """The stabilising solution without jumps, from the sign of the Hamiltonian matrix."""
+    """The stabilising solution without coupling, from the sign of the Hamiltonian matrix."""
     m, eps = len(A), jnp.finfo(A.dtype).eps
     # Completing the square in u removes the cross weight.
     shift, G = solve_definite(R, cross), matmul(B, solve_definite(R, B.T))

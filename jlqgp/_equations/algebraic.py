@@ -1,0 +1,79 @@
+"""The equations of S, D and E at rest, for constant coefficients. Every array has a regime axis."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jlqgp._common.arrays import symmetric
+
+from .increments import IncrementMoments
+from .riccati import Hamiltonian, closed_loop
+
+Squares = Float[Array, "regimes m m"]
+Weights = Float[Array, "regimes w w"]
+
+
+class AlgebraicEquation(eqx.Module):
+    """The constant coefficients of every regime. A plain problem has one, and no generator."""
+
+    increments: tuple[IncrementMoments, ...]
+    costs: Weights
+    generator: Float[Array, "regimes regimes"] | None = None
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the equation of S has terms beyond those of the classical Riccati equation."""
+        return self.generator is not None or any(i.channels for i in self.increments)
+
+    @property
+    def has_noisy_control(self) -> bool:
+        return any(increment.has_noisy_control for increment in self.increments)
+
+    @property
+    def discounts(self) -> Float[Array, " regimes"]:
+        return jnp.array([0.0 if i.discount is None else i.discount for i in self.increments])
+
+    @property
+    def drifts(self) -> Float[Array, "regimes m w"]:
+        """[Ā, C̄, B̄]."""
+        return jnp.stack([increment.drift for increment in self.increments])
+
+    @property
+    def damped_drifts(self) -> Float[Array, "regimes m w"]:
+        """The drifts as S feels them: Ā less half the discount, and half the rate of leaving."""
+        rates = self.discounts - (0 if self.generator is None else jnp.diag(self.generator))
+        return self.drifts - rates[:, None, None] / 2 * np.eye(*self.drifts.shape[1:])
+
+    def minimum(self, P: Float[Array, "regimes z z"]) -> tuple[Array, Float[Array, "regimes n z"]]:
+        """−dP/dt, and the K with u = −K (x, 1) that attains it."""
+        stages = zip(self.increments, self.costs, P, strict=True)
+        slopes, K = zip(
+            *(Hamiltonian(i, cost).minimum(own) for i, cost, own in stages), strict=True
+        )
+        slope = jnp.stack(slopes)
+        if self.generator is not None:
+            slope += jnp.sum(self.generator[:, :, None, None] * P, axis=1)
+        return slope, jnp.stack(K)
+
+    def residual(self, S: Squares) -> tuple[Squares, Float[Array, "regimes n m"]]:
+        """The right side of the equation of S, and the gain."""
+        slope, K = self.minimum(jnp.pad(symmetric(S), ((0, 0), (0, 1), (0, 1))))
+        return slope[:, :-1, :-1], K[..., :-1]
+
+    def closed(self, gain: Float[Array, "regimes n m"]) -> Squares:
+        """The F for which the Jacobian of `residual` is X ↦ FᵀX + X F, but for the coupling."""
+        return closed_loop(self.damped_drifts, jnp.pad(gain, ((0, 0), (0, 0), (0, 1))))[..., :-1]
+
+    def coupling(self, S: Squares) -> Weights:
+        """What the channels and the other regimes add to each running cost, if S is known."""
+        added = jnp.stack([i.form(own) for i, own in zip(self.increments, S, strict=True)])
+        if self.generator is None:
+            return added
+        entering = self.generator * (1 - np.eye(len(S)))
+        m = S.shape[-1]
+        return added.at[:, :m, :m].add(jnp.sum(entering[:, :, None, None] * S, axis=1))
+
+    def squares(self) -> Float[Array, "regimes m w"]:
+        """Σ weight H², entry by entry."""
+        return jnp.stack([increment.squares() for increment in self.increments])

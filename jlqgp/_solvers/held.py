@@ -1,0 +1,98 @@
+"""The best control that is constant between samples.
+
+Between two samples the control is a state that does not move, so the cost to go is a quadratic form
+in (x, u, 1) that obeys a linear equation. At a sample that form is minimised over u.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jlqgp._backend.modes import in_plain_mode
+from jlqgp._common.arrays import Scalar, diagonal_of, float_dtype
+from jlqgp._common.status import Status
+from jlqgp._equations.regimes import value_equation
+from jlqgp._equations.riccati import minimum_at_sample
+from jlqgp._equations.value import final_value
+from jlqgp._ode.diffeqsolve import SolverOptions
+from jlqgp._ode.driver import IntegratorArguments, with_fallbacks
+from jlqgp._ode.intervals import Crossed, IntervalSolver, Matrices, sample_slots, through_samples
+from jlqgp._ode.sampled import SampledOutput
+from jlqgp._ode.trajectory import Trajectory
+from jlqgp._problem.clock import Clock
+from jlqgp._problem.coefficients import breaks_in
+from jlqgp._problem.horizon import resolves_pulses
+from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of, sizes_of
+from jlqgp._problem.samples import SampleTimes
+
+_MOST_ERROR = 1e-2  # the bound on the error of S, as a part of it, beyond which it is refused
+
+
+def solve_held(
+    problem: AnyProblem,
+    hold: Scalar,
+    ts: Float[Array, " times"] | None,
+    arguments: IntegratorArguments,
+) -> tuple[Trajectory, Trajectory]:
+    """P at the samples, and the gains K with u = −K (x, 1) that are in force at any time."""
+    (m, n), regimes = sizes_of(problem), len(regimes_of(problem))
+    entries = regimes * (m + 1) * (m + 1 + n)
+    slots = sample_slots(problem.t0, problem.tf, hold, entries, arguments["max_steps"])
+    if arguments["rtol"] is None:
+        # The minimisation takes a difference, which magnifies errors. Intervals are short, so a
+        # tighter tolerance seldom adds a step.
+        rtol = np.array(1e-10 if float_dtype() == np.float64 else 1e-6, float_dtype())
+        arguments = {**arguments, "rtol": rtol}
+    inputs = problem, hold, ts
+    return with_fallbacks(lambda options: _solved(*inputs, options, slots), inputs, 0, arguments)
+
+
+@eqx.filter_jit
+@in_plain_mode
+def _solved(
+    problem: AnyProblem,
+    hold: Scalar,
+    ts: Float[Array, " times"] | None,
+    options: SolverOptions,
+    slots: int,
+) -> tuple[Trajectory, Trajectory]:
+    (m, n), t0, tf = sizes_of(problem), problem.t0, problem.tf
+    clock, samples = Clock(t0, tf), SampleTimes(t0, tf, hold)
+    local = clock.local(problem)
+    final = jnp.stack([final_value(member) for member in regimes_of(local)])
+    regimes = (len(final),) if isinstance(problem, Regimes) else ()
+    z, w = m + 1, m + 1 + n
+    solver = IntervalSolver(value_equation, local, samples, options, (*regimes, w, w), True)
+
+    def cross(later: Matrices, number: Int[Array, ""]) -> Crossed:
+        run = solver.run(later, number)
+        W = jnp.asarray(run.output)
+        P, K = jax.vmap(minimum_at_sample, (0, None))(W, m) if regimes else minimum_at_sample(W, m)
+        # A mode that grows greatly within an interval leaves S as a difference of huge numbers.
+        before, after, next_one = (jnp.abs(diagonal_of(x)[..., :m]) for x in (W, P, later))
+        is_lost = jnp.any(options.rtol * before > _MOST_ERROR * jnp.maximum(after, next_one))
+        status = jnp.where(is_lost, Status.IMPRECISE.value, 0)
+        status = jnp.where(jnp.all(jnp.isfinite(K)), status, Status.ESCAPED.value)
+        status = jnp.where(run.status == 0, status, run.status).astype(jnp.int32)
+        return Crossed(dataclasses.replace(run, output=P, status=status), P, K)
+
+    run, values, gains = through_samples(cross, final.reshape(*regimes, z, z), samples, slots, True)
+    assert gains is not None
+    gains = gains.at[samples.count].set(gains[samples.count - 1])  # The last is in force until tf.
+    is_resolved = resolves_pulses(local, samples.span) | (samples.count == 0)
+    status = jnp.where(is_resolved, run.status, Status.IMPRECISE.value)
+    common = t0, tf, status, clock.absolute(run.reached, breaks_in(problem)), run.steps
+    value, gain = (
+        Trajectory(
+            SampledOutput(samples, rows, None, rows is values), None, *common, rows.shape[1:], True
+        )
+        for rows in (values, gains)
+    )
+    if ts is None:
+        return value, gain
+    value = value.stored_at(ts)
+    return value, dataclasses.replace(gain, status=value.status).stored_at(ts)

@@ -1,0 +1,108 @@
+"""The stabilising root of the algebraic Riccati equation, channels and regimes included.
+
+Entry (i, j) of S is always judged against √(Sᵢᵢ Sⱼⱼ), so the units of the states do not matter.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jlqgp._backend.matmul import matmul
+from jlqgp._common.arrays import Counter, Scalar, diagonal_of, max_abs
+from jlqgp._common.status import Status
+from jlqgp._equations.algebraic import AlgebraicEquation, Squares, Weights
+
+from .linearised import Vector, as_root, solve_linearised
+from .stabilising_start import balance_of, stabilising_start, with_definite_R2
+
+
+class Root(NamedTuple):
+    """The stabilising solution."""
+
+    S: Squares
+    units: Vector  # in which the greatest diagonal of any regime's S is 1
+    status: Int[Array, ""]
+
+
+def stabilising_root(equation: AlgebraicEquation) -> Root:
+    """The root. Its derivative comes from the equation, and not from the iterations that solve it."""
+    fixed = jax.lax.stop_gradient(equation)
+    definite = with_definite_R2(fixed)
+    balance = balance_of(definite)
+    last = _newton(fixed, definite.costs, stabilising_start(definite, balance), balance.least)
+    S, units = last.S, _units_of(last.S, balance.least)
+    F = fixed.closed(fixed.residual(S)[1])
+    # Where the root is on the edge of stability, each of Newton's steps gains only a constant
+    # factor.
+    exists = jnp.all(jnp.isfinite(F)) & (last.slow_steps < 5) & _is_stable(fixed, S, F, units)
+    is_precise = last.change <= jnp.finfo(S.dtype).eps ** 0.4
+    status = jnp.where(is_precise, Status.OK.value, Status.IMPRECISE.value)
+    S = as_root(lambda S: equation.residual(S)[0], S, equation.is_coupled, F, units)
+    return Root(S, units, jnp.where(exists, status, Status.NOT_STABILISABLE.value))
+
+
+def _units_of(S: Squares, least: Vector) -> Vector:
+    """The square roots of the greatest diagonal of S, and `least` where that is more."""
+    return jnp.maximum(jnp.sqrt(jnp.abs(diagonal_of(S)).max(axis=0)), least)
+
+
+class _Iterate(NamedTuple):
+    """The state of Newton's iteration. The sizes of steps are relative to those of S."""
+
+    steps: Counter
+    S: Squares
+    change: Scalar  # the size of the last step
+    previous: Scalar  # and of the one before it
+    slow_steps: Counter  # how many steps in a row have shrunk, but by less than a factor of 10
+
+
+def _newton(
+    equation: AlgebraicEquation, first_costs: Weights, S: Squares, least: Vector
+) -> _Iterate:
+    """Kleinman's iteration: from any stabilising gain it descends to the stabilising solution.
+
+    Each step finds the true cost of the last gain. The first gain is that of S under `first_costs`,
+    which differ from the true ones in R2 at most.
+    """
+    eps, z = jnp.finfo(S.dtype).eps, S.shape[-1] + 1
+
+    def improve(old: _Iterate) -> _Iterate:
+        used = dataclasses.replace(
+            equation, costs=jnp.where(old.steps == 0, first_costs, equation.costs)
+        )
+        slope, jacobian, gain = jax.linearize(used.residual, old.S, has_aux=True)
+        slope += matmul(gain.mT, matmul((equation.costs - used.costs)[:, z:, z:], gain))
+        F = equation.closed(gain)
+        step = solve_linearised(equation.is_coupled, F, _units_of(old.S, least), jacobian, slope)
+        S = old.S - step
+        units = _units_of(S, least)
+        change = max_abs(step / jnp.maximum(jnp.outer(units, units), jnp.abs(S)))
+        is_slow = (change < old.change) & (change > old.change / 10)
+        return _Iterate(
+            old.steps + 1, S, change, old.change, jnp.where(is_slow, old.slow_steps + 1, 0)
+        )
+
+    def unfinished(now: _Iterate) -> Bool[Array, ""]:
+        # Small steps that have stopped shrinking are rounding noise: S is as good as it will get.
+        stalled = (now.change >= now.previous) & (now.change < eps**0.4)
+        is_moving = (now.change > 10 * eps) & (now.change < jnp.inf) & ~stalled
+        return (now.steps == 0) | ((now.steps < 100) & is_moving)
+
+    infinite = jnp.full((), jnp.inf, S.dtype)
+    return jax.lax.while_loop(unfinished, improve, _Iterate(0, S, infinite, infinite, 0))
+
+
+def _is_stable(
+    equation: AlgebraicEquation, S: Squares, F: Squares, units: Vector
+) -> Bool[Array, ""]:
+    """Whether S's closed loop is stable in mean square: a positive cost has a positive total."""
+    if not equation.is_coupled:
+        return jnp.array(True)  # Newton's last Lyapunov equation was solved, so F is stable.
+    _, jacobian, _ = jax.linearize(equation.residual, S, has_aux=True)
+    cost = jnp.broadcast_to(jnp.diag(units**2), S.shape)
+    return jnp.all(
+        jnp.isfinite(jnp.linalg.cholesky(solve_linearised(True, F, units, jacobian, -cost)))
+    )

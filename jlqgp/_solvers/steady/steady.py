@@ -1,0 +1,222 @@
+"""Solve a problem over an infinite horizon."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from jlqgp._backend.cholesky import solve_definite
+from jlqgp._backend.matmul import matmul
+from jlqgp._backend.modes import in_plain_mode
+from jlqgp._common.arrays import ArrayInput, float_dtype
+from jlqgp._common.status import Status, nan_unless_ok
+from jlqgp._common.tracing import is_traced
+from jlqgp._equations.algebraic import AlgebraicEquation
+from jlqgp._equations.filter import Compensator, Whitened, whitened
+from jlqgp._equations.terms import Terms
+from jlqgp._problem.coefficients import Frozen, Varying
+from jlqgp._problem.cost import FINAL_WEIGHTS, Cost
+from jlqgp._problem.dynamics import Dynamics, StateSpaceLike
+from jlqgp._problem.explain import raise_with_cause
+from jlqgp._problem.fields import named_fields
+from jlqgp._problem.problem import Problem
+from jlqgp._problem.regimes import (
+    AnyProblem,
+    Regimes,
+    as_regime,
+    fixed,
+    frozen_at,
+    generator_at,
+    has_noisy_control,
+    named_coefficients,
+    refuse_state_dependence,
+    regimes_of,
+    sizes_of,
+)
+from jlqgp._problem.sensor import Sensor, sensor_for
+
+from .kalman import with_filter
+from .regulator import Regulator, long_run, regulator_of
+from .result import SteadyState
+
+_MESSAGES = {
+    Status.INVALID_INPUT: "The coefficients are too large to square, or regime is out of range. "
+    "Rescale the problem.",
+    Status.NOT_STABILISABLE: "No stabilising solution exists, to working precision. Either B "
+    "cannot hold, in mean square, an unstable mode or the spread that noises, jumps or regimes "
+    "cause, or a mode on the imaginary axis costs nothing, or Q2 and C2 leave the cost with no "
+    "minimum. Check A and B, raise Q2, or use jlqgp.solve on a finite horizon.",
+    Status.NOT_DETECTABLE: "No stable filter exists, to working precision. Either the Sensor "
+    "output cannot see a mode of A that does not decay, or no noise moves a mode on the imaginary "
+    "axis. Add a row to output that measures that mode, add noise to it by G, or use "
+    "jlqgp.output_feedback on a finite horizon.",
+    Status.NOT_SETTLED: "The filter and the regulator do not settle: through this sensor, no "
+    "controller seems to hold the multiplicative noises and jumps in mean square. Lower the Sensor "
+    "covariance or those channels, or add rows to output. If there is no additive noise for the "
+    "filter to be designed for, add some by G.",
+    Status.IMPRECISE: "The precision of floating point is too low to find the steady state, though "
+    "there is one: its rates lie too far apart, or the control barely reaches an unstable mode. "
+    'In float32, call jax.config.update("jax_enable_x64", True). Otherwise use jlqgp.solve.',
+}
+_NO_ROOT = Status.NOT_STABILISABLE, Status.NOT_DETECTABLE
+_IN_FLOAT32 = (
+    " The precision of float32 may be the cause too: outside jit and vmap, steady_state tells."
+)
+_WITH_NOISY_CONTROL = " R̂ = R2 + Σ w H2ᵀS H2 must be positive definite too: if need be, raise R2."
+
+
+def steady_state(
+    dynamics: Dynamics | StateSpaceLike | AnyProblem,
+    cost: Cost | None = None,
+    *,
+    sensor: Sensor | None = None,
+    state: ArrayInput | None = None,
+    regime: int | Array | np.integer = 0,
+    throw: bool = True,
+) -> SteadyState:
+    """Solve the infinite-horizon problem: the stabilising root of the algebraic Riccati equation.
+
+    The result has the least long-run average cost among the policies that are stable in mean
+    square. With a discount it has the least total cost, among those under which the discounted mean
+    square dies away. It works under `jit`, `vmap` and `grad`, with gradients by implicit
+    differentiation.
+
+    Args:
+        dynamics: a `Dynamics` that is constant in time, or a continuous-time `StateSpace` of
+            python-control or SciPy. It may also be a whole `Problem` or `Regimes`, whose horizon is
+            ignored.
+        cost: the running cost, constant in time. The final weights are ignored. Leave it out for a
+            whole problem.
+        sensor: a constant `Sensor`, if the controller sees nothing else. The result then has a
+            Kalman–Bucy filter too, and is the best linear controller.
+        state: the state at which to freeze `state_dependent` coefficients, which are read at t = 0,
+            or a problem's `t0`. It is required if there are any.
+        regime: the regime from which `average_cost` is counted. It matters only with a discount, or
+            if the chain cannot reach every regime from every other.
+        throw: whether a failure raises. If False, check the result's `ok` or `status`; its values
+            are then NaN.
+
+    Returns:
+        A `SteadyState`, with the value's `S` and `D`, the feedback's `gain` and `offset`, the
+        long-run `average_cost`, and with a sensor the `filter_gain`.
+
+    Raises:
+        ValueError: a coefficient is invalid or varies with time, or `state` is needed and missing.
+            A sensor is refused with `Regimes`, and with both a discount and multiplicative channels.
+        RuntimeError: no control stabilises the system in mean square, the sensor cannot see an
+            unstable mode, or the precision is too low.
+
+    Example:
+        >>> import jlqgp
+        >>> dynamics = jlqgp.Dynamics(A=0.0, B=1.0, G=1.0)
+        >>> steady = jlqgp.steady_state(dynamics, jlqgp.Cost(Q2=4.0, R2=1.0))
+        >>> round(steady.gain.item(), 3), round(steady.average_cost.item(), 3)
+        (2.0, 1.0)
+    """
+    problem = fixed(_as_problem(dynamics, cost))
+    if state is None:
+        refuse_state_dependence(problem, "Pass state=x to freeze the problem there.")
+    else:
+        problem, _ = frozen_at(problem, state, "state")
+    sensor = None if sensor is None else _checked_sensor(sensor, problem)
+    of_sensor = [] if sensor is None else list(named_fields(sensor, "Sensor "))
+    for name, c, _ in (*named_coefficients(problem), *of_sensor):
+        if (
+            isinstance(c, Varying)
+            and not isinstance(c, Frozen)
+            and not name.endswith(FINAL_WEIGHTS)
+        ):
+            raise ValueError(
+                f"{name} varies with time, so there is no steady state. Give it a constant "
+                f"value, or use jlqgp.{'solve' if sensor is None else 'output_feedback'}."
+            )
+    found = _solved(problem, sensor, as_regime(problem, regime))
+    status, messages = found.status, dict(_MESSAGES)
+    if has_noisy_control(problem):
+        messages[Status.NOT_STABILISABLE] += _WITH_NOISY_CONTROL
+    if float_dtype() == np.float32 and is_traced((problem, sensor, status)):
+        messages |= {cause: messages[cause] + _IN_FLOAT32 for cause in _NO_ROOT}
+    elif float_dtype() == np.float32 and int(status) in _NO_ROOT:
+        status = jnp.where(_has_root_in_float64(problem, sensor), Status.IMPRECISE.value, status)
+    if throw:
+        status = raise_with_cause(status, problem, problem.t0, messages, others=of_sensor)
+    return _masked(status, found)
+
+
+def _as_problem(dynamics: Dynamics | StateSpaceLike | AnyProblem, cost: Cost | None) -> AnyProblem:
+    if not isinstance(dynamics, Problem | Regimes):
+        if cost is None:
+            raise ValueError("cost is required, unless the first argument is a Problem or Regimes.")
+        return Problem(dynamics, cost, 1.0)  # for its checks; the horizon plays no part
+    if cost is not None:
+        raise ValueError(f"A {type(dynamics).__name__} has its own cost. Leave cost out.")
+    return dynamics
+
+
+def _checked_sensor(sensor: Sensor, problem: AnyProblem) -> Sensor:
+    sensor, (member,) = sensor_for(sensor, problem), regimes_of(problem)
+    if member.cost.discount is not None and member.dynamics._is_multiplicative:
+        raise ValueError(
+            "steady_state does not support a sensor with both a discount and noises or jumps that "
+            "multiply the state or the control: the best constant gains then depend on the start. "
+            "Use jlqgp.output_feedback on a long horizon."
+        )
+    return sensor
+
+
+def _coefficients(
+    problem: AnyProblem, sensor: Sensor | None
+) -> tuple[AlgebraicEquation, Whitened | None]:
+    t, generator = problem.t0, None
+    increments, costs = zip(*(Terms(member)(t) for member in regimes_of(problem)), strict=True)
+    if isinstance(problem, Regimes):
+        generator = generator_at(problem.generator, len(costs), t)
+    W = None if sensor is None else whitened(sensor, sizes_of(problem)[0], t)
+    return AlgebraicEquation(increments, jnp.stack(costs), generator), W
+
+
+def _designed(equation: AlgebraicEquation, W: Whitened | None) -> tuple[Regulator, Array | None]:
+    return (regulator_of(equation), None) if W is None else with_filter(equation, W)
+
+
+@jax.jit
+@in_plain_mode
+def _solved(problem: AnyProblem, sensor: Sensor | None, regime: Int[Array, ""]) -> SteadyState:
+    equation, W = _coefficients(problem, sensor)
+    (P, K, rates, _, status), error = _designed(equation, W)
+    future = long_run(equation, rates, regime)
+    checks = [Terms(member).valid(problem.t0) for member in regimes_of(problem)]
+    checks += [jnp.all(jnp.isfinite(x)) for x in (equation.generator, W) if x is not None]
+    checks += [regime >= 0, (status != 0) | jnp.isfinite(future.average)]
+    status = jnp.where(jnp.all(jnp.stack(checks)), status, Status.INVALID_INPUT.value)
+    regimes = len(P) if isinstance(problem, Regimes) else 0
+    P, K = (P, K) if regimes else (P[0], K[0])
+    L = compensator = None
+    if sensor is not None and error is not None and W is not None:
+        output, covariance = sensor._at(len(error), problem.t0)
+        L = solve_definite(covariance, matmul(output, error)).T
+        compensator = Compensator.of(equation.increments[0], K, error, W)
+    feedback = P[..., :-1, :-1], P[..., :-1, -1], K[..., :-1], -K[..., -1]
+    return SteadyState(
+        *feedback, future.average, status.astype(jnp.int32), L, error, compensator, future, regimes
+    )
+
+
+@in_plain_mode
+def _has_root_in_float64(problem: AnyProblem, sensor: Sensor | None) -> bool:
+    """Whether a problem in float32, outside any transformation, would be solved in float64."""
+    coefficients = _coefficients(problem, sensor)
+    with jax.enable_x64(True):
+        found, _ = jax.jit(_designed)(*jax.tree.map(lambda x: x.astype(float), coefficients))
+        return bool(found.status == 0)
+
+
+@jax.jit
+def _masked(status: Array, found: SteadyState) -> SteadyState:
+    values: PyTree = dataclasses.replace(found, status=None)
+    values = jax.tree.map(lambda value: nan_unless_ok(status, value), values)
+    return dataclasses.replace(values, status=status)
