@@ -21,6 +21,11 @@ class Equation(eqx.Module):
     the closed loop. The stiff solver and the step-size control rely on that.
     """
 
+    @property
+    def has_edge(self) -> bool:
+        """Whether the slope may turn NaN while P is moderate, as it does where R̂ turns singular."""
+        return False
+
     @abc.abstractmethod
     def start(self) -> Float[Array, "*regimes z z"]:
         """P where the integration starts."""

@@ -103,6 +103,10 @@ class RegulatorEquation(Equation):
         problem, self.sensor, self.forward, self.has_filter = tree
         self.value = ValueEquation(problem)
 
+    @property
+    def has_edge(self) -> bool:
+        return self.value.has_edge
+
     def start(self) -> Float[Array, "2 z z"]:
         return jnp.stack([self.value.final, jnp.zeros_like(self.value.final)])
 

@@ -45,6 +45,10 @@ class RegimeEquation(Equation):
         )
         self.generator = problem.generator
 
+    @property
+    def has_edge(self) -> bool:
+        return any(regime.has_edge for regime in self.regimes)
+
     def start(self) -> Float[Array, "regimes z z"]:
         return jnp.stack([regime.start() for regime in self.regimes])
 

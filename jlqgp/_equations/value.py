@@ -37,10 +37,12 @@ class ValueEquation(Equation):
     constant: Hamiltonian | None  # None if a coefficient varies with time
     final: Float[Array, "z z"]
     is_held: bool = eqx.field(static=True)
+    has_noisy_control: bool = eqx.field(static=True)
 
     def __init__(self, problem: Problem, next_sample: Float[Array, "z z"] | None = None) -> None:
         """Given P at the `next_sample`, the control is held until then, and is part of the state."""
         self.terms, self.is_held = Terms(problem), next_sample is not None
+        self.has_noisy_control = problem.dynamics._has_noisy_control and not self.is_held
         if next_sample is None:
             self.final = final_value(problem)
         else:
@@ -48,6 +50,10 @@ class ValueEquation(Equation):
             without_control = np.eye(z, dtype=next_sample.dtype)[np.r_[:m, z - 1]]
             self.final = matmul(without_control.T, matmul(next_sample, without_control))
         self.constant = None if varying_in(self.terms) else self._hamiltonian(problem.tf)
+
+    @property
+    def has_edge(self) -> bool:
+        return self.has_noisy_control
 
     def stage(self, t: Scalar) -> Stage:
         return with_held_control(self.terms(t)) if self.is_held else self.terms(t)
@@ -81,7 +87,5 @@ def sizes_of_regimes(
     )
     # Where R̂ may rest on S alone, the gain is a ratio of entries that must be followed however far
     # they decay.
-    may_regrow = any(
-        varying_in(r.terms.dynamics) or r.terms(times[0])[0].has_noisy_control for r in regimes
-    )
+    may_regrow = any(varying_in(r.terms.dynamics) or r.has_noisy_control for r in regimes)
     return ValueSizes(low, high, [regime.final for regime in regimes], span, may_regrow)

@@ -1,7 +1,7 @@
 """The default solver: Diffrax's `Dopri8`, with its stages kept as matrices.
 
-The tableau and the interpolant are Diffrax's. Its own step serves every kind of Runge–Kutta method
-and state; this one takes a fraction of the time to trace and to run, and saves reverse mode a pass.
+The tableau is Diffrax's. Its own step serves every kind of Runge–Kutta method and state; this one
+takes a fraction of the time to trace and to run, and saves reverse mode a pass.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,7 @@ from jlqgp._common.arrays import Scalar
 
 from .dense import NODES, StepPolynomial
 from .flat_state import FlatSystem
+from .interpolant import improved_weights
 from .types import DenseInfo, Flag, FlatState, StepTime
 
 Slopes = Float[Array, "stages size"]
@@ -36,6 +37,7 @@ _TIMES = np.append(0, _TABLEAU.c)
 _STAGE_WEIGHTS = np.array([np.pad(row, (0, _STAGES - len(row))) for row in ([], *_TABLEAU.a_lower)])
 _POLYNOMIALS: np.ndarray = diffrax.Dopri8.interpolation_cls.eval_coeffs  # pyright: ignore
 _NODE_WEIGHTS = np.array([np.polyval(p, NODES[:-1]) * NODES[:-1] for p in _POLYNOMIALS]).T
+_NODE_WEIGHTS = improved_weights(_STAGE_WEIGHTS, NODES[:-1], _NODE_WEIGHTS)
 # Times the slopes, these rows give the increment at each node, and lastly the error estimate.
 _OUTPUT_WEIGHTS = np.vstack([_NODE_WEIGHTS, _TABLEAU.b_sol, _TABLEAU.b_error])
 

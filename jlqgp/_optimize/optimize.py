@@ -62,8 +62,8 @@ def optimize(
     Raises:
         ValueError: an argument or a coefficient is invalid, `x0` is outside a coefficient's domain,
             or the call is under `jit`, `vmap` or `grad`.
-        RuntimeError: the cost has no minimum, or the paths overflow under every policy that is
-            tried.
+        RuntimeError: the search finds that the cost has no minimum, or under every policy that it
+            tries some paths overflow or leave a coefficient's domain.
 
     Example:
         >>> import jax

@@ -11,6 +11,9 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jlqgp._backend.threads import Workers
 from jlqgp._common.arrays import as_array
 from jlqgp._common.status import Status
+from jlqgp._problem.coefficients import StateDependent, varying_in
+from jlqgp._problem.regimes import named_coefficients
+from jlqgp._simulation.outcome import ARGUMENTS_OUT_OF_RANGE
 from jlqgp._simulation.step_size import UnevenSteps
 from jlqgp._solvers.solution import Solution
 from jlqgp._solvers.solve import solve
@@ -92,13 +95,19 @@ def _raise_cause(
     task: Task, law: FeedbackLaw, steps: UnevenSteps, key: PRNGKeyArray, batches: int
 ) -> NoReturn:
     """Have `simulate` tell why a law's paths fail."""
+    first = "optimize found no policy under which all paths stay finite"
     try:
         task.paths(law, key, BATCH * batches, dt=steps)
     except (RuntimeError, ValueError) as error:
-        raise type(error)(
-            f"optimize found no policy under which all paths stay finite. {error}"
-        ) from None
+        # The arguments were checked, so what is left of that message is no help.
+        if ARGUMENTS_OUT_OF_RANGE not in str(error):
+            raise type(error)(f"{first}. {error}") from None
+    names = [
+        name for name, c, _ in named_coefficients(task.problem) if isinstance(c, StateDependent)
+    ]
+    names += ["bounds"] if varying_in(task.bounds) else []
     raise RuntimeError(
-        "optimize found no policy under which all paths stay finite: rare ones overflow, or leave "
-        "a coefficient's domain. Widen the bounds, or define the coefficients for every state."
+        f"{first}: some overflow, or leave the domain of {' or '.join(names) or 'a coefficient'}. "
+        "Noise may take a path anywhere, so define each function for every state, as in "
+        "jnp.sqrt(jnp.maximum(x, 0)). Otherwise widen the bounds, and keep lower ≤ upper."
     )

@@ -10,10 +10,13 @@ from jlqgp._common.status import Status
 
 from .path_loop import ChunkRun, PathLoop
 
+ARGUMENTS_OUT_OF_RANGE = (
+    "Or else x0, covariance, regime, ts, bounds, dt or hold is out of range, the policy or a "
+    "control_variate was not solved over the whole horizon, or a subdomain is no row of states."
+)
 MESSAGES = {
-    Status.INVALID_INPUT: "At t = {t} a rate or the control is not a number, or x0, regime, ts, "
-    "bounds, dt or hold is out of range. Check that the policy and any control_variate were solved "
-    "over the whole horizon, and that a subdomain is a row of states.",
+    Status.INVALID_INPUT: "At t = {t} a coefficient or the control is not a number on some path: "
+    "define each function for every state that noise may reach. " + ARGUMENTS_OUT_OF_RANGE,
     Status.OVERFLOW: "A path overflowed or became NaN just after t = {t}. If the system is stable "
     "there, raise steps or shorten dt; otherwise check the policy and the functions of the state.",
     Status.MAX_STEPS: "A path needs more than max_steps steps, and reached t = {t}: the closed "

@@ -147,7 +147,12 @@ def simulate(
     limits = np.array([check_count(steps, "steps"), check_count(max_steps, "max_steps")])
     x0 = as_array(x0, "x0")
     if x0.ndim == 2:
-        check_shape(x0, "x0", (paths, x0.shape[1]), "one state, or a row for each path")
+        check_shape(
+            x0,
+            "x0",
+            (paths, x0.shape[1]),
+            f"one state, or set paths={len(x0)} to draw a path from each row",
+        )
         check_values(x0, "x0")
     frozen, first = frozen_at(problem, x0[0] if x0.ndim == 2 else x0, "x0")
     m, n = sizes_of(frozen)

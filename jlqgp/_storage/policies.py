@@ -97,7 +97,14 @@ def _law_from(document: Document) -> FeedbackLaw:
         knots[i] = min(knots[i], np.nextafter(knots[i + 1], -np.inf, dtype=knots.dtype))
     arrays = jax.tree.map(lambda x: as_array(x, "a weight"), document | {"knots": knots})
     network = arrays["network"] and Network(*(arrays["network"][name] for name in _LAYERS))
-    return FeedbackLaw(arrays["knots"], arrays["gains"], network, None, arrays["coupling"])
+    law = FeedbackLaw(arrays["knots"], arrays["gains"], network, None, arrays["coupling"])
+    # A rectifier would turn a NaN into a control that is finite and wrong.
+    if not all(np.isfinite(weights).all() for weights in jax.tree.leaves(law)):
+        raise ValueError("a weight is not finite")
+    tables = law.gains, law.coupling, network and network.first_bias
+    if any(len(table) != len(knots) for table in jax.tree.leaves(tables)):
+        raise ValueError("its tables do not all have a row for each time")
+    return law
 
 
 def _bounds_from(

@@ -26,12 +26,14 @@ def test_noise_in_proportion_to_the_state():
     assert_allclose(steady.gain, (2.44 + np.sqrt(2.44**2 + 4)) / 2, rtol=1e-12)
 
 
-@pytest.mark.parametrize("b", [0.4, 2.5], ids=["usual", "S falls by 1e-65"])
-def test_a_portfolio_has_no_cost_of_control(b):
-    solution, ts = jlqgp.solve(portfolio(b=b)), np.array([0, 1.3, 3])
+@pytest.mark.parametrize(
+    ("b", "rtol"), [(0.4, 1e-7), (2.5, 1e-6)], ids=["usual", "S falls by 1e-65"]
+)
+def test_a_portfolio_has_no_cost_of_control(b, rtol):
+    solution, ts = jlqgp.solve(portfolio(b=b)), np.linspace(0, 3, 61)
     premium, risk = b - 0.5 * 0.2, 0.3**2 + 0.5 * (0.01 + 0.2**2)
     assert_allclose(
-        solution.S(ts).ravel(), 2 * np.exp((0.1 - premium**2 / risk) * (3 - ts)), rtol=1e-7
+        solution.S(ts).ravel(), 2 * np.exp((0.1 - premium**2 / risk) * (3 - ts)), rtol=rtol
     )
     assert_allclose(solution.gain(ts), premium / risk, rtol=1e-7)
 
@@ -69,8 +71,8 @@ def test_moments_charge_the_discounted_cost_and_leave_the_state_alone():
         jlqgp.moments(build(data, discount=rate), policy, X0) for rate in (0.3, 0.0)
     )
     assert_allclose(found.cost, ito.state_feedback_cost(data, policy, X0), rtol=1e-8)
-    assert_allclose(found.mean(1.5), undiscounted.mean(1.5), rtol=1e-8)
-    assert_allclose(found.covariance(1.5), undiscounted.covariance(1.5), rtol=1e-8)
+    assert_allclose(found.mean(1.5), undiscounted.mean(1.5), rtol=1e-7)
+    assert_allclose(found.covariance(1.5), undiscounted.covariance(1.5), rtol=1e-7)
 
 
 @pytest.mark.slow

@@ -164,7 +164,7 @@ def test_failures_on_the_way():
         ({"policy": lambda x: x}, r"called as \(t, x\) -> u"),
         ({"policy": 1.0}, "policy must be a Solution"),
         ({"x0": [1.0, 2.0]}, r"x0 must have shape \(1,\)"),
-        ({"x0": np.ones((3, 1))}, "a row for each path"),
+        ({"x0": np.ones((3, 1))}, "set paths=3 to draw a path from each row"),
         ({"x0": np.nan}, "x0 must be finite"),
         ({"key": 0}, r"jax.random.key\(0\)"),
         ({"paths": 0}, "paths must be"),

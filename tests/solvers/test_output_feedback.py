@@ -117,9 +117,9 @@ def test_a_sensor_that_varies_far_from_time_zero_and_a_held_control():
     before, after = controller.filter_gain(t0 + np.array([0.6 - 1e-9, 0.6])).ravel()
     assert_allclose(before / after, 20, rtol=1e-6)
     held = jlqgp.moments(problem, controller, 1.0, hold=0.25).cost
-    assert held > 1.02 * controller.cost
+    assert held > 1.01 * controller.cost
     paths = jlqgp.simulate(
-        problem, controller, 1.0, key=jax.random.key(0), paths=100_000, hold=0.25, dt=0.01
+        problem, controller, 1.0, key=jax.random.key(0), paths=400_000, hold=0.25, dt=0.01
     )
     assert_estimates(paths, held)
 

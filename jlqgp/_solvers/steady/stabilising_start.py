@@ -188,7 +188,16 @@ def _by_sign_function(
     # loop's Gramian, whose inverse bounds S, so it gives units in which S is not large.
     gramian = jnp.abs(diagonal_of(Z[:m, m:]))
     change = jnp.where(gramian > 0, jnp.clip(gramian, eps**2, 1) ** -0.5, 1)
-    Z, units = in_units(Z, change) + jnp.eye(2 * m), units * change
-    # The stable subspace, spanned by (I, S), is the null space of sign + I.
-    q, r = jnp.linalg.qr(Z[:, m:])
-    return -symmetric(jsl.solve_triangular(r, matmul(q.T, Z[:, :m]))) * jnp.outer(units, units)
+
+    def read(_: Counter, carry: tuple[Vector, Matrix]) -> tuple[Vector, Matrix]:
+        change = carry[0]
+        # The stable subspace, spanned by (I, S), is the null space of sign + I.
+        shifted = in_units(Z, change) + jnp.eye(2 * m)
+        q, r = jnp.linalg.qr(shifted[:, m:])
+        S = -symmetric(jsl.solve_triangular(r, matmul(q.T, shifted[:, :m])))
+        # For a stable state that the control barely reaches, that bound is so loose that S is lost
+        # for being small. The next reading is in units that suit this one.
+        closer = jnp.clip(change * jnp.sqrt(jnp.abs(diagonal_of(S)) + eps), 1, change)
+        return closer, S * jnp.outer(units * change, units * change)
+
+    return jax.lax.fori_loop(0, 3, read, (change, jnp.zeros_like(A)))[1]

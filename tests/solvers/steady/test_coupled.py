@@ -82,13 +82,16 @@ def test_it_is_a_policy_and_a_control_variate():
     assert paths.standard_error < paths.cost.std() / 4000**0.5 / 2
 
 
-@pytest.mark.parametrize("R2", [0.0, -0.1, 1e-30, 0.5])
+@pytest.mark.parametrize("R2", [0.0, -0.01, 1e-30, 0.5])
 def test_noise_on_the_control_stands_in_for_R2(R2):
     # 0 = 2 A S + 1 − S² / (R2 + S / 4)
     steady = jlqgp.steady_state(scalar(A=1.0, R2=R2, noises=[{"control": 0.5}]))
     assert_allclose(steady.S, max(np.roots([-0.5, 2 * R2 + 0.25, R2])), rtol=1e-12)
-    with pytest.raises(RuntimeError, match="R̂ .* must be positive definite"):
-        jlqgp.steady_state(scalar(A=1.0, R2=-1.0 / 20, Q2=0.01, noises=[{"control": 0.5}], B=1.0))
+
+
+def test_an_R2_that_the_noise_cannot_make_up_for():
+    with pytest.raises(RuntimeError, match=r"R̂ .* must be positive definite"):
+        jlqgp.steady_state(scalar(A=1.0, R2=-0.1, noises=[{"control": 0.5}]))
 
 
 def test_gradients():

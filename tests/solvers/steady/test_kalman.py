@@ -82,18 +82,16 @@ def test_with_multiplicative_channels_both_gains_are_stationary():
     assert np.all(np.minimum(ahead, behind) > cost(best))
     assert_allclose((ahead - behind) / 2e-4, 0, atol=1e-6)
 
-    # A sensor that is poor enough lets the state's own noise run away.
-    wild = data | {
-        "noises": [
-            data["noises"][0],
-            data["noises"][1] | {"state": 1.5 * np.eye(2)},
-            data["noises"][2],
-        ]
-    }
-    assert jlqgp.steady_state(build(wild), sensor=jlqgp.Sensor(*SENSOR), throw=False).status in (
-        0,
-        10,
-    )
+
+@pytest.mark.slow
+def test_noise_that_runs_away_where_the_sensor_cannot_see():
+    # The second state decays on average, but its mean square grows unless the control holds it.
+    noise = jlqgp.AffineNoise(state=np.diag([0, 1.0]))
+    dynamics = jlqgp.Dynamics(-0.1 * np.eye(2), np.eye(2), G=np.eye(2), noises=noise)
+    cost = jlqgp.Cost(Q2=np.eye(2), R2=np.eye(2))
+    assert jlqgp.steady_state(dynamics, cost, sensor=jlqgp.Sensor([0, 1], 1.0)).ok
+    with pytest.raises(RuntimeError, match=r"do not settle.*in mean square"):
+        jlqgp.steady_state(dynamics, cost, sensor=jlqgp.Sensor([1, 0], 1.0))
 
 
 @pytest.mark.slow
