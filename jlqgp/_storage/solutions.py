@@ -193,7 +193,7 @@ def _problem_from(document: Document, t0: float, tf: float) -> Problem:
         )
         for jump in document["jumps"]
     ]
-    noises = [AffineNoise(**fields(noise)) for noise in document["noises"]]
+    noises = [AffineNoise(**fields(noise)) for noise in document.get("noises", [])]
     dynamics = Dynamics(**fields(document["dynamics"]), jumps=jumps, noises=noises)
     return Problem(dynamics, Cost.tracking(**fields(document["cost"])), tf, t0)
 
