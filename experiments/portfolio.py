@@ -24,7 +24,9 @@ def problem(goal: float, crash_rate: float = CRASHES["rate"]) -> jlqgp.Problem:
     noises = [jlqgp.AffineNoise(control=column) for column in VOLATILITY.T]
     crash = jlqgp.AffineJump(control=EXPOSURE, **CRASHES | {"rate": crash_rate})
     market = jlqgp.Dynamics(INTEREST, PREMIUM, jumps=[crash], noises=noises)
-    return jlqgp.Problem(market, jlqgp.Cost.tracking(x_ref=goal, Sf=1.0, R2=np.zeros((2, 2))), YEARS)
+    return jlqgp.Problem(
+        market, jlqgp.Cost.tracking(x_ref=goal, Sf=1.0, R2=np.zeros((2, 2))), YEARS
+    )
 
 
 def outcome(goal: float, believed_rate: float = CRASHES["rate"]) -> tuple[float, float]:

@@ -28,7 +28,9 @@ def reach(duration: float, noise: float = NOISE) -> jlqgp.Problem:
 
 def judged(duration: float, believed_noise: float) -> tuple[float, float]:
     """The cost of a controller, and the root mean square of its miss in millimetres."""
-    controller = jlqgp.output_feedback(reach(duration, believed_noise), jlqgp.Sensor(**SENSOR), START)
+    controller = jlqgp.output_feedback(
+        reach(duration, believed_noise), jlqgp.Sensor(**SENSOR), START
+    )
     found = jlqgp.moments(reach(duration), controller, START)
     miss = found.mean(duration)[0] ** 2 + found.covariance(duration)[0, 0]
     return float(found.cost), 1e3 * float(miss) ** 0.5

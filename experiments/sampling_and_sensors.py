@@ -23,9 +23,16 @@ def shapes(place: ArrayLike) -> Float[Array, " 2"]:
 
 
 def beam() -> jlqgp.Problem:
-    A = np.block([[0 * np.eye(2), np.eye(2)], [-np.diag(FREQUENCIES**2), -2 * DAMPING * np.diag(FREQUENCIES)]])
+    A = np.block(
+        [
+            [0 * np.eye(2), np.eye(2)],
+            [-np.diag(FREQUENCIES**2), -2 * DAMPING * np.diag(FREQUENCIES)],
+        ]
+    )
     knocks = jlqgp.AdditiveJump(jnp.pad(shapes(0.7), (2, 0)), rate=0.5, mean=0.0, variance=0.2)
-    dynamics = jlqgp.Dynamics(A, jnp.pad(shapes(0.2), (2, 0)), G=0.1 * np.eye(4, 2, -2), jumps=[knocks])
+    dynamics = jlqgp.Dynamics(
+        A, jnp.pad(shapes(0.2), (2, 0)), G=0.1 * np.eye(4, 2, -2), jumps=[knocks]
+    )
     energy = np.diag([*FREQUENCIES**2, 1, 1])
     return jlqgp.Problem(dynamics, jlqgp.Cost(Q2=energy, R2=0.1), tf=20.0)
 
@@ -50,7 +57,9 @@ def main() -> None:
         cost = jlqgp.output_feedback(beam(), sensor(0.45, noise), X0).cost
         print(f"  {100 * (cost / least - 1):6.1f}% with a sensor at 0.45, of noise {noise:g}")
     adam = optax.adam(optax.cosine_decay_schedule(0.05, 80))
-    tuned = jlqgp.tune(average_cost, jnp.array(0.45), key=jax.random.key(0), optimizer=adam, steps=80)
+    tuned = jlqgp.tune(
+        average_cost, jnp.array(0.45), key=jax.random.key(0), optimizer=adam, steps=80
+    )
     for place in (0.45, tuned.weights):
         print(f"A sensor at {place:.3f} gives an average cost of {average_cost(place):.4f}.")
 

@@ -40,7 +40,7 @@ def matrices(data):
 
 
 def moment_slope(M, drift, channels):
-    """The slope of M = E[y yᵀ], if dy has the mean `drift @ y` dt and a noise J y for each channel."""
+    """The slope of M = E[y yᵀ], if dy has the mean `drift @ y` dt and the noises J y."""
     return drift @ M + M @ drift.T + sum(J @ M @ J.T for J in channels)
 
 

@@ -17,7 +17,7 @@ KINDS = {
     "additive_jumps": jlqgp.AdditiveJump,
 }
 AMPLITUDES = ("state", "control", "additive")
-COSTS = ("Q2", "R2", "C2", "Q1", "R1", "C0", "Sf", "Df", "Ef", "discount")
+COSTS = ("Q2", "R2", "C2", "Q1", "R1", "C0", "Sf", "Df", "Ef")
 REFERENCE = json.loads((Path(__file__).parent / "lqgp.json").read_text())
 X0 = np.array([1.0, -0.5])
 
@@ -30,7 +30,7 @@ def build(data, **changes):
     noises = [jlqgp.AffineNoise(**noise) for noise in data.get("noises", ())]
     dynamics = jlqgp.Dynamics(data["A"], data["B"], data.get("C"), data.get("G"), jumps, noises)
     make = jlqgp.Cost.tracking if "x_ref" in data else jlqgp.Cost
-    cost = make(**{k: data[k] for k in (*COSTS, "x_ref", "u_ref") if k in data})
+    cost = make(**{k: data[k] for k in (*COSTS, "x_ref", "u_ref", "discount") if k in data})
     return jlqgp.Problem(dynamics, cost, data["tf"], data.get("t0", 0.0))
 
 
@@ -67,7 +67,7 @@ def random_data(seed, m=2, n=2):
 
 
 def affine_data(seed, m=2, n=2):
-    """`random_data` with a discount, and affine jumps and noises in the place of the plain jumps."""
+    """`random_data` with a discount, and affine jumps and noises for its plain jumps."""
     data, rng = random_data(seed, m, n), np.random.default_rng([seed, 1])
     sizes = {name: data.pop(kind)[0] for name, kind in zip(AMPLITUDES, KINDS, strict=True)}
     jump = sizes["state"] | {name: size["H"] for name, size in sizes.items()}

@@ -20,7 +20,7 @@ def reversible_while_loop(
     start: Carry,
     checkpoints: int = 64,
 ) -> Carry:
-    """`jax.lax.while_loop`, with a reverse mode that stores this many rounds and recomputes others."""
+    """`jax.lax.while_loop`, with a reverse mode that recomputes from a few checkpoints."""
     return checkpointed_while_loop(condition, body, start, checkpoints=checkpoints)
 
 

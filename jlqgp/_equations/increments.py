@@ -22,7 +22,7 @@ from jlqgp._problem.dynamics import Dynamics
 
 
 class WeightedChannels(eqx.Module):
-    """Channels that all act on one stretch of w. The other columns of their H are 0, and left out."""
+    """Channels that all act on one stretch of w. H has the columns of that stretch alone."""
 
     H: Float[Array, "channels m k"]
     weight: Float[Array, " channels"]

@@ -108,7 +108,7 @@ def closed_loop(
 def minimum_at_sample(
     W: Float[Array, "w w"], m: int
 ) -> tuple[Float[Array, "z z"], Float[Array, "n z"]]:
-    """The least of a form W in (x, u, 1) over u, as P, and the K that attains it; NaN if none does."""
+    """The least of a form W in (x, u, 1) over u, as P, and the K that attains it, or NaN."""
 
     def without_u(M: Array) -> Array:
         return jnp.concatenate([M[:, :m], M[:, -1:]], axis=1)

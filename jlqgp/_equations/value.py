@@ -40,7 +40,7 @@ class ValueEquation(Equation):
     has_noisy_control: bool = eqx.field(static=True)
 
     def __init__(self, problem: Problem, next_sample: Float[Array, "z z"] | None = None) -> None:
-        """Given P at the `next_sample`, the control is held until then, and is part of the state."""
+        """Given P at the `next_sample`, the control is held until then, as part of the state."""
         self.terms, self.is_held = Terms(problem), next_sample is not None
         self.has_noisy_control = problem.dynamics._has_noisy_control and not self.is_held
         if next_sample is None:

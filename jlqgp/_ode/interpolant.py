@@ -19,7 +19,7 @@ _TYPICAL_STEP = 0.5  # times the equation's rate; it weighs the orders against e
 
 @functools.cache
 def _trees(order: int) -> list[RootedTree]:
-    """Butcher's rooted trees with this many nodes. Each stands for one term of the Taylor series."""
+    """Butcher's rooted trees with this many nodes. Each is a term of the Taylor series."""
     grafted = (
         tuple(sorted((*trunk, branch)))
         for size in range(1, order)

@@ -42,8 +42,8 @@ def sample_slots(t0: Scalar, tf: Scalar, hold: Scalar, entries: int, max_steps: 
         return usual
     if needed * sample_bytes > _MOST_BYTES:
         raise ValueError(
-            f"hold = {known[1]:g} gives {needed:.3g} samples, which are too many to store. Lengthen "
-            "it, or leave it out: so short a hold is next to none."
+            f"hold = {known[1]:g} gives {needed:.3g} samples, which are too many to store. "
+            "Lengthen it, or leave it out: so short a hold is next to none."
         )
     return 2 ** math.ceil(math.log2(needed))
 
@@ -94,7 +94,7 @@ class IntervalSolver(eqx.Module):
 
 
 class Crossed(NamedTuple):
-    """One interval and its sample, or all of them with a row for each slot in `kept` and `extra`."""
+    """One interval and its sample. For all of them, `kept` and `extra` have a row a slot."""
 
     run: Integration  # its output is what the next interval starts from
     kept: Matrices  # the matrices at the sample

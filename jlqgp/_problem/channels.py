@@ -4,7 +4,7 @@ Each moves the state by a random number times `H1 x + H2 u + H3`. H1, H2 and H3 
 """
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ class Amplitudes(NamedTuple, Generic[Part]):
 
 
 class Channel(eqx.Module):
-    """The base of every kind of jump and noise. The shape of a field tells which amplitude it is."""
+    """The base of every kind of jump and noise. A field's shape tells which amplitude it is."""
 
     @classmethod
     def _amplitude_names(cls) -> Amplitudes[str]:
@@ -73,7 +73,7 @@ class Channel(eqx.Module):
 
 
 class AffineNoise(Channel):
-    """Brownian noise that grows with the state or the control: `(state @ x + control @ u + additive) dW`.
+    """Brownian noise that grows with x or u: `(state @ x + control @ u + additive) dW`.
 
     Each `AffineNoise` has one standard Wiener process of its own, and is read in Itô's sense. Pass
     it to `Dynamics(noises=...)`. Unlike a state-dependent G, it is solved exactly. Each amplitude
@@ -209,6 +209,7 @@ class AffineJump(Jump):
 class SimpleJump(Jump):
     """A jump with one amplitude, H. Each subclass declares its shape, and so which one it is."""
 
+    symbol: ClassVar[str]  # the name of H in the equations
     H: Coefficient
     rate: Coefficient = declared("", "nonnegative", required=True)
     mean: Coefficient = declared("", required=True)
@@ -257,6 +258,7 @@ class StateJump(SimpleJump):
         0.53
     """
 
+    symbol: ClassVar[str] = "H1"
     H: Coefficient = declared("m m", required=True)
     __init__ = SimpleJump.__init__  # or type checkers derive a signature from the fields
 
@@ -292,6 +294,7 @@ class ControlJump(SimpleJump):
         0.46
     """
 
+    symbol: ClassVar[str] = "H2"
     H: Coefficient = declared("m n", required=True)
     __init__ = SimpleJump.__init__  # or type checkers derive a signature from the fields
 
@@ -326,5 +329,6 @@ class AdditiveJump(SimpleJump):
         0.6
     """
 
+    symbol: ClassVar[str] = "H3"
     H: Coefficient = declared("m", required=True)
     __init__ = SimpleJump.__init__  # or type checkers derive a signature from the fields

@@ -76,7 +76,7 @@ class Paths(eqx.Module):
 
     @property
     def memory(self) -> Float[Array, "paths times k"]:
-        """A policy's memory, or a filter's estimate, at the times `ts`; a ValueError if it has none."""
+        """A policy's memory or estimate at the times `ts`. It raises a ValueError if none."""
         if self.ts is not None and "memory" not in self._values:
             raise ValueError("The policy has no memory. Only a DynamicPolicy or a filter has one.")
         return self._with_score_term(self._saved("memory"))

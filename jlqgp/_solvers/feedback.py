@@ -12,7 +12,7 @@ from jlqgp._backend.capture import Captured, capture
 from jlqgp._backend.matmul import matvec
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype
-from jlqgp._common.display import check_single
+from jlqgp._common.display import check_single, counted
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._equations.filter import Compensator
 from jlqgp._problem.clock import Clock, OnLocalTime
@@ -158,8 +158,9 @@ def check_design(design: Designed, problem: AnyProblem, m: int, name: str) -> No
         *regimes, states = (design.D if isinstance(design, SteadyState) else design.x0).shape
     if states != m or regimes not in ([], [len(regimes_of(problem))]):
         raise ValueError(
-            f"{name} was solved for {states} states and {max(regimes, default=1)} regimes, but "
-            f"the problem has {m} and {len(regimes_of(problem))}. Solve a problem of the same size."
+            f"{name} was solved for {counted(states, 'state')} and "
+            f"{counted(max(regimes, default=1), 'regime')}, but the problem has {m} and "
+            f"{len(regimes_of(problem))}. Solve a problem of the same size."
         )
     if isinstance(design, SteadyState):
         return

@@ -41,9 +41,9 @@ _MOST_ROUNDS = 500
 _MESSAGES = {
     Status.INVALID_INPUT: "x0 and covariance must be finite, and the coefficients at t = {t} small "
     "enough to square. Rescale the problem.",
-    Status.OVERFLOW: "The cost or the error of the estimate grows until it overflows, near t = {t}: "
-    "a mode is unstable, and the control cannot hold it or the sensor cannot see it. Shorten the "
-    "horizon, or check A, B and the Sensor output.",
+    Status.OVERFLOW: "The cost or the error of the estimate grows until it overflows, near "
+    "t = {t}: a mode is unstable, and the control cannot hold it or the sensor cannot see it. "
+    "Shorten the horizon, or check A, B and the Sensor output.",
     Status.NOT_SETTLED: "The filter and the regulator did not settle on each other. Shorten the "
     "horizon, lower the Sensor covariance or the multiplicative noise, or raise rtol.",
 }
@@ -62,7 +62,7 @@ def output_feedback(
     max_steps: int | None = None,
     throw: bool = True,
 ) -> OutputFeedback:
-    """Find the best linear controller that sees the state only through a sensor, and its exact cost.
+    """Find the best linear controller that sees only a sensor, and its exact cost.
 
     It is a Kalman–Bucy filter, and a regulator that acts on the filter's estimate. If every noise
     and jump is additive, the regulator is that of `solve`. Otherwise the two depend on each other,

@@ -35,8 +35,9 @@ OUT_OF_STEPS = (
     "max_steps or rtol; with ts= steps take no memory."
 )
 HELD_OUT_OF_STEPS = (
-    "The solver ran out of steps at t = {t}. Under jit, vmap and solve_batch there is room for about "
-    '1024 samples: set max_steps to at least (tf − t0) / hold. For a stiff problem pass solver="stiff".'
+    "The solver ran out of steps at t = {t}. Under jit, vmap and solve_batch there is room for "
+    "about 1024 samples: set max_steps to at least (tf − t0) / hold. For a stiff problem pass "
+    'solver="stiff".'
 )
 _MESSAGES = {
     Status.INVALID_INPUT: "ts must lie in the horizon, and the coefficients at t = {t} must be "
@@ -57,10 +58,11 @@ _WITH_HOLD = {
     Status.INVALID_INPUT: "hold must be positive, each of ts must be tf or a sample t0 + k * hold, "
     "and the coefficients at t = {t} must be small enough to square.",
     Status.ESCAPED: "At the sample t = {t}, the weight R̂ of the held control is not positive "
-    "definite, so the cost has no minimum. Raise R2, or make Q2 and Sf less negative and C2 smaller.",
+    "definite, so the cost has no minimum. Raise R2, or make Q2 and Sf less negative and C2 "
+    "smaller.",
     Status.IMPRECISE: "The precision is too low near t = {t}: a mode grows by too much between two "
-    "samples, or a coefficient has a pulse that is only a few rounding errors of time long. Shorten "
-    'hold, lower rtol, or call jax.config.update("jax_enable_x64", True).',
+    "samples, or a coefficient has a pulse that is only a few rounding errors of time long. "
+    'Shorten hold, lower rtol, or call jax.config.update("jax_enable_x64", True).',
     Status.MAX_STEPS: HELD_OUT_OF_STEPS,
 }
 

@@ -21,6 +21,7 @@ def portfolio(Sf=2.0, R2=0.0, b=0.4, **more):
     return scalar(0.05, b, 0.0, R2, Sf, 3.0, noises=noises, control_jumps=[crashes], **more)
 
 
+@pytest.mark.slow
 def test_noise_in_proportion_to_the_state():
     steady = jlqgp.steady_state(scalar(A=0.5, noises=[{"state": 1.2}]))
     assert_allclose(steady.gain, (2.44 + np.sqrt(2.44**2 + 4)) / 2, rtol=1e-12)
@@ -40,7 +41,7 @@ def test_a_portfolio_has_no_cost_of_control(b, rtol):
 
 def test_the_error_tells_when_R_hat_stops_being_definite():
     # With no premium, S decays backward at the discount less 2 A, until R̂ = R2 + risk S is 0.
-    with pytest.raises(RuntimeError, match="R̂ .* is not positive definite") as error:
+    with pytest.raises(RuntimeError, match=r"R̂ .* is not positive definite") as error:
         jlqgp.solve(portfolio(R2=-0.1, b=0.1, discount=1.1))
     time = float(re.search(r"t = ([\d.]+)", str(error.value))[1])
     assert time == pytest.approx(3 - np.log(2 * 0.115 / 0.1), abs=1e-4)
@@ -90,6 +91,7 @@ def test_a_discount_that_varies_by_time_and_regime():
     )
 
 
+@pytest.mark.slow
 def test_a_discount_shifts_A_in_steady_state():
     A, B, Q2, R2 = map(affine_data(0).get, ("A", "B", "Q2", "R2"))
     steady = jlqgp.steady_state(jlqgp.Dynamics(A, B, G=X0), jlqgp.Cost(Q2=Q2, R2=R2, discount=0.4))
@@ -147,6 +149,7 @@ def test_bad_input(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_a_traced_discount_that_is_negative_is_named():
     with pytest.raises(Exception, match="discount must be at least 0"):
         jax.jit(lambda rate: jlqgp.solve(portfolio(discount=rate)).S(0.0))(-1.0).item()

@@ -1,6 +1,7 @@
 """`optimize` against the HJB equation on a grid: a quick form of experiments/optimality_gaps.py."""
 
 import functools
+import json
 import runpy
 import subprocess
 import sys
@@ -15,9 +16,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
+from scipy.stats import norm
 
 import jlqgp
-from tests.support import ROOT, compilations
+from tests.support import ROOT, compilations, scalar
 
 KEY, FRESH = jax.random.key(0), jax.random.key(1)
 Grid = runpy.run_path(str(ROOT / "experiments/hjb_grid.py"))["Grid"]
@@ -225,6 +227,15 @@ def test_a_saved_policy_is_the_same_in_another_process(tmp_path):
     for bounds, message in ((None, "Pass them again"), ((0.0, 2.0), "bounds differ")):
         with pytest.raises(ValueError, match=f"policy.npz: .*{message}"):
             jlqgp.load(path, bounds=bounds)
+    stored = dict(np.load(path))
+    knots = json.loads(stored["header"].item())["policy"]["law"]["knots"]["array"]
+    for changed, message in (
+        (stored[knots][1:], "a row for each"),
+        (np.nan * stored[knots], "finite"),
+    ):
+        np.savez(path, **stored | {knots: changed})
+        with pytest.raises(ValueError, match=f"policy.npz: the file cannot be used.*{message}"):
+            jlqgp.load(path, bounds=(0.0, lambda t, x: 2.5))
 
 
 def test_regimes_and_their_file(tmp_path):
@@ -300,3 +311,40 @@ def test_a_pendulum_with_no_noise_against_collocation():
     )
     assert best.standard_error == 0
     assert_allclose(best.cost, fine + (fine - coarse) / 3, rtol=0.005)
+
+
+def test_a_target_that_no_path_comes_near():
+    def short(t, x):
+        return jnp.where(x[0] < 2, 5.0, 0.0)
+
+    problem = scalar(Q2=None, G=0.3, Ef=jlqgp.state_dependent(short))
+    best = jlqgp.optimize(problem, 0.0, key=KEY, budget=0.3)
+    # With R2 = 1, the exponential of the value obeys the heat equation (Cole and Hopf).
+    optimum = -0.09 * np.log(norm.sf(2 / 0.3) + norm.cdf(2 / 0.3) * np.exp(-5 / 0.09))
+    assert optimum - 4 * best.standard_error < best.cost < 1.1 * optimum < best.frozen_cost / 2
+
+
+def test_a_discount_and_noise_on_a_control_that_costs_nothing():
+    def problem(**weights):
+        noises = [{"control": 0.8, "additive": 0.2}]
+        return scalar(A=0.2, R2=0.0, Sf=1.0, tf=2.0, discount=0.5, noises=noises, **weights)
+
+    # Stated by C0, the cost is invisible to the frozen solution, so only tuning can find the optimum.
+    hidden = problem(Q2=None, C0=jlqgp.state_dependent(lambda t, x: 2 * (x[0] - 1) ** 2))
+    best, stated = (
+        jlqgp.optimize(hidden, 0.0, key=KEY, budget=0.3),
+        problem(Q2=4.0, Q1=-4.0, C0=2.0),
+    )
+    solution = jlqgp.solve(stated)
+    paths = jlqgp.simulate(
+        stated, best, 0.0, key=FRESH, paths=4000, dt=0.01, control_variate=solution
+    )
+    assert (
+        abs(paths.expected_cost / solution.value(0.0, 0.0) - 1)
+        + 4 * paths.standard_error / best.cost
+        < 0.02
+    )
+    assert abs(best.cost - paths.expected_cost) < 4 * np.hypot(
+        best.standard_error, paths.standard_error
+    )
+    assert best.frozen_cost > 1.5 * best.cost

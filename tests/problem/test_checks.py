@@ -8,6 +8,7 @@ import jlqgp
 from tests.support import build, random_data
 
 DATA = random_data(0)
+QUIET = {"control_jumps": []}  # R2 is then all of R̂, and must be definite
 
 
 def jump(**changes):
@@ -25,8 +26,8 @@ def jump(**changes):
         ({"Q1": np.ones(3)}, r"Q1 must have shape \(2,\), got shape \(3,\)"),
         ({"x_ref": np.ones(3)}, r"x_ref must have shape \(2,\)"),
         ({"Q2": [[1, 1], [0, 1]]}, "Q2 must be symmetric"),
-        ({"R2": [[1, 2], [2, 1]]}, "R2 must be positive definite.*eigenvalue -1"),
-        ({"R2": np.ones((2, 2))}, "R2 must be positive definite"),
+        ({"R2": [[1, 2], [2, 1]]} | QUIET, "R2 must be positive definite.*eigenvalue -1"),
+        ({"R2": np.ones((2, 2))} | QUIET, "R2 must be positive definite"),
         ({"R2": None}, "R2 is required"),
         ({"C": [1, np.nan]}, r"C must be finite, got \[ 1., nan\]"),
         ({"A": [[1, 2], [3]]}, "A must be a real number or a rectangular array"),
@@ -41,7 +42,10 @@ def jump(**changes):
         ({"C0": jlqgp.piecewise([1, 0.5], [1, 2, 3])}, "C0: its times must be in incr.*Sort"),
         ({"C0": jlqgp.piecewise([1], [1, 2, 3])}, "C0 needs one more value than breaks"),
         ({"C0": jlqgp.interpolated([0, 1], [1])}, "C0 needs one value a time"),
-        ({"R2": jlqgp.piecewise([1], [np.eye(2), -np.eye(2)])}, r"R2 \(value 1\) must be pos"),
+        (
+            {"R2": jlqgp.piecewise([1], [np.eye(2), -np.eye(2)])} | QUIET,
+            r"R2 \(value 1\) must be pos",
+        ),
         ({"C": jlqgp.time_varying(jnp.sin)}, r"C must have shape \(2,\), but its function ret"),
         ({"C0": jlqgp.time_varying(np.sin)}, r"(?s)C0: its function failed.*jax.numpy"),
     ],
@@ -52,4 +56,4 @@ def test_bad_coefficients_are_named(changes, message):
 
 
 def test_definiteness_does_not_depend_on_units():
-    assert jlqgp.Cost(R2=np.diag([1e-12, 1e12])).R2[0, 0] == 1e-12
+    assert build(DATA | QUIET, R2=np.diag([1e-12, 1e12])).cost.R2[0, 0] == 1e-12

@@ -164,7 +164,7 @@ def test_a_variate_that_does_not_fit_is_named():
     refused(True, "must be a Solution", scalar())
     refused(
         jlqgp.steady_state(scalar().dynamics, scalar().cost),
-        r"has an S of shape \(1, 1\)",
+        "was solved for 1 state and 1 regime",
         spring(),
     )
 

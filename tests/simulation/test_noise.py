@@ -95,6 +95,7 @@ def test_the_gradient_is_that_of_the_exact_cost():
     assert_mean([slope(p, key) for key in jax.random.split(KEY, 20)], exact)
 
 
+@pytest.mark.slow
 def test_scattered_starts_depend_on_the_key_and_the_path_alone():
     data = {"A": np.zeros((2, 2)), "B": [0, 0], "R2": 1.0, "tf": 1.0}
     singular = np.array([[4.0, 2.0], [2.0, 1.0]])

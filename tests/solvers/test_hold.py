@@ -80,7 +80,7 @@ def test_the_cost_to_go_is_read_at_samples_and_the_gain_at_any_time():
     assert solution.S([0.3, 0.7, 1.0]).ravel().tolist()[-1] == 0
     first, same, second, last, end = solution.gain([0.2, 0.29, 0.3, 0.9, 1.0]).ravel()
     assert first == same > second > last == end > 0
-    with pytest.raises(ValueError, match="t = 0.25 lies between two samples"):
+    with pytest.raises(ValueError, match=r"t = 0\.25 lies between two samples"):
         solution.value(0.25, 1.0)
     assert "held for 0.1" in repr(solution)
 

@@ -33,6 +33,7 @@ def gains_of(regulator, filtered=None):
     return gains
 
 
+@pytest.mark.slow
 def test_with_additive_noise_the_gains_are_those_of_kalman_and_of_solve():
     data, (Cy, V), ts = additive(affine_data(0)), SENSOR, np.array([0.25, 0.4, 1.0, 1.75])
     controller, (drift, channels, *_) = designed(data), ito.matrices(data)

@@ -28,7 +28,7 @@ class Root(NamedTuple):
 
 
 def stabilising_root(equation: AlgebraicEquation) -> Root:
-    """The root. Its derivative comes from the equation, and not from the iterations that solve it."""
+    """The root. Its derivative comes from the equation, not from the iterations that solve it."""
     fixed = jax.lax.stop_gradient(equation)
     definite = with_definite_R2(fixed)
     balance = balance_of(definite)

@@ -24,7 +24,7 @@ def in_units(F: Squares, units: Vector) -> Squares:
 def solve_linearised(
     is_coupled: bool, F: Squares, units: Vector, operator: Linear, b: Squares
 ) -> Squares:
-    """The X with `operator(X) = b`, found in the given units. Unless coupled, NaN if F is unstable."""
+    """The X with `operator(X) = b`, found in these units. Uncoupled, it needs a stable F."""
     F, size = in_units(F, units), jnp.outer(units, units)
 
     def scaled(X: Squares) -> Squares:

@@ -1,4 +1,4 @@
-"""The whole steady state with a full view of the state: S, then D, the gain and the long-run cost."""
+"""The steady state with a full view of the state: S, then D, the gain and the long-run cost."""
 
 from typing import NamedTuple
 
