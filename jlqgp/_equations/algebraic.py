@@ -35,6 +35,11 @@ class AlgebraicEquation(eqx.Module):
         return jnp.array([0.0 if i.discount is None else i.discount for i in self.increments])
 
     @property
+    def fading(self) -> Float[Array, "regimes regimes"]:
+        """ρ − Λ."""
+        return jnp.diag(self.discounts) - (0 if self.generator is None else self.generator)
+
+    @property
     def drifts(self) -> Float[Array, "regimes m w"]:
         """[Ā, C̄, B̄]."""
         return jnp.stack([increment.drift for increment in self.increments])
@@ -42,8 +47,9 @@ class AlgebraicEquation(eqx.Module):
     @property
     def damped_drifts(self) -> Float[Array, "regimes m w"]:
         """The drifts as S feels them: Ā less half the discount, and half the rate of leaving."""
-        rates = self.discounts - (0 if self.generator is None else jnp.diag(self.generator))
-        return self.drifts - rates[:, None, None] / 2 * np.eye(*self.drifts.shape[1:])
+        return self.drifts - jnp.diag(self.fading)[:, None, None] / 2 * np.eye(
+            *self.drifts.shape[1:]
+        )
 
     def minimum(self, P: Float[Array, "regimes z z"]) -> tuple[Array, Float[Array, "regimes n z"]]:
         """−dP/dt, and the K with u = −K (x, 1) that attains it."""
@@ -53,7 +59,8 @@ class AlgebraicEquation(eqx.Module):
         )
         slope = jnp.stack(slopes)
         if self.generator is not None:
-            slope += jnp.sum(self.generator[:, :, None, None] * P, axis=1)
+            # As differences, fast switches do not swamp the other terms with rounding errors.
+            slope += jnp.sum(self.generator[:, :, None, None] * (P - P[:, None]), axis=1)
         return slope, jnp.stack(K)
 
     def residual(self, S: Squares) -> tuple[Squares, Float[Array, "regimes n m"]]:

@@ -149,8 +149,8 @@ def discount_factor_in(matrices: Float[Array, "2 z+1 z+1"]) -> Scalar:
 class FilterEquation(Equation):
     """The forward equation of Σ, the state's moments and the cost, for a known K.
 
-    The first matrix is [[C, μ, 0], [μᵀ, 1 + ∫ρ dt, 0], [0, 0, cost]], with the state's covariance C,
-    its mean μ and the running cost so far. The second is Σ, padded to the same size.
+    The first matrix is [[C, μ, 0], [μᵀ, 1 + ∫ρ dt, 0], [0, 0, cost]], with the state's covariance
+    C, its mean μ and the running cost so far. The second is Σ, padded to the same size.
     """
 
     terms: Terms

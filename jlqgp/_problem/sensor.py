@@ -1,7 +1,5 @@
 """A noisy linear measurement of the state."""
 
-import math
-
 import equinox as eqx
 from jaxtyping import Array, Float
 
@@ -72,10 +70,10 @@ def sensor_for(sensor: Sensor, problem: AnyProblem) -> Sensor:
         )
     m = sizes_of(problem)[0]
     sensor = with_snapshots(owned(sensor), m)
-    shape = shape_of(sensor.output, "Sensor output") or ()
-    p = max(shape[0] if len(shape) > 1 else math.prod(shape) if m == 1 else 1, 1)
-    why = "a row for each output and a column for each state"
+    p = max(shape_of(sensor.covariance, "Sensor covariance") or (), default=1)
+    check_shape(
+        sensor.covariance, "Sensor covariance", (p, p), "a row and a column for each output"
+    )
+    why = "a column for each state, and a row for each output, of which covariance tells the number"
     check_shape(sensor.output, "Sensor output", (p, m), why)
-    why = "a row and a column for each row of output"
-    check_shape(sensor.covariance, "Sensor covariance", (p, p), why)
     return sensor

@@ -21,7 +21,8 @@ from .draws import PathKeys
 from .tables import AffineGains, FilterTable, Piece, SolutionGains
 
 Memories = Float[Array, "k paths"]
-# Each regime's gains at one time, or a `FilterTable`'s matrices, or None for a policy that is a function.
+# Each regime's gains at one time, or a `FilterTable`'s matrices, or None for a policy that is a
+# function.
 Gains = list[Float[Array, "*subdomains n z #paths"]] | None
 
 _MOST_SELECTED = 4  # subdomains up to which computing every control beats picking the gains

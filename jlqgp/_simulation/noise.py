@@ -1,7 +1,7 @@
 """What Brownian noise does to the paths in one step, with the drift left out.
 
-Additive noise is just its increment. A channel g_j = H1 x + H2 u + H3 changes as the noise moves the
-state, and Itô's expansion to weak order two is
+Additive noise is just its increment. A channel g_j = H1 x + H2 u + H3 changes as the noise moves
+the state, and Itô's expansion to weak order two is
 
     Σ g_j ΔW_j + Σ (the slope of g_j along d_j) + ¼ Σ ΔW_j (the second difference of g_j along ζ)
 

@@ -84,9 +84,10 @@ def simulate(
 
     Args:
         problem: the `Problem` or `Regimes` to simulate. Its cost is the one that is charged.
-        policy: a `Solution` that was solved without `ts`, a `SteadyState`, an `OutputFeedback`, a `QuasiPolicy`, a
-            `DynamicPolicy`, the result of `optimize`, or a function `(t, x) -> u`, which for
-            `Regimes` is `(t, x, regime) -> u`. It may come from another problem of the same size.
+        policy: a `Solution` that was solved without `ts`, a `SteadyState`, an `OutputFeedback`, a
+            `QuasiPolicy`, a `DynamicPolicy`, the result of `optimize`, or a function `(t, x) -> u`,
+            which for `Regimes` is `(t, x, regime) -> u`. It may come from another problem of the
+            same size.
         x0: the state at `t0`, of shape (m,), or a row for each path.
         key: a JAX random key. The random numbers of path i depend on the key and on i alone.
         paths: how many paths to draw.

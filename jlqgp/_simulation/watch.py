@@ -34,8 +34,8 @@ Rows = Float[Array, "rows paths"]
 class Sums(eqx.Module):
     """What is watched, summed over time and paths. k is a slope, and Δk its change in half a step.
 
-    The rows are the states, the memory, the discount factor, and if the rule has a slope for them the cost and the
-    hazard.
+    The rows are the states, the memory, the discount factor, and if the rule has a slope for them
+    the cost and the hazard.
     """
 
     slope: Float[Array, "bins rows"]  # k²

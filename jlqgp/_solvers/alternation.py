@@ -11,7 +11,7 @@ from jlqgp._backend.loops import reversible_while_loop
 from jlqgp._common.arrays import Scalar, diagonal_of, max_abs
 from jlqgp._common.status import Status
 
-_FEWEST_ROUNDS = 3  # Derivatives must settle too, even where the values do so at once.
+_FEWEST_ROUNDS = 4  # Derivatives must settle too, even where the values do so at once.
 _CHECKPOINTS = 8
 
 

@@ -180,7 +180,8 @@ def _has_channels(jump: Jump) -> bool:
     A vector of rates has one for each channel if H has an axis to match, and otherwise one for each
     member of the batch.
     """
-    # If the amplitudes disagree, some have a batch axis, so the one with the fewest more axes tells.
+    # If the amplitudes disagree, some have a batch axis, so the one with the fewest more axes
+    # tells.
     declared, names = declarations(type(jump)), filter(None, jump._amplitude_names())
     given = [(getattr(jump, name), len(declared[name].axes)) for name in names]
     return all(_has_channel_axis(H, rank, jump.rate) for H, rank in given if H is not None)

@@ -154,8 +154,9 @@ def moments(
         problem: the `Problem` or `Regimes` to judge the policy on. No coefficient may depend on the
             state.
         policy: a `Solution` that was solved without `ts`, a `SteadyState`, an `OutputFeedback`,
-            or a function `(t, x) -> u`, which for `Regimes` is `(t, x, regime) -> u`. A function must be affine
-            in x. That is checked at some times and states, which catches clipping but is no proof.
+            or a function `(t, x) -> u`, which for `Regimes` is `(t, x, regime) -> u`. A function
+            must be affine in x. That is checked at some times and states, which catches clipping
+            but is no proof.
         x0: the mean of the state at `t0`, of shape (m,).
         covariance: the covariance of the state at `t0`, of shape (m, m). By default it is zero.
         regime: the index of the regime at `t0`.

@@ -51,8 +51,9 @@ _MESSAGES = {
 }
 _WITH_NOISY_CONTROL = {
     Status.ESCAPED: "R̂ = R2 + Σ w H2ᵀS H2 is not positive definite at t = {t}, or the solution "
-    "escapes there: from earlier times the cost has no minimum. Raise R2, Sf or Q2, give every "
-    "control a cost or a noise, or shorten the horizon.",
+    "escapes there. If that is tf, give every control a cost: by R2, or through its noise by Sf, "
+    "however small. Otherwise the cost has no minimum from earlier times: raise R2, Sf or Q2, or "
+    "shorten the horizon.",
 }
 _WITH_HOLD = {
     Status.INVALID_INPUT: "hold must be positive, each of ts must be tf or a sample t0 + k * hold, "

@@ -329,7 +329,8 @@ def test_a_discount_and_noise_on_a_control_that_costs_nothing():
         noises = [{"control": 0.8, "additive": 0.2}]
         return scalar(A=0.2, R2=0.0, Sf=1.0, tf=2.0, discount=0.5, noises=noises, **weights)
 
-    # Stated by C0, the cost is invisible to the frozen solution, so only tuning can find the optimum.
+    # Stated by C0, the cost is invisible to the frozen solution, so only tuning can find the
+    # optimum.
     hidden = problem(Q2=None, C0=jlqgp.state_dependent(lambda t, x: 2 * (x[0] - 1) ** 2))
     best, stated = (
         jlqgp.optimize(hidden, 0.0, key=KEY, budget=0.3),

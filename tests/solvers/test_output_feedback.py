@@ -150,8 +150,8 @@ def test_gradients_reach_the_sensor(noises):
         (scalar(), lambda: jlqgp.Sensor([[1, 2]], 1.0), r"Sensor output must have shape \(1, 1\)"),
         (
             scalar(),
-            lambda: jlqgp.Sensor([1, 2], 1.0),
-            r"Sensor covariance must have shape \(2, 2\)",
+            lambda: jlqgp.Sensor(1.0, np.eye(2)),
+            r"Sensor output must have shape \(2, 1\).*covariance tells",
         ),
         (
             scalar(),

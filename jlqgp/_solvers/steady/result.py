@@ -12,7 +12,7 @@ from jlqgp._common.display import counted, summary
 from jlqgp._equations.filter import Compensator
 from jlqgp._solvers.solution import as_states
 
-from .regulator import LongRun
+from .long_run import LongRun
 
 
 class SteadyState(eqx.Module):
@@ -54,14 +54,11 @@ class SteadyState(eqx.Module):
         return self.status == 0
 
     @property
-    @in_plain_mode
     def E(self) -> Float[Array, "*regimes"]:
         """The expected cost of the whole future from x = 0. Without a discount it is infinite."""
-        _, relative, duration = self._long_run or LongRun(
-            self.average_cost, *jnp.array([[0], [jnp.inf]])
-        )
-        average = self.average_cost[..., None]
-        total = relative + average * jnp.where(jnp.isinf(duration) & (average == 0), 0, duration)
+        if self._long_run is None:
+            return jnp.where(self.average_cost == 0, 0, jnp.inf * self.average_cost)
+        total = self._long_run.total
         return total if self._regimes else total[..., 0]
 
     @in_plain_mode

@@ -40,7 +40,8 @@ from jlqgp._problem.regimes import (
 from jlqgp._problem.sensor import Sensor, sensor_for
 
 from .kalman import with_filter
-from .regulator import Regulator, long_run, regulator_of
+from .long_run import long_run
+from .regulator import Regulator, regulator_of
 from .result import SteadyState
 
 _MESSAGES = {
@@ -56,8 +57,8 @@ _MESSAGES = {
     "jlqgp.output_feedback on a finite horizon.",
     Status.NOT_SETTLED: "The filter and the regulator do not settle: through this sensor, no "
     "controller seems to hold the multiplicative noises and jumps in mean square. Lower the Sensor "
-    "covariance or those channels, or add rows to output. If there is no additive noise for the "
-    "filter to be designed for, add some by G.",
+    "covariance or those channels, or add rows to output. If no noise moves some mode on the "
+    "imaginary axis, add some by G.",
     Status.IMPRECISE: "The precision of floating point is too low to find the steady state, though "
     "there is one: its rates lie too far apart, or the control barely reaches an unstable mode. "
     'In float32, call jax.config.update("jax_enable_x64", True). Otherwise use jlqgp.solve.',
@@ -106,7 +107,8 @@ def steady_state(
 
     Raises:
         ValueError: a coefficient is invalid or varies with time, or `state` is needed and missing.
-            A sensor is refused with `Regimes`, and with both a discount and multiplicative channels.
+            A sensor is refused with `Regimes`, and with both a discount and multiplicative
+            channels.
         RuntimeError: no control stabilises the system in mean square, the sensor cannot see an
             unstable mode, or the precision is too low.
 
@@ -159,7 +161,13 @@ def _as_problem(dynamics: Dynamics | StateSpaceLike | AnyProblem, cost: Cost | N
 
 def _checked_sensor(sensor: Sensor, problem: AnyProblem) -> Sensor:
     sensor, (member,) = sensor_for(sensor, problem), regimes_of(problem)
-    if member.cost.discount is not None and member.dynamics._is_multiplicative:
+    discount = member.cost.discount
+    is_none = discount is None or (
+        isinstance(discount, jax.Array)
+        and not is_traced(discount)
+        and not np.any(np.asarray(discount))
+    )
+    if not is_none and member.dynamics._is_multiplicative:
         raise ValueError(
             "steady_state does not support a sensor with both a discount and noises or jumps that "
             "multiply the state or the control: the best constant gains then depend on the start. "

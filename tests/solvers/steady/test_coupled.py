@@ -55,11 +55,22 @@ def test_fast_switching_averages_the_regimes(rate):
     assert_allclose(S, np.sqrt(3) - 1, rtol=3 / rate)
 
 
+def test_a_discount_is_not_lost_beside_fast_switches():
+    problem = scalar(0.5, 1.0, G=1.0, C=0.5, tf=4.0, discount=1e-9)
+    regimes = jlqgp.Regimes([problem, problem], [[-1e8, 1e8], [2e8, -2e8]])
+    # With no discount, S = φ and D = φ / √5, so the cost per unit of time is known.
+    S = (1 + np.sqrt(5)) / 2
+    D = S * 0.5 / (S - 0.5)
+    steady = jlqgp.steady_state(regimes)
+    assert_allclose(steady.D, D, rtol=1e-8)
+    assert_allclose(1e-9 * steady.E, S / 2 + 0.5 * D - D**2 / 2, rtol=1e-8)
+
+
 def test_a_chain_that_may_end_in_either_of_two_regimes():
     problems = [scalar(C0=cost) for cost in (100.0, 1.0, 5.0)]
     regimes = jlqgp.Regimes(problems, [[-4, 3, 1], [0, 0, 0], [0, 0, 0]])
     averages = [jlqgp.steady_state(regimes, regime=i).average_cost for i in range(3)]
-    assert_allclose(averages, [2, 1, 5], rtol=1e-6)
+    assert_allclose(averages, [2, 1, 5], rtol=1e-12)
 
 
 def test_many_states_in_two_like_regimes():

@@ -1,6 +1,7 @@
 """The steady state with a sensor."""
 
 import control
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -66,7 +67,7 @@ def test_a_discounted_value_is_the_cost_of_a_long_horizon():
 
 @pytest.mark.slow
 def test_with_multiplicative_channels_both_gains_are_stationary():
-    data = affine_data(0) | {"discount": None}
+    data = affine_data(0) | {"discount": 0.0}
     steady = jlqgp.steady_state(build(data), sensor=jlqgp.Sensor(*SENSOR))
     best = np.append(ito.feedback_matrix(steady.control, 2), steady.filter_gain)
 
@@ -92,6 +93,15 @@ def test_noise_that_runs_away_where_the_sensor_cannot_see():
     assert jlqgp.steady_state(dynamics, cost, sensor=jlqgp.Sensor([0, 1], 1.0)).ok
     with pytest.raises(RuntimeError, match=r"do not settle.*in mean square"):
         jlqgp.steady_state(dynamics, cost, sensor=jlqgp.Sensor([1, 0], 1.0))
+
+    # With no additive noise at all, the sensor's own noise sustains the error.
+    calm = jlqgp.Dynamics(-0.1 * np.eye(2), np.eye(2), G=np.zeros((2, 2)), noises=noise)
+    found, faint = (
+        jlqgp.steady_state(each, cost, sensor=jlqgp.Sensor([0, 1], 1.0))
+        for each in (calm, eqx.tree_at(lambda d: d.G, calm, 1e-6 * dynamics.G))
+    )
+    assert found.average_cost > 0.1
+    assert_allclose(found.filter_gain, faint.filter_gain, atol=1e-8)
 
 
 @pytest.mark.slow
