@@ -1,4 +1,4 @@
-"""The optimal gains of a local model."""
+"""The optimal gains of a local model, and its value function."""
 
 import equinox as eqx
 import jax
@@ -13,8 +13,8 @@ from jlqgp._problem.coefficients import TimeVarying, Varying
 from jlqgp._problem.cost import Cost
 from jlqgp._problem.dynamics import Dynamics
 from jlqgp._problem.problem import Problem
-from jlqgp._problem.regimes import Regimes
-from jlqgp._solvers.solution import feedback_at
+from jlqgp._problem.regimes import AnyProblem, Regimes
+from jlqgp._solvers.solution import Solution, feedback_at
 from jlqgp._solvers.solve import solve
 
 from .knots import at_time, hats
@@ -28,7 +28,19 @@ def solved(
     task: Task, model: list[LocalRegime], damping: Scalar
 ) -> Float[Array, "knots regimes n z"]:
     """The gains, with R̂ about `damping` times as large. They are NaN if the solve fails."""
+    problem = _problem_of(task, model, damping)
+    solution = solve(problem, ts=task.knots, rtol=1e-4, max_steps=4096, throw=False)
+    return -jax.vmap(feedback_at, (None, 0))(solution, task.knots).reshape(task.gains_shape)
 
+
+@eqx.filter_jit
+@in_plain_mode
+def value_function(task: Task, model: list[LocalRegime]) -> Solution:
+    """The model's solution at all times, for a control variate. It may have failed."""
+    return solve(_problem_of(task, model, jnp.ones(())), rtol=1e-4, max_steps=256, throw=False)
+
+
+def _problem_of(task: Task, model: list[LocalRegime], damping: Scalar) -> AnyProblem:
     # At this tolerance, stepping over the kinks is far quicker than declaring them as breaks.
     def varying(values: Table | Array) -> Varying:
         return TimeVarying(jnp.zeros(0), _Table(task.knots, jnp.asarray(values)))  # pyright: ignore
@@ -53,8 +65,7 @@ def solved(
         rates = jnp.stack([regime.switches for regime in model], axis=1)
         leaving = rates.sum(axis=2, keepdims=True) * np.eye(len(model))
         problem = Regimes(problems, varying(rates - leaving))
-    solution = solve(problem, ts=task.knots, rtol=1e-4, max_steps=4096, throw=False)
-    return -jax.vmap(feedback_at, (None, 0))(solution, task.knots).reshape(task.gains_shape)
+    return problem
 
 
 class _Table(eqx.Module):

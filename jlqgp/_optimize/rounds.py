@@ -27,10 +27,9 @@ _PATHS, _FEWER_PATHS = 64, 32  # of one step: for up to four states, and for mor
 _MOST_TIME_STEPS = 2048  # that refining may lead to, which bounds the time of a round
 _OFTEN = 0.04  # the part of Adam's steps that may fail before the time step is halved
 _NOTABLE = 1e-3  # the part of the cost by which a round must change it for that
-_REFINED, _MOST_REFINED = (
-    4,
-    16,
-)  # the limits on refinement: for accuracy, and for Adam to move at all
+_GREAT = 0.05  # the part of the cost that no round may lose
+# The limits on refinement: for accuracy, and for Adam to move at all.
+_REFINED, _MOST_REFINED = 4, 16
 # The learning rate is in the coordinates, so that one compilation serves every round.
 _ADAM = optax.adam(optax.warmup_cosine_decay_schedule(0.0, 1.0, 15, _STEPS), b2=0.99, eps=1e-12)
 
@@ -70,7 +69,8 @@ class RoundResult(NamedTuple):
 
     def kept(self, old: Position) -> Position:
         """The new position, unless it is clearly worse. Noise alone must not stop the search."""
-        if self.gain >= -2 * self.error:
+        # A heavy tail makes the error as large as any loss, so a great loss counts regardless.
+        if self.gain >= -min(2 * self.error, _GREAT * old.trial.scale):
             return self.position
         return old._replace(refinement=self.position.refinement)
 
@@ -95,7 +95,7 @@ class _Loss(Pure):
         steps = shortened(self.steps, 1 + jax.random.uniform(for_steps) / 4)
         count = _PATHS if self.task.is_small else _FEWER_PATHS
         paths = self.task.paths(law, key, count, dt=steps, slope_width=self.widths, throw=False)
-        return paths.expected_cost / self.unit
+        return jnp.mean(paths._less_whole_variate()) / self.unit
 
 
 def advanced(

@@ -21,11 +21,12 @@ from jlqgp._solvers.solve import solve
 from .coordinates import has_network
 from .descent import Report, check_in_reach, descended
 from .law import FeedbackLaw
+from .local_solve import value_function
 from .race import winner
 from .result import OptimizedPolicy, PathBands
 from .rounds import Position, compile_round
 from .spread import spread_of
-from .start import first_laws, law_of
+from .start import Attempt, first_laws, law_of
 from .survey import Survey, steps_for, surveyed
 from .trials import BATCH, Task, shortened, tried
 from .verdict import judged
@@ -45,6 +46,7 @@ def searched(task: Task, budget: float, key: PRNGKeyArray, report: Report) -> Op
     clouds = (start.trial.cloud.x for start in starts if start.trial.status == Status.OK)
     sizes = np.min([spread_of(x, task.knots).sizes for x in clouds], axis=0)
     check_in_reach(task, starts[0].trial, sizes)
+    task = _with_variate(task, attempts[0], for_start) if task.needs_variate else task
     report(0.2)
     position = winner(task, starts, budget, for_race)
     check_in_reach(task, position.trial, sizes)
@@ -78,8 +80,17 @@ def searched(task: Task, budget: float, key: PRNGKeyArray, report: Report) -> Op
     )
 
 
+def _with_variate(task: Task, start: Attempt, key: PRNGKeyArray) -> Task:
+    """The task with the model's value function as a variate, if that steadies the start."""
+    variate = value_function(task, surveyed(task, start.trial.cloud).model)
+    steadied = dataclasses.replace(task, variate=variate)
+    plain, steady = (tried(each, start.law, start.steps, key, 8) for each in (task, steadied))
+    return steadied if steady.error < plain.error else task
+
+
 def _compile_round(task: Task, at_rest: Survey, key: PRNGKeyArray) -> None:
-    compile_round(task, at_rest, law_of(task, at_rest), key)
+    if not task.needs_variate:  # or else the rounds have another form
+        compile_round(task, at_rest, law_of(task, at_rest), key)
 
 
 def _frozen(task: Task, _: Survey, key: PRNGKeyArray) -> Solution | None:

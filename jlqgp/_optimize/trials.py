@@ -13,7 +13,7 @@ from jlqgp._backend.threads import Workers
 from jlqgp._backend.wide_vectors import wide_jit
 from jlqgp._common.arrays import as_array
 from jlqgp._common.status import Status
-from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
+from jlqgp._problem.regimes import AnyProblem, Regimes, has_noisy_control, regimes_of
 from jlqgp._simulation.bounds import Bounds
 from jlqgp._simulation.grid import BIN_EDGES
 from jlqgp._simulation.paths import Paths
@@ -39,6 +39,17 @@ class Task(eqx.Module):
     knots: Float[Array, " knots"]
     places: Float[Array, " knots"]  # see `knots_for`
     n: int = eqx.field(static=True)  # the number of controls
+    variate: Solution | None = None  # see `needs_variate`
+
+    @property
+    def needs_variate(self) -> bool:
+        """Whether a channel multiplies so that the costs may have a heavy tail.
+
+        A sample then misses the rare paths that make a bold policy dear, and tuning would favour
+        one. With a control variate, each path is charged for the risks that it ran.
+        """
+        noises = (noise for member in regimes_of(self.problem) for noise in member.dynamics.noises)
+        return has_noisy_control(self.problem) or any(n.state is not None for n in noises)
 
     @property
     def is_small(self) -> bool:
@@ -62,6 +73,7 @@ class Task(eqx.Module):
             x0 = self.starts[jax.random.randint(for_starts, (count,), 0, len(self.starts))]
         if self.bounds is not None and isinstance(policy, Solution):
             options["bounds"] = self.bounds.lower, self.bounds.upper
+        options["control_variate"] = self.variate
         return simulate(
             self.problem, policy, x0, key=key, paths=count, regime=self.regime, **options
         )
@@ -167,4 +179,4 @@ def _batch(
 ) -> tuple[Array, Array, tuple[Array, ...]]:
     options = {"dt": steps, "ts": task.knots, "throw": False}
     paths = task.paths(policy, jax.random.fold_in(key, number), BATCH, **options)
-    return paths.cost, paths.status, Cloud(paths.x, paths.u, paths.regime)  # pyright: ignore
+    return paths._less_whole_variate(), paths.status, Cloud(paths.x, paths.u, paths.regime)  # pyright: ignore

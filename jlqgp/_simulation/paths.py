@@ -91,6 +91,11 @@ class Paths(eqx.Module):
         """The sampling error of `expected_cost`, without the step's bias; NaN for one path."""
         return standard_error(self._adjusted_cost())
 
+    def _less_whole_variate(self) -> Float[Array, " paths"]:
+        """The costs less any variate, with no fitted multiple, which a heavy tail would mislead."""
+        cost, variate = self._values["cost"], self._values.get("variate")
+        return self._with_score_term(cost if variate is None else cost - variate[:, 0])
+
     def _adjusted_cost(self) -> Float[Array, " paths"]:
         cost, variate = self._values["cost"], self._values.get("variate")
         return cost if variate is None else less_best_multiples(cost, variate)

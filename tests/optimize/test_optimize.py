@@ -161,7 +161,7 @@ def test_a_sample_of_starts_a_moving_bound_and_two_ways_to_write_a_model():
     assert_allclose(
         *(paths_of(WELL, policy).expected_cost for policy in (plain, factored)), rtol=0.002
     )
-    assert plain.frozen_cost != pytest.approx(factored.frozen_cost, rel=1e-3)
+    assert float(plain.frozen_cost) != pytest.approx(float(factored.frozen_cost), rel=1e-3)
     far = np.linspace(-50, 50, 1001)[:, None]
     u = plain(np.linspace(0, 2, 9)[:, None], far)
     assert u.shape == (9, 1001, 1)
@@ -171,7 +171,7 @@ def test_a_sample_of_starts_a_moving_bound_and_two_ways_to_write_a_model():
 
 def test_the_gradient_at_the_fixed_policy_is_that_of_the_optimum():
     # Its cost is a step and nothing else, which no derivative sees.
-    best = optimised(FINE)
+    best = optimised(FINE, 1.0)  # The gradient feels the first order of the policy's error.
     assert gap(FINE, best, grid_of(FINE)) < 0.01
 
     def cost(push, effort, key):
@@ -340,12 +340,8 @@ def test_a_discount_and_noise_on_a_control_that_costs_nothing():
     paths = jlqgp.simulate(
         stated, best, 0.0, key=FRESH, paths=4000, dt=0.01, control_variate=solution
     )
-    assert (
-        abs(paths.expected_cost / solution.value(0.0, 0.0) - 1)
-        + 4 * paths.standard_error / best.cost
-        < 0.02
-    )
-    assert abs(best.cost - paths.expected_cost) < 4 * np.hypot(
-        best.standard_error, paths.standard_error
-    )
-    assert best.frozen_cost > 1.5 * best.cost
+    # Rare paths carry much of this cost. Without a variate, tuning ends at four times the optimum.
+    least = solution.value(0.0, 0.0)
+    assert paths.expected_cost < 1.02 * least + 4 * paths.standard_error < 1.08 * least
+    assert abs(best.cost - least) < 0.02 * least + 4 * best.standard_error < 0.1 * least
+    assert best.frozen_cost > 1.5 * least
