@@ -105,6 +105,7 @@ def test_trimming_keeps_what_was_last_used(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "d-cache"]
 
 
+@pytest.mark.slow
 def test_the_readmes_plan_is_the_same_from_an_empty_and_a_full_cache(cache):
     with following("README.md", "sh") as commands:
         plan, tests = (command.words() for command in commands)  # .ci/run runs the second

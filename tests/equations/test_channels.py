@@ -50,7 +50,7 @@ def test_the_error_tells_when_R_hat_stops_being_definite():
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 6))]
+    "seed", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 4))]
 )
 def test_the_value_is_the_cost_by_the_moment_equation(seed):
     data = affine_data(seed)

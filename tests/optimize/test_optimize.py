@@ -40,6 +40,7 @@ class Model(NamedTuple):
     quartic: float = 0.0
     kink: float = 0.0
     fine: float = 0.0
+    short: float = 0.0  # the final cost of ending below 2
     effort: float = 1.0
     final: float = 0.0
     lower: float = -np.inf
@@ -52,11 +53,12 @@ class Model(NamedTuple):
 
     def problem(self):
         x, u, cost, t = self.units
-        A, C, Q2, C0 = (jlqgp.state_dependent(eqx.Partial(f, self)) for f in (_A, _C, _Q2, _C0))
+        functions = _A, _C, _Q2, _C0, _Ef
+        A, C, Q2, C0, Ef = (jlqgp.state_dependent(eqx.Partial(f, self)) for f in functions)
         jump = jlqgp.AdditiveJump(x, self.rate / t, self.mean, 0.09)
         dynamics = jlqgp.Dynamics(A, x / u / t, C, self.noise * x / t**0.5, jump)
         final = {"Sf": self.final * cost / x**2, "Df": -self.final * cost / x}
-        weights = jlqgp.Cost(Q2=Q2, C0=C0, R2=self.effort * cost / t / u**2, **final)
+        weights = jlqgp.Cost(Q2=Q2, C0=C0, Ef=Ef, R2=self.effort * cost / t / u**2, **final)
         return jlqgp.Problem(dynamics, weights, self.tf * t)
 
     def bounds(self):
@@ -85,6 +87,10 @@ def _C0(m, t, x):
     smooth = (1 - m.factored) * (m.spring + m.quartic * y**2) * y**2 / 2
     rough = m.kink * jnp.where(y < 0, -10 * y, y) + jnp.where(y > 1, m.fine, 0)
     return (smooth + rough) * m.units[2] / m.units[3]
+
+
+def _Ef(m, t, x):
+    return jnp.where(x[0] < 2 * m.units[0], m.short, 0) * m.units[2]
 
 
 def _upper(m, t, x):
@@ -314,11 +320,7 @@ def test_a_pendulum_with_no_noise_against_collocation():
 
 
 def test_a_target_that_no_path_comes_near():
-    def short(t, x):
-        return jnp.where(x[0] < 2, 5.0, 0.0)
-
-    problem = scalar(Q2=None, G=0.3, Ef=jlqgp.state_dependent(short))
-    best = jlqgp.optimize(problem, 0.0, key=KEY, budget=0.3)
+    best = optimised(Model(short=5.0, tf=1.0))
     # With R2 = 1, the exponential of the value obeys the heat equation (Cole and Hopf).
     optimum = -0.09 * np.log(norm.sf(2 / 0.3) + norm.cdf(2 / 0.3) * np.exp(-5 / 0.09))
     assert optimum - 4 * best.standard_error < best.cost < 1.1 * optimum < best.frozen_cost / 2

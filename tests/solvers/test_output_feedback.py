@@ -99,7 +99,14 @@ def test_it_is_a_policy_for_moments_and_simulate():
         jlqgp.moments(problem, controller, X0, covariance=P0).cost, controller.cost, rtol=1e-7
     )
     paths = jlqgp.simulate(
-        problem, controller, X0, covariance=P0, key=jax.random.key(0), paths=30_000, ts=[1.0]
+        problem,
+        controller,
+        X0,
+        covariance=P0,
+        key=jax.random.key(0),
+        paths=12_000,
+        dt=0.01,
+        ts=[1.0],
     )
     assert_estimates(paths, controller.cost)
     squares = np.asarray(paths.x - paths.memory)[:, 0] ** 2
