@@ -47,9 +47,8 @@ class AlgebraicEquation(eqx.Module):
     @property
     def damped_drifts(self) -> Float[Array, "regimes m w"]:
         """The drifts as S feels them: Ā less half the discount, and half the rate of leaving."""
-        return self.drifts - jnp.diag(self.fading)[:, None, None] / 2 * np.eye(
-            *self.drifts.shape[1:]
-        )
+        _, m, w = self.drifts.shape
+        return self.drifts - jnp.diag(self.fading)[:, None, None] / 2 * np.eye(m, w)
 
     def minimum(self, P: Float[Array, "regimes z z"]) -> tuple[Array, Float[Array, "regimes n z"]]:
         """−dP/dt, and the K with u = −K (x, 1) that attains it."""

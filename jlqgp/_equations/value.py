@@ -47,7 +47,7 @@ class ValueEquation(Equation):
             self.final = final_value(problem)
         else:
             m, z = self.terms.m, self.terms.m + self.terms.n + 1
-            without_control = np.eye(z, dtype=next_sample.dtype)[np.r_[:m, z - 1]]
+            without_control = jnp.asarray(np.eye(z)[np.r_[:m, z - 1]], next_sample.dtype)
             self.final = matmul(without_control.T, matmul(next_sample, without_control))
         self.constant = None if varying_in(self.terms) else self._hamiltonian(problem.tf)
 

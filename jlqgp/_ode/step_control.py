@@ -84,8 +84,9 @@ class StepController(diffrax.AbstractAdaptiveStepSizeController):
         info = jnp.finfo(dt.dtype)
         collapsed = ~(dt > 2 * info.eps * start + info.tiny**0.5)
         if args.equation.has_edge:
-            # On the edge, steps too short to change P would be accepted without end.
-            collapsed |= jnp.any(jnp.isinf(error)) & (end - start < info.eps**0.75 * start)
+            # On the edge, steps too short to change P would be accepted without end. After a NaN,
+            # `NanGuard` makes every error infinite.
+            collapsed |= jnp.isinf(error[0]) & (end - start < info.eps**0.75 * start)
         result = diffrax.RESULTS.where(collapsed, diffrax.RESULTS.dt_min_reached, result)
         next_start = jnp.where(keep, t1, t0)
         return keep, next_start, next_start + dt, jumped, (state, dt), result

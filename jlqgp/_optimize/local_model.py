@@ -178,7 +178,7 @@ def _fitted(
     R_hat, on_control = R2, [H.control for H in (*jumps, *noises) if H.control is not None]
     if on_control:
         S = _convex(Sf, spread.sizes) + time_left[:, None, None] * _convex(Q2, spread.sizes)
-        R2, R_hat = _definite(R2, sum(H.mT @ S @ H for H in on_control))
+        R2, R_hat = _definite(R2, np.sum([H.mT @ S @ H for H in on_control], axis=0))
     # The cost is convex in state and control together if what is left of Q2 beyond this is.
     least = cross.swapaxes(-1, -2) @ np.linalg.solve(R2, cross)
     return LocalRegime(

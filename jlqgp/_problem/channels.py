@@ -3,6 +3,7 @@
 Each moves the state by a random number times `H1 x + H2 u + H3`. H1, H2 and H3 are its amplitudes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
@@ -47,6 +48,7 @@ class Channel(eqx.Module):
     """The base of every kind of jump and noise. A field's shape tells which amplitude it is."""
 
     @classmethod
+    @functools.cache
     def _amplitude_names(cls) -> Amplitudes[str]:
         names = {" ".join(field.axes): name for name, field in declarations(cls).items()}
         return Amplitudes(*map(names.get, ("m m", "m n", "m")))

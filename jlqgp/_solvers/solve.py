@@ -163,7 +163,8 @@ def solve(
         gains = None
     else:
         trajectory, gains = solve_held(problem, hold, times, arguments)
-    if throw:
+    # Choosing the messages would be a noticeable part of a small solve.
+    if throw and concrete_or_none(trajectory.status) != Status.OK:
         trajectory = trajectory.raise_on_failure(problem, messages_for(problem, hold is not None))
     return Solution(trajectory, throw, problem, hold, gains)
 
