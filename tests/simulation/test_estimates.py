@@ -159,7 +159,7 @@ def test_a_variate_that_does_not_fit_is_named():
             )
 
     solution = jlqgp.solve(scalar())
-    refused(solution, "was solved for 1 states", spring())
+    refused(solution, "was solved for 1 state and", spring())
     refused(solution, r"was solved on \[0, 1\]", scalar(tf=2.0))
     refused(True, "must be a Solution", scalar())
     refused(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jlqgp import production
+from jlqgp.production.policies import BY_NAME
 from tests.production.plants import EXAMPLES, example, plant_from, stage, stops_from
 
 
@@ -69,7 +70,7 @@ def assert_restarts_agree(plant, stops, policy, times, folder):
 @pytest.mark.parametrize("name", ["paper", "target"])
 @pytest.mark.slow
 def test_a_replay_restarted_from_its_own_status_ends_the_same(paper, name, tmp_path):
-    policy = production.policies.BY_NAME[name]._start(paper[0])
+    policy = BY_NAME[name]._start(paper[0])
     # In a stop, while the timer runs, and exactly on a start, an end and the timer.
     assert_restarts_agree(*paper, policy, [15, 18.3, 22, 24.7, 26, 40], tmp_path)
 
