@@ -338,12 +338,14 @@ def test_a_discount_and_noise_on_a_control_that_costs_nothing():
         jlqgp.optimize(hidden, 0.0, key=KEY, budget=0.3),
         problem(Q2=4.0, Q1=-4.0, C0=2.0),
     )
-    solution = jlqgp.solve(stated)
-    paths = jlqgp.simulate(
-        stated, best, 0.0, key=FRESH, paths=4000, dt=0.01, control_variate=solution
+    solution, ts = jlqgp.solve(stated), np.arange(0.025, 2, 0.05)
+    paths = jlqgp.simulate(stated, best, 0.0, key=FRESH, paths=4000, dt=0.0125, ts=ts)
+    # Rare paths carry much of the cost, and without a variate tuning ends at four times the least.
+    # So the policy is judged by its excess in the exact Hamiltonian, which has far less noise.
+    squares, R_hat = (paths.u - solution.control(ts, paths.x))[..., 0] ** 2, 0.64 * solution.S(ts)
+    excess, least = 0.05 * squares @ (np.exp(-0.5 * ts) * R_hat.ravel()) / 2, solution.value(0, 0)
+    assert excess.mean() < 0.05 * least
+    assert abs(best.cost - least - excess.mean()) < 4 * np.hypot(
+        best.standard_error, excess.std() / 4000**0.5
     )
-    # Rare paths carry much of this cost. Without a variate, tuning ends at four times the optimum.
-    least = solution.value(0.0, 0.0)
-    assert paths.expected_cost < 1.02 * least + 4 * paths.standard_error < 1.08 * least
-    assert abs(best.cost - least) < 0.02 * least + 4 * best.standard_error < 0.1 * least
     assert best.frozen_cost > 1.5 * least

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from jlqgp import production
 from jlqgp.production._model import plant as parts
 from jlqgp.production._simulator.simulate import random_loop
+from jlqgp.production.policies import BY_NAME
 from tests.production.plants import assert_mean
 
 from . import small_steps
@@ -155,7 +156,7 @@ def test_buffers_rates_crews_and_pieces_stay_in_bounds(name, featured, noisy, da
     plant = data.draw(plants(featured, noisy))
     if name == "rules":
         name = data.draw(st.sampled_from(["demand", "flat-out", "catch-up", "hedging"]))
-    policy = production.policies.BY_NAME[name]._start(plant)
+    policy = BY_NAME[name]._start(plant)
     if name in ("hedging", "target"):
         shift = np.random.default_rng(seed).normal(0, 20, policy.stock.shape)
         policy = dataclasses.replace(policy, stock=policy.stock + shift)
