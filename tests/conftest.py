@@ -26,6 +26,30 @@ LONGEST = (
     "tests/test_docs.py",
     "tests/backend/test_devices.py",
 )
+# Slow tests that take half a minute or more each, and whose subject a shorter test also touches.
+LONG = (
+    "test_python_examples_run[docs/researchers.md]",
+    "test_python_examples_run[docs/optimize.md]",
+    "test_weights_are_recovered_from_controls",
+    "test_solving_simulating_and_the_moments_agree",
+    "test_four_devices_give_the_same_results_and_lower_for_cuda",
+    "test_two_processes_give_the_same_results",
+    "test_against_scipy[stiff and badly scaled]",
+    "test_gradients_with_coefficients_that_vary",
+    "test_gradients_reach_the_sensor[multiplicative]",
+    "test_paths_that_solve_for_themselves",
+    "test_a_rate_a_drift_and_a_cost_that_step_where_the_paths_cross[both]",
+    "test_the_mean_agrees_with_the_moments_with_and_without_a_variate[regimes]",
+    "test_steps_are_refined_under_jit_and_vmap",
+    "test_rare_paths_that_the_pilot_missed_are_not_wrong",
+    "test_a_discount_and_noise_on_a_control_that_costs_nothing",
+    "test_the_gradient_at_the_fixed_policy_is_that_of_the_optimum",
+    "test_a_pendulum_with_no_noise_against_collocation",
+    "test_regimes_and_their_file",
+    "test_target_gradients_equal_differences_on_the_same_paths",
+    "test_target_is_within_one_percent_of_the_optimum[tandem-0.5-1173]",
+    "test_a_service_level_is_met_and_not_overdone",
+)
 
 
 def pytest_configure(config):
@@ -53,3 +77,5 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: group(item) not in LONGEST)
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))
+        if item.name in LONG:
+            item.add_marker(pytest.mark.long)

@@ -104,7 +104,7 @@ def test_it_is_a_policy_for_moments_and_simulate():
         X0,
         covariance=P0,
         key=jax.random.key(0),
-        paths=12_000,
+        paths=30_000,
         dt=0.01,
         ts=[1.0],
     )
