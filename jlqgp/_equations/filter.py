@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlqgp._backend.cholesky import inverse_factor
+from jlqgp._backend.cholesky import inverse_factor, solve_definite
 from jlqgp._backend.matmul import matmul, matvec
 from jlqgp._common.arrays import Scalar, diagonal_of, symmetric
 from jlqgp._problem.coefficients import varying_in
@@ -39,6 +39,12 @@ def whitened(sensor: Sensor, m: int, t: Scalar) -> Whitened:
     """W with WᵀW = CyᵀV⁻¹Cy; NaN unless V is positive definite."""
     output, covariance = sensor._at(m, t)
     return matmul(inverse_factor(covariance), output)
+
+
+def kalman_gain(sensor: Sensor, error: Square, t: Scalar) -> Float[Array, "m p"]:
+    """L = Σ CyᵀV⁻¹."""
+    output, covariance = sensor._at(len(error), t)
+    return solve_definite(covariance, matmul(output, error)).T
 
 
 def dual_stage(A: Square, W: Whitened, noise: Square) -> Stage:

@@ -11,8 +11,8 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jlqgp._backend.threads import Workers
 from jlqgp._common.arrays import as_array
 from jlqgp._common.status import Status
-from jlqgp._problem.coefficients import StateDependent, varying_in
-from jlqgp._problem.regimes import named_coefficients
+from jlqgp._problem.coefficients import varying_in
+from jlqgp._problem.regimes import state_dependent_names
 from jlqgp._simulation.outcome import ARGUMENTS_OUT_OF_RANGE
 from jlqgp._simulation.step_size import UnevenSteps
 from jlqgp._solvers.solution import Solution
@@ -113,9 +113,7 @@ def _raise_cause(
         # The arguments were checked, so what is left of that message is no help.
         if ARGUMENTS_OUT_OF_RANGE not in str(error):
             raise type(error)(f"{first}. {error}") from None
-    names = [
-        name for name, c, _ in named_coefficients(task.problem) if isinstance(c, StateDependent)
-    ]
+    names = state_dependent_names(task.problem)
     names += ["bounds"] if varying_in(task.bounds) else []
     raise RuntimeError(
         f"{first}: some overflow, or leave the domain of {' or '.join(names) or 'a coefficient'}. "

@@ -163,12 +163,15 @@ def frozen_at(
     return frozen, as_state(state, sizes_of(frozen)[0], name)
 
 
+def state_dependent_names(problem: AnyProblem) -> list[str]:
+    """The names of the coefficients that depend on the state."""
+    return [name for name, c, _ in named_coefficients(problem) if isinstance(c, StateDependent)]
+
+
 def refuse_state_dependence(problem: AnyProblem, remedy: str) -> None:
     """Raise if a coefficient depends on the state. The error ends with `remedy`."""
     regimes_of(problem)
-    if names := [
-        name for name, c, _ in named_coefficients(problem) if isinstance(c, StateDependent)
-    ]:
+    if names := state_dependent_names(problem):
         verb = "depends" if len(names) == 1 else "depend"
         raise ValueError(f"{', '.join(names)} {verb} on the state. {remedy}")
 

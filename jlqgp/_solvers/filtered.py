@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlqgp._backend.cholesky import solve_definite
-from jlqgp._backend.matmul import matmul, matvec
+from jlqgp._backend.matmul import matvec
 from jlqgp._common.arrays import ArrayInput, Scalar
 from jlqgp._common.display import add_legend, check_single, counted, labelled_axes, summary
 from jlqgp._common.status import nan_unless_ok
-from jlqgp._equations.filter import Compensator, error_in, gain_of, whitened
+from jlqgp._equations.filter import Compensator, error_in, gain_of, kalman_gain, whitened
 from jlqgp._equations.terms import Terms
 from jlqgp._ode.trajectory import Trajectory, read
 from jlqgp._problem.clock import Clock
@@ -162,9 +161,8 @@ def _error(controller: OutputFeedback, t: Scalar) -> Array:
 
 
 def _filter_gain(controller: OutputFeedback, t: Scalar) -> Array:
-    (_, sensor, inside), error = _coefficients(controller, t), _error(controller, t)
-    output, covariance = sensor._at(len(error), inside)
-    return solve_definite(covariance, matmul(output, error)).T
+    _, sensor, inside = _coefficients(controller, t)
+    return kalman_gain(sensor, _error(controller, t), inside)
 
 
 def _gain(controller: OutputFeedback, t: Scalar) -> Array:

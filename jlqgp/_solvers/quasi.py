@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype, is_none
 from jlqgp._common.checks import check_count
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._ode.driver import Solver
@@ -124,7 +124,7 @@ class QuasiPolicy(eqx.Module):
     def _fixed(self, m: int) -> QuasiPolicy:
         """The policy with a snapshot of each function, now that it is known to have m states."""
         parts = fixed(self.problem, m), self.subdomain and _with_snapshot(self.subdomain, m)
-        return eqx.tree_at(lambda p: (p.problem, p.subdomain), self, parts, is_leaf=_is_none)
+        return eqx.tree_at(lambda p: (p.problem, p.subdomain), self, parts, is_leaf=is_none)
 
     def _on_clock(self, clock: Clock) -> QuasiPolicy:
         """The same policy as a function of the clock's local time."""
@@ -177,10 +177,6 @@ def _with_snapshot(subdomain: Function, m: int) -> Function:
     state = jax.ShapeDtypeStruct((m,), float_dtype())
     is_needed = m and not subdomain.has_snapshot_for(state)
     return subdomain.with_new_snapshot(state) if is_needed else subdomain
-
-
-def _is_none(node: object) -> bool:
-    return node is None
 
 
 def _as_states(states: ArrayInput, problem: AnyProblem) -> Float[Array, "subdomains m"]:

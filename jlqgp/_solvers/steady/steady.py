@@ -9,14 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from jlqgp._backend.cholesky import solve_definite
-from jlqgp._backend.matmul import matmul
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, float_dtype
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import is_traced
 from jlqgp._equations.algebraic import AlgebraicEquation
-from jlqgp._equations.filter import Compensator, Whitened, whitened
+from jlqgp._equations.filter import Compensator, Whitened, kalman_gain, whitened
 from jlqgp._equations.terms import Terms
 from jlqgp._problem.coefficients import Frozen, Varying
 from jlqgp._problem.cost import FINAL_WEIGHTS, Cost
@@ -205,8 +203,7 @@ def _solved(problem: AnyProblem, sensor: Sensor | None, regime: Int[Array, ""]) 
     P, K = (P, K) if regimes else (P[0], K[0])
     L = compensator = None
     if sensor is not None and error is not None and W is not None:
-        output, covariance = sensor._at(len(error), problem.t0)
-        L = solve_definite(covariance, matmul(output, error)).T
+        L = kalman_gain(sensor, error, problem.t0)
         compensator = Compensator.of(equation.increments[0], K, error, W)
     feedback = P[..., :-1, :-1], P[..., :-1, -1], K[..., :-1], -K[..., -1]
     return SteadyState(

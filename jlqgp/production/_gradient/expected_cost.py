@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jlqgp._backend.devices import Device, as_devices
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import owned
+from jlqgp._common.arrays import is_none, owned
 from jlqgp.production._model.array_ops import safe_divide
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import step_bound
@@ -134,17 +134,13 @@ def _mean_jvp(primals: tuple[ChunkedMean], tangents: tuple[ChunkedMean]) -> tupl
     timing = {name: t for name in BY_DIFFERENCES if (t := getattr(stations, name)) is not None}
     stations = dataclasses.replace(stations, **dict.fromkeys(timing))
     tangent = eqx.tree_at(lambda m: m.loop.line.workstations, tangent, stations)
-    moves = jax.tree.map(lambda t: t is not None, tangent, is_leaf=_is_none)
-    value, gradient = value_and_gradient(*eqx.partition(mean, moves, is_leaf=_is_none))
+    moves = jax.tree.map(lambda t: t is not None, tangent, is_leaf=is_none)
+    value, gradient = value_and_gradient(*eqx.partition(mean, moves, is_leaf=is_none))
     pairs = list(zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True))
     if timing:
         slopes = mean.sum_over_chunks(functools.partial(_timing_slopes, mean, tuple(timing)))
         pairs += zip(slopes, timing.values(), strict=True)
     return value, sum((jnp.sum(g * t) for g, t in pairs), jnp.zeros_like(value))
-
-
-def _is_none(x: object) -> bool:
-    return x is None
 
 
 def _timing_slopes(
