@@ -12,7 +12,8 @@ from ._app import app
 from ._inputs import column_map, parse_pairs
 from ._options import Columns, Dates, Decimal, Json, Sheet
 from ._output import print_json, say
-from ._show_files import show_check, show_fit
+from ._show_check import show_check
+from ._show_fit import show_fit
 
 
 @app.command

@@ -43,6 +43,11 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
     print(drawn.get())
 
 
+def number(value: float, digits: int = 6) -> str:
+    """A number with so many significant digits, and never with an exponent if it is large."""
+    return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:,.{digits}g}"
+
+
 def say(text: str = "") -> None:
     """Print a line on standard output."""
     print(_printable(text, sys.stdout))

@@ -24,7 +24,7 @@ from jlqgp.production._simulator.loop import Loop, LoopState
 
 # These fields get their gradient by reverse mode through each path.
 PATHWISE = {
-    Demand: ("rates", "quantity"),
+    Demand: ("rates", "quantity", "late_fee"),
     Stages: ("holding_cost",),
     Workstations: ("rate",),
     Costs: ("backlog", "shortfall", "repair", "maintenance"),
@@ -34,12 +34,15 @@ PATHWISE = {
 BY_DIFFERENCES = ("mtbf", "max_life", "weibull_shape", "mttr", "pm_interval", "pm_duration")
 # Neither method would be right for these, or they are not real numbers.
 REFUSED = {
-    Plant: ("horizon", "buffer_clear_time", "review", "calendar", "crews", "start"),
+    Plant: (
+        *("horizon", "buffer_clear_time", "review", "calendar", "crews", "start", "on_off"),
+        *("handovers", "failure_kinds", "planned_stops", "extra_shifts"),
+    ),
     Demand: ("starts", "due", "order_names"),
-    Stages: ("names", "stock", "buffer", "good_share", "noise"),
+    Stages: ("names", "stock", "buffer", "good_share", "noise", "end_stock"),
     Workstations: (
         *("names", "stage", "age", "pm_capacity", "age_after_repair", "age_after_pm"),
-        *("repair_cv", "pm_cv", "ages_by_usage", "random_pm"),
+        *("repair_cv", "pm_cv", "ages_by_usage", "random_pm", "needs_crew"),
     ),
 }
 _PARTS = ("demand", "stages", "workstations", "costs", "weights")  # of a plant

@@ -16,6 +16,7 @@ from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
 
 UP, FAILED, MAINTENANCE = 0, 1, 2
+PLANNED_STOP = 3  # shown in schedules; a `LineState` does not need it, since the plant gives it
 
 
 class Record(eqx.Module):
@@ -50,6 +51,7 @@ class Workstations(Record):
             exponential, and 0 is fixed.
         ages_by_usage: whether its age grows at its utilisation, and not whenever it is up.
         random_pm: whether PM starts at an age drawn uniformly up to `pm_interval`.
+        needs_crew: whether its repairs take one of the plant's crews. A PM always does.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -69,6 +71,47 @@ class Workstations(Record):
     pm_cv: Float[Array, " W"] | None = None
     ages_by_usage: Bool[Array, " W"] | None = None
     random_pm: Bool[Array, " W"] | None = None
+    needs_crew: Bool[Array, " W"] | None = None
+
+
+class FailureKinds(Record):
+    """The ways in which workstations fail, besides that of their own `mtbf` or `max_life`.
+
+    Each field has one entry a kind. A kind has an age of its own, which grows while its workstation
+    is up. Its repair resets that age alone, and a PM resets every age of the workstation.
+
+    Attributes:
+        names: the kinds' names. Those of one workstation differ.
+        workstation: the index of each one's workstation, never decreasing.
+        mtbf, weibull_shape: the mean and the shape of its life.
+        mttr, repair_cv: the mean and the coefficient of variation of its repair time.
+        needs_crew: whether its repair takes one of the plant's crews.
+        cost: the bill for one such failure; NaN for the plant's `costs.repair`.
+        age: its age at time 0.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    workstation: tuple[int, ...] = eqx.field(static=True)
+    mtbf: Float[Array, " F"]
+    weibull_shape: Float[Array, " F"]
+    mttr: Float[Array, " F"]
+    repair_cv: Float[Array, " F"]
+    needs_crew: Bool[Array, " F"]
+    cost: Float[Array, " F"]
+    age: Float[Array, " F"]
+
+
+class PlannedStops(Record):
+    """Periods on fixed dates in which a workstation makes nothing, and neither ages nor fails.
+
+    Attributes:
+        workstation: the index of the workstation of each stop.
+        begins, ends: its times on the clock. Stops may overlap.
+    """
+
+    workstation: Int[Array, " stops"]
+    begins: Float[Array, " stops"]
+    ends: Float[Array, " stops"]
 
 
 class Stages(Record):
@@ -83,6 +126,7 @@ class Stages(Record):
         buffer: the most pieces that can wait after the stage; inf for no limit.
         good_share: the yield, the share of the pieces started that come out good.
         noise: the standard deviation of its output, in pieces per square root of an hour.
+        end_stock: the pieces to have after the stage at the horizon.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -91,6 +135,7 @@ class Stages(Record):
     buffer: Float[Array, " K"] | None = None
     good_share: Float[Array, " K"] | None = None
     noise: Float[Array, " K"] | None = None
+    end_stock: Float[Array, " K"] | None = None
 
 
 class Demand(Record):
@@ -99,9 +144,11 @@ class Demand(Record):
     Attributes:
         starts: the time at which each step begins, increasing from 0.
         rates: the pieces an hour in each step. Demand goes on outside working time.
-        due: the time at which each order is due, in order, after 0 and up to the horizon.
+        due: the time at which each order is due, in order, up to the horizon; 0 if it is overdue.
+            Orders that are due together are served in this order.
         quantity: the pieces in each order.
         order_names: the name of each order.
+        late_fee: what each order costs if it is late, or None if no order has such a fee.
     """
 
     starts: Float[Array, " steps"]
@@ -109,6 +156,7 @@ class Demand(Record):
     due: Float[Array, " orders"]
     quantity: Float[Array, " orders"]
     order_names: tuple[str, ...] = eqx.field(static=True)
+    late_fee: Float[Array, " orders"] | None = None
 
 
 class Calendar(Record):
@@ -121,6 +169,19 @@ class Calendar(Record):
 
     opens: Float[Array, " periods"]
     closes: Float[Array, " periods"]
+
+
+class ExtraShifts(Record):
+    """The price of shifts on single dates. Their hours are part of the `Calendar` already.
+
+    Attributes:
+        opens, closes: the times of each, inside the horizon.
+        cost: what each costs.
+    """
+
+    opens: Float[Array, " extra"]
+    closes: Float[Array, " extra"]
+    cost: Float[Array, " extra"]
 
 
 class Costs(Record):
@@ -174,10 +235,17 @@ class Plant(Record):
         weights: the weights of the paper's cost, which define the `tracking` metric.
         buffer_clear_time: the hours over which `PaperPolicy` uses up the buffers after a repair.
         review: the hours between the regular plans of `TargetPolicy`. Noise is added four times in
-            each such period.
+            each such period. Under `QuotaPolicy`, a repair of this length counts as a long stop.
         calendar: the working time, or None to work around the clock.
         crews: how many repairs and PMs can go on at once, or None for no limit.
         start: the date and time of hour 0, or None if the plant file gives none.
+        on_off: whether workstations run at their top rate or not at all. `plan` then defaults to
+            `QuotaPolicy`.
+        handovers: the times at which one shift follows another with no break between them. None
+            stands for every multiple of 8 hours.
+        failure_kinds: further kinds of failure of the workstations, or None.
+        planned_stops: stops on fixed dates, or None.
+        extra_shifts: the price of shifts on single dates, or None.
 
     Example:
         >>> import equinox as eqx
@@ -203,6 +271,11 @@ class Plant(Record):
     calendar: Calendar | None = None
     crews: int | None = eqx.field(static=True, default=None)
     start: datetime | None = eqx.field(static=True, default=None)
+    on_off: bool = eqx.field(static=True, default=False)
+    handovers: Float[Array, " handovers"] | None = None
+    failure_kinds: FailureKinds | None = None
+    planned_stops: PlannedStops | None = None
+    extra_shifts: ExtraShifts | None = None
 
 
 class LineState(Record):
@@ -222,6 +295,11 @@ class LineState(Record):
         rates: the pieces an hour that each stage goes on starting until the policy next plans. With
             None the policy plans at once.
         timer: when the buffer timer of `PaperPolicy` runs out, or None if it is not running.
+        failure: for each failed workstation, the index of its failure in `plant.failure_kinds`. −1
+            leaves the kind open, as None does for all. It is then taken to be the workstation's
+            own, or if it has none, that with the longest repairs.
+        failure_ages: the age of each of `plant.failure_kinds`. With None, each has the age of its
+            workstation.
 
     Example:
         >>> import dataclasses
@@ -243,6 +321,8 @@ class LineState(Record):
     until: Float[Array, " W"] | None = None
     rates: Float[Array, " K"] | None = None
     timer: Float[Array, ""] | None = None
+    failure: Int[Array, " W"] | None = None
+    failure_ages: Float[Array, " F"] | None = None
 
     @classmethod
     def initial(cls, plant: Plant) -> "LineState":
@@ -254,10 +334,9 @@ class LineState(Record):
         Returns:
             The state at time 0, with every workstation up.
         """
-        age = plant.workstations.age
-        return cls(
-            jnp.zeros_like(plant.horizon), plant.stages.stock, jnp.full(age.shape, UP, int), age
-        )
+        age, kinds = plant.workstations.age, plant.failure_kinds
+        time, status = jnp.zeros_like(plant.horizon), jnp.full(age.shape, UP, int)
+        return cls(time, plant.stages.stock, status, age, failure_ages=kinds and kinds.age)
 
     def check(self, plant: Plant) -> None:
         """Check that a run of this plant can start from the state.
@@ -274,7 +353,8 @@ class LineState(Record):
         """
         stages, stations = plant.stages.stock.shape, plant.workstations.rate.shape
         shapes = {"stock": stages, "rates": stages, "time": (), "timer": ()}
-        for field in ("time", "stock", "status", "age", "since", "until", "rates", "timer"):
+        shapes["failure_ages"] = plant.failure_kinds.age.shape if plant.failure_kinds else (0,)
+        for field in (field.name for field in dataclasses.fields(self)):
             value, shape = getattr(self, field), shapes.get(field, stations)
             if value is not None and jnp.shape(value) != shape:
                 raise InputError(

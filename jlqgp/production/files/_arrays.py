@@ -13,6 +13,9 @@ from jlqgp.production._model.plant import (
     Calendar,
     Costs,
     Demand,
+    ExtraShifts,
+    FailureKinds,
+    PlannedStops,
     Plant,
     Stages,
     Stops,
@@ -21,6 +24,7 @@ from jlqgp.production._model.plant import (
 )
 from jlqgp.production.files.logs._events import Event
 from jlqgp.production.files.plant._plant_file import CheckedPlant
+from jlqgp.production.files.plant._schema import StopSection, WorkstationSection
 
 
 def floats(values: float | Iterable[float | None]) -> Array:
@@ -42,6 +46,7 @@ def to_plant(description: CheckedPlant) -> Plant:
     file, spells = description.file, description.spells
     stages = file.stage
     stations = [station for stage in stages for station in stage.workstation]
+    extra = [(shift.opens, shift.closes, shift.cost) for shift in description.extra_shifts]
     return Plant(
         horizon=floats(file.horizon),
         demand=Demand(
@@ -50,6 +55,7 @@ def to_plant(description: CheckedPlant) -> Plant:
             due=floats(order.due for order in file.order),
             quantity=floats(order.quantity for order in file.order),
             order_names=tuple(order.name for order in file.order),
+            late_fee=_none_if_all(0.0, (order.late_fee for order in file.order)),
         ),
         stages=Stages(
             names=tuple(stage.name for stage in stages),
@@ -58,6 +64,7 @@ def to_plant(description: CheckedPlant) -> Plant:
             buffer=_none_if_all(math.inf, (stage.buffer for stage in stages)),
             good_share=_none_if_all(1.0, (stage.good_share for stage in stages)),
             noise=_none_if_all(0.0, (stage.noise for stage in stages)),
+            end_stock=_none_if_all(0.0, (stage.end_stock for stage in stages)),
         ),
         workstations=Workstations(
             names=tuple(w.name for w in stations),
@@ -66,8 +73,7 @@ def to_plant(description: CheckedPlant) -> Plant:
             age=floats(w.age for w in stations),
             max_life=floats(w.max_life or math.inf for w in stations),
             mtbf=floats(w.mtbf or math.inf for w in stations),
-            # A workstation that never fails needs no mttr, but the model wants a positive one.
-            mttr=floats(w.mttr or 1.0 for w in stations),
+            mttr=floats(map(_mttr, stations)),
             pm_interval=floats(w.pm_interval for w in stations),
             pm_duration=floats(w.pm_duration or 0.0 for w in stations),
             weibull_shape=_none_if_all(1.0, (w.weibull_shape for w in stations)),
@@ -78,6 +84,7 @@ def to_plant(description: CheckedPlant) -> Plant:
             pm_cv=_none_if_all(1.0, (w.pm_cv for w in stations)),
             ages_by_usage=_none_if_all(False, (w.aging == "usage" for w in stations)),
             random_pm=_none_if_all(False, (w.pm_timing == "random" for w in stations)),
+            needs_crew=_none_if_all(True, (w.crew for w in stations)),
         ),
         costs=Costs(**{name: floats(value) for name, value in file.costs}),
         weights=Weights(
@@ -91,7 +98,37 @@ def to_plant(description: CheckedPlant) -> Plant:
         calendar=None if spells is None else Calendar(floats(spells[:, 0]), floats(spells[:, 1])),
         crews=file.crews,
         start=description.start,
+        on_off=file.run == "on-off",
+        handovers=None if description.handovers is None else floats(description.handovers),
+        failure_kinds=_failure_kinds(stations),
+        planned_stops=_planned_stops(file.stop, [w.name for w in stations]),
+        extra_shifts=ExtraShifts(*map(floats, zip(*extra, strict=True))) if extra else None,
     )
+
+
+def _mttr(station: WorkstationSection) -> float:
+    """Its mean repair time. The model wants a positive one even with no failures of its own."""
+    return station.mttr or max((kind.mttr for kind in station.failure), default=1.0)
+
+
+def _failure_kinds(stations: list[WorkstationSection]) -> FailureKinds | None:
+    if not (kinds := [kind for w in stations for kind in w.failure]):
+        return None
+    numbers = ("mtbf", "weibull_shape", "mttr", "repair_cv", "cost", "age")
+    return FailureKinds(
+        names=tuple(kind.name for kind in kinds),
+        workstation=tuple(j for j, w in enumerate(stations) for _ in w.failure),
+        needs_crew=jnp.asarray(np.array([kind.crew for kind in kinds])),
+        **{field: floats(getattr(kind, field) for kind in kinds) for field in numbers},
+    )
+
+
+def _planned_stops(stops: list[StopSection], names: list[str]) -> PlannedStops | None:
+    rows = [(names.index(name), s.begins, s.ends) for s in stops for name in s.workstation]
+    if not rows:
+        return None
+    workstations, begins, ends = zip(*rows, strict=True)
+    return PlannedStops(integers(workstations), floats(begins), floats(ends))
 
 
 def to_stops(events: list[Event]) -> Stops:

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo
 
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.plant._calendar import working_hours
+from jlqgp.production._model.periods import working_hours
 from jlqgp.production.files.plant._fields import (
     Moment,
     Name,

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.plant._calendar import CalendarSection, working_hours
+from jlqgp.production._model.periods import working_hours
+from jlqgp.production.files.plant._calendar import CalendarSection
 from jlqgp.production.files.tables._stop_table import (
     LOG,
     StopRow,

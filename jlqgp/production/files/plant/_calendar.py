@@ -14,13 +14,14 @@ from jaxtyping import Float
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from jlqgp.production._documents import Document
+from jlqgp.production._model.periods import merged
 from jlqgp.production.files.text import _limits
-from jlqgp.production.files.text._dates import HOUR, WEEKDAYS, single_date, stamp
-from jlqgp.production.files.text._quantities import tidy
+from jlqgp.production.files.text._dates import HOUR, WEEKDAYS, hours_after, single_date, stamp
+from jlqgp.production.files.text._quantities import number, tidy
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import quote, suggestion
 
-from ._fields import Section, many, validate
+from ._fields import Deadline, Moment, Section, many, quantity, validate
 
 _EVERY_DAY = frozenset(range(7))
 _GROUPS = {"weekday": range(5), "weekend": range(5, 7), "daily": range(7), "everyday": range(7)}
@@ -151,12 +152,28 @@ _Shifts = Annotated[list[Annotated[Shift, BeforeValidator(_shift)]], many(_limit
 _Closures = Annotated[list[Annotated[Closure, BeforeValidator(_closure)]], many(_limits.CLOSURES)]
 
 
+class ExtraShiftSection(Section):
+    """One `[[calendar.extra]]`: working time on one date, even if that day is closed."""
+
+    name: object = None  # for the file's reader alone
+    opens: Moment = Field(alias="from")
+    closes: Deadline = Field(alias="to")
+    cost: Annotated[float, quantity(number, least=0)] = 0.0
+
+    @model_validator(mode="after")
+    def _ends_after_it_starts(self) -> "ExtraShiftSection":
+        if self.closes <= self.opens:
+            raise ValueError("it does not end after it starts. Correct from or to.")
+        return self
+
+
 class CalendarSection(Section):
     """The `[calendar]` table of a plant file."""
 
     start: Annotated[datetime, BeforeValidator(lambda value: single_date(value))] | None = None
     shifts: _Shifts = Field(default_factory=lambda: [Shift(0, 24, _EVERY_DAY)])
     closed: _Closures = Field(default_factory=list)
+    extra: Annotated[list[ExtraShiftSection], many(_limits.CLOSURES)] = Field(default_factory=list)
 
     @field_validator("shifts", mode="before")
     @classmethod
@@ -179,7 +196,7 @@ class CalendarSection(Section):
     @property
     def limits_work(self) -> bool:
         """Whether the file gave shifts or closed days, and not just a start date."""
-        return bool(self.model_fields_set - {"start"})
+        return bool(self.model_fields_set - {"start", "extra"})
 
     def spells(self, origin: datetime | None, length: float) -> Float[np.ndarray, "spells 2"]:
         """The opening and closing time of each spell, in hours from `origin` up to `length`.
@@ -187,6 +204,12 @@ class CalendarSection(Section):
         With no `origin`, time 0 is a midnight. The calendar then names no days, so any date will
         do.
         """
+        return merged(self.shift_times(origin, length))
+
+    def shift_times(self, origin: datetime | None, length: float) -> Float[np.ndarray, "shifts 2"]:
+        """The opening and closing time of each single shift, in the form of `spells`."""
+        ahead = hours_after(origin, self.start) if origin and self.start else 0.0
+        extra = np.reshape([[shift.opens, shift.closes] for shift in self.extra], (-1, 2)) + ahead
         origin = origin or datetime(2001, 1, 1)
         since_midnight = (origin - origin.replace(hour=0, minute=0, second=0, microsecond=0)) / HOUR
         days = np.arange(-1, math.ceil(length / 24) + 1)  # yesterday's night shift may still run
@@ -202,27 +225,25 @@ class CalendarSection(Section):
             ]
         )
         # Rounding lets a shift that ends at 06:20 tomorrow touch one that starts then.
-        spans = np.clip(np.round((spans - since_midnight) * 3600, 3) / 3600, 0, length)
-        spans = spans[spans[:, 1] > spans[:, 0]]
-        if not len(spans):
-            return spans
-        # Merge the shifts: a new spell begins where one opens after all earlier ones have closed.
-        opens, closes = spans[np.argsort(spans[:, 0], kind="stable")].T
-        closes = np.maximum.accumulate(closes)
-        gap = opens[1:] > closes[:-1]
-        return np.column_stack([opens[np.r_[True, gap]], closes[np.r_[gap, True]]])
+        spans = np.round(np.concatenate([spans - since_midnight, extra]) * 3600, 3) / 3600
+        spans = np.clip(spans, 0, length)
+        return spans[spans[:, 1] > spans[:, 0]]
+
+    def shifts_on_closed_days(self) -> list[tuple[int, list[str]]]:
+        """Each shift that names a weekday which is always closed: its number, and those days."""
+        closed = frozenset().union(*(closure.days for closure in self.closed))
+        return [
+            (number, [WEEKDAYS[day].title() for day in sorted(shift.days & closed)])
+            for number, shift in enumerate(self.shifts, 1)
+            if shift.days != _EVERY_DAY and shift.days & closed
+        ]
 
 
 def read_calendar(document: Document, path: FilePath) -> CalendarSection:
     """Validate only the calendar of a plant file. The rest of the file may be unfinished."""
-    return validate(CalendarSection, document.get("calendar", {}), f"{path}: calendar")
-
-
-def working_hours(
-    spells: Float[np.ndarray, "spells 2"], times: float | Float[np.ndarray, "..."]
-) -> Float[np.ndarray, "..."]:
-    """The working time that has passed by each of `times`."""
-    done = np.cumsum(spells[:, 1] - spells[:, 0])
-    return np.interp(
-        np.asarray(times), spells.ravel(), np.column_stack([np.r_[0, done[:-1]], done]).ravel()
-    )
+    table, place = document.get("calendar", {}), f"{path}: calendar"
+    if not isinstance(table, dict) or "extra" not in table:
+        return validate(CalendarSection, table, place)
+    # The dates of extra shifts can be read only once the start is known.
+    start = validate(CalendarSection, table | {"extra": []}, place).start
+    return validate(CalendarSection, table, place, start)

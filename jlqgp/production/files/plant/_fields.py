@@ -1,7 +1,7 @@
 """Pydantic building blocks for the TOML files, and the wording of their validation errors."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import datetime
 from typing import Annotated, TypeVar
 
@@ -115,6 +115,12 @@ def _name(value: object) -> str:
     return name
 
 
+def _flag(value: object) -> bool:
+    if (word := fold(str(value))) not in ("true", "yes", "1", "false", "no", "0"):
+        raise ValueError(f"{quote(value)} is neither true nor false. Write one of them.")
+    return word in ("true", "yes", "1")
+
+
 def _moment(value: object, info: ValidationInfo) -> float:
     return plan_time(value, info.context)
 
@@ -124,10 +130,22 @@ def _deadline(value: object, info: ValidationInfo) -> float:
 
 
 Name = Annotated[str, BeforeValidator(_name)]
+Flag = Annotated[bool, BeforeValidator(_flag)]
 Moment = Annotated[float, BeforeValidator(_moment)]  # a bare date is the start of that day
 Deadline = Annotated[float, BeforeValidator(_deadline)]  # a bare date is the end of that day
 
 Model = TypeVar("Model", bound=Section)
+
+
+def refuse_duplicates(kind: str, names: Iterable[str], place: object) -> None:
+    """Raise if two of these names are the same but for letter case."""
+    seen = set()
+    for name in names:
+        if fold(name) in seen:
+            raise InputError(
+                f"{place}: {kind} {quote(name)}: the name is used twice. Give each {kind} its own."
+            )
+        seen.add(fold(name))
 
 
 def check_format(document: Document, place: str) -> None:
@@ -158,6 +176,8 @@ def first_error(errors: ValidationError) -> tuple[tuple[int | str, ...], str]:
     where, cause = error["loc"], error.get("ctx", {}).get("error")
     if error["type"] == "missing":
         return where[:-1], f"the field {where[-1]} is missing. Add it."
+    if error["type"] == "too_short":
+        return where, "the list is empty. Add an entry."
     if isinstance(cause, AmbiguousNumber):
         return where, f"{cause} Write it without the comma."
     return where, str(cause) if cause else f"{error['msg']}, not {quote(error['input'])}."

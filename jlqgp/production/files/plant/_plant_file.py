@@ -1,7 +1,6 @@
 """Read a plant file and check it as a whole, without JAX."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
@@ -16,11 +15,20 @@ from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import WORKING_DAY, in_days
 from jlqgp.production.files.text._source import FilePath, read_toml
 from jlqgp.production.files.text._when import both_ways
-from jlqgp.production.files.text._words import fold, quote
+from jlqgp.production.files.text._words import quote
 
-from ._calendar import CalendarSection, read_calendar
-from ._fields import check_format, validate
-from ._schema import DemandStepSection, InheritedFields, PlantFile, StageSection, WorkstationSection
+from ._calendar import CalendarSection, ExtraShiftSection, read_calendar
+from ._fields import check_format, refuse_duplicates, validate
+from ._orders import complete_orders
+from ._schema import (
+    DemandStepSection,
+    InheritedFields,
+    OrderSection,
+    PlantFile,
+    StageSection,
+    WorkstationSection,
+)
+from ._working_time import complete_extra_shifts, complete_stops, handovers, working_spells
 from ._workstation_table import add_table
 
 
@@ -33,12 +41,18 @@ class CheckedPlant:
         start: the date of time 0, if there is one.
         spells: the intervals of working time, or None if the plant never closes.
         expected_events: roughly how many events one simulated path has.
+        handovers: when one shift follows another within a spell, or None for every 8 hours.
+        extra_shifts: the extra shifts, cut to the horizon.
+        later_orders: the orders of the order book that are left out, being past the horizon.
     """
 
     file: PlantFile
     start: datetime | None
     spells: Float[np.ndarray, "spells 2"] | None
     expected_events: float
+    handovers: Float[np.ndarray, " handovers"] | None
+    extra_shifts: list[ExtraShiftSection]
+    later_orders: list[OrderSection]
 
     @property
     def total_demand(self) -> float:
@@ -69,12 +83,14 @@ def load_plant(path: FilePath) -> CheckedPlant:
         )
     _complete_stages(file, path, calendar)
     _complete_demand(file, path, calendar.start)
-    _complete_orders(file, path, calendar.start)
+    later_orders = complete_orders(file, path, calendar.start)
+    complete_stops(file, path, calendar.start)
     events = _expected_events(file, calendar, path)
-    spells = _spells(calendar, file.horizon, path)
+    spells = working_spells(calendar, file.horizon, path)
     if calendar.limits_work:
         _warn_of_days(document, path)
-    plant = CheckedPlant(file, calendar.start, spells, events)
+    shifts = handovers(calendar, file), complete_extra_shifts(calendar, file.horizon, path)
+    plant = CheckedPlant(file, calendar.start, spells, events, *shifts, later_orders)
     # The default weights scale with the mean rate of demand. With no demand, the capacity of the
     # slowest stage stands in for it.
     least_capacity = min(sum(station.rate for station in stage.workstation) for stage in file.stage)
@@ -89,8 +105,8 @@ def _complete_stages(file: PlantFile, path: FilePath, calendar: CalendarSection)
     """Name the stages, merge in the tables, pass inherited fields down, and check the result."""
     for k, stage in enumerate(file.stage):
         stage.name = stage.name or f"Stage {k + 1}"
-    _refuse_duplicates("stage", (stage.name for stage in file.stage), path)
-    _refuse_duplicates("workstation", (w.name for s in file.stage for w in s.workstation), path)
+    refuse_duplicates("stage", (stage.name for stage in file.stage), path)
+    refuse_duplicates("workstation", (w.name for s in file.stage for w in s.workstation), path)
     places: dict[str, str] = {}
     for source in file.workstations:
         places |= add_table(file, source, path, calendar.limits_work)
@@ -111,19 +127,19 @@ def _complete_stages(file: PlantFile, path: FilePath, calendar: CalendarSection)
             for field in InheritedFields.model_fields.keys() - station.model_fields_set:
                 source = stage if field in stage.model_fields_set else file
                 setattr(station, field, getattr(source, field))
+            own_place = places.get(station.name, f"{place}, workstation {quote(station.name)}")
             if message := _workstation_error(station):
-                inline = f"{place}, workstation {quote(station.name)}"
-                raise InputError(f"{places.get(station.name, inline)}: {message}")
+                raise InputError(f"{own_place}: {message}")
+            _complete_failures(station, own_place)
 
 
-def _refuse_duplicates(kind: str, names: Iterable[str], path: FilePath) -> None:
-    seen = set()
-    for name in names:
-        if fold(name) in seen:
-            raise InputError(
-                f"{path}: {kind} {quote(name)}: the name is used twice. Give each {kind} its own."
-            )
-        seen.add(fold(name))
+def _complete_failures(station: WorkstationSection, place: str) -> None:
+    """Name a workstation's kinds of failure, and give them its age and spread of repair times."""
+    for number, kind in enumerate(station.failure, 1):
+        kind.name = kind.name or f"Failure {number}"
+        for field in {"age", "repair_cv", "crew"} - kind.model_fields_set:
+            setattr(kind, field, getattr(station, field))
+    refuse_duplicates("failure", (kind.name for kind in station.failure), place)
 
 
 def _stage_error(stage: StageSection, last: bool) -> str | None:
@@ -134,6 +150,11 @@ def _stage_error(stage: StageSection, last: bool) -> str | None:
         return f"stock {stage.stock:g} is a backlog, which only the last stage has. Give 0 or more."
     if stage.stock > stage.buffer:
         return f"stock {stage.stock:g} does not fit the buffer of {stage.buffer:g}. Change one."
+    if stage.end_stock > stage.buffer:
+        return (
+            f"end_stock {stage.end_stock:g} does not fit the buffer of {stage.buffer:g}. "
+            "Change one."
+        )
     return None
 
 
@@ -142,13 +163,18 @@ def _workstation_error(w: WorkstationSection) -> str | None:
     life = w.mtbf or w.max_life
     if not w.rate:
         return "the field rate is missing. Add its top rate, in pieces an hour."
-    if life is None:
+    if life is None and not w.failure:
         return "the field mtbf is missing. Add it or max_life, or mtbf = inf if it never fails."
+    if life is None and (w.mttr is not None or w.weibull_shape != 1):
+        return (
+            "mttr and weibull_shape go with an mtbf of the workstation itself. Add that, or move "
+            "them into its failure list."
+        )
     if w.mtbf and w.max_life:
         return "mtbf and max_life both describe its life. Keep one."
     if w.max_life and w.weibull_shape != 1:
         return "weibull_shape goes with mtbf, not with max_life. Give mtbf, or remove the shape."
-    if w.mttr is None and math.isfinite(life):
+    if w.mttr is None and life and math.isfinite(life):
         return "the field mttr is missing. Add the mean time to repair."
     if w.max_life and w.age >= w.max_life:
         return f"age {w.age:g} is not below max_life {w.max_life:g}. Lower one or raise the other."
@@ -161,7 +187,7 @@ def _workstation_error(w: WorkstationSection) -> str | None:
 
 def _complete_demand(file: PlantFile, path: FilePath, start: datetime | None) -> None:
     """Sort the steps of demand, drop those past the horizon, and make the first start at 0."""
-    if not file.demand and not file.order:
+    if not (file.demand or file.order or file.orders):
         raise InputError(
             f"{path}: the field demand is missing. Add it, in pieces an hour, or add an [[order]]."
         )
@@ -187,25 +213,6 @@ def _complete_demand(file: PlantFile, path: FilePath, start: datetime | None) ->
         file.demand.insert(0, DemandStepSection.model_validate({"from": 0, "rate": 0}))
 
 
-def _complete_orders(file: PlantFile, path: FilePath, start: datetime | None) -> None:
-    """Check the due times, name the orders that have no name, and sort them by due time."""
-    for i, order in enumerate(file.order):
-        place = f"{path}: order {quote(order.name) if order.name else i + 1}, due"
-        if order.due <= 0:
-            raise InputError(
-                f"{place}: {both_ways(order.due, start)} is not after the start. "
-                "Enter an overdue order as negative stock on the last stage."
-            )
-        if order.due > file.horizon:
-            raise InputError(
-                f"{place}: {both_ways(order.due, start)} is past the horizon, "
-                f"{both_ways(file.horizon, start)}. Lengthen the horizon, or remove the order."
-            )
-        order.name = order.name or f"Order {i + 1}"
-    _refuse_duplicates("order", (order.name for order in file.order), path)
-    file.order.sort(key=lambda order: order.due)
-
-
 def _expected_events(file: PlantFile, calendar: CalendarSection, path: FilePath) -> float:
     """Estimate the events on one path, and refuse a plant that would take too long to simulate."""
     horizon = file.horizon
@@ -215,6 +222,7 @@ def _expected_events(file: PlantFile, calendar: CalendarSection, path: FilePath)
     causes = {
         "Raise review": horizon / file.review,
         "Merge shifts": 2 * shifts * horizon / 24,
+        "Merge planned stops": 2 * len(file.stop),
         "Merge orders": len(file.order) + len(file.demand) - 1,
     }
     for w in (station for stage in file.stage for station in stage.workstation):
@@ -223,6 +231,7 @@ def _expected_events(file: PlantFile, calendar: CalendarSection, path: FilePath)
         if math.isfinite(life) and (w.max_life or w.weibull_shape > 1):
             life *= 1 - w.age_after_repair
         stops = horizon / (life + (w.mttr or 0))
+        stops += sum(horizon / (kind.mtbf + kind.mttr) for kind in w.failure)
         if math.isfinite(w.pm_interval):
             interval = w.pm_interval * (1 - w.age_after_pm) / (2 if w.pm_timing == "random" else 1)
             stops += horizon / (interval + (w.pm_duration or 0))
@@ -233,19 +242,6 @@ def _expected_events(file: PlantFile, calendar: CalendarSection, path: FilePath)
             f"{_limits.EVENTS:,}. {max(causes, key=causes.__getitem__)}, or shorten the horizon."
         )
     return events
-
-
-def _spells(
-    calendar: CalendarSection, horizon: float, path: FilePath
-) -> Float[np.ndarray, "spells 2"] | None:
-    """The intervals of working time, or None if the plant never closes."""
-    spells = calendar.spells(calendar.start, horizon)
-    if not len(spells):
-        raise InputError(
-            f"{path}: calendar: there is no working time before the horizon. "
-            "Check start, shifts and closed."
-        )
-    return None if spells.tolist() == [[0, horizon]] else spells
 
 
 def _warn_of_days(document: Document, path: FilePath) -> None:

@@ -4,7 +4,7 @@ docs/files.md says what the fields mean. Checks that involve several fields are 
 """
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field, field_validator, model_validator
 
@@ -12,7 +12,7 @@ from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._quantities import DecimalMark, hours, number, rate, share
 
 from ._calendar import CalendarSection
-from ._fields import Deadline, Moment, Name, Section, choice, many, quantity
+from ._fields import Deadline, Flag, Moment, Name, Section, choice, many, quantity
 
 Amount = Annotated[float, quantity(number, least=0)]
 Positive = Annotated[float, quantity(number, above=0)]
@@ -28,6 +28,11 @@ Aging = Annotated[
     Literal["time", "usage"], choice(time="clock calendar uptime", usage="use utilisation")
 ]
 Timing = Annotated[Literal["fixed", "random"], choice(fixed="age scheduled", random="")]
+Run = Annotated[
+    Literal["variable", "on-off"],
+    choice(variable="any continuous", **{"on-off": "on/off on_off onoff"}),
+]
+Shape = Annotated[float, quantity(number, least=0.1, most=100)]  # of a Weibull distribution
 
 
 class _PlantSection(Section):
@@ -35,12 +40,17 @@ class _PlantSection(Section):
 
     @classmethod
     def remedy(cls, key: str) -> str:
-        locations = [location for part, location in _LOCATIONS.items() if key in part.fields()]
-        if not locations:
+        places = [place for part, place in _PLACES.items() if key in part.fields()]
+        if not places:
             return super().remedy(key)
         # "workstations" under a stage is more likely a misspelling than a misplaced field.
         also = f" {super().remedy(key)}" if key.removesuffix("s") in cls.fields() else ""
-        return f"It belongs {' or '.join(locations[:2])}.{also}"
+        subject = _PLACES[cls].subject
+        if same := [place.where for place in places if place.subject == subject]:
+            return f"It belongs {same[0].rstrip(',')}.{also}"
+        # To move it would be to say it of something else, such as of all workstations for one.
+        others = ", or ".join(f"{place.where} for {place.subject}" for place in places[:2])
+        return f"It cannot be set for {subject}, only {others}.{also}"
 
 
 class InheritedFields(_PlantSection):
@@ -55,6 +65,19 @@ class InheritedFields(_PlantSection):
     pm_cv: Variation = 1.0
 
 
+class FailureSection(_PlantSection):
+    """One kind of failure. `load_plant` fills in `age` and `repair_cv` from its workstation."""
+
+    name: Name = ""
+    mtbf: Duration
+    weibull_shape: Shape = 1.0
+    mttr: Duration
+    repair_cv: Variation = 1.0
+    crew: Flag = True
+    cost: Amount | None = None  # None is the plant's cost of a repair
+    age: Hours = 0.0
+
+
 class WorkstationSection(InheritedFields):
     """One workstation, from the plant file or from a row of a workstation table."""
 
@@ -63,10 +86,14 @@ class WorkstationSection(InheritedFields):
     age: Hours = 0.0
     max_life: Life | None = None
     mtbf: Life | None = None
-    weibull_shape: Annotated[float, quantity(number, least=0.1, most=100)] = 1.0
+    weibull_shape: Shape = 1.0
     mttr: Duration | None = None
     pm_interval: Life = math.inf
     pm_duration: Hours | None = None
+    crew: Flag = True
+    failure: Annotated[list[FailureSection], many(_limits.FAILURE_KINDS)] = Field(
+        default_factory=list
+    )
 
 
 class WeightsSection(_PlantSection):
@@ -85,6 +112,7 @@ class StageSection(InheritedFields):
     holding_cost: PerHour = 0.0
     buffer: Annotated[float, quantity(number, least=0, endless=True)] = math.inf
     stock: Annotated[float, quantity(number)] = 0.0
+    end_stock: Amount = 0.0
     good_share: Annotated[float, quantity(share, above=0, most=1)] = Field(1.0, alias="yield")
     noise: Amount = 0.0
     weights: WeightsSection = WeightsSection()
@@ -106,6 +134,16 @@ class OrderSection(_PlantSection):
     name: Name = ""
     due: Deadline
     quantity: Positive
+    late_fee: Amount = 0.0
+
+
+class StopSection(_PlantSection):
+    """One `[[stop]]`: a period in which some workstations make nothing."""
+
+    name: Name = ""
+    workstation: Annotated[list[Name], many(_limits.WORKSTATIONS)] = Field(min_length=1)
+    begins: Moment = Field(alias="from")
+    ends: Deadline = Field(alias="to")
 
 
 class CostsSection(_PlantSection):
@@ -131,6 +169,12 @@ class TableSource(Section):
         return {"file": value} if isinstance(value, str) else value
 
 
+class OrderBookSource(TableSource):
+    """The value of `orders`: the file of an order book, and how to read it."""
+
+    dates: Annotated[str, choice(dmy="", mdy="", ymd="", serial="", hours="")] | None = None
+
+
 class PlantFile(InheritedFields):
     """A plant file as written. `load_plant` checks it as a whole and fills in the rest."""
 
@@ -140,6 +184,9 @@ class PlantFile(InheritedFields):
         default_factory=list
     )
     order: Annotated[list[OrderSection], many(_limits.ORDERS)] = Field(default_factory=list)
+    orders: OrderBookSource | None = None
+    stop: Annotated[list[StopSection], many(_limits.PLANNED_STOPS)] = Field(default_factory=list)
+    run: Run = "variable"
     crews: Annotated[int, quantity(number, least=1, whole=True)] | None = None
     buffer_clear_time: Duration = 4.0
     review: Duration = 1.0
@@ -148,6 +195,15 @@ class PlantFile(InheritedFields):
     workstations: Annotated[list[TableSource], many(_limits.TABLES)] = Field(default_factory=list)
     stage: Annotated[list[StageSection], many(_limits.STAGES)] = Field(default_factory=list)
 
+    @field_validator("orders", mode="before")
+    @classmethod
+    def _one_file(cls, value: object) -> object:
+        if isinstance(value, list):
+            raise ValueError(
+                'give one file, as in orders = "orders.csv". To type an order, write [[order]].'
+            )
+        return value
+
     @field_validator("demand", mode="before")
     @classmethod
     def _one_step(cls, value: object) -> object:
@@ -155,12 +211,22 @@ class PlantFile(InheritedFields):
         return value if isinstance(value, list | dict) else [{"from": 0, "rate": value}]
 
 
-_LOCATIONS: dict[type[Section], str] = {
-    PlantFile: "at the top of the file, above the first [section]",
-    StageSection: "under [[stage]]",
-    WorkstationSection: "in a workstation",
-    CostsSection: "under [costs]",
-    WeightsSection: "in a stage's weights",
-    CalendarSection: "under [calendar]",
-    OrderSection: "under [[order]]",
+class _Place(NamedTuple):
+    """Where a section stands in the file, and what its fields are said of."""
+
+    where: str
+    subject: str
+
+
+_PLACES: dict[type[Section], _Place] = {
+    PlantFile: _Place("at the top of the file, above the first [section],", "the whole plant"),
+    StageSection: _Place("under [[stage]]", "one stage"),
+    WorkstationSection: _Place("in a workstation", "one workstation"),
+    CostsSection: _Place("under [costs]", "the whole plant"),
+    WeightsSection: _Place("in a stage's weights", "one stage"),
+    CalendarSection: _Place("under [calendar]", "the whole plant"),
+    OrderSection: _Place("under [[order]]", "one order"),
+    FailureSection: _Place("in an entry of a workstation's failure list", "one kind of failure"),
+    StopSection: _Place("under [[stop]]", "one planned stop"),
+    DemandStepSection: _Place("in a step of demand", "one step of demand"),
 }

@@ -1,7 +1,6 @@
 """Tables of workstations, which add to and update those written in the plant file."""
 
 import re
-from pathlib import Path
 
 from pydantic import ValidationError
 
@@ -12,7 +11,7 @@ from jlqgp.production.files.tables._table_file import read_table
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import WORKING_DAY, hours, in_days, number, rate, share
-from jlqgp.production.files.text._source import FilePath
+from jlqgp.production.files.text._source import FilePath, named_file
 from jlqgp.production.files.text._words import counted, fold, listing, quote, suggestion
 
 from ._fields import first_error
@@ -48,14 +47,8 @@ def add_table(file: PlantFile, source: TableSource, path: FilePath, shifts: bool
     `shifts` says whether the plant's calendar limits its working time. The result holds the place
     in the table of each workstation that was added, for later error messages.
     """
-    options = ReadOptions(source.columns, None, source.decimal, source.sheet, in_plant_file=True)
-    table_path = Path(path).parent / source.file.replace("\\", "/")
-    if not table_path.exists():
-        raise InputError(
-            f"{path}: workstations: there is no file {table_path}. "
-            "Give its path from the plant file's folder."
-        )
-    table = read_table(table_path, _LAYOUT, options)
+    options = ReadOptions(source.columns, None, source.decimal, source.sheet, "workstations")
+    table = read_table(named_file(source.file, path, "workstations"), _LAYOUT, options)
     if not 0 < len(table.rows) <= _limits.WORKSTATIONS:
         raise InputError(
             f"{table.name}: the table has {counted(len(table.rows), 'row')}. "

@@ -37,22 +37,22 @@ QuantityReader = Callable[[object, MarkSetting, float], float]
 class ReadOptions:
     """The user's choices for a table that could be read in more than one way.
 
-    The first four fields are as in `read_events`. `in_plant_file` says that the options come from a
-    plant file and not from the command line, which changes how messages spell them.
+    The first four fields are as in `read_events`. `field` is the field of a plant file that gave
+    the options, or None if they come from the command line. Messages spell them accordingly.
     """
 
     columns: Mapping[str, str] | None = None
     dates: str | None = None
     decimal: DecimalMark | None = None
     sheet: str | None = None
-    in_plant_file: bool = False
+    field: str | None = None
 
     def spelled(self, option: str, value: str) -> str:
         """An option as the user would have to write it, for the remedy in a message."""
-        if not self.in_plant_file:
+        if self.field is None:
             return f"--{option} {value}"
         setting = f"columns = {{ {value} }}" if option == "column" else f'{option} = "{value}"'
-        return f"workstations = {{ file = ..., {setting} }}"
+        return f"{self.field} = {{ file = ..., {setting} }}"
 
 
 @dataclass

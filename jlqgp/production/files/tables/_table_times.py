@@ -5,7 +5,7 @@ A doubt such as the order of day and month is decided once, from all the cells o
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
 
 from jlqgp.production._errors import InputError
@@ -41,18 +41,7 @@ def read_times(
     `start` is the name of the start column. `are_serials` decides whether bare numbers are serial
     dates when the table itself does not, and returns None if it cannot tell either.
     """
-    if table.options.dates not in (None, *ORDERS, "serial", "hours"):
-        raise InputError(
-            f"dates: {quote(table.options.dates)} is not dmy, mdy, ymd, serial or hours."
-        )
-    parsed: _Cells = {c: _parse_column(table, c) for c in (start, "end", "start_date", "end_date")}
-    numbers = [x for column in parsed.values() for x in column if isinstance(x, float)]
-    if numbers and _has_serial_dates(table, parsed, numbers, are_serials):
-        parsed = {
-            c: [_from_serial(table, row, c, x) for row, x in enumerate(xs)]
-            for c, xs in parsed.items()
-        }
-    order = _date_order(table, parsed)
+    parsed, order = _parse(table, (start, "end", "start_date", "end_date"), are_serials)
     starts: list[Time | None] = []
     ends: list[Time | None] = []
     overnight = []
@@ -77,6 +66,42 @@ def read_times(
             f"the start, taken to end the next day: {table.numbered(overnight)}."
         )
     return starts, ends
+
+
+def read_dates(
+    table: DataTable, column: str, clock: str, are_serials: Callable[[list[float]], bool | None]
+) -> list[Time | None]:
+    """The dates in `column`, each with the time of day in the column `clock` if that has one."""
+    parsed, order = _parse(table, (column, clock), are_serials)
+    return [
+        _join(table, row, column, day, None, order)
+        if time is None or day is None
+        else _join(table, row, clock, time, day, order)
+        for row, (day, time) in enumerate(zip(*parsed.values(), strict=True))
+    ]
+
+
+def _parse(
+    table: DataTable, columns: Sequence[str], are_serials: Callable[[list[float]], bool | None]
+) -> tuple[_Cells, str]:
+    """The cells of these columns, and the order of day, month and year that they share."""
+    if table.options.dates not in (None, *ORDERS, "serial", "hours"):
+        raise InputError(
+            f"dates: {quote(table.options.dates)} is not dmy, mdy, ymd, serial or hours."
+        )
+    parsed: _Cells = {column: _parse_column(table, column) for column in columns}
+    numbers = [x for column in parsed.values() for x in column if isinstance(x, float)]
+    if numbers and _has_serial_dates(table, parsed, numbers, are_serials):
+        parsed = {
+            c: [_from_serial(table, row, c, x) for row, x in enumerate(xs)]
+            for c, xs in parsed.items()
+        }
+    return parsed, _date_order(table, parsed)
+
+
+def _option(table: DataTable, dates: str | None) -> str:
+    """How the user would write this value of the option for dates."""
+    return table.options.spelled("dates", str(dates))
 
 
 def _earlier(a: datetime, b: datetime) -> bool:
@@ -138,7 +163,7 @@ def _has_serial_dates(
             row,
             column,
             f"{quote(cell)} could be hours, or a spreadsheet's number for {day}. "
-            "Settle it with --dates hours or --dates serial.",
+            f"Settle it with {_option(table, 'hours')} or {_option(table, 'serial')}.",
         )
     return answer
 
@@ -168,12 +193,12 @@ def _date_order(table: DataTable, parsed: _Cells) -> str:
         return "ymd"  # any order gives the same dates
     cells = {column: table.cells(column) for column in parsed}
     first = str(cells[doubtful[0][1]][doubtful[0][0]])
-    orders, evidence = {given} if given else usual_orders(first), f"--dates {given}"
+    orders, evidence = {given} if given else usual_orders(first), _option(table, given)
     # Each date rules out the orders that cannot read it.
     for row, column, value in doubtful:
         if not orders & value.days.keys():
             fault = f"does not fit {evidence}" if given or len(orders) == 1 else "is not a date"
-            remedy = "Write all dates in one order, or give the right --dates."
+            remedy = f"Write all dates in one order, or give the right {_option(table, 'ORDER')}."
             raise table.error(row, column, f"{quote(cells[column][row])} {fault}. {remedy}")
         if not orders <= value.days.keys():
             orders &= value.days.keys()
@@ -182,7 +207,7 @@ def _date_order(table: DataTable, parsed: _Cells) -> str:
     # day first by custom, so they get only a warning.
     for row, column, value in doubtful if len(orders) > 1 else []:
         if len({value.days[order] for order in orders}) > 1:
-            choices = (f"{spelled(value.days[o])} (--dates {o})" for o in sorted(orders))
+            choices = (f"{spelled(value.days[o])} ({_option(table, o)})" for o in sorted(orders))
             message = f"{quote(cells[column][row])} could be {' or '.join(choices)}."
             if not re.match(r"\D*\d+\.", first):
                 raise table.error(row, column, f"{message} Give the option that is right.")

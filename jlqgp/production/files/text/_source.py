@@ -71,6 +71,17 @@ def read_bytes(path: FilePath, limit: int) -> bytes:
     return data
 
 
+def named_file(name: str, path: FilePath, field: str) -> Path:
+    """The file that a field of the TOML file `path` names, from that file's folder."""
+    found = Path(path).parent / name.replace("\\", "/")
+    if not os.path.exists(found):
+        raise InputError(
+            f"{path}: {field}: there is no file {found}. "
+            "Give its path from the plant file's folder."
+        )
+    return found
+
+
 def decode(data: bytes, path: FilePath) -> str:
     """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ended by a newline alone."""
     encodings = [name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)][:1]

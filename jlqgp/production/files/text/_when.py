@@ -19,6 +19,12 @@ def when(hours: float, start: datetime | None) -> str:
     return f"{date_at(hours, start) + timedelta(seconds=30):%a %Y-%m-%d %H:%M}"
 
 
+def deadline(hours: float, start: datetime | None) -> str:
+    """As `when`, for a time that ends something: midnight is 24:00 of the day that it ends."""
+    text = when(hours, start)
+    return when(hours - 1, start)[:-5] + "24:00" if text.endswith(" 00:00") else text
+
+
 def both_ways(hours: float, start: datetime | None) -> str:
     """The date and the hour, for a message about a time that the user wrote as either."""
     date, hour = when(hours, start), when(hours, None)

@@ -1,0 +1,146 @@
+"""Read an order book: a table with a row for each order, as an ERP system exports it."""
+
+import math
+from datetime import datetime, time
+
+from jlqgp.production.files.tables._headers import TableLayout
+from jlqgp.production.files.tables._table import DataTable, ReadOptions
+from jlqgp.production.files.tables._table_file import read_table
+from jlqgp.production.files.tables._table_times import Time, read_dates
+from jlqgp.production.files.text import _limits
+from jlqgp.production.files.text._dates import hours_after
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._quantities import number
+from jlqgp.production.files.text._source import FilePath, named_file
+from jlqgp.production.files.text._words import counted, fold, listing, quote
+
+from ._schema import OrderBookSource, OrderSection
+
+
+def _spellings(text: str) -> list[str]:
+    return text.split(", ")
+
+
+_LAYOUT = TableLayout(
+    {
+        "name": _spellings(
+            "order, order no, order number, order nr, order id, sales order, sales order no, "
+            "sales order number, so, so no, so number, sales document, document no, reference, id"
+        ),
+        "line": _spellings("order line, line no, line number, position, pos"),
+        "due": _spellings(
+            "due date, date due, ship date, ship by, shipment date, promised date, promise date, "
+            "confirmed date, delivery date, requested date, requested delivery date, "
+            "required date, need date, deadline, delivery, date"
+        ),
+        "due_time": _spellings("ship time, delivery time"),
+        "quantity": _spellings(
+            "qty, order quantity, order qty, ordered quantity, ordered qty, quantity ordered, "
+            "qty ordered, ordered, pieces, pcs, units"
+        ),
+        "open_quantity": _spellings(
+            "open qty, qty open, quantity open, outstanding quantity, outstanding qty, "
+            "remaining quantity, remaining qty, qty remaining, outstanding, remaining, open"
+        ),
+        "shipped": _spellings(
+            "shipped quantity, shipped qty, qty shipped, quantity shipped, delivered quantity, "
+            "delivered qty, qty delivered, quantity delivered"
+        ),
+        "late_fee": _spellings("late penalty, penalty, fee"),
+        "status": _spellings("order status, line status"),
+        "product": _spellings("material, part, part no, part number, sku, article, item number"),
+    },
+    [["due"], ["quantity", "open_quantity"]],
+    ["name", "line", "status", "product"],
+    _limits.ORDER_BOOK_ROWS,
+)
+# The statuses of an order for which nothing more is to be made.
+_FINISHED = {
+    *("closed", "complete", "completed", "shipped", "delivered", "invoiced", "done"),
+    *("cancelled", "canceled", "rejected", "void", "deleted"),
+}
+
+
+def read_order_book(
+    source: OrderBookSource, path: FilePath, start: datetime | None
+) -> tuple[str, list[OrderSection]]:
+    """The table's name for messages, and its open orders. `path` is the plant file's.
+
+    The due times are hours from time 0, and may lie outside the plan.
+    """
+    options = ReadOptions(source.columns, source.dates, source.decimal, source.sheet, "orders")
+    table = read_table(named_file(source.file, path, "orders"), _LAYOUT, options)
+    _leave_out(table, [fold(s) in _FINISHED for s in table.names("status")], "closed or cancelled")
+    if "late_fee" in table.columns:
+        table.units["late_fee"] = ""  # the header may name a currency
+    _leave_out(table, [pieces == 0 for pieces in _quantities(table)], "with nothing left to ship")
+    if not table.rows:
+        warn(f"{table.name}: the order book has no open order.")
+    if len(products := sorted({name for name in table.names("product") if name})) > 1:
+        warn(
+            f"{table.name}: the orders are for {len(products)} products, {listing(products, 5)}. "
+            "All are planned as the line's one product. If it does not make them all, filter the "
+            "export."
+        )
+    # With a start date, a number as large as a spreadsheet's date is one.
+    dates = read_dates(table, "due", "due_time", lambda _: start is not None or None)
+    names = zip(table.names("name"), table.names("line"), strict=True)
+    rows = zip(names, dates, table.cells("due"), _quantities(table), strict=True)
+    fees = _amounts(table, "late_fee")
+    return table.name, [
+        OrderSection.model_construct(
+            name="/".join(filter(None, [name or f"Row {table.rows[row][0]}", line])),
+            due=_due(table, row, date, "24:00" in str(cell), start),
+            quantity=pieces,
+            late_fee=fees[row] or 0.0,
+        )
+        for row, ((name, line), date, cell, pieces) in enumerate(rows)
+    ]
+
+
+def _leave_out(table: DataTable, unwanted: list[bool], reason: str) -> None:
+    if rows := [row for row, leave in enumerate(unwanted) if leave]:
+        warn(
+            f"{table.name}: {counted(len(rows), 'row')} left out, {reason}: {table.numbered(rows)}."
+        )
+        table.rows = [row for row, leave in zip(table.rows, unwanted, strict=True) if not leave]
+
+
+def _amounts(table: DataTable, column: str) -> list[float | None]:
+    """A column of numbers from 0 on, with None for an empty cell."""
+    amounts = []
+    for row, cell in enumerate(table.cells(column)):
+        amount = None if cell is None else table.quantity(row, column, cell, number)
+        if amount is not None and not 0 <= amount < math.inf:
+            raise table.error(row, column, f"{quote(cell)} is out of range. Give 0 or more.")
+        amounts.append(amount)
+    return amounts
+
+
+def _quantities(table: DataTable) -> list[float]:
+    """The pieces still to ship: the open quantity, or else that ordered less that shipped."""
+    chosen = "quantity" in map(fold, table.options.columns or {})
+    column = "open_quantity" if "open_quantity" in table.columns and not chosen else "quantity"
+    shipped = _amounts(table, "shipped") if column == "quantity" else [None] * len(table.rows)
+    quantities = []
+    for row, pieces in enumerate(_amounts(table, column)):
+        if pieces is None:
+            raise table.error(row, column, "the quantity is missing. Fill it in, or cut the row.")
+        quantities.append(max(pieces - (shipped[row] or 0.0), 0.0))
+    return quantities
+
+
+def _due(
+    table: DataTable, row: int, date: Time | None, ends_a_day: bool, start: datetime | None
+) -> float:
+    """A due date as hours from time 0. `ends_a_day` says that its cell reads 24:00."""
+    if date is None:
+        raise table.error(row, "due", "the due date is missing. Fill it in, or cut the row.")
+    if not isinstance(date, datetime):
+        return date
+    # Workbooks and databases keep a date alone as its midnight, so 00:00 is no time of day.
+    whole_day = date.time() == time() and not ends_a_day
+    try:
+        return hours_after(start, date) + 24 * whole_day
+    except ValueError as error:
+        raise table.error(row, "due", str(error)) from None
