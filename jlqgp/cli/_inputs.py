@@ -4,7 +4,7 @@ The readers are imported late, so that `--help` need not wait for them.
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -31,13 +31,18 @@ def reading_inputs(*outputs: Path | None) -> Iterator[dict[Path, bytes]]:
     check_outputs(outputs, read)
 
 
-def read_line(plant: Path, status: Path | None) -> tuple["Plant", "LineState | None"]:
+def read_line(
+    plant: Path, status: Path | None, progress: Callable[[str, int, int], None]
+) -> tuple["Plant", "LineState | None"]:
     """Switch JAX to double precision, and read the plant and its status file, if any."""
+    progress("Starting", 0, 1)  # before JAX is imported, which takes a second or two
     import jax
 
     jax.config.update("jax_enable_x64", True)
     line = production.read_plant(plant)
-    return line, None if status is None else production.read_status(status, line)
+    start = None if status is None else production.read_status(status, line)
+    progress("Starting", 1, 1)
+    return line, start
 
 
 def resolve_policy(text: str, plant: "Plant") -> "Policy | str":

@@ -8,7 +8,7 @@ from cyclopts import CycloptsError
 
 from jlqgp.production import InputError
 
-from . import _files, _planning, _replay  # noqa: F401  (importing them registers their commands)
+from . import _files, _planning, _promise, _replay  # noqa: F401  (importing them registers their commands)
 from ._app import app
 from ._cache import discard_bad_entries
 from ._output import complain

@@ -14,17 +14,35 @@ Seed = Annotated[
         validator=validators.Number(gte=0, lt=2**63),
     ),
 ]
+_POLICIES = (
+    "A policy file, or the rule that sets the rates: target (a moving stock target), quota (a "
+    "quantity for each shift), hedging (a constant safety stock), paper (the published rule), "
+    "catch-up (no stock), demand (the rate of demand) or flat-out (all capacity)."
+)
 PolicyOption = Annotated[
     str,
+    Parameter(name="--policy", help=_POLICIES),
+]
+PolicyOrUsual = Annotated[
+    str | None,
     Parameter(
-        name="--policy", help="target, hedging, paper, catch-up, demand, flat-out or a policy file."
+        name="--policy",
+        help=f'{_POLICIES} By default target, or quota if the plant has run = "on-off".',
+    ),
+]
+Steps = Annotated[
+    int | None,
+    Parameter(
+        name="--steps",
+        help="How many steps to tune for. By default 300, or fewer on a large plant; 0 for none.",
+        validator=validators.Number(gte=0, lte=10**6),
     ),
 ]
 Paths = Annotated[
     int | None,
     Parameter(
         name="--paths",
-        help="How many fresh paths to test on. By default enough to know each cost to 0.3%.",
+        help="How many simulated runs of the line to test on. By default enough for a small error.",
         validator=validators.Number(gte=2, lt=2**32),
     ),
 ]

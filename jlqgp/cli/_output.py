@@ -15,8 +15,8 @@ from rich.table import Table
 from rich.text import Text
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-# A cell that starts with a number, or is empty or a dash.
-_NUMERIC = re.compile(r"[-+−<>≥≤ ]*(\d|inf\b)|[-–]?$")
+# A cell that starts with a number, or is empty, a dash or "off".
+_NUMERIC = re.compile(r"[-+−<>≥≤ ]*(\d|inf\b)|[-–]?$|off$")
 _UNLIMITED_WIDTH = 10_000  # so that a table sent to a file or a pipe is never wrapped
 
 
@@ -25,8 +25,10 @@ def print_json(result: Mapping[str, object]) -> None:
     print(json.dumps(_plain(result), indent=2, allow_nan=False))
 
 
-def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a table and a blank line. Numeric columns after the first are aligned right."""
+def print_table(
+    title: str, headers: Sequence[str], rows: Iterable[Sequence[object]], note: str = ""
+) -> None:
+    """Print a table, any note and a blank line. Numeric columns but the first are aligned right."""
     cells = [[_printable(_cell(value), sys.stdout) for value in row] for row in rows]
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, header in enumerate(headers):
@@ -40,6 +42,8 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
         if title:
             console.print(Text(_printable(title, sys.stdout), style="bold"))
         console.print(table)
+        if note:
+            console.print(Text(_printable(note, sys.stdout)))
     print(drawn.get())
 
 

@@ -4,9 +4,11 @@ from pathlib import Path
 from typing import Literal
 
 from jlqgp import production
-from jlqgp.production.files.tables._export import write_metrics, write_schedule
+from jlqgp.production.files.tables._export import write_metrics, write_schedule, write_shifts
+from jlqgp.production.report._headline import verdict
 
 from ._app import app
+from ._cautions import warn_of_policy
 from ._inputs import (
     parse_service,
     read_line,
@@ -18,13 +20,15 @@ from ._options import (
     MetricsFile,
     Paths,
     PolicyOption,
+    PolicyOrUsual,
     Report,
     Schedule,
     Seed,
     Service,
     Status,
+    Steps,
 )
-from ._output import print_json, progress_bar
+from ._output import complain, print_json, progress_bar
 from ._report import write_report
 from ._show_plan import show_plan
 from ._show_runs import show_comparison, show_metrics, show_tuned
@@ -35,40 +39,53 @@ def plan(
     plant: Path,
     /,
     *,
-    policy: str | None = None,
+    policy: PolicyOrUsual = None,
     status: Status = None,
     service: Service = None,
     out: Path | None = None,
     report: Report = None,
+    shifts: Path | None = None,
     schedule: Schedule = None,
     figures: MetricsFile = None,
     seed: Seed = 0,
     paths: Paths = None,
+    steps: Steps = None,
     json: Json = False,
 ) -> None:
-    """Say what rates to run, what that will cost, and how likely a miss is.
+    """Say what to run in each shift, what that will cost, and how likely a miss is.
 
     Parameters
     ----------
     plant
         The plant file.
-    policy
-        The policy to tune (target, hedging, paper), another rule (catch-up, demand, flat-out),
-        or a policy file to use as it is. By default target, unless a rule beats it.
     out
         A policy file to write.
+    shifts
+        A CSV file to write each shift's pieces, running hours, maintenance and closing stock to.
     """
     level = parse_service(service)
-    with reading_inputs(out, schedule, figures, report) as read:
-        line, start = read_line(plant, status)
-        rule = None if policy is None else resolve_policy(policy, line)
     with progress_bar() as progress:
+        with reading_inputs(out, shifts, schedule, figures, report) as read:
+            line, start = read_line(plant, status, progress)
+            rule = None if policy is None else resolve_policy(policy, line)
+        warn_of_policy(line, rule)
         result = production.plan(
-            line, rule, start=start, service=level, seed=seed, paths=paths, progress=progress
+            line,
+            rule,
+            start=start,
+            service=level,
+            seed=seed,
+            paths=paths,
+            steps=steps,
+            progress=progress,
         )
     print_json(result.to_dict()) if json else show_plan(line, result)
+    if json and result.better is not None:
+        complain(f"warning: {' '.join(verdict(result))}")
     if out is not None:
         production.write_policy(out, line, result.policy)
+    if shifts is not None:
+        write_shifts(shifts, line, result.shifts)
     if schedule is not None:
         write_schedule(schedule, line, result.schedule)
     if figures is not None:
@@ -82,16 +99,17 @@ def tune(
     plant: Path,
     /,
     *,
-    policy: PolicyOption = "target",
+    policy: PolicyOrUsual = None,
     objective: Literal["cost", "tracking"] = "cost",
     maintenance: bool = False,
     status: Status = None,
     out: Path | None = None,
     seed: Seed = 0,
     paths: Paths = None,
+    steps: Steps = None,
     json: Json = False,
 ) -> None:
-    """Tune a policy's weights on simulated paths, and write a policy file.
+    """Tune a policy's weights on simulated runs of the line, and write a policy file.
 
     Parameters
     ----------
@@ -104,10 +122,11 @@ def tune(
     out
         The policy file to write.
     """
-    with reading_inputs(out):
-        line, start = read_line(plant, status)
-        rule = resolve_policy(policy, line)
     with progress_bar() as progress:
+        with reading_inputs(out):
+            line, start = read_line(plant, status, progress)
+            rule = resolve_policy(policy or ("quota" if line.on_off else "target"), line)
+        warn_of_policy(line, rule)
         result = production.tune(
             line,
             rule,
@@ -116,6 +135,7 @@ def tune(
             start=start,
             seed=seed,
             paths=paths,
+            steps=steps,
             progress=progress,
         )
     print_json(result.to_dict()) if json else show_tuned(line, result)
@@ -135,17 +155,18 @@ def simulate(
     paths: Paths = None,
     json: Json = False,
 ) -> None:
-    """Evaluate a policy on random paths. target and hedging are tuned first.
+    """Estimate one policy's cost and risk. target, quota and hedging are tuned first.
 
     Parameters
     ----------
     plant
         The plant file.
     """
-    with reading_inputs(figures):
-        line, start = read_line(plant, status)
-        rule = resolve_policy(policy, line)
     with progress_bar() as progress:
+        with reading_inputs(figures):
+            line, start = read_line(plant, status, progress)
+            rule = resolve_policy(policy, line)
+        warn_of_policy(line, rule)
         result = production.evaluate(
             line, rule, start=start, seed=seed, paths=paths, progress=progress
         )
@@ -160,12 +181,13 @@ def simulate(
 @app.command
 def compare(
     *plants: Path,
-    policy: PolicyOption = "target",
+    policy: PolicyOrUsual = None,
     service: Service = None,
     report: Report = None,
     figures: MetricsFile = None,
     seed: Seed = 0,
     paths: Paths = None,
+    steps: Steps = None,
     json: Json = False,
 ) -> None:
     """Compare what-if plants with the first: each is tuned, and all meet the same failures.
@@ -176,16 +198,20 @@ def compare(
         The present plant, then one file for each what-if.
     """
     level, lines = parse_service(service), {}
-    with reading_inputs(figures, report) as read:
-        for number, path in enumerate(plants):
-            # A file that is given twice needs a second name.
-            repeats = plants[:number].count(path)
-            lines[f"{path} ({repeats + 1})" if repeats else str(path)], _ = read_line(path, None)
-        # A policy file is checked against every plant, though only one copy is passed on.
-        rules = [resolve_policy(policy, line) for line in lines.values()]
     with progress_bar() as progress:
+        with reading_inputs(figures, report) as read:
+            for number, path in enumerate(plants):
+                # A file that is given twice needs a second name.
+                repeats = plants[:number].count(path)
+                lines[f"{path} ({repeats + 1})" if repeats else str(path)], _ = read_line(
+                    path, None, progress
+                )
+            # A policy file is checked against every plant, though only one copy is passed on.
+            rules = [policy and resolve_policy(policy, line) for line in lines.values()]
+        for line, rule in list(zip(lines.values(), rules, strict=True))[:1]:
+            warn_of_policy(line, rule)
         result = production.compare(
-            lines, *rules[:1], service=level, seed=seed, paths=paths, progress=progress
+            lines, *rules[:1], service=level, seed=seed, paths=paths, steps=steps, progress=progress
         )
     print_json(result.to_dict()) if json else show_comparison(result)
     if figures is not None:

@@ -65,14 +65,19 @@ def replay(
         A status file to write at that time, for `--status`.
     """
     options = {"columns": column_map(columns), "dates": dates, "decimal": decimal, "sheet": sheet}
-    with reading_inputs(out, schedule, report) as read:
-        line, start = read_line(plant, status)
-        stops, rule = production.read_events(events, line, **options), resolve_policy(policy, line)
-    end = parse_time("--until", until, line)
-    warn_of_policy(line, rule)
-    if out is not None and (end is None or end >= line.horizon):
-        raise InputError("--out writes a status to go on from. Give --until, before the horizon.")
     with progress_bar() as progress:
+        with reading_inputs(out, schedule, report) as read:
+            line, start = read_line(plant, status, progress)
+            stops, rule = (
+                production.read_events(events, line, **options),
+                resolve_policy(policy, line),
+            )
+        end = parse_time("--until", until, line)
+        warn_of_policy(line, rule)
+        if out is not None and (end is None or end >= line.horizon):
+            raise InputError(
+                "--out writes a status to go on from. Give --until, before the horizon."
+            )
         result = production.replay(
             line, stops, rule, start=start, until=end, seed=seed, progress=progress
         )

@@ -1,102 +1,143 @@
-"""What `plan` prints: the decision and the risk first, then what stands behind them."""
+"""What `plan` prints: this shift's work and the risks first, then what stands behind them."""
 
 from typing import TYPE_CHECKING
 
-from jlqgp.production.files.text._when import when
-from jlqgp.production.report._headline import Headline
-from jlqgp.production.report._words import amount, percent, pieces
+from jlqgp.production.files.text._when import deadline, when
+from jlqgp.production.report import _tables
+from jlqgp.production.report._headline import Headline, Instructions
+from jlqgp.production.report._words import amount, load, percent, pieces, policy_in_words
 
 from ._output import print_table, say
-from ._show_runs import show_metrics
+from ._show_runs import show_cost_parts, show_expectations, show_orders
 
 if TYPE_CHECKING:
     from jlqgp.production import Plan, Plant
 
-_ROWS = 12  # of the schedule; `--schedule` has them all
+_ROWS = 15  # of the shifts; `--shifts` has them all
 
 
 def show_plan(plant: "Plant", plan: "Plan") -> None:
     headline = Headline.of(plant, plan)
+    if headline.better is not None:
+        say("\n".join([*headline.verdict, f"Under the better policy: {headline.better.summary}\n"]))
+        _show_instructions(plant, plan, headline.better)
+        say("The rest of this, and any file that is written, is for the policy that you gave.\n")
     _show_summary(plan, headline)
-    _show_rates(plant, plan, headline)
-    show_metrics(plant, "this plan", plan.figures, plan.schedule[0].time)
-    _show_stock(plant, plan)
-    rows = [[name, *map(amount, rates)] for name, rates in headline.if_stopped.items()]
+    _show_instructions(plant, plan, headline.own)
+    show_orders(plant, plan.figures, plan.schedule[0].time, _tables.shipping(plant, plan))
+    _show_shifts(plant, plan)
+    rows = [[name, *map(_rate, rates)] for name, rates in headline.if_stopped.items()]
     if rows:
-        print_table("If a workstation stops now, switch to", ["stopped", *plan.stages], rows)
-    worth = sorted(plan.repair_worth.items(), key=lambda item: -item[1].saving.mean)
-    rows = [[name, amount(value.hours), value.saving] for name, value in worth]
-    if rows:
-        print_table("What faster repairs are worth", ["workstation", "hours less", "saving"], rows)
-    rows = [
-        [
-            name,
-            f.cost,
-            percent(f.miss_probability.mean),
-            plan.savings[name],
-            _saving_share(plan, name),
-        ]
-        for name, f in plan.baselines.items()
-        if name in headline.rivals
-    ]
-    headers = ["rule", "cost", "chance of a miss", "this plan saves", "share"]
-    print_table("Against other rules, on the same paths", headers, rows)
-
-
-def _saving_share(plan: "Plan", name: str) -> str | None:
-    """The plan's saving as a share of a baseline's cost."""
-    cost = plan.baselines[name].cost.mean
-    return f"{plan.savings[name].mean / cost:.1%}" if cost > 0 else None
+        title = "If a workstation stops now, switch to these pieces an hour"
+        print_table(title, ["stopped", *plan.stages], rows)
+    show_expectations("this plan", plan.figures)
+    if not plan.least_stock:
+        show_cost_parts(plan.figures)
+    _show_hours(plan)
+    _show_repair_worth(plan)
+    _show_rivals(plan, headline)
 
 
 def _show_summary(plan: "Plan", headline: Headline) -> None:
-    metrics, name, bottleneck = plan.figures, plan.policy.name, plan.bottleneck
-    cost = "piece-hours of stock" if plan.least_stock else "cost"
-    say(f"Plan: the {name} policy. Expected {cost}: {metrics.cost}.")
+    metrics, bottleneck = plan.figures, plan.bottleneck
+    say("\n".join(filter(None, [headline.own.summary, headline.at_risk, *headline.stops])))
     say(f"Chance of missing demand at the horizon: {metrics.miss_probability}.")
-    if headline.riskiest is not None:
-        late = percent(metrics.orders[headline.riskiest].mean)
-        say(f"The order most at risk is {headline.riskiest}, with a {late} chance of being late.")
     if (service := plan.service) is not None:
-        asked = f"{100 * service.asked:.6g}%"
-        if service.met:
-            share = service.achieved
-            say(f"It meets all demand on time on {share} of paths; you asked for {asked}.")
-        else:
-            say(f"It meets all demand on time on only {service.achieved} of paths, not {asked}.")
+        asked, only = f"{100 * service.asked:.6g}%", "only " * (not service.met)
+        say(f"Chance of all demand on time: {only}{service.achieved}. You asked for {asked}.")
+        if not service.met:
             say(f"Running flat out would reach {service.reachable}, and nothing can do better.")
-    if plan.recommended != name:
-        say(f"The {plan.recommended} rule does better here: plan with --policy {plan.recommended}.")
-    elif "target" in plan.baselines:
-        say(f"The {name} rule beats the tuned target policy here, so it is the one recommended.")
     say(
-        f"Bottleneck: {bottleneck.stage}. It can finish {amount(bottleneck.capacity)} pieces "
-        f"a working hour in the long run, and demand takes {bottleneck.load:.0%} of that.\n"
+        f"Bottleneck: {bottleneck.stage}. It can finish {amount(bottleneck.capacity)} pieces a "
+        f"working hour in the long run, and demand takes {load(bottleneck.load)} of what it can "
+        "still make."
     )
+    cost = "piece-hours of stock" if plan.least_stock else "cost"
+    say(f"Expected {cost}: {metrics.cost}. The policy is {policy_in_words(plan.policy.name)}.\n")
 
 
-def _show_rates(plant: "Plant", plan: "Plan", headline: Headline) -> None:
-    now, first = plan.schedule[0], headline.first
-    if not any(first.rates):
-        return say(f"Make nothing from {when(now.time, plant.start)} on, if nothing fails.\n")
-    begin, until = (when(time, plant.start) for time in (first.time, headline.until))
-    if first is not now:
-        say(f"{'Make nothing' if now.working else 'The line is closed. Wait'} until {begin}.\n")
-    rows, stations = [], headline.loads
+def _show_instructions(plant: "Plant", plan: "Plan", instructions: Instructions) -> None:
+    if instructions.shift is None:
+        return
+    rows = [
+        [*row[:4], "; ".join(f"{name}: {hours}" for name, hours in row.workstations.items())]
+        for row in _tables.sheet(plant, instructions)
+    ]
+    headers = ["stage", "start at", "pieces", "closing stock", "running hours if nothing fails"]
+    title = f"The shift from {_tables.shift_span(plant, instructions.shift)}"
+    print_table(title, headers, rows, _tables.sheet_note(plant, instructions))
+    if not instructions.by_quota:
+        _show_rates(plant, plan, instructions)
+
+
+def _show_rates(plant: "Plant", plan: "Plan", instructions: Instructions) -> None:
+    first, rows = instructions.first, []
     for stage, rate, utilisation in zip(plan.stages, first.rates, first.constrained, strict=True):
-        rows.append([stage, "", amount(rate), f"{utilisation:.1%}"])
-        for name, load in stations.items():
-            if load.stage == stage:
-                label = name if load.status == "up" else f"{name} ({load.status})"
-                rows.append(["", label, amount(load.rate), f"{load.utilisation:.1%}"])
-    title = f"Run {'now, ' * (first is now)}from {begin} until {until}"
+        rows.append([stage, "", _rate(rate), f"{utilisation:.1%}"])
+        for name, own in instructions.loads.items():
+            if own.stage == stage:
+                label = name if own.status == "up" else f"{name} ({own.status})"
+                rows.append(["", label, _rate(own.rate), f"{own.utilisation:.1%}"])
+    begin, until = when(first.time, plant.start), deadline(instructions.until, plant.start)
+    title = f"Run {'now, ' * instructions.is_now}from {begin} until {until}"
     print_table(title, ["stage", "workstation", "pieces an hour", "utilisation"], rows)
 
 
-def _show_stock(plant: "Plant", plan: "Plan") -> None:
-    """Print the stock at the changes of rate that are nearest to evenly spaced times."""
-    path = plan.schedule
-    marks = [path[0].time + (path[-1].time - path[0].time) * i / _ROWS for i in range(_ROWS + 1)]
-    shown = {min(range(len(path)), key=lambda i: abs(path[i].time - mark)) for mark in marks}
-    rows = [[when(path[i].time, plant.start), *map(pieces, path[i].stock)] for i in sorted(shown)]
-    print_table("Stock to aim for after each stage, if nothing fails", ["at", *plan.stages], rows)
+def _rate(rate: float) -> str:
+    return amount(rate) if rate else "off"
+
+
+def _show_shifts(plant: "Plant", plan: "Plan") -> None:
+    shown, more = plan.shifts[:_ROWS], len(plan.shifts) - _ROWS
+    note = f"There are {more:,} more shifts; --shifts FILE writes them all." * (more > 0)
+    for title, field in (
+        ("Pieces to make in each shift", "pieces"),
+        ("Stock to aim for after each stage, at the shift's end", "stock"),
+    ):
+        rows = [[_tables.shift_span(plant, s), *map(pieces, getattr(s, field))] for s in shown]
+        if rows:
+            print_table(f"{title}, if nothing fails", ["shift", *plan.stages], rows, note)
+
+
+def _show_hours(plan: "Plan") -> None:
+    rows = [
+        [stage, *(f"{part.mean:,.1f}" for part in plan.hours[stage].values()), load(share)]
+        for stage, share in zip(plan.stages, plan.loads, strict=True)
+    ]
+    headers = ["stage", *_tables.HOURS_HEADINGS, "load"]
+    print_table("Where the working hours go", headers, rows, _tables.HOURS_NOTE)
+
+
+def _show_repair_worth(plan: "Plan") -> None:
+    worth = sorted(plan.repair_worth.items(), key=lambda item: -item[1].saving.mean)
+    billed = any(value.bills.mean for _, value in worth)
+    rows = [
+        [
+            f"{name} ({v.failure})" if v.failure else name,
+            amount(v.hours),
+            v.saving,
+            *[v.bills] * billed,
+        ]
+        for name, v in worth
+    ]
+    headers = [
+        "workstation",
+        "hours less",
+        "saving in stock and lateness",
+        *["more bills"] * billed,
+    ]
+    note = "A workstation that is up for longer also fails more often, hence the bills." * billed
+    if rows:
+        print_table("What faster repairs are worth", headers, rows, note)
+
+
+def _show_rivals(plan: "Plan", headline: Headline) -> None:
+    rows = []
+    for name in headline.rivals:
+        rival, saving = plan.baselines[name], plan.savings[name]
+        share = f"{saving.mean / rival.cost.mean:.1%}" if rival.cost.mean > 0 else None
+        miss = percent(rival.miss_probability.mean)
+        rows.append([policy_in_words(name), rival.cost, miss, saving, share])
+    note = _tables.retuning_note(plan)
+    headers = ["rule", "cost", "chance of a miss", "this plan saves", "share"]
+    print_table("Against other rules, with the same failures", headers, rows, note)

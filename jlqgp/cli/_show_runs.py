@@ -1,12 +1,13 @@
 """What `simulate`, `tune`, `replay` and `compare` print."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from jlqgp.production._documents import Document
-from jlqgp.production.files.text._when import when
-from jlqgp.production.report._words import amount
+from jlqgp.production.files.text._when import deadline, when
+from jlqgp.production.report import _tables
+from jlqgp.production.report._words import amount, percent, policy_in_words
 
 from ._output import print_table, say
 
@@ -15,10 +16,19 @@ if TYPE_CHECKING:
     from jlqgp.production._statistics.estimates import Metrics
 
 _PAST = "fell due before the start"
+_PAST_NOTE = (
+    "Pieces still owed on an earlier order must be in the status, as negative finished stock."
+)
 
 
 def show_metrics(plant: "Plant", name: str, metrics: "Metrics", begin: float) -> None:
     """Print a policy's metrics, and each order's risk. `begin` is when the paths start."""
+    show_expectations(f"the policy {policy_in_words(name)}", metrics)
+    show_orders(plant, metrics, begin)
+    show_cost_parts(metrics)
+
+
+def show_expectations(subject: str, metrics: "Metrics") -> None:
     low, median, high = map(amount, metrics.output_quantiles.values())
     rows = [
         ["Cost", metrics.cost],
@@ -27,27 +37,48 @@ def show_metrics(plant: "Plant", name: str, metrics: "Metrics", begin: float) ->
         ["Output, pieces", metrics.output],
         ["Output at the 5, 50 and 95% quantiles", f"{low} / {median} / {high}"],
         ["Failures", metrics.failures],
-        ["Tracking", metrics.tracking],
+        ["Distance from demand, by the stages' weights", metrics.tracking],
     ]
-    title = f"What to expect of {name}, from {metrics.paths:,} fresh paths"
+    title = f"What to expect of {subject}, from {metrics.paths:,} simulated runs"
     print_table(title, ["", "mean ± standard error, or 95% interval"], rows)
-    demand = plant.demand
+
+
+def show_orders(
+    plant: "Plant",
+    metrics: "Metrics",
+    begin: float,
+    shipping: Mapping[str, Sequence[str]] | None = None,
+) -> None:
+    """Print each order's risk, and its `shipping` cells if a plan has given them."""
+    demand, rows, note = plant.demand, [], ""
+    more = [] if shipping is None else ["likely to ship", "95% sure by", "pieces short if late"]
     orders = zip(metrics.orders.items(), demand.due.tolist(), demand.quantity.tolist(), strict=True)
-    if metrics.orders:
-        rows = [
-            [name, when(due, plant.start), amount(size), late if due > begin else _PAST]
-            for (name, late), due, size in orders
-        ]
-        print_table("Orders", ["order", "due", "pieces", "chance of being late"], rows)
+    for (name, late), due, size in orders:
+        cells = [late, *(shipping or {}).get(name, [])]
+        if begin > 0 and due <= begin:
+            cells, note = [_PAST, *[None] * len(more)], _PAST_NOTE
+        rows.append([name, _tables.due_time(plant, due), amount(size), *cells])
+    if rows:
+        print_table("Orders", ["order", "due", "pieces", "chance of being late", *more], rows, note)
+
+
+def show_cost_parts(metrics: "Metrics") -> None:
+    parts = _tables.cost_parts(metrics).items()
+    if rows := [[meaning, part, percent(share)] for meaning, (part, share) in parts]:
+        note = _tables.bills_note(metrics)
+        print_table("Where the money goes", ["paid for", "cost", "share"], rows, note)
 
 
 def show_tuned(plant: "Plant", tuned: "Tuned") -> None:
     rows = [["before", tuned.before], ["after", tuned.after], ["saving", tuned.saving]]
-    title = f"Tuned {tuned.policy.name}, on {tuned.paths:,} fresh paths"
-    print_table(title, ["", f"{tuned.objective} ± standard error"], rows)
+    title = f"Tuned {policy_in_words(tuned.policy.name)}, and tested on {tuned.paths:,} fresh runs"
+    measure = (
+        "cost" if tuned.objective == "cost" else "distance from demand, by the stages' weights"
+    )
+    print_table(title, ["", f"{measure} ± standard error"], rows)
     stages = plant.stages.names
     weights: Document = tuned.policy.weights()
-    if tuned.policy.name == "target":
+    if "knots" in weights:
         far = [row[-1] for row in weights["stock"]]  # each stage's profile over the time to go
         weights = {"target surplus, far from the horizon": far}
     if weights:
@@ -68,8 +99,21 @@ def show_tuned(plant: "Plant", tuned: "Tuned") -> None:
 
 
 def show_replay(plant: "Plant", replay: "Replay") -> None:
-    stages = plant.stages.names
-    headers = [f"{stage}\n{kind}" for stage in stages for kind in ("regular", "constrained")]
+    stages, begin, end = plant.stages.names, replay.steps[0].time, float(replay.state.time)
+    if replay.late_orders:
+        say(f"Late: {', '.join(replay.late_orders)}.")
+    elif any(begin <= due <= end for due in plant.demand.due.tolist()):
+        say("No order is late.")
+    say(f"Output {amount(replay.output)} pieces, cost {amount(replay.cost)}.")
+    say(f"The policy is {policy_in_words(replay.policy.name)}.\n")
+    ends = zip(stages, replay.final_surplus, replay.relative_error_percent, strict=True)
+    rows = [
+        [stage, f"{round(s, 5) + 0:,.5f}", f"{round(e, 4) + 0:.4f}%" if math.isfinite(e) else None]
+        for stage, s, e in ends
+    ]
+    headers = ["stage", "output less demand", "share of demand"]
+    print_table(f"At {deadline(end, plant.start)}", headers, rows)
+    headers = [f"{stage}\n{kind}" for stage in stages for kind in ("asked", "run")]
     rows = [
         [
             when(step.time, plant.start),
@@ -77,33 +121,38 @@ def show_replay(plant: "Plant", replay: "Replay") -> None:
         ]
         for step in replay.steps
     ]
-    print_table(f"Utilisation under {replay.policy.name}", ["from", *headers], rows)
-    ends = zip(stages, replay.final_surplus, replay.relative_error_percent, strict=True)
-    rows = [[stage, f"{s:,.5f}", f"{e:.4f}%" if math.isfinite(e) else None] for stage, s, e in ends]
-    title = f"At {when(float(replay.state.time), plant.start)}"
-    print_table(title, ["stage", "surplus", "share of demand"], rows)
-    say(f"Output {amount(replay.output)} pieces, cost {amount(replay.cost)}.")
-    if replay.late_orders:
-        say(f"Late: {', '.join(replay.late_orders)}.")
+    title = "Utilisation: what the policy asked for, and what capacity and the buffers allowed"
+    print_table(title, ["from", *headers], rows)
 
 
 def show_comparison(comparison: "Comparison") -> None:
-    headers = ["plant", "cost", "output", "shortfall", "chance of a miss"]
+    headers, figures = (
+        ["plant", "cost", "output", "shortfall", "chance of a miss"],
+        comparison.figures,
+    )
     rows = [
-        [name, f.cost, f.output, f.shortfall, f.miss_probability]
-        for name, f in comparison.figures.items()
+        [name, f.cost, f.output, f.shortfall, f.miss_probability] for name, f in figures.items()
     ]
-    base, metrics = next(iter(comparison.figures.items()))
-    print_table(f"Each plant under its own plan, on {metrics.paths:,} common paths", headers, rows)
+    base, metrics = next(iter(figures.items()))
+    title = f"Each plant under its own plan, on {metrics.paths:,} runs with the same failures"
+    rules = dict.fromkeys(policy_in_words(policy.name) for policy in comparison.policies.values())
+    print_table(title, headers, rows, f"The policy is {' or '.join(rules)}.")
     rows = []
     for name, difference in comparison.differences.items():
         cost, miss = difference["cost"], difference["miss_probability"]
         verdict = "cheaper" if cost.mean < 0 else "dearer"
         # A difference counts if it exceeds two standard errors.
         verdict = verdict if abs(cost.mean) > 2 * cost.se else "no clear difference"
-        points = f"{100 * miss.mean:+.2f} ± {100 * miss.se:.2f} points"
+        points = f"{round(100 * miss.mean, 2) + 0:+.2f} ± {100 * miss.se:.2f} points"
         rows.append([name, cost, difference["output"], difference["shortfall"], points, verdict])
     print_table(f"Less {base}", [*headers, ""], rows)
+    orders = dict.fromkeys(name for f in figures.values() for name in f.orders)
+    if rows := [[order, *(f.orders.get(order) for f in figures.values())] for order in orders]:
+        print_table("The chance that each order is late", ["order", *figures], rows)
+    parts = [_tables.cost_parts(f) for f in figures.values()]
+    meanings = dict.fromkeys(meaning for own in parts for meaning in own)
+    if rows := [[m, *(own[m][0] if m in own else 0 for own in parts)] for m in meanings]:
+        print_table("Where the money goes", ["paid for", *figures], rows)
 
 
 def _interleaved(*columns: Sequence[float]) -> list[float]:

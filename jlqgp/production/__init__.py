@@ -8,18 +8,19 @@ on random paths, and the gradient of that cost tunes the policy's weights.
 Where to start:
     Describe a line: `init` writes an example plant file, `check` shows how a file is read,
         `read_plant` loads it, and `fit` estimates failure and repair times from a log of stops.
-    Decide what to run: `plan` tunes a policy, tests it against simple rules and gives a schedule.
-        `write_report` turns the result into a web page.
+    Decide what to run: `plan` tunes a policy, tests it against simple rules and gives a shift plan.
+        `write_report` turns the result into a web page. `promise` dates one more order.
     Start from today: `read_status` gives a `LineState`, to pass as `start`.
     Study policies: `evaluate`, `tune`, `compare` (what-ifs) and `replay` (recorded stops).
         `read_policy` and `write_policy` keep a policy in a file.
     Work in JAX: `simulate` gives the metrics of every path, and `expected_cost` a mean that
         `jax.grad` can differentiate. `paper_problem` gives the line as a `jlqgp.Problem`.
 
-The policies are `TargetPolicy` (the default), `PaperPolicy`, `HedgingPolicy`, `CatchUpPolicy`,
-`DemandPolicy` and `FlatOutPolicy`. "The paper", and equation numbers in brackets, refer to Westman,
-Hanson and Boukas, "Optimal Production Scheduling for Manufacturing Systems with Preventive
-Maintenance in an Uncertain Environment" (2001).
+The policies are `TargetPolicy` (the default), `QuotaPolicy` (that for machines which run on or
+off), `PaperPolicy`, `HedgingPolicy`, `CatchUpPolicy`, `DemandPolicy` and `FlatOutPolicy`. "The
+paper", and equation numbers in brackets, refer to Westman, Hanson and Boukas, "Optimal Production
+Scheduling for Manufacturing Systems with Preventive Maintenance in an Uncertain Environment"
+(2001).
 
 Times are in hours and rates in pieces an hour. In shapes, K counts the stages and W the
 workstations. Precision follows JAX's setting; enable float64, as the command line does. Bad input

@@ -3,7 +3,9 @@
 from ._commands.compare import Comparison, compare
 from ._commands.evaluate import evaluate
 from ._commands.paper_problem import paper_problem, paper_state
-from ._commands.plan import Plan, plan
+from ._commands.plan import plan
+from ._commands.plan_result import Plan
+from ._commands.promise import Promise, promise
 from ._commands.replay import Replay, replay
 from ._commands.tune import Tuned, tune
 from ._errors import InputError
@@ -19,6 +21,7 @@ from .policies import (
     HedgingPolicy,
     PaperPolicy,
     Policy,
+    QuotaPolicy,
     TargetPolicy,
 )
 from .report._write import write_report
@@ -36,6 +39,8 @@ __all__ = [
     "Plan",
     "Plant",
     "Policy",
+    "Promise",
+    "QuotaPolicy",
     "Replay",
     "TargetPolicy",
     "Tuned",
@@ -48,6 +53,7 @@ __all__ = [
     "paper_problem",
     "paper_state",
     "plan",
+    "promise",
     "read_events",
     "read_plant",
     "read_policy",

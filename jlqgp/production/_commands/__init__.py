@@ -1,1 +1,1 @@
-"""One public function for each command, with its result: plan, tune, evaluate, replay, compare."""
+"""One public function for each command, with its result and the parts that make it up."""

@@ -8,13 +8,14 @@ from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import Plant
+from jlqgp.production._simulator.budgets import workload
 from jlqgp.production._statistics.estimates import MEAN_METRICS, Estimate, Metrics
 from jlqgp.production._statistics.sampling import Run, seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import Policy
 
 from .plan import allowed_misses, with_costs
-from .requests import initial_policy
+from .requests import initial_policy, usual_policy, warn_of_a_long_wait
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Comparison:
         result = dataclasses.asdict(dataclasses.replace(self, policies={}))
         return {
             "policy": next(iter(self.policies.values())).name,
+            "policies": {name: policy.name for name, policy in self.policies.items()},
             "base": next(iter(self.figures)),
             "plants": result["figures"],
             "differences": result["differences"],
@@ -47,11 +49,12 @@ class Comparison:
 @in_plain_mode
 def compare(
     plants: Mapping[str, Plant],
-    policy: Policy | str = "target",
+    policy: Policy | str | None = "target",
     *,
     service: float | None = None,
     seed: int = 0,
     paths: int | None = None,
+    steps: int | None = None,
     progress: TaskProgress | None = None,
 ) -> Comparison:
     """Compare what-if versions of a plant with the present one.
@@ -62,13 +65,16 @@ def compare(
     Args:
         plants: two or more plants by name. The first is the base, with which the rest are compared.
         policy: the name of a policy, which is tuned for each plant, or a `Policy`, which is run on
-            every plant as it is.
+            every plant as it is. None gives each plant the policy that `plan` would, which is
+            "quota" if it is `on_off`.
         service: the least chance of meeting demand to tune for, such as 0.95, as in `plan`. With
             it, plants that have no costs are compared by the stock that they hold.
         seed: the seed of all the random draws. The reported paths are those of
             `jax.random.key(seed)`, and any tuning uses others.
         paths: how many paths the metrics come from. By default, enough for a standard error under
             0.3% of each cost, within a budget of work.
+        steps: how many steps each tuning takes. By default 300, or as few as 100 on a large plant.
+            With 0, a policy keeps the weights that tuning would start from.
         progress: called as `progress(task, done, total)` while work goes on, possibly from other
             threads.
 
@@ -97,11 +103,17 @@ def compare(
     workers, checked = Workers(progress), {}
     for name, plant in plants.items():
         try:
-            checked[name] = *with_costs(plant, service), initial_policy(plant, policy, paths, None)
+            first = initial_policy(plant, policy or usual_policy(plant), paths, None)
+            checked[name] = *with_costs(plant, service), first
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     if len({least_stock for _, least_stock, _ in checked.values()}) > 1:
         raise InputError("Some of the plants have costs and some have none. Give costs to all.")
+    sizes = [(workload(plant), first) for plant, _, first in checked.values()]
+    tunes = [size for size, first in sizes if first.weights() and not isinstance(policy, Policy)]
+    seconds = sum(size.tuning_seconds(steps) for size in tunes)
+    seconds += max(size.testing_seconds(len(sizes), paths) for size, _ in sizes)
+    warn_of_a_long_wait(seconds / 2, "fewer --steps and --paths, such as --steps 0 --paths 100")
 
     def prepare(name: str) -> Run:
         plant, _, first = checked[name]
@@ -111,7 +123,9 @@ def compare(
             lambda task, done, total: workers.report(f"{name}: {task}", done, total)
         )
         allowed = allowed_misses(plant, service, None, seed, own_workers)
-        return plant, Tuner(plant, None, seed, own_workers).improve(first, allowed=allowed)
+        return plant, Tuner(plant, None, seed, own_workers, steps=steps).improve(
+            first, allowed=allowed
+        )
 
     runs = list(workers.map(prepare, plants))
     result = tally(runs, seed_key(seed), paths, None, workers, "Testing")

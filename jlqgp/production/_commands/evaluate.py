@@ -3,11 +3,12 @@
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._simulator.budgets import workload
 from jlqgp.production._statistics.estimates import Metrics
 from jlqgp.production._statistics.sampling import seed_key, tally
 from jlqgp.production.policies import Policy
 
-from .requests import runnable_policy
+from .requests import runnable_policy, warn_of_a_long_wait
 
 
 @in_plain_mode
@@ -24,8 +25,8 @@ def evaluate(
 
     Args:
         plant: the line, from `read_plant`.
-        policy: a `Policy`, or one of the names "target", "hedging", "paper", "catch-up", "demand"
-            and "flat-out". "paper" has the plant's own weights. "target" and "hedging" are tuned
+        policy: a `Policy`, or one of the names "target", "quota", "hedging", "paper", "catch-up",
+            "demand" and "flat-out". "paper" has the plant's own weights. The first three are tuned
             first.
         start: the state to start from; by default `LineState.initial(plant)`.
         seed: the seed of all the random draws. The reported paths are those of
@@ -39,7 +40,7 @@ def evaluate(
         The metrics. `cost`, `tracking`, `shortfall`, `output` and `failures` each have a `mean` and
         a standard error `se`. `miss_probability`, and each order's chance of being late in
         `orders`, have a `mean` and a 95% interval from `low` to `high`. There are also
-        `output_quantiles`, the number of `paths`, and `to_dict()`.
+        `cost_parts`, `output_quantiles`, the number of `paths`, and `to_dict()`.
 
     Raises:
         InputError: the policy's name is unknown, a policy must be tuned for a plant with no costs,
@@ -57,5 +58,6 @@ def evaluate(
     """
     workers = Workers(progress)
     policy = runnable_policy(plant, policy, paths, start, seed, workers)
+    warn_of_a_long_wait(workload(plant, policy).testing_seconds(1, paths) / 2, "fewer --paths")
     result = tally([(plant, policy)], seed_key(seed), paths, start, workers)
     return result.metrics(0, plant.demand.order_names)

@@ -10,101 +10,33 @@ import jax.numpy as jnp
 
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
-from jlqgp.production._documents import Document
-from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
-from jlqgp.production._simulator.budgets import affordable_paths
-from jlqgp.production._simulator.step_log import Stretch
-from jlqgp.production._statistics.estimates import Estimate, Metrics, Probability, Tally
+from jlqgp.production._simulator.budgets import affordable_paths, workload
+from jlqgp.production._simulator.simulate import maintained
+from jlqgp.production._statistics.estimates import Probability, Tally
 from jlqgp.production._statistics.sampling import BlockCache, seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import FlatOutPolicy, Policy
 
-from .advice import Bottleneck, Load, Outlook, RepairWorth, bottleneck, loads, outlook, repair_worth
-from .requests import has_costs, initial_policy, require_costs
+from .advice import Outlook, known_stops, outlook
+from .constraints import RepairWorth, repair_worth, stage_loads
+from .outcomes import Outcomes, outcomes
+from .plan_result import Better, Plan, Retuned, Service
+from .requests import (
+    check_service,
+    has_costs,
+    initial_policy,
+    require_costs,
+    usual_policy,
+    warn_of_a_long_wait,
+)
 
 _BASELINES = ("hedging", "paper", "catch-up", "demand", "flat-out")
+_OWN, _ANEW = "the plan's own", "tuned anew"  # the names of two further runs
 _REACHABLE = 5  # the `seed_key` purpose of the paths that find the best reachable service
-
-
-@dataclasses.dataclass(frozen=True)
-class Service:
-    """The chance of meeting demand: of having every order on time, and no miss at the horizon.
-
-    Attributes:
-        asked: the chance that was asked for.
-        achieved: the chance under the plan's policy.
-        reachable: the chance when running flat out, which no policy can better.
-        met: whether the 95% interval of `achieved` reaches up to `asked`.
-    """
-
-    asked: float
-    achieved: Probability
-    reachable: Probability
-    met: bool
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """The result of `plan`: what to run, what it will cost, and what to do if something fails.
-
-    Attributes:
-        policy: the policy that the plan follows.
-        recommended: the name of the policy to use. It is that of `policy`, unless a policy was
-            asked for and a baseline beat it.
-        figures: the policy's metrics, as `evaluate` returns them.
-        baselines: the metrics of each policy that it was tested against, by name.
-        savings: each baseline's cost less the policy's, on the same paths.
-        service: the chance of meeting demand that was `asked` for, `achieved` and `reachable`, and
-            whether it was `met`; None if no service level was given.
-        least_stock: True if the plant has no costs, so that every cost here is in piece-hours of
-            stock.
-        stages: the names of the stages, in the order of every list of rates or stocks.
-        schedule: the periods of constant rates if nothing fails and every stop takes its mean time.
-            Each has its `time`, its `rates` and the `stock` to aim for. The last marks the horizon,
-            and holds the final stock.
-        workstations: each workstation's `stage`, `status`, `rate` and `utilisation` now, by name.
-        if_stopped: for each workstation that is up, the stages' rates to switch to if it fails now.
-            If the line is closed, they are those for the next opening.
-        bottleneck: the `stage` with the highest `load`, and its `capacity`.
-        repair_worth: for each workstation that can fail, the `saving` if its repairs were some
-            `hours` shorter.
-        losses: the cost at each step of tuning, by the name of each policy that was tuned.
-    """
-
-    policy: Policy
-    recommended: str
-    figures: Metrics
-    baselines: dict[str, Metrics]
-    savings: dict[str, Estimate]
-    service: Service | None
-    least_stock: bool
-    stages: tuple[str, ...]
-    schedule: list[Stretch]
-    workstations: dict[str, Load]
-    if_stopped: dict[str, list[float]]
-    bottleneck: Bottleneck
-    repair_worth: dict[str, RepairWorth]
-    losses: dict[str, list[float]]
-
-    @property
-    def rates(self) -> list[float]:
-        """The pieces an hour that each stage should start now; 0 while the line is closed."""
-        return self.schedule[0].rates
-
-    @property
-    def utilisation(self) -> list[float]:
-        """Each stage's rate now, as a share of the capacity that is available."""
-        return self.schedule[0].constrained
-
-    def to_dict(self) -> Document:
-        """Return the plan as plain data, with the keys of `jlqgp plan --json`."""
-        result = dataclasses.asdict(dataclasses.replace(self, policy=self.policy.name))
-        del result["losses"]
-        for name, saving in result.pop("savings").items():
-            result["baselines"][name]["saving"] = saving
-        now = {"time": self.schedule[0].time, "rates": self.rates, "utilisation": self.utilisation}
-        return now | result.pop("figures") | result | {"weights": self.policy.weights()}
+# The share of the cost that tuning anew must save to be called for. A stored policy is to be within
+# 5% of that cost, and the rest is a margin for sampling error.
+_WORTH_TUNING = 0.045
 
 
 @in_plain_mode
@@ -116,6 +48,7 @@ def plan(
     service: float | None = None,
     seed: int = 0,
     paths: int | None = None,
+    steps: int | None = None,
     progress: TaskProgress | None = None,
 ) -> Plan:
     """Decide what each stage should run, and estimate what that will cost.
@@ -125,9 +58,11 @@ def plan(
 
     Args:
         plant: the line, from `read_plant`.
-        policy: by default "target" is tuned, and gives way to a baseline that is cheaper by more
-            than two standard errors. A policy's name tunes that kind, and a `Policy` is used as it
-            is. In those two cases a better baseline is only named, in `recommended`.
+        policy: by default "target" is tuned, or "quota" if the plant is `on_off`. It gives way to a
+            baseline that is cheaper by more than two standard errors, and that the floor can run. A
+            policy's name tunes that kind, and a `Policy` is used as it is. In those two cases a
+            policy that beats it is given beside it, in `better`. With a `start`, a `Policy` is also
+            tested against one of its kind that is tuned anew.
         start: the state to plan from, such as `read_status` gives; by default
             `LineState.initial(plant)`. Any `rates` that it holds are ignored.
         service: the least chance of having every order on time and no shortfall at the horizon,
@@ -137,11 +72,13 @@ def plan(
             `jax.random.key(seed)`, and any tuning uses others.
         paths: how many paths the metrics come from. By default, enough for a standard error under
             0.3% of each cost, within a budget of work.
+        steps: how many steps each tuning takes. By default 300, or as few as 100 on a large plant.
+            With 0, a policy keeps the weights that tuning would start from.
         progress: called as `progress(task, done, total)` while work goes on, possibly from other
             threads.
 
     Returns:
-        The `rates` to run now, the `schedule`, the metrics in `figures`, and the rest of `Plan`.
+        The `rates` to run now, the `shifts`, the metrics in `figures`, and the rest of `Plan`.
 
     Raises:
         InputError: the plant has no costs and there is no `service`, the policy's name is unknown,
@@ -163,23 +100,106 @@ def plan(
     """
     workers, key = Workers(progress), seed_key(seed)
     start = start and dataclasses.replace(start, rates=None)
-    first = initial_policy(plant, "target" if policy is None else policy, paths, start)
+    first = initial_policy(plant, usual_policy(plant) if policy is None else policy, paths, start)
     plant, least_stock = with_costs(plant, service)
+    tuner = Tuner(plant, start, seed, workers, steps=steps)
+    seconds = workload(plant, first).planning_seconds(steps, paths)
+    warn_of_a_long_wait(seconds, "fewer --steps and --paths, such as --steps 0 --paths 100")
     allowed = allowed_misses(plant, service, start, seed, workers)
-    tuner = Tuner(plant, start, seed, workers)
-    prepared: dict[str, Policy] = {}
     cache = BlockCache()
+    policies = _contenders(tuner, first, isinstance(policy, Policy), allowed, paths, cache)
+    runs = {name: run for run, name in enumerate(policies)}
+    tested = [(plant, p) for p in policies.values()]
+    result = tally(tested, key, paths, start, workers, "Testing", cache=cache)
+
+    # A floor that runs on or off cannot follow the other rules, however cheap they are.
+    can_win = [n for n, p in policies.items() if p._on_off or not (plant.on_off and first._on_off)]
+    retuned = _retuned(result, runs[_ANEW], allowed) if _ANEW in runs else None
+    if retuned is not None and not retuned.pays:
+        can_win.remove(_ANEW)
+    winner = list(policies)[_winner(result, [runs[name] for name in can_win], allowed)]
+    # If a baseline takes the place of the plan's own policy, that becomes one of the rivals.
+    chosen_name = winner if policy is None else _OWN
+    chosen, chosen_run, orders = policies[chosen_name], runs[chosen_name], plant.demand.order_names
+    rivals = {} if chosen_name == _OWN else {first.name: 0}
+    rivals |= {name: runs.get(name, 0) for name in _BASELINES}
+    figures, now = result.metrics(chosen_run, orders), start or LineState.initial(plant)
+    jobs = (
+        lambda: outcomes(plant, chosen, figures, key, start, workers),
+        lambda: outlook(plant, chosen, now),
+        lambda: repair_worth(plant, chosen, key, result.paths, start, workers),
+        lambda: None if winner == chosen_name else outlook(plant, policies[winner], now),
+    )
+    followed, expected, worth, instead = cast(
+        tuple[Outcomes, Outlook, dict[str, RepairWorth], Outlook | None],
+        tuple(workers.map(lambda job: job(), jobs)),
+    )
+    loads, tightest = stage_loads(maintained(plant, chosen), now)
+    return Plan(
+        policy=chosen,
+        recommended=policies[winner].name,
+        figures=figures,
+        baselines={name: result.metrics(run, orders) for name, run in rivals.items()},
+        savings={
+            name: result.estimate("cost", run, minus=chosen_run) for name, run in rivals.items()
+        },
+        service=None
+        if service is None
+        else _service(service, result, chosen_run, runs["flat-out"]),
+        least_stock=least_stock,
+        stages=plant.stages.names,
+        bottleneck=loads[tightest],
+        repair_worth=worth,
+        losses=tuner.losses,
+        stops=known_stops(plant, now),
+        loads=[stage.load for stage in loads],
+        retuned=retuned,
+        better=instead
+        and Better(
+            policies[winner],
+            winner == _ANEW,
+            result.estimate("cost", chosen_run, minus=runs[winner]),
+            result.metrics(runs[winner], orders),
+            *instead[:3],
+        ),
+        **expected._asdict(),
+        **followed._asdict(),
+    )
+
+
+def _contenders(
+    tuner: Tuner,
+    first: Policy,
+    given: bool,
+    allowed: float | None,
+    paths: int | None,
+    cache: BlockCache,
+) -> dict[str, Policy]:
+    """The policies to test, by name, with the plan's own first. Those that need it are tuned.
+
+    `first` is the plan's policy, which is used as it is if it was `given`.
+    """
+    plant, start, key = tuner.plant, tuner.start, seed_key(tuner.seed)
+    # A policy that is tuned here for hedging serves as that baseline too.
+    names = [name for name in _BASELINES if given or name != "hedging" or first.name != name]
+    prepared: dict[str, Policy] = {}
+
+    def untuned(name: str) -> Policy:
+        policy = initial_policy(plant, name, paths, start)
+        return dataclasses.replace(policy, pm_interval=first.pm_interval)
 
     def prepare_own() -> None:
         try:
-            given = isinstance(policy, Policy)
-            prepared["own"] = first if given else tuner.improve(first, allowed=allowed)
+            prepared[_OWN] = first if given else tuner.improve(first, allowed=allowed)
+            # Hedging is tuned anew in any case, as a baseline.
+            tunable = first._needs_tuning and first.name != "hedging" and tuner.steps != 0
+            if given and start is not None and tunable:
+                prepared[_ANEW] = tuner.improve(untuned(first.name), allowed=allowed)
         finally:
             cache.stop()
 
     def prepare(name: str) -> None:
-        baseline = initial_policy(plant, name, paths, start)
-        baseline = dataclasses.replace(baseline, pm_interval=first.pm_interval)
+        baseline = untuned(name)
         if name == "hedging":
             baseline = tuner.improve(baseline, allowed=allowed)
         else:
@@ -191,49 +211,9 @@ def plan(
         if runs := [(plant, prepared[name]) for name in names if name in prepared]:
             cache.run_ahead(runs, key, paths, start)
 
-    names = [name for name in _BASELINES if (name, policy) != ("hedging", "hedging")]
-    steps = [prepare_own, *(partial(prepare, name) for name in names), test_ahead]
-    list(workers.map(lambda step: step(), steps))
-    policies = [prepared[name] for name in ("own", *names)]
-    # The plan's own policy is the tuned hedging one, so it serves as that baseline too.
-    if "hedging" not in names:
-        names, policies = [*names, "hedging"], [*policies, policies[0]]
-    result = tally(
-        [(plant, p) for p in policies], key, paths, start, workers, "Testing", cache=cache
-    )
-
-    # Run 0 is the plan's own policy. If a baseline takes its place, it becomes one of the rivals.
-    winner = _winner(result, len(policies), allowed)
-    chosen_run = winner if policy is None else 0
-    chosen, orders = policies[chosen_run], plant.demand.order_names
-    rivals = {name: run for run, name in enumerate(names, start=1)}
-    rivals = rivals if chosen_run == 0 else {first.name: 0} | rivals
-    jobs = (
-        lambda: outlook(plant, chosen, start or LineState.initial(plant)),
-        lambda: repair_worth(plant, chosen, key, result.paths, start, workers),
-    )
-    results = tuple(workers.map(lambda job: job(), jobs))
-    (schedule, if_stopped), worth = cast(tuple[Outlook, dict[str, RepairWorth]], results)
-    return Plan(
-        policy=chosen,
-        recommended=policies[winner].name,
-        figures=result.metrics(chosen_run, orders),
-        baselines={name: result.metrics(run, orders) for name, run in rivals.items()},
-        savings={
-            name: result.estimate("cost", run, minus=chosen_run) for name, run in rivals.items()
-        },
-        service=None
-        if service is None
-        else _service(service, result, chosen_run, rivals["flat-out"]),
-        least_stock=least_stock,
-        stages=plant.stages.names,
-        schedule=schedule,
-        workstations=loads(plant, schedule[0]),
-        if_stopped=if_stopped,
-        bottleneck=bottleneck(plant, chosen),
-        repair_worth=worth,
-        losses=tuner.losses,
-    )
+    jobs = [prepare_own, *(partial(prepare, name) for name in names), test_ahead]
+    list(tuner.workers.map(lambda job: job(), jobs))
+    return {name: prepared[name] for name in (_OWN, _ANEW, *names) if name in prepared}
 
 
 def with_costs(plant: Plant, service: float | None) -> tuple[Plant, bool]:
@@ -244,10 +224,8 @@ def with_costs(plant: Plant, service: float | None) -> tuple[Plant, bool]:
     """
     if service is None:
         require_costs(plant)
-    elif not (isinstance(service, int | float) and 0 < service < 1):
-        raise InputError(
-            f"The service level is {service!r}. Give a chance between 0 and 1, such as 0.95 or 95%."
-        )
+    else:
+        check_service(service)
     if has_costs(plant):
         return plant, False
     ones = jnp.ones_like(plant.stages.holding_cost)
@@ -274,16 +252,23 @@ def allowed_misses(
     return min(best.high + 2 * (best.high - best.mean), 1.0)
 
 
-def _winner(result: Tally, runs: int, allowed: float | None) -> int:
-    """The run to recommend.
+def _winner(result: Tally, runs: list[int], allowed: float | None) -> int:
+    """Which of these runs to recommend.
 
     It is run 0, the plan's own policy, unless the cheapest run that meets the service level is
     cheaper by more than two standard errors, or run 0 does not meet the level and another does.
     """
-    safe = [r for r in range(runs) if result.probability("any_miss", r).low <= (allowed or 1)]
+    safe = [r for r in runs if result.probability("any_miss", r).low <= (allowed or 1)]
     best = min(safe or [0], key=lambda run: result.estimate("cost", run).mean)
     excess, own = result.estimate("cost", 0, minus=best), result.estimate("cost", 0)
     return best if 0 not in safe or excess.mean > 2 * excess.se + 1e-9 * abs(own.mean) else 0
+
+
+def _retuned(result: Tally, anew: int, allowed: float | None) -> Retuned:
+    saving, cost = result.estimate("cost", 0, minus=anew), result.estimate("cost", anew)
+    too_risky = result.probability("any_miss", 0).low > (allowed or 1)
+    clear = saving.mean > _WORTH_TUNING * cost.mean or too_risky
+    return Retuned(cost, saving, clear and _winner(result, [0, anew], allowed) == anew)
 
 
 def _service(asked: float, result: Tally, run: int, flat_out: int) -> Service:

@@ -11,6 +11,7 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
+from jlqgp.production._model.failure_kinds import clocks_by_workstation, status_by_workstation
 from jlqgp.production._model.line import surplus_of
 from jlqgp.production._model.plant import UP, LineState, Plant, Stops
 from jlqgp.production._model.timeline import total_demand
@@ -18,6 +19,7 @@ from jlqgp.production._simulator.events import RecordedEvents
 from jlqgp.production._simulator.loop import Loop, LoopState, Step
 from jlqgp.production._simulator.simulate import build_loop, path_metrics
 from jlqgp.production._simulator.step_log import Stretch, stretches, trace
+from jlqgp.production._simulator.totals import horizon_charges
 from jlqgp.production.policies import Policy
 
 from .requests import runnable_policy
@@ -34,7 +36,7 @@ class Replay:
         final_surplus: each stage's output less demand at the end, in finished pieces.
         relative_error_percent: that surplus as a percentage of all the demand up to the horizon;
             NaN if there is no demand.
-        cost: the cost of the path. It includes the charge for a final shortfall only if the replay
+        cost: the cost of the path. It includes the charges for the final stocks only if the replay
             reached the horizon.
         output: the good pieces that the last stage made.
         late_orders: the names of the orders that were late.
@@ -71,17 +73,18 @@ def replay(
     """Run a policy through recorded stops, to see what it would have done.
 
     Nothing is random: there are no other stops, and no noise. No stop waits for a crew or a shift
-    either, because the record already includes such waits.
+    either, because the record already includes such waits. The policy learns of a stop's end only
+    when it comes. The plant's planned stops do take place.
 
     Args:
         plant: the line, from `read_plant`.
         stops: the recorded failures and maintenance, from `read_events`.
-        policy: a `Policy`, or the name of one. "paper" has the plant's own weights. "target" and
-            "hedging" are tuned first, from time 0 on random paths.
+        policy: a `Policy`, or the name of one. "paper" has the plant's own weights. "target",
+            "quota" and "hedging" are tuned first, from time 0 on random paths.
         start: the state to start from; by default `LineState.initial(plant)`. Each stop that is
             going on then needs an end, from `start.until` or from the record.
         until: the hour at which to end; by default the horizon.
-        seed: the seed for tuning, which matters only if `policy` is "target" or "hedging".
+        seed: the seed for tuning, which matters only if `policy` is tuned first.
         progress: called as `progress(task, done, total)` while work goes on, possibly from other
             threads.
 
@@ -119,18 +122,19 @@ def replay(
         start.check(plant)
         start = _with_known_ends(plant, stops, start)
     policy = runnable_policy(plant, policy, None, None, seed, Workers(progress))
-    events = RecordedEvents.of(stops, start or LineState.initial(plant))
+    events = RecordedEvents.of(plant, stops, start or LineState.initial(plant))
     loop = build_loop(plant, policy, policy._solve(plant), events, start, jnp.asarray(end, float))
     blocks, states = zip(*trace(loop), strict=True)
     last, demand = states[-1], float(total_demand(plant))
     path = jax.tree.map(lambda x: np.asarray(x)[0], path_metrics(loop, last))
     surplus = np.asarray(surplus_of(last.stock))[:, 0]
+    at_horizon = sum(charge[0] for charge in horizon_charges(loop.line, last.stock).values())
     return Replay(
         policy=policy,
         steps=list(stretches(loop, blocks)),
         final_surplus=surplus.tolist(),
         relative_error_percent=(100 * surplus / (demand or np.nan)).tolist(),
-        cost=float(path.cost - (end < horizon) * plant.costs.shortfall * path.shortfall),
+        cost=float(path.cost - (end < horizon) * at_horizon),
         output=float(path.output),
         late_orders=[
             n for n, late in zip(plant.demand.order_names, path.late, strict=True) if late
@@ -171,16 +175,22 @@ def _end_state(
 ) -> LineState:
     """The loop's last state as a `LineState`, from which a later run can go on."""
     line, clocks, time = loop.line, last.clocks, last.time[0]
-    status, wake = clocks.status[:, 0], last.wake[0]
+    status, wake = status_by_workstation(line.plant, clocks.status)[:, 0], last.wake[0]
+    # The clock of each workstation's present stop, or its own if it has none.
+    members, count = clocks_by_workstation(line.plant), len(status)
+    stopped = members[np.arange(count), np.argmax(clocks.status[members, 0] != UP, axis=1)]
+    has_kinds = line.plant.failure_kinds is not None
     since = [_stop_at(stops, j, float(time))[0] for j in range(len(status))]
     plans_now = changed or wake <= time or not loop.controller.holds
     return LineState(
         time=time,
         stock=last.stock[:, 0] / line.finished_per_stock,
         status=status,
-        age=clocks.age[:, 0],
+        age=clocks.age[:count, 0],
         since=jnp.where(status == UP, jnp.nan, jnp.asarray(since, float)),
-        until=jnp.where(status == UP, jnp.nan, clocks.due[:, 0]),
+        until=jnp.where(status == UP, jnp.nan, clocks.due[stopped, 0]),
         rates=None if plans_now else last.held[:, 0] / line.finished_per_start,
         timer=wake if has_timer and time < wake < jnp.inf else None,
+        failure=jnp.maximum(stopped - count, -1) if has_kinds else None,
+        failure_ages=clocks.age[count:, 0] if has_kinds else None,
     )

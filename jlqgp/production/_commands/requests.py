@@ -1,4 +1,6 @@
-"""Turn a command's `policy` argument, a name or a `Policy`, into a policy that can be run."""
+"""Check a command's request, and turn its `policy`, a name or a `Policy`, into one that can run."""
+
+import warnings
 
 import jax
 import numpy as np
@@ -6,9 +8,16 @@ import numpy as np
 from jlqgp._backend.threads import Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._model.workload import long_wait
+from jlqgp.production._simulator.budgets import workload
 from jlqgp.production._simulator.simulate import check_request
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import BY_NAME, Policy
+
+
+def usual_policy(plant: Plant) -> str:
+    """The name of the policy that a plant is planned with by default."""
+    return "quota" if plant.on_off else "target"
 
 
 def initial_policy(
@@ -36,12 +45,29 @@ def runnable_policy(
     if not (isinstance(policy, str) and first._needs_tuning):
         return first
     require_costs(plant)
+    warn_of_a_long_wait(workload(plant).tuning_seconds(), "--policy FILE, or --policy flat-out")
     return Tuner(plant, start, seed, workers).improve(first)
+
+
+def warn_of_a_long_wait(seconds: float, options: str) -> None:
+    """Say so if the work ahead will take more than a few minutes, and how to shorten it."""
+    if length := long_wait(seconds):
+        message = f"This will take about {length} on two cores. To shorten it, give {options}."
+        warnings.warn(message, UserWarning, stacklevel=3)
+
+
+def check_service(service: object) -> None:
+    if not (isinstance(service, int | float) and 0 < service < 1):
+        raise InputError(
+            f"The service level is {service!r}. Give a chance between 0 and 1, such as 0.95 or 95%."
+        )
 
 
 def has_costs(plant: Plant) -> bool:
     """Whether any of the plant's prices or holding costs is other than 0."""
-    return any(np.any(x) for x in jax.tree.leaves((plant.costs, plant.stages.holding_cost)))
+    prices = [plant.costs, plant.stages.holding_cost, plant.demand.late_fee]
+    prices.append(plant.failure_kinds and plant.failure_kinds.cost)
+    return any(np.any(np.nan_to_num(x)) for x in jax.tree.leaves(prices))
 
 
 def require_costs(plant: Plant) -> None:

@@ -9,6 +9,7 @@ from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._simulator.budgets import workload
 from jlqgp.production._simulator.objective import Objective
 from jlqgp.production._simulator.simulate import maintained
 from jlqgp.production._statistics.estimates import Estimate
@@ -17,7 +18,7 @@ from jlqgp.production._tuning.maintenance import tune_maintenance
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import Policy
 
-from .requests import initial_policy, require_costs
+from .requests import initial_policy, require_costs, warn_of_a_long_wait
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +66,7 @@ def tune(
     start: LineState | None = None,
     seed: int = 0,
     paths: int | None = None,
+    steps: int | None = None,
     progress: TaskProgress | None = None,
 ) -> Tuned:
     """Find a policy's weights by stochastic gradient descent on simulated paths.
@@ -74,8 +76,8 @@ def tune(
 
     Args:
         plant: the line, from `read_plant`.
-        policy: a `Policy` to go on from, or the name of the kind to tune: "target", "hedging" or
-            "paper". The other policies have no weights, and can be tuned only with `maintenance`.
+        policy: a `Policy` to go on from, or the name of the kind to tune: "target", "quota",
+            "hedging" or "paper". The others have no weights, and are tuned only with `maintenance`.
         objective: the metric to minimise: "cost" for money, or "tracking" for the paper's cost.
         maintenance: whether to tune the preventive maintenance intervals too, of the workstations
             that have one. The objective then includes a charge for the age left at the horizon,
@@ -85,6 +87,8 @@ def tune(
             `jax.random.key(seed)`, and any tuning uses others.
         paths: how many paths to use for the final test. By default, enough for a standard error
             under 0.3%, within a budget of work. It does not affect the tuning.
+        steps: how many steps each tuning takes. By default 300, or as few as 100 on a large plant.
+            With 0, a policy keeps the weights that tuning would start from.
         progress: called as `progress(task, done, total)` while work goes on, possibly from other
             threads.
 
@@ -112,16 +116,21 @@ def tune(
         require_costs(plant)
     if not first.weights() and not maintenance:
         raise InputError(
-            f'The policy "{first.name}" has no weights to tune. Use "target", "hedging" or '
-            '"paper", or tune its PM intervals with --maintenance.'
+            f'The policy "{first.name}" has no weights to tune. Use "target", "quota", "hedging" '
+            'or "paper", or tune its PM intervals with --maintenance.'
         )
-    tuner = Tuner(plant, start, seed, workers, goal)
+    tuner = Tuner(plant, start, seed, workers, goal, steps)
     has_pm = np.isfinite(maintained(plant, first).workstations.pm_interval)
     if maintenance and not has_pm.any():
         raise InputError(
             "No workstation has PM to tune. Give pm_interval (a first guess will do) and "
             "pm_duration to those that can be maintained."
         )
+    size = workload(plant, first)
+    seconds = (1 + 2 * maintenance) * size.tuning_seconds(steps) + size.testing_seconds(
+        2, paths
+    ) / 2
+    warn_of_a_long_wait(seconds, "fewer --steps and --paths, such as --steps 10 --paths 100")
     best = tuner.improve(first)
     if maintenance:
         best, goal = tune_maintenance(tuner, best)

@@ -91,7 +91,7 @@ def value_and_gradient(
                 chosen = is_sampled(later.decision, now.watch.steps, loop.line.stages)
                 on_margin = jnp.where(chosen, later.margin_cotangent, 0)
             # The totals only add up, so their values play no part in a derivative.
-            now = dataclasses.replace(now, totals=Totals.zero(path.shape))
+            now = dataclasses.replace(now, totals=Totals.zero(loop.line.plant, path.shape))
             _, pullback = with_pullback(step, now)
             gradient, state = pullback((later.state, on_margin))
             gradient = jax.tree.map(jnp.add, later.gradient, gradient)

@@ -101,12 +101,14 @@ def moved_by_rates(loop: Loop, now: LoopState, metric: str) -> LoopState:
     """
     # Where age grows with use, the rates set the time of every stop.
     usage = loop.line.workstations.ages_by_usage is not None
+    timed = usage or loop.controller.weights_move_plans
     moves = {
-        "time": usage or loop.limited,  # also if a buffer can run empty or full between plans
+        "time": timed or loop.limited,  # also if a buffer can run empty or full between plans
         "segment": False,
         "stock": True,
         "held": True,
-        "wake": usage,
+        "wake": timed,
+        "memory": True,
         "changed": False,
         "repaired": False,
         "clocks": usage,

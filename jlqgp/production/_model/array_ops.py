@@ -50,6 +50,16 @@ def least(a: Values, b: Values) -> Values:
     return jnp.where(a <= b, a, b)
 
 
+def derivative_only(x: Values) -> Values:
+    """0, with the derivative of `x`."""
+    return x - jax.lax.stop_gradient(x)
+
+
+def rounded_to(value: Values, x: Values) -> Values:
+    """`value`, with the derivative of the `x` that it rounds: the straight-through estimator."""
+    return jax.lax.stop_gradient(value) + derivative_only(x)
+
+
 def weighted_sum(weights: Float[Array, " K"], values: Float[Array, "K P"]) -> Float[Array, " P"]:
     """`weights @ values`, row by row: XLA's own product goes to a library fifty times slower."""
     return functools.reduce(jnp.add, (w * row for w, row in zip(weights, values, strict=True)))

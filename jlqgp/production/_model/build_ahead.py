@@ -1,4 +1,4 @@
-"""The stock that known demand calls for: building ahead of orders, busy periods and closures."""
+"""The stock that what is known calls for: orders, busy periods, closures, stops and `end_stock`."""
 
 import equinox as eqx
 import jax
@@ -12,6 +12,11 @@ from .line import Line
 from .timeline import Segment
 
 
+def _before_shipping(due: Array, after: Array, cushion: Array) -> Array:
+    """The stock that ships an order, and leaves what is needed after it, or else `cushion`."""
+    return due + jnp.where((due > 0) & (cushion > after), cushion, after)
+
+
 class BuildAhead(eqx.Module):
     """The least stock with which a stage working at `pace` still meets all demand in time.
 
@@ -21,26 +26,20 @@ class BuildAhead(eqx.Module):
 
     pace: Float[Array, "K 1"]  # the pieces per working hour that each stage is counted on to make
     needed: Float[Array, "segments K"]  # the least stock
-    due: Float[Array, "segments 1"]  # the order that falls due then
-    outstanding: Float[Array, "segments 1"]  # all demand from then to the horizon
 
     @classmethod
     def of(cls, line: Line, pace: Float[Array, " K"], cushion: Float[Array, " K"]) -> "BuildAhead":
         timeline = line.timeline
-        hours = jnp.diff(jnp.minimum(timeline.ends, line.plant.horizon), prepend=0)
-        working = hours if timeline.working is None else hours * timeline.working
-        due = jnp.append(timeline.quantity, 0)[timeline.order]
+        hours, working = timeline.hours(line.plant.horizon)
 
         def step_back(after: Array, segment: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             """From the stock needed after a segment, that needed at its start and at its end."""
             due, wanted, working = segment
-            needed = due + jnp.where((due > 0) & (cushion > after), cushion, after)
+            needed = _before_shipping(due, after, cushion)
             return positive_part(needed + wanted - pace * working), needed
 
-        wanted = timeline.demand * hours
-        _, needed = jax.lax.scan(step_back, 0 * pace, (due, wanted, working), reverse=True)
-        outstanding = jax.lax.cumsum(due + wanted, reverse=True) - wanted
-        return cls(pace[:, None], needed, due[:, None], outstanding[:, None])
+        segments = timeline.due, timeline.demand * hours, working
+        return cls(pace[:, None], jax.lax.scan(step_back, 0 * pace, segments, reverse=True)[1])
 
     def stock(self, segment: Segment, to_end: Float[Array, " P"]) -> Float[Array, "K P"]:
         """The stock to have `to_end` hours before the segment or the horizon ends."""
@@ -49,12 +48,87 @@ class BuildAhead(eqx.Module):
             positive_part(self.needed[segment.index].T + (segment.demand - pace) * to_end)
         )
 
-    def bounds(
-        self, segment: Segment, to_end: Float[Array, " P"]
-    ) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
-        """The least and the most stock to have `to_end` hours before the segment ends.
 
-        The least leaves no backlog, and the most covers all the demand up to the horizon.
+class BuildAroundStops(eqx.Module):
+    """As `BuildAhead`, with the stages coupled, so that one's stop moves the others' work too.
+
+    Each stage's pace is in proportion to its known capacity. A stage must also be at least as far
+    ahead as the next one, and no further than the buffer between them allows.
+    """
+
+    pace: Float[Array, "segments K"]
+    needed: Float[Array, "segments K"]
+
+    @classmethod
+    def of(
+        cls,
+        line: Line,
+        pace: Float[Array, " K"],
+        cushion: Float[Array, " K"],
+        *,
+        blind: bool = False,
+    ) -> "BuildAroundStops":
+        """`pace` holds at the slowest stage's capacity. `blind` ignores stops and `end_stock`."""
+        timeline = line.timeline
+        hours, _ = timeline.hours(line.plant.horizon)
+        slowest = line.by_stage(line.workstations.rate).min()
+        paces = pace / slowest * line.known_capacity(stops=not blind)
+
+        def step_back(after: Array, segment: tuple[Array, Array]) -> tuple[Array, Array]:
+            due, lacking = segment
+            needed = _coupled(line, _before_shipping(due, after, cushion))
+            return _coupled(line, positive_part(needed + lacking)), needed
+
+        segments = timeline.due, (timeline.demand[:, None] - paces) * hours[:, None]
+        last = 0 * pace if blind else line.end_surplus
+        return cls(paces, jax.lax.scan(step_back, last, segments, reverse=True)[1])
+
+    def stock(self, line: Line, segment: Segment, to_end: Float[Array, " P"]) -> Array:
+        """The stock to have `to_end` hours before the segment or the horizon ends."""
+        pace, needed = self.pace[segment.index].T, self.needed[segment.index].T
+        own = compute_once(positive_part(needed + (segment.demand - pace) * to_end))
+        return compute_once(_coupled(line, own))
+
+
+def _coupled(line: Line, surplus: Float[Array, "K *P"]) -> Float[Array, "K *P"]:
+    """The least surpluses from these on that leave no buffer below 0 or above its size."""
+    rows = list(surplus)
+    for k in reversed(range(line.stages - 1)):
+        rows[k] = jnp.where(rows[k] < rows[k + 1], rows[k + 1], rows[k])
+    for k, room in enumerate([] if line.room is None else line.room[:-1, 0]):
+        rows[k + 1] = jnp.where(rows[k] - rows[k + 1] > room, rows[k] - room, rows[k + 1])
+    return jnp.stack(rows)
+
+
+class StockBounds(eqx.Module):
+    """The least and the most surplus that can be of use, just before the end of each segment."""
+
+    due: Float[Array, "segments 1"]  # the order that falls due then
+    until_open: Float[Array, "segments 1"]  # all demand from then until there is working time again
+    outstanding: Float[Array, "segments 1"]  # all demand from then to the horizon
+
+    @classmethod
+    def of(cls, line: Line) -> "StockBounds":
+        timeline = line.timeline
+        hours, working = timeline.hours(line.plant.horizon)
+        due, wanted = timeline.due, timeline.demand * hours
+
+        def step_back(after: Array, segment: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            due, wanted, working = segment
+            return jnp.where(working > 0, 0, after + due + wanted), after + due
+
+        _, until_open = jax.lax.scan(step_back, 0 * due[0], (due, wanted, working), reverse=True)
+        outstanding = jax.lax.cumsum(due + wanted, reverse=True) - wanted
+        return cls(due[:, None], until_open[:, None], outstanding[:, None])
+
+    def at(self, line: Line, segment: Segment, to_end: Float[Array, " P"]) -> tuple[Array, Array]:
+        """The least and the most surplus to have `to_end` hours before the segment ends.
+
+        The least leaves no backlog, and the most covers all that is wanted up to the horizon.
         """
         most = pick(self.outstanding, segment.index) + segment.demand * to_end
-        return least(jnp.where(to_end > 0, 0, pick(self.due, segment.index)), most), most
+        fewest = least(jnp.where(to_end > 0, 0, pick(self.due, segment.index)), most)
+        if line.end_stock is None:
+            return fewest, most
+        most += line.end_surplus[:, None]
+        return jnp.where((to_end > 0) | (segment.end < line.plant.horizon), fewest, most), most

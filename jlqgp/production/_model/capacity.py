@@ -11,7 +11,7 @@ from jlqgp._backend.trace_cache import cached_jit
 from .build_ahead import BuildAhead
 from .line import Line, surplus_of
 from .plant import Plant
-from .renewal import cycles_of
+from .renewal import availabilities, cycles_of
 from .timeline import total_demand, working_hours
 
 
@@ -27,29 +27,30 @@ class Capacity(NamedTuple):
     room: Float[Array, " K"]  # the size of the buffer after the stage; inf for no limit
     ahead: Float[Array, ""]  # the most finished stock that known demand calls for
 
-    @property
-    def bottleneck(self) -> int:
-        """The stage with the highest load. A tie goes to the stage with the least capacity."""
-        return int(np.lexsort((self.mean, -np.asarray(self.load)))[0])
-
 
 def capacity(plant: Plant) -> Capacity:
     """The long-run capacity of each stage. The plant's values must not be traced."""
-    stations, cycles = plant.workstations, cycles_of(plant.workstations)
-    pm_capacity = 0.0 if stations.pm_capacity is None else np.asarray(stations.pm_capacity)
-    shares = (
-        cycles.availability(pm_capacity),
-        *(np.array([cycles.in_repair, cycles.in_pm]) / cycles.length),
-    )
-    return _capacity(plant, jnp.asarray(np.array(shares)[..., None], float))
+    stopped, weighted_lengths = [], []
+    for own, cycle in cycles_of(plant):
+        counts = cycle.failure_chance, cycle.pm_chance, *cycle.other_failures
+        lengths = np.array([own.mttr, own.pm_duration, *(kind.mttr for kind in own.kinds)])
+        shares = np.array(counts) * lengths / cycle.length
+        stopped.append(shares.sum())
+        weighted_lengths.append(shares @ lengths)
+    by_workstation = np.array([availabilities(plant), stopped, weighted_lengths])
+    return _capacity(plant, jnp.asarray(by_workstation[..., None], float))
 
 
 @cached_jit
 def _capacity(plant: Plant, shares: Float[Array, "3 W 1"]) -> Capacity:
-    """`shares` are each workstation's availability, and its shares of time in repair and in PM."""
+    """`shares` has three rows, with a value for each workstation.
+
+    They are its availability, its share of time in stops, and the sum over its kinds of stop of
+    that share times the stop's mean length.
+    """
     line = Line.of(plant)
     stations = line.workstations
-    availability, repair, pm = shares
+    availability, stopped, weighted_lengths = shares
     mean = line.by_stage(stations.rate * availability)[:, 0]
     hours = working_hours(plant.calendar, jnp.zeros(()), plant.horizon)
     # The line's usual rate is the mean demand, or the slowest stage's capacity if that is lower or
@@ -58,8 +59,7 @@ def _capacity(plant: Plant, shares: Float[Array, "3 W 1"]) -> Capacity:
     usual_rate = jnp.where(usual_rate > 0, usual_rate, mean.min())
     # The mean length of a stop, weighted by the time spent in it: long stops matter more, as they
     # do in the cost.
-    weighted_lengths = line.by_stage(repair * stations.mttr + pm * stations.pm_duration)[:, 0]
-    length = weighted_lengths / jnp.maximum(line.by_stage(repair + pm)[:, 0], 1e-30)
+    length = (line.by_stage(weighted_lengths) / jnp.maximum(line.by_stage(stopped), 1e-30))[:, 0]
     # The share of its stage's capacity that one workstation has, weighted by capacity.
     share = line.by_stage(stations.rate**2)[:, 0] / line.by_stage(stations.rate)[:, 0] ** 2
     # A stage that never stops still needs a positive scale.

@@ -12,13 +12,19 @@ from .line import Line, ShopFloor
 ByStage = Float[Array, "K P"]  # a rate or a stock, for each stage and path
 
 
-def feasible_rates(line: Line, floor: ShopFloor, wanted: ByStage) -> ByStage:
-    """The highest rates up to `wanted` that take from no empty buffer and add to no full one."""
+def supplied_rates(line: Line, floor: ShopFloor, wanted: ByStage) -> list[Float[Array, " P"]]:
+    """Each stage's highest rate up to `wanted` that takes from no empty buffer."""
     rates, stock = list(wanted), list(floor.stock)
-    # Starvation passes down the line, and blocking then passes up it.
     for k in range(1, line.stages):
         starved = stock[k - 1] <= line.tolerance
         rates[k] = jnp.where(starved & (rates[k - 1] < rates[k]), rates[k - 1], rates[k])
+    return rates
+
+
+def feasible_rates(line: Line, floor: ShopFloor, wanted: ByStage) -> ByStage:
+    """The highest rates up to `wanted` that take from no empty buffer and add to no full one."""
+    # Starvation passes down the line, and blocking then passes up it.
+    rates, stock = supplied_rates(line, floor, wanted), list(floor.stock)
     if line.room is not None:
         intake = floor.segment.demand
         for k in reversed(range(line.stages)):

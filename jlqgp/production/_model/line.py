@@ -11,10 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jlqgp._common.arrays import compute_once
 
+from .failure_kinds import as_clocks
 from .plant import MAINTENANCE, UP, Plant, Workstations
 from .timeline import Segment, Timeline
 
@@ -28,12 +29,14 @@ class Line(eqx.Module):
     holding_cost: Float[Array, " K"]  # per finished piece and hour
     room: Float[Array, "K 1"] | None  # the size of the buffer after each stage
     noise: Float[Array, "K 1"] | None
+    end_stock: Float[Array, "K 1"] | None
     finished_per_start: Float[Array, " K"]  # finished pieces from one piece that a stage starts
     finished_per_stock: Float[Array, " K"]  # finished pieces from one piece in stock after it
     tolerance: Float[Array, ""]  # a stock of fewer pieces than this is rounding error
 
     @classmethod
-    def of(cls, plant: Plant) -> "Line":
+    def of(cls, plant: Plant, timeline: Timeline | None = None) -> "Line":
+        """The line of a plant. By default its timeline has only what the plant itself gives."""
         stages, stations = plant.stages, plant.workstations
         share = jnp.ones_like(stages.stock) if stages.good_share is None else stages.good_share
         per_start = jax.lax.cumprod(share, reverse=True)
@@ -44,11 +47,12 @@ class Line(eqx.Module):
         largest = jnp.max(rate) * plant.horizon + jnp.max(jnp.abs(stages.stock))
         return cls(
             plant=plant,
-            timeline=Timeline.of(plant),
+            timeline=timeline or Timeline.of(plant),
             workstations=jax.tree.map(lambda x: x[:, None], stations),
             holding_cost=stages.holding_cost / per_stock,
             room=None if stages.buffer is None else (stages.buffer * per_stock)[:, None],
             noise=None if stages.noise is None else (stages.noise * per_stock)[:, None],
+            end_stock=None if stages.end_stock is None else (stages.end_stock * per_stock)[:, None],
             finished_per_start=per_start,
             finished_per_stock=per_stock,
             tolerance=jax.lax.stop_gradient(16 * jnp.finfo(rate.dtype).eps * largest),
@@ -57,6 +61,25 @@ class Line(eqx.Module):
     @property
     def stages(self) -> int:
         return len(self.plant.stages.names)
+
+    @property
+    def clocks(self) -> Workstations:
+        """The workstations, followed by their further kinds of failure; see `failure_kinds`."""
+        return as_clocks(self.workstations, self.plant.failure_kinds)
+
+    @property
+    def end_surplus(self) -> Float[Array, " K"]:
+        """The surplus that each stage should have at the horizon."""
+        wanted = self.end_stock
+        return jnp.zeros_like(self.holding_cost) if wanted is None else downstream_sum(wanted[:, 0])
+
+    def known_capacity(self, stops: bool = True) -> Float[Array, "segments K"]:
+        """Each stage's capacity in each segment, less that which the known `stops` take."""
+        timeline = self.timeline
+        share = timeline.share_left if stops else None
+        share = jnp.ones_like(timeline.ends)[:, None] if share is None else share
+        share = share if timeline.working is None else share * timeline.working[:, None]
+        return self.by_stage(self.workstations.rate * share.T).T
 
     def by_stage(self, values: Float[Array, "W P"]) -> Float[Array, "K P"]:
         """Sum over the workstations of each stage."""
@@ -67,13 +90,14 @@ class Line(eqx.Module):
         """Repeat each stage's value for its workstations."""
         return values[np.array(self.workstations.stage)]
 
-    def available(self, status: Int[Array, "W P"]) -> Float[Array, "W P"]:
+    def available(self, status: Int[Array, "W P"], segment: Segment) -> Float[Array, "W P"]:
         """The top rate of each workstation in its present status: the paper's M r."""
         stations = self.workstations
         kept = 0.0
         if stations.pm_capacity is not None:
             kept = jnp.where(status == MAINTENANCE, stations.pm_capacity * stations.rate, 0)
-        return jnp.where(status == UP, stations.rate, kept)
+        rate = jnp.where(status == UP, stations.rate, kept)
+        return rate if segment.planned is None else jnp.where(segment.planned, 0, rate)
 
 
 class ShopFloor(eqx.Module):
@@ -84,9 +108,15 @@ class ShopFloor(eqx.Module):
     stock: Float[Array, "K P"]
     capacity: Float[Array, "K P"]  # 0 outside working time
     status: Int[Array, "W P"]
-    age: Float[Array, "W P"]
+    clock_status: Int[Array, "C P"]  # that of each workstation, and then of each kind of failure
+    clock_age: Float[Array, "C P"]
     changed: Bool[Array, " P"]  # a status or the segment has just changed, or the path starts
     repaired: Bool[Array, " P"]  # that change was the end of a repair
+    memory: PyTree = None  # what the policy has kept from earlier steps
+
+    @property
+    def age(self) -> Float[Array, "W P"]:
+        return self.clock_age[: len(self.status)]
 
     @property
     def surplus(self) -> Float[Array, "K P"]:

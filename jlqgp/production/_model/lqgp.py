@@ -11,39 +11,40 @@ from jaxtyping import Array, Float, Int
 import jlqgp
 
 from .array_ops import safe_divide
-from .lifetimes import hazard
+from .exposure import failure_rate, pm_loss, repair_time
+from .failure_kinds import state_by_clock, status_by_workstation
 from .line import Line, surplus_of
-from .plant import FAILED, MAINTENANCE, UP, LineState, Weights, Workstations
+from .plant import FAILED, MAINTENANCE, PLANNED_STOP, UP, LineState, Weights
+from .timeline import Segment
 
 Rates = Float[Array, "W P"]
 
 
 def frozen_rates(
-    stations: Workstations,
-    horizon: Float[Array, ""],
+    line: Line,
     to_go: Float[Array, " P"],
-    status: Int[Array, "W P"],
-    age: Float[Array, "W P"],
+    segment: Segment,
+    clock_status: Int[Array, "C P"],
+    clock_age: Float[Array, "C P"],
 ) -> tuple[Rates, Rates, Rates, Rates]:
     """The jump rates of repair, failure, end of PM and start of PM, (18) to (20).
 
     They are frozen at the given status and age, as the quasi-LQGP method asks. A PM counts only if
     it falls within `to_go`, the hours left to the horizon.
     """
-    shortest, to_pm = horizon / 1000, stations.pm_interval - age
+    stations, status = line.workstations, status_by_workstation(line.plant, clock_status)
+    shortest, to_pm = line.plant.horizon / 1000, stations.pm_interval - clock_age[: len(status)]
     # A stop that takes no time is over before any rate is run, so any finite rate will do for it.
-    end_rates = (1 / jnp.where(mean > 0, mean, 1) for mean in (stations.mttr, stations.pm_duration))
+    means = repair_time(line, clock_status), stations.pm_duration
+    end_rates = (1 / jnp.where(mean > 0, mean, 1) for mean in means)
+    if segment.planned is not None:  # nothing that happens in a planned stop changes the capacity
+        status = jnp.where(segment.planned, PLANNED_STOP, status)
     return (
         jnp.where(status == FAILED, next(end_rates), 0),
-        jnp.where(status == UP, hazard(stations, age, horizon), 0),
+        jnp.where(status == UP, failure_rate(line, clock_age), 0),
         jnp.where(status == MAINTENANCE, next(end_rates), 0),
         jnp.where((status == UP) & (to_pm < to_go), 1 / jnp.maximum(to_pm, shortest), 0),
     )
-
-
-def pm_loss(stations: Workstations) -> Float[Array, "W 1"] | float:
-    """The share of its capacity that a workstation loses during PM."""
-    return 1.0 if stations.pm_capacity is None else 1 - stations.pm_capacity
 
 
 def effective_demand(
@@ -108,7 +109,7 @@ def full_problem(line: Line, weights: Weights, state: LineState) -> jlqgp.Proble
     segment = line.timeline.segment(line.timeline.index_at(state.time)[None])
     demand = effective_demand(segment.demand, surplus[:, None], (timer - state.time)[None])
     top_rate = stations.rate * (1 if segment.working is None else segment.working)
-    capacity = line.by_stage(line.available(status) * safe_divide(top_rate, stations.rate))
+    capacity = line.by_stage(line.available(status, segment) * safe_divide(top_rate, stations.rate))
     in_stage = np.arange(K)[:, None] == np.array(stations.stage)
     # The block of A that turns availability r into output: top rate times nominal utilisation.
     M_A = in_stage * top_rate.T * safe_divide(demand, capacity)
@@ -127,7 +128,8 @@ def full_problem(line: Line, weights: Weights, state: LineState) -> jlqgp.Proble
             [zeros, -loss, -loss, zeros],
         ]
     )
-    rates = frozen_rates(stations, plant.horizon, (plant.horizon - state.time)[None], status, age)
+    clocks, to_go = state_by_clock(plant, state), (plant.horizon - state.time)[None]
+    rates = frozen_rates(line, to_go, segment, clocks.status[:, None], clocks.age[:, None])
     B = jnp.eye(4 * W + K, K, -4 * W)
     return jlqgp.Problem(
         jlqgp.Dynamics(

@@ -4,8 +4,12 @@ Every long-run rate is a ratio of means over one cycle, by the renewal-reward th
 formula gives the availability that `check` shows, the capacity that `plan` shows, and the best PM
 age. It leaves out imperfect repair, ageing by use and waiting for a crew. It needs NumPy alone,
 because `check` does without JAX.
+
+A further kind of failure does not end the cycle. In the workstation's uptime it is a renewal
+process of its own, which each PM starts anew.
 """
 
+import functools
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,7 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 if TYPE_CHECKING:
-    from .plant import Workstations
+    from .plant import FailureKinds, Plant, Workstations
 
 Hours = Float[np.ndarray, "..."]
 _POINTS = 8000  # grid points of the trapezoid rule, which is then good to about six digits
@@ -26,7 +30,9 @@ class Cycle(NamedTuple):
     uptime: Hours  # inf for a workstation that never stops
     in_repair: Hours
     in_pm: Hours
-    failure_chance: Float[np.ndarray, "..."]  # that the stop is a failure, and not a PM
+    failure_chance: Float[np.ndarray, "..."]  # that the stop is a failure of its own
+    pm_chance: Float[np.ndarray, "..."]  # that it is a PM; both are 0 if neither ever comes
+    other_failures: tuple[Hours, ...] = ()  # the mean number of each further kind meanwhile
 
     @property
     def length(self) -> Hours:
@@ -35,6 +41,46 @@ class Cycle(NamedTuple):
     def availability(self, pm_capacity: float | Hours) -> Float[np.ndarray, "..."]:
         """The long-run share of its top rate that the workstation gives."""
         return 1 - (self.in_repair + (1 - pm_capacity) * self.in_pm) / self.length
+
+
+class FailureKind(NamedTuple):
+    """A further kind of failure."""
+
+    mtbf: float
+    weibull_shape: float
+    mttr: float
+
+    def failures(self, uptime: Hours) -> Float[np.ndarray, "..."]:
+        """The mean number of failures in so much uptime from new: the renewal function."""
+        lives = uptime / self.mtbf
+        if self.weibull_shape == 1:
+            return lives
+        grid, later = _later_renewals(self.weibull_shape)
+        inside = np.minimum(lives, grid[-1])
+        # Beyond the grid, failures come at their long-run rate.
+        return (
+            _failed_by(inside, self.weibull_shape) + np.interp(inside, grid, later) + lives - inside
+        )
+
+
+def _failed_by(lives: Hours, shape: float) -> Float[np.ndarray, "..."]:
+    """The Weibull distribution function, in units of its mean."""
+    return -np.expm1(-((lives * math.gamma(1 + 1 / shape)) ** shape))
+
+
+@functools.cache
+def _later_renewals(shape: float) -> tuple[Hours, Hours]:
+    """Times up to ten mean lives, and the mean number of failures after the first by each.
+
+    It solves the renewal equation M(t) = F(t) + ∫ F(t − s) dM(s) by the midpoint rule.
+    """
+    grid = np.linspace(0, 10, 1001)
+    first, halfway = _failed_by(grid, shape), _failed_by(grid[1:] - grid[1] / 2, shape)
+    rises = np.zeros(grid.size - 1)
+    for i in range(rises.size):
+        earlier = rises[:i] @ (1 - halfway[i:0:-1])
+        rises[i] = (first[i + 1] - earlier) / (1 - halfway[0])
+    return grid, np.append(0, np.cumsum(rises)) - first
 
 
 class Reliability(NamedTuple):
@@ -46,18 +92,25 @@ class Reliability(NamedTuple):
     mttr: float
     pm_duration: float
     random_pm: bool  # PM comes at a uniform age up to the interval, and not at its end
+    kinds: tuple[FailureKind, ...] = ()
 
     @classmethod
-    def of(cls, stations: "Workstations") -> list["Reliability"]:
+    def of(
+        cls, stations: "Workstations", kinds: "FailureKinds | None" = None
+    ) -> list["Reliability"]:
         """The reliability of each of a plant's workstations, in their order."""
         defaults = {"weibull_shape": 1.0, "random_pm": False}
         columns = (
             [defaults[name]] * len(stations.names)
             if values is None
             else np.asarray(values).tolist()
-            for name, values in ((name, getattr(stations, name)) for name in cls._fields)
+            for name, values in ((name, getattr(stations, name)) for name in cls._fields[:-1])
         )
-        return [cls(*row) for row in zip(*columns, strict=True)]
+        result: list[Reliability] = [cls(*row) for row in zip(*columns, strict=True)]
+        for i, j in enumerate(kinds.workstation if kinds else ()):
+            kind = FailureKind(*(float(getattr(kinds, name)[i]) for name in FailureKind._fields))
+            result[j] = result[j]._replace(kinds=(*result[j].kinds, kind))
+        return result
 
     @property
     def _scale(self) -> float:
@@ -80,13 +133,47 @@ class Reliability(NamedTuple):
         two arguments broadcast against each other.
         """
         interval, age = np.broadcast_arrays(np.asarray(pm_interval, float), np.asarray(age, float))
+        own = self._own_cycle(interval, age)
+        if not self.kinds:
+            return own
+        if np.isinf(own.uptime).any():  # with no stop that ends it, any stretch serves as a cycle
+            stretch = min(kind.mtbf for kind in self.kinds)
+            own = own._replace(uptime=np.where(np.isinf(own.uptime), stretch, own.uptime))
+        counts = self._other_failures(own, self._own_cycle(interval, 0 * age))
+        repairs = sum(count * kind.mttr for count, kind in zip(counts, self.kinds, strict=True))
+        return own._replace(in_repair=own.in_repair + repairs, other_failures=counts)
+
+    def _other_failures(self, left: Cycle, whole: Cycle) -> tuple[Hours, ...]:
+        """The mean number of each further kind of failure in what is `left` of a `whole` cycle.
+
+        The uptime from one PM to the next is taken at its mean. That is exact if the workstation
+        has no failures of its own, and its PM comes at a fixed age.
+        """
+        has_pm = whole.pm_chance > 0
+        between = np.where(has_pm, whole.uptime / np.where(has_pm, whole.pm_chance, 1), 1)
+        counts = []
+        for kind in self.kinds:
+            if math.isinf(self._longest_life):
+                count = kind.failures(between) - kind.failures(np.maximum(between - left.uptime, 0))
+            else:
+                count = kind.failures(between) / between * left.uptime
+            counts.append(np.where(has_pm, count, left.uptime / kind.mtbf))
+        return tuple(counts)
+
+    def _own_cycle(self, interval: Hours, age: Hours) -> Cycle:
         if math.isinf(self._longest_life):  # it never fails
             left = interval - age
             uptime, pm_chance = left / 2 if self.random_pm else left, 1.0 * np.isfinite(left)
-            return Cycle(uptime, 0 * pm_chance, pm_chance * self.pm_duration, 0 * pm_chance)
+            return Cycle(
+                uptime, 0 * pm_chance, pm_chance * self.pm_duration, 0 * pm_chance, pm_chance
+            )
         uptime, pm_chance = self._until_the_stop(interval, age)
         return Cycle(
-            uptime, (1 - pm_chance) * self.mttr, pm_chance * self.pm_duration, 1 - pm_chance
+            uptime,
+            (1 - pm_chance) * self.mttr,
+            pm_chance * self.pm_duration,
+            1 - pm_chance,
+            pm_chance,
         )
 
     def _until_the_stop(self, interval: Hours, age: Hours) -> tuple[Hours, Hours]:
@@ -120,7 +207,21 @@ class Reliability(NamedTuple):
         return uptime, pm_chance
 
 
-def cycles_of(stations: "Workstations") -> Cycle:
-    """The whole cycle of each of a plant's workstations, with their own PM intervals."""
-    pairs = zip(Reliability.of(stations), np.asarray(stations.pm_interval), strict=True)
-    return Cycle(*np.array([own.cycle(interval) for own, interval in pairs]).T)
+def cycles_of(plant: "Plant") -> list[tuple[Reliability, Cycle]]:
+    """Each of a plant's workstations, and its whole cycle with its own PM interval."""
+    stations = plant.workstations
+    each = zip(
+        Reliability.of(stations, plant.failure_kinds), stations.pm_interval.tolist(), strict=True
+    )
+    return [(own, own.cycle(interval)) for own, interval in each]
+
+
+def availabilities(plant: "Plant") -> Float[np.ndarray, " W"]:
+    """The long-run share of its top rate that each of a plant's workstations gives."""
+    in_pm = plant.workstations.pm_capacity
+    return np.array(
+        [
+            cycle.availability(0.0 if in_pm is None else float(in_pm[j]))
+            for j, (_, cycle) in enumerate(cycles_of(plant))
+        ]
+    )

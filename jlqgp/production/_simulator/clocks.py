@@ -1,12 +1,19 @@
-"""The status and age of every workstation, and the queue for the repair crews."""
+"""The status and age of every workstation, and the queue for the repair crews.
+
+Each further kind of failure has a clock too, which is treated like a workstation's.
+"""
+
+import dataclasses
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jlqgp._common.arrays import compute_once
 from jlqgp.production._model.array_ops import earliest, pick, safe_divide
+from jlqgp.production._model.failure_kinds import owners, state_by_clock, status_by_workstation
 from jlqgp.production._model.line import Line
 from jlqgp.production._model.plant import FAILED, MAINTENANCE, UP, LineState
 from jlqgp.production._model.timeline import Segment
@@ -20,8 +27,8 @@ class Queue(eqx.Module):
     One that waits for PM goes on running, and keeps its place if it fails meanwhile.
     """
 
-    asked: Float[Array, "W P"]  # when it asked for a crew; inf if it is not waiting
-    failure_age: Float[Array, "W P"]  # the age at which it fails if its PM is kept waiting
+    asked: Float[Array, "C P"]  # when it asked for a crew; inf if it is not waiting
+    failure_age: Float[Array, "C P"]  # the age at which it fails if its PM is kept waiting
 
 
 class Change(eqx.Module):
@@ -29,6 +36,7 @@ class Change(eqx.Module):
 
     old: Int[Array, " P"]
     new: Int[Array, " P"]
+    who: Int[Array, " P"]  # its clock
 
     def entered(self, status: int) -> Bool[Array, " P"]:
         return (self.new == status) & (self.old != status)
@@ -37,17 +45,18 @@ class Change(eqx.Module):
 class Clocks(eqx.Module):
     """Each workstation's status and age on each path, and its next change of status."""
 
-    status: Int[Array, "W P"]
-    age: Float[Array, "W P"]
-    due: Float[Array, "W P"]  # the time of the next change, if the clock runs at full speed
-    following: Int[Array, "W P"]  # the status after that change
-    count: UInt32[Array, "W P"]  # the spells that it has begun, which numbers its random draws
+    status: Int[Array, "C P"]
+    age: Float[Array, "C P"]
+    due: Float[Array, "C P"]  # the time of the next change, if the clock runs at full speed
+    following: Int[Array, "C P"]  # the status after that change
+    count: UInt32[Array, "C P"]  # the spells that it has begun, which numbers its random draws
     queue: Queue | None  # None if no stop ever waits for a crew
 
     @classmethod
     def at_start(
         cls, line: Line, events: AbstractEvents, start: LineState, path: UInt32[Array, " P"]
     ) -> "Clocks":
+        start = state_by_clock(line.plant, start)
         spell = events.first(line, start, path)
         due, queue = spell.due, None
 
@@ -58,7 +67,8 @@ class Clocks(eqx.Module):
         # back, so that it lasts as long as it would have without the wait.
         count = jnp.ones_like(start.status, jnp.uint32)
         if line.plant.crews is not None and not events.recorded:
-            asked = _waiting_at_start(start, line.plant.crews)
+            has_crew = _takes_a_crew(line, start.status[:, None])[:, 0]
+            asked = _waiting_at_start(start, has_crew, line.plant.crews)
             waiting = jnp.isfinite(asked)
             due = jnp.where(for_each_path(waiting), jnp.inf, due)
             queue = Queue(for_each_path(asked), spell.failure_age)
@@ -70,20 +80,27 @@ class Clocks(eqx.Module):
 
     def speed(
         self, line: Line, segment: Segment, utilisation: Float[Array, "K P"]
-    ) -> Float[Array, "W P"] | None:
+    ) -> Float[Array, "C P"] | None:
         """How fast each clock runs, or None if all of them always run at full speed.
 
-        A clock stops outside working time, and runs at the utilisation with ageing by use.
+        Every clock stops outside working time. One that is up also stops while its workstation is
+        stopped for any reason, and runs at the utilisation with ageing by use.
         """
-        by_usage, speed = line.workstations.ages_by_usage, None
-        if by_usage is not None:
-            speed = jnp.where(by_usage & (self.status == UP), line.per_workstation(utilisation), 1)
+        clocks, up, speed = line.clocks, self.status == UP, None
+        if clocks.ages_by_usage is not None:
+            speed = jnp.where(clocks.ages_by_usage & up, utilisation[np.array(clocks.stage)], 1)
+        stopped = self._held_up(line)
+        if segment.planned is not None:
+            planned = up & segment.planned[owners(line.plant)]
+            stopped = planned if stopped is None else stopped | planned
+        if stopped is not None:
+            speed = jnp.where(stopped, 0, 1.0 if speed is None else speed)
         if segment.working is not None:
             speed = jnp.where(segment.working, 1.0 if speed is None else speed, 0)
         return speed
 
     def upcoming(
-        self, line: Line, time: Float[Array, " P"], speed: Float[Array, "W P"] | None
+        self, line: Line, time: Float[Array, " P"], speed: Float[Array, "C P"] | None
     ) -> tuple[Float[Array, " P"], Int[Array, " P"]]:
         """The time of each path's next change of status, and the workstation that changes."""
         when = self.due
@@ -98,13 +115,16 @@ class Clocks(eqx.Module):
         soonest, who = earliest(when)
         # A free crew goes at once to the workstation that has waited longest.
         if self.queue is not None:
-            asked, first_in_line = earliest(self.queue.asked)
+            asked, held_up = self.queue.asked, self._held_up(line)
+            if held_up is not None:  # a PM waits until its workstation has been repaired
+                asked = jnp.where(held_up, jnp.inf, asked)
+            asked, first_in_line = earliest(asked)
             called = jnp.isfinite(asked) & self._crew_free(line)
             soonest, who = jnp.where(called, time, soonest), jnp.where(called, first_in_line, who)
         return soonest, who
 
     def run(
-        self, line: Line, hours: Float[Array, " P"], speed: Float[Array, "W P"] | None, paused: bool
+        self, line: Line, hours: Float[Array, " P"], speed: Float[Array, "C P"] | None, paused: bool
     ) -> "Clocks":
         """Age the workstations by `hours`.
 
@@ -143,6 +163,8 @@ class Clocks(eqx.Module):
             new = jnp.where(waiting & free, called, new)
             # A stop with no free crew waits: a failure stopped, and a PM in operation.
             waits = (new != UP) & ~free
+            if (needs_crew := line.clocks.needs_crew) is not None:
+                waits &= (new == MAINTENANCE) | pick(needs_crew, who)
             new = jnp.where(waits & (new == MAINTENANCE), UP, new)
             spell = events.next(line, path, who, count, time, new, age)
             # All that can happen to it while it waits is that it fails.
@@ -156,36 +178,72 @@ class Clocks(eqx.Module):
             due = jax.lax.stop_gradient(due)
         moved = Clocks(new, age, compute_once(due), following, count, queue)
         clocks = jax.tree.map(lambda one, all: jnp.where(chosen, one, all), moved, self)
-        return clocks, Change(old, jnp.where(happens, new, old))
+        if line.plant.failure_kinds is not None:
+            maintained = jnp.where(happens & (old == MAINTENANCE), who, -1)
+            clocks = clocks._renew_kinds(line, maintained, time, redraw=not events.recorded)
+        return clocks, Change(old, jnp.where(happens, new, old), who)
 
-    def crews_at_work(self) -> Int[Array, " P"]:
-        stopped = self.status != UP
+    def crews_at_work(self, line: Line) -> Int[Array, " P"]:
+        stopped = _takes_a_crew(line, self.status)
         return jnp.sum(stopped if self.queue is None else stopped & jnp.isinf(self.queue.asked), 0)
+
+    def _held_up(self, line: Line) -> Bool[Array, "C P"] | None:
+        """The clocks that are up while their workstation is not; None with no further kinds."""
+        if line.plant.failure_kinds is None:
+            return None
+        status = status_by_workstation(line.plant, self.status)[owners(line.plant)]
+        return (self.status == UP) & (status != UP)
+
+    def _renew_kinds(
+        self, line: Line, maintained: Int[Array, " P"], time: Float[Array, " P"], redraw: bool
+    ) -> "Clocks":
+        """Make the kinds of failure younger, on the workstation whose PM has just ended.
+
+        A kind that ages needs a new life. A step draws for one clock only, so such a kind is made
+        due for a change from up to up, which takes no time.
+        """
+        clocks, owner = line.clocks, owners(line.plant)
+        renewed = (owner != np.arange(owner.size))[:, None] & (owner[:, None] == maintained)
+        kept = 0.0 if clocks.age_after_pm is None else clocks.age_after_pm
+        age = jnp.where(renewed, self.age * kept, self.age)
+        renewed &= redraw & (clocks.weibull_shape != 1)
+        time = time if clocks.ages_by_usage is not None else jax.lax.stop_gradient(time)
+        due, following = jnp.where(renewed, time, self.due), jnp.where(renewed, UP, self.following)
+        return dataclasses.replace(self, age=age, due=due, following=following)
 
     def _crew_free(self, line: Line) -> Bool[Array, " P"]:
         assert line.plant.crews is not None
-        return self.crews_at_work() < line.plant.crews
+        return self.crews_at_work(line) < line.plant.crews
 
 
 def _age_kept(line: Line, stop: Int[Array, " P"], who: Int[Array, " P"]) -> Float[Array, " P"]:
     """The share of its age that workstation `who` keeps after a stop of this kind."""
-    shares = (line.workstations.age_after_repair, line.workstations.age_after_pm)
+    shares = (line.clocks.age_after_repair, line.clocks.age_after_pm)
     return jnp.where(stop == FAILED, *(0.0 if x is None else pick(x, who) for x in shares))
 
 
-def _waiting_at_start(start: LineState, crews: int) -> Float[Array, " W"]:
+def _takes_a_crew(line: Line, status: Int[Array, "C P"]) -> Bool[Array, "C P"]:
+    """Which clocks are in a stop that a crew must attend to."""
+    needs_crew = line.clocks.needs_crew
+    if needs_crew is None:
+        return status != UP
+    return (status == MAINTENANCE) | ((status == FAILED) & needs_crew)
+
+
+def _waiting_at_start(
+    start: LineState, stopped: Bool[Array, " C"], crews: int
+) -> Float[Array, " C"]:
     """When each failure that has no crew yet asked for one, and inf for all other workstations.
 
     A PM in progress has a crew, and so has a repair with a known end. The crews that are left have
-    gone to the earliest failures.
+    gone to the earliest failures. `stopped` marks the stops that need a crew.
     """
     unknown = jnp.full_like(start.age, jnp.nan)
     since = unknown if start.since is None else start.since
     since = jnp.where(jnp.isnan(since), start.time, since)
-    open_ended = (start.status == FAILED) & jnp.isnan(
-        unknown if start.until is None else start.until
-    )
-    spare = crews - jnp.sum((start.status != UP) & ~open_ended)
+    open_ended = stopped & (start.status == FAILED)
+    open_ended &= jnp.isnan(unknown if start.until is None else start.until)
+    spare = crews - jnp.sum(stopped & ~open_ended)
     # Each one's rank by the time of its failure.
     place = jnp.argsort(jnp.argsort(jnp.where(open_ended, since, jnp.inf), stable=True))
     return jnp.where(open_ended & (place >= spare), since, jnp.inf)

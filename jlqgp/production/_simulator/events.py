@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jlqgp._common.arrays import compute_once
 from jlqgp.production._model.array_ops import log, pick
+from jlqgp.production._model.failure_kinds import as_clocks, clock_names, owners, state_by_clock
 from jlqgp.production._model.lifetimes import stop_distribution, weibull_scale
 from jlqgp.production._model.line import Line
 from jlqgp.production._model.plant import (
@@ -47,7 +48,7 @@ class AbstractEvents(eqx.Module):
 
     @abc.abstractmethod
     def first(self, line: Line, start: LineState, path: UInt32[Array, " P"]) -> Spell:
-        """The spell that every workstation is in at the start."""
+        """The spell that every clock is in at the start, which `start` gives by clock."""
 
     @abc.abstractmethod
     def next(
@@ -77,16 +78,18 @@ class RandomEvents(AbstractEvents):
 
     @classmethod
     def of(cls, plant: Plant, key: PRNGKeyArray) -> Self:
-        stations, stages = plant.workstations.names, plant.stages.names
+        stations, stages = clock_names(plant), plant.stages.names
         named = (("spell", stations), ("pm", stations), ("noise", stages))
         return cls(*(Streams.named(key, purpose, names) for purpose, names in named))
 
     def first(self, line: Line, start: LineState, path: UInt32[Array, " P"]) -> Spell:
-        stations, count = line.workstations, jnp.uint32(0)
+        stations, count = line.clocks, jnp.uint32(0)
         status, age = start.status[:, None], start.age[:, None]
         spell = self._draw(stations, weibull_scale(stations), path, count, start.time, status, age)
         due, plant = spell.due, line.plant
-        mean, cv = stop_distribution(plant.workstations, start.status)
+        mean, cv = stop_distribution(
+            as_clocks(plant.workstations, plant.failure_kinds), start.status
+        )
         # How long a stop has lasted matters only if its length is not exponential.
         if start.since is not None and cv is not None:
             since = jnp.where(jnp.isnan(start.since), start.time, start.since)
@@ -114,12 +117,8 @@ class RandomEvents(AbstractEvents):
         age: Float[Array, " P"],
     ) -> Spell:
         # Draw for workstation `who` alone, by picking its row of every array on each path.
-        all_rows = (
-            self.spells,
-            self.pm_starts,
-            line.workstations,
-            weibull_scale(line.workstations),
-        )
+        clocks = line.clocks
+        all_rows = self.spells, self.pm_starts, clocks, weibull_scale(clocks)
         spells, pm_starts, stations, scale = jax.tree.map(lambda x: pick(x, who), all_rows)
         own = eqx.tree_at(lambda e: (e.spells, e.pm_starts), self, (spells, pm_starts))
         return own._draw(stations, scale, path, count, time, status, age)
@@ -207,17 +206,18 @@ class RecordedEvents(AbstractEvents):
     recorded = True
 
     @classmethod
-    def of(cls, stops: Stops, start: LineState) -> "RecordedEvents":
+    def of(cls, plant: Plant, stops: Stops, start: LineState) -> "RecordedEvents":
         """The stops from `start` on. `start.until` must give the end of each that is going on."""
-        begins, owners, kinds, durations = map(np.asarray, jax.tree.leaves(stops))
-        rows = []
-        for index, status in enumerate(np.asarray(start.status)):
+        begins, _, kinds, durations = map(np.asarray, jax.tree.leaves(stops))
+        clock, owner = _likeliest_clocks(plant, stops), owners(plant)
+        at_start, rows = state_by_clock(plant, start), []
+        for index, status in enumerate(np.asarray(at_start.status)):
             row, free = [], float(start.time)
-            if status != UP:
+            if start.status[owner[index]] != UP:
                 assert start.until is not None
-                free = float(start.until[index])
-                row.append((free, UP))
-            for stop in np.flatnonzero((owners == index) & (begins >= free)):
+                free = float(start.until[owner[index]])
+                row += [(free, UP)] * int(status != UP)
+            for stop in np.flatnonzero((clock == index) & (begins >= free)):
                 row += [(begins[stop], kinds[stop]), (begins[stop] + durations[stop], UP)]
             rows.append(row)
         # A power of two, so that records of much the same length share one compilation.
@@ -241,3 +241,18 @@ class RecordedEvents(AbstractEvents):
     ) -> Spell:
         due = jnp.maximum(self.due[who, count], time)
         return Spell(due, self.following[who, count], due)
+
+
+def _likeliest_clocks(plant: Plant, stops: Stops) -> Int[np.ndarray, " stops"]:
+    """The clock of each recorded stop. A failure is of the kind that best explains its length."""
+    station = np.asarray(stops.workstation)
+    if plant.failure_kinds is None:
+        return station
+    clocks = jax.tree.map(np.asarray, as_clocks(plant.workstations, plant.failure_kinds))
+    ends = jnp.minimum(stops.time + stops.duration, plant.horizon)
+    hours = np.asarray(working_hours(plant.calendar, stops.time, ends))[:, None]
+    # The logarithm of the kind's rate, times an exponential density of the repair time.
+    life = np.minimum(clocks.mtbf, clocks.max_life / 2)
+    score = np.maximum(-np.log(life * clocks.mttr) - hours / clocks.mttr, -np.finfo(float).max)
+    best = np.argmax(np.where(owners(plant) == station[:, None], score, -np.inf), axis=1)
+    return np.where(np.asarray(stops.status) == FAILED, best, station)

@@ -10,10 +10,11 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jlqgp._common.arrays import compute_once
-from jlqgp.production._model.array_ops import least, safe_divide
+from jlqgp.production._model.array_ops import least, pick, safe_divide
+from jlqgp.production._model.failure_kinds import repair_prices, status_by_workstation
 from jlqgp.production._model.flow import (
     add_output_noise,
     feasible_rates,
@@ -24,13 +25,12 @@ from jlqgp.production._model.flow import (
 from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.plant import FAILED, MAINTENANCE, UP, LineState
 from jlqgp.production._model.timeline import next_multiple
+from jlqgp.production._model.workload import NOISE_TICKS
 from jlqgp.production.policies._base import AbstractController, Decision
 
 from .clocks import Change, Clocks
 from .events import AbstractEvents
-from .totals import Totals, running_costs
-
-NOISE_TICKS = 4  # how many times in a review noise is added; nothing else has a time step
+from .totals import Totals, extra_shift_cost, late_fee, running_costs
 
 
 class StallWatch(eqx.Module):
@@ -49,12 +49,14 @@ class LoopState(eqx.Module):
     stock: Float[Array, "K P"]
     held: Float[Array, "K P"]  # the rates of the last plan
     wake: Float[Array, " P"]  # when the policy has asked to plan again
+    memory: PyTree  # what else the policy keeps from step to step
     changed: Bool[Array, " P"]  # whether the event changed a status or the segment
     repaired: Bool[Array, " P"]  # whether it was the end of a repair
     clocks: Clocks
     totals: Totals
     busy: Float[Array, "K P"] | None  # hours of work since the last tick of noise
-    worst_order: Float[Array, " P"] | None  # the least finished stock just after an order
+    # The least finished stock just after an order. Overdue ones, which nothing can save, are apart.
+    worst_order: Float[Array, " P"] | None
     late: Bool[Array, "orders+1 P"] | None  # the spare last row takes the writes for "no order"
     watch: StallWatch
 
@@ -93,6 +95,10 @@ class Loop(eqx.Module):
         disturbed = self.noisy or self.line.room is not None or self.start.rates is not None
         return disturbed or not self.controller.paced
 
+    @property
+    def extra_shift_cost(self) -> Float[Array, ""]:
+        return extra_shift_cost(self.line.plant, self.start.time, self.end)
+
     def begin(self, path: UInt32[Array, " P"], *, each_order: bool = False) -> LoopState:
         """The state at the start. With `each_order`, it also records which orders are late."""
         line, start = self.line, self.start
@@ -102,17 +108,18 @@ class Loop(eqx.Module):
         if start.rates is not None:
             held += (start.rates * line.finished_per_start)[:, None]
         wake = self.controller.first_wake(line, start)
-        orders = line.timeline.orders
+        orders, totals = line.timeline.orders, Totals.zero(line.plant, path.shape)
         return LoopState(
             time=zero + start.time,
             segment=jnp.full(path.shape, line.timeline.index_at(start.time)),
             stock=stock,
             held=held,
             wake=zero + wake,
+            memory=self.controller.first_memory(line, start, path.size),
             changed=jnp.full(path.shape, start.rates is None),
             repaired=jnp.zeros(path.shape, bool),
             clocks=Clocks.at_start(line, self.events, start, path),
-            totals=Totals.zero(path.shape),
+            totals=dataclasses.replace(totals, cost=zero + self.extra_shift_cost),
             busy=jnp.zeros_like(stock) if self.noisy else None,
             worst_order=zero + jnp.inf if orders else None,
             late=jnp.zeros((orders + 1, path.size), bool) if orders and each_order else None,
@@ -158,6 +165,7 @@ class Loop(eqx.Module):
         # Set the rates. Every path computes a decision, but only those that are due to plan use it.
         floor = self._floor(now)
         decision = controller.decide(line, floor, now.wake, flip)
+        floor = dataclasses.replace(floor, memory=decision.memory)
         planned = now.changed | (time >= now.wake) | (not controller.holds)
         held = jnp.where(planned, decision.rates, now.held)
         wake = jnp.where(planned, decision.wake, now.wake)
@@ -181,7 +189,7 @@ class Loop(eqx.Module):
 
         # Move on to the event, and then apply it.
         stock = within_limits(line, now.stock + net * hours)
-        cost, tracking = running_costs(line, now.stock, stock)
+        costs = [cost * hours for cost in running_costs(line, now.stock, stock)]
         made, busy = rates[-1] * hours, now.busy
         if busy is not None:
             busy += jnp.where(rates > 0, jax.lax.stop_gradient(hours), 0)
@@ -196,10 +204,11 @@ class Loop(eqx.Module):
             stock=stock,
             held=held,
             wake=wake,
+            memory=controller.remember(floor, rates, hours),
             changed=change.old != change.new,
             repaired=(change.old == FAILED) & (change.new == UP),
             clocks=clocks,
-            totals=_add(now.totals, cost * hours, tracking * hours, made, change),
+            totals=_add(line, now.totals, costs, made, change),
             busy=busy,
             worst_order=now.worst_order,
             late=now.late,
@@ -211,10 +220,11 @@ class Loop(eqx.Module):
     def _floor(self, now: LoopState) -> ShopFloor:
         line, clocks = self.line, now.clocks
         segment = line.timeline.segment(now.segment)
-        capacity = line.by_stage(line.available(clocks.status))
+        status = status_by_workstation(line.plant, clocks.status)
+        capacity = line.by_stage(line.available(status, segment))
         if segment.working is not None:
             capacity = jnp.where(segment.working, capacity, 0)
-        observed = (clocks.status, clocks.age, now.changed, now.repaired)
+        observed = (status, clocks.status, clocks.age, now.changed, now.repaired, now.memory)
         return ShopFloor(now.time, segment, now.stock, capacity, *observed)
 
     def _next_known(self, floor: ShopFloor, wake: Float[Array, " P"]) -> Float[Array, " P"]:
@@ -246,12 +256,19 @@ class Loop(eqx.Module):
         timeline = self.line.timeline
         if timeline.constant:
             return now
-        changes = {"segment": now.segment + passed, "changed": now.changed | passed}
+        changes: dict[str, object] = {
+            "segment": now.segment + passed,
+            "changed": now.changed | passed,
+        }
         if now.worst_order is not None:
             order = jnp.where(passed, timeline.order[now.segment], timeline.orders)
             stock = now.stock.at[-1].add(-jnp.append(timeline.quantity, 0)[order])
-            worse = (order < timeline.orders) & (stock[-1] < now.worst_order)
+            worse = (order < timeline.orders) & (now.time > 0) & (stock[-1] < now.worst_order)
             changes |= {"stock": stock, "worst_order": jnp.where(worse, stock[-1], now.worst_order)}
+            if (fees := now.totals.late_fees) is not None:
+                fee = late_fee(self.line, order, stock[-1])
+                paid = {"cost": now.totals.cost + fee, "late_fees": fees + fee}
+                changes["totals"] = dataclasses.replace(now.totals, **paid)
             if now.late is not None:
                 lanes = jnp.arange(order.size)
                 changes["late"] = now.late.at[order, lanes].set(stock[-1] <= -1)
@@ -264,6 +281,20 @@ class Loop(eqx.Module):
         return StallWatch(watch.steps + 1, slowest, jnp.where(moved, 0, watch.stalled + 1))
 
 
-def _add(totals: Totals, cost: Array, tracking: Array, made: Array, change: Change) -> Totals:
-    more = Totals(cost, tracking, made, change.entered(FAILED), change.entered(MAINTENANCE))
-    return jax.tree.map(jnp.add, totals, more)
+def _add(line: Line, totals: Totals, costs: list[Array], made: Array, change: Change) -> Totals:
+    """The totals after a step, whose `running_costs` came to `costs`."""
+    (holding, backlog, tracking), failed = costs, change.entered(FAILED)
+    cost, repairs = totals.cost + (holding + backlog), totals.repairs
+    if repairs is not None:
+        bill = jnp.where(failed, pick(repair_prices(line.plant)[:, None], change.who), 0)
+        cost, repairs = cost + bill, repairs + bill
+    return Totals(
+        cost,
+        totals.tracking + tracking,
+        totals.output + made,
+        totals.failures + failed,
+        totals.maintenances + change.entered(MAINTENANCE),
+        totals.backlog + backlog,
+        totals.late_fees,
+        repairs,
+    )

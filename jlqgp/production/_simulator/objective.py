@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlqgp.production._errors import InputError
-from jlqgp.production._model.array_ops import least, positive_part
+from jlqgp.production._model.array_ops import derivative_only, least, positive_part
+from jlqgp.production._model.failure_kinds import repair_prices
 from jlqgp.production._model.lifetimes import hazard
 from jlqgp.production._model.plant import UP
 
@@ -37,7 +38,7 @@ class MissConstraint(eqx.Module):
         price = jax.lax.stop_gradient(jnp.exp(self.log_price))
         excess = (stock <= -1) - self.allowed
         return self.unit * (
-            price * _derivative_only(smooth) - excess * _derivative_only(self.log_price)
+            price * derivative_only(smooth) - excess * derivative_only(self.log_price)
         )
 
 
@@ -70,12 +71,7 @@ def _stops_brought_forward(loop: Loop, end: LoopState) -> Float[Array, " P"]:
     whole number, so its pathwise derivative is 0 and misses this. An added hour of age brings
     failures at the hazard rate, and PMs at one an interval.
     """
-    plant, stations, clocks = loop.line.plant, loop.line.workstations, end.clocks
-    bills = plant.costs.repair * hazard(stations, clocks.age, plant.horizon)
+    plant, stations, clocks = loop.line.plant, loop.line.clocks, end.clocks
+    bills = repair_prices(plant)[:, None] * hazard(stations, clocks.age, plant.horizon)
     bills = jax.lax.stop_gradient(bills + plant.costs.maintenance / stations.pm_interval)
-    return jnp.sum(jnp.where(clocks.status == UP, bills * _derivative_only(clocks.age), 0), axis=0)
-
-
-def _derivative_only(x: Array) -> Array:
-    """0, with the derivative of `x`."""
-    return x - jax.lax.stop_gradient(x)
+    return jnp.sum(jnp.where(clocks.status == UP, bills * derivative_only(clocks.age), 0), axis=0)

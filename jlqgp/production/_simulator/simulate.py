@@ -20,13 +20,14 @@ from jlqgp.production._errors import InputError
 from jlqgp.production._model.array_ops import positive_part
 from jlqgp.production._model.line import Line
 from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._model.timeline import Timeline
 from jlqgp.production.policies import Policy
 
 from .budgets import block_size
 from .events import AbstractEvents, RandomEvents
 from .lanes import lanes, run_pool
 from .loop import Loop, LoopState
-from .totals import final_cost, final_tracking
+from .totals import final_cost, final_tracking, horizon_charges
 from .wear import Wear
 
 UNFINISHED = (
@@ -40,7 +41,7 @@ class Paths(eqx.Module):
     """The metrics of each simulated path, from its start to the horizon, as `simulate` gives them.
 
     Attributes:
-        cost: the money spent on holding stock, on backlog, on the final shortfall and on stops.
+        cost: the money spent on stock, backlog, the final shortfall, stops, fees and extra shifts.
         tracking: the paper's cost without its effort term, with the weights of `Plant.weights`.
         shortfall: the finished pieces still owed at the horizon.
         output: the good pieces that the last stage made.
@@ -159,7 +160,10 @@ def build_loop(
     It runs from `start`, or else time 0, to `end`, or else the horizon.
     """
     plant, start = strongly_typed((plant, start))
-    line = Line.of(maintained(plant, policy))
+    # In a replay the policy learns of a stop's end only when it comes. So a replay that goes on
+    # from the state in which another ended is the same as one that was never cut.
+    known = start if policy._looks_ahead and not events.recorded else None
+    line = Line.of(maintained(plant, policy), Timeline.of(plant, known, policy._handovers(solved)))
     start = LineState.initial(plant) if start is None else start
     end = plant.horizon if end is None else end
     return Loop(line, policy._controller(line, solved), events, start, end)
@@ -200,27 +204,31 @@ def path_metrics(loop: Loop, end: LoopState) -> Paths:
     return Paths(*(nan_unless_finished(loop, end, value) for value in values), late=late.T)
 
 
+Sample = tuple[Paths, dict[str, Float[Array, " paths"]]]
+
+
 class Sampler(Pure):
     """Simulates consecutively numbered paths, for `jlqgp.map_batch`.
 
-    It returns their metrics and, with `wear`, the charge for the age that each added.
+    It returns their metrics, and by name those of their charges that the metrics do not give: parts
+    of the cost, and with `wear` the charge for the age that each path added.
     """
 
     loop: Loop
     wear: Wear | None
 
-    def __call__(self, numbers: UInt32[Array, " paths"]) -> tuple[Paths, Array | None]:
+    def __call__(self, numbers: UInt32[Array, " paths"]) -> Sample:
         return cached_trace(_sample, _no_derivative(self.loop), self.wear, numbers)
 
 
-def _sample(
-    loop: Loop, wear: Wear | None, numbers: UInt32[Array, " paths"]
-) -> tuple[Paths, Array | None]:
-    def results(end: LoopState) -> tuple[Paths, Array | None]:
-        if wear is None:
-            return path_metrics(loop, end), None
-        before = wear(loop.start.status[:, None], loop.start.age[:, None])
-        return path_metrics(loop, end), wear(end.clocks.status, end.clocks.age) - before
+def _sample(loop: Loop, wear: Wear | None, numbers: UInt32[Array, " paths"]) -> Sample:
+    def results(end: LoopState) -> Sample:
+        charges = {name: getattr(end.totals, name) for name in ("backlog", "late_fees", "repairs")}
+        charges["end_stock"] = horizon_charges(loop.line, end.stock).get("end_stock")
+        if wear is not None:
+            before = wear(loop.start.status[:, None], loop.start.age[:, None])
+            charges["wear"] = wear(end.clocks.status, end.clocks.age) - before
+        return path_metrics(loop, end), {name: x for name, x in charges.items() if x is not None}
 
     # Copies of the last number fill up a chunk, and need not be run.
     wanted = numbers[-1] - numbers[0] + 1

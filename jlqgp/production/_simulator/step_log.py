@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, Int, UInt32
 
 from jlqgp._backend.trace_cache import cached_jit
 from jlqgp.production._errors import InputError
+from jlqgp.production._model.plant import PLANNED_STOP, UP
 
 from .loop import Loop, LoopState, Step
 from .simulate import UNFINISHED
@@ -56,8 +57,8 @@ class Stretch:
         regular: the utilisation that the policy asked of each stage, before any limit. It can be
             below 0 or above 1.
         stock: the pieces after each stage at `time`.
-        status: for each workstation, 0 if it is up, 1 if it has failed and 2 if it is in preventive
-            maintenance.
+        status: for each workstation, 0 if it is up, 1 if it has failed, 2 if it is in preventive
+            maintenance, and 3 if it would be up but for a planned stop.
         working: whether this is working time.
     """
 
@@ -70,13 +71,19 @@ class Stretch:
     working: bool
 
 
+def shown_status(steps: Step) -> Int[np.ndarray, "steps W P"]:
+    """Each workstation's status at each step, with planned stops told apart."""
+    status, planned = np.asarray(steps.floor.status), steps.floor.segment.planned
+    return status if planned is None else np.where(planned & (status == UP), PLANNED_STOP, status)
+
+
 def stretches(loop: Loop, blocks: Iterable[Step]) -> Iterator[Stretch]:
     """The first path as stretches: a new one at each plan, and wherever a rate changes."""
     line = loop.line
     per_start, per_stock = np.asarray(line.finished_per_start), np.asarray(line.finished_per_stock)
     planned, last, regular = False, None, None
     for steps in blocks:
-        floor = steps.floor
+        floor, status = steps.floor, shown_status(steps)
         for i, hours in enumerate(steps.hours[:, 0]):
             planned |= steps.planned[i, 0]
             if steps.planned[i, 0] or regular is None:
@@ -92,6 +99,6 @@ def stretches(loop: Loop, blocks: Iterable[Step]) -> Iterator[Stretch]:
                 constrained=(rates / divisor).tolist(),
                 regular=(regular / divisor + 0.0).tolist(),  # adding 0.0 turns −0.0 into 0.0
                 stock=(floor.stock[i, :, 0] / per_stock).tolist(),
-                status=floor.status[i, :, 0].tolist(),
+                status=status[i, :, 0].tolist(),
                 working=floor.segment.working is None or bool(floor.segment.working[i, 0]),
             )

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlqgp.production._model.plant import FAILED, UP, Workstations
+from jlqgp.production._model.failure_kinds import owners, repair_prices
+from jlqgp.production._model.plant import FAILED, UP, Plant
 from jlqgp.production._model.renewal import Cycle, Reliability
 
 _POINTS = 129  # ages at which the charge is tabulated
@@ -26,6 +27,7 @@ class Wear(eqx.Module):
 
     def __call__(self, status: Int[Array, "W P"], age: Float[Array, "W P"]) -> Float[Array, " P"]:
         """Each path's charge, summed over the workstations, and linear between tabulated ages."""
+        status, age = status[: len(self.by_age)], age[: len(self.by_age)]  # not the further kinds
         place = jnp.minimum(age / self.top_age, 1) * (_POINTS - 1)
         index = jnp.minimum(place.astype(jnp.int32), _POINTS - 2)
         low, high = (jnp.take_along_axis(self.by_age, index + i, axis=1) for i in (0, 1))
@@ -34,26 +36,34 @@ class Wear(eqx.Module):
 
 
 def best_intervals(
-    stations: Workstations, bills: tuple[float, float], downtime: Float[np.ndarray, "2 W"]
+    plant: Plant, downtime: Float[np.ndarray, "2 W"], billed: bool = True
 ) -> tuple[Float[np.ndarray, " W"], Wear]:
     """The long-run best PM interval of each workstation that has PM, and the charge for its age.
 
     Args:
-        stations: the plant's workstations.
-        bills: the direct cost of a repair and of a PM.
+        plant: the line.
         downtime: what the lost time of a repair (row 0) and of a PM (row 1) costs the line.
+        billed: whether the plant's bills for repairs and PMs count too.
     """
+    stations, owner = plant.workstations, owners(plant)
+    repair_bills = billed * np.asarray(repair_prices(plant))
     intervals, rows = np.full(len(stations.names), np.inf), []
     has_pm = np.isfinite(stations.pm_interval)
-    for j, reliability in enumerate(Reliability.of(stations)):
-        longest = min(reliability.max_life, 30 * reliability.mtbf)
+    for j, reliability in enumerate(Reliability.of(stations, plant.failure_kinds)):
+        wearing = [kind.mtbf for kind in reliability.kinds if kind.weibull_shape > 1]
+        longest = min(
+            reliability.max_life, 30 * reliability.mtbf, 30 * max(wearing, default=np.inf)
+        )
         if not has_pm[j] or np.isinf(longest):
             rows.append((1.0, np.zeros(_POINTS), 0.0, 0.0))
             continue
         # The candidate intervals: dense at young ages, and none that almost no life reaches.
         ages = longest * np.linspace(0, 1, 4001)[1:] ** 2
         ages = ages[reliability.survival(ages) > 1e-6]
-        prices = bills + downtime[:, j]
+        # The downtime of a further kind is priced in proportion to its length.
+        lengths = np.array([1, *(kind.mttr / reliability.mttr for kind in reliability.kinds)])
+        repairs = repair_bills[owner == j] + downtime[0, j] * lengths
+        prices = np.append(billed * float(plant.costs.maintenance) + downtime[1, j], repairs)
         intervals[j], rate = _best_interval(reliability, ages, prices)
         # The relative value of a state: the cost up to the next renewal, less the long-run rate
         # of cost for that time.
@@ -68,13 +78,13 @@ def best_intervals(
     return intervals, Wear(*columns)
 
 
-def _cost(cycle: Cycle, prices: Float[np.ndarray, " 2"]) -> Float[np.ndarray, "..."]:
-    """The mean price of the stop that ends the cycle, from those of a repair and of a PM."""
-    return prices[0] * cycle.failure_chance + prices[1] * (1 - cycle.failure_chance)
+def _cost(cycle: Cycle, prices: Float[np.ndarray, " stops"]) -> Float[np.ndarray, "..."]:
+    """The mean price of the cycle's stops, from those of a PM, a repair and each further kind."""
+    return np.tensordot(prices, [cycle.pm_chance, cycle.failure_chance, *cycle.other_failures], 1)
 
 
 def _best_interval(
-    reliability: Reliability, ages: Float[np.ndarray, " ages"], prices: Float[np.ndarray, " 2"]
+    reliability: Reliability, ages: Float[np.ndarray, " ages"], prices: Float[np.ndarray, " stops"]
 ) -> tuple[float, float]:
     """The interval of least long-run cost an hour, or inf if PM does not pay, and that cost."""
     without_pm = reliability.cycle(np.inf)

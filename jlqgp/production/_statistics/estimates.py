@@ -2,17 +2,28 @@
 
 import dataclasses
 import math
+from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jlqgp.production._documents import Document
 
 _Z95 = 1.959963984540054  # the normal quantile of a two-sided 95% interval
 MEAN_METRICS = ("cost", "tracking", "shortfall", "output", "failures")  # each has an `Estimate`
-# What a tally keeps of each path. "any_miss" is a miss at the horizon or a late order, and "wear"
-# is the charge for age when PM is tuned.
-COLUMNS = (*MEAN_METRICS, "miss", "any_miss", "wear")
+# The parts of the cost, with what each is paid for.
+COST_PARTS = {
+    "holding": "holding stock",
+    "backlog": "pieces that are late, by the hour",
+    "shortfall": "pieces still owed at the end",
+    "late_fees": "fees for late orders",
+    "end_stock": "pieces missing from end_stock",
+    "repairs": "repair bills",
+    "maintenance": "maintenance bills",
+    "extra_shifts": "extra shifts",
+}
+_ROUNDING = 1e-11  # the share of a metric's size under which a difference is rounding error
 _KEPT_OUTPUTS = 2**20  # about the most paths of a run whose output is kept for the quantiles
 
 
@@ -29,6 +40,8 @@ class Estimate:
     se: float
 
     def __str__(self) -> str:
+        if max(abs(self.mean), self.se) < 1e-9:
+            return "0"
         if not self.se > 1e-9 * abs(self.mean):
             return f"{self.mean + 0:,.6g}" if abs(self.mean) < 1e6 else f"{self.mean:,.0f}"
         # Two significant digits of the error.
@@ -75,7 +88,7 @@ class Metrics:
 
     Attributes:
         paths: how many paths were simulated.
-        cost: the money spent on holding stock, on backlog, on the final shortfall and on stops.
+        cost: the money spent on stock, backlog, the final shortfall, stops, fees and extra shifts.
         tracking: the paper's cost without its effort term, with the weights of `Plant.weights`.
         shortfall: the finished pieces still owed at the horizon.
         output: the good pieces that the last stage made.
@@ -84,6 +97,8 @@ class Metrics:
         output_quantiles: the percentiles "5", "50" and "95" of the output, from at most about the
             first million paths.
         orders: for each order's name, the chance that it is late.
+        cost_parts: the parts that add up to `cost`: "holding", "backlog", "shortfall", "late_fees",
+            "end_stock", "repairs", "maintenance" and "extra_shifts".
     """
 
     paths: int
@@ -95,6 +110,7 @@ class Metrics:
     miss_probability: Probability
     output_quantiles: dict[str, float]
     orders: dict[str, Probability]
+    cost_parts: dict[str, Estimate] = dataclasses.field(default_factory=dict)
 
     def to_dict(self) -> Document:
         """Return the metrics as nested dictionaries of plain numbers."""
@@ -105,38 +121,52 @@ class Tally:
     """Running means and covariances of several runs on common random numbers.
 
     A run is one plant under one policy. The covariances between runs give the standard error of a
-    difference, and no path needs to be kept for them.
+    difference, and no path needs to be kept for them. It has a column for each of `MEAN_METRICS`,
+    for "miss" and "any_miss", and for any further charges. A column that it lacks is 0.
     """
 
     def __init__(self, runs: int) -> None:
         self.paths = 0
-        self._mean = np.zeros((len(COLUMNS), runs))
-        self._products = np.zeros((len(COLUMNS), runs, runs))  # sums of centred products
+        self._mean: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(runs))
+        # The sums of centred products.
+        self._products: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((runs, runs)))
         self._late: list[Int[np.ndarray, " orders"]] = [np.zeros((), int)] * runs
         self._outputs: list[np.ndarray] = []
 
-    def add(self, values: Float[np.ndarray, "columns runs paths"], late: list[np.ndarray]) -> None:
-        """Take in a block of paths. `late` counts, for each run, the late paths of each order."""
-        # The pairwise update of Chan, Golub and LeVeque, which avoids cancellation.
-        count, mean = values.shape[-1], values.mean(axis=-1)
-        centred, shift = values - mean[..., None], mean - self._mean
-        share = count / (self.paths + count)
-        self._products += centred @ centred.swapaxes(1, 2)
-        self._products += self.paths * share * shift[:, :, None] * shift[:, None, :]
-        self._mean += share * shift
+    def add(self, values: Sequence[dict[str, np.ndarray]], late: Sequence[np.ndarray]) -> None:
+        """Take in a block of paths: each run's columns, and how often each order was late in it."""
+        count = len(values[0]["cost"])
+        share, zeros = count / (self.paths + count), np.zeros(count)
+        for column in set().union(*values):
+            # The pairwise update of Chan, Golub and LeVeque, which avoids cancellation.
+            centred = np.array([run.get(column, zeros) for run in values], float)
+            mean = centred.mean(axis=1)
+            centred -= mean[:, None]
+            shift = mean - self._mean[column]
+            self._products[column] += centred @ centred.T
+            self._products[column] += self.paths * share * np.outer(shift, shift)
+            self._mean[column] += share * shift
         self._late = [total + more for total, more in zip(self._late, late, strict=True)]
         if self.paths * len(late) < 8 * _KEPT_OUTPUTS and self.paths < _KEPT_OUTPUTS:
-            self._outputs.append(values[COLUMNS.index("output")].copy())
+            self._outputs.append(np.array([run["output"] for run in values]))
         self.paths += count
 
     def estimate(self, column: str, run: int, minus: int | None = None) -> Estimate:
-        """The mean of a column in one run, or of its difference from the run `minus`."""
+        """The mean of a column in one run, or of its difference from the run `minus`.
+
+        What is mere rounding error, as between two runs that do the same, comes out as 0.
+        """
         weights = np.eye(len(self._late))[run]
         if minus is not None:
             weights[minus] -= 1
-        index = COLUMNS.index(column)
-        variance = max(weights @ self._products[index] @ weights, 0) / max(self.paths - 1, 1)
-        return Estimate(float(self._mean[index] @ weights), math.sqrt(variance / self.paths))
+        mean, products = self._mean[column] @ weights, self._products[column]
+        # The rounding error of a stock is that of the output, and that of a charge is the cost's.
+        whole = "output" if column == "shortfall" else "cost" if " " in column else column
+        size = _ROUNDING * np.abs(self._mean[whole]) @ np.abs(weights)
+        squares = weights @ products @ weights
+        squares *= squares > 1e-13 * np.abs(weights) @ np.diag(products)
+        se = math.sqrt(max(squares, 0) / max(self.paths - 1, 1) / self.paths)
+        return Estimate(*(float(x) if abs(x) > size else 0.0 for x in (mean, se)))
 
     def probability(self, column: str, run: int) -> Probability:
         """The chance of the event in a column of zeros and ones."""
@@ -154,4 +184,5 @@ class Tally:
             miss_probability=self.probability("miss", run),
             output_quantiles=dict(zip(map(str, levels), quantiles.tolist(), strict=True)),
             orders=dict(zip(orders, late, strict=True)),
+            cost_parts={part: self.estimate(f"cost of {part}", run) for part in COST_PARTS},
         )

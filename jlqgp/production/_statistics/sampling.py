@@ -16,7 +16,9 @@ from jlqgp._backend.threads import Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import affordable_paths, block_size
+from jlqgp.production._simulator.loop import Loop
 from jlqgp.production._simulator.simulate import (
+    Paths,
     Sampler,
     check_request,
     random_loop,
@@ -25,11 +27,11 @@ from jlqgp.production._simulator.simulate import (
 from jlqgp.production._simulator.wear import Wear
 from jlqgp.production.policies import Policy
 
-from .estimates import Tally
+from .estimates import MEAN_METRICS, Tally
 
 Run = tuple[Plant, Policy]
-# The values of some paths, in the order of `COLUMNS`, and how many were late with each order.
-Block = tuple[list[np.ndarray], np.ndarray]
+# The columns of a `Tally` for some paths, and how many of them were late with each order.
+Block = tuple[dict[str, np.ndarray], np.ndarray]
 _RELATIVE_ERROR = 0.0027  # a tenth under 0.3%, since the spread is itself estimated
 _FEWEST = 2**15  # paths enough for a miss probability, however little the cost varies
 
@@ -122,7 +124,7 @@ def tally(
         # The results come block by block, so take one for each run at a time.
         for together in zip(*[done] * len(loops), strict=True):
             values, late = zip(*together, strict=True)
-            result.add(np.array(list(zip(*values, strict=True)), float), list(late))
+            result.add(values, late)
             workers.report(task, result.paths, total)
 
     if paths is not None:
@@ -143,13 +145,36 @@ def tally(
 def _block(sampler: Sampler, numbers: range, chunk: int, metric: str) -> Block:
     # Always in whole chunks, so that one compilation serves any number of paths.
     results = jlqgp.map_batch(sampler, numbers, chunk=chunk, memory=None)
-    paths, charge = jax.tree.map(np.asarray, results)
-    charge = np.broadcast_to(0.0, len(numbers)) if charge is None else charge
+    paths, charges = jax.tree.map(np.asarray, results)
     require_finished(paths)
-    cost, tracking = (
-        getattr(paths, x) + charge if x == metric else getattr(paths, x)
-        for x in ("cost", "tracking")
-    )
-    any_miss = paths.miss | paths.late.any(axis=1)
-    rest = paths.shortfall, paths.output, paths.failures, paths.miss, any_miss, charge
-    return [cost, tracking, *rest], paths.late.sum(axis=0)
+    columns = {name: getattr(paths, name) for name in (*MEAN_METRICS, "miss")}
+    # A service level is not held to the orders that were overdue from the start.
+    in_reach = np.asarray(sampler.loop.line.plant.demand.due) > 0
+    columns["any_miss"] = paths.miss | paths.late[:, in_reach].any(axis=1)
+    if "wear" in charges:
+        columns["wear"] = charges.pop("wear")
+        columns[metric] = columns[metric] + columns["wear"]
+    return columns | _cost_columns(sampler.loop, paths, charges), paths.late.sum(axis=0)
+
+
+def _cost_columns(
+    loop: Loop, paths: Paths, charges: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The parts of the cost that have a price. `charges` are those that the loop has totalled."""
+    plant, parts = loop.line.plant, dict(charges)
+    counted = {
+        "shortfall": (plant.costs.shortfall, paths.shortfall),
+        "repairs": (plant.costs.repair, paths.failures),
+        "maintenance": (plant.costs.maintenance, paths.maintenances),
+    }
+    if plant.extra_shifts is not None:
+        parts["extra_shifts"] = np.full(len(paths.cost), float(loop.extra_shift_cost))
+    for part, (price, count) in counted.items():
+        if float(price) and part not in parts:
+            parts[part] = float(price) * np.asarray(count)
+    cost = np.asarray(paths.cost)
+    parts["holding"] = cost - sum(parts.values())
+    columns = {f"cost of {part}": values for part, values in parts.items()}
+    if bills := [parts[part] for part in ("repairs", "maintenance") if part in parts]:
+        columns["cost of stops"] = np.sum(bills, axis=0)
+    return columns | {"cost without stops": cost - columns.get("cost of stops", 0)}

@@ -27,10 +27,8 @@ def tune_maintenance(tuner: Tuner, policy: Policy) -> tuple[Policy, Objective]:
     Returns the policy, and the objective that it was tuned for, which includes the charge for age.
     """
     plant, metric = maintained(tuner.plant, policy), tuner.objective.metric
-    bills = float(plant.costs.repair), float(plant.costs.maintenance)
-    bills = bills if metric == "cost" else (0.0, 0.0)
     downtime = _downtime_prices(tuner, plant, dataclasses.replace(policy, pm_interval=None))
-    intervals, wear = best_intervals(plant.workstations, bills, downtime)
+    intervals, wear = best_intervals(plant, downtime, billed=metric == "cost")
     goal = Objective(metric, wear=wear)
     guess = dataclasses.replace(policy, pm_interval=intervals)
     return dataclasses.replace(tuner, objective=goal).improve(guess, policy), goal
@@ -43,12 +41,14 @@ def _downtime_prices(tuner: Tuner, plant: Plant, policy: Policy) -> np.ndarray:
     ones would not do: a PM that falls beyond the horizon would seem free.
     """
     stations, horizon = plant.workstations, float(plant.horizon)
-    uptimes = np.minimum(cycles_of(stations).uptime, horizon)
+    uptimes = np.minimum([cycle.uptime for _, cycle in cycles_of(plant)], horizon)
     lengths = np.array([stations.mttr, stations.pm_duration])
     if stations.pm_capacity is not None:
         lengths[1] *= 1 - np.asarray(stations.pm_capacity)
     costs = dataclasses.replace(plant.costs, repair=jnp.zeros(()), maintenance=jnp.zeros(()))
-    plant = dataclasses.replace(plant, costs=costs)
+    kinds = plant.failure_kinds
+    kinds = kinds and dataclasses.replace(kinds, cost=jnp.zeros_like(kinds.cost))
+    plant = dataclasses.replace(plant, costs=costs, failure_kinds=kinds)
 
     def with_random_stops(j: int, length: float) -> tuple[Plant, Policy]:
         """The run in which workstation j has no PM, and fails at random for `length` hours."""

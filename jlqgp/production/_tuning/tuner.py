@@ -22,7 +22,7 @@ from jlqgp.production._simulator.budgets import affordable_paths, step_bound, tu
 from jlqgp.production._simulator.objective import MissConstraint, Objective
 from jlqgp.production._statistics.estimates import Tally
 from jlqgp.production._statistics.sampling import seed_key, tally
-from jlqgp.production.policies import Policy
+from jlqgp.production.policies import CatchUpPolicy, Policy
 from jlqgp.production.policies._coordinates import AbstractCoordinates, Point
 
 from .horizon import shortened_plant
@@ -69,7 +69,7 @@ class _Loss(Pure):
 
     def score(self, point: Point, key: PRNGKeyArray) -> Float[Array, ""]:
         """The mean objective of the policy at `point`, on the paths of `key`."""
-        policy, objective = self.policy(point), self.objective
+        policy, objective = self.policy(point)._for_descent(), self.objective
         solved = policy._solve(self.plant) if self.coordinates.solves else self.solved
         if objective.risk is not None:
             objective = eqx.tree_at(lambda o: o.risk.log_price, objective, point["log_price"])
@@ -99,8 +99,13 @@ class Tuner:
     seed: int
     workers: Workers
     objective: Objective = dataclasses.field(default_factory=lambda: Objective("cost"))
+    steps: int | None = None  # of each descent; None leaves that to the budget of work
     # The objective at each step so far, by the name of the policy.
     losses: dict[str, list[float]] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.steps is not None and not (isinstance(self.steps, int) and self.steps >= 0):
+            raise InputError(f"steps must be a whole number from 0 on, got {self.steps!r}.")
 
     def improve(self, policy: Policy, *others: Policy, allowed: float | None = None) -> Policy:
         """Tune from `policy`, and return the best of the result, `policy` and `others`.
@@ -113,7 +118,7 @@ class Tuner:
         origin = coordinates.origin()
         if maintenance:
             origin["pm_interval"] = jnp.zeros_like(self.plant.workstations.rate)
-        if not origin:
+        if not origin or self.steps == 0:
             return policy
         objective, zero = self.objective, jnp.zeros(())
         if allowed is not None:
@@ -124,6 +129,7 @@ class Tuner:
             objective = dataclasses.replace(objective, risk=risk)
         plant = shortened_plant(self.plant, policy, self.start)
         paths, steps = tuning_size(plant, policy)
+        steps = self.steps or steps
         solved = None if coordinates.solves else policy._solve(self.plant)
         bound = step_bound(plant, policy)
         loss = _Loss(
@@ -135,21 +141,36 @@ class Tuner:
             paths,
             bound,
         )
-
-        self._simulate(
-            [policy], _CHOICE, 2, f"Preparing {policy.name}"
-        )  # refuses one that cannot run
+        # This refuses a policy that cannot run.
+        self._simulate([policy], _CHOICE, 2, f"Preparing {policy.name}")
         point = self._descend(loss, origin, steps, f"Tuning {policy.name}")
-        candidates = [policy, *others, loss.policy(point)]
-        trial = self._simulate(candidates, _CHOICE, 2**16, f"Checking {policy.name}")
-        means = [trial.estimate(objective.metric, run).mean for run in range(len(candidates))]
-        best = means.index(min(means))
-        if allowed is None or trial.probability("any_miss", best).high <= allowed:
-            return candidates[best]
+        best, cost, misses = self._choose([policy, *others, loss.policy(point)])
+        if allowed is None or misses <= allowed:
+            return best
         # Switch the limit on. A miss starts at the price of one path's mean cost.
-        loss = eqx.tree_at(lambda x: x.objective.risk.unit, loss, zero + abs(means[best]))
+        loss = eqx.tree_at(lambda x: x.objective.risk.unit, loss, zero + abs(cost))
         point = self._descend(loss, point, steps, f"Tuning {policy.name} for service")
         return self._calibrate(loss, point, allowed)
+
+    def _choose(self, candidates: list[Policy]) -> tuple[Policy, float, float]:
+        """The best candidate, its objective, and the upper limit of its chance of a miss.
+
+        If catch-up beats them all, the special cases that match it become candidates too.
+        """
+        tuned, task = candidates[-1], f"Checking {candidates[-1].name}"
+        special = tuned._like_catch_up()
+        rival = [CatchUpPolicy(pm_interval=tuned.pm_interval)] if special else []
+
+        def test(policies: list[Policy]) -> tuple[Tally, list[float]]:
+            trial, metric = self._simulate(policies, _CHOICE, 2**16, task), self.objective.metric
+            return trial, [trial.estimate(metric, run).mean for run in range(len(policies))]
+
+        trial, means = test([*candidates, *rival])
+        if rival and means.pop() < min(means):
+            candidates = [*candidates, *special]
+            trial, means = test(candidates)
+        best = means.index(min(means))
+        return candidates[best], means[best], trial.probability("any_miss", best).high
 
     def _descend(self, loss: _Loss, point: Point, steps: int, task: str) -> Point:
         """Take `steps` steps of Adam from `point`. Returns `point` itself if they diverge."""

@@ -101,7 +101,7 @@ def read_policy(path: FilePath, plant: "Plant") -> "Policy":
             "`jlqgp tune`."
         )
     kind = BY_NAME[name]
-    fields = _table(path, document, "weights", kind._weight_names())
+    fields = _table(path, document, "weights", kind._weight_names(), kind._optional_weights())
     if "maintenance" in document:
         fields |= _table(path, document, "maintenance", ["pm_interval"])
     try:
@@ -142,15 +142,21 @@ def _read_document(path: FilePath) -> Document:
     return document
 
 
-def _table(path: FilePath, document: Document, name: str, keys: Collection[str]) -> Document:
-    """The TOML table `name`, which must have exactly these keys."""
+def _table(
+    path: FilePath,
+    document: Document,
+    name: str,
+    keys: Collection[str],
+    optional: Collection[str] = (),
+) -> Document:
+    """The TOML table `name`, which must have these keys, but for the optional, and no others."""
     table = document.get(name)
     if not isinstance(table, dict):
         raise InputError(f"{path}: [{name}] is missing. {_REWRITE_HINT}")
     for key in table.keys() - set(keys):
         raise InputError(f"{path}: [{name}] has no field {quote(key)}. {suggestion(key, keys)}")
     for key in keys:
-        if key not in table:
+        if key not in table and key not in optional:
             raise InputError(f"{path}: [{name}] lacks {key}. {_REWRITE_HINT}")
     return table
 

@@ -2,86 +2,29 @@
 
 import math
 from datetime import datetime
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationInfo
 
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-from jlqgp.production._model.periods import working_hours
 from jlqgp.production.files.plant._fields import (
-    Moment,
-    Name,
-    Section,
     check_format,
-    choice,
-    many,
-    quantity,
     validate,
 )
-from jlqgp.production.files.plant._schema import Hours
-from jlqgp.production.files.tables._stop_table import FAILURE_WORDS, MAINTENANCE_WORDS
-from jlqgp.production.files.text._dates import plan_time, stamp
 from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._quantities import number, rate
 from jlqgp.production.files.text._source import FilePath, read_toml
 from jlqgp.production.files.text._when import both_ways
 from jlqgp.production.files.text._words import fold, listing, quote, suggestion
 from jlqgp.production.files.text._write import write_toml
 
-from .text import _limits
+from ._status_kinds import add_kinds, read_kinds
+from ._status_schema import ROUNDING, StatusFile, WorkstationEntry
 
 if TYPE_CHECKING:
     from jlqgp.production._model.plant import LineState, Plant
 
 _STATUS_WORDS = ("up", "failed", "maintenance")  # in the order of UP, FAILED and MAINTENANCE
-_ROUNDING = 1e-6  # by which a simulated stock, rate or time may stray past its bound
-
-
-def _time_or_unknown(value: object, info: ValidationInfo) -> float:
-    """Hours from time 0, with NaN for "unknown" and infinity for "never"."""
-    if fold(str(value)) in ("unknown", "nan", "?", ""):
-        return math.nan
-    if fold(str(value)) in ("inf", "-inf", "never"):
-        return -math.inf if value == -math.inf else math.inf
-    if (found := stamp(value)) and found.days and found.clock is None:
-        raise ValueError(f"{quote(value)} has no time of day. Add one, as in {value} 14:30.")
-    return plan_time(value, info.context)
-
-
-TimeOrUnknown = Annotated[float, BeforeValidator(_time_or_unknown)]
-StatusWord = Annotated[
-    Literal["up", "failed", "maintenance"],
-    choice(
-        up="running working ok idle available operational",
-        failed=" ".join(FAILURE_WORDS),
-        maintenance=" ".join(MAINTENANCE_WORDS),
-    ),
-]
-
-
-class _WorkstationEntry(Section):
-    """One entry of a status file's `workstation` list."""
-
-    name: Name
-    status: StatusWord = "up"
-    age: Hours | None = None
-    since: TimeOrUnknown | None = None
-    until: TimeOrUnknown | None = None
-
-
-class _StatusFile(Section):
-    """A status file as written. `read_status` checks it against the plant."""
-
-    format: object = 1
-    time: Moment
-    timer: TimeOrUnknown | None = None
-    stock: dict[str, Annotated[float, quantity(number)]] = Field(default_factory=dict)
-    rates: dict[str, Annotated[float, quantity(rate, least=-_ROUNDING)]] | None = None
-    workstation: Annotated[list[_WorkstationEntry], many(_limits.WORKSTATIONS)] = Field(
-        default_factory=list
-    )
 
 
 def read_status(path: FilePath, plant: "Plant") -> "LineState":
@@ -124,7 +67,7 @@ def read_status(path: FilePath, plant: "Plant") -> "LineState":
     check_format(document, str(path))
     for field in document.keys() & {"stock", "rates"}:
         document[field] = _by_stage(document[field], plant.stages.names, f"{path}: {field}")
-    file = validate(_StatusFile, document, str(path), plant.start)
+    file = validate(StatusFile, document, str(path), plant.start)
     horizon = float(plant.horizon)
     if not 0 <= file.time < horizon:
         raise InputError(
@@ -138,15 +81,19 @@ def read_status(path: FilePath, plant: "Plant") -> "LineState":
     ):
         raise InputError(f"{path}: rates: stage {quote(missing[0])} is missing. Give all or none.")
     since, until = [entry.since for entry in entries], [entry.until for entry in entries]
+    ages = _ages(entries, file.time, plant, path)
+    kinds = plant.failure_kinds and read_kinds(entries, ages, file.time, plant, path)
     return LineState(
         time=floats(file.time),
         stock=floats(stock),
         status=integers(_STATUS_WORDS.index(entry.status) for entry in entries),
-        age=floats(_ages(entries, file.time, plant, path)),
+        age=floats(ages),
         since=None if set(since) == {None} else floats(since),
         until=None if set(until) == {None} else floats(until),
         rates=None if file.rates is None else floats(file.rates[n] for n in plant.stages.names),
         timer=None if file.timer is None else floats(file.timer),
+        failure=kinds and integers(kinds.failed),
+        failure_ages=kinds and floats(kinds.ages),
     )
 
 
@@ -189,6 +136,7 @@ def write_status(path: FilePath, plant: "Plant", state: "LineState") -> None:
                     entry[field] = time
             if not any(field in entry for entry in entries):
                 entries[0][field] = "unknown"  # so that the field comes back, and not as None
+    add_kinds(entries, plant, state)
     document["workstation"] = entries
     document["stock"] = dict(zip(stages, state.stock.tolist(), strict=True))
     if state.rates is not None:
@@ -209,7 +157,7 @@ def _by_stage(value: object, names: tuple[str, ...], place: str) -> dict[str, ob
         if fold(key) not in known:
             # In TOML, a top-level field written below [stock] becomes a key of that table.
             misplaced = f"Move {key} above this section."
-            remedy = misplaced if key in _StatusFile.fields() else suggestion(key, names)
+            remedy = misplaced if key in StatusFile.fields() else suggestion(key, names)
             raise InputError(f"{place}: the plant has no stage {quote(key)}. {remedy}")
         if known[fold(key)] in found:
             raise InputError(f"{place}: stage {quote(key)} is there twice. Keep one.")
@@ -217,7 +165,7 @@ def _by_stage(value: object, names: tuple[str, ...], place: str) -> dict[str, ob
     return found
 
 
-def _stock(file: _StatusFile, plant: "Plant", path: FilePath) -> list[float]:
+def _stock(file: StatusFile, plant: "Plant", path: FilePath) -> list[float]:
     """The stock after each stage, checked against 0 and the buffer."""
     names, buffer = plant.stages.names, plant.stages.buffer
     rooms = [math.inf] * len(names) if buffer is None else buffer.tolist()
@@ -227,12 +175,12 @@ def _stock(file: _StatusFile, plant: "Plant", path: FilePath) -> list[float]:
         place = f"{path}: stock, stage {quote(name)}"
         if name not in stock:
             raise InputError(f"{place}: it is missing. Add {quote(name)} = PIECES under [stock].")
-        if stock[name] < -_ROUNDING and name != names[-1]:
+        if stock[name] < -ROUNDING and name != names[-1]:
             raise InputError(
                 f"{place}: {stock[name]:g} is negative, which only the last stage's can be. "
                 "Give 0 or more."
             )
-        if stock[name] > room * (1 + _ROUNDING) + _ROUNDING:
+        if stock[name] > room * (1 + ROUNDING) + ROUNDING:
             raise InputError(
                 f"{place}: {stock[name]:g} does not fit the buffer of {room:g}. "
                 "Correct it, or raise buffer in the plant file."
@@ -240,7 +188,7 @@ def _stock(file: _StatusFile, plant: "Plant", path: FilePath) -> list[float]:
     return [stock[name] for name in names]
 
 
-def _entries(file: _StatusFile, plant: "Plant", path: FilePath) -> list[_WorkstationEntry]:
+def _entries(file: StatusFile, plant: "Plant", path: FilePath) -> list[WorkstationEntry]:
     """One entry for each of the plant's workstations, in the plant's order."""
     names = plant.workstations.names
     known, given = {fold(name) for name in names}, {}
@@ -250,24 +198,26 @@ def _entries(file: _StatusFile, plant: "Plant", path: FilePath) -> list[_Worksta
             raise InputError(f"{place}: the plant has none such. {suggestion(entry.name, names)}")
         if given.setdefault(fold(entry.name), entry) is not entry:
             raise InputError(f"{place}: it is there twice. Keep one.")
+        if plant.failure_kinds is None and (entry.failure or entry.failure_ages):
+            raise InputError(f"{place}: the plant file gives it no failure list. Drop the kind.")
         if message := _stop_times_error(entry, file.time, plant.start):
             raise InputError(f"{place}: {message}")
-    return [given.get(fold(name)) or _WorkstationEntry(name=name) for name in names]
+    return [given.get(fold(name)) or WorkstationEntry(name=name) for name in names]
 
 
-def _stop_times_error(entry: _WorkstationEntry, time: float, start: datetime | None) -> str | None:
+def _stop_times_error(entry: WorkstationEntry, time: float, start: datetime | None) -> str | None:
     """What is wrong with an entry's `since` and `until`, or None."""
     since, until = (math.nan if t is None else t for t in (entry.since, entry.until))
     if entry.status == "up" and not (math.isnan(since) and math.isnan(until)):
         return (
             'since and until are for a stop. Add status = "failed" or "maintenance", or drop them.'
         )
-    if since > time + _ROUNDING or math.isinf(since):
+    if since > time + ROUNDING or math.isinf(since):
         return (
             f"since, {both_ways(since, start)}, is not by {both_ways(time, start)}. "
             "Give when the stop began."
         )
-    if until < time - _ROUNDING:
+    if until < time - ROUNDING:
         return (
             f"until, {both_ways(until, start)}, is before the time of this status, "
             f"{both_ways(time, start)}. Give when the stop will end, not how long it lasts."
@@ -276,13 +226,12 @@ def _stop_times_error(entry: _WorkstationEntry, time: float, start: datetime | N
 
 
 def _ages(
-    entries: list[_WorkstationEntry], time: float, plant: "Plant", path: FilePath
+    entries: list[WorkstationEntry], time: float, plant: "Plant", path: FilePath
 ) -> list[float]:
     """Each workstation's age: as given, or else its initial age plus the working time so far."""
-    stations, worked = plant.workstations, time
-    if plant.calendar is not None:
-        spells = np.column_stack([plant.calendar.opens, plant.calendar.closes])
-        worked = float(working_hours(spells, time))
+    from jlqgp.production._model.known import hours_worked
+
+    stations = plant.workstations
     count = len(entries)
     initial_ages, max_lives = stations.age.tolist(), stations.max_life.tolist()
     shape, after_repair, after_pm = (
@@ -298,9 +247,16 @@ def _ages(
     )
     ages, assumed = [], []
     for i, entry in enumerate(entries):
+        worked = hours_worked(plant, i, time)
         age = initial_ages[i] + worked if entry.age is None else entry.age
         place = f"{path}: workstation {quote(entry.name)}"
         share_kept = {"up": 1, "failed": after_repair[i], "maintenance": after_pm[i]}[entry.status]
+        if (
+            entry.status == "failed"
+            and plant.failure_kinds
+            and i in plant.failure_kinds.workstation
+        ):
+            share_kept = 1  # the repair of a further kind leaves this age as it is
         if entry.age is None and not share_kept:
             age = min(age, max_lives[i])  # the current stop resets the age, so any will do
         elif age > max_lives[i] or (age == max_lives[i] and entry.status == "up"):

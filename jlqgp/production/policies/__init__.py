@@ -10,6 +10,7 @@ from ._demand import DemandPolicy
 from ._flat_out import FlatOutPolicy
 from ._hedging import HedgingPolicy
 from ._paper import PaperPolicy
+from ._quota import QuotaPolicy
 from ._registry import find_policies
 from ._target import TargetPolicy
 
@@ -23,5 +24,6 @@ __all__ = [
     "HedgingPolicy",
     "PaperPolicy",
     "Policy",
+    "QuotaPolicy",
     "TargetPolicy",
 ]

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from jlqgp._common.arrays import compute_once, owned
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
-from jlqgp.production._model.array_ops import least, positive_part, safe_divide
+from jlqgp.production._model.array_ops import least, positive_part, rounded_to, safe_divide
 from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.plant import LineState, Plant
 
@@ -36,6 +36,9 @@ class Decision(eqx.Module):
     # For a policy whose rates are discontinuous where some quantity changes sign: that quantity, in
     # units of the kernel's bandwidth. `_gradient/boundary.py` samples the decisions in (−1, 1).
     margin: Float[Array, "K P"] | None = None
+    # For a paced policy, the rates that it would run if the buffers allowed. None is `rates`.
+    wanted: Float[Array, "K P"] | None = None
+    memory: PyTree = None  # for a policy that has one: `ShopFloor.memory`, with this decision in it
 
 
 class AbstractController(eqx.Module):
@@ -71,6 +74,21 @@ class AbstractController(eqx.Module):
         """The time of the first scheduled plan, as if an earlier plan had set it; inf for none."""
         return jnp.full_like(start.time, jnp.inf)
 
+    @property
+    def weights_move_plans(self) -> bool:
+        """Whether it holds its rates until a time that depends on its weights."""
+        return False
+
+    def first_memory(self, line: Line, start: LineState, paths: int) -> PyTree:
+        """What it keeps from step to step, as arrays with the paths on their last axis."""
+        return None
+
+    def remember(
+        self, floor: ShopFloor, rates: Float[Array, "K P"], hours: Float[Array, " P"]
+    ) -> PyTree:
+        """Its memory after these realised rates have run for `hours`."""
+        return None
+
     def hold_for(
         self, line: Line, floor: ShopFloor, rates: Float[Array, "K P"], hours: Float[Array, " P"]
     ) -> Float[Array, " P"]:
@@ -78,7 +96,7 @@ class AbstractController(eqx.Module):
         return hours
 
 
-def _optional_floats(values: Numbers | None) -> Array | None:
+def optional_floats(values: Numbers | None) -> Array | None:
     return None if values is None else floats(values)
 
 
@@ -89,37 +107,49 @@ def floats(values: Numbers) -> Array:
 class Policy(eqx.Module):
     """The base class of the rules that set each stage's production rate.
 
-    Use one of `TargetPolicy`, `PaperPolicy`, `HedgingPolicy`, `CatchUpPolicy`, `DemandPolicy` and
-    `FlatOutPolicy`. Subclassing it outside jlqgp is not supported. A policy is an immutable pytree
-    whose arrays are its weights, so `jax.grad` of `expected_cost` returns a policy of the same
-    class that holds the derivatives. Weights are checked against the plant when the policy is run.
+    Use one of `TargetPolicy`, `QuotaPolicy`, `PaperPolicy`, `HedgingPolicy`, `CatchUpPolicy`,
+    `DemandPolicy` and `FlatOutPolicy`. Subclassing it outside jlqgp is not supported. A policy is
+    an immutable pytree whose arrays are its weights, so `jax.grad` of `expected_cost` returns a
+    policy of the same class that holds the derivatives. Weights are checked against the plant when
+    the policy is run.
 
     Attributes:
         name: what commands and policy files call this kind of policy, such as "hedging".
+        meaning: what it does, in a few words that tables and pages put beside its name.
         pm_interval: the age at which each workstation gets preventive maintenance, in hours; inf
             for never. It replaces the plant's own intervals, and None keeps them. Every policy
             takes it as a keyword.
     """
 
     name: ClassVar[str]
+    meaning: ClassVar[str] = "a rule that sets the rates"
     _rank: ClassVar[int] = 100  # its place where policies are listed, the lowest first
     _needs_tuning: ClassVar[bool] = False  # whether `_start` is only a guess, never to be run
-    _reviews: ClassVar[bool] = False  # whether it plans every `review` hours
+    # When it plans, besides doing so at events. That decides the work in a path.
+    _plans: ClassVar[Literal["at events", "each review", "each shift"]] = "at events"
+    _looks_ahead: ClassVar[bool] = False  # whether it uses the ends of stops that a start gives
+    _on_off: ClassVar[bool] = False  # whether it runs workstations flat out or not at all
     _has_timer: ClassVar[bool] = False  # whether its `wake` is a status file's buffer timer
     # Where its rates depend on the time to go. That decides whether a very long horizon may be
     # cut short for tuning.
     _horizon_effect: ClassVar[Literal["nowhere", "near the end", "throughout"]] = "nowhere"
     pm_interval: Float[Array, " W"] | None = eqx.field(
-        default=None, kw_only=True, converter=_optional_floats
+        default=None, kw_only=True, converter=optional_floats
     )
 
     def weights(self) -> dict[str, list[float] | list[list[float]]]:
         """Return every weight by name, as plain lists. `pm_interval` is not among them."""
-        return {name: getattr(self, name).tolist() for name in self._weight_names()}
+        values = {name: getattr(self, name) for name in self._weight_names()}
+        return {name: value.tolist() for name, value in values.items() if value is not None}
 
     @classmethod
     def _weight_names(cls) -> list[str]:
         return [field.name for field in dataclasses.fields(cls) if field.name != "pm_interval"]
+
+    @classmethod
+    def _optional_weights(cls) -> set[str]:
+        """The weights that may be None, and that a policy file then lacks."""
+        return {field.name for field in dataclasses.fields(cls) if field.default is None}
 
     @classmethod
     def _start(cls, plant: Plant) -> Self:
@@ -129,6 +159,18 @@ class Policy(eqx.Module):
     def _coordinates(self, plant: Plant) -> AbstractCoordinates["Policy"]:
         """The coordinates in which tuning moves on from this policy."""
         return NoCoordinates.around(self, plant)
+
+    def _for_descent(self) -> Self:
+        """The policy without those of its rules that would only slow a gradient descent."""
+        return self
+
+    def _like_catch_up(self) -> Sequence["Policy"]:
+        """Weights to try if "catch-up" beats these: the special cases that equal or improve it."""
+        return []
+
+    def _handovers(self, solved: PyTree) -> Float[Array, " handovers"] | None:
+        """For a policy that works by shifts, the times at which they change."""
+        return None
 
     def _solve(self, plant: Plant) -> PyTree:
         """Solve the policy's LQGP problems, and return the arrays that `_controller` needs.
@@ -146,6 +188,15 @@ class Policy(eqx.Module):
         shape = plant.workstations.rate.shape
         if self.pm_interval is not None:
             self._require("pm_interval", shape, "workstation", "positive", finite=False)
+
+    def _require_knots(self) -> int:
+        """Raise unless the weight `knots` rises from 0. Returns how many there are."""
+        knots = vars(self)["knots"]
+        self._require("knots", (max(knots.size, 2),), "knot, and at least two")
+        if not is_traced(knots) and ((values := np.asarray(knots))[0] or min(np.diff(values)) <= 0):
+            place = f"{type(self).__name__}.knots"
+            raise InputError(f"{place} is {values.tolist()}. Let them rise from 0.")
+        return knots.size
 
     def _require(
         self, field: str, shape: tuple[int, ...], per: str, sign: str = "", finite: bool = True
@@ -166,15 +217,23 @@ class Policy(eqx.Module):
             raise InputError(f"{place} is {values.tolist()}. Make every value {wanted}.")
 
 
-def constrain(floor: ShopFloor, regular: Float[Array, "K P"], span: Float[Array, " P"]) -> Array:
+def constrain(
+    floor: ShopFloor,
+    regular: Float[Array, "K P"],
+    span: Float[Array, " P"],
+    off_below: Float[Array, "K P"] | None = None,
+) -> Array:
     """Limit the rates as (28) and (29) do.
 
     Each rate lies from 0 to its stage's capacity, and is low enough that the buffer before the
-    stage lasts for `span` hours.
+    stage lasts for `span` hours. A rate that comes out under `off_below` becomes 0.
     """
     rates, stock, per_hour = [], list(floor.stock), safe_divide(jnp.ones_like(span), span)
     for k, (wanted, limit) in enumerate(zip(regular, floor.capacity, strict=True)):
         if k > 0:
             limit = least(limit, rates[-1] + stock[k - 1] * per_hour)
-        rates.append(compute_once(least(limit, positive_part(wanted))))
+        rate = least(limit, positive_part(wanted))
+        if off_below is not None:
+            rate = rounded_to(jnp.where(rate < off_below[k], 0, rate), rate)
+        rates.append(compute_once(rate))
     return jnp.stack(rates)

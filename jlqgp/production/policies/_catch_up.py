@@ -24,7 +24,8 @@ class CatchUpPolicy(Policy):
     """
 
     name = "catch-up"
-    _rank = 3
+    meaning = "hold no stock, and make up any backlog"
+    _rank = 4
 
     def _controller(self, line: Line, solved: None) -> ThresholdController:
         return ThresholdController(jnp.zeros((line.stages, 1)), steers=jnp.array(True))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlqgp.production._model.capacity import capacity
+from jlqgp.production._model.line import downstream_sum
 from jlqgp.production._model.plant import Plant
 
 if TYPE_CHECKING:
@@ -50,6 +51,20 @@ class AbstractCoordinates(eqx.Module, Generic[Kind]):
     def safer(self, point: Point, shift: float) -> Point:
         """A point whose policy holds more stock, and so misses less. `shift` may be negative."""
         return point
+
+    def _moved_profile(
+        self, profile: Float[Array, "K knots"], point: Point
+    ) -> Float[Array, "K knots"]:
+        """A profile of surplus, moved by the coordinates "stock" and "level" of each buffer."""
+        in_buffer = profile - jnp.pad(profile[1:], ((0, 1), (0, 0)))
+        # "level" scales a whole buffer's profile, which reaches a far optimum in few steps.
+        level = jnp.exp(point["level"])[:, None]
+        return downstream_sum((in_buffer + self.unit[:, None] * point["stock"]) * level)
+
+    def _with_more_stock(self, point: Point, shift: float) -> Point:
+        """The point with `shift` units more in each buffer's profile, and in its "cushion"."""
+        stock = point["stock"] + shift / jnp.exp(point["level"])[:, None]
+        return point | {"stock": stock, "cushion": point["cushion"] + shift}
 
     def _zeros(self, *fields: str) -> Point:
         return {field: jnp.zeros_like(getattr(self.start, field)) for field in fields}

@@ -25,7 +25,8 @@ class DemandPolicy(Policy):
     """
 
     name = "demand"
-    _rank = 4
+    meaning = "run at the rate of demand"
+    _rank = 5
 
     def _controller(self, line: Line, solved: None) -> ThresholdController:
         return ThresholdController(jnp.zeros((line.stages, 1)), steers=jnp.array(False))

@@ -25,7 +25,9 @@ class FlatOutPolicy(Policy):
     """
 
     name = "flat-out"
-    _rank = 5
+    meaning = "always run at capacity"
+    _rank = 6
+    _on_off = True
 
     def _controller(self, line: Line, solved: None) -> ThresholdController:
         return ThresholdController(

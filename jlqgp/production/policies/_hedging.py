@@ -38,7 +38,8 @@ class HedgingPolicy(Policy):
 
     stock: Float[Array, " K"] = eqx.field(converter=floats)
     name = "hedging"
-    _rank = 1
+    meaning = "a constant safety stock, tuned"
+    _rank = 2
     _needs_tuning = True
 
     @classmethod
@@ -54,6 +55,10 @@ class HedgingPolicy(Policy):
 
     def _coordinates(self, plant: Plant) -> "_HedgingCoordinates":
         return _HedgingCoordinates.around(self, plant)
+
+    def _like_catch_up(self) -> list["HedgingPolicy"]:
+        # The coordinates are logarithms, so that no descent ever reaches a stock of 0.
+        return [dataclasses.replace(self, stock=0 * self.stock)]
 
     def _check(self, plant: Plant) -> None:
         super()._check(plant)

@@ -12,8 +12,9 @@ import jlqgp
 from jlqgp._backend.trace_cache import cached_jit
 from jlqgp._common.arrays import compute_once
 from jlqgp.production._model.array_ops import safe_divide
+from jlqgp.production._model.exposure import pm_loss
 from jlqgp.production._model.line import Line, ShopFloor
-from jlqgp.production._model.lqgp import effective_demand, frozen_rates, pm_loss, stage_problem
+from jlqgp.production._model.lqgp import effective_demand, frozen_rates, stage_problem
 from jlqgp.production._model.plant import LineState, Plant, Weights
 
 from ._base import AbstractController, Decision, Policy, constrain, floats
@@ -60,7 +61,8 @@ class PaperPolicy(Policy):
     shortfall: Float[Array, " K"] = eqx.field(converter=floats)
     surplus: Float[Array, " K"] = eqx.field(converter=floats)
     name = "paper"
-    _rank = 2
+    meaning = "the published rule of Westman, Hanson and Boukas"
+    _rank = 3
     _horizon_effect = "throughout"
     _has_timer = True
 
@@ -153,7 +155,7 @@ class _PaperController(AbstractController):
         demand = effective_demand(floor.segment.demand, surplus, span)
 
         repair, failure, pm_end, pm_start = frozen_rates(
-            stations, plant.horizon, to_go, floor.status, floor.age
+            line, to_go, floor.segment, floor.clock_status, floor.clock_age
         )
         # The expected change in capacity an hour, and so in output at the present utilisation.
         drift = stations.rate * (repair - failure + pm_loss(stations) * (pm_end - pm_start))
@@ -179,7 +181,7 @@ class _PaperController(AbstractController):
         first_of_tied = jnp.pad(~tied, ((1, 0), (0, 0)), constant_values=True)
         has_margin = first_of_tied & (width > 0) & (jnp.abs(surplus) > line.tolerance)
         margin = jnp.where(has_margin, safe_divide(surplus, width), jnp.inf)
-        return Decision(constrain(floor, regular, span), timer, regular, margin)
+        return Decision(constrain(floor, regular, span), timer, regular, margin, wanted=regular)
 
 
 class _PaperCoordinates(AbstractCoordinates[PaperPolicy]):

@@ -6,30 +6,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 import jlqgp
 from jlqgp._backend.trace_cache import cached_jit
-from jlqgp._common.tracing import is_traced
-from jlqgp.production._errors import InputError
-from jlqgp.production._model.array_ops import (
-    blocked_matmul,
-    compute_once,
-    least,
-    positive_part,
-    safe_divide,
-)
-from jlqgp.production._model.build_ahead import BuildAhead
 from jlqgp.production._model.capacity import capacity
-from jlqgp.production._model.lifetimes import hazard
-from jlqgp.production._model.line import Line, ShopFloor, downstream_sum
-from jlqgp.production._model.lqgp import pm_loss, target_problem
-from jlqgp.production._model.plant import FAILED, MAINTENANCE, UP, LineState, Plant
-from jlqgp.production._model.timeline import next_multiple
+from jlqgp.production._model.line import Line, downstream_sum
+from jlqgp.production._model.lqgp import target_problem
+from jlqgp.production._model.plant import Plant
 
-from ._base import STEADY_REVIEWS, AbstractController, Decision, Policy, constrain, floats
+from ._base import STEADY_REVIEWS, Policy, floats, optional_floats
 from ._coordinates import AbstractCoordinates, Point
 from ._table import GainTable, shares_to_go
+from ._target_rule import TargetController
 
 _POINTS = 128  # rows in the table of gains
 _KNOTS = 10  # knots in a profile that `_start` makes
@@ -39,15 +28,15 @@ Solved = Float[Array, "points knots+1 K"]
 class TargetPolicy(Policy):
     """Steer each stage to a stock target that depends on time and state. Its name is "target".
 
-    This is the default policy of `plan`, and the only one that looks ahead to orders, closed hours
-    and preventive maintenance (PM). It plans every `plant.review` hours, and at every change in a
-    workstation's status, in working time or in demand. Each stage minimises
+    This is the default policy of `plan`. It looks ahead to orders, closed hours, preventive
+    maintenance (PM) and the stops that are known. It plans every `plant.review` hours, and at every
+    change in a workstation's status, in working time or in demand. Each stage minimises
 
         ∫ (½ (s − z)² + ½ effort · u²) dt + ½ salvage · (s − z)² at the horizon,
 
     where s is its output less demand so far, u is the correction to its rate, and z is its target.
-    z is the `stock` profile, plus the stock that known demand calls for, plus the `reaction`
-    profile times a sum of terms in the state, whose weights are `down`, `risk`, `pm` and
+    z is the `stock` profile, plus the stock that known demand and stops call for, plus the
+    `reaction` profile times a sum of terms in the state, whose weights are `down`, `risk`, `pm` and
     `neighbours`.
 
     The weights are not meant to be set by hand: `tune(plant).policy` and `read_policy` give them.
@@ -71,6 +60,10 @@ class TargetPolicy(Policy):
         effort: (K,) the weight on corrections to the rate, in hours squared; positive. A gap to the
             target closes with a time constant of its square root.
         salvage: (K,) the weight on the gap at the horizon, in hours; at least 0.
+        trickle: (K,) the share of its capacity under which a stage is switched off, so that no one
+            is told to set a rate of nearly 0; at least 0. None allows every rate.
+        catch_up: (K,) the share of its spare capacity with which a stage clears a backlog;
+            positive. With None, it clears it by the next regular plan.
         pm_interval: each workstation's maintenance interval in hours, to replace the plant's.
 
     Example:
@@ -98,10 +91,14 @@ class TargetPolicy(Policy):
     cushion: Float[Array, " K"] = eqx.field(converter=floats)
     effort: Float[Array, " K"] = eqx.field(converter=floats)
     salvage: Float[Array, " K"] = eqx.field(converter=floats)
+    trickle: Float[Array, " K"] | None = eqx.field(default=None, converter=optional_floats)
+    catch_up: Float[Array, " K"] | None = eqx.field(default=None, converter=optional_floats)
     name = "target"
+    meaning = "a stock target that moves with time and with the stops, tuned"
     _rank = 0
     _needs_tuning = True
-    _reviews = True
+    _plans = "each review"
+    _looks_ahead = True
     _horizon_effect = "near the end"
 
     @classmethod
@@ -132,19 +129,24 @@ class TargetPolicy(Policy):
             # Together these close a gap to the target in exactly one review.
             effort=np.full(K, review**2),
             salvage=np.full(K, review),
+            trickle=np.full(K, 0.1),
         )
+
+    def _for_descent(self) -> "TargetPolicy":
+        return dataclasses.replace(self, trickle=None, catch_up=None)
+
+    def _like_catch_up(self) -> list["TargetPolicy"]:
+        # Where repairs are far shorter than a review, waiting for the next one is the main cost.
+        prompt = dataclasses.replace(self, catch_up=jnp.ones_like(self.pace))
+        no_stock = {name: 0 * getattr(self, name) for name in ("stock", "reaction", "cushion")}
+        return [prompt, dataclasses.replace(prompt, **no_stock)]
 
     def _coordinates(self, plant: Plant) -> "_TargetCoordinates":
         return _TargetCoordinates.around(self, plant)
 
     def _check(self, plant: Plant) -> None:
         super()._check(plant)
-        K, W, n = len(plant.stages.names), len(plant.workstations.names), max(self.knots.size, 2)
-        self._require("knots", (n,), "knot, and at least two")
-        if not is_traced(self.knots):
-            knots = np.asarray(self.knots)
-            if knots[0] != 0 or np.any(np.diff(knots) <= 0):
-                raise InputError(f"TargetPolicy.knots is {knots.tolist()}. Let them rise from 0.")
+        K, W, n = len(plant.stages.names), len(plant.workstations.names), self._require_knots()
         for field in ("stock", "reaction"):
             self._require(field, (K, n), "stage and knot")
         self._require("down", (K, W), "stage and workstation")
@@ -155,18 +157,21 @@ class TargetPolicy(Policy):
             self._require(field, (K,), "stage", "positive")
         self._require("cushion", (K,), "stage")
         self._require("salvage", (K,), "stage", "at least 0")
+        for field, sign in (("trickle", "at least 0"), ("catch_up", "positive")):
+            if getattr(self, field) is not None:
+                self._require(field, (K,), "stage", sign)
 
     def _solve(self, plant: Plant) -> Solved:
         return _responses(self.knots, self.effort, self.salvage)
 
-    def _controller(self, line: Line, solved: Solved) -> "_TargetController":
+    def _controller(self, line: Line, solved: Solved) -> TargetController:
         gain, responses = solved[:, 0], solved[:, 1:]
         # The control is linear in the target, so that of a profile is a sum over its knots.
         feedforwards = (
             jnp.sum(responses * profile.T, axis=1) for profile in (self.stock, self.reaction)
         )
         table = GainTable(jnp.stack([gain, *feedforwards], axis=1), nodes=2)
-        return _TargetController(self, table, BuildAhead.of(line, self.pace, self.cushion))
+        return TargetController.of(line, self, table)
 
 
 @cached_jit
@@ -192,97 +197,6 @@ def _responses(knots: Array, effort: Array, salvage: Array) -> Solved:
     return jnp.concatenate([gain[:, :1], feedforward], axis=1)
 
 
-class _TargetController(AbstractController):
-    """Reads feedback and feedforward from a table, and holds its rates until the next plan."""
-
-    weights: TargetPolicy
-    table: GainTable
-    ahead: BuildAhead
-    holds = True
-    paced = True
-
-    def first_wake(self, line: Line, start: LineState) -> Float[Array, ""]:
-        number, following = next_multiple(start.time, line.plant.review)
-        return jnp.where((number - 1) * line.plant.review < start.time, following, start.time)
-
-    def decide(
-        self,
-        line: Line,
-        floor: ShopFloor,
-        wake: Float[Array, " P"],
-        flip: Bool[Array, "K P"] | None,
-    ) -> Decision:
-        plant, segment, time = line.plant, floor.segment, floor.planning_time(line)
-        wake = next_multiple(time, plant.review)[1]
-        if segment.working is not None:
-            wake = jnp.where(segment.working, wake, jnp.inf)
-        end = jnp.minimum(segment.end, plant.horizon)
-        # The next plan comes `span` hours from now, when `left` hours of the segment remain.
-        left = compute_once(positive_part(end - wake))
-        span = compute_once(jnp.minimum(wake, end) - time)
-        per_hour = safe_divide(jnp.ones_like(span), span)
-
-        # Equation (12) acts on the deviation from the stock that known demand calls for.
-        excess, regular = floor.surplus, segment.demand
-        if not line.timeline.constant:
-            needed = self.ahead.stock(segment, end - time)
-            excess -= needed
-            regular += (self.ahead.stock(segment, left) - needed) * per_hour
-        to_go = plant.horizon - time
-        last = self.weights.knots[-1]
-        gain, profile, reaction = self.table(jnp.clip(to_go / last, 1e-12, 1))
-        shift = self._state_terms(line, floor, to_go, excess - profile / gain)
-        regular = compute_once(regular + profile + reaction * shift - gain * excess)
-
-        # Never plan a backlog, nor more than will ever be sold. With noise it can pay to make more,
-        # so the upper limit is lifted.
-        fewest, most = (
-            segment.demand + (stock - floor.surplus) * per_hour
-            for stock in self.ahead.bounds(segment, left)
-        )
-        wanted = jnp.where(regular < fewest, fewest, regular)
-        wanted = compute_once(wanted if line.noise is not None else least(most, wanted))
-        return Decision(constrain(floor, wanted, span), wake, regular)
-
-    def _state_terms(
-        self,
-        line: Line,
-        floor: ShopFloor,
-        to_go: Float[Array, " P"],
-        deviation: Float[Array, "K P"],
-    ) -> Float[Array, "K P"]:
-        """The sum of the terms in the state, which `reaction` turns into a shift of the target.
-
-        `deviation` is each stage's surplus less its target without these terms.
-        """
-        weights, stations, status = self.weights, line.workstations, floor.status
-        repair_loss = stations.rate * stations.mttr
-        pm_pieces = stations.rate * stations.pm_duration * pm_loss(stations)
-        # The pieces that each stop now going on loses in its mean length.
-        lost = jnp.where(
-            status == FAILED, repair_loss, jnp.where(status == MAINTENANCE, pm_pieces, 0)
-        )
-        # The pieces at risk: those of a repair, times the chance of failing within one.
-        chance = jnp.minimum(stations.mttr * hazard(stations, floor.age, line.plant.horizon), 1)
-        at_risk = line.by_stage(jnp.where(status == UP, repair_loss * chance, 0))
-        # The pieces that the PMs before the horizon will lose, phased in over `pm_lead`.
-        wait = jnp.clip(stations.pm_interval - floor.age, 0, to_go)
-        ramp = positive_part(1 - wait * line.per_workstation(1 / weights.pm_lead[:, None]))
-        coming = line.by_stage(jnp.where((status == UP) & (wait < to_go), pm_pieces * ramp, 0))
-
-        lag, short = compute_once(positive_part(-deviation)), positive_part(-floor.surplus)
-        # Paddings that move the rows by one stage.
-        before, after = ((1, 0), (0, 0)), ((0, 1), (0, 0))
-        gaps = jnp.pad(lag[:-1], before), jnp.pad(lag[1:], after), jnp.pad(short[1:], after)
-        total = sum(w[:, None] * x for w, x in zip(weights.neighbours.T, gaps, strict=True))
-        return (
-            total
-            + blocked_matmul(weights.down, lost)
-            + blocked_matmul(weights.risk, at_risk)
-            + blocked_matmul(weights.pm, coming)
-        )
-
-
 # How far each weight moves for a unit of its coordinate.
 _TERM_STEPS = {"reaction": 0.5, "down": 0.3, "risk": 1.0, "pm": 0.5, "neighbours": 0.2}
 
@@ -305,12 +219,9 @@ class _TargetCoordinates(AbstractCoordinates[TargetPolicy]):
         return self._zeros(*fields) | {"level": jnp.zeros_like(self.unit)}
 
     def policy(self, point: Point) -> TargetPolicy:
-        start, unit = self.start, self.unit[:, None]
-        # `level` scales a whole buffer's profile, which reaches a far optimum in few steps.
-        in_buffer = start.stock - jnp.pad(start.stock[1:], ((0, 1), (0, 0)))
-        level = jnp.exp(point["level"])[:, None]
+        start = self.start
         moved: dict[str, Array] = {
-            "stock": downstream_sum((in_buffer + unit * point["stock"]) * level),
+            "stock": self._moved_profile(start.stock, point),
             "cushion": start.cushion + downstream_sum(self.unit * point["cushion"]),
             "pace": start.pace * jnp.exp(0.3 * point["pace"]),
         }
@@ -319,8 +230,4 @@ class _TargetCoordinates(AbstractCoordinates[TargetPolicy]):
         return dataclasses.replace(start, **moved, **self._scaled(point, "pm_lead"))
 
     def safer(self, point: Point, shift: float) -> Point:
-        level = jnp.exp(point["level"])[:, None]
-        return point | {
-            "stock": point["stock"] + shift / level,
-            "cushion": point["cushion"] + shift,
-        }
+        return self._with_more_stock(point, shift)

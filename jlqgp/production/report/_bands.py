@@ -4,16 +4,16 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jlqgp.production._commands.advice import nominal_loop
+from jlqgp.production._model.known import demand_by
 from jlqgp.production._model.plant import FAILED, UP, LineState, Plant
 from jlqgp.production._simulator.budgets import path_work
-from jlqgp.production._simulator.events import NominalEvents
 from jlqgp.production._simulator.loop import LoopState, Step
-from jlqgp.production._simulator.simulate import build_loop, random_loop
-from jlqgp.production._simulator.step_log import Stretch, trace
+from jlqgp.production._simulator.simulate import random_loop
+from jlqgp.production._simulator.step_log import Stretch, shown_status, trace
 from jlqgp.production._statistics.sampling import seed_key
 from jlqgp.production.policies import Policy
 
@@ -25,7 +25,7 @@ _CANDIDATES = 9  # the sample path is the one with the median number of failures
 
 
 class StopSpan(NamedTuple):
-    """One stop: the workstation's index, FAILED or MAINTENANCE, and its times in hours."""
+    """One stop: the workstation's index, its status, and its times in hours."""
 
     workstation: int
     status: int
@@ -59,15 +59,6 @@ class Bands:
     sample: list[StopSpan]
 
 
-def demand_by(plant: Plant, times: Times) -> Times:
-    """Cumulative demand from time 0 to each time, including orders that fall due just then."""
-    demand = plant.demand
-    edges = np.append(demand.starts, float(plant.horizon))
-    steady = np.interp(times, edges, np.append(0, np.cumsum(np.diff(edges) * demand.rates)))
-    ordered = np.append(0, np.cumsum(np.asarray(demand.quantity)))
-    return steady + ordered[np.searchsorted(np.asarray(demand.due), times, side="right")]
-
-
 def known_curves(
     plant: Plant, times: Sequence[float], stocks: Sequence[Sequence[float]]
 ) -> StockCurves:
@@ -98,8 +89,9 @@ def simulate_bands(
     changes: list[list[tuple[float, np.ndarray]]] = [[] for _ in range(min(_CANDIDATES, paths))]
     for steps, after in trace(loop, paths):
         _fill_stock(stock, grid, steps, after)
+        status = shown_status(steps)
         for path, found in enumerate(changes):
-            found += _status_changes(steps, path)
+            found += _status_changes(steps.floor.time[:, path], status[:, :, path])
     samples = [stops(found, end) for found in changes]
     samples.sort(key=lambda sample: sum(stop.status == FAILED for stop in sample))
     curves = _with_order_jumps(plant, grid, np.percentile(stock, QUANTILES, axis=1), slice(None))
@@ -108,17 +100,10 @@ def simulate_bands(
 
 def planned_stops(plant: Plant, policy: Policy, start: LineState | None) -> list[StopSpan]:
     """The stops if nothing fails, including PMs of no duration, which a schedule does not show."""
-    state = start or LineState.initial(plant)
-    # Give the state the pytree structure that the schedule was computed from, so that the compiled
-    # loop is used again.
-    unknown = {
-        field: jnp.full_like(state.age, jnp.nan)
-        for field in ("since", "until")
-        if getattr(state, field) is None
-    }
-    state = dataclasses.replace(state, rates=None, **unknown)
-    loop = build_loop(plant, policy, policy._solve(plant), NominalEvents.of(plant), state)
-    changes = (change for steps, _ in trace(loop) for change in _status_changes(steps, 0))
+    loop = nominal_loop(plant, policy, start or LineState.initial(plant))
+    changes = []
+    for steps, _ in trace(loop):
+        changes += _status_changes(steps.floor.time[:, 0], shown_status(steps)[:, :, 0])
     return stops(changes, float(plant.horizon))
 
 
@@ -140,11 +125,10 @@ def stops(changes: Iterable[tuple[float, np.ndarray]], end: float) -> list[StopS
     return sorted([*found, *going_on.values()], key=lambda stop: (stop.begin, stop.workstation))
 
 
-def _status_changes(steps: Step, path: int) -> list[tuple[float, np.ndarray]]:
+def _status_changes(times: Array, status: np.ndarray) -> list[tuple[float, np.ndarray]]:
     """The time and all statuses at one path's first step, and at each step that changes one."""
-    status = np.asarray(steps.floor.status[:, :, path])
     rows = np.flatnonzero(np.append(True, np.any(status[1:] != status[:-1], axis=1)))
-    return list(zip(steps.floor.time[rows, path].tolist(), status[rows], strict=True))
+    return list(zip(times[rows].tolist(), status[rows], strict=True))
 
 
 def _grid(plant: Plant, begin: float, end: float, changes: Times) -> Times:

@@ -1,50 +1,177 @@
 """The main points of a plan, which the report and the terminal both show first."""
 
+import math
 from typing import TYPE_CHECKING, NamedTuple
+
+from jlqgp.production.files.text._when import deadline, when
+
+from ._words import amount, in_a_row, percent, pieces, policy_in_words
 
 if TYPE_CHECKING:
     from jlqgp.production._commands.advice import Load
-    from jlqgp.production._commands.plan import Plan
+    from jlqgp.production._commands.plan_result import Better, Plan
+    from jlqgp.production._commands.shifts import Shift
     from jlqgp.production._model.plant import Plant
     from jlqgp.production._simulator.step_log import Stretch
+
+_AT_RISK = 0.01  # the chance of being late from which an order is named at the top
+_MOST_NAMED = 5  # orders or stops at the top; the tables have the rest
+
+
+class Instructions(NamedTuple):
+    """What a policy tells the floor to do first.
+
+    Attributes:
+        summary: the quantities of `shift` in a sentence or two.
+        shift: the first shift in which anything is made, or None if there is none.
+        quantities: the pieces that each stage should make in that shift.
+        by_quota: whether the floor works to those quantities, and not to rates.
+        first: the first stretch of the schedule with a rate above 0, or its very first if there is
+            none. It may begin later than now, if the line is closed or has stock enough.
+        is_now: whether that stretch begins now.
+        until: when its rates change, if nothing fails.
+        loads: each workstation's load at those rates.
+    """
+
+    summary: str
+    shift: "Shift | None"
+    quantities: list[float]
+    by_quota: bool
+    first: "Stretch"
+    is_now: bool
+    until: float
+    loads: dict[str, "Load"]
+
+    @classmethod
+    def of(cls, plant: "Plant", advice: "Plan | Better", bottleneck: str) -> "Instructions":
+        from jlqgp.production._commands.advice import loads  # it loads JAX, and `--help` must not
+
+        schedule, now = advice.schedule, advice.schedule[0]
+        first = next((stretch for stretch in schedule if any(stretch.rates)), now)
+        shift = next((s for s in advice.shifts if any(s.quota or s.pieces)), None)
+        quantities: list[float] = [] if shift is None else [*(shift.quota or shift.pieces)]
+        if shift is None:
+            summary = f"Make nothing from {when(now.time, plant.start)} on, if nothing fails."
+        else:
+            work = _work_in_words(plant.stages.names, quantities, bottleneck)
+            wait = "Make nothing this shift." if now.working else "The line is closed."
+            later = f"{wait} In the shift from {when(shift.start, plant.start)}"
+            summary = f"{'This shift' if shift.start == now.time else later}, make {work}."
+        until = next((s.time for s in schedule if s.time > first.time), schedule[-1].time)
+        by_quota = advice.policy.name == "quota"
+        return cls(
+            summary, shift, quantities, by_quota, first, first is now, until, loads(plant, first)
+        )
+
+
+def _work_in_words(stages: tuple[str, ...], quantities: list[float], bottleneck: str) -> str:
+    busy = {stage: pieces(count) for stage, count in zip(stages, quantities, strict=True) if count}
+    if len(stages) == 1:
+        return f"{busy[stages[0]]} pieces"
+    if len(busy) == len(stages) and len(set(busy.values())) == 1:
+        return f"{busy[stages[0]]} pieces at {'both stages' if len(busy) == 2 else 'every stage'}"
+    if len(busy) > 3:
+        stage = bottleneck if bottleneck in busy else next(iter(busy))
+        return f"{busy[stage]} pieces at {stage}{', the bottleneck' * (stage == bottleneck)}"
+    first, *others = (
+        f"{count} {'pieces ' * (i == 0)}at {stage}" for i, (stage, count) in enumerate(busy.items())
+    )
+    return in_a_row([first, *others])
 
 
 class Headline(NamedTuple):
     """The main points of a plan.
 
     Attributes:
-        first: the first stretch of the schedule with a rate above 0, or its very first if there is
-            none. It may begin later than now, if the line is closed or has stock enough.
-        until: when those rates change, if nothing fails.
-        riskiest: the order that is most often late, or None if none ever is.
-        if_stopped: the rates to switch to if each workstation stops. Empty if all would be 0.
-        loads: each workstation's load at the `first` rates.
+        own: what the plan's policy says to do.
+        better: what the policy that beat it says, or None if none did.
+        verdict: if one did, the sentences that say so and why; otherwise empty.
+        at_risk: a sentence on the orders that are most often late; "" if there is no open order.
+        stops: a sentence for each of the first stops that are going on or planned.
+        if_stopped: the rates to switch to if each workstation stops. Empty if all would be 0, or if
+            the floor works to quantities.
         rivals: the names of the baselines, except one that is the plan's own policy.
     """
 
-    first: "Stretch"
-    until: float
-    riskiest: str | None
+    own: Instructions
+    better: Instructions | None
+    verdict: list[str]
+    at_risk: str
+    stops: list[str]
     if_stopped: dict[str, list[float]]
-    loads: dict[str, "Load"]
     rivals: list[str]
 
     @classmethod
     def of(cls, plant: "Plant", plan: "Plan") -> "Headline":
-        from jlqgp.production._commands.advice import loads  # it loads JAX, and `--help` must not
-
-        schedule, orders = plan.schedule, plan.figures.orders
-        first = next((stretch for stretch in schedule if any(stretch.rates)), schedule[0])
-        at_risk = [name for name, late in orders.items() if late.mean > 0]
+        own, name = Instructions.of(plant, plan, plan.bottleneck.stage), plan.policy.name
         # A saving of exactly 0 on every path means that the baseline is the same policy.
-        is_own_baseline = (
-            saving := plan.savings.get(plan.policy.name)
-        ) and saving.mean == saving.se == 0
+        is_own_baseline = (saving := plan.savings.get(name)) and saving.mean == saving.se == 0
+        has_rates = any(map(any, plan.if_stopped.values())) and not own.by_quota
         return cls(
-            first,
-            next((s.time for s in schedule if s.time > first.time), schedule[-1].time),
-            max(at_risk, key=lambda name: orders[name].mean, default=None),
-            plan.if_stopped if any(map(any, plan.if_stopped.values())) else {},
-            loads(plant, first),
-            [name for name in plan.baselines if not (is_own_baseline and name == plan.policy.name)],
+            own,
+            plan.better and Instructions.of(plant, plan.better, plan.bottleneck.stage),
+            verdict(plan),
+            _orders_at_risk(plan),
+            _stops(plant, plan),
+            plan.if_stopped if has_rates else {},
+            [rival for rival in plan.baselines if not (is_own_baseline and rival == name)],
         )
+
+
+def verdict(plan: "Plan") -> list[str]:
+    """The sentences that say which policy beat the plan's, and how to get it; none if none did."""
+    if (better := plan.better) is None:
+        return []
+    unit = " piece-hours of stock" * plan.least_stock
+    costs = [amount(advice.figures.cost.mean) for advice in (better, plan)]
+    reason = f"It costs {costs[0]}{unit}, where yours costs {costs[1]}."
+    if better.saving.mean <= 0:
+        reason = f"It meets the service level, and yours does not. {reason}"
+    risks = {name: late.mean for name, late in plan.figures.orders.items()}
+    if risks and (worst := max(risks, key=risks.__getitem__)) and risks[worst] >= _AT_RISK:
+        chances = percent(better.figures.orders[worst].mean), percent(risks[worst])
+        reason += (
+            f" Order {worst} is then late with a chance of {chances[0]}, against {chances[1]}."
+        )
+    name = better.policy.name
+    if better.tuned_anew:
+        first = "The policy that you gave is beaten: tuning anew pays."
+    else:
+        first = f"The policy that you gave is beaten by {policy_in_words(name)}."
+    return [
+        first,
+        reason,
+        f"To get that plan in full, with its files, plan again with --policy {name}.",
+    ]
+
+
+def _orders_at_risk(plan: "Plan") -> str:
+    risks = {name: plan.figures.orders[name].mean for name in plan.ship_times}
+    if not risks:
+        return ""
+    named = sorted((name for name in risks if risks[name] >= _AT_RISK), key=lambda n: -risks[n])
+    if not named:
+        return f"No order has as much as a {_AT_RISK:.0%} chance of being late."
+    listed = [f"{name} ({percent(risks[name])})" for name in named[:_MOST_NAMED]]
+    listed += [f"{len(named) - _MOST_NAMED:,} more"] * (len(named) > _MOST_NAMED)
+    return f"At risk of being late: {in_a_row(listed)}."
+
+
+def _stops(plant: "Plant", plan: "Plan") -> list[str]:
+    now, sentences = plan.schedule[0].time, []
+    states = {"failed": "is down", "maintenance": "is in maintenance"}
+    for stop in plan.stops[:_MOST_NAMED]:
+        state = states.get(stop.status, "has a planned stop")
+        begins = f" from {when(stop.start, plant.start)}" * (stop.start > now)
+        if stop.end is None:
+            ends = ", with no known end"
+        else:
+            ends = (
+                f" until {deadline(stop.end, plant.start)}"
+                if math.isfinite(stop.end)
+                else " for good"
+            )
+        sentences.append(f"{stop.workstation} {state}{begins}{ends}.")
+    if (more := len(plan.stops) - _MOST_NAMED) > 0:
+        sentences.append(f"There are {more:,} more such stops.")
+    return sentences

@@ -1,21 +1,22 @@
 """Describe a plant's parameters in words, and the differences between two plants."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jlqgp.production._model.plant import Plant, Stages, Workstations
+from jlqgp.production._model.plant import Plant, Record
 from jlqgp.production._model.timeline import total_demand, working_hours
-from jlqgp.production.files.text._when import when
+from jlqgp.production.files.text._when import deadline, when
 
 # Under each heading, the field of the Plant and its default. A default value is not shown, and a
 # field whose default is None is always shown.
 _STAGE = {
     "holding_cost": ("holding_cost", 0),
     "stock": ("stock", 0),
+    "end_stock": ("end_stock", 0),
     "buffer": ("buffer", math.inf),
     "yield": ("good_share", 1),
     "noise": ("noise", 0),
@@ -38,6 +39,16 @@ _WORKSTATION = {
         "age_after_pm": 0,
     }.items()
 } | {"ages by usage": ("ages_by_usage", False), "random PM": ("random_pm", False)}
+_WORKSTATION["crew"] = "needs_crew", True
+_KIND = {
+    "mtbf": ("mtbf", None),
+    "weibull_shape": ("weibull_shape", 1),
+    "mttr": ("mttr", None),
+    "repair_cv": ("repair_cv", 1),
+    "age": ("age", 0),
+    "crew": ("needs_crew", True),
+    "cost": ("cost", None),
+}
 
 
 def general(plant: Plant) -> dict[str, str]:
@@ -52,20 +63,27 @@ def general(plant: Plant) -> dict[str, str]:
         "crews": str(plant.crews or "one for every stop"),
         "review": f"{_text(plant.review)} h",
         "buffer_clear_time": f"{_text(plant.buffer_clear_time)} h",
+        **({"run": "on-off"} if plant.on_off else {}),
     } | costs
 
 
 def stage_fields(plant: Plant) -> dict[str, dict[str, str]]:
     """For each stage's name, its parameters that are not at their defaults."""
-    return _fields(plant.stages, _STAGE)
+    return _fields(plant.stages, _STAGE, plant.stages.names)
 
 
 def workstation_fields(plant: Plant) -> dict[str, dict[str, str]]:
-    """For each workstation's name, its parameters that are not at their defaults."""
-    entries = _fields(plant.workstations, _WORKSTATION)
+    """The parameters of each workstation and kind of failure that are not at their defaults."""
+    names, kinds = plant.workstations.names, plant.failure_kinds
+    entries = _fields(plant.workstations, _WORKSTATION, names)
     for fields in entries.values():
         if not fields.keys() & {"mtbf", "max_life"}:
             del fields["mttr"]  # a placeholder, since it never fails
+    if kinds is not None:
+        labels = [
+            f"{names[j]}: {name}" for j, name in zip(kinds.workstation, kinds.names, strict=True)
+        ]
+        entries |= _fields(kinds, _KIND, labels)
     return entries
 
 
@@ -81,7 +99,8 @@ def differences(base: Plant, other: Plant) -> list[str]:
             before, after = (part.get(field, "–") for part in (old[name], fields))
             if before != after:
                 found.append(f"{name}{': ' * bool(name)}{field} {before} → {after}")
-    if not eqx.tree_equal(base.calendar, other.calendar):
+    same_extra = eqx.tree_equal(base.extra_shifts, other.extra_shifts)
+    if same_extra and not eqx.tree_equal(base.calendar, other.calendar):
         found.append("other shifts")
     return found
 
@@ -90,26 +109,50 @@ def _described(plant: Plant) -> dict[str, dict[str, str]]:
     """The parameters of each part of a plant. Those of the whole plant are under ""."""
     demand = plant.demand
     steps = zip(demand.starts.tolist(), demand.rates.tolist(), strict=True)
-    orders = zip(demand.order_names, demand.due.tolist(), demand.quantity.tolist(), strict=True)
+    fees = np.zeros(demand.due.shape) if demand.late_fee is None else demand.late_fee
+    orders = zip(demand.order_names, demand.due.tolist(), demand.quantity, fees, strict=True)
     return {
         "": general(plant)
         | {f"demand rate from {when(t, plant.start)}": _text(x) for t, x in steps},
         **{f"stage {name}": fields for name, fields in stage_fields(plant).items()},
         **{f"workstation {name}": fields for name, fields in workstation_fields(plant).items()},
-        **{f"order {n}": {"due": when(t, plant.start), "quantity": _text(x)} for n, t, x in orders},
+        **{
+            f"order {name}": {"due": deadline(due, plant.start), "quantity": _text(pieces)}
+            | ({"late_fee": _text(fee)} if fee else {})
+            for name, due, pieces, fee in orders
+        },
+        **dated_entries(plant),
     }
 
 
+def dated_entries(plant: Plant) -> dict[str, dict[str, str]]:
+    """Each planned stop and extra shift, under a phrase that gives its times."""
+
+    def span(begins: ArrayLike, ends: ArrayLike) -> str:
+        first, last = (np.asarray(time).item() for time in (begins, ends))
+        return f"from {when(first, plant.start)} to {deadline(last, plant.start)}"
+
+    entries: dict[str, dict[str, str]] = {}
+    if (stops := plant.planned_stops) is not None:
+        for j, *times in zip(stops.workstation.tolist(), stops.begins, stops.ends, strict=True):
+            entries[f"a planned stop of {plant.workstations.names[j]} {span(*times)}"] = {}
+    if (extra := plant.extra_shifts) is not None:
+        for cost, *times in zip(extra.cost, extra.opens, extra.closes, strict=True):
+            entries[f"an extra shift {span(*times)}"] = {"cost": _text(cost)}
+    return entries
+
+
 def _fields(
-    part: Stages | Workstations, fields: Mapping[str, tuple[str, float | None]]
+    part: Record, fields: Mapping[str, tuple[str, float | None]], names: Sequence[str]
 ) -> dict[str, dict[str, str]]:
-    """For each stage or workstation, the values that are not at their defaults."""
-    entries: dict[str, dict[str, str]] = {name: {} for name in part.names}
+    """For each of the named rows of a part, the values that are not at their defaults."""
+    entries: dict[str, dict[str, str]] = {name: {} for name in names}
     for heading, (field, default) in fields.items():
         if (values := getattr(part, field)) is not None:
             for entry, value in zip(entries.values(), values.tolist(), strict=True):
-                if value != default:
-                    entry[heading] = "yes" if value is True else _text(value)
+                if value != default and not math.isnan(value):
+                    is_flag = isinstance(value, bool)
+                    entry[heading] = ("yes" if value else "no") if is_flag else _text(value)
     return entries
 
 

@@ -2,15 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
-from jlqgp.production._commands.advice import STATUS_WORDS
+from jlqgp.production._commands.advice import known_stops
 from jlqgp.production._commands.compare import Comparison
-from jlqgp.production._commands.plan import Plan
+from jlqgp.production._commands.constraints import stage_loads
+from jlqgp.production._commands.plan_result import Plan
 from jlqgp.production._commands.replay import Replay
 from jlqgp.production._commands.requests import has_costs
-from jlqgp.production._model.capacity import capacity
-from jlqgp.production._model.plant import MAINTENANCE, LineState, Plant
+from jlqgp.production._model.plant import MAINTENANCE, PLANNED_STOP, LineState, Plant
 from jlqgp.production._simulator.simulate import maintained
 from jlqgp.production.policies import Policy
 
@@ -42,7 +40,7 @@ def plan_page(plant: Plant, plan: Plan, start: LineState | None, seed: int) -> V
     # also the plan's policy.
     tuned = plan.losses.keys() - {"hedging"} or (is_own_baseline and policy.name in plan.losses)
     unit = "piece-hours of stock" if plan.least_stock else "cost"
-    panels = {"If nothing fails": planned, "One random path": bands.sample}
+    panels = {"If nothing fails": planned, "One simulated run": bands.sample}
     return {
         "plan": plan,
         **headline._asdict(),
@@ -62,7 +60,7 @@ def replay_page(plant: Plant, replay: Replay, start: LineState | None) -> Values
     stops = recorded_stops(steps, end)
     return {
         "replay": replay,
-        "stops": stops,
+        "stops": [stop for stop in stops if stop.status != PLANNED_STOP],
         "lowest": float(curves.stock[-1].min()),
         "lowest_time": float(curves.times[curves.stock[-1].argmin()]),
         "output": _plots.output("output", plant, curves, curves.stock[-1:]),
@@ -101,16 +99,18 @@ def comparison_page(plants: Mapping[str, Plant], comparison: Comparison, seed: i
 def _line(plant: Plant, policy: Policy, start: LineState | None) -> Values:
     """The values for the diagram of the line: each stage's capacity, load, stock and statuses."""
     state, stations = start or LineState.initial(plant), plant.workstations
-    long_run = capacity(maintained(plant, policy))
-    mean, load = np.asarray(long_run.mean), np.asarray(long_run.load)
-    statuses = [STATUS_WORDS[status] for status in state.status.tolist()]
+    loads, bottleneck = stage_loads(maintained(plant, policy), state)
+    now = {
+        s.workstation: s.status for s in known_stops(plant, state)[::-1] if s.start == state.time
+    }
+    statuses = [now.get(name, "up") for name in stations.names]
     members = list(zip(stations.stage, stations.names, statuses, strict=True))
     stages = [
         {
             "name": name,
-            "capacity": float(mean[k]),
-            "load": float(load[k]),
-            "bottleneck": k == long_run.bottleneck,
+            "capacity": loads[k].capacity,
+            "load": loads[k].load,
+            "bottleneck": k == bottleneck,
             "stock": float(state.stock[k]),
             "workstations": {station: status for at, station, status in members if at == k},
         }

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jlqgp.production._model.plant import FAILED, MAINTENANCE, Plant
+from jlqgp.production._model.plant import FAILED, MAINTENANCE, PLANNED_STOP, Plant
 from jlqgp.production._simulator.step_log import Stretch
 
 from ._bands import StockCurves, StopSpan
@@ -15,6 +15,7 @@ from ._canvas import COLOURS, Picture, PlotSpan, count_axis, label, picture
 
 _INK, _BLUE, _RED = COLOURS["ink"], COLOURS["blue"], COLOURS["red"]
 _DASHED = {"color": _INK, "linewidth": 1.1, "linestyle": (0, (4, 2))}
+_STOP_BARS = (PLANNED_STOP, COLOURS["muted"], 0.2), (MAINTENANCE, _BLUE, 0.4), (FAILED, _RED, 0.75)
 _MOST_UTILISATION = 150  # percent; a policy may ask for any multiple of the capacity
 
 
@@ -89,8 +90,8 @@ def timeline(span: PlotSpan, stops_by_title: Mapping[str, Sequence[StopSpan]]) -
         shape = (len(stops_by_title), 1) if narrow else (1, len(stops_by_title))
         panels = figure.subplots(*shape, squeeze=False, sharey=True).ravel()
         for axes, (title, stops) in zip(panels, stops_by_title.items(), strict=True):
-            # A failure is told from a PM by its height as well as its colour.
-            for status, colour, height in ((MAINTENANCE, _BLUE, 0.4), (FAILED, _RED, 0.75)):
+            # The kinds of stop differ in height as well as in colour.
+            for status, colour, height in _STOP_BARS:
                 shown = [s for s in stops if s.status == status and s.begin < span.end]
                 rows, _, begins, ends = np.reshape(shown, (-1, 4)).T
                 # A minimum width keeps short stops visible.

@@ -1,7 +1,10 @@
-"""Format numbers for people, in the report and in the terminal.
+"""Format numbers and names for people, in the report and in the terminal.
 
 Adding 0 to a rounded value turns -0.0 into 0.0.
 """
+
+import math
+from collections.abc import Sequence
 
 
 def amount(value: float) -> str:
@@ -19,3 +22,24 @@ def percent(share: float) -> str:
     if 0 < share < 0.0005:
         return "<0.1%"
     return ">99.9%" if 0.9995 <= share < 1 else f"{share:.1%}"
+
+
+def load(share: float) -> str:
+    """A stage's load, which is infinite if it has work to do and no time left."""
+    return f"{share:.0%}" if math.isfinite(share) else "over 100%"
+
+
+def in_a_row(items: Sequence[str]) -> str:
+    """Some items as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def policy_meaning(name: str) -> str:
+    from jlqgp.production.policies import BY_NAME  # it loads JAX, and `--help` must not
+
+    return BY_NAME[name].meaning
+
+
+def policy_in_words(name: str) -> str:
+    """A policy's name, with what it means."""
+    return f"{name} ({policy_meaning(name)})"

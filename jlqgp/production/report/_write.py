@@ -1,6 +1,7 @@
 """`write_report`: check the request, fill the template, write the file."""
 
 import functools
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -8,15 +9,15 @@ import jinja2
 from markupsafe import Markup
 
 from jlqgp.production._commands.compare import Comparison
-from jlqgp.production._commands.plan import Plan
+from jlqgp.production._commands.plan_result import Plan
 from jlqgp.production._commands.replay import Replay
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._when import when
+from jlqgp.production.files.text._when import deadline, when
 from jlqgp.production.files.text._write import check_outputs, write_text
 
-from . import _inputs, _words
+from . import _inputs, _tables, _words
 from ._canvas import COLOURS
 from ._pages import Values, comparison_page, plan_page, replay_page
 from ._sources import read_again, sources, versions
@@ -118,11 +119,11 @@ def _page(
     return "replay.html", replay_page(plant, result, start)
 
 
-def _moment(plant: Plant, hours: float) -> Markup:
-    """A time as HTML. The date is in a <time> element, which the style keeps on one line."""
-    words = when(hours, plant.start).split()
-    return Markup(" ").join(
-        Markup("<time>{}</time>").format(word) if "-" in word else word for word in words
+def _dated(text: str) -> Markup:
+    """Text as HTML. Each date is in a <time> element, which the style keeps on one line."""
+    parts = re.split(r"(\d{4}-\d\d-\d\d)", text)
+    return Markup().join(
+        Markup("<time>{}</time>").format(part) if i % 2 else part for i, part in enumerate(parts)
     )
 
 
@@ -136,8 +137,15 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     templates.filters.update(amount=_words.amount, pieces=_words.pieces, percent=_words.percent)
-    templates.filters.update(utilisation="{:.1%}".format)
+    templates.filters.update(utilisation="{:.1%}".format, load=_words.load, dated=_dated)
+    templates.filters.update(meaning=_words.policy_meaning, in_words=_words.policy_in_words)
     templates.globals.update(
-        colours=COLOURS, when=_moment, inputs=_inputs, versions=versions, zip=zip
+        colours=COLOURS,
+        when=lambda plant, hours: _dated(when(hours, plant.start)),
+        deadline=lambda plant, hours: _dated(deadline(hours, plant.start)),
+        inputs=_inputs,
+        tables=_tables,
+        versions=versions,
+        zip=zip,
     )
     return templates

@@ -81,7 +81,7 @@ def test_the_best_interval_and_the_charge_for_age(timing):
     plant = plant_from(
         "horizon = 99\ndemand = 1" + stage("A", f'{station}, pm_timing = "{timing}"')
     )
-    (found,), wear = best_intervals(plant.workstations, (8.0, 1.0), np.zeros((2, 1)))
+    (found,), wear = best_intervals(plant, np.zeros((2, 1)))
 
     def cost_and_length(interval, age=0.0):
         uptime, failing = by_quadrature(weibull(3), interval, timing == "random", age)

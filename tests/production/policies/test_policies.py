@@ -15,7 +15,15 @@ from tests.support import ROOT
 
 
 def test_the_policies_are_listed_best_first():
-    assert list(BY_NAME) == ["target", "hedging", "paper", "catch-up", "demand", "flat-out"]
+    assert list(BY_NAME) == [
+        "target",
+        "quota",
+        "hedging",
+        "paper",
+        "catch-up",
+        "demand",
+        "flat-out",
+    ]
 
 
 @pytest.mark.parametrize("name", BY_NAME)

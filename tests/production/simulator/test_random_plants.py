@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from jlqgp import production
 from jlqgp.production._model import plant as parts
+from jlqgp.production._simulator.ledger import USES_OF_TIME, account
 from jlqgp.production._simulator.simulate import random_loop
 from jlqgp.production.policies import BY_NAME
 from tests.production.plants import assert_mean
@@ -93,7 +94,7 @@ def record(loop):
 
     def advance(now, _):
         after, step = loop.step(now, path)
-        return after, (step, after.stock, now.clocks.crews_at_work())
+        return after, (step, after.stock, now.clocks.crews_at_work(loop.line))
 
     end, steps = jax.lax.scan(advance, loop.begin(path), length=600)
     return loop.running(end), end, *steps
@@ -171,9 +172,115 @@ def test_means_agree_with_a_simulator_in_small_steps(seed):
     levels = np.array([45.0, 35.0, 20.0])
     policy = production.HedgingPolicy(levels)
     exact = production.simulate(plant, policy, key=jax.random.key(seed), paths=3000)
-    for name, stepped in small_steps.run(plant, levels, 3000, 0.02, seed).items():
-        pairs = zip(
-            stepped.reshape(3000, -1).T, getattr(exact, name).reshape(3000, -1).T, strict=True
+    stepped = small_steps.run(plant, small_steps.Hedging(levels), 3000, 0.02, seed)
+    for name, theirs in stepped.metrics.items():
+        assert_same_means(getattr(exact, name), theirs)
+
+
+def assert_same_means(exact, stepped):
+    """The paths are on the first axis, and each column is compared."""
+    columns = (np.reshape(x, (len(x), -1)).T for x in (exact, stepped))
+    for ours, theirs in zip(*columns, strict=True):
+        assert_mean(ours, theirs.mean(), theirs.std() / np.sqrt(len(theirs)) + 1e-9)
+
+
+def with_all_that_is_planned(seed):
+    """A random plant with kinds of failure, planned stops, shifts, fees and an overdue order."""
+    random = np.random.default_rng(seed)
+    draw, flags = random.uniform, lambda n: random.random(n) < 0.6
+    plant = build(lambda n, low, high: draw(low, high, n), flags, featured=True, noisy=False)
+    kinds = parts.FailureKinds(
+        names=("jam", "tool", "jam", "belt"),
+        workstation=(0, 0, 2, 4),
+        mtbf=draw(4, 20, 4),
+        weibull_shape=np.where([False, True, True, flags(1)[0]], draw(1.5, 3, 4), 1),
+        mttr=draw(0.3, 1.5, 4),
+        repair_cv=np.where(flags(4), draw(0.2, 1.2, 4), 1),
+        needs_crew=np.array([False, True, *flags(2)]),
+        cost=np.where(flags(4), draw(1, 9, 4), np.nan),
+        age=draw(0, 8, 4),
+    )
+    begins, demand = np.round(draw(1, 18, 3), 1), plant.demand
+    stations = dataclasses.replace(
+        plant.workstations,
+        pm_interval=plant.workstations.pm_interval.at[::2].set(draw(5, 12, 3)),
+        needs_crew=flags(5),
+    )
+    plant = dataclasses.replace(
+        plant,
+        workstations=stations,
+        failure_kinds=kinds,
+        planned_stops=parts.PlannedStops(np.array([0, 2, 2]), begins, begins + np.array([3, 1, 2])),
+        stages=dataclasses.replace(
+            plant.stages, end_stock=np.minimum(draw(0, 15, 3), plant.stages.buffer)
+        ),
+        demand=dataclasses.replace(
+            demand,
+            rates=demand.rates / 2,
+            due=np.append(0, demand.due),
+            quantity=np.append(draw(15, 30), demand.quantity),
+            order_names=("overdue", *demand.order_names),
+            late_fee=draw(5, 50, 3),
+        ),
+        extra_shifts=parts.ExtraShifts(np.array([21.0]), np.array([23.0]), draw(5, 50, 1)),
+        handovers=np.array([4.0, 21.0]),
+        review=jnp.array(0.9),
+        on_off=True,
+    )
+    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), plant)
+
+
+@eqx.filter_jit
+def sheet_at(loop, time, stock, status, age):
+    """The sheet that the policy writes in each of these states, in real pieces."""
+    line, path = loop.line, jnp.arange(len(stock), dtype=jnp.uint32)
+    now = loop.begin(path)
+    now = dataclasses.replace(
+        now,
+        time=now.time + time,
+        segment=0 * now.segment + line.timeline.index_at(time + 1e-9),
+        stock=(stock * line.finished_per_stock).T,
+        clocks=dataclasses.replace(now.clocks, status=status.T.astype(jnp.int32), age=age.T),
+    )
+    sheet = loop.controller.decide(line, loop._floor(now), now.wake, None).memory
+    return sheet.left.T / line.finished_per_start, sheet.start.T
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"), [("hedging", 0), ("hedging", 1), ("quota", 2), ("quota", 3)]
+)
+def test_every_planned_feature_agrees_with_a_simulator_in_small_steps(name, seed):
+    plant, key, count = with_all_that_is_planned(seed), jax.random.key(seed), 1536
+    levels = np.array([45.0, 35.0, 20.0])
+    policy = production.HedgingPolicy(levels) if name == "hedging" else BY_NAME[name]._start(plant)
+    loop, rule = random_loop(plant, policy, key, None), small_steps.Hedging(levels)
+    if name == "quota":
+        rule = small_steps.Foreman(
+            lambda f: map(
+                np.asarray, sheet_at(loop, jnp.asarray(f.time), f.stock, f.status, f.age)
+            ),
+            np.append(plant.calendar.opens, plant.handovers),
+            float(plant.review),
         )
-        for theirs, ours in pairs:
-            assert_mean(ours, theirs.mean(), theirs.std() / np.sqrt(3000))
+    # Start times are multiples of five minutes, and every other time one of six.
+    stepped = small_steps.run(plant, rule, count, 1 / 60, seed)
+    exact = production.simulate(plant, policy, key=key, paths=count)
+    for metric, theirs in stepped.metrics.items():
+        assert_same_means(getattr(exact, metric), theirs)
+
+    figures = production.evaluate(plant, policy, seed=seed, paths=count)
+    assert figures.cost_parts.keys() == stepped.parts.keys()
+    assert sum(part.mean for part in figures.cost_parts.values()) == pytest.approx(
+        float(exact.cost.mean()), rel=1e-12
+    )
+    for part, ours in figures.cost_parts.items():
+        assert_mean(stepped.parts[part], ours.mean, ours.se + 1e-9)
+
+    ledger = account(loop, jnp.arange(count, dtype=jnp.uint32))
+    worked = float(np.sum(plant.calendar.closes - plant.calendar.opens))
+    np.testing.assert_allclose(ledger.hours.sum(axis=0), worked, rtol=1e-12)
+    assert ledger.hours.min() >= -1e-12
+    for use, theirs in stepped.hours.items():
+        assert_same_means(ledger.hours[USES_OF_TIME.index(use)].T, theirs)
+    shipped = np.where(ledger.short.T > 0, np.minimum(ledger.shipped.T, HORIZON), plant.demand.due)
+    assert_same_means(shipped, stepped.shipped)

@@ -1,11 +1,16 @@
 """`check`: a plant file as it was understood, with the load on each stage."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 
+import numpy as np
+
 from jlqgp.production._documents import Document
-from jlqgp.production._model.renewal import Reliability
+from jlqgp.production._model.loads import load, pieces_to_start, tightest
+from jlqgp.production._model.periods import hours_available
+from jlqgp.production._model.renewal import FailureKind, Reliability
+from jlqgp.production._model.workload import long_wait
 from jlqgp.production.files.text._notes import collect_warnings, warn
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import quote
@@ -28,7 +33,7 @@ class Check:
         working_hours: the total working time up to the horizon.
         working_time: the opening and closing time of each unbroken interval of work.
         demand: the steps of the demand rate, each with `from` and `rate`.
-        orders: each order's `name`, `due` and `quantity`, by due time.
+        orders: each order's `name`, `due`, `quantity` and `late_fee`, in the order of service.
         total_demand: the pieces wanted up to the horizon, orders included.
         crews: how many repairs and maintenances can go on at once, or None for no limit.
         review: the time between re-plans.
@@ -40,6 +45,11 @@ class Check:
         bottleneck: the name of the stage with the highest load.
         expected_events: roughly how many events one simulated path has.
         warnings: the text of each warning that was issued.
+        run: "variable", or "on-off" if workstations run at their top rate or not at all.
+        stops: the planned stops, each with its `name`, its list `workstation`, `from` and `to`.
+        extra_shifts: the extra shifts, each with `from`, `to` and `cost`.
+        later_orders: the orders of the order book that are left out, being past the horizon.
+        expected_seconds: roughly how long `plan` will compute on two cores, apart from compiling.
     """
 
     horizon: float
@@ -57,6 +67,11 @@ class Check:
     bottleneck: str
     expected_events: int
     warnings: list[str]
+    run: str = "variable"
+    stops: list[Document] = field(default_factory=list)
+    extra_shifts: list[Document] = field(default_factory=list)
+    later_orders: list[Document] = field(default_factory=list)
+    expected_seconds: int = 0
 
     def to_dict(self) -> Document:
         """The result as the JSON object that `jlqgp check --json` prints."""
@@ -68,7 +83,7 @@ def check(plant: FilePath) -> Check:
 
     This neither simulates nor imports JAX. The loads use each workstation's long-run availability,
     and leave out waiting for a crew, blocking, ageing by use and imperfect repair. A load above 1
-    gives a `UserWarning`.
+    gives a `UserWarning`, and so does a plant that `plan` would take more than a few minutes for.
 
     Args:
         plant: the path of the plant file.
@@ -90,20 +105,29 @@ def check(plant: FilePath) -> Check:
         description = load_plant(plant)
         file = description.file
         stages = _stages(description)
-        # Of equal loads, as with no demand, the stage with the least capacity is the bottleneck.
-        tightest = max(stages, key=lambda stage: (stage["load"], -stage["expected_capacity"]))
-        if (load := tightest["load"]) > 1:
+        loads, capacities = (
+            [stage[key] for stage in stages] for key in ("load", "expected_capacity")
+        )
+        bottleneck = stages[tightest(loads, capacities)]["name"]
+        if max(loads) > 1:
+            share = f"{max(loads):.0%} of" if math.isfinite(max(loads)) else "more than"
             warn(
-                f"{plant}: demand is {load:.0%} of what stage {quote(tightest['name'])} "
+                f"{plant}: demand is {share} what stage {quote(bottleneck)} "
                 "can be expected to make, so expect a shortfall."
+            )
+        seconds = description.workload.planning_seconds()
+        if length := long_wait(seconds):
+            warn(
+                f"{plant}: plan will take about {length} on two cores, since one run of the line "
+                f"has about {description.expected_events:,.0f} events. To shorten it, give plan "
+                "--steps 0 --paths 100. Or shorten the horizon, or replace very short stops by a "
+                "lower rate."
             )
     return Check(
         horizon=file.horizon,
         start=description.start,
         working_hours=description.working_hours,
-        working_time=[[0.0, file.horizon]]
-        if description.spells is None
-        else description.spells.tolist(),
+        working_time=description.working_time.tolist(),
         demand=[step.model_dump(by_alias=True) for step in file.demand],
         orders=[order.model_dump() for order in file.order],
         total_demand=description.total_demand,
@@ -112,28 +136,42 @@ def check(plant: FilePath) -> Check:
         buffer_clear_time=file.buffer_clear_time,
         costs=file.costs.model_dump(),
         stages=stages,
-        bottleneck=tightest["name"],
+        bottleneck=bottleneck,
         expected_events=round(description.expected_events),
         warnings=notes,
+        run=file.run,
+        stops=[stop.model_dump(by_alias=True) for stop in file.stop],
+        extra_shifts=[
+            x.model_dump(by_alias=True, exclude={"name"}) for x in description.extra_shifts
+        ],
+        later_orders=[order.model_dump() for order in description.later_orders],
+        expected_seconds=round(seconds),
     )
 
 
 def _stages(description: CheckedPlant) -> list[Document]:
     """Each stage's fields, capacity and load."""
-    stages, needed = [], description.total_demand
-    # Work upstream: a stage must start what the next one needs, less its own stock, plus its scrap.
-    for stage in reversed(description.file.stage):
-        needed = max(needed - stage.stock, 0) / stage.good_share
+    file, stages = description.file, []
+    columns = zip(*((s.stock, s.end_stock, s.good_share) for s in file.stage), strict=True)
+    to_start = pieces_to_start(description.total_demand, *columns)
+    for stage, needed in zip(file.stage, to_start, strict=True):
         stations = [_fields(w) | {"availability": _availability(w)} for w in stage.workstation]
-        expected = sum(station["rate"] * station["availability"] for station in stations)
+        expected = [station["rate"] * station["availability"] for station in stations]
+        hours = [_working_hours(description, w.name) for w in stage.workstation]
         loads = {
             "capacity": sum(station["rate"] for station in stations),
-            "expected_capacity": expected,
-            "load": needed / (expected * description.working_hours),
+            "expected_capacity": sum(expected),
+            "load": load(needed, float(np.dot(expected, hours))),
             "workstations": stations,
         }
-        stages.insert(0, _fields(stage, "workstation", *InheritedFields.model_fields) | loads)
+        stages.append(_fields(stage, "workstation", *InheritedFields.model_fields) | loads)
     return stages
+
+
+def _working_hours(description: CheckedPlant, workstation: str) -> float:
+    """A workstation's working time, less its planned stops."""
+    stops = [[s.begins, s.ends] for s in description.file.stop if workstation in s.workstation]
+    return hours_available(description.working_time, 0.0, np.reshape(stops, (-1, 2)))
 
 
 def _fields(part: StageSection | WorkstationSection, *left_out: str) -> Document:
@@ -151,5 +189,6 @@ def _availability(w: WorkstationSection) -> float:
         mttr=w.mttr or 0.0,
         pm_duration=w.pm_duration or 0.0,
         random_pm=w.pm_timing == "random",
+        kinds=tuple(FailureKind(kind.mtbf, kind.weibull_shape, kind.mttr) for kind in w.failure),
     )
     return float(reliability.cycle(w.pm_interval).availability(w.pm_capacity))

@@ -10,6 +10,8 @@ from jaxtyping import Float
 
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
+from jlqgp.production._model.periods import SHIFT_HOURS
+from jlqgp.production._model.workload import Workload
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import WORKING_DAY, in_days
@@ -63,7 +65,27 @@ class CheckedPlant:
 
     @property
     def working_hours(self) -> float:
-        return self.file.horizon if self.spells is None else float(np.diff(self.spells).sum())
+        return float(np.diff(self.working_time).sum())
+
+    @property
+    def working_time(self) -> Float[np.ndarray, "spells 2"]:
+        return np.array([[0.0, self.file.horizon]]) if self.spells is None else self.spells
+
+    @property
+    def workload(self) -> Workload:
+        file = self.file
+        stations = [station for stage in file.stage for station in stage.workstation]
+        return Workload(
+            stages=len(file.stage),
+            clocks=sum(1 + len(station.failure) for station in stations),
+            stops=sum(_expected_stops(station, file.horizon) for station in stations),
+            known=len(file.order)
+            + len(file.demand)
+            + 2 * (len(self.working_time) + len(file.stop)),
+            reviews=file.horizon / file.review,
+            shifts=file.horizon / SHIFT_HOURS,
+            noisy=any(stage.noise for stage in file.stage),
+        )
 
 
 def load_plant(path: FilePath) -> CheckedPlant:
@@ -226,15 +248,7 @@ def _expected_events(file: PlantFile, calendar: CalendarSection, path: FilePath)
         "Merge orders": len(file.order) + len(file.demand) - 1,
     }
     for w in (station for stage in file.stage for station in stage.workstation):
-        life = w.mtbf or (w.max_life or math.inf) / 2
-        # A workstation that wears out fails sooner if a repair leaves some of its age.
-        if math.isfinite(life) and (w.max_life or w.weibull_shape > 1):
-            life *= 1 - w.age_after_repair
-        stops = horizon / (life + (w.mttr or 0))
-        stops += sum(horizon / (kind.mtbf + kind.mttr) for kind in w.failure)
-        if math.isfinite(w.pm_interval):
-            interval = w.pm_interval * (1 - w.age_after_pm) / (2 if w.pm_timing == "random" else 1)
-            stops += horizon / (interval + (w.pm_duration or 0))
+        stops = _expected_stops(w, horizon)
         causes[f"Check that the times of workstation {quote(w.name)} are in hours"] = 2 * stops
     if (events := sum(causes.values())) > _limits.EVENTS:
         raise InputError(
@@ -242,6 +256,20 @@ def _expected_events(file: PlantFile, calendar: CalendarSection, path: FilePath)
             f"{_limits.EVENTS:,}. {max(causes, key=causes.__getitem__)}, or shorten the horizon."
         )
     return events
+
+
+def _expected_stops(w: WorkstationSection, horizon: float) -> float:
+    """Roughly how many failures and PMs a workstation has on one path."""
+    life = w.mtbf or (w.max_life or math.inf) / 2
+    # A workstation that wears out fails sooner if a repair leaves some of its age.
+    if math.isfinite(life) and (w.max_life or w.weibull_shape > 1):
+        life *= 1 - w.age_after_repair
+    stops = horizon / (life + (w.mttr or 0))
+    stops += sum(horizon / (kind.mtbf + kind.mttr) for kind in w.failure)
+    if math.isfinite(w.pm_interval):
+        interval = w.pm_interval * (1 - w.age_after_pm) / (2 if w.pm_timing == "random" else 1)
+        stops += horizon / (interval + (w.pm_duration or 0))
+    return stops
 
 
 def _warn_of_days(document: Document, path: FilePath) -> None:

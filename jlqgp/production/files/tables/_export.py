@@ -1,4 +1,4 @@
-"""Write schedules and metrics as CSV tables for a spreadsheet."""
+"""Write schedules, shift plans and metrics as CSV tables for a spreadsheet."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -8,6 +8,7 @@ from jlqgp.production.files.text._when import date_at
 from jlqgp.production.files.text._write import write_csv
 
 if TYPE_CHECKING:
+    from jlqgp.production._commands.shifts import Shift
     from jlqgp.production._model.plant import Plant
     from jlqgp.production._simulator.step_log import Stretch
     from jlqgp.production._statistics.estimates import Metrics
@@ -24,6 +25,36 @@ def write_schedule(path: FilePath, plant: "Plant", schedule: Sequence["Stretch"]
     write_csv(path, ["time", *["date"] * dated, "stage", "rate", "utilisation", "stock"], rows)
 
 
+def write_shifts(path: FilePath, plant: "Plant", shifts: Sequence["Shift"]) -> None:
+    """Write, for each shift, a row for each stage and below it one for each of its workstations.
+
+    No value stands in two rows, so that the sum of a column is right.
+    """
+
+    def moment(hours: float) -> str | float:
+        return (
+            f"{date_at(hours, plant.start):%Y-%m-%d %H:%M:%S}" if plant.start else round(hours, 6)
+        )
+
+    stations, rows = plant.workstations, []
+    for shift in shifts:
+        times = moment(shift.start), moment(shift.end)
+        for k, stage in enumerate(plant.stages.names):
+            start_at = None if (start := shift.start_at[k]) is None else moment(start)
+            counts = (round(values[k], 6) for values in (shift.pieces, shift.stock))
+            rows.append(
+                [*times, stage, None, start_at, shift.quota and shift.quota[k], *counts, None, None]
+            )
+            for name in (
+                n for n, at in zip(stations.names, stations.stage, strict=True) if at == k
+            ):
+                maintenance = "; ".join(str(moment(t)) for t in shift.maintenance.get(name, []))
+                hours = round(shift.running_hours[name], 6)
+                rows.append([*times, stage, name, *[None] * 4, hours, maintenance])
+    headers = "start end stage workstation start_at quota pieces stock running_hours maintenance"
+    write_csv(path, headers.split(), rows)
+
+
 def write_metrics(path: FilePath, results: Mapping[str, "Metrics"], heading: str) -> None:
     """Write a row for each metric of each policy or plant. `heading` names the first column."""
     rows: list[list[object]] = []
@@ -36,4 +67,6 @@ def write_metrics(path: FilePath, results: Mapping[str, "Metrics"], heading: str
         rows += [[name, *what, p.mean, None, p.low, p.high] for *what, p in chances]
         for level, pieces in metrics.output_quantiles.items():
             rows.append([name, f"output_quantile_{level}", None, pieces, None, None, None])
+        for part, estimate in metrics.cost_parts.items():
+            rows.append([name, f"cost_{part}", None, estimate.mean, estimate.se, None, None])
     write_csv(path, [heading, "figure", "order", "value", "se", "low", "high"], rows)

@@ -1,0 +1,120 @@
+"""What holds the line back: each stage's load, and what faster repairs would be worth."""
+
+import dataclasses
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jlqgp._backend.threads import Workers
+from jlqgp.production._model.capacity import capacity
+from jlqgp.production._model.failure_kinds import as_clocks, owners
+from jlqgp.production._model.known import demand_since, known_end, planned_periods, spells
+from jlqgp.production._model.loads import load, pieces_to_start, tightest
+from jlqgp.production._model.periods import hours_available
+from jlqgp.production._model.plant import MAINTENANCE, LineState, Plant
+from jlqgp.production._model.renewal import availabilities
+from jlqgp.production._simulator.budgets import affordable_paths
+from jlqgp.production._statistics.estimates import Estimate
+from jlqgp.production._statistics.sampling import tally
+from jlqgp.production.policies import Policy
+
+
+@dataclasses.dataclass(frozen=True)
+class Bottleneck:
+    """A stage and its load. Waits for a crew, starvation and blocking are left out.
+
+    Attributes:
+        stage: its name.
+        capacity: the finished pieces that it can make in a working hour, allowing for failures and
+            maintenance.
+        load: what it has yet to make, as a share of what it can make in the time that is left.
+            Planned stops and stops with a known end are taken out of that time.
+    """
+
+    stage: str
+    capacity: float
+    load: float
+
+
+@dataclasses.dataclass(frozen=True)
+class RepairWorth:
+    """What quicker repairs of one workstation would save, with the policy unchanged.
+
+    Attributes:
+        hours: the cut in the mean repair time: one hour, or half of a repair shorter than two.
+        saving: the fall in the expected cost of stock and lateness up to the horizon.
+        bills: the rise in the bills for repairs and maintenance, which `saving` leaves out. A
+            workstation that is up for longer fails more often.
+        failure: the kind of failure whose repair is cut, which is the one that takes the most time;
+            None for the workstation's own.
+    """
+
+    hours: float
+    saving: Estimate
+    bills: Estimate
+    failure: str | None
+
+
+def stage_loads(plant: Plant, start: LineState) -> tuple[list[Bottleneck], int]:
+    """Each stage's load from the start to the horizon, and the index of the bottleneck."""
+    stations, stages, now = plant.workstations, plant.stages, float(start.time)
+    demand = demand_since(plant, now, np.array([float(plant.horizon)])).item()
+    fields = (start.stock, 0.0), (stages.end_stock, 0.0), (stages.good_share, 1.0)
+    columns = (np.full(len(stages.names), x if x is not None else usual) for x, usual in fields)
+    needed = pieces_to_start(demand, *(column.tolist() for column in columns))
+    hours = [_hours_left(plant, start, j) for j in range(len(stations.names))]
+    pieces = np.asarray(stations.rate) * availabilities(plant) * hours
+    possible, mean = np.bincount(stations.stage, pieces).tolist(), capacity(plant).mean.tolist()
+    loads = list(map(load, needed, possible))
+    return list(map(Bottleneck, stages.names, mean, loads)), tightest(loads, mean)
+
+
+def _hours_left(plant: Plant, start: LineState, workstation: int) -> float:
+    """A workstation's working time from the start on, less that in the stops that are known."""
+    working, now, planned = spells(plant), float(start.time), planned_periods(plant, workstation)
+    hours = hours_available(working, now, planned)
+    if (until := known_end(start, workstation)) is None:
+        return hours
+    lost = hours - hours_available(working, now, np.vstack([planned, [now, until]]))
+    in_pm = plant.workstations.pm_capacity
+    if start.status[workstation] == MAINTENANCE and in_pm is not None:
+        lost *= 1 - float(in_pm[workstation])
+    return hours - lost
+
+
+def repair_worth(
+    plant: Plant,
+    policy: Policy,
+    key: PRNGKeyArray,
+    paths: int,
+    start: LineState | None,
+    workers: Workers,
+) -> dict[str, RepairWorth]:
+    """Price quicker repairs of each workstation that can fail, on common random numbers."""
+    names, owner = plant.workstations.names, owners(plant)
+    clocks = as_clocks(plant.workstations, plant.failure_kinds)
+    mttr = np.asarray(clocks.mttr)
+    downtime, hours = mttr / np.minimum(clocks.mtbf, clocks.max_life / 2), np.minimum(mttr / 2, 1)
+    worst = [int(np.argmax(np.where(owner == j, downtime, -1))) for j in range(len(names))]
+    worst = [clock for clock in worst if downtime[clock] > 0]
+    runs = [(plant, policy), *((_quicker(plant, clock, hours[clock]), policy) for clock in worst)]
+    paths = min(paths, 2**15, affordable_paths(runs, 0.1))
+    result = tally(runs, key, paths, start, workers, "Pricing repair time")
+    return {
+        names[owner[clock]]: RepairWorth(
+            hours=float(hours[clock]),
+            saving=result.estimate("cost without stops", 0, minus=run),
+            bills=result.estimate("cost of stops", run, minus=0),
+            failure=clocks.names[clock] if clock >= len(names) else None,
+        )
+        for run, clock in enumerate(worst, start=1)
+    }
+
+
+def _quicker(plant: Plant, clock: int, hours: float) -> Plant:
+    """The plant with the repairs of one clock cut by `hours`."""
+    kind = clock - len(plant.workstations.names)
+    part, row = ("workstations", clock) if kind < 0 else ("failure_kinds", kind)
+    mttr = getattr(plant, part).mttr.at[row].add(-hours)
+    return eqx.tree_at(lambda p: getattr(p, part).mttr, plant, mttr)

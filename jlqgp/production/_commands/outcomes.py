@@ -1,0 +1,88 @@
+"""When each order will ship, and where each stage's hours go, from the ledgers of random paths."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from jlqgp._backend.threads import Workers
+from jlqgp.production._model.known import is_open
+from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._model.workload import power_of_two
+from jlqgp.production._simulator.budgets import workload
+from jlqgp.production._simulator.ledger import USES_OF_TIME, account
+from jlqgp.production._simulator.simulate import random_loop
+from jlqgp.production._statistics.estimates import Estimate, Metrics
+from jlqgp.production.policies import Policy
+
+_WORK = 4e8  # in the units of `path_work`: about a second on one core
+_MOST_PATHS = 2**15
+_LEVELS = (50, 95)
+
+
+class Outcomes(NamedTuple):
+    """The fields of a `Plan` with these names."""
+
+    ship_times: dict[str, dict[str, float]]
+    pieces_short: dict[str, Estimate | None]
+    hours: dict[str, dict[str, Estimate]]
+
+
+def outcomes(
+    plant: Plant,
+    policy: Policy,
+    metrics: Metrics,
+    key: PRNGKeyArray,
+    start: LineState | None,
+    workers: Workers,
+) -> Outcomes:
+    """Follow the first of the paths that gave `metrics` once more, and keep their accounts."""
+    size, orders = workload(plant, policy), plant.demand.order_names
+    # The ledger looks at every order in every step.
+    work = size.path_work(policy._plans) + len(orders) * size.steps(policy._plans)
+    chunk = power_of_two(_WORK / work, 32, 512)
+    paths = min(metrics.paths, chunk * int(np.clip(_WORK / (work * chunk), 1, _MOST_PATHS / chunk)))
+    loop, ledgers = random_loop(plant, policy, key, start), []
+    for first in range(0, paths, chunk):
+        workers.report("Following the orders", first, paths)
+        ledger = account(loop, jax.numpy.asarray(np.arange(first, first + chunk, dtype=np.uint32)))
+        ledgers.append(jax.tree.map(np.asarray, (ledger.hours, ledger.short, ledger.shipped)))
+    workers.report("Following the orders", paths, paths)
+    hours, short, shipped = (np.concatenate(x, -1)[..., :paths] for x in zip(*ledgers, strict=True))
+
+    result, begin = Outcomes({}, {}, {}), 0.0 if start is None else float(start.time)
+    for i, (name, due) in enumerate(zip(orders, plant.demand.due.tolist(), strict=True)):
+        if is_open(due, begin):
+            late = short[i] > 0
+            times = _ship_times(due, metrics.orders[name].mean, shipped[i, late])
+            result.ship_times[name] = times
+            result.pieces_short[name] = _mean(short[i, late]) if late.any() else None
+    for k, stage in enumerate(plant.stages.names):
+        result.hours[stage] = dict(zip(USES_OF_TIME, map(_mean, hours[:, k]), strict=True))
+    return result
+
+
+def _ship_times(
+    due: float, late: float, when_late: Float[np.ndarray, " paths"]
+) -> dict[str, float]:
+    """The percentiles of an order's ship time; inf where that is after the horizon.
+
+    The chance of being `late` comes from all the paths, and so agrees with the one that is shown.
+    Only the delay, given that it is late, comes from these fewer ones.
+    """
+    times = {}
+    for level in _LEVELS:
+        beyond = 1 - level / 100
+        if late <= beyond or not when_late.size:
+            times[str(level)] = due
+        else:
+            time = np.quantile(when_late, 1 - beyond / late, method="inverted_cdf")
+            times[str(level)] = float(time)
+    return times
+
+
+def _mean(values: Float[np.ndarray, " paths"]) -> Estimate:
+    error = values.std(ddof=1) / math.sqrt(values.size) if values.size > 1 else math.nan
+    return Estimate(float(values.mean()), float(error))

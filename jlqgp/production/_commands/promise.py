@@ -1,0 +1,278 @@
+"""The earliest time for which one more order can safely be promised."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jlqgp._backend.modes import in_plain_mode
+from jlqgp._backend.threads import TaskProgress, Workers
+from jlqgp.production._documents import Document
+from jlqgp.production._errors import InputError
+from jlqgp.production._model.known import is_open, spells
+from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._simulator.budgets import affordable_paths, workload
+from jlqgp.production._simulator.simulate import check_request
+from jlqgp.production._statistics.estimates import Probability
+from jlqgp.production._statistics.sampling import seed_key, tally
+from jlqgp.production.policies import FlatOutPolicy
+
+from .requests import check_service, warn_of_a_long_wait
+
+_TIMES_AN_HOUR = 4  # due times are tried to the quarter of an hour
+_MOST_RISE = 0.01  # by which the risk of another order may grow
+_PROBES = 24  # due times that one simulation tries
+_USUAL_RUNS = 8  # simulations in a search that succeeds
+
+
+@dataclasses.dataclass(frozen=True)
+class Offer:
+    """A quantity that can be promised.
+
+    Attributes:
+        quantity: the pieces.
+        due: the earliest safe due time, in hours.
+        chance: the chance that the order is then on time.
+    """
+
+    quantity: float
+    due: float
+    chance: Probability
+
+
+@dataclasses.dataclass(frozen=True)
+class Promise:
+    """The result of `promise`. Every chance is that of a line which runs flat out.
+
+    Attributes:
+        quantity: the pieces that were asked for.
+        service: the chance of being on time that was asked for.
+        due: the earliest safe due time, in hours; None if there is none within the horizon.
+        chance: the chance that the order is on time, if it has a `due`.
+        most: if it has none, the largest whole `quantity` that can be promised, with its `due` and
+            `chance`; otherwise None, as it is if not even one piece can.
+        orders: for each open order, its chance of being late `before` and `after` the promise, or
+            that of the `most`.
+        paths: how many paths the chances come from.
+    """
+
+    quantity: float
+    service: float
+    due: float | None
+    chance: Probability | None
+    most: Offer | None
+    orders: dict[str, dict[str, Probability]]
+    paths: int
+
+    def to_dict(self) -> Document:
+        """Return the result as plain data, with the keys of `jlqgp promise --json`."""
+        return dataclasses.asdict(self)
+
+
+@in_plain_mode
+def promise(
+    plant: Plant,
+    quantity: float,
+    *,
+    service: float = 0.95,
+    start: LineState | None = None,
+    seed: int = 0,
+    paths: int | None = None,
+    progress: TaskProgress | None = None,
+) -> Promise:
+    """Find the earliest due time at which one more order is on time with a given chance.
+
+    The new order must not raise the chance that another is late by more than one point. The line
+    is taken to run flat out, which no plan can better. To keep the promise, add the order to the
+    plant and `plan` with the same `service`.
+
+    Args:
+        plant: the line with its present orders, from `read_plant`.
+        quantity: the pieces in the new order. It is served after any order with the same due time.
+        service: the least chance of being on time. The estimate must exceed it by two standard
+            errors.
+        start: the state to start from; by default `LineState.initial(plant)`.
+        seed: the seed of the random draws.
+        paths: how many paths each simulation has. By default, enough to see about 1,500 late ones,
+            within a budget of work.
+        progress: called as `progress(task, done, total)` while work goes on, possibly from other
+            threads.
+
+    Returns:
+        The `due` time, to a quarter of an hour, and its `chance`. If no time within the horizon is
+        safe, they are None, and `most` is the largest quantity that can be promised.
+
+    Raises:
+        InputError: `quantity` is not positive, `service` is not between 0 and 1, or another
+            argument is out of range or does not fit the plant.
+
+    Example:
+        >>> import jax
+        >>> from jlqgp import production
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> plant = production.read_plant(production.init("tandem").plant)
+        >>> found = production.promise(plant, 200, service=0.9, paths=3000)
+        >>> 20 < found.due < 60  # with no stop, the 10 spare pieces an hour would take 20 hours
+        True
+        >>> found.chance.mean > 0.9
+        True
+    """
+    if isinstance(quantity, bool) or not (
+        isinstance(quantity, int | float | np.number) and 0 < quantity < math.inf
+    ):
+        raise InputError(f"The quantity is {quantity!r}. Give a number of pieces above 0.")
+    check_service(service)
+    check_request(plant, FlatOutPolicy(), 1 if paths is None else paths, start)
+    if paths is None:
+        most = affordable_paths([(plant, FlatOutPolicy())], 0.05)
+        paths = min(max(math.ceil(1500 / (1 - service)), 2**14), most)
+    warn_of_a_long_wait(_USUAL_RUNS * workload(plant).testing_seconds(1, paths), "--paths 100")
+    search = _Search(plant, service, start, seed, paths, Workers(progress))
+    asked = search.earliest(float(quantity))
+    found = asked or search.largest(float(quantity))
+    after = search.before if found is None else found.others
+    dues = zip(plant.demand.order_names, plant.demand.due.tolist(), strict=True)
+    return Promise(
+        quantity=float(quantity),
+        service=service,
+        due=asked and asked.offer.due,
+        chance=asked and asked.offer.chance,
+        most=None if asked or not found else found.offer,
+        orders={
+            name: {"before": search.before[i], "after": after[i]}
+            for i, (name, due) in enumerate(dues)
+            if is_open(due, search.now)
+        },
+        paths=paths,
+    )
+
+
+class _Found(NamedTuple):
+    offer: Offer
+    others: list[Probability]  # the chance that each other order is then late
+
+
+@dataclasses.dataclass(frozen=True)
+class _Search:
+    """Tries due times for one more order, always on the same random paths."""
+
+    plant: Plant
+    service: float
+    start: LineState | None
+    seed: int
+    paths: int
+    workers: Workers
+
+    @property
+    def now(self) -> float:
+        return 0.0 if self.start is None else float(self.start.time)
+
+    @functools.cached_property
+    def before(self) -> list[Probability]:
+        """The chance that each order is late without the new one."""
+        return self._simulate([], 0.0)[0]
+
+    @functools.cached_property
+    def _marks(self) -> list[float]:
+        """Times between which the chance of being on time only rises, or only falls.
+
+        It drops where another order takes its turn first, and turns where work or demand changes.
+        """
+        plant, demand = self.plant, self.plant.demand
+        due = np.asarray(demand.due)
+        just_before = (np.ceil(due * _TIMES_AN_HOUR) - 1) / _TIMES_AN_HOUR
+        first = (math.floor(self.now * _TIMES_AN_HOUR) + 1) / _TIMES_AN_HOUR
+        stops = [] if plant.planned_stops is None else plant.planned_stops.begins
+        known = [
+            [first, plant.horizon],
+            due,
+            just_before,
+            spells(plant).ravel(),
+            demand.starts,
+            stops,
+        ]
+        marks = np.unique(np.concatenate(known))
+        return marks[(marks > self.now) & (marks <= plant.horizon)].tolist()
+
+    def earliest(self, quantity: float, exact: bool = True) -> _Found | None:
+        """The earliest safe due time. Unless `exact`, any safe time will do."""
+        marks, not_before = self._marks, 0.0
+        for at in range(0, len(marks), _PROBES):
+            batch = marks[at : at + _PROBES]
+            if batch[-1] < not_before:
+                continue
+            for i, chance in enumerate(self._simulate(batch, quantity)[1], at):
+                if marks[i] < not_before or not self._is_safe(chance):
+                    continue
+                after = marks[i - 1] if i else self.now
+                due = self._first_safe(after, marks[i], quantity) if exact else marks[i]
+                others, (chance,) = self._simulate([due], quantity, keeps=True)
+                rises = [new.mean - old.mean for new, old in zip(others, self.before, strict=True)]
+                harmed = np.asarray(self.plant.demand.due)[np.array(rises) > _MOST_RISE]
+                if not harmed.size:
+                    return _Found(Offer(quantity, due, chance), others)
+                # An order that it harms is spared only if that is served first.
+                not_before = float(harmed.max())
+        return None
+
+    def largest(self, too_many: float) -> _Found | None:
+        """The largest whole quantity under `too_many` that can be promised, by bisection."""
+        plant = self.plant
+        stock = (self.start or LineState.initial(plant)).stock
+        limit = np.maximum(stock, 0).sum() + plant.workstations.rate.sum() * plant.horizon
+        low, high = 0, math.ceil(min(too_many, float(limit) + 2))
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if self.earliest(middle, exact=False) else (low, middle)
+        return self.earliest(float(low)) if low else None
+
+    def _first_safe(self, unsafe: float, safe: float, quantity: float) -> float:
+        """Narrow down two neighbouring marks to the first quarter of an hour that is safe."""
+        while True:
+            first, last = (
+                math.floor(unsafe * _TIMES_AN_HOUR) + 1,
+                math.ceil(safe * _TIMES_AN_HOUR) - 1,
+            )
+            if first > last:
+                return safe
+            times = (np.unique(np.linspace(first, last, _PROBES).round()) / _TIMES_AN_HOUR).tolist()
+            for time, chance in zip(times, self._simulate(times, quantity)[1], strict=True):
+                if self._is_safe(chance):
+                    safe = time
+                    break
+                unsafe = time
+
+    def _is_safe(self, on_time: Probability) -> bool:
+        error = math.sqrt(on_time.mean * (1 - on_time.mean) / self.paths)
+        return on_time.mean - 2 * error >= self.service
+
+    def _simulate(
+        self, times: list[float], quantity: float, keeps: bool = False
+    ) -> tuple[list[Probability], list[Probability]]:
+        """The chance that each order is late, and that the new one is on time at each of `times`.
+
+        Each time gets an order and, unless it `keeps` the pieces, one of the opposite quantity that
+        gives them back at once. So one run tries many times, and none disturbs the next. There are
+        always as many of these, so that every run shares one compilation.
+        """
+        plant, demand, count = self.plant, self.plant.demand, len(self.plant.demand.order_names)
+        due, sizes = np.full((_PROBES, 2), float(plant.horizon)), np.zeros((_PROBES, 2))
+        due[: len(times)] = np.reshape(times, (-1, 1))
+        sizes[: len(times)] = quantity, 0 if keeps else -quantity
+        names = tuple(map(str, range(count + due.size)))
+        demand = dataclasses.replace(
+            demand,
+            due=jnp.append(demand.due, due),
+            quantity=jnp.append(demand.quantity, sizes),
+            order_names=names,
+            late_fee=None,
+        )
+        runs = [(dataclasses.replace(plant, demand=demand), FlatOutPolicy())]
+        key, task = seed_key(self.seed), "Trying due times"
+        result = tally(runs, key, self.paths, self.start, self.workers, task)
+        late = list(result.metrics(0, names).orders.values())
+        probes = late[count : count + 2 * len(times) : 2]
+        return late[:count], [Probability.of(1 - chance.mean, self.paths) for chance in probes]

@@ -1,0 +1,66 @@
+"""What is known in advance about a plant, as NumPy arrays for its loads, schedules and plots."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .periods import Periods, merged, regular_handovers, working_hours
+from .plant import UP, LineState, Plant
+
+Times = Float[np.ndarray, " times"]
+
+
+def spells(plant: Plant) -> Periods:
+    """The unbroken periods of working time."""
+    if plant.calendar is None:
+        return np.array([[0.0, float(plant.horizon)]])
+    return np.column_stack([plant.calendar.opens, plant.calendar.closes])
+
+
+def shift_periods(plant: Plant, begin: float) -> Periods:
+    """The shifts that end after `begin`. One that is under way counts from then."""
+    horizon, working = float(plant.horizon), spells(plant)
+    handovers = regular_handovers(horizon) if plant.handovers is None else plant.handovers
+    edges = np.unique(np.clip(np.append(working, handovers), begin, horizon))
+    periods = np.column_stack([edges[:-1], edges[1:]])
+    # Inside a spell, an odd number of openings and closings has passed.
+    return periods[np.searchsorted(working.ravel(), periods.mean(axis=1)) % 2 == 1]
+
+
+def demand_by(plant: Plant, times: Times) -> Times:
+    """Cumulative demand from time 0 to each time, including orders that fall due just then."""
+    demand = plant.demand
+    edges = np.append(demand.starts, float(plant.horizon))
+    steady = np.interp(times, edges, np.append(0, np.cumsum(np.diff(edges) * demand.rates)))
+    ordered = np.append(0, np.cumsum(np.asarray(demand.quantity)))
+    return steady + ordered[np.searchsorted(np.asarray(demand.due), times, side="right")]
+
+
+def demand_since(plant: Plant, begin: float, times: Times) -> Times:
+    """The demand that a run from `begin` meets by each time. One from 0 has the overdue orders."""
+    return demand_by(plant, times) - (demand_by(plant, np.array([begin])) if begin else 0)
+
+
+def is_open(due: float, begin: float) -> bool:
+    """Whether a run from `begin` ships an order with this due time."""
+    return due > begin or begin == 0
+
+
+def planned_periods(plant: Plant, workstation: int) -> Periods:
+    """When a workstation is in a planned stop."""
+    if (stops := plant.planned_stops) is None:
+        return np.zeros((0, 2))
+    periods = np.column_stack([stops.begins, stops.ends])
+    return merged(periods[np.asarray(stops.workstation) == workstation])
+
+
+def hours_worked(plant: Plant, workstation: int, time: float) -> float:
+    """A workstation's working time from 0 to `time`, less its planned stops."""
+    working, stops = spells(plant), np.minimum(planned_periods(plant, workstation), time)
+    return float(working_hours(working, time) - np.diff(working_hours(working, stops)).sum())
+
+
+def known_end(state: LineState, workstation: int) -> float | None:
+    """When a workstation's present stop will end, or None if it is up or that is not known."""
+    if state.until is None or state.status[workstation] == UP:
+        return None
+    return None if np.isnan(until := float(state.until[workstation])) else until

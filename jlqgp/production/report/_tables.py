@@ -1,0 +1,133 @@
+"""The cells of the tables that the report and the terminal both show."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+from jlqgp.production.files.text._when import deadline, when
+
+from ._words import amount, percent, pieces
+
+if TYPE_CHECKING:
+    from jlqgp.production._commands.plan_result import Plan
+    from jlqgp.production._commands.shifts import Shift
+    from jlqgp.production._model.plant import Plant
+    from jlqgp.production._statistics.estimates import Estimate, Metrics
+
+    from ._headline import Instructions
+
+HOURS_HEADINGS = ("running", "starved", "blocked", "down", "idle by choice")
+HOURS_NOTE = (
+    "Starved is waiting for pieces, and blocked is waiting for room. An hour with half of a "
+    "stage's capacity down counts as half an hour down."
+)
+
+
+class SheetRow(NamedTuple):
+    """One stage's line of a shift sheet."""
+
+    stage: str
+    start_at: str
+    quantity: str
+    closing_stock: str
+    workstations: dict[str, str]  # each one's running hours, and any maintenance
+
+
+def sheet(plant: "Plant", instructions: "Instructions") -> list[SheetRow]:
+    """The sheet of the first shift that has work."""
+    if (shift := instructions.shift) is None:
+        return []
+    stations, rows = plant.workstations, []
+    for k, stage in enumerate(plant.stages.names):
+        own = (name for name, at in zip(stations.names, stations.stage, strict=True) if at == k)
+        start = shift.start_at[k]
+        rows.append(
+            SheetRow(
+                stage,
+                "off" if start is None else time_of_day(plant, start),
+                pieces(instructions.quantities[k]),
+                pieces(shift.stock[k]),
+                {name: _hours_and_maintenance(plant, shift, name) for name in own},
+            )
+        )
+    return rows
+
+
+def _hours_and_maintenance(plant: "Plant", shift: "Shift", name: str) -> str:
+    times = [time_of_day(plant, time) for time in shift.maintenance.get(name, [])]
+    maintenance = f", maintenance at {', '.join(times[:3])}{' and later' * (len(times) > 3)}"
+    return f"{shift.running_hours[name]:.1f} h{maintenance * bool(times)}"
+
+
+def sheet_note(plant: "Plant", instructions: "Instructions") -> str:
+    """How to follow the sheet."""
+    scrap = " Pieces are those started, scrap included." * (plant.stages.good_share is not None)
+    if not instructions.by_quota:
+        return f"These are the pieces that the plan's rates make if nothing fails.{scrap}"
+    return (
+        "From its start time, run each stage at full rate until it has made its pieces, or the "
+        "shift ends. Plan again from a status at the next shift, and after a repair of "
+        f"{amount(float(plant.review))} h or more.{scrap}"
+    )
+
+
+def shift_span(plant: "Plant", shift: "Shift") -> str:
+    """A shift's times, as in "Mon 2026-03-02 06:00 to 14:00"."""
+    end = deadline(shift.end, plant.start)
+    short = plant.start is not None and shift.end - shift.start <= 24
+    return f"{when(shift.start, plant.start)} to {end.split()[-1] if short else end}"
+
+
+def time_of_day(plant: "Plant", hours: float) -> str:
+    """A time inside a shift: on the clock, or as "hour 12.25" if the plant has no start date."""
+    return when(hours, plant.start).split()[-1] if plant.start else when(round(hours, 2), None)
+
+
+def shipping(plant: "Plant", plan: "Plan") -> dict[str, tuple[str, str, str]]:
+    """For each open order, its likely and its 95% ship time, and the pieces short if it is late."""
+    due, cells = dict(zip(plant.demand.order_names, plant.demand.due.tolist(), strict=True)), {}
+    for name, times in plan.ship_times.items():
+        likely, safe = (_ship_time(plant, times[level], due[name]) for level in ("50", "95"))
+        short = plan.pieces_short[name]
+        cells[name] = likely, safe, "-" if short is None else pieces(max(round(short.mean), 1))
+    return cells
+
+
+def _ship_time(plant: "Plant", time: float, due: float) -> str:
+    if time == due:
+        return "when due" if due > 0 else "at once"
+    if math.isinf(time):
+        return "after the horizon"
+    return deadline(time if plant.start else round(time, 1), plant.start)
+
+
+def due_time(plant: "Plant", due: float) -> str:
+    return deadline(due, plant.start) if due > 0 else "overdue"
+
+
+def cost_parts(metrics: "Metrics") -> dict[str, tuple["Estimate", float]]:
+    """The parts of the cost that are not 0, by their meanings, largest first, with their shares."""
+    from jlqgp.production._statistics.estimates import COST_PARTS  # `--help` must not load NumPy
+
+    parts = sorted(metrics.cost_parts.items(), key=lambda item: -item[1].mean)
+    return {
+        COST_PARTS[name]: (part, part.mean / metrics.cost.mean) for name, part in parts if part.mean
+    }
+
+
+def retuning_note(plan: "Plan") -> str:
+    """A sentence if the plan's policy was tested against one tuned anew, and kept; otherwise ""."""
+    if plan.retuned is None or plan.retuned.pays:
+        return ""
+    kept = "which is too small a gain to change the policy for"
+    outcome = kept if plan.retuned.saving.mean > 0 else "which is no gain"
+    return f"Tuned for this status, the policy would cost {plan.retuned.cost}, {outcome}."
+
+
+def bills_note(metrics: "Metrics") -> str:
+    """A sentence if the bills for stops make up most of the cost; otherwise ""."""
+    parts = metrics.cost_parts
+    bills = sum(parts[name].mean for name in ("repairs", "maintenance") if name in parts)
+    if not bills > metrics.cost.mean / 2:
+        return ""
+    share = percent(bills / metrics.cost.mean)
+    return f"Bills for repairs and maintenance are {share} of the cost, which no plan changes much."
