@@ -106,7 +106,7 @@ def test_the_report_and_its_picture():
         init.run()
         plan.run(*FEW)
         browser, *options = screenshot.words()
-    assert "Run both stages at 210 pieces an hour" in Path("plan.html").read_text("utf-8")
+    assert "This shift, make" in Path("plan.html").read_text("utf-8")
     assert browser == "chromium"
     flags = "--no-sandbox", "--user-data-dir=profile", *OFFLINE  # the tests may run as root
     subprocess.run([chromium(), *flags, *options], check=True, capture_output=True)
@@ -164,7 +164,7 @@ def test_the_seed_decides_the_paths(run, tandem):
         run(*arguments, "--json", *seed) for seed in ([], ["--seed", "0"], ["--seed", "1"])
     )
     assert default == same != other
-    assert "500 fresh paths" in run(*arguments)
+    assert "500 simulated runs" in run(*arguments)
 
 
 def test_replay_in_two_parts(run):

@@ -8,6 +8,7 @@ import numpy as np
 from jlqgp import production
 
 EXAMPLES = Path(production.__file__).parent / "examples"
+FAULTS = Path(__file__).parent / "faults"  # inputs that the first release got wrong
 
 
 def example(name):

@@ -15,7 +15,7 @@ from jlqgp.production._simulator.simulate import build_loop
 from jlqgp.production._simulator.step_log import Stretch, stretches, trace
 from jlqgp.production.policies import Policy
 
-from .shifts import Shift, shifts
+from .shifts import PlannedShift, shifts
 
 STATUS_WORDS = {
     UP: "up",
@@ -63,7 +63,7 @@ class Outlook(NamedTuple):
     """The fields of a `Plan` with these names."""
 
     schedule: list[Stretch]
-    shifts: list[Shift]
+    shifts: list[PlannedShift]
     workstations: dict[str, Load]
     if_stopped: dict[str, list[float]]
 

@@ -9,7 +9,7 @@ from jlqgp.production.policies import Policy
 
 from .advice import KnownStop, Load
 from .constraints import Bottleneck, RepairWorth
-from .shifts import Shift
+from .shifts import PlannedShift
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Better:
     saving: Estimate
     figures: Metrics
     schedule: list[Stretch]
-    shifts: list[Shift]
+    shifts: list[PlannedShift]
     workstations: dict[str, Load]
 
 
@@ -125,7 +125,7 @@ class Plan:
     bottleneck: Bottleneck
     repair_worth: dict[str, RepairWorth]
     losses: dict[str, list[float]]
-    shifts: list[Shift] = dataclasses.field(default_factory=list)
+    shifts: list[PlannedShift] = dataclasses.field(default_factory=list)
     stops: list[KnownStop] = dataclasses.field(default_factory=list)
     loads: list[float] = dataclasses.field(default_factory=list)
     ship_times: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)

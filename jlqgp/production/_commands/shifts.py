@@ -14,7 +14,7 @@ from jlqgp.production.policies._shift_sheet import Sheet
 
 
 @dataclasses.dataclass(frozen=True)
-class Shift:
+class PlannedShift:
     """One shift of a plan, if nothing fails. Lists have a value for each stage.
 
     Attributes:
@@ -39,7 +39,7 @@ class Shift:
     maintenance: dict[str, list[float]]
 
 
-def shifts(loop: Loop, blocks: Sequence[Step]) -> list[Shift]:
+def shifts(loop: Loop, blocks: Sequence[Step]) -> list[PlannedShift]:
     """Cut the first path of these steps into the plant's shifts."""
     line, begin = loop.line, float(loop.start.time)
     plant, names = line.plant, line.workstations.names
@@ -82,7 +82,7 @@ def shifts(loop: Loop, blocks: Sequence[Step]) -> list[Shift]:
         for step, j in zip(*np.nonzero(pm_begins[begun]), strict=True):
             maintenance.setdefault(names[j], []).append(float(floor.time[begun[step]]))
         result.append(
-            Shift(
+            PlannedShift(
                 start=start,
                 end=end,
                 pieces=(pieces[i] if sheet is None else np.rint(pieces[i]).astype(int)).tolist(),

@@ -10,7 +10,7 @@ from ._words import amount, in_a_row, percent, pieces, policy_in_words
 if TYPE_CHECKING:
     from jlqgp.production._commands.advice import Load
     from jlqgp.production._commands.plan_result import Better, Plan
-    from jlqgp.production._commands.shifts import Shift
+    from jlqgp.production._commands.shifts import PlannedShift
     from jlqgp.production._model.plant import Plant
     from jlqgp.production._simulator.step_log import Stretch
 
@@ -34,7 +34,7 @@ class Instructions(NamedTuple):
     """
 
     summary: str
-    shift: "Shift | None"
+    shift: "PlannedShift | None"
     quantities: list[float]
     by_quota: bool
     first: "Stretch"

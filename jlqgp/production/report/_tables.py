@@ -9,7 +9,7 @@ from ._words import amount, percent, pieces
 
 if TYPE_CHECKING:
     from jlqgp.production._commands.plan_result import Plan
-    from jlqgp.production._commands.shifts import Shift
+    from jlqgp.production._commands.shifts import PlannedShift
     from jlqgp.production._model.plant import Plant
     from jlqgp.production._statistics.estimates import Estimate, Metrics
 
@@ -52,7 +52,7 @@ def sheet(plant: "Plant", instructions: "Instructions") -> list[SheetRow]:
     return rows
 
 
-def _hours_and_maintenance(plant: "Plant", shift: "Shift", name: str) -> str:
+def _hours_and_maintenance(plant: "Plant", shift: "PlannedShift", name: str) -> str:
     times = [time_of_day(plant, time) for time in shift.maintenance.get(name, [])]
     maintenance = f", maintenance at {', '.join(times[:3])}{' and later' * (len(times) > 3)}"
     return f"{shift.running_hours[name]:.1f} h{maintenance * bool(times)}"
@@ -70,7 +70,7 @@ def sheet_note(plant: "Plant", instructions: "Instructions") -> str:
     )
 
 
-def shift_span(plant: "Plant", shift: "Shift") -> str:
+def shift_span(plant: "Plant", shift: "PlannedShift") -> str:
     """A shift's times, as in "Mon 2026-03-02 06:00 to 14:00"."""
     end = deadline(shift.end, plant.start)
     short = plant.start is not None and shift.end - shift.start <= 24

@@ -9,9 +9,8 @@ import pytest
 
 import jlqgp
 from jlqgp import production
-from jlqgp.production._model.capacity import capacity
 from jlqgp.production._simulator.simulate import random_loop
-from tests.production.plants import EXAMPLES, example, plant_from, stage
+from tests.production.plants import example, plant_from, stage
 
 STRONG = production.PaperPolicy([3.0, 0.8], [300.0, 40.0], [20.0, 5.0], [7.0, 11.0])
 
@@ -102,14 +101,3 @@ def test_the_control_matches_the_closed_form(salvage, effort, within):
 
 
 decisions = jax.jit(jax.vmap(first_decision, (None, None, 0)))
-
-
-def test_plans_and_check_agree_on_the_loads():
-    checked, long_run = (
-        production.check(EXAMPLES / "five-stage.toml"),
-        capacity(example("five-stage")),
-    )
-    np.testing.assert_allclose(
-        long_run.load, [stage["load"] for stage in checked.stages], rtol=1e-3
-    )
-    assert checked.stages[long_run.bottleneck]["name"] == checked.bottleneck

@@ -79,7 +79,8 @@ def test_check_plan_and_paths_agree_on_a_capacity_with_random_pm(tmp_path):
 def test_the_best_interval_and_the_charge_for_age(timing):
     station = "rate = 1, mtbf = 50, weibull_shape = 3, mttr = 4, pm_interval = 9, pm_duration = 2"
     plant = plant_from(
-        "horizon = 99\ndemand = 1" + stage("A", f'{station}, pm_timing = "{timing}"')
+        "horizon = 99\ndemand = 1\n[costs]\nrepair = 8\nmaintenance = 1"
+        + stage("A", f'{station}, pm_timing = "{timing}"')
     )
     (found,), wear = best_intervals(plant, np.zeros((2, 1)))
 

@@ -92,7 +92,7 @@ def test_a_plan_shows_the_numbers_of_its_json(visit, plan):
     page, result = visit(plan.path), plan.json
     miss, quantiles = result["miss_probability"], result["output_quantiles"]
     assert_shows(page.inner_text("#miss"), miss["mean"], 0.95, miss["low"], miss["high"])
-    assert_shows(page.inner_text(".lead b >> nth=0"), miss["mean"])
+    assert_shows(page.inner_text("#short"), miss["mean"])
     assert_estimate(page.inner_text("#cost"), result["cost"])
     assert_shows(page.inner_text("#made"), result["output"]["mean"], quantiles["5"], 0.95)
     run = rows(page, "#rates")
@@ -100,7 +100,17 @@ def test_a_plan_shows_the_numbers_of_its_json(visit, plan):
         result["stages"], result["rates"], result["utilisation"], strict=True
     ):
         assert_shows(" ".join(run[stage][:2]), *values)
-    assert f"at {run[result['stages'][0]][0]}" in page.inner_text("h1")
+    sheet, shift = rows(page, "#sheet"), result["shifts"][0]
+    for stage, *values in zip(result["stages"], shift["pieces"], shift["stock"], strict=True):
+        assert_shows(" ".join(sheet[stage][1:3]), *values)
+    assert f"make {sheet[result['stages'][0]][1]} pieces" in page.inner_text("h1")
+    for cells, shift in zip(rows(page, "#shifts").values(), result["shifts"], strict=True):
+        assert_shows(" ".join(cells), *shift["pieces"], shift["stock"][-1])
+    for stage, cells in rows(page, "#hours").items():
+        assert_shows(" ".join(cells), *(part["mean"] for part in result["hours"][stage].values()))
+    assert_estimate(rows(page, "#money")["Holding stock"][0], result["cost_parts"]["holding"])
+    sections = page.locator("section").evaluate_all("all => all.map(one => one.id)")
+    assert [*sections[:2], *sections[-3:]] == ["orders", "shifts", "savings", "tuning", "inputs"]
     later = rows(page, "#later").values()
     for cells, stretch in zip(later, result["schedule"][1:6], strict=True):
         assert_shows(" ".join(cells), *stretch["rates"])

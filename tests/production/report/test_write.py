@@ -13,9 +13,10 @@ from jlqgp.cli import main
 from jlqgp.cli._show_plan import show_plan
 from jlqgp.cli._show_runs import show_replay
 from jlqgp.production import InputError
-from jlqgp.production._commands.advice import loads, outlook
-from jlqgp.production._commands.plan import Service
+from jlqgp.production._commands.advice import known_stops, outlook
+from jlqgp.production._commands.plan_result import Service
 from jlqgp.production._statistics.estimates import Probability
+from jlqgp.production.policies import BY_NAME
 from jlqgp.production.report._inputs import differences
 
 from .conftest import EVENTS, NAMES, PLANT
@@ -39,9 +40,8 @@ def from_hour(hours, plant, plan, **fields):
     """A state at that time, and the plan with the advice for it."""
     start = production.LineState.initial(plant)
     start = dataclasses.replace(start, time=start.time + hours, **fields)
-    schedule, if_stopped = outlook(plant, plan.policy, start)
-    advice = {"if_stopped": if_stopped, "workstations": loads(plant, schedule[0])}
-    return start, dataclasses.replace(plan, schedule=schedule, **advice)
+    advice = outlook(plant, plan.policy, start)._asdict()
+    return start, dataclasses.replace(plan, stops=known_stops(plant, start), **advice)
 
 
 @pytest.mark.slow
@@ -70,7 +70,8 @@ def test_the_terminal_leads_with_the_risk_and_how_long_the_rates_hold(
 ):
     out, change = printed(show_plan, plant, planned), plan.json["schedule"][1]["time"]
     name, late = max(plan.json["orders"].items(), key=lambda order: order[1]["mean"])
-    assert f"most at risk is {name}, with a {late['mean']:.1%} chance" in out.split("Run now")[0]
+    assert f"At risk of being late: {name} ({late['mean']:.1%})" in out.split("The shift from")[0]
+    assert out.startswith(f"This shift, make {plan.json['shifts'][0]['pieces'][0]:.0f} pieces at")
     until = datetime(2026, 3, 2, 6) + timedelta(minutes=round(60 * change))
     assert f"Run now, from Mon 2026-03-02 06:00 until {until:%a %Y-%m-%d %H:%M}" in out
     assert "If a workstation stops" in out
@@ -79,11 +80,54 @@ def test_the_terminal_leads_with_the_risk_and_how_long_the_rates_hold(
 
 
 @pytest.mark.slow
+def test_no_term_of_art_goes_unexplained(plant, plan, planned, compare, replay, replayed, printed):
+    texts = [printed(show_plan, plant, planned), printed(show_replay, plant, replayed)]
+    # The end of a page quotes the command and the files.
+    texts += [
+        words(report.path).partition("jlqgp plan line.toml")[0]
+        for report in (plan, compare, replay)
+    ]
+    for text in texts:
+        assert not re.findall(r"(?i)\b(?:paths?|tracking|regular)\b", text.replace("--paths", ""))
+    for name in (planned.policy.name, *planned.baselines):
+        assert BY_NAME[name].meaning in texts[0]
+        assert BY_NAME[name].meaning in texts[2]
+
+
+@pytest.mark.slow
+def test_a_plan_that_is_beaten_leads_with_the_better_one(plant, tmp_path, printed):
+    result = production.plan(plant, production.DemandPolicy(), paths=300, seed=7)
+    better = result.better
+    assert (result.policy.name, result.recommended, better.policy.name) == (
+        "demand",
+        *["hedging"] * 2,
+    )
+    assert better.saving.mean == -result.savings["hedging"].mean > 0
+    assert (
+        result.to_dict()["better"]["rates"] == better.schedule[0].rates == [35, 32] != result.rates
+    )
+    first, rest = printed(show_plan, plant, result).split("The rest of this")
+    assert first.startswith(
+        "The policy that you gave is beaten by hedging (a constant safety stock"
+    )
+    assert "[red] 32 100.0%" in first
+    assert "[red] 4 12.5%" in rest
+    production.write_report(tmp_path / "r.html", plant, result)
+    assert re.search(
+        r"<h1>The policy that you gave is beaten", (tmp_path / "r.html").read_text("utf-8")
+    )
+    assert "[red]: 32" in words(tmp_path / "r.html").split("The rest of this page")[0]
+
+
+@pytest.mark.slow
 def test_an_idle_line_is_told_when_to_start(plant, planned, printed):
     result = from_hour(0, plant, planned, stock=jnp.array([500.0, 600.0]))[1]
     out = printed(show_plan, plant, result)
     # Stock is far above its level until the first order takes it.
-    assert "Make nothing until Tue 2026-03-03 12:00. Run from Tue 2026-03-03 12:00 until" in out
+    assert out.startswith(
+        "Make nothing this shift. In the shift from Tue 2026-03-03 06:00, make 320"
+    )
+    assert "Run from Tue 2026-03-03 12:00 until" in out
     assert "[red] 32 100.0%" in out
     assert "If a workstation stops" not in out  # every rate there would be 0
 
@@ -101,17 +145,18 @@ def test_an_order_before_the_start_has_no_chance_of_being_late(plant, planned, p
 def test_from_a_status_at_night_with_a_given_policy_and_a_service_level(
     plant, plan, planned, tmp_path, printed
 ):
+    closed = "The line is closed. In the shift from Tue 2026-03-03 06:00, make"
     start, result = from_hour(18, plant, planned, status=jnp.array([1, 0, 0]))
     result = dataclasses.replace(
         result,
         savings=planned.savings | {"hedging": planned.savings["demand"]},
         service=Service(0.99, Probability.of(0.8, 300), Probability.of(0.9, 300), met=False),
     )
-    assert "closed. Wait until Tue 2026-03-03 06:00. Run from" in printed(show_plan, plant, result)
+    assert printed(show_plan, plant, result).startswith(closed)
     production.write_report(tmp_path / "r.html", plant, result, start=start)
     text = words(tmp_path / "r.html")
-    assert "The line is closed. Wait until Tue 2026-03-03 06:00, then run" in text
-    assert f"Workstation {NAMES[0]} is down." in text
+    assert closed in text
+    assert f"{NAMES[0]} is down, with no known end." in text
     assert "a 99% chance of meeting all demand on time. This plan has only 80.0%" in text
     assert "flat out would reach 90.0%" in text
     assert "Tuning" in words(plan.path)

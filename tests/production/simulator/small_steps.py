@@ -198,7 +198,9 @@ def run(plant, rule, paths, dt, seed):
     if plant.extra_shifts is not None:
         parts["extra_shifts"] = np.full(paths, float(plant.extra_shifts.cost.sum()))
     # When the output reached all that was wanted up to each order; the horizon if it never did.
-    complete = np.array([dt * np.sum(np.array(outputs) < pieces, axis=0) for pieces in needed]).T
+    outputs = np.array([np.zeros(paths), *outputs])
+    gains = np.maximum(np.diff(outputs, axis=0), 1e-12)
+    complete = np.array([dt * np.clip((x - outputs[:-1]) / gains, 0, 1).sum(0) for x in needed]).T
     metrics = {"cost": sum(parts.values()), "output": output, "failures": failures, "late": late}
     return SimpleNamespace(
         metrics=metrics | {"maintenances": pms},

@@ -8,7 +8,7 @@ from jlqgp.production.files.text._when import date_at
 from jlqgp.production.files.text._write import write_csv
 
 if TYPE_CHECKING:
-    from jlqgp.production._commands.shifts import Shift
+    from jlqgp.production._commands.shifts import PlannedShift
     from jlqgp.production._model.plant import Plant
     from jlqgp.production._simulator.step_log import Stretch
     from jlqgp.production._statistics.estimates import Metrics
@@ -25,7 +25,7 @@ def write_schedule(path: FilePath, plant: "Plant", schedule: Sequence["Stretch"]
     write_csv(path, ["time", *["date"] * dated, "stage", "rate", "utilisation", "stock"], rows)
 
 
-def write_shifts(path: FilePath, plant: "Plant", shifts: Sequence["Shift"]) -> None:
+def write_shifts(path: FilePath, plant: "Plant", shifts: Sequence["PlannedShift"]) -> None:
     """Write, for each shift, a row for each stage and below it one for each of its workstations.
 
     No value stands in two rows, so that the sum of a column is right.
