@@ -49,6 +49,13 @@ LONG = (
     "test_target_gradients_equal_differences_on_the_same_paths",
     "test_target_is_within_one_percent_of_the_optimum[tandem-0.5-1173]",
     "test_a_service_level_is_met_and_not_overdone",
+    "test_the_planners_walk",
+    "test_a_stored_policy_that_no_longer_fits_is_told_so",
+    "test_a_tuned_policy_is_no_worse_than_catching_up",
+    "test_the_gradient_of_a_shift_plan_against_wide_differences",
+    "test_every_planned_feature_agrees_with_a_simulator_in_small_steps[hedging-0]",
+    "test_every_planned_feature_agrees_with_a_simulator_in_small_steps[hedging-1]",
+    "test_means_agree_with_a_simulator_in_small_steps[2]",
 )
 
 

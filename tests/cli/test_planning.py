@@ -1,8 +1,10 @@
 import csv
 import json
 import os
+import re
 import shutil
 import subprocess
+import warnings
 from pathlib import Path
 
 import pytest
@@ -12,13 +14,21 @@ from jlqgp import production
 from jlqgp.cli import main
 from jlqgp.production._statistics.estimates import Estimate
 from tests.manual import following, run_python
-from tests.production.plants import EXAMPLES, example
+from tests.production.plants import EXAMPLES, FAULTS, example
 from tests.production.report.conftest import OFFLINE, chromium
 from tests.support import ROOT
 
 PAPER, EVENTS = str(EXAMPLES / "paper.toml"), str(EXAMPLES / "paper-events.csv")
 FIGURES = ("cost", "tracking", "shortfall", "output", "failures")
 FEW = "--paths", "3000"  # added to the manual's commands, which would test on up to a million
+STATUS = """
+time = 40
+stock = [60, 180]
+workstation = [
+  { name = "1.1", age = 53 }, { name = "1.2", age = 8 }, { name = "1.3", age = 40 },
+  { name = "2.1", status = "failed" }, { name = "2.2", age = 3 },
+]
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -57,22 +67,43 @@ def assert_figures(result):
 
 @pytest.fixture
 def walk():
-    with following("docs/planners.md", "sh", "toml") as examples:
-        yield [[e for e in examples if e.language == language] for language in ("sh", "toml")]
+    languages = "sh", "toml", "csv"
+    with following("docs/planners.md", *languages) as examples:
+        yield [[e for e in examples if e.language == language] for language in languages]
 
 
 @pytest.mark.slow
-def test_the_planners_walk(run, walk):
-    (init, check, fit, check_again, init_paper, first, again, compare), (use_fitted, status) = walk
+def test_the_planners_walk(walk):
+    (init, check, fit, check_again, first, again, promise, compare), (top, end), (book,) = walk
+    untuned, plant = ("--steps", "0", "--paths", "500"), Path("five-stage.toml")
     init.run()
     assert "Bottleneck: Milling, at 80%" in check.run()
     fit.run()
-    Path("five-stage.toml").write_text(use_fitted.take() + Path("five-stage.toml").read_text())
-    saw = json.loads(check_again.run("--json"))["stages"][0]["workstations"][0]
+    book.save("orders.csv")
+    plant.write_text(top.take() + plant.read_text())
+    checked = json.loads(check_again.run("--json"))
+    saw = checked["stages"][0]["workstations"][0]
     assert {row["name"]: float(row["mtbf"]) for row in rows("fitted.csv")}["Saw 1"] == saw["mtbf"]
+    assert [order["name"] for order in checked["later_orders"]] == ["B-2231"]
 
-    init_paper.run()
-    text = first.run(*FEW)
+    plan = json.loads(first.run(*untuned, "--json"))
+    assert (plan["policy"], len(plan["shifts"])) == ("quota", 10)
+    written = [row for row in rows("shifts.csv") if row["stage"] == "Milling" and row["pieces"]]
+    assert [int(row["pieces"]) for row in written] == [s["pieces"][1] for s in plan["shifts"]]
+    assert "Mill 2 is down until Wed 2026-03-04 13:00." in again.run(*untuned)
+    assert "300 pieces" in promise.run("--paths", "500")
+
+    Path("saturday.toml").write_text(plant.read_text() + "\n" + end.take())
+    both = json.loads(compare.run("--paths", "500", "--json"))["plants"]
+    assert both["five-stage.toml"]["cost"] == pytest.approx(plan["cost"])
+    assert both["saturday.toml"]["cost_parts"]["extra_shifts"] == {"mean": 900, "se": 0}
+
+
+@pytest.mark.slow
+def test_a_plan_its_files_a_status_and_a_what_if(run):
+    run("init", "paper")
+    files = "--out policy.toml --schedule schedule.csv --shifts shifts.csv --report plan.html"
+    text = run("plan", "paper.toml", *FEW, *files.split())
     plan = run("plan", "paper.toml", *FEW, "--json", "--figures", "figures.csv")
     assert plan["policy"] == "target"
     assert plan["utilisation"] == pytest.approx([plan["rates"][0] / 210, plan["rates"][1] / 250])
@@ -88,13 +119,18 @@ def test_the_planners_walk(run, walk):
     assert f"{plan['cost']['mean']:,.0f}" in text
     assert f"{plan['cost']['mean']:,.0f}" in Path("plan.html").read_text("utf-8")
 
-    status.save("now.toml")
-    later = json.loads(again.run(*FEW, "--json"))
+    shifts = [row for row in rows("shifts.csv") if row["stage"] == "Stage 2" and row["pieces"]]
+    assert [float(row["start"]) for row in shifts] == list(range(0, 80, 8))
+    assert sum(float(row["pieces"]) for row in shifts) == pytest.approx(145 * 80)
+
+    Path("now.toml").write_text(STATUS)
+    stored = "--policy", "policy.toml", *FEW, "--json"
+    later = run("plan", "paper.toml", "--status", "now.toml", "--steps", "0", *stored)
     assert (later["time"], later["weights"]) == (40, plan["weights"])
     assert (later["workstations"]["2.1"]["rate"], later["rates"][1]) == (0, pytest.approx(115))
 
     Path("faster.toml").write_text(Path("paper.toml").read_text().replace("rate = 65", "rate = 80"))
-    both = json.loads(compare.run(*FEW, "--json"))
+    both = run("compare", "paper.toml", "faster.toml", *stored)
     assert both["plants"]["paper.toml"]["cost"] == pytest.approx(plan["cost"])
     difference = both["differences"]["faster.toml"]["cost"]
     assert difference["mean"] < -4 * difference["se"]
@@ -167,6 +203,32 @@ def test_the_seed_decides_the_paths(run, tandem):
     assert "500 simulated runs" in run(*arguments)
 
 
+@pytest.mark.slow
+def test_a_replay_gives_its_verdict_first_and_warns_of_a_policy_that_sees_no_order(capsys):
+    assert main(["replay", str(FAULTS / "week.toml"), str(FAULTS / "week-stops.csv")]) == 0
+    out, err = capsys.readouterr()
+    assert out.startswith("Late: SO-48211/10, ")
+    assert "does not see an order before it is due" in err
+    assert "--policy target" in err
+
+
+@pytest.mark.slow
+def test_a_comparison_shows_each_orders_risk_and_no_rounding_noise(run):
+    text = (FAULTS / "cell.toml").read_text()
+    Path("a.toml").write_text(text)
+    Path("b.toml").write_text(text.replace("backlog = 0.5", "backlog = 0.7"))
+    out = run("compare", "a.toml", "b.toml", "--policy", "flat-out", "--paths", "300")
+    assert "The chance that each order is late" in out
+    assert not re.search(r"e-\d|-0\.00 ", out)
+
+
+def test_a_long_wait_is_announced_before_the_work():
+    plant = production.read_plant(FAULTS / "frequent-stops.toml")
+    with warnings.catch_warnings(), pytest.raises(UserWarning, match=r"hours .* --steps 0"):
+        warnings.simplefilter("error", UserWarning)
+        production.plan(plant)
+
+
 def test_replay_in_two_parts(run):
     whole = run("replay", PAPER, EVENTS, "--json")
     assert whole["steps"][1]["regular"] == pytest.approx([0.69070, 1.07268], abs=1e-5)
@@ -194,6 +256,11 @@ def test_replay_in_two_parts(run):
         (["replay", PAPER, EVENTS, "--out", "s.toml"], "Give --until"),
         (["replay", PAPER, EVENTS, "--until", "soon"], "--until soon"),
         (["compare", PAPER], "nothing to compare"),
+        (["plan", PAPER, "--steps", "-1"], "--steps"),
+        (["plan", PAPER, "--shifts", "nowhere/s.csv"], "no folder"),
+        (["promise", PAPER, "-5"], "QUANTITY -5: give a number of pieces above 0"),
+        (["promise", PAPER, "many"], "QUANTITY many"),
+        (["promise", PAPER, "5", "--service", "95"], "between 0 and 1"),
     ],
 )
 def test_bad_input_exits_with_2_before_any_work(run, arguments, message):

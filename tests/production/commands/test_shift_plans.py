@@ -144,7 +144,7 @@ def test_the_gradient_of_a_shift_plan_against_wide_differences():
 
     # The cost is a staircase in each weight, for pieces are whole and starts five minutes apart. So
     # its rise over many stairs is compared with the integral of the gradient.
-    for name, span in [("pace", 8.0), ("cushion", 80.0), ("lead", 1.0)]:
+    for name, span in [("pace", -20.0), ("cushion", 80.0), ("lead", 1.0)]:
 
         def moved(share, name=name, span=span):
             return dataclasses.replace(policy, **{name: getattr(policy, name) + share * span})

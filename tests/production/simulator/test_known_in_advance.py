@@ -46,6 +46,7 @@ def week(quantity):
     return plant, start
 
 
+@pytest.mark.slow
 def test_flat_out_is_arithmetic():
     plant, start = week(150)
     figures = production.evaluate(plant, "flat-out", start=start, paths=2)
