@@ -4,7 +4,6 @@ import os
 import re
 import shutil
 import subprocess
-import warnings
 from pathlib import Path
 
 import pytest
@@ -222,10 +221,10 @@ def test_a_comparison_shows_each_orders_risk_and_no_rounding_noise(run):
     assert not re.search(r"e-\d|-0\.00 ", out)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_a_long_wait_is_announced_before_the_work():
     plant = production.read_plant(FAULTS / "frequent-stops.toml")
-    with warnings.catch_warnings(), pytest.raises(UserWarning, match=r"hours .* --steps 0"):
-        warnings.simplefilter("error", UserWarning)
+    with pytest.raises(UserWarning, match=r"hours .* --steps 0"):
         production.plan(plant)
 
 
