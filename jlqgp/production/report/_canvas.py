@@ -127,7 +127,7 @@ class PlotSpan(NamedTuple):
         start = self.plant.start
         if start is None:
             return np.asarray(hours)
-        return dates.date2num(start.replace(tzinfo=None)) + np.asarray(hours) / 24
+        return dates.date2num(start) + np.asarray(hours) / 24
 
     def closures(self) -> list[tuple[float, float]]:
         """The spans outside working time, unless they are too many to draw."""
@@ -153,10 +153,11 @@ class PlotSpan(NamedTuple):
             axis.set_major_formatter(FuncFormatter(_number))
             unit = "hours from the start"
         else:
-            # The dates are naive, and naming UTC keeps the user's Matplotlib time zone out of them.
-            locator = dates.AutoDateLocator(UTC, minticks=2, maxticks=ticks + 1)
+            # Naming UTC for naive dates keeps the user's Matplotlib time zone out of them.
+            zone = self.plant.start.tzinfo or UTC
+            locator = dates.AutoDateLocator(zone, minticks=2, maxticks=ticks + 1)
             if 2 <= days <= 70:  # in even steps, across a month's end too
-                locator = dates.DayLocator(interval=math.ceil(days / (ticks + 1)), tz=UTC)
+                locator = dates.DayLocator(interval=math.ceil(days / (ticks + 1)), tz=zone)
             day = "%a\n%d" if days <= 14 else "%d\n%b"
             # Formats for ticks that are years, months, days, hours, minutes and seconds apart.
             # `zero` holds those for a tick at which the next larger unit begins.
@@ -164,7 +165,7 @@ class PlotSpan(NamedTuple):
             zero = [*formats[:3], day, day, formats[-1]]
             axis.set_major_locator(locator)
             axis.set_major_formatter(
-                dates.ConciseDateFormatter(locator, UTC, formats, None, zero, show_offset=False)
+                dates.ConciseDateFormatter(locator, zone, formats, None, zero, show_offset=False)
             )
             first_day = when(self.begin, self.plant.start).rpartition(" ")[0]
             unit = f"{'time' if days < 2 else 'days' if days <= 70 else 'date,'} from {first_day}"

@@ -6,8 +6,9 @@ A "spell" is an unbroken interval of working time. Shifts that touch or overlap 
 import math
 import re
 from collections.abc import Sequence
-from datetime import date, datetime, time
+from datetime import date, datetime, time, tzinfo
 from typing import Annotated, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from jaxtyping import Float
@@ -20,6 +21,7 @@ from jlqgp.production.files.text._dates import HOUR, WEEKDAYS, hours_after, sing
 from jlqgp.production.files.text._quantities import number, tidy
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import quote, suggestion
+from jlqgp.production.files.text._zones import clock_gain, named_zone, on_clock
 
 from ._fields import Deadline, Moment, Section, many, quantity, validate
 
@@ -171,6 +173,7 @@ class CalendarSection(Section):
     """The `[calendar]` table of a plant file."""
 
     start: Annotated[datetime, BeforeValidator(lambda value: single_date(value))] | None = None
+    zone: Annotated[ZoneInfo, BeforeValidator(named_zone)] | None = None
     shifts: _Shifts = Field(default_factory=lambda: [Shift(0, 24, _EVERY_DAY)])
     closed: _Closures = Field(default_factory=list)
     extra: Annotated[list[ExtraShiftSection], many(_limits.CLOSURES)] = Field(default_factory=list)
@@ -193,16 +196,28 @@ class CalendarSection(Section):
             )
         return self
 
+    @model_validator(mode="after")
+    def _start_in_zone(self) -> "CalendarSection":
+        """Give the start the zone, since every reader of dates takes the plant's clock from it."""
+        if self.start and self.zone:
+            self.start = on_clock(self.start, self.zone)
+        return self
+
+    @property
+    def clock(self) -> tzinfo | None:
+        """The zone that the shifts follow: the one that is named, or else the start's offset."""
+        return self.zone or (self.start.tzinfo if self.start else None)
+
     @property
     def limits_work(self) -> bool:
         """Whether the file gave shifts or closed days, and not just a start date."""
-        return bool(self.model_fields_set - {"start", "extra"})
+        return bool(self.model_fields_set - {"start", "zone", "extra"})
 
     def spells(self, origin: datetime | None, length: float) -> Float[np.ndarray, "spells 2"]:
         """The opening and closing time of each spell, in hours from `origin` up to `length`.
 
-        With no `origin`, time 0 is a midnight. The calendar then names no days, so any date will
-        do.
+        `origin` is on the calendar's `clock`. With none, time 0 is a midnight. The calendar then
+        names no days, so any date will do.
         """
         return merged(self.shift_times(origin, length))
 
@@ -212,7 +227,7 @@ class CalendarSection(Section):
         extra = np.reshape([[shift.opens, shift.closes] for shift in self.extra], (-1, 2)) + ahead
         origin = origin or datetime(2001, 1, 1)
         since_midnight = (origin - origin.replace(hour=0, minute=0, second=0, microsecond=0)) / HOUR
-        days = np.arange(-1, math.ceil(length / 24) + 1)  # yesterday's night shift may still run
+        days = np.arange(-1, math.ceil(length / 24) + 2)  # yesterday's night shift may still run
         weekday, ordinal = (days + origin.weekday()) % 7, days + origin.toordinal()
         working = ~np.isin(weekday, [day for closure in self.closed for day in closure.days])
         for _, first, last in self.closed:
@@ -224,6 +239,7 @@ class CalendarSection(Section):
                 for opens, closes, shift_days in self.shifts
             ]
         )
+        spans = spans - clock_gain(origin, spans)  # from the clock's readings to elapsed hours
         # Rounding lets a shift that ends at 06:20 tomorrow touch one that starts then.
         spans = np.round(np.concatenate([spans - since_midnight, extra]) * 3600, 3) / 3600
         spans = np.clip(spans, 0, length)

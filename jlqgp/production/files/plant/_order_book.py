@@ -1,7 +1,7 @@
 """Read an order book: a table with a row for each order, as an ERP system exports it."""
 
 import math
-from datetime import datetime, time
+from datetime import datetime, time, timedelta
 
 from jlqgp.production.files.tables._headers import TableLayout
 from jlqgp.production.files.tables._table import DataTable, ReadOptions
@@ -141,6 +141,6 @@ def _due(
     # Workbooks and databases keep a date alone as its midnight, so 00:00 is no time of day.
     whole_day = date.time() == time() and not ends_a_day
     try:
-        return hours_after(start, date) + 24 * whole_day
+        return hours_after(start, date + timedelta(days=whole_day))
     except ValueError as error:
         raise table.error(row, "due", str(error)) from None

@@ -3,18 +3,20 @@
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from types import MappingProxyType
 from typing import NamedTuple
 
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._quantities import HOURS_IN, PIECES, period
 from jlqgp.production.files.text._words import fold
 
-from ._grid import Cell
+from ._cells import Cell
 
 WORKSTATION_HEADERS = [
     *("workstation name", "workstation id", "machine", "machine name", "machine id"),
     *("station", "equipment", "equipment id", "asset"),
 ]
+NO_COLUMN = "none"  # as a chosen header, it says that the table has no such column
 
 
 class TableLayout(NamedTuple):
@@ -26,12 +28,16 @@ class TableLayout(NamedTuple):
         labels: the columns that hold names and keywords rather than numbers, the most important
             first.
         most_rows: the limit on data rows.
+        fallbacks: less certain headers. They count only if no column of the group has been found.
+        dispensable: the first columns of the required groups that a reader can do without.
     """
 
     spellings: Mapping[str, Sequence[str]]
     required: Sequence[Sequence[str]]
     labels: Sequence[str]
     most_rows: int = _limits.ROWS
+    fallbacks: Mapping[str, Sequence[str]] = MappingProxyType({})
+    dispensable: Sequence[str] = ()
 
 
 class HeaderMatch(NamedTuple):
@@ -41,13 +47,16 @@ class HeaderMatch(NamedTuple):
         rank: how well it matches. The lowest is the best, so matches sort best first.
         position: its index in the row.
         unit: the unit that it states, or "".
+        more: the positions of further columns that are joined to it, as by "Line+Machine".
     """
 
     rank: int
     position: int
     unit: str
+    more: tuple[int, ...] = ()
 
 
+@lru_cache(maxsize=4096)
 def bare(header: str) -> str:
     """A header without letter case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", fold(header))
@@ -64,8 +73,9 @@ def _readings(header: str) -> dict[str, str]:
     text = fold(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", header)).replace("_", " ")
     if found := re.fullmatch(r"([^(\[]+)[(\[](?:in )?(.*)[)\]]\W*", text):
         return {bare(found[1]): found[2].strip(" ."), bare(text): found[2].strip(" .")}
-    # A header such as "Minutes" is its own unit.
-    readings = {bare(text): text if text in HOURS_IN else ""}
+    # A header such as "Minutes" or "Minutes lost" begins with its unit.
+    leading = re.match(r"(seconds|mins|minutes|hours|days) ", text)
+    readings = {bare(text): text if text in HOURS_IN else leading[1] if leading else ""}
     for cut in reversed(list(re.finditer(r"[ ,]+(?:in )?|(?=[/%])", text))):
         if (unit := text[cut.end() :].rstrip(".")) and is_unit(unit):
             readings |= {bare(text[: cut.start()]): unit, bare(text): unit}
@@ -83,23 +93,52 @@ def match(
     headers = {
         i: cell for i, cell in enumerate(cells) if isinstance(cell, str) and 0 < len(cell) < 200
     }
-    found: dict[str, list[HeaderMatch]] = {}
-    for column, wanted in chosen.items():
-        for i, header in headers.items():
-            readings = _readings(header)
-            if bare(wanted) in readings:
-                # 0 is the same text, 1 differs in punctuation, and 2 lacks the header's unit.
-                rank = (fold(wanted) != fold(header)) + (bare(wanted) != bare(header))
-                found.setdefault(column, []).append(HeaderMatch(rank, i, readings[bare(wanted)]))
-            elif not any(readings.values()) and (unit := _readings(wanted).get(bare(header))):
-                # "Downtime (min)" chooses the header Downtime, and gives it the unit that it lacks.
-                found.setdefault(column, []).append(HeaderMatch(3, i, unit))
-    taken = {min(candidates).position for candidates in found.values()}
+    found = {
+        column: candidates
+        for column, wanted in chosen.items()
+        if (candidates := _chosen(headers, wanted, column in layout.labels))
+    }
+    _add_known(found, headers, {c: [c, *s] for c, s in layout.spellings.items() if c not in chosen})
+    settled = {c for group in layout.required if found.keys() & set(group) for c in group}
+    settled |= {*found, *chosen}
+    _add_known(found, headers, {c: s for c, s in layout.fallbacks.items() if c not in settled})
+    return {column: sorted(candidates) for column, candidates in found.items()}
+
+
+def _chosen(headers: Mapping[int, str], wanted: str, may_join: bool) -> list[HeaderMatch]:
+    """The headers that a user's choice means. "A|B" is either header, and "A+B" joins both."""
+    found = []
+    for i, header in headers.items():
+        readings = _readings(header)
+        if bare(wanted) in readings:
+            # 0 is the same text, 1 differs in punctuation, and 2 lacks the header's unit.
+            rank = (fold(wanted) != fold(header)) + (bare(wanted) != bare(header))
+            found.append(HeaderMatch(rank, i, readings[bare(wanted)]))
+        elif not any(readings.values()) and (unit := _readings(wanted).get(bare(header))):
+            # "Downtime (min)" chooses the header Downtime, and gives it the unit that it lacks.
+            found.append(HeaderMatch(3, i, unit))
+    if not found and "|" in wanted:
+        each = (_chosen(headers, part.strip(), may_join) for part in wanted.split("|"))
+        return next(filter(None, each), [])
+    if not found and may_join and "+" in wanted:
+        parts = [_chosen(headers, part.strip(), False) for part in wanted.split("+")]
+        if all(parts):
+            first, *others = map(min, parts)
+            return [first._replace(more=tuple(other.position for other in others))]
+    return found
+
+
+def _add_known(
+    found: dict[str, list[HeaderMatch]],
+    headers: Mapping[int, str],
+    spellings: Mapping[str, Sequence[str]],
+) -> None:
+    """Add to `found` each header that is still free and has one of these spellings."""
+    taken = {i for best in map(min, found.values()) for i in (best.position, *best.more)}
     known = {
         bare(spelling): (column, rank)
-        for column, spellings in layout.spellings.items()
-        for rank, spelling in enumerate([column, *spellings])
-        if column not in chosen
+        for column, words in spellings.items()
+        for rank, spelling in enumerate(words)
     }
     for i, header in headers.items():
         readings = _readings(header)
@@ -107,4 +146,3 @@ def match(
             name = max(names, key=len)
             column, rank = known[name]
             found.setdefault(column, []).append(HeaderMatch(rank, i, readings[name]))
-    return {column: sorted(candidates) for column, candidates in found.items()}

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from datetime import date, time, timedelta
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import date, datetime, time, timedelta
 from functools import cached_property
 
 from jlqgp.production._errors import InputError
@@ -23,7 +24,7 @@ from jlqgp.production.files.text._quantities import (
 )
 from jlqgp.production.files.text._words import clean, listing, quote
 
-from ._grid import Cell, FormattedNumber, Row
+from ._cells import DAY_ZERO, Cell, FormattedNumber, Row, UnsavedFormula
 from ._headers import TableLayout
 
 # What exports write for a missing value, in lower case. The last is a database's \N.
@@ -70,6 +71,8 @@ class DataTable:
         columns: the position of each column that was found.
         units: the unit of each of those columns, or "".
         rows: the data rows, each at least as long as the header.
+        joined: for a column of names, the positions of further columns that complete them.
+        day_zero: the date from which a spreadsheet's serial dates count.
     """
 
     name: str
@@ -80,6 +83,8 @@ class DataTable:
     columns: dict[str, int]
     units: dict[str, str]
     rows: list[Row] = field(default_factory=list)
+    joined: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    day_zero: datetime = DAY_ZERO
 
     def place(self, row: int, column: str | None = None) -> str:
         """Where a row or a cell is, as in 'log.csv: row 5, column "End" (cell C5)'."""
@@ -109,16 +114,27 @@ class DataTable:
         return [None if isinstance(c, str) and c.lower() in nothing else c for c in cells]
 
     def names(self, column: str) -> list[str]:
-        """A column as text, with "" for an empty cell."""
+        """A column as text, with "" for an empty cell. Joined columns follow after a space."""
+        names = self._own_names(column)
+        for position in self.joined.get(column, ()):
+            more = replace(self, columns={column: position})._own_names(column)
+            names = [f"{name} {part}".strip() for name, part in zip(names, more, strict=True)]
+        return names
+
+    def _own_names(self, column: str) -> list[str]:
         names, cells = [], self.cells(column)
+        # Few names fill many rows, so each is cleaned only once.
+        texts = {cell: as_name(cell) for cell in set(cells) if type(cell) is str}
         for row, cell in enumerate(cells):
+            if type(cell) is str:
+                names.append(texts[cell])
+                continue
+            self.check_saved(row, column, cell)
             if isinstance(cell, date | time | timedelta):
                 raise self.error(
                     row, column, f"the name became a date, {cell}. Format it as text and retype it."
                 )
-            if isinstance(cell, float):
-                cell = cell.text if isinstance(cell, FormattedNumber) else f"{cell:.15g}"
-            names.append("" if cell is None else clean(str(cell)))
+            names.append("" if cell is None else as_name(cell))
         if rows := [row for row, cell in enumerate(cells) if type(cell) is float and cell % 1]:
             warn(
                 f"{self.place(rows[0], column)}: the name {names[rows[0]]} is stored as a number, "
@@ -126,10 +142,26 @@ class DataTable:
             )
         return names
 
+    def check_saved(self, row: int, column: str, cell: Cell | None) -> None:
+        """Refuse a formula whose value the workbook does not hold."""
+        if isinstance(cell, UnsavedFormula):
+            remedy = "Open the workbook in a spreadsheet and save it, or type the value."
+            raise self.error(row, column, f"the formula {quote(cell)} has no saved value. {remedy}")
+
     def quantity(self, row: int, column: str, cell: Cell, read: QuantityReader) -> float:
         """A cell as a number, in the unit of its header unless it has its own."""
+        self.check_saved(row, column, cell)
+        if isinstance(cell, FormattedNumber) and cell.unit:
+            with suppress(ValueError):
+                return read(f"{float(cell)!r} {cell.unit}", "point", 1)
+            if read in (hours, rate) and cell.unit not in PIECES and not self.units[column]:
+                warn(
+                    f"{self.name}: column {quote(self.headers[self.columns[column]])}: the cells' "
+                    f"format shows {quote(cell.unit)}, which is not a unit of {column}, so they "
+                    "are read in hours. If that is wrong, put the unit in the header."
+                )
         # A workbook stores 25% as 0.25, so a header's "%" must not divide it again.
-        is_percentage = isinstance(cell, FormattedNumber) and cell.text.endswith("%")
+        is_percentage = isinstance(cell, FormattedNumber) and cell.is_percentage
         unit = 1 if is_percentage else self._unit(column, read)
         try:
             return read(cell, self._mark, unit)
@@ -175,6 +207,14 @@ class DataTable:
             return "point" if "point" in shown else "comma"
         # With commas between the cells and no evidence against it, 1.234 has a decimal point.
         return None if self.separator == "," and not shown else "unknown"
+
+
+def as_name(cell: Cell) -> str:
+    """A cell as the text that it shows."""
+    if type(cell) is float:
+        return f"{cell:.15g}"
+    # A workbook writes a line break as _x000D_, and tools that convert it to text leave that in.
+    return clean(re.sub("_x000[9AD]_", " ", str(cell)))
 
 
 def row_list(numbers: list[int]) -> str:

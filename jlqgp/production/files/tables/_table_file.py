@@ -1,23 +1,31 @@
-"""Read a table from a file: find the header row, and leave out the rows that are not data."""
+"""Read a table from a file: the rows below its header, less those that are not data."""
 
 import re
 from collections import Counter
 from collections.abc import Iterator
 from datetime import date
 from itertools import islice
-from typing import NamedTuple, TypeGuard
+from typing import TypeGuard
 
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import stamp
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import counted, fold, listing, quote, suggestion
+from jlqgp.production.files.text._words import counted, fold, quote
 
-from ._grid import Cell, Grid, Row, grids
-from ._headers import HeaderMatch, TableLayout, bare, is_unit, match
+from ._cells import Cell, Row, UnsavedFormula
+from ._header_row import (
+    HEADER_ROWS,
+    HeaderRow,
+    choice_or_column,
+    filled_rows,
+    find_headers,
+    headers_seen,
+    several_sheets_error,
+)
+from ._headers import TableLayout, is_unit
 from ._table import DataTable, ReadOptions, row_list
 
-_HEADER_ROWS = 100  # how many rows at the top are searched for the header
 _TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|totaal|totale)"
 _EXACT_TOTAL = re.compile(rf"(?:{_TOTAL}|average|mean|count):?")
 # A quick test that spares most rows the two slower patterns.
@@ -25,22 +33,25 @@ _HINT_OF_TOTAL = re.compile("tota|sum|gesamt|average|mean|count")
 _ANY_TOTAL = re.compile(rf"^{_TOTAL}\b|\b{_TOTAL}:?$")
 
 
-class _Header(NamedTuple):
-    """A row that may be the header, with the columns that it has and the required ones it lacks."""
-
-    grid: Grid
-    number: int
-    cells: list[Cell]
-    found: dict[str, list[HeaderMatch]]
-    missing: list[str]
-
-
 def read_table(path: FilePath, layout: TableLayout, options: ReadOptions) -> DataTable:
     """Read the columns of `layout` from a CSV, TSV or xlsx file."""
-    if options.decimal not in (None, "point", "comma"):
-        raise InputError(f'decimal: {quote(options.decimal)} is not "point" or "comma". Give one.')
-    header = _find_header(path, layout, options)
-    name = f"{path}, sheet {quote(header.grid.sheet)}" if header.grid.sheet else str(path)
+    header, *others = find_headers(path, layout, options)
+    if header.missing:
+        absent = [choice_or_column(header.chosen, column) for column in header.missing]
+        remedies = (options.spelled("column", f'{column}="HEADER"') for column in header.missing)
+        raise InputError(
+            f"{header.name}: there is no column {' and no column '.join(absent)}. "
+            f"{headers_seen(header.number, header.cells)} Add what is missing, or name its header "
+            f"with {' and '.join(remedies)}."
+        )
+    if others:
+        raise several_sheets_error(path, [header, *others], options)
+    return table_below(header, layout, options)
+
+
+def table_below(header: HeaderRow, layout: TableLayout, options: ReadOptions) -> DataTable:
+    """The table that a header row begins, whether or not it has all of its columns."""
+    name = header.name
     for column, (best, *others) in header.found.items():
         if not others:
             continue
@@ -50,89 +61,18 @@ def read_table(path: FilePath, layout: TableLayout, options: ReadOptions) -> Dat
             remedy = "Rename one" if fold(used) == fold(other) else f"Choose one, as in {option}"
             raise InputError(f"{name}: both {used} and {other} could be the {column}. {remedy}.")
         # A synonym won over another synonym, and the user did not choose it.
-        if best.rank and column not in map(bare, options.columns or {}):
+        if best.rank and column not in header.chosen:
             warn(f"{name}: {used} is read as the {column}. For {other}, give {option}.")
     columns = {column: found[0].position for column, found in header.found.items()}
     units = {column: found[0].unit for column, found in header.found.items()}
     table = DataTable(name, layout, options, header.grid.separator, header.cells, columns, units)
+    table.joined = {column: found[0].more for column, found in header.found.items()}
+    table.day_zero = header.grid.day_zero
     table.rows = list(_data_rows(table, header))
     return table
 
 
-def _find_header(path: FilePath, layout: TableLayout, options: ReadOptions) -> _Header:
-    """The row that best matches the layout, over every sheet or separator."""
-    known = {bare(word): c for c, words in layout.spellings.items() for word in [c, *words]}
-    for column in options.columns or {}:
-        if bare(column) not in known:
-            remedy = suggestion(column, layout.spellings)
-            raise InputError(f"{path}: {quote(column)} is not a column to choose. {remedy}")
-    chosen = {known[bare(column)]: header for column, header in (options.columns or {}).items()}
-    required = [*([column] for column in chosen), *layout.required]
-    headers, candidates = [], _chosen_grids(path, options)
-    for grid in candidates:
-        rows = []
-        for number, cells in _top_rows(grid):
-            found = match(cells, layout, chosen)
-            missing = [group[0] for group in required if not found.keys() & set(group)]
-            rows.append(_Header(grid, number, cells, found, missing))
-        headers += sorted(rows, key=_header_rank)[:1]
-    if not headers:
-        for grid in candidates:
-            next(_filled_rows(grid), None)  # raises the fault that hid every row, if one did
-        wanted = ", ".join(group[0] for group in layout.required)
-        raise InputError(f"{path}: the table is empty. It needs a header row with {wanted}.")
-    best = min(headers, key=_header_rank)
-    if best.missing:
-        column, seen = best.missing[0], listing(quote(c, 30) for c in best.cells if c != "")
-        wanted = quote(chosen[column]) if column in chosen else column
-        option = options.spelled("column", f'{column}="HEADER"')
-        raise InputError(
-            f"{path}: there is no column {wanted}. Row {best.number} has {seen}. "
-            f"Add the column, or name its header with {option}."
-        )
-    if len(sheets := [h.grid.sheet for h in headers if h.grid.sheet and not h.missing]) > 1:
-        raise InputError(
-            f"{path}: the sheets {listing(map(quote, sheets))} all hold such a table. "
-            f"Join them, or choose one with {options.spelled('sheet', 'NAME')}."
-        )
-    return best
-
-
-def _header_rank(header: _Header) -> tuple[int, int, int]:
-    """A sort key: fewest missing columns first, then most recognised, then most filled cells."""
-    return len(header.missing), -len(header.found), -sum(cell != "" for cell in header.cells)
-
-
-def _filled_rows(grid: Grid) -> Iterator[Row]:
-    return (row for row in grid.rows() if row[1].count("") < len(row[1]))
-
-
-def _top_rows(grid: Grid) -> Iterator[Row]:
-    """The first rows that hold anything.
-
-    An error in a text file is ignored here, since this separator may be the wrong one. If it is the
-    right one, the error comes up again when the data are read.
-    """
-    try:
-        yield from islice(_filled_rows(grid), _HEADER_ROWS)
-    except InputError:
-        if grid.sheet:
-            raise
-
-
-def _chosen_grids(path: FilePath, options: ReadOptions) -> list[Grid]:
-    """The sheet that the user named, or else every grid that is not hidden."""
-    every = grids(path)
-    if options.sheet is None:
-        return [grid for grid in every if not grid.hidden]
-    if chosen := [grid for grid in every if fold(grid.sheet or "") == fold(options.sheet)]:
-        return chosen
-    sheets = [grid.sheet for grid in every if grid.sheet]
-    remedy = suggestion(options.sheet, sheets) if sheets else "It is text, so name none."
-    raise InputError(f"{path}: there is no sheet {quote(options.sheet)}. {remedy}")
-
-
-def _data_rows(table: DataTable, header: _Header) -> Iterator[Row]:
+def _data_rows(table: DataTable, header: HeaderRow) -> Iterator[Row]:
     """The data rows below the header. A warning names each non-empty row that is left out.
 
     A row of units directly below the header is not data either: it updates `table.units`.
@@ -140,8 +80,8 @@ def _data_rows(table: DataTable, header: _Header) -> Iterator[Row]:
     width = len(header.cells)
     most = table.layout.most_rows
     # Read no further than the limit needs, with some slack for titles, totals and notes.
-    rows = list(islice(_filled_rows(header.grid), most + 2 * _HEADER_ROWS))
-    if sum(number > header.number for number, _ in rows) > most + _HEADER_ROWS // 2:
+    rows = list(islice(filled_rows(header.grid), most + 2 * HEADER_ROWS))
+    if sum(number > header.number for number, _ in rows) > most + HEADER_ROWS // 2:
         raise InputError(f"{table.name}: there are more rows than the limit of {most:,}. Cut some.")
     skipped: dict[str, list[int]] = {"above the header": [], "as a total": []}
     while rows[-1][0] > header.number and _is_note(rows[-1][1]):
@@ -185,7 +125,8 @@ def _is_note(cells: list[Cell]) -> bool:
 def _looks_like_data(table: DataTable, cells: list[Cell]) -> bool:
     """Whether a row above the header fills enough columns, one with a number, to be data."""
     used = [cells[i] for i in table.columns.values() if cells[i] != ""]
-    return len(used) >= len(table.layout.required) > 1 and any(str(c)[0].isdigit() for c in used)
+    needed = min(len(table.layout.required), len(table.columns))
+    return len(used) >= needed > 1 and any(str(c)[0].isdigit() for c in used)
 
 
 def _is_total(table: DataTable, cells: list[Cell]) -> bool:
@@ -209,6 +150,7 @@ def _is_words(cell: Cell) -> TypeGuard[str]:
     """Whether a cell holds words, and not just a number with a unit such as "90 min"."""
     return (
         isinstance(cell, str)
+        and not isinstance(cell, UnsavedFormula)
         and re.search(r"[^\W\d]{2}", cell) is not None
         and (not re.fullmatch(r"[\d.,: ]+[a-z/ ]{,7}", cell))
     )
@@ -218,6 +160,10 @@ def _units(table: DataTable, cells: list[Cell]) -> dict[str, str] | None:
     """The units by column if the row is a row of units, or else None."""
     words = {column: fold(str(cells[i])).strip("()[] -") for column, i in table.columns.items()}
     units = {c: unit for c, unit in words.items() if unit and c not in table.layout.labels}
+    # With no column of names, or of numbers, to go by, any other cell must show a row to be data.
+    by_kind = {column in table.layout.labels for column in table.columns}
+    if len(by_kind) < 2 and not any(map(is_unit, units.values())) and re.search(r"\d", str(cells)):
+        return None
     has_name = any(words.get(column) for column in table.layout.labels)
     if re.search(r"\d", "".join(words.values())) or (
         has_name and not any(map(is_unit, units.values()))

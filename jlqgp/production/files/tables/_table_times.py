@@ -14,12 +14,12 @@ from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import HOURS_IN, AmbiguousNumber, hours, is_numeral
 from jlqgp.production.files.text._words import counted, quote
 
+from ._cells import DAY_ZERO
 from ._table import DataTable
 
 _OPEN = {"open", "ongoing", "running", "in progress", "still down", "inf"}
-# A spreadsheet stores a date as a "serial date": the number of days since this one.
-_SERIAL_ZERO = datetime(1899, 12, 30)
-_SERIALS = (32874, 73051)  # the serial dates of the years 1990 to 2099
+# A spreadsheet stores a date as a "serial date": the number of days since the table's `day_zero`.
+_SERIALS = (32874, 73051)  # those of the years 1990 to 2099, from the usual day
 
 _LATEST = 1e8  # hours; a larger time is likely to be seconds since 1970
 
@@ -90,6 +90,7 @@ def _parse(
             f"dates: {quote(table.options.dates)} is not dmy, mdy, ymd, serial or hours."
         )
     parsed: _Cells = {column: _parse_column(table, column) for column in columns}
+    _read_spans_as_clocks(table, parsed)
     numbers = [x for column in parsed.values() for x in column if isinstance(x, float)]
     if numbers and _has_serial_dates(table, parsed, numbers, are_serials):
         parsed = {
@@ -97,6 +98,26 @@ def _parse(
             for c, xs in parsed.items()
         }
     return parsed, _date_order(table, parsed)
+
+
+def _read_spans_as_clocks(table: DataTable, parsed: _Cells) -> None:
+    """In a row that has a date, take a workbook's length of time as a time of day.
+
+    The format [h]:mm makes a length of any time of day, and 25:30 is then half past one next day.
+    """
+    if table.separator is not None:
+        return
+    for column, values in parsed.items():
+        for row, cell in enumerate(table.cells(column)):
+            if not isinstance(cell, timedelta):
+                continue
+            if _SERIALS[0] <= (table.day_zero - DAY_ZERO + cell).days < _SERIALS[1]:
+                values[row] = stamp(table.day_zero + cell)  # a whole date in that format
+            elif timedelta() <= cell < 48 * HOUR and any(
+                isinstance(beside := others[row], Stamp) and beside.days
+                for others in parsed.values()
+            ):
+                values[row] = Stamp({}, cell)
 
 
 def _option(table: DataTable, dates: str | None) -> str:
@@ -113,9 +134,10 @@ def _parse_column(table: DataTable, column: str) -> list[Stamp | float | None]:
     for row, cell in enumerate(table.cells(column)):
         if cell is None or (column.startswith("end") and is_open(cell)):
             values.append(None)
-        elif found := stamp(cell) or _compact_date(cell):
+        elif found := stamp(cell) or compact_date(cell):
             values.append(found)
         elif not _is_hours(cell):
+            table.check_saved(row, column, cell)
             message = "is not a date or a time. Write it as in 2026-03-31 14:30, or as hours."
             raise table.error(row, column, f"{quote(cell)} {message}")
         elif abs(elapsed := table.quantity(row, column, cell, hours)) < _LATEST:
@@ -133,7 +155,7 @@ def _is_hours(cell: object) -> bool:
         return isinstance(error, AmbiguousNumber)  # which the table may settle
 
 
-def _compact_date(cell: object) -> Stamp | None:
+def compact_date(cell: object) -> Stamp | None:
     """A date such as 20260331 or 202603311430."""
     found = re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d) ?(?:(\d\d):?(\d\d):?(\d\d)?)?", str(cell))
     return stamp("{}-{}-{} {}:{}:{}".format(*found.groups("00"))) if found else None
@@ -154,11 +176,12 @@ def _has_serial_dates(
     cell = table.cells(column)[row]
     if table.units[column] in HOURS_IN or (isinstance(cell, str) and not is_numeral(cell)):
         return False
-    if not all(_SERIALS[0] <= x < _SERIALS[1] for x in numbers):
+    shift = (table.day_zero - DAY_ZERO).days
+    if not all(_SERIALS[0] <= x + shift < _SERIALS[1] for x in numbers):
         return False
     has_dates = any(isinstance(x, Stamp) for xs in parsed.values() for x in xs)
     if (answer := has_dates or are_serials(numbers)) is None:
-        day = spelled(_SERIAL_ZERO + timedelta(numbers[0]))
+        day = spelled(table.day_zero + timedelta(numbers[0]))
         raise table.error(
             row,
             column,
@@ -175,7 +198,7 @@ def _from_serial(
         return value
     if not 0 <= value < _SERIALS[1]:
         raise table.error(row, column, f"{value:g} is not a spreadsheet's date. Correct it.")
-    moment = _SERIAL_ZERO + timedelta(seconds=round(value * 86400))
+    moment = table.day_zero + timedelta(seconds=round(value * 86400))
     return stamp(moment if value >= 1 else moment.time())
 
 

@@ -11,11 +11,10 @@ from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
 
-from ._notes import warn
 from ._quantities import hours, tidy
 from ._words import quote
+from ._zones import HOUR, hours_between, on_clock
 
-HOUR = timedelta(hours=1)
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 ORDERS: tuple[str, ...] = ("dmy", "mdy", "ymd")
 
@@ -33,6 +32,7 @@ _CLOCK = re.compile(
 )
 # A time of day before the date or its year, as in "14:30 31/03/2026" or "Tue Mar 31 14:30 2026".
 _CLOCK_FIRST = re.compile(r"(|[^:]* )(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? ([^:]*\d\d)")
+_ISO = re.compile(r"(\d{4}-\d\d-\d\d)[ T]([01]\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _DATE_HINT = "is not a date. Write it as in 2026-03-31 14:30."
 
@@ -68,7 +68,12 @@ def stamp(value: object) -> Stamp | None:
         return Stamp(days, clock, value.tzinfo)
     if isinstance(value, date):
         return Stamp(dict.fromkeys(ORDERS, value))
-    if not isinstance(value, str) or len(text := tidy(value)) > 80:
+    if not isinstance(value, str):
+        return None
+    # Most exports write this form, and it is read in a third of the time that the others take.
+    if (iso := _ISO.fullmatch(value)) and (days := _days(iso[1])):
+        return Stamp(days, timedelta(0, 3600 * int(iso[2]) + 60 * int(iso[3]) + int(iso[4] or 0)))
+    if len(text := tidy(value)) > 80:
         return None
     # The compact form of ISO 8601, as in 20260331T1430.
     if re.fullmatch(r"\d{8}t\d{4}.*", text):
@@ -161,20 +166,14 @@ def single_date(value: object, end_of_day: bool = False) -> datetime:
 def hours_after(start: datetime | None, moment: datetime) -> float:
     """The hours from `start`, the date of time 0, to `moment`.
 
-    Zones count only if both have one.
+    A moment with no zone is on the clock of `start`. `_zones` has the whole rule.
     """
     if start is None:
         raise ValueError(
             f"{moment:%Y-%m-%d} is a date, but the plant has no start. "
             "Give hours from 0, or add start under [calendar] in the plant file."
         )
-    if start.tzinfo is None and moment.tzinfo is not None:
-        warn(
-            "Time zones are left out, because the plant's start has none. Give it one to use them."
-        )
-    if start.tzinfo is None or moment.tzinfo is None:
-        start, moment = start.replace(tzinfo=None), moment.replace(tzinfo=None)
-    return (moment - start) / HOUR
+    return hours_between(start, on_clock(moment, start.tzinfo))
 
 
 def plan_time(value: object, start: datetime | None, end_of_day: bool = False) -> float:

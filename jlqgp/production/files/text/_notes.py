@@ -9,8 +9,13 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 def warn(message: str) -> None:
-    """Issue a `UserWarning`, and keep its text if `collect_warnings` is active."""
+    """Issue a `UserWarning`, and keep its text if `collect_warnings` is active.
+
+    A message that has been collected already is not issued again.
+    """
     if (notes := _collected.get()) is not None:
+        if message in notes:
+            return
         notes.append(message)
     warnings.warn(message, UserWarning, stacklevel=2)
 

@@ -3,11 +3,12 @@
 from datetime import datetime, timedelta
 
 from ._limits import HORIZON
+from ._zones import later
 
 
 def date_at(hours: float, start: datetime) -> datetime:
     """The date `hours` after `start`, rounded to the second so that rounding error never shows."""
-    return start + timedelta(seconds=round(3600 * hours))
+    return later(start, timedelta(seconds=round(3600 * hours)))
 
 
 def when(hours: float, start: datetime | None) -> str:
@@ -16,7 +17,7 @@ def when(hours: float, start: datetime | None) -> str:
     if start is None or not abs(hours) <= HORIZON:
         return f"hour {hours:,g}"
     # The format drops the seconds, so adding half a minute rounds to the nearest minute.
-    return f"{date_at(hours, start) + timedelta(seconds=30):%a %Y-%m-%d %H:%M}"
+    return f"{later(date_at(hours, start), timedelta(seconds=30)):%a %Y-%m-%d %H:%M}"
 
 
 def deadline(hours: float, start: datetime | None) -> str:

@@ -1,0 +1,61 @@
+"""The types of a table's cells and rows, which text and workbooks share."""
+
+from collections.abc import Callable, Iterator
+from datetime import date, datetime, time, timedelta
+from typing import NamedTuple, TypeAlias
+
+from jlqgp.production._errors import InputError
+from jlqgp.production.files.text import _limits
+from jlqgp.production.files.text._source import FilePath
+
+# An empty cell is "". A text file's cells are all strings; only workbooks have the other types.
+Cell: TypeAlias = str | int | float | date | time | timedelta
+Row: TypeAlias = tuple[int, list[Cell]]  # its number as a spreadsheet shows it, and its cells
+
+DAY_ZERO = datetime(1899, 12, 30)  # from which most spreadsheets count their serial dates
+
+
+class Grid(NamedTuple):
+    """One way to read a file as rows: a sheet of a workbook, or text cut at one separator.
+
+    Attributes:
+        rows: starts a new pass over the rows at each call.
+        sheet: the sheet's name, or None for text.
+        separator: the character between the cells of text, or None for a sheet.
+        hidden: whether the workbook hides this sheet.
+        day_zero: the date from which serial dates count. Some workbooks count from 1904.
+    """
+
+    rows: Callable[[], Iterator[Row]]
+    sheet: str | None = None
+    separator: str | None = None
+    hidden: bool = False
+    day_zero: datetime = DAY_ZERO
+
+
+class FormattedNumber(float):
+    """A number in a workbook whose format says more than its value.
+
+    Attributes:
+        text: what the cell shows, such as 007, 25% or 90 min.
+        unit: the words that the format puts after the number, in lower case.
+        is_percentage: whether the format shows a hundred times the value.
+    """
+
+    text: str
+    unit: str = ""
+    is_percentage: bool = False
+
+    def __str__(self) -> str:
+        return self.text
+
+
+class UnsavedFormula(str):
+    """The text of a formula that no spreadsheet has worked out. It is refused where it is used."""
+
+
+def too_large(path: FilePath) -> InputError:
+    return InputError(
+        f"{path}: the table is past the limits of {_limits.ROWS:,} rows, {_limits.CELLS:,} cells "
+        f"and {_limits.UNPACKED_BYTES / 1e6:g} MB unpacked. Export fewer rows or columns."
+    )

@@ -1,0 +1,90 @@
+"""The one rule for time zones.
+
+Hours are elapsed time. A time with an offset is an instant, and one without is read on the plant's
+clock, as are the shifts. A plant that names no zone has no such clock, so offsets are then ignored.
+"""
+
+from datetime import datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+from jaxtyping import Float
+
+from ._notes import warn
+from ._words import fold, quote, suggestion
+
+HOUR = timedelta(hours=1)
+
+
+def named_zone(value: object) -> ZoneInfo:
+    """The zone of a name such as "Europe/Berlin", in any letter case."""
+    known = {fold(name): name for name in sorted(available_timezones())}
+    key = fold(str(value)).replace(" ", "_")
+    if key in known:
+        return ZoneInfo(known[key])
+    # A city alone is offered, not taken, because some names of cities are not unique.
+    in_full = [name for folded, name in known.items() if folded.endswith(f"/{key}")]
+    nearest = suggestion(in_full[0] if in_full else key, known.values())
+    remedy = nearest if nearest.endswith("?") else 'Give a name such as "Europe/Berlin".'
+    raise ValueError(f"{quote(value)} is not a time zone. {remedy}")
+
+
+def on_clock(moment: datetime, zone: tzinfo | None) -> datetime:
+    """A moment as the plant's clock shows it. `zone` is the plant's, if it has one."""
+    if moment.tzinfo is None:
+        return moment.replace(tzinfo=zone) if zone else moment
+    if zone is None:
+        warn(
+            "Time zones are left out, because the plant's calendar has none. To use them, add one "
+            'under [calendar], as in zone = "Europe/Berlin".'
+        )
+        return moment.replace(tzinfo=None)
+    # UTC says nothing of the plant's clock, but an offset one hour from the plant's suggests
+    # summer time, which a fixed offset does not follow.
+    offset = moment.utcoffset()
+    if isinstance(zone, timezone) and offset and abs(offset - zone.utcoffset(None)) == HOUR:
+        warn(
+            f"Some times are in {moment.tzname()}, but the calendar stays in {zone} all year. If "
+            'its clocks change, add its zone under [calendar], as in zone = "Europe/Berlin".'
+        )
+    return moment.astimezone(zone)
+
+
+def hours_between(first: datetime, second: datetime) -> float:
+    """The elapsed hours between two moments that both have a zone, or both have none."""
+    span = second - first
+    # Python subtracts the readings of one zone's clock, and so misses a change of clocks.
+    if first.tzinfo is not None and first.tzinfo is second.tzinfo:
+        span -= (second.utcoffset() or timedelta()) - (first.utcoffset() or timedelta())
+    return span / HOUR
+
+
+def later(moment: datetime, span: timedelta) -> datetime:
+    """The moment after an elapsed time, on the same clock."""
+    if (offset := moment.utcoffset()) is None:
+        return moment + span
+    return (moment.replace(tzinfo=timezone(offset)) + span).astimezone(moment.tzinfo)
+
+
+def clock_gain(
+    origin: datetime, readings: Float[np.ndarray, "*shape"]
+) -> Float[np.ndarray, "*shape"]:
+    """The hours by which the clock has been put forward since `origin`, at each of its readings.
+
+    The readings are hours on the clock's face from the midnight before `origin`.
+    """
+    if not isinstance(origin.tzinfo, ZoneInfo) or not readings.size:
+        return np.zeros_like(readings)
+    midnight = origin.replace(hour=0, minute=0, second=0, microsecond=0, fold=0)
+    at_origin = origin.utcoffset() or timedelta()
+
+    def gain(reading: float) -> float:
+        return (((midnight + reading * HOUR).utcoffset() or timedelta()) - at_origin) / HOUR
+
+    # Ask the zone once a day, and again only for the readings on a day when the clocks change.
+    day = (readings // 24).astype(int)
+    daily = np.array([gain(24 * d) for d in range(day.min(), day.max() + 2)])
+    gains, next_day = daily[day - day.min()], daily[day - day.min() + 1]
+    changing = gains != next_day
+    gains[changing] = [gain(reading) for reading in readings[changing].tolist()]
+    return gains
