@@ -10,7 +10,7 @@ from jlqgp import production
 
 from ._app import app
 from ._inputs import column_map, parse_pairs
-from ._options import Columns, Dates, Decimal, Json, Sheet
+from ._options import Columns, Dates, Decimal, EventWords, Json, MachineName, Sheet
 from ._output import print_json, say
 from ._show_check import show_check
 from ._show_fit import show_fit
@@ -54,7 +54,7 @@ def check(plant: Path, /, *, json: Json = False) -> None:
 
 @app.command
 def fit(
-    log: Path,
+    logs: Annotated[list[Path], Parameter(name="LOG", json_list=False)],
     /,
     *,
     out: Path | None = None,
@@ -62,7 +62,9 @@ def fit(
     calendar: Path | None = None,
     start: str | None = None,
     end: str | None = None,
-    events: Annotated[list[str] | None, Parameter(name="--event", json_list=False)] = None,
+    modes: bool = False,
+    events: EventWords = None,
+    name: MachineName = None,
     columns: Columns = None,
     dates: Dates = None,
     decimal: Decimal = None,
@@ -73,8 +75,8 @@ def fit(
 
     Parameters
     ----------
-    log
-        A CSV, TSV or xlsx table with workstation, start, end or duration, and optionally event.
+    logs
+        One or more CSV, TSV or xlsx tables of stops, of changes of state, or of samples.
     out
         A CSV file to write, which a plant file takes in with `workstations = "FILE"`.
     pools
@@ -87,18 +89,19 @@ def fit(
         a workstation's first stop is left out.
     end
         When the log was closed. By default the latest time in it.
-    events
-        What a word in the event column means, as in `--event Jam=failure`; also maintenance
-        or ignore. Repeatable.
+    modes
+        Fit each kind of failure apart: by its reason, or else as short and long stops.
     """
     result = production.fit(
-        log,
+        logs,
         out=out,
         pools=pools or (),
         calendar=calendar,
         start=start,
         end=end,
         events=parse_pairs("--event", events, "Jam=failure"),
+        name=name,
+        modes=modes,
         columns=column_map(columns),
         dates=dates,
         decimal=decimal,

@@ -7,6 +7,7 @@ import warnings
 from cyclopts import CycloptsError
 
 from jlqgp.production import InputError
+from jlqgp.production.files.text._questions import OpenQuestions
 
 from . import _files, _planning, _replay  # noqa: F401  (importing them registers their commands)
 from ._app import app
@@ -39,7 +40,8 @@ def _run_command(tokens: list[str]) -> int:
             warnings.filterwarnings("default", category=UserWarning)
             app(tokens, print_error=False, exit_on_error=False, result_action="return_value")
     except InputError as error:
-        complain(f"error: {error}")
+        told = error.with_command(tokens) if isinstance(error, OpenQuestions) else error
+        complain(f"error: {told}")
         return 2
     except CycloptsError as error:
         command = " ".join(["jlqgp", *app.parse_commands(tokens)[0]])

@@ -57,8 +57,23 @@ Columns = Annotated[
     Parameter(
         name="--column",
         group=_TABLE,
-        help='Which header holds a column, as in `--column workstation="Asset ID"`. Repeatable.',
+        help='Which header holds a column, as in `--column workstation="Tag"`; "Line+Machine" '
+        "joins two. Repeatable.",
     ),
+]
+EventWords = Annotated[
+    list[str] | None,
+    Parameter(
+        name="--event",
+        group=_TABLE,
+        json_list=False,
+        help="What a word of the table means, as in `--event Jam=failure`; also maintenance, "
+        'running or ignore. `"*=failure"` takes all unknown words. Repeatable.',
+    ),
+]
+MachineName = Annotated[
+    str | None,
+    Parameter(name="--name", group=_TABLE, help="The workstation of the rows that name none."),
 ]
 Dates = Annotated[
     Literal["dmy", "mdy", "ymd", "serial", "hours"] | None,

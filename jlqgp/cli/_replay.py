@@ -1,6 +1,9 @@
 """The command `replay`. It prints before it writes, so a failed write loses nothing."""
 
 from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
 
 from jlqgp import production
 from jlqgp.production import InputError
@@ -10,6 +13,7 @@ from ._app import app
 from ._cautions import warn_of_policy
 from ._inputs import (
     column_map,
+    parse_pairs,
     parse_time,
     read_line,
     reading_inputs,
@@ -19,7 +23,9 @@ from ._options import (
     Columns,
     Dates,
     Decimal,
+    EventWords,
     Json,
+    MachineName,
     PolicyOption,
     Report,
     Schedule,
@@ -35,7 +41,7 @@ from ._show_runs import show_replay
 @app.command
 def replay(
     plant: Path,
-    events: Path,
+    events: Annotated[list[Path], Parameter(json_list=False)],
     /,
     *,
     policy: PolicyOption = "paper",
@@ -45,6 +51,8 @@ def replay(
     report: Report = None,
     schedule: Schedule = None,
     seed: Seed = 0,
+    words: EventWords = None,
+    name: MachineName = None,
     columns: Columns = None,
     dates: Dates = None,
     decimal: Decimal = None,
@@ -58,13 +66,14 @@ def replay(
     plant
         The plant file.
     events
-        A CSV, TSV or xlsx table with time, workstation, event, and duration or end.
+        One or more CSV, TSV or xlsx tables with time, workstation, event, and duration or end.
     until
         When to stop, in hours or as a date. By default at the horizon.
     out
         A status file to write at that time, for `--status`.
     """
     options = {"columns": column_map(columns), "dates": dates, "decimal": decimal, "sheet": sheet}
+    options |= {"events": parse_pairs("--event", words, "Jam=failure"), "name": name}
     with reading_inputs(out, schedule, report) as read:
         line, start = read_line(plant, status)
         stops, rule = production.read_events(events, line, **options), resolve_policy(policy, line)

@@ -3,30 +3,39 @@
 from datetime import datetime
 from typing import TYPE_CHECKING
 
-from ._output import number, print_table
+from ._output import number, print_table, say
 
 if TYPE_CHECKING:
     from jlqgp.production.files import Fit
 
 
 def show_fit(fit: "Fit") -> None:
+    for sentence in fit.understood:
+        say(sentence)
+    say()
     start, end = (
         f"{time:%Y-%m-%d %H:%M}" if isinstance(time, datetime) else f"hour {number(time)}"
         for time in (fit.start, fit.end)
     )
-    rows = [
-        [
-            name + " (pooled)" * (len(w.pool) > 1),
-            w.failures,
-            w.maintenances,
-            _interval(w.mtbf, w.mtbf_low, w.mtbf_high),
-            _interval(w.weibull_shape, w.weibull_shape_low, w.weibull_shape_high),
-            _interval(w.mttr, w.mttr_low, w.mttr_high),
-        ]
-        for name, w in fit.workstations.items()
-    ]
+    rows = []
+    for name, w in fit.workstations.items():
+        shares = (w.availability_logged, w.availability_fitted)
+        # The workstation comes first, with all its failures together, and then each kind.
+        for kind, own in [(None, w), *w.kinds.items()]:
+            rows.append(
+                [
+                    f"  {kind}" if kind else name + " (pooled)" * (len(w.pool) > 1),
+                    own.failures,
+                    "" if kind else w.maintenances,
+                    _interval(own.mtbf, own.mtbf_low, own.mtbf_high),
+                    _interval(own.weibull_shape, own.weibull_shape_low, own.weibull_shape_high),
+                    _interval(own.mttr, own.mttr_low, own.mttr_high),
+                    *("" if kind else share and f"{share:.1%}" for share in shares),
+                ]
+            )
     title = f"The log from {start} to {end}, in hours, with 95% intervals"
-    print_table(title, ["workstation", "failures", "PMs", "mtbf", "weibull_shape", "mttr"], rows)
+    headers = ["workstation", "failures", "PMs", "mtbf", "weibull_shape", "mttr"]
+    print_table(title, [*headers, "availability\nas logged", "as fitted"], rows)
 
 
 def _interval(value: float | None, low: float | None, high: float | None) -> str | None:

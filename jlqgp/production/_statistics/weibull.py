@@ -44,14 +44,15 @@ class Sample(NamedTuple):
         return int(self.complete.sum())
 
 
-def fit_life(lives: Sample) -> tuple[Interval, Interval]:
+def fit_life(lives: Sample, with_shape: bool = True) -> tuple[Interval, Interval]:
     """The mean and the shape of a Weibull life, by maximum likelihood.
 
     The intervals hold every value that a likelihood-ratio test accepts. Under heavy censoring they
     are far from symmetric, which is why the normal approximation is not used. Where the data cannot
-    give a shape, it is 1 and has no interval. Complete lives must be longer than 0.
+    give a shape, or `with_shape` is off, it is 1 and has no interval. Complete lives must be longer
+    than 0.
     """
-    if lives.completed >= FEWEST_FOR_SHAPE:
+    if with_shape and lives.completed >= FEWEST_FOR_SHAPE:
         likelihood = _Weibull(lives)
         if likelihood.slope(SHAPES[0]) > 0 > likelihood.slope(SHAPES[1]):
             return likelihood.estimates()
@@ -73,6 +74,31 @@ def fit_duration(durations: Sample) -> tuple[Interval, float | None]:
     shape = count * (_Z / special.stdtrit(count - 1, 1 - _TAIL) / spread) ** 2
     low, high = mean * shape / special.gammaincinv(shape, [1 - _TAIL, _TAIL])
     return Interval(mean, float(low), float(high)), spread
+
+
+def cumulative_hazard(
+    ages: Float[np.ndarray, " n"], mean: float, shape: float
+) -> Float[np.ndarray, " n"]:
+    """Minus the logarithm of the chance that a Weibull life lasts beyond each age."""
+    return (ages * math.gamma(1 + 1 / shape) / mean) ** shape
+
+
+def fitted_cycle(
+    lives: Sample, maintained: Bool[np.ndarray, " n"], mean: float, shape: float
+) -> tuple[float, float]:
+    """The mean time from one stop to the next, and the chance that the next is a failure.
+
+    The life is Weibull. Maintenance comes at the ages at which it ended the `maintained` lives, by
+    the Kaplan-Meier estimate in which failures are the censored times.
+    """
+    order = np.lexsort((~maintained, lives.hours))
+    due = maintained[order]
+    at_risk = np.arange(len(order), 0, -1)[due]
+    # The chance that maintenance falls due at each of those ages, and last, that it never does.
+    chances = -np.diff(np.r_[1.0, np.cumprod(1 - 1 / at_risk), 0.0])
+    hazard = np.r_[cumulative_hazard(lives.hours[order][due], mean, shape), np.inf]
+    running = mean * chances @ special.gammainc(1 / shape, hazard)
+    return float(running), float(chances @ -np.expm1(-hazard))
 
 
 def _exponential_mean(sample: Sample) -> Interval:

@@ -1,6 +1,6 @@
 """The readers that return arrays. They import JAX only once the file has passed its checks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
 from jlqgp.production.files.logs._events import load_events
@@ -42,9 +42,11 @@ def read_plant(path: FilePath) -> "Plant":
 
 
 def read_events(
-    path: FilePath,
+    path: FilePath | Sequence[FilePath],
     plant: "Plant",
     *,
+    events: Mapping[str, str] | None = None,
+    name: str | None = None,
     columns: Mapping[str, str] | None = None,
     dates: Literal["dmy", "mdy", "ymd", "serial", "hours"] | None = None,
     decimal: Literal["point", "comma"] | None = None,
@@ -59,8 +61,11 @@ def read_events(
     Args:
         path: a CSV, TSV or xlsx table with the columns `time`, `workstation`, `event` (failure or
             maintenance), and `duration` or `end`. Times are hours from time 0, or dates if the
-            plant has a start date.
+            plant has a start date. It may have any shape of a downtime log that tells how long
+            the stops took, and several files are read as one.
         plant: the line that the stops belong to.
+        events: what the table's own words mean, as in `fit`.
+        name: the workstation of the rows that name none.
         columns: the headers of columns that are not recognised by themselves, as in `{"time":
             "Began"}`. A unit may be added: `{"duration": "Lost (min)"}`.
         dates: the order of day, month and year in a date such as 03/04/2026, or whether bare
@@ -86,7 +91,7 @@ def read_events(
         ([15.0, 30.0, 72.0], [7.0, 2.5, 2.0])
     """
     names, options = plant.workstations.names, ReadOptions(columns, dates, decimal, sheet)
-    events = load_events(path, names, float(plant.horizon), plant.start, options)
+    stops = load_events(path, names, float(plant.horizon), plant.start, options, events, name)
     from ._arrays import to_stops
 
-    return to_stops(events)
+    return to_stops(stops)

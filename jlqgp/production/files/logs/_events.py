@@ -1,25 +1,23 @@
 """Read an event list: the recorded stops that a replay follows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
-from jlqgp.production.files.tables._stop_table import (
-    EVENT_LIST,
-    StopRow,
-    ends_before_start_error,
-    read_stop_rows,
-)
-from jlqgp.production.files.tables._table import DataTable, ReadOptions
-from jlqgp.production.files.tables._table_file import read_table
+from jlqgp.production.files.tables._stop_table import EVENT_LIST
+from jlqgp.production.files.tables._table import ReadOptions
 from jlqgp.production.files.tables._table_times import Time
 from jlqgp.production.files.text._dates import hours_after
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._when import both_ways
 from jlqgp.production.files.text._words import counted, fold, quote, suggestion
+
+from ._cuts import join_pieces
+from ._records import StopRecords, read_records
+from ._stops import LoggedStop
 
 _ROUNDING = 1e-9  # hours by which a stop may seem to run into the next, as 0.1 + 0.2 does into 0.3
 
@@ -35,35 +33,42 @@ class Event(NamedTuple):
 
 
 def load_events(
-    path: FilePath,
+    paths: FilePath | Sequence[FilePath],
     names: Sequence[str],
     horizon: float,
     start: datetime | None,
     options: ReadOptions,
+    words: Mapping[str, str] | None = None,
+    name: str | None = None,
 ) -> list[Event]:
     """The stops of a plant with these workstations, in order of time."""
-    table = read_table(path, EVENT_LIST, options)
-    # Bare numbers are serial dates if the plant has dates and, as hours, all would be past the
-    # horizon.
-    stops = read_stop_rows(table, lambda numbers: start is not None and min(numbers) > horizon)
-    events, outside = [], []
-    for stop, index in zip(stops, _workstation_indices(table, stops, names), strict=True):
-        time = _hours(table, stop.row, "time", stop.start, start)
-        duration = math.inf if stop.duration is None else stop.duration
-        if stop.end is not None:
-            duration = _hours(table, stop.row, "end", stop.end, start) - time
-        if duration < 0:
-            raise ends_before_start_error(table, stop)
+
+    def are_serials(numbers: list[float]) -> bool:
+        """Bare numbers are dates if the plant has dates and, as hours, all are past the horizon."""
+        return start is not None and min(numbers) > horizon
+
+    table = read_records(paths, EVENT_LIST, options, are_serials, words, name)
+    stations: list[list[LoggedStop]] = [[] for _ in names]
+    for stop, index in zip(table.stops, _workstation_indices(table, names), strict=True):
+        time = _hours(table, stop.row, "start", stop.start, start)
+        end = time + (math.inf if stop.duration is None else stop.duration)
+        if stop.end is not None and (end := _hours(table, stop.row, "end", stop.end, start)) < time:
+            raise table.ends_before_start_error(stop)
         if not 0 <= time <= horizon and not isinstance(stop.start, datetime):
             message = f"{time:g} is outside the plan. Give a time from 0 to {horizon:g} hours."
-            raise table.error(stop.row, "time", message)
-        if time > horizon or (time < 0 and time + duration <= 0):
+            raise table.error(stop.row, "start", message)
+        stations[index].append(LoggedStop(time, end, stop))
+    join_pieces(table, stations)
+    events, outside = [], []
+    for index, stop in ((i, stop) for i, own in enumerate(stations) for stop in own):
+        time, stated = max(stop.start, 0), stop.source.duration
+        if stop.start > horizon or (stop.start < 0 and stop.end <= 0):
             outside.append(stop.row)  # a dated log may well cover more than the plan
         else:
-            # A stop that is under way at time 0 counts from then.
-            events.append(
-                Event(max(time, 0), index, stop.failure, duration + min(time, 0), stop.row)
-            )
+            # A stop that is under way at time 0 counts from then. A stated duration is kept to
+            # the last digit.
+            duration = stated if stated and time + stated == stop.end else stop.end - time
+            events.append(Event(time, index, stop.failure, duration, stop.row))
     if outside:
         warn(
             f"{table.name}: {counted(len(outside), 'stop')} left out, being outside the plan from "
@@ -76,24 +81,29 @@ def load_events(
     return events
 
 
-def _hours(table: DataTable, row: int, column: str, time: Time, start: datetime | None) -> float:
+def _hours(table: StopRecords, row: int, column: str, time: Time, start: datetime | None) -> float:
     try:
         return hours_after(start, time) if isinstance(time, datetime) else time
     except ValueError as error:
         raise table.error(row, column, str(error)) from None
 
 
-def _workstation_indices(table: DataTable, stops: list[StopRow], names: Sequence[str]) -> list[int]:
+def _workstation_indices(table: StopRecords, names: Sequence[str]) -> list[int]:
     """The index of each stop's workstation among the plant's `names`."""
     index = {fold(name): i for i, name in enumerate(names)}
     by_value: dict[object, list[str]] = {}  # the names that are numbers, under their value
     for name in names:
         if name.replace(".", "", 1).isdecimal():
             by_value.setdefault(float(name), []).append(name)
+    cells = [
+        None if own.joined.get("workstation") else cell
+        for own in table.tables
+        for cell in own.cells("workstation")
+    ]
     indices = []
-    for stop, cell in zip(stops, table.cells("workstation"), strict=True):
+    for stop in table.stops:
         # A workbook turns the name 1.10 or 007 into a number, and only the plant can say which.
-        same = by_value.get(cell, []) if type(cell) in (int, float) else []
+        same = by_value.get(cell, []) if type(cell := cells[stop.row]) in (int, float) else []
         if len(same) > 1:
             message = f"the number {cell} could be {' or '.join(map(quote, same))}."
             raise table.error(stop.row, "workstation", f"{message} Format the column as text.")
@@ -105,7 +115,7 @@ def _workstation_indices(table: DataTable, stops: list[StopRow], names: Sequence
 
 
 def _without_overlaps(
-    table: DataTable, events: list[Event], names: Sequence[str], start: datetime | None
+    table: StopRecords, events: list[Event], names: Sequence[str], start: datetime | None
 ) -> list[Event]:
     """Sort the events by time, and refuse two of one workstation that overlap."""
     events = sorted(events, key=lambda event: (event.workstation, event.time, event.duration))

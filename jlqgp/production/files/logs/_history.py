@@ -1,24 +1,38 @@
 """Turn one workstation's logged stops into samples of lives, repairs and maintenance times."""
 
 import math
-from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from jlqgp.production._statistics.weibull import Sample
 
-INSTANT = 1e-7  # hours, below which two times are the same
+from ._stops import INSTANT, LoggedStop
 
 
-@dataclass(slots=True)
-class LoggedStop:
-    """A stop in hours from the log's start. `row` is its index in the table's data rows."""
+class Observed(NamedTuple):
+    """Lengths of time in order, each with the row that ends it, or for the last life begins it."""
 
-    start: float
-    end: float  # inf if none is given
-    failure: bool
-    row: int
+    sample: Sample
+    rows: Int[np.ndarray, " n"]
+
+    @classmethod
+    def of(cls, entries: list[tuple[float, bool, int]]) -> "Observed":
+        """From triples of the hours, whether they are complete, and the row."""
+        hours, complete, rows = np.reshape(entries, (-1, 3)).T
+        return cls(Sample(hours.copy(), complete.astype(bool)), rows.astype(int))
+
+    @classmethod
+    def joined(cls, parts: list["Observed"]) -> "Observed":
+        samples, rows = zip(*parts, strict=True)
+        return cls(Sample.joined(list(samples)), np.concatenate(rows))
+
+    def among(self, rows: list[int]) -> "Observed":
+        """Those of these rows."""
+        kept = np.isin(self.rows, rows)
+        return Observed(Sample(*(part[kept] for part in self.sample)), self.rows[kept])
 
 
 class History(NamedTuple):
@@ -26,14 +40,43 @@ class History(NamedTuple):
 
     A life runs from the end of one stop to the start of the next. It is complete if it ends in a
     failure, and otherwise censored. A repair or a maintenance is censored if it is still going on.
+
+    Attributes:
+        lives, repairs, maintenance: the samples.
+        maintained: which lives ended in maintenance.
+        stops: its stops, with those that overlap merged.
+        starts_new: whether it was as good as new when the log began.
+        age: the time since its last stop, when the log ends.
+        in_service: False if it seems to have left service, so that its last life is left out.
     """
 
-    lives: Sample
-    repairs: Sample
-    maintenance: Sample
-    failures: int
-    maintenances: int
-    age: float  # when the log ends
+    lives: Observed
+    repairs: Observed
+    maintenance: Observed
+    maintained: Bool[np.ndarray, " lives"]
+    stops: list[LoggedStop]
+    starts_new: bool
+    age: float
+    in_service: bool = True
+
+    @property
+    def failures(self) -> int:
+        return sum(stop.source.failure for stop in self.stops)
+
+    @property
+    def running_hours(self) -> float:
+        return float(self.lives.sample.hours.sum())
+
+    @property
+    def by_day(self) -> bool:
+        """Whether only the day is known of some of its failures."""
+        return any(stop.source.failure and not stop.source.timed for stop in self.stops)
+
+    def out_of_service(self) -> "History":
+        """The same without its last life, which must be the one that the log's end cuts short."""
+        (hours, complete), rows = self.lives
+        lives = Observed(Sample(hours[:-1], complete[:-1]), rows[:-1])
+        return self._replace(lives=lives, maintained=self.maintained[:-1], in_service=False)
 
 
 def build_history(
@@ -45,41 +88,62 @@ def build_history(
     added to `remarks`, under the text of that warning.
     """
     stops = _merged(stops, remarks)
-    # Both hold pairs of hours and whether that time is complete. Repairs are under True in
-    # `durations`, and maintenance under False.
-    lives: list[tuple[float, bool]] = []
-    durations: dict[bool, list[tuple[float, bool]]] = {True: [], False: []}
+    # Repairs are under True in `durations`, and maintenance under False.
+    lives: list[tuple[float, bool, int]] = []
+    durations: dict[bool, list[tuple[float, bool, int]]] = {True: [], False: []}
     last_renewal = 0.0 if starts_new else math.inf  # inf while the age is unknown
     for stop in stops:
+        row, failure = stop.source.row, stop.source.failure
         if (life := stop.start - last_renewal) > INSTANT:
-            lives.append((life, stop.failure))
-        elif stop.failure and last_renewal < math.inf:
-            remarks.setdefault("with no running time before it, so no life", []).append(stop.row)
+            lives.append((life, failure, row))
+        elif failure and last_renewal < math.inf:
+            remarks.setdefault("with no running time before it, so no life", []).append(row)
+        last_renewal = stop.end
+        if not stop.source.measured:
+            continue
         if stop.end < math.inf:
-            durations[stop.failure].append((stop.end - stop.start, True))
+            durations[failure].append((stop.end - stop.start, True, row))
         elif stop is stops[-1]:
-            durations[stop.failure].append((length - stop.start, False))
-            remarks.setdefault("with no end, taken to be still going on", []).append(stop.row)
+            durations[failure].append((length - stop.start, False, row))
+            remarks.setdefault("with no end, taken to be still going on", []).append(row)
         else:
             remark = "with no end but with later stops, so of unknown length, as is the next life"
-            remarks.setdefault(remark, []).append(stop.row)
-        last_renewal = stop.end
+            remarks.setdefault(remark, []).append(row)
+    maintained = [not complete for _, complete, _ in lives]
     if (age := max(length - last_renewal, 0)) > INSTANT:
-        lives.append((age, False))
-    samples = (
-        Sample(np.array([h for h, _ in pairs], float), np.array([done for _, done in pairs], bool))
-        for pairs in (lives, durations[True], durations[False])
-    )
-    failures = sum(stop.failure for stop in stops)
-    return History(
-        next(samples), next(samples), next(samples), failures, len(stops) - failures, age
-    )
+        lives.append((age, False, stops[-1].row if stops else -1))
+        maintained.append(False)
+    lived, repairs, maintenance = map(Observed.of, (lives, durations[True], durations[False]))
+    return History(lived, repairs, maintenance, np.array(maintained, bool), stops, starts_new, age)
+
+
+def place_within_days(stops: list[LoggedStop], day_ends: dict[int, float]) -> None:
+    """Give times to one workstation's stops of which only the day is known, in place.
+
+    They come with the start of their day, and `day_ends` has its end under each row. The stops of
+    one day are spread evenly over it, so that each counts and the running time is kept.
+    """
+    free = -math.inf  # the end of the last stop that was placed
+    untimed = sorted((stop for stop in stops if not stop.source.timed), key=lambda s: s.start)
+    for day, group in groupby(untimed, lambda stop: stop.start):
+        same_day = list(group)
+        lengths = [stop.end - stop.start for stop in same_day]
+        # If yesterday's stop runs into this day, there must be a gap before the first one too.
+        leading = free >= day - INSTANT
+        now = max(day, free)
+        room = day_ends[same_day[0].row] - now - sum(x for x in lengths if x < math.inf)
+        gap = max(room, 0) / (len(same_day) + leading)
+        now += gap * leading
+        for stop, length in zip(same_day, lengths, strict=True):
+            stop.start, stop.end = now, now + length
+            free = stop.end if length < math.inf else now
+            now = free + gap
 
 
 def _merged(stops: list[LoggedStop], remarks: dict[str, list[int]]) -> list[LoggedStop]:
-    """Merge the stops that overlap or repeat each other. The first to begin gives the kind."""
+    """Merge the sorted stops that overlap or repeat. The first to begin gives the kind."""
     merged: list[LoggedStop] = []
-    for stop in sorted(stops, key=lambda stop: (stop.start, not stop.failure, stop.end)):
+    for stop in stops:
         last = merged[-1] if merged else None
         if last is None or not _continues(last, stop):
             merged.append(stop)
@@ -89,11 +153,16 @@ def _merged(stops: list[LoggedStop], remarks: dict[str, list[int]]) -> list[Logg
         # A stop that was logged twice, once without its end, takes the end that is known.
         is_open_duplicate = stop.start - last.start < INSTANT and math.inf in ends
         last.end = min(ends) if is_open_duplicate else max(ends)
+        if stop.source.measured != last.source.measured:
+            is_known = last.start < last.end < math.inf
+            last.source = last.source._replace(measured=is_known)
     return merged
 
 
 def _continues(last: LoggedStop, stop: LoggedStop) -> bool:
     """Whether `stop` belongs to `last`. Stops that only touch do if they are of the same kind."""
     if last.end == math.inf:  # a work order left open must not swallow the rest of the log
-        return stop.end == math.inf or stop.start - last.start < INSTANT
-    return stop.start < last.end + (INSTANT if stop.failure == last.failure else -INSTANT)
+        are_open = stop.end == math.inf and last.source.measured and stop.source.measured
+        return are_open or stop.start - last.start < INSTANT
+    is_alike = stop.source.failure == last.source.failure
+    return stop.start < last.end + (INSTANT if is_alike else -INSTANT)

@@ -14,12 +14,12 @@ from jlqgp.production.files.text._quantities import WORKING_DAY, hours, in_days,
 from jlqgp.production.files.text._source import FilePath, named_file
 from jlqgp.production.files.text._words import counted, fold, listing, quote, suggestion
 
-from ._fields import first_error
-from ._schema import PlantFile, StageSection, TableSource, WorkstationSection
+from ._fields import Model, first_error
+from ._schema import FailureSection, PlantFile, StageSection, TableSource, WorkstationSection
 
 _READERS: dict[str, QuantityReader] = {
     "rate": rate,
-    "weibull_shape": number,
+    **dict.fromkeys(["weibull_shape", "cost"], number),
     **dict.fromkeys(["age", "max_life", "mtbf", "mttr", "pm_interval", "pm_duration"], hours),
     **dict.fromkeys(["pm_capacity", "age_after_repair", "age_after_pm"], share),
     **dict.fromkeys(["repair_cv", "pm_cv"], share),
@@ -32,10 +32,12 @@ _LAYOUT = TableLayout(
         **{field: [] for field in _READERS},
         "aging": ["ageing"],
         "pm_timing": [],
+        "failure": ["failure kind", "kind of failure", "failure mode"],
+        "crew": [],
     },
     [["name"]],
-    ["name", "stage", *_KEYWORDS],
-    _limits.WORKSTATIONS,
+    ["name", "stage", *_KEYWORDS, "failure", "crew"],
+    _limits.WORKSTATIONS * (1 + _limits.FAILURE_KINDS),
 )
 _COMMENT_HEADERS = {"", "note", "notes", "comment", "comments", "remark", "remarks", "description"}
 _LIFE_FIELDS = {"max_life", "mtbf", "weibull_shape"}
@@ -49,9 +51,13 @@ def add_table(file: PlantFile, source: TableSource, path: FilePath, shifts: bool
     """
     options = ReadOptions(source.columns, None, source.decimal, source.sheet, "workstations")
     table = read_table(named_file(source.file, path, "workstations"), _LAYOUT, options)
-    if not 0 < len(table.rows) <= _limits.WORKSTATIONS:
+    if "failure" not in table.columns:  # these two belong to kinds of failure alone
+        table.columns = {c: i for c, i in table.columns.items() if c not in ("crew", "cost")}
+    table.units["cost"] = ""  # the header may name a currency
+    count = len(set(table.names("name")) if "failure" in table.columns else table.rows)
+    if not 0 < count <= _limits.WORKSTATIONS:
         raise InputError(
-            f"{table.name}: the table has {counted(len(table.rows), 'row')}. "
+            f"{table.name}: the table has {counted(count, 'row')} of workstations. "
             f"Give workstations, at least one and up to the limit of {_limits.WORKSTATIONS:,}."
         )
     _warn_of_unread_columns(table)
@@ -61,8 +67,9 @@ def add_table(file: PlantFile, source: TableSource, path: FilePath, shifts: bool
     if not file.stage:
         file.stage = _stages_of(table, labels)
     known = {fold(w.name): (stage, w) for stage in file.stage for w in stage.workstation}
+    stations = _workstations(table, {name: w for name, (_, w) in known.items()})
     replaced, unplaced, places = [], [], {}
-    for row, station in enumerate(_workstations(table)):
+    for row, station in stations.items():
         stage = _stage(table, row, labels[row], file.stage) if labels[row] else None
         if fold(station.name) in known:
             home, old = known[fold(station.name)]
@@ -77,7 +84,7 @@ def add_table(file: PlantFile, source: TableSource, path: FilePath, shifts: bool
             raise table.error(row, "stage", "the stage is missing. Fill it in.")
         else:
             unplaced.append(station.name)
-    if len(unplaced) == len(table.rows):
+    if len(unplaced) == len(stations):
         raise InputError(
             f"{table.name}: there is no column stage, and the plant has none of the workstations "
             f"{listing(map(quote, unplaced), 3)}. Add the column, or list them in their stages."
@@ -89,33 +96,79 @@ def add_table(file: PlantFile, source: TableSource, path: FilePath, shifts: bool
     return places
 
 
-def _workstations(table: DataTable) -> list[WorkstationSection]:
-    """Validate each row as a workstation. An empty cell is a field that is not given."""
-    rows: list[dict[str, object]] = [{"name": name} for name in table.names("name")]
-    for field in [*_READERS, *_KEYWORDS]:
+def _workstations(
+    table: DataTable, known: dict[str, WorkstationSection]
+) -> dict[int, WorkstationSection]:
+    """Validate the rows as workstations with their kinds of failure, each under its own row.
+
+    An empty cell is a field that is not given. `known` holds the plant's workstations so far.
+    """
+    names, kinds, rows = table.names("name"), table.names("failure"), _fields(table)
+    stations: dict[int, WorkstationSection] = {}
+    seen: dict[tuple[str, str], int] = {}
+    # A workstation's own row goes first. One that has only rows of kinds takes the first of those.
+    for row in sorted(range(len(rows)), key=lambda row: bool(kinds[row])):
+        name, kind, fields = fold(names[row]), kinds[row], rows[row]
+        if (first := seen.setdefault((name, fold(kind)), row)) != row:
+            column, noun = ("failure", "kind of failure") if kind else ("name", "workstation")
+            message = f"the name {quote(kind or names[row])} is also in {table.numbered([first])}."
+            raise table.error(row, column, f"{message} Give each {noun} its own.")
+        if misplaced := fields.keys() - (FailureSection if kind else WorkstationSection).fields():
+            owner = "the workstation: a row with no" if kind else "a kind of failure: a row with a"
+            raise table.error(row, min(misplaced), f"this belongs to {owner} failure. Move it.")
+        if seen.setdefault((name, ""), row) == row:
+            own = {"name": names[row]} | ({} if kind else fields)
+            stations[row] = _validated(WorkstationSection, own, table, row)
+        if kind:
+            fields = _kept(known.get(name), kind) | fields | {"name": kind}
+            failures = stations[seen[name, ""]].failure
+            failures.append(_validated(FailureSection, fields, table, row))
+            if len(failures) > _limits.FAILURE_KINDS:
+                message = f"more kinds than the limit of {_limits.FAILURE_KINDS}. Merge some."
+                raise table.error(row, "failure", f"{quote(names[row])} has {message}")
+    return dict(sorted(stations.items()))
+
+
+def _fields(table: DataTable) -> list[dict[str, object]]:
+    """The fields that each row gives, other than its names."""
+    rows: list[dict[str, object]] = [{} for _ in table.rows]
+    for field in [*_READERS, *_KEYWORDS, "crew"]:
         for row, cell in enumerate(table.cells(field)):
+            table.check_saved(row, field, cell)
             if field in _READERS and cell is not None:
                 rows[row][field] = table.quantity(row, field, cell, _READERS[field])
             elif cell not in (None, "-"):
                 rows[row][field] = cell
-    stations, seen = [], {}
-    for row, fields in enumerate(rows):
-        try:
-            stations.append(WorkstationSection.model_validate(fields))
-        except ValidationError as errors:
-            where, message = first_error(errors)
-            raise table.error(row, str(where[0]), message) from None
-        if (first := seen.setdefault(fold(str(fields["name"])), row)) != row:
-            message = f"the name {quote(fields['name'])} is also in {table.numbered([first])}."
-            raise table.error(row, "name", f"{message} Give each workstation its own.")
-    return stations
+    return rows
+
+
+def _validated(model: type[Model], fields: dict[str, object], table: DataTable, row: int) -> Model:
+    try:
+        return model.model_validate(fields)
+    except ValidationError as errors:
+        where, message = first_error(errors)
+        raise table.error(row, str(where[0]) if where else None, message) from None
+
+
+def _kept(old: WorkstationSection | None, kind: str) -> dict[str, object]:
+    """What a kind of failure keeps from the plant file, since a log may not tell it."""
+    if old is None:
+        return {}
+    same = next((known for known in old.failure if fold(known.name) == fold(kind)), None)
+    if same is None:
+        return {} if old.mttr is None else {"mttr": old.mttr}
+    return {f: getattr(same, f) for f in same.model_fields_set & {"crew", "cost", "mttr"}}
 
 
 def _update(old: WorkstationSection, new: WorkstationSection) -> bool:
-    """Copy the fields that a row gives into `old`, and return whether a given value changed."""
+    """Copy the fields that a table gives into `old`, and return whether a given value changed."""
     fields = new.model_fields_set - {"name"}
-    if fields & {"max_life", "mtbf"}:
-        fields |= _LIFE_FIELDS  # a new life distribution replaces all fields of the old one
+    # A table's life, or its kinds, stand for all failures. To keep any of the old would count those
+    # twice.
+    if new.failure or fields & {"max_life", "mtbf"}:
+        fields |= {*_LIFE_FIELDS, "failure"}
+    if new.failure and not (new.mtbf or new.max_life):
+        fields.add("mttr")
     lost = any(getattr(old, f) != getattr(new, f) for f in fields & old.model_fields_set)
     for field in fields:
         setattr(old, field, getattr(new, field))

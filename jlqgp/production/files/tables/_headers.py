@@ -62,6 +62,11 @@ def bare(header: str) -> str:
     return re.sub(r"[\W_]", "", fold(header))
 
 
+def spellings(text: str) -> list[str]:
+    """Headers from one text that separates them with commas."""
+    return text.split(", ")
+
+
 def is_unit(words: str) -> bool:
     return words in HOURS_IN or words in PIECES or words in ("%", "percent") or bool(period(words))
 
@@ -80,6 +85,11 @@ def _readings(header: str) -> dict[str, str]:
         if (unit := text[cut.end() :].rstrip(".")) and is_unit(unit):
             readings |= {bare(text[: cut.start()]): unit, bare(text): unit}
     return readings
+
+
+def stated_unit(header: str) -> str:
+    """The unit that a header states, or ""."""
+    return max(_readings(header).values())
 
 
 def match(

@@ -100,6 +100,10 @@ class DataTable:
     def error(self, row: int, column: str | None, message: str) -> InputError:
         return InputError(f"{self.place(row, column)}: {message}")
 
+    def header(self, column: str) -> str:
+        """The header of a column that was found, on one line."""
+        return as_name(self.headers[self.columns[column]])
+
     def numbered(self, rows: list[int]) -> str:
         """Some rows by their spreadsheet numbers, as in "rows 2, 6"."""
         return row_list([self.rows[row][0] for row in sorted(rows)])

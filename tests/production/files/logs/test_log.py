@@ -100,9 +100,9 @@ def test_the_logs_own_words(fit):
 
 
 def test_with_no_event_column_every_stop_is_a_failure(fit):
-    result = fit(LOG.replace("event", "Reason"))
+    result = fit(LOG.replace("event", "Team"))
     assert estimates(result) == (4, 54, 18, 2.5)
-    assert remarked(result, '--column event="Reason"')
+    assert remarked(result, '"maintenance" (1)', '--column event="Team"')
 
 
 def test_only_working_time_counts_under_a_calendar(fit, save):

@@ -159,11 +159,11 @@ def test_rows_that_are_no_data_are_counted(read, extra, reason):
 
 
 def test_other_headers(read):
-    text = PLAIN.replace("workstation", "Asset ID").replace("duration", "Lost (h)")
-    assert '--column workstation="HEADER"' in refusal(read, text)
-    assert read(text, columns={"workstation": "asset id", "duration": "Lost"}) == STOPS
-    assert '"Asset ID"' in refusal(read, text, columns={"workstation": "Asset no"})
-    assert 'mean "workstation"' in refusal(read, text, columns={"workstatoin": "Asset ID"})
+    text = PLAIN.replace("workstation", "Tag ID").replace("duration", "Gone (h)")
+    assert '--column duration="Gone (h)" --column workstation="Tag ID"' in refusal(read, text)
+    assert read(text, columns={"workstation": "tag id", "duration": "Gone"}) == STOPS
+    assert '"Tag ID"' in refusal(read, text, columns={"workstation": "Tag no"})
+    assert 'mean "workstation"' in refusal(read, text, columns={"workstatoin": "Tag ID"})
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,208 @@
+"""Hold a fit against its log, and warn of the rows that make it doubtful.
+
+Each check asks two things: that chance hardly explains what it finds, and that it matters.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jlqgp.production._statistics.mixture import parting
+from jlqgp.production._statistics.weibull import (
+    FEWEST_FOR_SHAPE,
+    Sample,
+    cumulative_hazard,
+    fit_life,
+)
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._words import counted, listing
+
+from ._history import History, Observed
+from ._records import StopRecords
+
+_CHANCE = 0.005  # that one check gives a false alarm anywhere in a sound log
+_SURE = 1e-4  # the chance below which a last life is left out, and not just remarked on
+_MOST_TOLD = 8  # of one check's findings; the other workstations are only named
+
+
+class FitChecks:
+    """The findings for one log. `report` turns them into warnings."""
+
+    def __init__(self, records: StopRecords, workstations: int) -> None:
+        self._records = records
+        self._chance = _CHANCE / workstations
+        self._findings: dict[str, list[tuple[str, str]]] = {}
+
+    def _add(self, check: str, name: str, text: str) -> None:
+        self._findings.setdefault(check, []).append((name, text))
+
+    def report(self) -> None:
+        for check, findings in self._findings.items():
+            for name, text in findings[:_MOST_TOLD]:
+                warn(f"{self._records.name}: {name}: {text}")
+            if others := [name for name, _ in findings[_MOST_TOLD:]]:
+                warn(f"{self._records.name}: {listing(others)}: likewise, {check}.")
+
+    def without_retirement(self, name: str, history: History, end_given: bool) -> History:
+        """Leave out a last life so long that the workstation must have left service."""
+        hours = history.lives.sample.hours
+        if history.age <= 0 or len(hours) <= FEWEST_FOR_SHAPE:
+            return history
+        last, others = hours[-1], hours[:-1]
+        if last < max(2 * others.max(), others.sum() / 4):
+            return history
+        chance, at_worst = _chances_of(last, others)
+        if chance > self._chance:
+            return history
+        row = self._records.numbered([history.lives.rows[-1]])
+        fact = (
+            f"no stop in the last {last:,.0f} hours of the log, since {row}, though no earlier "
+            f"life is above {_hours(others.max())}."
+        )
+        if at_worst < _SURE and last > 3 * others.max() and not end_given:
+            remedy = "If it did run all that time, give --end."
+            text = f"{fact} It seems to have left service, so that life is left out. {remedy}"
+            self._add("a last life is left out", name, text)
+            return history.out_of_service()
+        without = _figures(history.out_of_service().lives.sample)
+        self._add("one life outweighs the rest", name, f"{fact} Did it leave service?{without}")
+        return history
+
+    def long_life(self, name: str, history: History) -> None:
+        """Look for one life that outweighs the rest. The last has been looked at already."""
+        (hours, complete), rows = history.lives
+        is_last = history.in_service and history.age > 0
+        i = self._outweighing(hours, 0.5)
+        if i is not None and not (is_last and i == len(hours) - 1):
+            without = _figures(Sample(np.delete(hours, i), np.delete(complete, i)))
+            self._add(
+                "one life outweighs the rest",
+                name,
+                f"the life of {_hours(hours[i])} before {self._records.numbered([rows[i]])} "
+                f"outweighs the rest. Was it shut down, or not logged?{without}",
+            )
+
+    def long_stop(self, name: str, noun: str, stops: Observed) -> None:
+        """Look for one repair or maintenance that outweighs the rest."""
+        (hours, _), rows = stops
+        if (i := self._outweighing(hours, 1, wary=False)) is not None:
+            self._add(
+                "one stop outweighs the rest",
+                name,
+                f"the {noun} of {_hours(hours[i])} in {self._records.numbered([rows[i]])} "
+                f"outweighs the rest, whose mean is {_hours(np.delete(hours, i).mean())}. "
+                "Check its end.",
+            )
+
+    def _outweighing(
+        self, hours: Float[np.ndarray, " n"], share: float, wary: bool = True
+    ) -> int | None:
+        """The index of the longest, if it is above this share of the others' sum by no chance.
+
+        `wary` allows for a tail as long as the others suggest, and not just an exponential one.
+        """
+        if len(hours) <= FEWEST_FOR_SHAPE:
+            return None
+        others = np.delete(hours, i := int(hours.argmax()))
+        if not others.any() or hours[i] <= max(share * others.sum(), 4 * others.max()):
+            return None
+        chance = _chances_of(hours[i], others)[0] if wary else _beyond(hours[i], others, 1)
+        return i if chance * len(hours) < self._chance / 2 else None
+
+    def mean(self, names: str, lives: Observed, fitted: float, mtbf: float) -> None:
+        """Compare the running hours per failure of the fit with those of the log."""
+        (hours, complete), rows = lives
+        failures = int(complete.sum())
+        logged = hours.sum() / failures
+        if abs(math.log(fitted / logged)) < max(0.15, 1 / math.sqrt(failures)):
+            return
+        # Very short lives lower the shape, and so raise the fitted mean. Very long ones do the
+        # opposite.
+        tiny = complete & (hours < logged / 100)
+        blamed, which = (
+            (rows[tiny], "shortest") if tiny.any() else (rows[[hours.argmax()]], "longest")
+        )
+        self._add(
+            "the fit is far from the log",
+            names,
+            f"the fit, with mtbf {mtbf:,.4g}, gives a failure every {_hours(fitted)} of running, "
+            f"but the log has one every {_hours(logged)}. The lives do not follow a Weibull curve. "
+            f"Check the {which}, at {self._records.numbered(blamed.tolist())}.",
+        )
+
+    def drift(self, name: str, lives: Observed, mtbf: float, shape: float) -> None:
+        """Laplace's test for a trend, on the clock of the fitted cumulative hazard.
+
+        On that clock the failures are a Poisson process if the fit holds throughout.
+        """
+        (hours, complete), rows = lives
+        if (failures := int(complete.sum())) < 2 * FEWEST_FOR_SHAPE:
+            return
+        clock = np.cumsum(cumulative_hazard(hours, mtbf, shape))
+        # A failure that ends the record is at its end by construction.
+        places = (clock / clock[-1])[:-1][complete[:-1]]
+        score = (places.mean() - 0.5) * math.sqrt(12 * len(places))
+        half = np.flatnonzero(complete)[failures // 2 - 1] + 1
+        early, late = (hours[s].sum() / complete[s].sum() for s in (np.s_[:half], np.s_[half:]))
+        if 2 * special.ndtr(-abs(score)) < 2 * self._chance and not 1 / 1.3 < early / late < 1.3:
+            self._add(
+                "the failure rate drifts",
+                name,
+                f"the failure rate drifts: one failure in {_hours(early)} up to "
+                f"{self._records.numbered([int(rows[half - 1])])}, and one in {_hours(late)} after it. "
+                "The fit is their blend. To plan for now, fit the later rows alone.",
+            )
+
+    def mixture(self, names: str, repairs: Observed, remedy: str) -> None:
+        """Look for repair times that are plainly of two kinds."""
+        (hours, complete), rows = repairs
+        if (cut := parting(hours[complete])) is None:
+            return
+        short, long = hours[hours <= cut], hours[hours > cut]
+        self._add(
+            "the repairs mix two kinds",
+            names,
+            f"the repairs mix two kinds, which one mttr cannot describe: {len(short):,} short ones "
+            f"of {_hours(short.mean())}, and {counted(len(long), 'long one')} of "
+            f"{_hours(long.mean())}, in {self._records.numbered(rows[hours > cut].tolist())}. "
+            f"{remedy}",
+        )
+
+    def availability(self, name: str, logged: float | None, stops: int) -> None:
+        if logged is not None and logged < 0.3 and stops > FEWEST_FOR_SHAPE:
+            self._add(
+                "it stands for most of the log",
+                name,
+                f"it runs for only {logged:.0%} of the log. Check the unit of the durations, and "
+                "that no row for running counts as a stop.",
+            )
+
+
+def _beyond(longest: float, others: Float[np.ndarray, " n"], shape: float) -> float:
+    """The chance that one more Weibull time of this shape, and unknown scale, is so long."""
+    return float((1 + 1 / np.sum((others / longest) ** shape)) ** -len(others))
+
+
+def _chances_of(longest: float, others: Float[np.ndarray, " n"]) -> tuple[float, float]:
+    """That chance under a cautious shape for the others, and under the lowest that they allow."""
+    if (chance := _beyond(longest, others, 1)) > _CHANCE:
+        return chance, chance
+    shape = fit_life(Sample(others, np.ones(len(others), bool)))[1]
+    value, low = shape.value or 1.0, shape.low or shape.value or 1.0
+    cautious, lowest = min(math.sqrt(value * low), 1), min(low, 1)
+    return _beyond(longest, others, cautious), _beyond(longest, others, lowest)
+
+
+def _figures(lives: Sample) -> str:
+    mtbf, shape = fit_life(lives)
+    if mtbf.value is None:
+        return ""
+    return f" Without that life, mtbf would be {mtbf.value:,.4g} and the shape {shape.value:.3g}."
+
+
+def _hours(hours: float) -> str:
+    if hours < 1:
+        return f"{60 * hours:.3g} min"
+    return f"{hours:,.0f} h" if hours >= 100 else f"{hours:.3g} h"

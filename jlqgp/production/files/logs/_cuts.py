@@ -1,0 +1,137 @@
+"""Join the pieces of a stop that the log cut at midnight, a month's end or a change of shift.
+
+A short gap alone proves nothing, since a machine that jams often may well jam again in a minute. So
+the gaps at each time of day are held against the number that chance would put there.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from datetime import datetime
+from itertools import pairwise
+from typing import NamedTuple
+
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._words import counted
+
+from ._records import StopRecords
+from ._sequence import NEAR
+from ._stops import INSTANT, LoggedStop
+
+_DAY = 1440  # minutes
+_WINDOW = 15  # gaps of up to this many times NEAR show how common short lives are
+_CHANCE = 0.01  # of joining stops that only happen to lie close
+
+
+class _Gap(NamedTuple):
+    """A short gap: the stop after it, and the minutes of the day that it touches."""
+
+    after: LoggedStop
+    minutes: list[int]
+    is_exact: bool  # it runs from the last second of an hour to the first of the next
+
+
+def join_pieces(records: StopRecords, stations: Sequence[list[LoggedStop]]) -> None:
+    """Sort each workstation's stops, and join those that are pieces of one, in place."""
+    found = [_short_gaps(stops) for stops in stations]
+    # Cutting is a habit of the whole log, so the workstations' evidence is pooled too.
+    common = _cut_times([gap for gaps, _ in found for gap in gaps], sum(n for _, n in found))
+    joined = []
+    for stops, (gaps, longer) in zip(stations, found, strict=True):
+        times = common | _cut_times(gaps, longer)
+        cut = [gap for gap in gaps if gap.is_exact or times.intersection(gap.minutes)]
+        # At whatever times, far more short gaps than even bursts of failures give are no lives.
+        if _at_least(len(gaps) - len(cut), (longer + 1) / 2) < _CHANCE / 10:
+            cut = gaps
+        if pieces := {gap.after.row for gap in cut}:
+            stops[:] = _joined(stops, pieces)
+            joined += pieces
+    if joined:
+        warn(
+            f"{records.name}: {counted(len(joined), 'row')} joined to the stop that ended up to "
+            f"{60 * NEAR:g} minutes before, as if the log had cut it: {records.numbered(joined)}."
+        )
+
+
+def _short_gaps(stops: list[LoggedStop]) -> tuple[list[_Gap], int]:
+    """The short gaps between stops of one kind, and the count of those a little longer."""
+    stops.sort(key=lambda stop: (stop.start, not stop.source.failure, stop.end))
+    gaps, longer, reach = [], 0, -math.inf
+    for before, after in pairwise(stops):
+        reach = max(reach, before.end) if before.end < math.inf else -math.inf
+        if not INSTANT < (gap := after.start - reach) <= _WINDOW * NEAR:
+            continue
+        if before.failure != after.failure or not after.source.timed:
+            continue
+        if gap > NEAR + INSTANT:
+            longer += 1
+            continue
+        resumed = minute_of_day(after.source.start)
+        first, last = math.ceil(resumed - 60 * gap - 0.5), math.floor(resumed + 0.5)
+        is_exact = gap < 1.01 / 3600 and resumed % 60 == 0
+        gaps.append(_Gap(after, [minute % _DAY for minute in range(first, last + 1)], is_exact))
+    return gaps, longer
+
+
+def minute_of_day(time: datetime | float) -> float:
+    if isinstance(time, datetime):
+        return 60 * time.hour + time.minute + time.second / 60
+    return round(60 * time, 6) % _DAY
+
+
+def _cut_times(gaps: list[_Gap], longer: int) -> set[int]:
+    """The minutes of the day that more of these gaps touch than chance explains."""
+    # A gap touches about two minutes.
+    expected = 2 * (longer + 0.5) / (_WINDOW - 1) / _DAY
+    times = set()
+    for minute, count in Counter(minute for gap in gaps for minute in gap.minutes).items():
+        # The rounder a time is, the fewer others there are that would have been as suspect.
+        as_round = next(_DAY // step for step in (_DAY, 60, 30, 1) if minute % step == 0)
+        if _at_least(count, expected) * as_round < _CHANCE:
+            times.add(minute)
+    return times
+
+
+def _at_least(count: int, expected: float) -> float:
+    """The chance of at least `count` events of a Poisson process."""
+    if not count:
+        return 1.0
+    from scipy import special  # slow to import, and a replay seldom needs it
+
+    return float(special.gammainc(count, expected))
+
+
+def _joined(stops: list[LoggedStop], pieces: set[int]) -> list[LoggedStop]:
+    kept: list[LoggedStop] = []
+    for stop in stops:
+        if stop.row in pieces:
+            kept[-1].end = stop.end
+        else:
+            kept.append(stop)
+    return kept
+
+
+def warn_of_overnight_pieces(records: StopRecords, stations: Sequence[list[LoggedStop]]) -> None:
+    """Warn of failures that end as the plant closes and go on as it opens, with no calendar."""
+    nights: dict[tuple[int, int], list[int]] = {}
+    pairs = 0
+    for before, after in (pair for stops in stations for pair in pairwise(stops)):
+        gap, stop = after.start - before.end, after.source
+        if 1 <= gap <= 72 and stop.failure and stop.timed and before.source.failure:
+            pairs += 1
+            opens = minute_of_day(stop.start)
+            # Shifts change on the hour or the half hour, and a log may miss that by a minute.
+            ends = [(opens - 60 * gap) / 30, opens / 30]
+            if before.source.measured and all(abs(x - round(x)) < 0.04 for x in ends):
+                nights.setdefault((round(ends[0]) % 48, round(ends[1]) % 48), []).append(stop.row)
+    times, rows = max(nights.items(), key=lambda item: len(item[1]), default=((0, 0), []))
+    # In a log that is kept to the hour, each pair of times comes up now and then.
+    kinds = max(len({closes for closes, _ in nights}) * len({opens for _, opens in nights}), 24)
+    expected = sum(map(len, nights.values())) / kinds
+    if len(rows) >= max(3, pairs / 50) and _at_least(len(rows), expected) * kinds < _CHANCE:
+        closes, opens = (f"{half // 2:02}:{30 * (half % 2):02}" for half in times)
+        warn(
+            f"{records.name}: {counted(len(rows), 'failure')} at {opens} after one that ended at "
+            f"{closes}: {records.numbered(rows)}. If the plant is closed in between, give "
+            "--calendar PLANT, or each piece of a stop counts as a failure."
+        )

@@ -1,0 +1,103 @@
+"""Turn a log's times, which may be hours or dates in any zone, into hours from its start."""
+
+import math
+from datetime import datetime
+
+from jlqgp.production._errors import InputError
+from jlqgp.production.files.plant._calendar import CalendarSection
+from jlqgp.production.files.tables._table_times import Time
+from jlqgp.production.files.text._dates import HOUR, single_date, stamp
+from jlqgp.production.files.text._quantities import hours
+from jlqgp.production.files.text._zones import hours_between, later, on_clock
+
+from ._records import StopRecords
+from ._stops import StopRow
+
+
+def check_times_alike(records: StopRecords, calendar: CalendarSection | None) -> None:
+    """Refuse stops that mix hours and dates, or zones and none unless the calendar has one."""
+    has_clock = calendar is not None and calendar.clock is not None
+
+    def kind(time: Time) -> str:
+        if not isinstance(time, datetime):
+            return "a number of hours"
+        zone = " with a time zone" if time.tzinfo else " with no time zone"
+        return "a date" if has_clock else f"a date{zone}"
+
+    expected = kind(records.stops[0].start)
+    for record in records.stops:
+        for column, time in [("start", record.start), ("end", record.end)]:
+            if time is not None and kind(time) != expected:
+                message = f"this is {kind(time)}, but the first stop has {expected}."
+                raise records.error(record.row, column, f"{message} Write all times alike.")
+    # A row that is no stop only marks the log's span, and cannot do so in other terms.
+    records.others = [
+        row for row in records.others if kind(row.start) == kind(row.end or row.start) == expected
+    ]
+
+
+def parse_bound(
+    option: str, value: Time | str | None, like: Time, calendar: CalendarSection | None
+) -> Time | None:
+    """Parse `--start` or `--end` into the same kind of time as `like`: a date or hours."""
+    if value is None:
+        return None
+    try:
+        if isinstance(like, datetime):
+            bound = single_date(value, end_of_day=option == "--end")
+            if calendar is not None and calendar.clock is not None:
+                return bound
+            # The bound has a time zone exactly if the log has one: its own, or else the log's.
+            return bound.replace(tzinfo=like.tzinfo and (bound.tzinfo or like.tzinfo))
+        if (found := stamp(value)) and found.days:
+            raise ValueError("the log's times are hours. Give this in hours too.")
+        return hours(value)
+    except ValueError as error:
+        raise InputError(f"{option}: {error}") from None
+
+
+class LogClock:
+    """Counts the hours from when a log began: at `first`, or else with the earliest of its rows.
+
+    Attributes:
+        written: that beginning as the log or the user wrote it.
+        origin: the same on the calendar's clock, if there is a calendar.
+    """
+
+    def __init__(
+        self, rows: list[StopRow], first: Time | None, calendar: CalendarSection | None
+    ) -> None:
+        self._calendar = calendar
+        self.origin = self._local(rows[0].start)
+        if first is None:
+            starts = (row.start for row in rows)
+            first = min(starts) if calendar is None else min(starts, key=self.elapsed)
+        self.written, self.origin = first, self._local(first)
+
+    def _local(self, time: Time) -> Time:
+        if self._calendar is None or not isinstance(time, datetime):
+            return time
+        return on_clock(time, self._calendar.clock)
+
+    def elapsed(self, time: Time) -> float:
+        time, origin = self._local(time), self.origin
+        if isinstance(time, datetime) and isinstance(origin, datetime):
+            return hours_between(origin, time)
+        return time - origin  # pyright: ignore
+
+    def span(self, row: StopRow) -> tuple[float, float]:
+        """The start and the end of a row. The end is infinite if there is none."""
+        start = self.elapsed(row.start)
+        if row.end is None:
+            return start, start + (math.inf if row.duration is None else row.duration)
+        if (end := self.elapsed(row.end)) < start and isinstance(row.end, datetime):
+            # When the clocks go back, a stop may end at 02:10 after it began at 02:50.
+            end = self.elapsed(row.end.replace(fold=1))
+        return start, end
+
+    def after(self, elapsed: float) -> Time:
+        """The time so many hours after the beginning, in the same terms as that was written."""
+        if not (isinstance(self.origin, datetime) and isinstance(self.written, datetime)):
+            return self.origin + elapsed  # pyright: ignore
+        moment, zone = later(self.origin, elapsed * HOUR), self.written.tzinfo
+        return moment.astimezone(zone) if zone and moment.tzinfo else moment.replace(tzinfo=zone)

@@ -1,0 +1,130 @@
+"""Find the likeliest column for each one that a table of stops lacks, and ask about it.
+
+A guess is put into the table, so that the rest can be read and its doubts raised in the same round.
+"""
+
+from jlqgp.production.files.tables._header_row import HeaderRow, choice_or_column
+from jlqgp.production.files.tables._headers import NO_COLUMN, bare, stated_unit
+from jlqgp.production.files.tables._stop_table import START_FALLBACKS
+from jlqgp.production.files.tables._table import DataTable
+from jlqgp.production.files.text._quantities import HOURS_IN
+from jlqgp.production.files.text._words import fold, quote
+
+from ._inquiry import Inquiry
+from ._spare_columns import SpareColumn, SpareColumns
+
+
+class MissingColumns:
+    """The columns that one table lacks. Its first time is called "start" in either layout."""
+
+    def __init__(
+        self, header: HeaderRow, table: DataTable, spares: SpareColumns, inquiry: Inquiry
+    ) -> None:
+        self._table, self._spares, self._inquiry = table, spares, inquiry
+        self._chosen = {"start" if c == "time" else c: h for c, h in header.chosen.items()}
+        self.asked = False
+
+    def declined(self, *columns: str) -> bool:
+        """Whether the user said that the table has none of one of these columns."""
+        return any(fold(self._chosen.get(column, "")) == NO_COLUMN for column in columns)
+
+    def ask(self, column: str, guess: SpareColumn | None, otherwise: str = "") -> None:
+        """Say that a column is missing, and offer the guess."""
+        self.asked = self._inquiry.lacks_header = True
+        sentence = f"There is no column {choice_or_column(self._chosen, column)}"
+        if guess is None or not guess.header:
+            self._inquiry.doubt(self._table.name, f"{sentence}: add it{otherwise}.")
+        else:
+            self._inquiry.doubt(
+                self._table.name, f"{sentence}: it may be {quote(guess.header)}{otherwise}."
+            )
+            self._inquiry.offer_column(column, guess.header)
+        if guess is not None:
+            guess.take(column)
+        self._chosen.pop(column, None)
+
+    def ask_of_failed_choices(self) -> None:
+        """Name each header that the user chose in vain, unless it has been asked about."""
+        for column in list(self._chosen):
+            if column not in self._table.columns and not self.declined(column):
+                self.ask(column, None, f', or name its header with --column {column}="HEADER"')
+
+    def find_times(self) -> None:
+        """Look for the start and the end among the columns that hold dates and times."""
+        table, columns = self._table, self._table.columns
+        lacks_start = not columns.keys() & {"start", "start_date"}
+        if lacks_start:
+            self._guess_time("start", "start_date", self._spares.left("numbers"))
+        elif "start" not in columns and self._spares.at("start_date").content == "days":
+            known = set(map(bare, START_FALLBACKS))
+            for spare in self._spares.left("clocks", "moments"):
+                if bare(spare.header) in known and "start" not in columns:
+                    spare.take("start")
+        if not columns.keys() & {"end", "duration", "end_date"}:
+            self._find_end(lacks_start)
+        # A date column with no time column beside it holds the whole time.
+        for column, day in [("start", "start_date"), ("end", "end_date")]:
+            if column not in columns and day in columns:
+                columns[column], table.units[column] = columns.pop(day), ""
+
+    def _find_end(self, lacks_start: bool) -> None:
+        """A log may have no ends, but not while it has a column that looks like them."""
+        if self.declined("end", "duration"):
+            return
+        none = ", or else give --column end=none"
+        numbers = [s for s in self._spares.left("numbers") if s.role != "aside"]
+        timed = [s for s in self._spares.left("numbers", "clocks") if _has_unit_of_time(s)]
+        # Beside a date with a time, a time of day may be the end. Beside a bare date it is more
+        # likely a length, such as 1:30.
+        start = self._spares.at("start").content if "start" in self._table.columns else "days"
+        times = self._spares.left("moments", "days", *(() if start == "days" else ("clocks",)))
+        if times := [spare for spare in times if spare.role != "aside" and spare not in timed]:
+            self._guess_time("end", "end_date", [], times, none)
+        elif guesses := timed or self._spares.left("clocks") or (numbers if lacks_start else []):
+            self.ask("duration", guesses[0], none)
+
+    def _guess_time(
+        self,
+        column: str,
+        day_column: str,
+        last_resort: list[SpareColumn],
+        times: list[SpareColumn] | None = None,
+        otherwise: str = "",
+    ) -> None:
+        first, *rest = times or self._spares.left("moments", "days") or last_resort or [None]
+        clocks = [s for s in self._spares.left("clocks") if not _has_unit_of_time(s)]
+        after = [s for s in clocks if first and s.position > first.position]
+        if first and first.content == "days" and after:
+            self.ask(day_column, first)
+            first = after[0]
+        elif first and first.content == "days" and column == "start":
+            first = next((spare for spare in rest if spare and spare.content == "moments"), first)
+        remedy = f', or name its header with --column {column}="HEADER"'
+        self.ask(column, first, otherwise if first else remedy)
+
+    def find_names(self, named: bool, needed: bool) -> None:
+        """Look for the workstations' names. A log without them may be that of one machine.
+
+        `named` says that the user gave that machine's name, and `needed` that it must have one.
+        """
+        if "workstation" in self._table.columns or (named and "workstation" not in self._chosen):
+            return
+        guesses = [
+            spare
+            for spare in self._spares.left("words") + self._spares.left("numbers")
+            if spare.role in (None, "place")
+            and (spare.holds_kinds or (spare.content == "words" and len(set(spare.words)) > 1))
+        ]
+        guesses.sort(key=lambda spare: not spare.holds_kinds)
+        otherwise = "; for a log of one machine, give --name NAME instead"
+        if guesses and not self.declined("workstation"):
+            self.ask("workstation", guesses[0], otherwise)
+        elif needed:
+            self.ask("workstation", None, otherwise)
+
+
+def _has_unit_of_time(spare: SpareColumn) -> bool:
+    """Whether its header or its first cell names a unit of time."""
+    first = next(filter(None, spare.words), "")
+    is_bare = spare.content == "clocks" or first[-1:].isdigit()
+    return stated_unit(spare.header) in HOURS_IN or not is_bare

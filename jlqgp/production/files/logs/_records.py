@@ -1,0 +1,184 @@
+"""Read one or more tables of stops, of any shape, as one list of stops."""
+
+import os
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from pathlib import Path
+
+from jlqgp.production._errors import InputError
+from jlqgp.production.files.tables._header_row import (
+    ALL_SHEETS,
+    HeaderRow,
+    find_headers,
+    several_sheets_error,
+)
+from jlqgp.production.files.tables._headers import NO_COLUMN, TableLayout
+from jlqgp.production.files.tables._table import DataTable, ReadOptions
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._source import FilePath
+from jlqgp.production.files.text._words import clean, fold, listing, quote
+
+from ._inquiry import Inquiry
+from ._shapes import stop_rows
+from ._stop_reader import StopReader
+from ._stops import StopRow
+from ._vocabulary import EventWords, Meaning, likely_meaning
+
+
+@dataclass
+class StopRecords:
+    """The stops of some tables. A row is known by its index among the data rows of them all.
+
+    Attributes:
+        tables: the tables, in the order given.
+        stops: the failures and the maintenance.
+        others: the rows that are no stops. They still show how long the log was kept.
+        understood: sentences that say how the tables were read.
+    """
+
+    tables: list[DataTable] = field(default_factory=list)
+    stops: list[StopRow] = field(default_factory=list)
+    others: list[StopRow] = field(default_factory=list)
+    understood: list[str] = field(default_factory=list)
+    _firsts: list[int] = field(default_factory=lambda: [0])
+
+    @property
+    def name(self) -> str:
+        return listing((table.name for table in self.tables), 3)
+
+    def add(self, table: DataTable, stops: list[StopRow], others: list[StopRow]) -> None:
+        if first := self._firsts[-1]:
+            stops, others = ([r._replace(row=r.row + first) for r in rs] for rs in (stops, others))
+        self.tables.append(table)
+        self.stops += stops
+        self.others += others
+        self._firsts.append(first + len(table.rows))
+
+    def locate(self, row: int) -> tuple[DataTable, int]:
+        """The table of a row, and its index there."""
+        index = bisect_right(self._firsts, row) - 1
+        return self.tables[index], row - self._firsts[index]
+
+    def error(self, row: int, column: str | None, message: str) -> InputError:
+        table, own = self.locate(row)
+        return table.error(own, column, message)
+
+    def numbered(self, rows: Iterable[int]) -> str:
+        """Some rows by their spreadsheet numbers, each with its table if there are several."""
+        parts = []
+        for _, group in groupby(map(self.locate, sorted(set(rows))), lambda found: id(found[0])):
+            tables, own = zip(*group, strict=True)
+            place = f" of {tables[0].name}" if len(self.tables) > 1 else ""
+            parts.append(tables[0].numbered(list(own)) + place)
+        return "; ".join(parts)
+
+    def ends_before_start_error(self, stop: StopRow) -> InputError:
+        message = f"the stop ends at {stop.end}, before it starts at {stop.start}."
+        return self.error(stop.row, "end", f"{message} Correct one of them.")
+
+
+def read_records(
+    paths: FilePath | Sequence[FilePath],
+    layout: TableLayout,
+    options: ReadOptions,
+    are_serials: Callable[[list[float]], bool | None],
+    events: Mapping[str, str] | None,
+    name: str | None,
+) -> StopRecords:
+    """Read every table, or raise one error with all that is in doubt about any of them.
+
+    `are_serials` is as in `read_times`, and `events` and `name` are as in `fit`.
+    """
+    paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if not paths:
+        raise InputError("No log is given. Name at least one file.")
+    if name is not None and not (name := clean(name)):
+        raise InputError("--name: the name is empty. Give one.")
+    words, inquiry = EventWords(events), Inquiry()
+    headers = _headers(paths, layout, options)
+    readers = [
+        StopReader(header, layout, options, words, inquiry, are_serials, name) for header in headers
+    ]
+    titles = [_title(header) for header in headers]
+    for reader, default in zip(readers, _defaults(readers, titles, words), strict=True):
+        reader.read(default)
+    inquiry.ask()
+    if name is None and (unnamed := [r for r in readers if "workstation" not in r.table.columns]):
+        _name_by_files(unnamed, titles, len(readers))
+    records = StopRecords(understood=inquiry.understood)
+    for reader in readers:
+        records.add(reader.table, *stop_rows(reader, inquiry.understood))
+    return records
+
+
+def _headers(paths: list[FilePath], layout: TableLayout, options: ReadOptions) -> list[HeaderRow]:
+    """The header of each table. A header that the user chose need be in only one of them."""
+    each = [find_headers(path, layout, options) for path in paths]
+    for path, found in zip(paths, each, strict=True):
+        if len(found) > 1 and options.sheet != ALL_SHEETS:
+            raise several_sheets_error(path, found, options, 'Read them all with --sheet "*"')
+    headers = [(path, header) for path, found in zip(paths, each, strict=True) for header in found]
+    met = {column for _, header in headers for column in header.found}
+    result = []
+    for path, header in headers:
+        own = {
+            column: wanted
+            for column, wanted in header.chosen.items()
+            if column in header.found or column not in met or fold(wanted) == NO_COLUMN
+        }
+        if len(own) < len(header.chosen):
+            again = replace(options, columns=own, sheet=header.grid.sheet)
+            header = find_headers(path, layout, again)[0]
+        result.append(header)
+    return result
+
+
+def _title(header: HeaderRow) -> tuple[str, str]:
+    """The name of a table's file without its folder, and that of its sheet, if it has one."""
+    sheet = header.grid.sheet or ""
+    return Path(header.name.removesuffix(f", sheet {quote(sheet)}")).name, sheet
+
+
+def _defaults(
+    readers: list[StopReader], titles: list[tuple[str, str]], words: EventWords
+) -> list[Meaning | None]:
+    """For each table, what its rows are if it has no event column, as far as its name says.
+
+    A name counts only beside other tables, since a lone "maintenance log" holds repairs too.
+    """
+    given: list[Meaning | None] = [
+        words.given(sheet or file) or words.given(file) or words.given(Path(file).stem)
+        for file, sheet in titles
+    ]
+    hinted: list[Meaning | None] = [
+        likely_meaning(sheet) or likely_meaning(Path(file).stem) for file, sheet in titles
+    ]
+    if set(hinted) == {"maintenance"} or len(readers) == 1:
+        hinted = [None] * len(readers)
+    defaults: list[Meaning | None] = [
+        own or (hint if hint in ("failure", "maintenance") else words.rest)
+        for own, hint in zip(given, hinted, strict=True)
+    ]
+    unsure = [
+        sheet or file
+        for reader, (file, sheet), default in zip(readers, titles, defaults, strict=True)
+        if default is None and "event" not in reader.table.columns
+    ]
+    if unsure and len(readers) > 1 and "maintenance" not in defaults:
+        warn(
+            f"{listing(unsure)}: with no event column, every stop counts as a failure. For a table "
+            f'of maintenance, give --event "{unsure[-1]}=maintenance".'
+        )
+    return defaults
+
+
+def _name_by_files(unnamed: list[StopReader], titles: list[tuple[str, str]], tables: int) -> None:
+    """Name the one machine of a log after its file. Several such files leave too much open."""
+    if tables > 1:
+        raise InputError(
+            f"{listing(reader.table.name for reader in unnamed)}: there is no column workstation. "
+            "If the stops are all of one machine, give --name NAME. If not, add the column."
+        )
+    unnamed[0].name = clean(Path(titles[0][0]).stem) or "Machine"

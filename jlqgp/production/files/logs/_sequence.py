@@ -1,0 +1,106 @@
+"""The rows of each workstation in order of time, and what that order shows of a log's shape."""
+
+import math
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jlqgp.production.files.tables._table_times import Time
+from jlqgp.production.files.text._dates import HOUR
+
+NEAR = 2 / 60  # hours within which one row goes on from another, as 00:00 does from 23:59
+_EPOCH = datetime(1970, 1, 1)
+_FEWEST = 6  # with fewer rows that follow another, a pattern may be chance
+
+
+def as_hours(time: Time | None) -> float:
+    """A number that puts times in order, or NaN for no time."""
+    if isinstance(time, datetime):
+        return (time - (_EPOCH.replace(tzinfo=UTC) if time.tzinfo else _EPOCH)) / HOUR
+    return math.nan if time is None else time
+
+
+class RowSequence:
+    """Each row of a table beside the next one of its workstation. It is worked out when needed."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        starts: Sequence[Time | None],
+        ends: Sequence[Time | None],
+        durations: Sequence[float | None],
+        has_ends: bool,
+    ) -> None:
+        self._names, self._starts, self._ends, self._durations = names, starts, ends, durations
+        self.has_ends = has_ends
+
+    @cached_property
+    def _begins(self) -> np.ndarray:
+        return np.array([as_hours(start) for start in self._starts])
+
+    @cached_property
+    def pairs(self) -> Int[np.ndarray, "2 pairs"]:
+        """Each row that has a successor, and that successor."""
+        rows = np.flatnonzero(~np.isnan(self._begins))
+        if len(rows) and self._begins[rows[0]] > self._begins[rows[-1]]:
+            rows = rows[::-1]  # the newest comes first, also among rows of the same minute
+        station = np.unique([name.casefold() for name in self._names], return_inverse=True)[1]
+        rows = rows[np.lexsort((self._begins[rows], station[rows]))]
+        return np.array([rows[:-1], rows[1:]])[:, station[rows[:-1]] == station[rows[1:]]]
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """For each pair, the hours from one start to the next."""
+        return self._begins[self.pairs[1]] - self._begins[self.pairs[0]]
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """For each pair, how long the first row lasts."""
+        if not self.has_ends:
+            return self.steps
+        to_end = np.array([as_hours(end) for end in self._ends]) - self._begins
+        stated = np.array([hours or 0.0 for hours in self._durations])
+        return np.where(np.isnan(to_end), stated, to_end)[self.pairs[0]]
+
+    @cached_property
+    def coverage(self) -> float:
+        """The share of the time that the rows account for."""
+        total = self.steps.sum()
+        return float(np.clip(self.lengths, 0, self.steps).sum() / total) if total else 0.0
+
+    @property
+    def is_unbroken(self) -> bool:
+        """Whether rows with ends follow on each other, as they do if running has rows too."""
+        if not self.has_ends or len(self.steps) < _FEWEST:
+            return False
+        touching = np.mean(np.abs(self.steps - self.lengths) <= NEAR)
+        return bool(touching > 0.95 or (touching > 0.6 and self.coverage > 0.4))
+
+    @cached_property
+    def interval(self) -> float | None:
+        """The hours between rows, if they have no ends and come at a steady pace as samples do."""
+        if self.has_ends or len(self.steps) < _FEWEST:
+            return None
+        usual = float(np.median(self.steps))
+        return usual if np.mean(np.abs(self.steps - usual) < 0.2 * usual) > 0.8 else None
+
+    def alternates(self, is_up: Bool[np.ndarray, " rows"]) -> bool:
+        """Whether these rows come between the others, as the returns to work of a log do."""
+        first, second = is_up[self.pairs]
+        if first.all() or not first.any():
+            return False
+        return bool(second[~first].mean() > 0.75 and second[first].mean() < 0.25)
+
+    def running_word(self, words: Sequence[str]) -> str | None:
+        """The value of a column that seems to mean running, if the rows look like states."""
+        if len(self.steps) < _FEWEST or (self.has_ends and not self.is_unbroken):
+            return None
+        values, codes = np.unique(words, return_inverse=True)
+        spent = np.bincount(codes[self.pairs[0]], np.maximum(self.lengths, 0), len(values))
+        if len(values) < 2 or spent.max() <= 0.55 * spent.sum():
+            return None
+        is_state = self.has_ends or self.interval or self.alternates(codes == spent.argmax())
+        return str(values[spent.argmax()]) if is_state else None
