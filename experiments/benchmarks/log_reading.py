@@ -1,8 +1,13 @@
 """How long `fit` takes on a large downtime log, and how that grows with the rows.
 
-python experiments/benchmarks/log_reading.py
+python experiments/benchmarks/log_reading.py [CHECKOUT]
+
+With the folder of another checkout, it compares the two on 100,000 rows instead.
 """
 
+import os
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -48,6 +53,24 @@ def seconds(path: Path, rows: int, spelling: str | None) -> float:
     return time.process_time() - start
 
 
+def seconds_in(checkout: Path, path: Path) -> float:
+    """The same for the jlqgp of some checkout, in a process of its own, less its imports."""
+    code = (
+        "import sys, time, openpyxl, scipy.optimize; from jlqgp.production import fit; "
+        "start = time.process_time(); fit(sys.argv[1]); print(time.process_time() - start)"
+    )
+    command = [sys.executable, "-P", "-W", "ignore", "-c", code, path]
+    return float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(checkout)}))
+
+
+def compare(other: Path, path: Path, title: str, spelling: str | None) -> None:
+    """The best of three runs of each checkout, taken in turn."""
+    write_log(path, 100_000, spelling)
+    checkouts = (Path(__file__).parents[2], other)
+    here, there = np.min([[seconds_in(c, path) for c in checkouts] for _ in range(3)], axis=0)
+    print(f"{title}: {here:.1f} s against {there:.1f} s, a ratio of {here / there:.2f}", flush=True)
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     cases = [
@@ -59,6 +82,9 @@ def main() -> None:
         path = Path(folder) / "log"
         seconds(path, 1000, None)  # the imports are not what is measured
         for title, spelling, sizes in cases:
+            if sys.argv[1:]:
+                compare(Path(sys.argv[1]), path, title, spelling)
+                continue
             before = None
             for rows in sizes:
                 taken = seconds(path, rows, spelling)

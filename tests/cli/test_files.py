@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -141,3 +142,17 @@ def test_ctrl_c_is_quiet(run):
         assert run("check", "plant.toml") == (130, "", "")
     finally:
         signal.signal(signal.SIGINT, usual)
+
+
+def test_the_command_that_fit_prints_settles_its_questions(run):
+    rows = [
+        f"{'AB'[i % 2]},2026-03-{i + 10} 08:00,{i + 1},{'Jam' if i % 3 else 'Oil $'}"
+        for i in range(12)
+    ]
+    Path("my log.csv").write_text("\n".join(["Tag,Begun,minutes,event", *rows]))
+    Path("pm.csv").write_text("machine,start,hours\nA,2026-03-25 08:00,1")
+    code, _, err = run("fit", "my log.csv", "pm.csv", "--modes", "--column", "start=Began")
+    assert (code, err.count("\n")) == (2, 1)
+    code, out, _ = run(*shlex.split(err.partition("run it: jlqgp ")[2]))
+    assert code == 0
+    assert all(words in out for words in ["count as maintenance", "\n  Jam ", "as logged"])

@@ -9,7 +9,7 @@ from scipy import special
 _FEWEST = 3  # of each kind
 _APART = 10  # the least ratio of the kinds' means
 _LEAST_SHARE = 0.1  # of the stops for the short kind, and of the hours for the long one
-_MOST_CONFUSED = 0.2  # the share of the rarer kind that may be taken for the other
+_MOST_CONFUSED = 0.3  # the share of the rarer kind that may be taken for the other
 _NARROWEST = 0.25  # the least coefficient of variation, lest rounded times make a spike
 _ROUNDS = 8
 _MOST_POINTS = 5000
@@ -49,7 +49,7 @@ def parting(hours: _Values) -> float | None:
         if (likelihoods := mixed @ counts).max() > best:
             best, is_long = float(likelihoods.max()), long[likelihoods.argmax()]
     # This is the Bayesian information criterion for three more parameters, with a margin.
-    if 2 * (best - single) < 3 * math.log(total) + 6:
+    if 2 * (best - single) < 3 * math.log(total) + 2:
         return None
     return _plain_cut(hours, counts, is_long)
 

@@ -54,9 +54,22 @@ def fit_life(lives: Sample, with_shape: bool = True) -> tuple[Interval, Interval
     """
     if with_shape and lives.completed >= FEWEST_FOR_SHAPE:
         likelihood = _Weibull(lives)
-        if likelihood.slope(SHAPES[0]) > 0 > likelihood.slope(SHAPES[1]):
+        if likelihood.has_peak:
             return likelihood.estimates()
     return _exponential_mean(lives), Interval(1.0 if lives.completed else None)
+
+
+def best_life(lives: Sample) -> tuple[float, float]:
+    """The mean and the shape of `fit_life`, without the intervals that take most of its time.
+
+    At least one life must be complete.
+    """
+    if lives.completed >= FEWEST_FOR_SHAPE:
+        likelihood = _Weibull(lives)
+        if likelihood.has_peak:
+            shape, log_mean = likelihood.peak()
+            return likelihood.unit * math.exp(log_mean), shape
+    return float(lives.hours.sum()) / lives.completed, 1.0
 
 
 def fit_duration(durations: Sample) -> tuple[Interval, float | None]:
@@ -130,10 +143,18 @@ class _Weibull:
         mean_log = (powers * self.logs).sum() / powers.sum()
         return self.failures * (1 / shape - mean_log) + self.failed_logs
 
+    @property
+    def has_peak(self) -> bool:
+        return self.slope(SHAPES[0]) > 0 > self.slope(SHAPES[1])
+
+    def peak(self) -> tuple[float, float]:
+        """The likeliest shape, and the logarithm of the likeliest mean."""
+        shape = _root(self.slope, *SHAPES)
+        return shape, self._best_log_scale(shape) + math.lgamma(1 + 1 / shape)
+
     def estimates(self) -> tuple[Interval, Interval]:
         """The mean and the shape, each with its profile-likelihood interval."""
-        shape = _root(self.slope, *SHAPES)
-        log_mean = self._best_log_scale(shape) + math.lgamma(1 + 1 / shape)
+        shape, log_mean = self.peak()
         cutoff = self._given_shape(math.log(shape)) - _Z**2 / 2
         log_shapes = [
             _crossing(self._given_shape, cutoff, math.log(shape), end) for end in _LOG_SHAPES

@@ -13,8 +13,8 @@ from jlqgp.production._statistics.mixture import parting
 from jlqgp.production._statistics.weibull import (
     FEWEST_FOR_SHAPE,
     Sample,
+    best_life,
     cumulative_hazard,
-    fit_life,
 )
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._words import counted, listing
@@ -24,6 +24,7 @@ from ._records import StopRecords
 
 _CHANCE = 0.005  # that one check gives a false alarm anywhere in a sound log
 _SURE = 1e-4  # the chance below which a last life is left out, and not just remarked on
+_MATTERS = 0.1  # the share by which one life must move an estimate to be remarked on
 _MOST_TOLD = 8  # of one check's findings; the other workstations are only named
 
 
@@ -48,75 +49,67 @@ class FitChecks:
     def without_retirement(self, name: str, history: History, end_given: bool) -> History:
         """Leave out a last life so long that the workstation must have left service."""
         hours = history.lives.sample.hours
-        if history.age <= 0 or len(hours) <= FEWEST_FOR_SHAPE:
+        if history.age <= 0 or len(hours) <= FEWEST_FOR_SHAPE or hours[-1] < 2 * hours[:-1].max():
             return history
         last, others = hours[-1], hours[:-1]
-        if last < max(2 * others.max(), others.sum() / 4):
-            return history
         chance, at_worst = _chances_of(last, others)
         if chance > self._chance:
             return history
         row = self._records.numbered([history.lives.rows[-1]])
         fact = (
-            f"no stop in the last {last:,.0f} hours of the log, since {row}, though no earlier "
+            f"no stop in the last {_hours(last)} of the log, since {row}, though no earlier "
             f"life is above {_hours(others.max())}."
         )
-        if at_worst < _SURE and last > 3 * others.max() and not end_given:
+        if at_worst < _SURE and last > max(3 * others.max(), others.sum() / 4) and not end_given:
             remedy = "If it did run all that time, give --end."
             text = f"{fact} It seems to have left service, so that life is left out. {remedy}"
             self._add("a last life is left out", name, text)
             return history.out_of_service()
-        without = _figures(history.out_of_service().lives.sample)
-        self._add("one life outweighs the rest", name, f"{fact} Did it leave service?{without}")
+        if without := _without(history.lives.sample, len(others)):
+            self._add("one life outweighs the rest", name, f"{fact} Did it stand idle? {without}")
         return history
 
     def long_life(self, name: str, history: History) -> None:
         """Look for one life that outweighs the rest. The last has been looked at already."""
-        (hours, complete), rows = history.lives
-        is_last = history.in_service and history.age > 0
-        i = self._outweighing(hours, 0.5)
-        if i is not None and not (is_last and i == len(hours) - 1):
-            without = _figures(Sample(np.delete(hours, i), np.delete(complete, i)))
+        lives, rows = history.lives
+        if (found := _far_longest(lives.hours)) is None:
+            return
+        i, others = found
+        if i == len(others) and history.in_service and history.age > 0:
+            return
+        is_rare = _chances_of(lives.hours[i], others)[0] * len(rows) < self._chance
+        if is_rare and (without := _without(lives, i)):
             self._add(
                 "one life outweighs the rest",
                 name,
-                f"the life of {_hours(hours[i])} before {self._records.numbered([rows[i]])} "
-                f"outweighs the rest. Was it shut down, or not logged?{without}",
+                f"the life of {_hours(lives.hours[i])} before {self._records.numbered([rows[i]])} "
+                f"outweighs the rest. Was it shut down, or not logged? {without}",
             )
 
     def long_stop(self, name: str, noun: str, stops: Observed) -> None:
         """Look for one repair or maintenance that outweighs the rest."""
         (hours, _), rows = stops
-        if (i := self._outweighing(hours, 1, wary=False)) is not None:
+        if (found := _far_longest(hours)) is None:
+            return
+        i, others = found
+        # Repair times often have a longer tail than the exponential, hence the stricter chance.
+        is_rare = _beyond(hours[i], others, 1) * len(rows) < self._chance / 2
+        if is_rare and hours[i] > others.sum() * (1 if len(others) < 50 else 0.5):
             self._add(
                 "one stop outweighs the rest",
                 name,
                 f"the {noun} of {_hours(hours[i])} in {self._records.numbered([rows[i]])} "
-                f"outweighs the rest, whose mean is {_hours(np.delete(hours, i).mean())}. "
-                "Check its end.",
+                f"outweighs the rest, whose mean is {_hours(others.mean())}. Check its end.",
             )
-
-    def _outweighing(
-        self, hours: Float[np.ndarray, " n"], share: float, wary: bool = True
-    ) -> int | None:
-        """The index of the longest, if it is above this share of the others' sum by no chance.
-
-        `wary` allows for a tail as long as the others suggest, and not just an exponential one.
-        """
-        if len(hours) <= FEWEST_FOR_SHAPE:
-            return None
-        others = np.delete(hours, i := int(hours.argmax()))
-        if not others.any() or hours[i] <= max(share * others.sum(), 4 * others.max()):
-            return None
-        chance = _chances_of(hours[i], others)[0] if wary else _beyond(hours[i], others, 1)
-        return i if chance * len(hours) < self._chance / 2 else None
 
     def mean(self, names: str, lives: Observed, fitted: float, mtbf: float) -> None:
         """Compare the running hours per failure of the fit with those of the log."""
         (hours, complete), rows = lives
         failures = int(complete.sum())
         logged = hours.sum() / failures
-        if abs(math.log(fitted / logged)) < max(0.15, 1 / math.sqrt(failures)):
+        # The two differ by chance too, and the more so the more the lives vary.
+        error = max(hours.std() / hours.mean(), 1) / math.sqrt(failures)
+        if abs(math.log(fitted / logged)) < max(0.15, error):
             return
         # Very short lives lower the shape, and so raise the fitted mean. Very long ones do the
         # opposite.
@@ -147,11 +140,12 @@ class FitChecks:
         half = np.flatnonzero(complete)[failures // 2 - 1] + 1
         early, late = (hours[s].sum() / complete[s].sum() for s in (np.s_[:half], np.s_[half:]))
         if 2 * special.ndtr(-abs(score)) < 2 * self._chance and not 1 / 1.3 < early / late < 1.3:
+            middle = self._records.numbered([int(rows[half - 1])])
             self._add(
                 "the failure rate drifts",
                 name,
                 f"the failure rate drifts: one failure in {_hours(early)} up to "
-                f"{self._records.numbered([int(rows[half - 1])])}, and one in {_hours(late)} after it. "
+                f"{middle}, and one in {_hours(late)} after it. "
                 "The fit is their blend. To plan for now, fit the later rows alone.",
             )
 
@@ -180,6 +174,14 @@ class FitChecks:
             )
 
 
+def _far_longest(hours: Float[np.ndarray, " n"]) -> tuple[int, Float[np.ndarray, " others"]] | None:
+    """The index of the longest time and the other times, if it is four times any of those."""
+    if len(hours) <= FEWEST_FOR_SHAPE:
+        return None
+    others = np.delete(hours, i := int(hours.argmax()))
+    return (i, others) if 0 < 4 * others.max() < hours[i] else None
+
+
 def _beyond(longest: float, others: Float[np.ndarray, " n"], shape: float) -> float:
     """The chance that one more Weibull time of this shape, and unknown scale, is so long."""
     return float((1 + 1 / np.sum((others / longest) ** shape)) ** -len(others))
@@ -189,17 +191,23 @@ def _chances_of(longest: float, others: Float[np.ndarray, " n"]) -> tuple[float,
     """That chance under a cautious shape for the others, and under the lowest that they allow."""
     if (chance := _beyond(longest, others, 1)) > _CHANCE:
         return chance, chance
-    shape = fit_life(Sample(others, np.ones(len(others), bool)))[1]
-    value, low = shape.value or 1.0, shape.low or shape.value or 1.0
-    cautious, lowest = min(math.sqrt(value * low), 1), min(low, 1)
+    shape = best_life(Sample(others, np.ones(len(others), bool)))[1]
+    # The logarithm of a fitted shape has a standard error of 0.78 over the root of the count.
+    cautious, lowest = (
+        min(shape * math.exp(-z * 0.78 / math.sqrt(len(others))), 1) for z in (1, 2)
+    )
     return _beyond(longest, others, cautious), _beyond(longest, others, lowest)
 
 
-def _figures(lives: Sample) -> str:
-    mtbf, shape = fit_life(lives)
-    if mtbf.value is None:
-        return ""
-    return f" Without that life, mtbf would be {mtbf.value:,.4g} and the shape {shape.value:.3g}."
+def _without(lives: Sample, index: int) -> str | None:
+    """What the fit would be without one life, or None if that makes little difference."""
+    others = Sample(np.delete(lives.hours, index), np.delete(lives.complete, index))
+    if not others.completed:
+        return None
+    mtbf, shape = best_life(others)
+    if np.allclose(best_life(lives), (mtbf, shape), rtol=_MATTERS, atol=0):
+        return None
+    return f"Without that life, mtbf would be {mtbf:,.4g} and the shape {shape:.3g}."
 
 
 def _hours(hours: float) -> str:

@@ -20,6 +20,7 @@ from ._stops import INSTANT, LoggedStop
 
 _DAY = 1440  # minutes
 _WINDOW = 15  # gaps of up to this many times NEAR show how common short lives are
+_WIDE_WINDOW = 240  # the same, for a workstation that fails seldom, but in bursts
 _CHANCE = 0.01  # of joining stops that only happen to lie close
 
 
@@ -29,19 +30,29 @@ class _Gap(NamedTuple):
     after: LoggedStop
     minutes: list[int]
     is_exact: bool  # it runs from the last second of an hour to the first of the next
+    is_ragged: bool  # neither of its ends is on a whole minute, as that of a cut tends to be
+
+
+class _ShortGaps(NamedTuple):
+    """Some short gaps, and the counts of the longer ones within each window."""
+
+    gaps: list[_Gap]
+    longer: int
+    far_longer: int
 
 
 def join_pieces(records: StopRecords, stations: Sequence[list[LoggedStop]]) -> None:
     """Sort each workstation's stops, and join those that are pieces of one, in place."""
     found = [_short_gaps(stops) for stops in stations]
     # Cutting is a habit of the whole log, so the workstations' evidence is pooled too.
-    common = _cut_times([gap for gaps, _ in found for gap in gaps], sum(n for _, n in found))
+    every = [gap for own in found for gap in own.gaps]
+    common = _cut_times(_ShortGaps(every, *(sum(own[i] for own in found) for i in (1, 2))))
     joined = []
-    for stops, (gaps, longer) in zip(stations, found, strict=True):
-        times = common | _cut_times(gaps, longer)
+    for stops, own in zip(stations, found, strict=True):
+        gaps, times = own.gaps, common | _cut_times(own)
         cut = [gap for gap in gaps if gap.is_exact or times.intersection(gap.minutes)]
         # At whatever times, far more short gaps than even bursts of failures give are no lives.
-        if _at_least(len(gaps) - len(cut), (longer + 1) / 2) < _CHANCE / 10:
+        if _at_least(len(gaps) - len(cut), (own.longer + 1) / 2) < _CHANCE / 10:
             cut = gaps
         if pieces := {gap.after.row for gap in cut}:
             stops[:] = _joined(stops, pieces)
@@ -53,24 +64,26 @@ def join_pieces(records: StopRecords, stations: Sequence[list[LoggedStop]]) -> N
         )
 
 
-def _short_gaps(stops: list[LoggedStop]) -> tuple[list[_Gap], int]:
+def _short_gaps(stops: list[LoggedStop]) -> _ShortGaps:
     """The short gaps between stops of one kind, and the count of those a little longer."""
     stops.sort(key=lambda stop: (stop.start, not stop.source.failure, stop.end))
-    gaps, longer, reach = [], 0, -math.inf
+    gaps, longer, far_longer, reach = [], 0, 0, -math.inf
     for before, after in pairwise(stops):
         reach = max(reach, before.end) if before.end < math.inf else -math.inf
-        if not INSTANT < (gap := after.start - reach) <= _WINDOW * NEAR:
+        if not INSTANT < (gap := after.start - reach) <= _WIDE_WINDOW * NEAR:
             continue
         if before.failure != after.failure or not after.source.timed:
             continue
         if gap > NEAR + INSTANT:
-            longer += 1
+            longer, far_longer = longer + (gap <= _WINDOW * NEAR), far_longer + 1
             continue
         resumed = minute_of_day(after.source.start)
         first, last = math.ceil(resumed - 60 * gap - 0.5), math.floor(resumed + 0.5)
         is_exact = gap < 1.01 / 3600 and resumed % 60 == 0
-        gaps.append(_Gap(after, [minute % _DAY for minute in range(first, last + 1)], is_exact))
-    return gaps, longer
+        is_ragged = all(abs(x - round(x)) > 0.02 for x in (resumed, resumed - 60 * gap))
+        minutes = [minute % _DAY for minute in range(first, last + 1)]
+        gaps.append(_Gap(after, minutes, is_exact, is_ragged))
+    return _ShortGaps(gaps, longer, far_longer)
 
 
 def minute_of_day(time: datetime | float) -> float:
@@ -79,16 +92,24 @@ def minute_of_day(time: datetime | float) -> float:
     return round(60 * time, 6) % _DAY
 
 
-def _cut_times(gaps: list[_Gap], longer: int) -> set[int]:
+def _cut_times(found: _ShortGaps) -> set[int]:
     """The minutes of the day that more of these gaps touch than chance explains."""
-    # A gap touches about two minutes.
-    expected = 2 * (longer + 0.5) / (_WINDOW - 1) / _DAY
+    # A gap touches about two minutes. In bursts, as under a Weibull shape of a half, the count of
+    # lives below a length grows with its square root.
+    steady = 2 * (found.longer + 0.5) / (_WINDOW - 1) / _DAY
+    in_bursts = max(steady, 2 * found.far_longer / math.sqrt(_WIDE_WINDOW) / _DAY)
+    neat = {minute for gap in found.gaps if not gap.is_ragged for minute in gap.minutes}
+    counts = Counter(minute for gap in found.gaps for minute in gap.minutes)
     times = set()
-    for minute, count in Counter(minute for gap in gaps for minute in gap.minutes).items():
+    for minute, count in counts.items():
         # The rounder a time is, the fewer others there are that would have been as suspect.
         as_round = next(_DAY // step for step in (_DAY, 60, 30, 1) if minute % step == 0)
-        if _at_least(count, expected) * as_round < _CHANCE:
+        if _at_least(count, steady if minute in neat else in_bursts) * as_round < _CHANCE:
             times.add(minute)
+    # One cut at each of several changes of shift is evidence too, where chance would give none.
+    halves = {minute for minute in counts if minute % 30 == 0}
+    if 48 * in_bursts < 0.5 and _at_least(len(halves), 48 * in_bursts) < _CHANCE:
+        times |= halves
     return times
 
 

@@ -24,7 +24,9 @@ class Inquiry:
     lacks_header: bool = False
 
     def doubt(self, table: str, sentence: str) -> None:
-        self.doubts.setdefault(table, []).append(sentence)
+        earlier = self.doubts.setdefault(table, [])
+        # The first follows the table's name and a colon.
+        earlier.append((sentence[0].upper() if earlier else sentence[0].lower()) + sentence[1:])
 
     def offer_column(self, column: str, header: str) -> None:
         if header not in (headers := self.columns.setdefault(column, [])):
@@ -34,10 +36,7 @@ class Inquiry:
         """Raise one error with every doubt, if there is any."""
         if not self.doubts:
             return
-        text = " ".join(
-            f"{table}: {first[0].lower()}{' '.join([first, *rest])[1:]}"
-            for table, (first, *rest) in self.doubts.items()
-        )
+        text = " ".join(f"{table}: {' '.join(doubts)}" for table, doubts in self.doubts.items())
         options = [("--column", f"{c}={'|'.join(headers)}") for c, headers in self.columns.items()]
         options += [("--event", f"{word}={meaning}") for word, meaning in self.events.items()]
         raise OpenQuestions(text, options) if options else InputError(text)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 
 from jlqgp.production.files.tables._table import DataTable
 from jlqgp.production.files.text._notes import warn
@@ -41,12 +42,17 @@ class RowMeanings:
         self._of_changes = not table.columns.keys() & {"end", "duration"}
         self._implied: dict[str, Meaning] = {}
 
+    @cached_property
+    def _words(self) -> list[str]:
+        """The event of each row. It must not be asked for until the columns are chosen."""
+        return self._table.names("event")
+
     @property
     def _may_be_states(self) -> bool:
         return self._of_changes or self.sequence is None or self.sequence.is_unbroken
 
     def choose_columns(self, no_event: bool, no_reason: bool) -> None:
-        """Take the spare columns whose values show them to be the event, state or reason."""
+        """Take the spare columns whose values show them to be the event, or to add to it."""
         table = self._table
         spares = [spare for spare in self._spares.left() if spare.counts and not no_event]
         if "event" in table.columns:
@@ -57,7 +63,10 @@ class RowMeanings:
             best.take("event")
         reasons = [spare for spare in self._spares.left() if spare.role == "reason"]
         # A column that `--event` speaks of must be heard, whatever its header.
-        reasons = [s for s in self._spares.left("words") if self._is_named(s)] + reasons
+        if named := [
+            s for s in self._spares.left("words") if self._is_named(s) and s not in reasons
+        ]:
+            named[0].take("qualifier")
         if reasons and "reason" not in table.columns and not no_reason:
             reasons[0].take("reason")
 
@@ -90,7 +99,7 @@ class RowMeanings:
         speaks = "failure" in said or (spare.role in ("status", "reason") and None in said)
         if tells and speaks and spare.role != "aside":
             return 3 + ("running" in said or is_known)
-        if self._is_named(spare):
+        if self._is_named(spare) and spare.role != "aside":
             return 2
         return is_known and spare.role == "status" and "failure" in said
 
@@ -103,7 +112,7 @@ class RowMeanings:
         table = self._table
         meanings: list[Meaning | None] = [default] * len(table.rows)
         if "event" in table.columns:
-            words = table.names("event")
+            words = self._words
             known: dict[str, Meaning | None] = {word: self._known(word) for word in set(words)}
             meanings = [known[word] for word in words]
         if "state" in table.columns:
@@ -111,7 +120,7 @@ class RowMeanings:
             states = map(self._known, table.names("state"))
             meanings = [
                 meaning if state == "failure" and word else state
-                for meaning, state, word in zip(meanings, states, table.names("event"), strict=True)
+                for meaning, state, word in zip(meanings, states, self._words, strict=True)
             ]
         meanings = [meaning or self._events.rest for meaning in meanings]
         if "reason" in table.columns:
@@ -121,13 +130,19 @@ class RowMeanings:
                 (reason and read(reason)) or meaning if meaning == "failure" else meaning
                 for meaning, reason in zip(meanings, self.reasons(), strict=True)
             ]
+        if "qualifier" in table.columns:
+            given = map(self._events.given, self._spares.at("qualifier").words)
+            meanings = [
+                other if other and other != "failure" and meaning != "running" else meaning
+                for meaning, other in zip(meanings, given, strict=True)
+            ]
         return meanings
 
     def reasons(self) -> list[str]:
         """Each row's own word for why it stopped."""
         table = self._table
         if "reason" not in table.columns:
-            return table.names("event")
+            return self._words
         # A reason is only a label, so a cell that became a date must not have the log refused.
         return (
             table.names("reason") if table.joined.get("reason") else self._spares.at("reason").words
@@ -140,7 +155,7 @@ class RowMeanings:
             spare, running = self._running_word()
             if spare is not None and spare.position != table.columns.get("event"):
                 return self._ask_of_column(spare, running, inquiry)
-        words = table.names("event")
+        words = self._words
         unknown = Counter(w for w, m in zip(words, meanings, strict=True) if m is None)
         if running is not None and running not in unknown:
             doubt = f"The rows look like states, in which {quote(running)} means running."
@@ -184,7 +199,7 @@ class RowMeanings:
 
     def describe(self, meanings: Sequence[Meaning]) -> str:
         """The words of each meaning. Warns if "*" took one that seems to mean something else."""
-        table, words = self._table, self._table.names("event")
+        table, words = self._table, self._words
         by_meaning: dict[Meaning, Counter[str]] = {}
         if "state" in table.columns:
             pairs = zip(table.names("state"), words, strict=True)

@@ -3,15 +3,25 @@
 A guess is put into the table, so that the rest can be read and its doubts raised in the same round.
 """
 
+import re
+
+from jlqgp.production.files.tables._cells import Cell
 from jlqgp.production.files.tables._header_row import HeaderRow, choice_or_column
-from jlqgp.production.files.tables._headers import NO_COLUMN, bare, stated_unit
-from jlqgp.production.files.tables._stop_table import START_FALLBACKS
+from jlqgp.production.files.tables._headers import NO_COLUMN, stated_unit
 from jlqgp.production.files.tables._table import DataTable
+from jlqgp.production.files.text._dates import HOUR, stamp
 from jlqgp.production.files.text._quantities import HOURS_IN
 from jlqgp.production.files.text._words import fold, quote
 
 from ._inquiry import Inquiry
-from ._spare_columns import SpareColumn, SpareColumns
+from ._spare_columns import Content, SpareColumn, SpareColumns
+
+# Words that make a header of times that of the start, the end, or neither.
+_BEGINS = "start, started, begin, began, from"
+_STOPS = "stop, stopped, down, failed, failure, fault, breakdown"
+_ENDS = "end, ended, finish, finished, fixed, restored, restart, restarted, resumed, repaired"
+_INTENDED = "planned, scheduled, target, due, expected, estimated, shift"
+_MACHINES = "machine equip asset station node unit device turbine"
 
 
 class MissingColumns:
@@ -52,20 +62,50 @@ class MissingColumns:
     def find_times(self) -> None:
         """Look for the start and the end among the columns that hold dates and times."""
         table, columns = self._table, self._table.columns
-        lacks_start = not columns.keys() & {"start", "start_date"}
-        if lacks_start:
+        if not columns.keys() & {"start", "start_date"}:
+            self._take_named("start", _BEGINS, "moments", "days")
+        if lacks_start := not columns.keys() & {"start", "start_date"}:
             self._guess_time("start", "start_date", self._spares.left("numbers"))
         elif "start" not in columns and self._spares.at("start_date").content == "days":
-            known = set(map(bare, START_FALLBACKS))
-            for spare in self._spares.left("clocks", "moments"):
-                if bare(spare.header) in known and "start" not in columns:
-                    spare.take("start")
+            # Only a date has been found, and its time of day may be beside it.
+            self._take_named("start", _BEGINS, "clocks", "moments")
+            if "start" not in columns and "duration" in columns:
+                self._take_named("start", f"{_STOPS}, occurred", "clocks", "moments")
         if not columns.keys() & {"end", "duration", "end_date"}:
             self._find_end(lacks_start)
         # A date column with no time column beside it holds the whole time.
         for column, day in [("start", "start_date"), ("end", "end_date")]:
             if column not in columns and day in columns:
                 columns[column], table.units[column] = columns.pop(day), ""
+        if {"start", "duration"} <= columns.keys() and not table.units["duration"]:
+            self._find_unit()
+
+    def _find_unit(self) -> None:
+        """Give bare durations the unit in which they match the time to some column of ends."""
+        table = self._table
+        begins, lengths = (table.columns[column] for column in ("start", "duration"))
+        ends = [self._spares.at("end")] if "end" in table.columns else self._spares.left("moments")
+        for spare in ends:
+            sizes = [
+                span / float(str(cells[lengths]))
+                for _, cells in table.rows[:50]
+                if re.fullmatch(r"[1-9]\d*(\.\d+)?", str(cells[lengths]))
+                and (span := _hours_from(cells[begins], cells[spare.position]))
+            ]
+            for unit in ("s", "min", "h", "days"):
+                fits = sum(abs(size / HOURS_IN[unit] - 1) < 0.1 for size in sizes)
+                if fits >= max(0.7 * len(sizes), 3):
+                    table.units["duration"] = unit
+
+    def _take_named(self, column: str, words: str, *contents: Content) -> None:
+        """Take a column of times if it is the only one whose header has one of these words."""
+        named = [
+            spare
+            for spare in self._spares.left(*contents)
+            if spare.mentions(words) and not spare.mentions(_INTENDED) and not _has_unit(spare)
+        ]
+        if len(named) == 1 and column not in self._chosen:
+            named[0].take(column)
 
     def _find_end(self, lacks_start: bool) -> None:
         """A log may have no ends, but not while it has a column that looks like them."""
@@ -73,12 +113,32 @@ class MissingColumns:
             return
         none = ", or else give --column end=none"
         numbers = [s for s in self._spares.left("numbers") if s.role != "aside"]
-        timed = [s for s in self._spares.left("numbers", "clocks") if _has_unit_of_time(s)]
+        timed = [s for s in self._spares.left("numbers", "clocks") if _has_unit(s)]
         # Beside a date with a time, a time of day may be the end. Beside a bare date it is more
         # likely a length, such as 1:30.
         start = self._spares.at("start").content if "start" in self._table.columns else "days"
         times = self._spares.left("moments", "days", *(() if start == "days" else ("clocks",)))
-        if times := [spare for spare in times if spare.role != "aside" and spare not in timed]:
+        times = [spare for spare in times if spare.role != "aside" and spare not in timed]
+        if "start" in self._table.columns and not lacks_start:
+            begins = self._spares.at("start")
+            earlier = [spare for spare in times if _is_earlier(spare, begins)]
+            # In some logs the machine stops first, and then starts again.
+            if stopped := next((spare for spare in earlier if spare.mentions(_STOPS)), None):
+                doubt = f"Column {quote(begins.header)} comes after {quote(stopped.header)}"
+                self._inquiry.doubt(self._table.name, f"{doubt}, and so may be the end.")
+                for column, spare in [("start", stopped), ("end", begins)]:
+                    self._inquiry.offer_column(column, spare.header)
+                    spare.take(column)
+                return
+            times = [spare for spare in times if spare not in earlier]
+            if (
+                len(times) == 1
+                and times[0].content == start
+                and times[0].mentions(f"{_ENDS}, stop")
+            ):
+                times[0].take("end")
+                return
+        if times:
             self._guess_time("end", "end_date", [], times, none)
         elif guesses := timed or self._spares.left("clocks") or (numbers if lacks_start else []):
             self.ask("duration", guesses[0], none)
@@ -92,7 +152,7 @@ class MissingColumns:
         otherwise: str = "",
     ) -> None:
         first, *rest = times or self._spares.left("moments", "days") or last_resort or [None]
-        clocks = [s for s in self._spares.left("clocks") if not _has_unit_of_time(s)]
+        clocks = [s for s in self._spares.left("clocks") if not _has_unit(s)]
         after = [s for s in clocks if first and s.position > first.position]
         if first and first.content == "days" and after:
             self.ask(day_column, first)
@@ -115,16 +175,39 @@ class MissingColumns:
             if spare.role in (None, "place")
             and (spare.holds_kinds or (spare.content == "words" and len(set(spare.words)) > 1))
         ]
-        guesses.sort(key=lambda spare: not spare.holds_kinds)
+        guesses.sort(key=_unlikeness_as_names)
         otherwise = "; for a log of one machine, give --name NAME instead"
         if guesses and not self.declined("workstation"):
             self.ask("workstation", guesses[0], otherwise)
         elif needed:
-            self.ask("workstation", None, otherwise)
+            self.ask(
+                "workstation", next(iter(self._spares.left("words", "numbers")), None), otherwise
+            )
 
 
-def _has_unit_of_time(spare: SpareColumn) -> bool:
+def _unlikeness_as_names(spare: SpareColumn) -> tuple[bool, bool, bool]:
+    """A sort key: a header that speaks of machines first, then no blanks, then few values."""
+    speaks = any(word in fold(spare.header) for word in _MACHINES.split())
+    return not speaks, "" in spare.words, not spare.holds_kinds
+
+
+def _is_earlier(spare: SpareColumn, other: SpareColumn) -> bool:
+    """Whether the first times of one column mostly lie before those beside them in another."""
+    rows = (cells for _, cells in spare.table.rows[:50])
+    spans = [_hours_from(cells[other.position], cells[spare.position]) for cells in rows]
+    return sum(span < 0 for span in spans) > sum(span > 0 for span in spans)
+
+
+def _hours_from(first: Cell, second: Cell) -> float:
+    """The hours between two cells, in the order of dates that puts them closest, or else 0."""
+    if not ((a := stamp(first)) and (b := stamp(second))):
+        return 0.0
+    days = min((b.days[o] - a.days[o] for o in a.days if o in b.days), key=abs, default=0 * HOUR)
+    return (days + (b.clock or 0 * HOUR) - (a.clock or 0 * HOUR)) / HOUR
+
+
+def _has_unit(spare: SpareColumn) -> bool:
     """Whether its header or its first cell names a unit of time."""
     first = next(filter(None, spare.words), "")
-    is_bare = spare.content == "clocks" or first[-1:].isdigit()
+    is_bare = spare.content != "numbers" or first[-1:].isdigit()
     return stated_unit(spare.header) in HOURS_IN or not is_bare

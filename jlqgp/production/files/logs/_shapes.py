@@ -89,7 +89,7 @@ def _described(reader: StopReader, shape: str, names: list[str]) -> list[str]:
         lines.append(f"It names no workstation, so all rows are of {quote(reader.name)} (--name).")
     if "event" in table.columns:
         lines.append(reader.words.describe(meanings))
-    elif kinds := sorted(set(meanings)):
+    elif kinds := sorted({"failures" if m == "failure" else m for m in meanings}):
         lines.append(f"It has no event column, so its rows count as {' or '.join(kinds)}.")
     if unread := report_unread(table, reader.spares, names, meanings):
         lines.append(f"Not read: {listing(map(quote, unread), 40)}.")

@@ -23,20 +23,21 @@ Content = Literal["moments", "days", "clocks", "numbers", "words"]
 Role = Literal["reason", "status", "place", "aside"]
 
 # The words of a header that tell what its column is for. The first role that fits counts.
-_ROLES: dict[Role, list[str]] = {
-    "aside": spellings(
+_ROLES: dict[Role, str] = {
+    "aside": (
         "operator, technician, tech, engineer, mechanic, employee, person, user, by, supervisor, "
         "shift, crew, team, department, dept, comment, comments, note, notes, remark, remarks, "
         "action, order, wo, ticket, priority, severity, product, batch, lot, sku, job, cost, "
         "price, week, weekday, month, year, quarter"
     ),
-    "status": spellings("status, state, condition, activity, event, type, kind, class"),
-    "reason": spellings(
+    "status": "status, state, condition, activity, event, type, kind, class",
+    "reason": (
         "reason, cause, mode, failure, fault, problem, error, alarm, component, category, code"
     ),
-    "place": spellings("line, area, plant, site, cell, hall, building, factory, location"),
+    "place": "line, area, plant, site, cell, hall, building, factory, location",
 }
 _ORDER_STATES = spellings("open, closed, complete, completed, done, in progress, resolved, fixed")
+_VOID = spellings("cancelled, canceled, void, rejected, deleted, duplicate")
 _MOST_WORDS = 200  # a column with more different values holds no kinds
 _MOST_CODES = 12  # the same, for whole numbers
 
@@ -53,10 +54,17 @@ class SpareColumn:
         return as_name(self.table.headers[self.position])
 
     @cached_property
+    def _header_words(self) -> set[str]:
+        return set(re.findall(r"[^\W_]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", self.header))))
+
+    def mentions(self, words: str) -> bool:
+        """Whether its header has one of these words, which commas separate."""
+        return bool(self._header_words.intersection(spellings(words)))
+
+    @cached_property
     def role(self) -> Role | None:
         """What its header says that it is for, if that is in English."""
-        words = set(re.findall(r"[^\W_]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", self.header))))
-        roles: list[Role] = [role for role, known in _ROLES.items() if words & set(known)]
+        roles: list[Role] = [role for role, known in _ROLES.items() if self.mentions(known)]
         is_order_state = self.counts and any(fold(word) in _ORDER_STATES for word in self.counts)
         if is_order_state and not any(map(says_stop, self.counts or ())):
             return "aside"
@@ -166,9 +174,12 @@ def _doubt(spare: SpareColumn, names: Sequence[str], failures: list[int]) -> str
     """Why an unread column may matter to the rows that count as failures, and what to do."""
     table = spare.table
     as_event = f"give --column event={quote(spare.header, 200)}"
-    if spare.counts is None and spare.content == "numbers":
+    if not failures or (spare.counts is None and spare.content == "numbers"):
         return None
     counts = Counter(spare.words[row] for row in failures)
+    if void := [word for word in spare.counts or () if fold(word) in _VOID and counts[word]]:
+        said, option = with_counts(Counter({w: counts[w] for w in void})), f"{void[0]}=ignore"
+        return f"says {said} of stops that count. To leave them out, give --event {quote(option)}."
     # Remarks and departments mention many things, so there only a plain word counts.
     is_aside = spare.role == "aside" or spare.counts is None
     odd = ("maintenance",) if is_aside else ("maintenance", "ignore", "running")

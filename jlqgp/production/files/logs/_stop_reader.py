@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from datetime import datetime
 
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.tables._header_row import HeaderRow, headers_seen
@@ -11,7 +12,7 @@ from jlqgp.production.files.tables._stop_table import EVENT_LIST
 from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_file import table_below
 from jlqgp.production.files.tables._table_times import Time, is_open, read_times
-from jlqgp.production.files.text._quantities import hours
+from jlqgp.production.files.text._quantities import hours, is_numeral
 from jlqgp.production.files.text._words import quote
 
 from ._inquiry import Inquiry
@@ -55,7 +56,8 @@ class StopReader:
         # Where many stops all lack their ends, the export has the column but nobody fills it in.
         if len(table.rows) > 5 and not self.is_event_list:
             for column in table.columns.keys() & {"end", "end_date", "duration"}:
-                if all(cell is None for cell in table.cells(column)):
+                first = replace(table, rows=table.rows[:10]).cells(column)
+                if set(first) == {None} and set(table.cells(column)) == {None}:
                     del table.columns[column]
         self.spares = SpareColumns(table)
         self._missing = MissingColumns(header, table, self.spares, inquiry)
@@ -86,7 +88,7 @@ class StopReader:
         """Read the meanings. `default` is that of every row if the table has no event column."""
         table, inquiry, missing = self.table, self._inquiry, self._missing
         meanings = self.words.read(default or "failure")
-        if self._fault and set(meanings) - set(STOPS):
+        if self._fault and {"running", "ignore"} & set(meanings):
             # A row that is no stop need not be readable.
             self._fault = self._read_times(_with_stops_alone(table, meanings))
             self.words.sequence = self.sequence
@@ -97,11 +99,25 @@ class StopReader:
                 inquiry.events["*"] = "failure"
             if not self.has_ends and set(meanings) <= set(STOPS):
                 missing.ask("duration", None, ", or a column end")
+        self._offer_unit()
         if missing.asked:
             inquiry.doubt(table.name, headers_seen(self._header.number, self._header.cells))
         if self._fault:
             self._add_fault(self._fault)
         self.meanings = [meaning or "ignore" for meaning in meanings]
+
+    def _offer_unit(self) -> None:
+        """Give a guessed column of bare durations its likelier unit, to spare a second round."""
+        table, sequence = self.table, self.sequence
+        offered = self._inquiry.columns.get("duration", [])
+        if "duration" not in table.columns or table.header("duration") not in offered:
+            return
+        spare = self.spares.at("duration")
+        is_bare = not table.units["duration"] and is_numeral(next(filter(None, spare.words)))
+        if is_bare and sequence and any(isinstance(start, datetime) for start in self.starts):
+            unit = "min" if sequence.coverage > 0.5 and not sequence.is_unbroken else "h"
+            self._inquiry.doubt(table.name, f"{quote(spare.header)} has no unit: it may be {unit}.")
+            offered[offered.index(spare.header)] = f"{spare.header} ({unit})"
 
     def _add_fault(self, fault: InputError) -> None:
         """Put a cell that cannot be read with the other doubts, if there are any."""
@@ -153,7 +169,7 @@ def _with_stops_alone(table: DataTable, meanings: list[Meaning | None]) -> DataT
     positions = {table.columns[column] for column in _TIMES if column in table.columns}
     rows = [
         row
-        if meaning in STOPS
+        if meaning not in ("running", "ignore")
         else (row[0], ["" if i in positions else cell for i, cell in enumerate(row[1])])
         for row, meaning in zip(table.rows, meanings, strict=True)
     ]

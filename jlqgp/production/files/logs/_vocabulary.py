@@ -23,7 +23,9 @@ def _words(text: str) -> frozenset[str]:
 _FILLER = _words("work order machine in under the is state mode event time log")
 # These say that it stands, and so mean a failure unless another word says why.
 _STANDING = _words("stop stopped stoppage down downtime outage offline")
-_FAILURE = frozenset(FAILURE_WORDS) | _words("faulted faulty error alarm trip tripped malfunction")
+_FAILURE = frozenset(FAILURE_WORDS) | _words(
+    "faulted faulty error alarm trip tripped malfunction forced"
+)
 _FAILURE_NOUNS = _words("failure breakdown fault malfunction")
 _MAINTENANCE = frozenset(MAINTENANCE_WORDS) | _words(
     "maint servicing inspection routine periodic ppm daily weekly monthly quarterly annual"
@@ -59,7 +61,10 @@ _HINTS: dict[Meaning, frozenset[str]] = {
         "manutenzione preventiva onderhoud manutenção przegląd konserwacja údržba bakım "
         "underhåll обслуживание 保养 保全 点検"
     ),
-    "ignore": _IDLE | _words("lunch meeting holiday rüsten umrüsten pause reinigung nettoyage"),
+    "ignore": _IDLE
+    | _words(
+        "lunch meeting holiday warning info informational rüsten umrüsten pause reinigung nettoyage"
+    ),
     "running": _RUNNING
     | _words(
         "läuft laeuft betrieb produktion marche marcha funcionando producción marcia produzione "

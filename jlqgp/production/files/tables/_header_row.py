@@ -55,8 +55,10 @@ def find_headers(path: FilePath, layout: TableLayout, options: ReadOptions) -> l
         for grid in candidates:
             next(filled_rows(grid), None)  # raises the fault that hid every row, if one did
         raise InputError(f"{path}: the table is empty. It needs a header row with {wanted}.")
-    each = (_best_row(path, grid, rows, layout, chosen) for grid, rows in tops)
-    if not (headers := sorted(filter(None, each), key=_rank)):
+    each = [_matched_rows(path, grid, rows, layout, chosen) for grid, rows in tops]
+    if options.sheet != ALL_SHEETS:  # a complete header spares the search for an incomplete one
+        each = [rows for rows in each if not all(row.missing for row in rows)] or each
+    if not (headers := sorted(filter(None, map(_best_row, each)), key=_rank)):
         sheets = [quote(grid.sheet) for grid, _ in tops if grid.sheet]
         place = f"{path}, sheet{'s' * (len(sheets) > 1)} {listing(sheets)}" if sheets else path
         raise InputError(
@@ -104,37 +106,43 @@ def _choices(path: FilePath, layout: TableLayout, options: ReadOptions) -> dict[
     return {known[bare(column)]: header for column, header in (options.columns or {}).items()}
 
 
-def _best_row(
+def _matched_rows(
     path: FilePath, grid: Grid, rows: list[Row], layout: TableLayout, chosen: Mapping[str, str]
-) -> HeaderRow | None:
-    """The header among the top rows of one grid, or None if none is plainly a header."""
+) -> list[HeaderRow]:
+    """Each of a grid's top rows as if it were the header."""
     name = f"{path}, sheet {quote(grid.sheet)}" if grid.sheet else str(path)
     required = [[column] for column, header in chosen.items() if fold(header) != NO_COLUMN]
     required += [group for group in layout.required if not any(c[0] in group for c in required)]
     headers = []
-    for i, (number, cells) in enumerate(rows):
+    for number, cells in rows:
         found = match(cells, layout, chosen)
         missing = [group[0] for group in required if not found.keys() & set(group)]
-        if not missing or _is_plainly_a_header(rows, i, len(found)):
-            headers.append(HeaderRow(name, grid, number, cells, found, chosen, missing))
+        headers.append(HeaderRow(name, grid, number, cells, found, chosen, missing))
+    return headers
+
+
+def _best_row(rows: list[HeaderRow]) -> HeaderRow | None:
+    """The header among the top rows of one grid, or None if none is plainly a header."""
     # One known word proves little: a title such as "Downtime" must not beat a wide row of headers
     # in another language.
-    sure = [header for header in headers if not header.missing or len(header.found) > 1]
-    return min(sure, key=_rank) if sure else max(headers, key=_filled, default=None)
+    sure = [i for i, row in enumerate(rows) if not row.missing or len(row.found) > 1]
+    order = sorted(sure, key=lambda i: _rank(rows[i]))
+    order += sorted(range(len(rows)), key=lambda i: -_filled(rows[i]))
+    return next((rows[i] for i in order if _is_plainly_a_header(rows, i)), None)
 
 
-def _is_plainly_a_header(rows: list[Row], index: int, recognised: int) -> bool:
-    """Whether a row is a header and not data, though it lacks some of the wanted columns."""
-    cells = rows[index][1]
+def _is_plainly_a_header(rows: list[HeaderRow], index: int) -> bool:
+    """Whether a row is a header and not data, even if it lacks some of the wanted columns."""
+    cells, recognised = rows[index].cells, len(rows[index].found)
     filled = [(i, cell) for i, cell in enumerate(cells) if cell != ""]
-    if recognised > 2:
+    if recognised > 2 or not rows[index].missing:
         return True
     if any(_is_value(cell) for _, cell in filled):
         return False
     if recognised > 1:
         return True
-    above = [row for _, row in rows[:index]]
-    below = [row for _, row in rows[index + 1 : index + 20] if row != cells]
+    above = [row.cells for row in rows[max(index - 5, 0) : index]]
+    below = [row.cells for row in rows[index + 1 : index + 20] if row.cells != cells]
     # A data row follows other data, or shares its words with the rows below it.
     if any(len(row) - row.count("") >= len(filled) and any(map(_is_value, row)) for row in above):
         return False

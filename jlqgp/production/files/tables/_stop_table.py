@@ -12,7 +12,7 @@ _SPELLINGS = {
     "end_date": ["finish date"],
     "reason": [],
 }
-START_FALLBACKS = spellings(
+_START_FALLBACKS = spellings(
     "started at, start at, start timestamp, begin time, time from, from time, downtime start, "
     "down start, stop start, failure start, fault start, breakdown start, outage start, "
     "event start, actual start, down at, time down, down from, down since, stopped at, "
@@ -39,23 +39,25 @@ _FALLBACKS = {
     "duration": spellings(
         "minutes lost, mins lost, hours lost, lost time, time lost, lost, minutes down, "
         "hours down, stop duration, downtime duration, outage duration, total downtime, "
-        "repair time, repair duration, time to repair, ttr, elapsed, mins, hrs, seconds"
+        "repair time, repair duration, time to repair, ttr, elapsed, mins, hrs, seconds, "
+        "delay, delay time, stoppage, stoppage time"
     ),
 }
-_LABELS = ["workstation", "event", "reason", "state"]
+# The last two are never found by their headers, but by their values.
+_LABELS = ["workstation", "event", "reason", "state", "qualifier"]
 # A downtime log calls its first time "start", and an event list calls it "time".
 LOG = TableLayout(
     {"start": [*_START, "time", "timestamp"], **_SPELLINGS},
     [["workstation"], ["start", "start_date"], ["end", "duration", "end_date"]],
     _LABELS,
-    fallbacks={"start": START_FALLBACKS, **_FALLBACKS},
+    fallbacks={"start": _START_FALLBACKS, **_FALLBACKS},
     dispensable=["workstation", "end"],
 )
 EVENT_LIST = TableLayout(
     {"time": ["start", *_START, "timestamp"], **_SPELLINGS},
     [["workstation"], ["time", "start_date"], ["event"], ["duration", "end", "end_date"]],
     _LABELS,
-    fallbacks={"time": START_FALLBACKS, **_FALLBACKS},
+    fallbacks={"time": _START_FALLBACKS, **_FALLBACKS},
     dispensable=["workstation", "event", "duration"],
 )
 

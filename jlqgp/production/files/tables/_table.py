@@ -112,10 +112,10 @@ class DataTable:
         """A column's cells, with None for an empty one and for a column that is not there."""
         if (i := self.columns.get(column)) is None:
             return [None] * len(self.rows)
-        # A workstation may really be called "NA".
-        nothing = {""} if column in self.layout.labels else _NO_VALUE
-        cells = (cells[i] for _, cells in self.rows)
-        return [None if isinstance(c, str) and c.lower() in nothing else c for c in cells]
+        cells = [cells[i] for _, cells in self.rows]
+        if column in self.layout.labels:  # a workstation may really be called "NA"
+            return [None if cell == "" else cell for cell in cells]
+        return [None if isinstance(c, str) and c.lower() in _NO_VALUE else c for c in cells]
 
     def names(self, column: str) -> list[str]:
         """A column as text, with "" for an empty cell. Joined columns follow after a space."""
@@ -126,6 +126,8 @@ class DataTable:
         return names
 
     def _own_names(self, column: str) -> list[str]:
+        if column not in self.columns:
+            return [""] * len(self.rows)
         names, cells = [], self.cells(column)
         # Few names fill many rows, so each is cleaned only once.
         texts = {cell: as_name(cell) for cell in set(cells) if type(cell) is str}

@@ -131,7 +131,7 @@ def _looks_like_data(table: DataTable, cells: list[Cell]) -> bool:
 
 def _is_total(table: DataTable, cells: list[Cell]) -> bool:
     """Whether a row has a label such as "Total", and beside it nothing but numbers."""
-    if not _HINT_OF_TOTAL.search(str(cells).lower()):
+    if not _HINT_OF_TOTAL.search(" ".join([c for c in cells if isinstance(c, str)]).lower()):
         return False
     label = next((cell for cell in cells if _is_words(cell)), "")
     exact = bool(_EXACT_TOTAL.fullmatch(label.lower()))

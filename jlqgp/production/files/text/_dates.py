@@ -57,7 +57,8 @@ class Stamp(NamedTuple):
     @property
     def ambiguous(self) -> bool:
         """Whether different orders give different dates."""
-        return len(set(self.days.values())) > 1
+        dates = list(self.days.values())
+        return bool(dates) and dates.count(dates[0]) < len(dates)
 
 
 def stamp(value: object) -> Stamp | None:

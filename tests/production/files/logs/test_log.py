@@ -7,6 +7,8 @@ import pytest
 from jlqgp.production import files
 from tests.production.files.conftest import EXAMPLES, plant_text, refusal
 
+from .conftest import remarked
+
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 HEADER = "workstation,start,end,event\n"
@@ -14,18 +16,9 @@ HEADER = "workstation,start,end,event\n"
 LOG = HEADER + "A,10,12,failure\nA,30,33,failure\nA,40,41,maintenance\nA,70,74,failure\n"
 
 
-@pytest.fixture
-def fit(save):
-    return lambda text, **options: files.fit(save(text, "log.csv"), **options)
-
-
 def estimates(result, name="A"):
     w = result.workstations[name]
     return w.failures, w.running_hours, w.mtbf, w.mttr
-
-
-def remarked(result, *words):
-    return any(all(word in note for word in words) for note in result.warnings)
 
 
 def test_maintenance_and_the_logs_end_censor_a_life(fit):
