@@ -60,7 +60,8 @@ class FitChecks:
             f"no stop in the last {_hours(last)} of the log, since {row}, though no earlier "
             f"life is above {_hours(others.max())}."
         )
-        if at_worst < _SURE and last > max(3 * others.max(), others.sum() / 4) and not end_given:
+        is_vast = at_worst < _SURE and last > max(3 * others.max(), others.sum() / 4)
+        if is_vast and not (end_given or history.seen_running):
             remedy = "If it did run all that time, give --end."
             text = f"{fact} It seems to have left service, so that life is left out. {remedy}"
             self._add("a last life is left out", name, text)
@@ -93,7 +94,7 @@ class FitChecks:
             return
         i, others = found
         # Repair times often have a longer tail than the exponential, hence the stricter chance.
-        is_rare = _beyond(hours[i], others, 1) * len(rows) < self._chance / 2
+        is_rare = _beyond(hours[i], others, 1) * len(rows) < self._chance / 5
         if is_rare and hours[i] > others.sum() * (1 if len(others) < 50 else 0.5):
             self._add(
                 "one stop outweighs the rest",
@@ -194,7 +195,7 @@ def _chances_of(longest: float, others: Float[np.ndarray, " n"]) -> tuple[float,
     shape = best_life(Sample(others, np.ones(len(others), bool)))[1]
     # The logarithm of a fitted shape has a standard error of 0.78 over the root of the count.
     cautious, lowest = (
-        min(shape * math.exp(-z * 0.78 / math.sqrt(len(others))), 1) for z in (1, 2)
+        min(shape * math.exp(-z * 0.78 / math.sqrt(len(others))), 1) for z in (1.3, 2)
     )
     return _beyond(longest, others, cautious), _beyond(longest, others, lowest)
 

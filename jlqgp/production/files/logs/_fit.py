@@ -61,7 +61,7 @@ def fit(
             "failure", "maintenance", "running" and "ignore". A word may hold wildcards, and "*"
             stands for all that are not known. The name of a file stands for all of its rows.
         name: the workstation of the rows that name none. A log of one machine is by default named
-            after its file.
+            after its file, and "*" names each of several after its file or sheet.
         modes: whether to fit each kind of failure apart, by its reason, or else as short and long.
         columns: the headers of columns that are not recognised by themselves, as in
             `{"workstation": "Tag"}`. "Line+Machine" joins two columns into one name.

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 
 from jlqgp.production._statistics.weibull import Sample
 
+from ._sequence import NEAR
 from ._stops import INSTANT, LoggedStop
 
 
@@ -48,6 +49,7 @@ class History(NamedTuple):
         starts_new: whether it was as good as new when the log began.
         age: the time since its last stop, when the log ends.
         in_service: False if it seems to have left service, so that its last life is left out.
+        seen_running: whether rows of the log say that it ran for all of its last life.
     """
 
     lives: Observed
@@ -58,6 +60,7 @@ class History(NamedTuple):
     starts_new: bool
     age: float
     in_service: bool = True
+    seen_running: bool = False
 
     @property
     def failures(self) -> int:
@@ -123,18 +126,26 @@ def place_within_days(stops: list[LoggedStop], day_ends: dict[int, float]) -> No
     They come with the start of their day, and `day_ends` has its end under each row. The stops of
     one day are spread evenly over it, so that each counts and the running time is kept.
     """
-    free = -math.inf  # the end of the last stop that was placed
     untimed = sorted((stop for stop in stops if not stop.source.timed), key=lambda s: s.start)
-    for day, group in groupby(untimed, lambda stop: stop.start):
-        same_day = list(group)
-        lengths = [stop.end - stop.start for stop in same_day]
-        # If yesterday's stop runs into this day, there must be a gap before the first one too.
-        leading = free >= day - INSTANT
-        now = max(day, free)
-        room = day_ends[same_day[0].row] - now - sum(x for x in lengths if x < math.inf)
-        gap = max(room, 0) / (len(same_day) + leading)
+    days = [(day, list(group)) for day, group in groupby(untimed, lambda stop: stop.start)]
+    # A stop that fills its day is a piece of a longer one, which the days beside it go on with.
+    full = [
+        (day, day_ends[own[0].row])
+        for day, own in days
+        if abs(own[0].end - day_ends[own[0].row]) < NEAR
+    ]
+    full_from, full_until = ({round(span[i], 6) for span in full} for i in (0, 1))
+    free = -math.inf  # the end of the last stop that was placed
+    for day, own in days:
+        lengths, day_end = [stop.end - stop.start for stop in own], day_ends[own[0].row]
+        goes_on, runs_over = round(day, 6) in full_until, round(day_end, 6) in full_from
+        # The day begins with running if it ends in a stop, or once yesterday's stop is over.
+        leading = not goes_on and (runs_over or free >= day - INSTANT)
+        now = free if goes_on else max(day, free)
+        room = day_end - now - sum(x for x in lengths if x < math.inf)
+        gap = max(room, 0) / max(len(own) + leading - runs_over, 1)
         now += gap * leading
-        for stop, length in zip(same_day, lengths, strict=True):
+        for stop, length in zip(own, lengths, strict=True):
             stop.start, stop.end = now, now + length
             free = stop.end if length < math.inf else now
             now = free + gap

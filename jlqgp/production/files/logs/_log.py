@@ -105,6 +105,10 @@ def load_log(
         name: build_history(own, length, first is not None or not own, remarks)
         for name, own in stations.items()
     }
+    for row in others:
+        history = histories.get(name := row.source.workstation)
+        if history and row.source.running and _last_time(row) > length - history.age / 10:
+            histories[name] = history._replace(seen_running=True)
     for remark, concerned in remarks.items():
         count = counted(len(concerned), "stop")
         warn(f"{records.name}: {count} {remark}: {records.numbered(concerned)}.")

@@ -26,6 +26,8 @@ from ._stop_reader import StopReader
 from ._stops import StopRow
 from ._vocabulary import EventWords, Meaning, likely_meaning
 
+OWN_NAMES = "*"  # as the name of a machine: that of each file or sheet
+
 
 @dataclass
 class StopRecords:
@@ -102,11 +104,11 @@ def read_records(
         StopReader(header, layout, options, words, inquiry, are_serials, name) for header in headers
     ]
     titles = [_title(header) for header in headers]
-    for reader, default in zip(readers, _defaults(readers, titles, words), strict=True):
+    defaults = _defaults(readers, titles, words)
+    for reader, default in zip(readers, defaults, strict=True):
         reader.read(default)
+    _name_machines(readers, titles, defaults, inquiry)
     inquiry.ask()
-    if name is None and (unnamed := [r for r in readers if "workstation" not in r.table.columns]):
-        _name_by_files(unnamed, titles, len(readers))
     records = StopRecords(understood=inquiry.understood)
     for reader in readers:
         records.add(reader.table, *stop_rows(reader, inquiry.understood))
@@ -174,11 +176,24 @@ def _defaults(
     return defaults
 
 
-def _name_by_files(unnamed: list[StopReader], titles: list[tuple[str, str]], tables: int) -> None:
-    """Name the one machine of a log after its file. Several such files leave too much open."""
-    if tables > 1:
-        raise InputError(
-            f"{listing(reader.table.name for reader in unnamed)}: there is no column workstation. "
-            "If the stops are all of one machine, give --name NAME. If not, add the column."
+def _name_machines(
+    readers: list[StopReader],
+    titles: list[tuple[str, str]],
+    defaults: list[Meaning | None],
+    inquiry: Inquiry,
+) -> None:
+    """Name the machine of each table that names none, or ask whether they are all the same one."""
+    stems = [clean(Path(file).stem) or "Machine" for file, _ in titles]
+    for reader, stem, (_, sheet) in zip(readers, stems, titles, strict=True):
+        reader.name = sheet or stem if reader.name == OWN_NAMES else reader.name
+    unnamed = [r for r in readers if r.name is None and "workstation" not in r.table.columns]
+    # One table, or one of failures and one of maintenance, can only be of one machine.
+    if len(unnamed) == len(readers) == len({d == "maintenance" for d in defaults}):
+        for reader in unnamed:
+            reader.name = stems[0]
+    elif unnamed and not unnamed[0].is_event_list:
+        inquiry.doubt(
+            listing(reader.table.name for reader in unnamed),
+            "There is no column workstation. Add it, or give --name NAME if the stops are of one "
+            f'machine, or --name "{OWN_NAMES}" if each file or sheet is named after its machine.',
         )
-    unnamed[0].name = clean(Path(titles[0][0]).stem) or "Machine"

@@ -73,7 +73,11 @@ def stop_rows(reader: StopReader, understood: list[str]) -> tuple[list[StopRow],
         stops = _by_day(reader, stops, others)
     else:
         _warn_of_contradictions(table, stops)
-    understood += _described(reader, shape, names)
+    described = _described(reader, shape, names)
+    understood += described
+    # A replay has no other place to say what it has inferred.
+    if reader.is_event_list and (of_states or reader.infers_events):
+        warn(" ".join(described))
     return stops, others
 
 

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
 
+import numpy as np
+
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.tables._header_row import HeaderRow, headers_seen
 from jlqgp.production.files.tables._headers import TableLayout
@@ -12,7 +14,7 @@ from jlqgp.production.files.tables._stop_table import EVENT_LIST
 from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_file import table_below
 from jlqgp.production.files.tables._table_times import Time, is_open, read_times
-from jlqgp.production.files.text._quantities import hours, is_numeral
+from jlqgp.production.files.text._quantities import HOURS_IN, hours, is_numeral
 from jlqgp.production.files.text._words import quote
 
 from ._inquiry import Inquiry
@@ -68,6 +70,9 @@ class StopReader:
         self.durations: list[float | None] = []
         self.meanings: list[Meaning] = []
         self._fault = self._read_times(table)
+        if unit := self._unit_by_steps():
+            table.units["duration"] = unit
+            self._fault = self._read_times(table)
         self.words = RowMeanings(table, self.spares, events, self.sequence)
         self.words.choose_columns(self.declined("event"), self.declined("reason"))
         has_names = "workstation" in table.columns
@@ -79,6 +84,11 @@ class StopReader:
     @property
     def has_ends(self) -> bool:
         return bool(self.table.columns.keys() & {"end", "duration"})
+
+    @property
+    def infers_events(self) -> bool:
+        """Whether something other than the header "event" or its like told what the rows are."""
+        return "event" not in self._header.found
 
     def declined(self, column: str) -> bool:
         """Whether the user said that the table has no such column."""
@@ -105,6 +115,17 @@ class StopReader:
         if self._fault:
             self._add_fault(self._fault)
         self.meanings = [meaning or "ignore" for meaning in meanings]
+
+    def _unit_by_steps(self) -> str | None:
+        """The unit in which bare durations each reach to the next row, as those of states do."""
+        table = self.table
+        if self.sequence is None or "end" in table.columns or table.units.get("duration", "h"):
+            return None
+        steps, lengths = self.sequence.steps, self.sequence.lengths
+        for unit in ("min", "s") if len(steps) > 5 else ():
+            if np.mean(abs(lengths * HOURS_IN[unit] - steps) < 0.05 * steps) > 0.7:
+                return unit
+        return None
 
     def _offer_unit(self) -> None:
         """Give a guessed column of bare durations its likelier unit, to spare a second round."""

@@ -148,12 +148,17 @@ class EventWords:
                 remedy = "give failure, maintenance, running or ignore."
                 raise InputError(f"--event {word}={meaning}: {remedy}")
             self._given[fold(word) or BLANK] = cast("Meaning", fold(meaning))
+        self._found: dict[str, Meaning | None] = {}  # few words fill many rows
         self.rest: Meaning | None = self._given.pop("*", None)
 
     def given(self, word: str) -> Meaning | None:
         """The meaning that the user gave to this word or to a pattern for it, other than "*"."""
-        if not self._given:
-            return None
-        key = fold(word) or BLANK
-        by_pattern = (m for pattern, m in self._given.items() if word and fnmatchcase(key, pattern))
-        return self._given.get(key) or cast("Meaning | None", next(by_pattern, None))
+        if word not in self._found:
+            key, patterns = fold(word) or BLANK, self._given if word else {}
+            pattern = (
+                key
+                if key in self._given
+                else next((p for p in patterns if fnmatchcase(key, p)), key)
+            )
+            self._found[word] = self._given.get(pattern)
+        return self._found[word]

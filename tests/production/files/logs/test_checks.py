@@ -71,6 +71,13 @@ def test_a_workstation_that_left_service(fit, tmp_path):
     assert remarked(vouched, f"Without that life, mtbf would be {alone.mtbf:.4g}")
 
 
+def test_a_long_last_life_counts_if_a_row_says_that_it_ran(fit):
+    ran = ("Saw", STOPS[-1].end, STOPS[-1].end + timedelta(100), "Running")
+    result = fit(text(HEADER, [*STOPS, ran]))
+    assert result.workstations["Saw"].mtbf > 1.5 * fit(text(HEADER, STOPS)).workstations["Saw"].mtbf
+    assert remarked(result, "Without that life")
+
+
 def test_one_life_that_outweighs_the_rest(fit):
     result = fit(text(HEADER, STOPS[:20] + moved(STOPS[20:], 120)))
     assert remarked(result, "before row 22 outweighs the rest", "Without that life")

@@ -142,7 +142,7 @@ def test_no_column_of_kinds_is_passed_over_in_silence(fit, header, values, words
 def test_cancelled_work_orders_can_be_left_out(fit):
     rows = [(*stop, "Closed") for stop in STOPS] + [("Saw", FIRST, FIRST, "pm", "Cancelled")]
     result = fit(text([*HEADER, "Status"], rows), events={"cancelled": "ignore"})
-    assert result.workstations == fit(text(HEADER, STOPS)).workstations
+    assert totals(result) == totals(fit(text(HEADER, STOPS)))
 
 
 def test_bare_durations_take_the_unit_that_matches_the_ends(fit):

@@ -100,6 +100,10 @@ SHAPES = {
     "running too, cut": lambda s: text(
         [*HEADER[:3], "Zustand"], worded(cut(with_running(s), at("00:00")), STATES)
     ),
+    "states with bare minutes": lambda s: text(
+        ["machine", "start", "duration", "state"],
+        [(x.machine, x.start, round(60 * x.hours), STATES[x.event]) for x in with_running(s)],
+    ),
     "state and reason": lambda s: text([*HEADER[:3], "state", "reason"], with_reasons(s)),
     "changes": lambda s: text(CHANGES, worded(changes(s), STATES)),
     "changes, newest first": lambda s: text(
@@ -181,7 +185,7 @@ def test_shapes_that_hold_less_say_so(fit, seed):
         ("one-machine.csv", "one-machine", (12, 41.21, 1.42, 2.17), None),
         ("state-changes.csv", "Saw", (12, 41.21, 1.42, 2.17), None),
         ("no-repair-time.csv", "Saw", (12, 43.34, 1.52, None), "no end or duration"),
-        ("duration-over-a-day.xlsx", "Saw", (12, 41.21, 1.42, 4.17), "27 h in row 13"),
+        ("duration-over-a-day.xlsx", "Saw", (12, 41.21, 1.42, 4.17), None),
     ],
 )
 def test_logs_that_were_once_misread(file, name, expected, words):
@@ -242,6 +246,24 @@ def test_minutes_lost_on_a_day_are_working_minutes(fit, save):
     assert figures(result) == pytest.approx((4, (4 * 8 - 2.5) / 3, 1, 0.75))
     assert remarked(result, "no time lost", "row 3")
     assert not remarked(result, "outside working time")
+
+
+def test_a_stop_that_fills_days_is_one_stop(fit):
+    days = [(5, 60), (10, 600), (11, 1440), (12, 1440), (13, 120), (20, 60)]
+    log = text(["date", "minutes"], [(f"2026-01-{day:02}", minutes) for day, minutes in days])
+    assert figures(fit(log, name="Saw")) == pytest.approx((3, (15 * 24 - 61) / 2, 1, 62 / 3))
+
+
+def test_a_file_for_each_machine(save):
+    stops = simulated(0, ("Saw", "Drill"))
+    logs = [
+        save(text(HEADER[1:], [stop[1:] for stop in stops if stop.machine == name]), f"{name}.csv")
+        for name in ("Saw", "Drill")
+    ]
+    assert '--name "*"' in refusal(files.fit, logs)
+    assert figures(files.fit(logs, name="*"), "Drill") == pytest.approx(
+        truth(stops, "Drill"), rel=1e-3
+    )
 
 
 def test_time_that_no_row_accounts_for(fit):
