@@ -18,11 +18,12 @@ _Weights = Float[np.ndarray, "starts n"]
 _Values = Float[np.ndarray, " n"]
 
 
-def parting(hours: _Values) -> float | None:
+def parting(hours: _Values, tries: int = 1) -> float | None:
     """The length that parts short durations from long ones, or None if they are of one kind.
 
     Mixtures of two gamma and of two lognormal distributions are fitted by expectation-maximisation.
     The better must beat the best single distribution by a wide margin, with its kinds far apart.
+    The margin grows with `tries`, the number of samples that are being looked at in this way.
     """
     hours = np.sort(hours[hours > 0])
     if len(hours) < 4 * _FEWEST or hours[-_FEWEST] < _APART * hours[int(_LEAST_SHARE * len(hours))]:
@@ -49,7 +50,7 @@ def parting(hours: _Values) -> float | None:
         if (likelihoods := mixed @ counts).max() > best:
             best, is_long = float(likelihoods.max()), long[likelihoods.argmax()]
     # This is the Bayesian information criterion for three more parameters, with a margin.
-    if 2 * (best - single) < 3 * math.log(total) + 2:
+    if 2 * (best - single) < 3 * math.log(total) + 2 + 2 * math.log(tries):
         return None
     return _plain_cut(hours, counts, is_long)
 

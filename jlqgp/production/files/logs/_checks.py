@@ -32,7 +32,7 @@ class FitChecks:
     """The findings for one log. `report` turns them into warnings."""
 
     def __init__(self, records: StopRecords, workstations: int) -> None:
-        self._records = records
+        self._records, self._workstations = records, workstations
         self._chance = _CHANCE / workstations
         self._findings: dict[str, list[tuple[str, str]]] = {}
 
@@ -93,8 +93,11 @@ class FitChecks:
         if (found := _far_longest(hours)) is None:
             return
         i, others = found
-        # Repair times often have a longer tail than the exponential, hence the stricter chance.
-        is_rare = _beyond(hours[i], others, 1) * len(rows) < self._chance / 5
+        # It must be rare both for exponential times and for lognormal ones, whose tail is longer.
+        logs = np.log(others[others > 0])
+        spread = np.clip(1.5 * logs.std(), 0.1, 1)
+        lognormal = special.ndtr((np.median(logs) - math.log(hours[i])) / spread)
+        is_rare = max(2 * _beyond(hours[i], others, 1), lognormal) * len(rows) < self._chance
         if is_rare and hours[i] > others.sum() * (1 if len(others) < 50 else 0.5):
             self._add(
                 "one stop outweighs the rest",
@@ -153,7 +156,7 @@ class FitChecks:
     def mixture(self, names: str, repairs: Observed, remedy: str) -> None:
         """Look for repair times that are plainly of two kinds."""
         (hours, complete), rows = repairs
-        if (cut := parting(hours[complete])) is None:
+        if (cut := parting(hours[complete], self._workstations)) is None:
             return
         short, long = hours[hours <= cut], hours[hours > cut]
         self._add(

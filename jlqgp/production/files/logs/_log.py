@@ -2,6 +2,7 @@
 
 import gc
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
@@ -19,14 +20,14 @@ from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._dates import HOUR
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import counted, fold, listing, quote
+from jlqgp.production.files.text._words import counted, listing, quote
 from jlqgp.production.files.text._zones import later
 
 from ._cuts import join_pieces, warn_of_overnight_pieces
 from ._history import History, build_history, place_within_days
 from ._log_clock import LogClock, check_times_alike, parse_bound
 from ._records import StopRecords, read_records
-from ._sequence import NEAR
+from ._sequence import NEAR, name_key
 from ._stops import INSTANT, LoggedStop
 from ._strays import set_strays_aside
 
@@ -200,25 +201,40 @@ def _keep_working_time(
 def _by_workstation(
     records: StopRecords, stops: list[LoggedStop], others: list[LoggedStop]
 ) -> dict[str, list[LoggedStop]]:
-    """Group the stops by workstation. Names that differ only in letter case are one."""
+    """Group the stops by workstation. Names that differ only in case or a last dot are one."""
     names = {stop.source.workstation for stop in stops}
     names |= {row.source.workstation for row in others if row.source.running}
     spellings: dict[str, list[str]] = {}
     for name in sorted(names - {""}):
-        spellings.setdefault(fold(name), []).append(name)
+        spellings.setdefault(name_key(name), []).append(name)
     if len(spellings) > _limits.LOG_WORKSTATIONS:
         raise InputError(
             f"{records.name}: {len(spellings):,} workstations are more than the limit of "
             f"{_limits.LOG_WORKSTATIONS:,}. Check the column that names them, or split the log."
         )
     if alike := [" and ".join(map(quote, names)) for names in spellings.values() if len(names) > 1]:
-        message = "names that differ only in case are taken as one"
+        message = "names that differ only in case or closing punctuation are taken as one"
         warn(f"{records.name}: {message}: {listing(alike, 3)}.")
+    _warn_of_similar_names(records, [names[0] for names in spellings.values()])
     usual = {name: names[0] for names in spellings.values() for name in names}
     found: dict[str, list[LoggedStop]] = {names[0]: [] for names in spellings.values()}
     for stop in stops:
         found[usual[stop.source.workstation]].append(stop)
     return found
+
+
+def _warn_of_similar_names(records: StopRecords, names: list[str]) -> None:
+    """Warn of names such as "Saw 1" and "Saw-01", which may well be one workstation."""
+    similar: dict[str, list[str]] = {}
+    for name in names:
+        # Marks between digits matter, as in 1.12 and 11.2. Markup from a web page does not.
+        parts = re.findall(r"[^\W\d_]|\d+", re.sub(r"</?\w+>|&\w+;", "", name_key(name)))
+        similar.setdefault(" ".join(part.lstrip("0") for part in parts), []).append(name)
+    if alike := [" and ".join(map(quote, own)) for own in similar.values() if len(own) > 1]:
+        warn(
+            f"{records.name}: names that look alike are taken as different workstations: "
+            f"{listing(alike, 3)}. If they are one, spell them alike."
+        )
 
 
 def _warn_of_unlogged_time(

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int
 
 from jlqgp.production.files.tables._table_times import Time
 from jlqgp.production.files.text._dates import HOUR
+from jlqgp.production.files.text._words import fold
 
 NEAR = 2 / 60  # hours within which one row goes on from another, as 00:00 does from 23:59
 _EPOCH = datetime(1970, 1, 1)
@@ -21,6 +22,11 @@ def as_hours(time: Time | None) -> float:
     if isinstance(time, datetime):
         return (time - (_EPOCH.replace(tzinfo=UTC) if time.tzinfo else _EPOCH)) / HOUR
     return math.nan if time is None else time
+
+
+def name_key(name: str) -> str:
+    """What the spellings of one workstation's name have in common."""
+    return fold(name).rstrip(".,;:") or name
 
 
 class RowSequence:
@@ -47,7 +53,8 @@ class RowSequence:
         rows = np.flatnonzero(~np.isnan(self._begins))
         if len(rows) and self._begins[rows[0]] > self._begins[rows[-1]]:
             rows = rows[::-1]  # the newest comes first, also among rows of the same minute
-        station = np.unique([name.casefold() for name in self._names], return_inverse=True)[1]
+        keys = {name: name_key(name) for name in set(self._names)}
+        station = np.unique([keys[name] for name in self._names], return_inverse=True)[1]
         rows = rows[np.lexsort((self._begins[rows], station[rows]))]
         return np.array([rows[:-1], rows[1:]])[:, station[rows[:-1]] == station[rows[1:]]]
 

@@ -14,6 +14,7 @@ from jlqgp.production.files.tables._stop_table import EVENT_LIST
 from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_file import table_below
 from jlqgp.production.files.tables._table_times import Time, is_open, read_times
+from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import HOURS_IN, hours, is_numeral
 from jlqgp.production.files.text._words import quote
 
@@ -100,7 +101,9 @@ class StopReader:
         meanings = self.words.read(default or "failure")
         if self._fault and {"running", "ignore"} & set(meanings):
             # A row that is no stop need not be readable.
-            self._fault = self._read_times(_with_stops_alone(table, meanings))
+            first, self._fault = self._fault, self._read_times(_with_stops_alone(table, meanings))
+            if self._fault is None and not inquiry.doubts:
+                warn(f"{first} Until then, the times of the rows that are no stops are not used.")
             self.words.sequence = self.sequence
         self.words.ask(meanings, inquiry, missing.declined("event"))
         if self.is_event_list and table.name not in inquiry.doubts:

@@ -43,6 +43,13 @@ def test_repeated_and_overlapping_work_orders_are_merged(fit):
     assert remarked(result, '"A" and "a"')
 
 
+def test_names_that_are_nearly_the_same(fit):
+    assert estimates(fit(LOG.replace("A,30", "A.,30"))) == (3, 54, 27, 3)
+    result = fit(HEADER + "Saw 1,1,2,pm\nSaw-01,3,4,pm\n1.12,5,6,pm\n11.2,7,8,pm")
+    assert len(result.workstations) == 4
+    assert remarked(result, 'different workstations: "Saw 1" and "Saw-01". If')
+
+
 def test_a_stop_with_no_end_is_still_going_on(fit):
     result = fit(LOG + "A,80,,failure\nB,85,86,failure")
     assert estimates(result) == (4, 60, 20, (9 + 6) / 3)

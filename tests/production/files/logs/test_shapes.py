@@ -206,6 +206,7 @@ def test_rows_that_are_no_stops_mark_the_end_of_the_log(fit):
 def test_a_row_that_is_ignored_need_not_be_readable(fit):
     stops = simulated(0)
     result = fit(text(HEADER, [*stops, ("Saw", "some day", "", "Setup")]))
+    assert remarked(result, "cell B42", "are not used")
     assert figures(result) == pytest.approx(truth(stops), rel=1e-3)
 
 
