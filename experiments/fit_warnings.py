@@ -22,6 +22,7 @@ CHECKS = {
     "joined": "joined to the stop|If the plant is closed in between",
     "stray": "Check the year",
     "retired": "no stop in the last",
+    "short life": "one stop in pieces",
     "long life": "the life of .* outweighs",
     "long stop": "the (repair|maintenance) of .* outweighs",
     "mean": "do not follow a Weibull",

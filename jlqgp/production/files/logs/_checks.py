@@ -21,6 +21,8 @@ from jlqgp.production.files.text._words import counted, listing
 
 from ._history import History, Observed
 from ._records import StopRecords
+from ._sequence import NEAR
+from ._stops import INSTANT
 
 _CHANCE = 0.005  # that one check gives a false alarm anywhere in a sound log
 _SURE = 1e-4  # the chance below which a last life is left out, and not just remarked on
@@ -85,6 +87,25 @@ class FitChecks:
                 name,
                 f"the life of {_hours(lives.hours[i])} before {self._records.numbered([rows[i]])} "
                 f"outweighs the rest. Was it shut down, or not logged? {without}",
+            )
+
+    def short_lives(self, name: str, lives: Observed) -> None:
+        """Look for lives of a minute or two that the others cannot explain, as after a lone cut."""
+        (hours, complete), rows = lives
+        brief = complete & (hours <= NEAR + INSTANT)
+        others = Sample(hours[~brief], complete[~brief])
+        if not brief.any() or others.completed < FEWEST_FOR_SHAPE:
+            return
+        mtbf, shape = best_life(others)
+        cautious = _lower(shape, others.completed, 1)
+        expected = len(hours) * cumulative_hazard(np.array([NEAR]), mtbf, cautious)[0]
+        if expected < self._chance:
+            self._add(
+                "a stop seems to be cut in pieces",
+                name,
+                f"{counted(int(brief.sum()), 'failure')} within {_hours(NEAR)} of the stop before: "
+                f"{self._records.numbered(rows[brief].tolist())}. If that is one stop in pieces, "
+                f"join them: mtbf would be {mtbf:,.4g} and the shape {shape:.3g}.",
             )
 
     def long_stop(self, name: str, noun: str, stops: Observed) -> None:
@@ -196,11 +217,13 @@ def _chances_of(longest: float, others: Float[np.ndarray, " n"]) -> tuple[float,
     if (chance := _beyond(longest, others, 1)) > _CHANCE:
         return chance, chance
     shape = best_life(Sample(others, np.ones(len(others), bool)))[1]
-    # The logarithm of a fitted shape has a standard error of 0.78 over the root of the count.
-    cautious, lowest = (
-        min(shape * math.exp(-z * 0.78 / math.sqrt(len(others))), 1) for z in (1.3, 2)
-    )
+    cautious, lowest = (min(_lower(shape, len(others), errors), 1) for errors in (1.3, 2))
     return _beyond(longest, others, cautious), _beyond(longest, others, lowest)
+
+
+def _lower(shape: float, failures: int, errors: float) -> float:
+    """A fitted shape less some standard errors. That of its logarithm is 0.78 / √failures."""
+    return shape * math.exp(-errors * 0.78 / math.sqrt(failures))
 
 
 def _without(lives: Sample, index: int) -> str | None:

@@ -46,13 +46,16 @@ def join_pieces(records: StopRecords, stations: Sequence[list[LoggedStop]]) -> N
     found = [_short_gaps(stops) for stops in stations]
     # Cutting is a habit of the whole log, so the workstations' evidence is pooled too.
     every = [gap for own in found for gap in own.gaps]
-    common = _cut_times(_ShortGaps(every, *(sum(own[i] for own in found) for i in (1, 2))))
+    longer, far_longer = sum(own.longer for own in found), sum(own.far_longer for own in found)
+    common = _cut_times(_ShortGaps(every, longer, far_longer))
     joined = []
     for stops, own in zip(stations, found, strict=True):
         gaps, times = own.gaps, common | _cut_times(own)
         cut = [gap for gap in gaps if gap.is_exact or times.intersection(gap.minutes)]
         # At whatever times, far more short gaps than even bursts of failures give are no lives.
-        if _at_least(len(gaps) - len(cut), (own.longer + 1) / 2) < _CHANCE / 10:
+        are_too_many = _at_least(len(gaps) - len(cut), (own.longer + 1) / 2) < _CHANCE / 10
+        # In a log that is known to cut, any short gap is a cut where short lives are rare.
+        if are_too_many or (len(cut) > 1 and own.longer < _WINDOW / 5):
             cut = gaps
         if pieces := {gap.after.row for gap in cut}:
             stops[:] = _joined(stops, pieces)

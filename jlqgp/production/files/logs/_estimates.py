@@ -223,6 +223,7 @@ def _check(
     mtbf, shape = process.mtbf.value, process.shape.value
     for name, history in histories.items():
         checks.long_life(name, history)
+        checks.short_lives(name, history.lives)
         checks.long_stop(name, "maintenance", history.maintenance)
         if not has_kinds:
             checks.long_stop(name, "repair", history.repairs)

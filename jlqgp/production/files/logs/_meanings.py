@@ -117,11 +117,9 @@ class RowMeanings:
             meanings = [known[word] for word in words]
         if "state" in table.columns:
             # A state of "Down" leaves it to the event to say why, if the row has one.
-            states = map(self._known, table.names("state"))
-            meanings = [
-                meaning if state == "failure" and word else state
-                for meaning, state, word in zip(meanings, states, self._words, strict=True)
-            ]
+            for row, state in enumerate(table.names("state")):
+                if not (self._known(state) == "failure" and self._words[row]):
+                    meanings[row] = self._known(state)
         meanings = [meaning or self._events.rest for meaning in meanings]
         if "reason" in table.columns:
             # Beside a bare state such as "Down", a reason such as "Changeover" says what it was.
@@ -131,11 +129,9 @@ class RowMeanings:
                 for meaning, reason in zip(meanings, self.reasons(), strict=True)
             ]
         if "qualifier" in table.columns:
-            given = map(self._events.given, self._spares.at("qualifier").words)
-            meanings = [
-                other if other and other != "failure" and meaning != "running" else meaning
-                for meaning, other in zip(meanings, given, strict=True)
-            ]
+            for row, word in enumerate(self._spares.at("qualifier").words):
+                if self._events.given(word) not in (None, "failure") and meanings[row] != "running":
+                    meanings[row] = self._events.given(word)
         return meanings
 
     def reasons(self) -> list[str]:

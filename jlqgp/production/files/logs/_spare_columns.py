@@ -74,12 +74,10 @@ class SpareColumn:
     def content(self) -> Content | None:
         """What most of its first cells hold, or None if it is empty."""
         cells = [cells[self.position] for _, cells in self.table.rows[:2000]]
-        found: Counter[Content] = Counter(
-            map(_content, [cell for cell in cells if cell != ""][:50])
-        )
-        if found["moments"]:  # a workbook's moment at midnight looks like a day
-            found["moments"] += found.pop("days", 0)
-        return found.most_common(1)[0][0] if found else None
+        found: list[Content] = [_content(cell) for cell in [c for c in cells if c != ""][:50]]
+        if "moments" in found:  # a workbook's moment at midnight looks like a day
+            found = ["moments" if content == "days" else content for content in found]
+        return max(found, key=found.count) if found else None
 
     @cached_property
     def words(self) -> list[str]:

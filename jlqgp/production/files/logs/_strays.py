@@ -26,7 +26,13 @@ def set_strays_aside(records: StopRecords, keep_early: bool, keep_late: bool) ->
     if len(rows) < _FEWEST:
         return
     starts = np.array([as_hours(row.start) for row in rows])
-    early, late = _beyond_a_gap(starts)
+    early, late = _beyond_a_gap(starts, is_sure=True)
+    # In a log of most of a year, a mistyped year leaves a gap that is only suspect. It is sure if
+    # the row is out of order too.
+    misplaced = _a_year_out_of_order(records.stops, starts)
+    maybe_early, maybe_late = _beyond_a_gap(starts, is_sure=False)
+    is_misplaced = np.isin([row.row for row in rows], list(misplaced)) if misplaced else False
+    early, late = early | (maybe_early & is_misplaced), late | (maybe_late & is_misplaced)
     outside = early | late
     # A workstation whose rows lie mostly out there may just have been logged for longer.
     inside = Counter(rows[i].workstation for i in np.flatnonzero(~outside)) if outside.any() else {}
@@ -42,8 +48,8 @@ def set_strays_aside(records: StopRecords, keep_early: bool, keep_late: bool) ->
             f"all others: {records.numbered(dropped)}. Check the year. If it is right, give "
             "--start or --end to take it in."
         )
-    kept = {rows[i].row for i in np.flatnonzero(outside)} - dropped
-    if kept := kept | (_a_year_out_of_order(records.stops, starts) - dropped):
+    suspect = {rows[i].row for i in np.flatnonzero(outside | maybe_early | maybe_late)}
+    if kept := (suspect | misplaced) - dropped:
         warn(
             f"{records.name}: {counted(len(kept), 'row')} with a time far from those of the rows "
             f"around it: {records.numbered(kept)}. It is used as it stands, so check the year."
@@ -65,13 +71,18 @@ def set_strays_aside(records: StopRecords, keep_early: bool, keep_late: bool) ->
 
 
 def _beyond_a_gap(
-    starts: Float[np.ndarray, " rows"],
+    starts: Float[np.ndarray, " rows"], is_sure: bool
 ) -> tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
-    """The few rows before, and the few after, a gap that dwarfs those between the others."""
+    """The few rows before, and the few after, a gap that dwarfs those between the others.
+
+    Unless it `is_sure`, a smaller gap will do, provided that the log spans about a year or more.
+    """
     times, few = np.sort(starts), min(len(starts) // _FEWEST, 20)
     gaps = np.diff(times)
     usual = gaps[few:-few]
     vast = max(5 * usual.max(), 30 * usual.mean(), min(usual.sum() / 2, _YEAR / 2), 24)
+    if not is_sure and gaps.sum() > _YEAR:
+        vast = max(3 * usual.max(), 12 * usual.mean(), _YEAR / 20)
     breaks = np.flatnonzero(gaps > vast)
     first = times[breaks[breaks < few].max(initial=-1) + 1]
     last = times[breaks[breaks >= few].min(initial=len(gaps))]

@@ -77,7 +77,7 @@ def stamp(value: object) -> Stamp | None:
     if len(text := tidy(value)) > 80:
         return None
     # The compact form of ISO 8601, as in 20260331T1430.
-    if re.fullmatch(r"\d{8}t\d{4}.*", text):
+    if text[8:9] == "t" and re.fullmatch(r"\d{8}t\d{4}.*", text):
         with suppress(ValueError):
             return stamp(datetime.fromisoformat(text.upper()))
     if not (found := _CLOCK.search(text)):
@@ -87,19 +87,16 @@ def stamp(value: object) -> Stamp | None:
     hour, minute, second, am_pm, utc, sign, zone_hours, zone_minutes = found.groups("")
     if am_pm and not 1 <= int(hour) <= 12:
         return None
-    clock = timedelta(
-        hours=int(hour) % 12 + 12 * (am_pm == "p") if am_pm else int(hour),
-        minutes=int(minute or 0),
-        seconds=float(second.replace(",", ".") or 0),
-    )
-    day = text[: found.start()]
-    if clock > 24 * HOUR or (day and not _days(day)):
+    whole_hours = int(hour) % 12 + 12 * (am_pm == "p") if am_pm else int(hour)
+    seconds = 3600 * whole_hours + 60 * int(minute or 0) + float(second.replace(",", ".") or 0)
+    days = _days(day := text[: found.start()])
+    if seconds > 86400 or (day and not days):
         return None
     zone = None
     if utc or sign:
         offset = timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
         zone = timezone(-offset if sign == "-" else offset)
-    return Stamp(_days(day), clock, zone)
+    return Stamp(days, timedelta(0, seconds), zone)
 
 
 @lru_cache(maxsize=8192)

@@ -8,12 +8,14 @@ import pytest
 from scipy import integrate, stats
 
 from .conftest import remarked
-from .histories import HEADER, simulated, text
+from .histories import HEADER, MINUTE, simulated, text
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 STOPS = simulated(0)
-ALARMS = "joined|Check the year|no stop in the last|outweighs|Weibull curve\\. |drifts|mix two"
+ALARMS = (
+    "joined|Check the year|no stop in the last|outweighs|Weibull curve\\. |drifts|mix two|pieces"
+)
 
 
 def moved(stops, days):
@@ -50,6 +52,14 @@ def test_a_mistyped_year_within_a_long_log_is_named(fit):
     assert remarked(result, "row 7", "check the year")
 
 
+def test_a_mistyped_year_just_past_the_end_of_a_long_log(fit):
+    stops = simulated(0, count=60, mtbf=120)
+    slip, sound = moved(stops[5:6], 365), stops[:5] + stops[6:]
+    assert remarked(fit(text(HEADER, sound + slip)), "row 61", "check the year")
+    in_place = fit(text(HEADER, stops[:5] + slip + stops[6:]))
+    assert in_place.workstations == fit(text(HEADER, sound)).workstations
+
+
 def test_a_mistyped_end_swallows_no_other_stops(fit):
     slip = STOPS[5]._replace(end=STOPS[5].end + timedelta(365))
     result = fit(text(HEADER, [*STOPS[:5], slip, *STOPS[6:]]))
@@ -81,6 +91,12 @@ def test_a_long_last_life_counts_if_a_row_says_that_it_ran(fit):
 def test_one_life_that_outweighs_the_rest(fit):
     result = fit(text(HEADER, STOPS[:20] + moved(STOPS[20:], 120)))
     assert remarked(result, "before row 22 outweighs the rest", "Without that life")
+
+
+def test_a_lone_cut_at_an_odd_time_is_named(fit):
+    piece = STOPS[9]._replace(start=STOPS[9].end + MINUTE, end=STOPS[9].end + 9 * MINUTE)
+    assert piece.start.minute % 30 > 2
+    assert remarked(fit(text(HEADER, [*STOPS, piece])), "row 42", "one stop in pieces")
 
 
 def test_one_stop_that_outweighs_the_rest(fit):

@@ -185,7 +185,7 @@ def test_shapes_that_hold_less_say_so(fit, seed):
         ("one-machine.csv", "one-machine", (12, 41.21, 1.42, 2.17), None),
         ("state-changes.csv", "Saw", (12, 41.21, 1.42, 2.17), None),
         ("no-repair-time.csv", "Saw", (12, 43.34, 1.52, None), "no end or duration"),
-        ("duration-over-a-day.xlsx", "Saw", (12, 41.21, 1.42, 4.17), None),
+        ("duration-over-a-day.xlsx", "Saw", (12, 41.21, 1.42, 4.17), "27 h in row 13"),
     ],
 )
 def test_logs_that_were_once_misread(file, name, expected, words):
