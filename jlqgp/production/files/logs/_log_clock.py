@@ -32,7 +32,9 @@ def check_times_alike(records: StopRecords, calendar: CalendarSection | None) ->
                 raise records.error(record.row, column, f"{message} Write all times alike.")
     # A row that is no stop only marks the log's span, and cannot do so in other terms.
     records.others = [
-        row for row in records.others if kind(row.start) == kind(row.end or row.start) == expected
+        row
+        for row in records.others
+        if all(time is None or kind(time) == expected for time in (row.start, row.end))
     ]
 
 

@@ -147,8 +147,9 @@ class RowMeanings:
     def ask(self, meanings: Sequence[Meaning | None], inquiry: Inquiry, declined: bool) -> None:
         """Ask about all unknown words, and about a column that seems to say when it ran."""
         table, running = self._table, None
-        if not declined and not {"running", "ignore"} & set(meanings):
-            spare, running = self._running_word()
+        if not declined and "running" not in meanings:
+            # Rows that are ignored may be those for running, and no other column need then say so.
+            spare, running = self._running_word(in_others="ignore" not in meanings)
             if spare is not None and spare.position != table.columns.get("event"):
                 return self._ask_of_column(spare, running, inquiry)
         words = self._words
@@ -167,13 +168,13 @@ class RowMeanings:
             _offer(unknown, running, inquiry)
         return None
 
-    def _running_word(self) -> tuple[SpareColumn | None, str | None]:
+    def _running_word(self, in_others: bool) -> tuple[SpareColumn | None, str | None]:
         """The column and the word that the order of the rows shows to mean running, if any."""
         own = [self._spares.at("event")] if "event" in self._table.columns else []
         others = [s for s in self._spares.left() if s.holds_kinds and s.role != "aside"]
-        for spare in own + others if self.sequence and self._may_be_states else []:
+        for spare in own + others * in_others if self.sequence and self._may_be_states else []:
             word = self.sequence.running_word(spare.words) if self.sequence else None
-            if word is not None and not self._events.given(word):
+            if word is not None and not self._events.given(word) and self._known(word) != "ignore":
                 return spare, word
         return None, None
 

@@ -169,12 +169,7 @@ class MissingColumns:
         """
         if "workstation" in self._table.columns or (named and "workstation" not in self._chosen):
             return
-        guesses = [
-            spare
-            for spare in self._spares.left("words") + self._spares.left("numbers")
-            if spare.role in (None, "place")
-            and (spare.holds_kinds or (spare.content == "words" and len(set(spare.words)) > 1))
-        ]
+        guesses = list(filter(_may_hold_names, self._spares.left("words", "numbers")))
         guesses.sort(key=_unlikeness_as_names)
         otherwise = "; for a log of one machine, give --name NAME instead"
         if guesses and not self.declined("workstation"):
@@ -185,10 +180,25 @@ class MissingColumns:
             )
 
 
-def _unlikeness_as_names(spare: SpareColumn) -> tuple[bool, bool, bool]:
-    """A sort key: a header that speaks of machines first, then no blanks, then few values."""
-    speaks = any(word in fold(spare.header) for word in _MACHINES.split())
-    return not speaks, "" in spare.words, not spare.holds_kinds
+def _speaks_of_machines(spare: SpareColumn) -> bool:
+    return any(word in fold(spare.header) for word in _MACHINES.split())
+
+
+def _may_hold_names(spare: SpareColumn) -> bool:
+    """Whether a column has several words, or whole numbers that recur, and no other plain use."""
+    if spare.role == "aside" or (
+        spare.role in ("status", "reason") and not _speaks_of_machines(spare)
+    ):
+        return False
+    values = set(spare.words)
+    are_codes = all(map(str.isdecimal, values - {""})) and len(values) <= len(spare.words) / 2
+    return len(values) > 1 and (spare.content == "words" or spare.holds_kinds or are_codes)
+
+
+def _unlikeness_as_names(spare: SpareColumn) -> tuple[bool, ...]:
+    """A sort key: headers about machines first, then no blanks, then few values, then words."""
+    is_other = not _speaks_of_machines(spare) or spare.role in ("status", "reason")
+    return is_other, "" in spare.words, not spare.holds_kinds, spare.content != "words"
 
 
 def _is_earlier(spare: SpareColumn, other: SpareColumn) -> bool:

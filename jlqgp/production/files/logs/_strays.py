@@ -107,7 +107,7 @@ def _a_year_too_long(
     rows: list[StopRow], starts: Float[np.ndarray, " rows"], last: float, keep_late: bool
 ) -> set[int]:
     """The rows that last a year or so, and run over later ones or far past all the others."""
-    ends = np.array([as_hours(row.end) if row.end else np.nan for row in rows])
+    ends = np.array([as_hours(row.end) for row in rows])
     ends = np.where(np.isnan(ends), starts + [row.duration or 0 for row in rows], ends)
     lengths = ends - starts
     suspects = np.flatnonzero(lengths > max(_YEAR, 20 * np.quantile(lengths, 0.85)))

@@ -76,6 +76,11 @@ def test_samples_in_codes_are_asked_about(fit):
     assert '"1=running"' in refusal(fit, log, columns={"event": "Z"}, events={"*": "failure"})
 
 
+def test_a_star_does_not_make_failures_of_the_running_rows(fit):
+    rows = worded(with_running(STOPS), FINNISH | {"maintenance": "Setup"})
+    assert '"Käy=running"' in refusal(fit, text(HEADER, rows), events={"*": "failure"})
+
+
 def test_missing_columns_and_unknown_words_come_together_with_the_sheet(tmp_path):
     book = openpyxl.Workbook()
     book.active.title = "March"
@@ -155,6 +160,8 @@ def test_a_column_that_may_hold_names_is_asked_about(fit):
     log = text(["Tag", "start", "end"], [stop[:3] for stop in STOPS])
     assert all(words in refusal(fit, log) for words in ['workstation="Tag"', "--name NAME"])
     assert remarked(fit(log, name="Cell"), 'column "Tag"')
+    numbered = [(i % 20, *stop[1:3]) for i, stop in enumerate(simulated(0, count=60))]
+    assert 'workstation="Nr"' in refusal(fit, text(["Nr", "start", "end"], numbered))
 
 
 def test_a_column_that_may_hold_ends_is_asked_about(fit):

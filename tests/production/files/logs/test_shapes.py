@@ -207,6 +207,7 @@ def test_a_row_that_is_ignored_need_not_be_readable(fit):
     stops = simulated(0)
     result = fit(text(HEADER, [*stops, ("Saw", "some day", "", "Setup")]))
     assert remarked(result, "cell B42", "are not used")
+    assert fit(text(HEADER, [*stops, ("Saw", FIRST, 0, "Setup")])).end == stops[-1].end
     assert figures(result) == pytest.approx(truth(stops), rel=1e-3)
 
 
