@@ -44,18 +44,32 @@ class Sample(NamedTuple):
         return int(self.complete.sum())
 
 
-def fit_life(lives: Sample) -> tuple[Interval, Interval]:
+def fit_life(lives: Sample, with_shape: bool = True) -> tuple[Interval, Interval]:
     """The mean and the shape of a Weibull life, by maximum likelihood.
 
     The intervals hold every value that a likelihood-ratio test accepts. Under heavy censoring they
     are far from symmetric, which is why the normal approximation is not used. Where the data cannot
-    give a shape, it is 1 and has no interval. Complete lives must be longer than 0.
+    give a shape, or `with_shape` is off, it is 1 and has no interval. Complete lives must be longer
+    than 0.
+    """
+    if with_shape and lives.completed >= FEWEST_FOR_SHAPE:
+        likelihood = _Weibull(lives)
+        if likelihood.has_peak:
+            return likelihood.estimates()
+    return _exponential_mean(lives), Interval(1.0 if lives.completed else None)
+
+
+def best_life(lives: Sample) -> tuple[float, float]:
+    """The mean and the shape of `fit_life`, without the intervals that take most of its time.
+
+    At least one life must be complete.
     """
     if lives.completed >= FEWEST_FOR_SHAPE:
         likelihood = _Weibull(lives)
-        if likelihood.slope(SHAPES[0]) > 0 > likelihood.slope(SHAPES[1]):
-            return likelihood.estimates()
-    return _exponential_mean(lives), Interval(1.0 if lives.completed else None)
+        if likelihood.has_peak:
+            shape, log_mean = likelihood.peak()
+            return likelihood.unit * math.exp(log_mean), shape
+    return float(lives.hours.sum()) / lives.completed, 1.0
 
 
 def fit_duration(durations: Sample) -> tuple[Interval, float | None]:
@@ -73,6 +87,31 @@ def fit_duration(durations: Sample) -> tuple[Interval, float | None]:
     shape = count * (_Z / special.stdtrit(count - 1, 1 - _TAIL) / spread) ** 2
     low, high = mean * shape / special.gammaincinv(shape, [1 - _TAIL, _TAIL])
     return Interval(mean, float(low), float(high)), spread
+
+
+def cumulative_hazard(
+    ages: Float[np.ndarray, " n"], mean: float, shape: float
+) -> Float[np.ndarray, " n"]:
+    """Minus the logarithm of the chance that a Weibull life lasts beyond each age."""
+    return (ages * math.gamma(1 + 1 / shape) / mean) ** shape
+
+
+def fitted_cycle(
+    lives: Sample, maintained: Bool[np.ndarray, " n"], mean: float, shape: float
+) -> tuple[float, float]:
+    """The mean time from one stop to the next, and the chance that the next is a failure.
+
+    The life is Weibull. Maintenance comes at the ages at which it ended the `maintained` lives, by
+    the Kaplan-Meier estimate in which failures are the censored times.
+    """
+    order = np.lexsort((~maintained, lives.hours))
+    due = maintained[order]
+    at_risk = np.arange(len(order), 0, -1)[due]
+    # The chance that maintenance falls due at each of those ages, and last, that it never does.
+    chances = -np.diff(np.r_[1.0, np.cumprod(1 - 1 / at_risk), 0.0])
+    hazard = np.r_[cumulative_hazard(lives.hours[order][due], mean, shape), np.inf]
+    running = mean * chances @ special.gammainc(1 / shape, hazard)
+    return float(running), float(chances @ -np.expm1(-hazard))
 
 
 def _exponential_mean(sample: Sample) -> Interval:
@@ -104,10 +143,18 @@ class _Weibull:
         mean_log = (powers * self.logs).sum() / powers.sum()
         return self.failures * (1 / shape - mean_log) + self.failed_logs
 
+    @property
+    def has_peak(self) -> bool:
+        return self.slope(SHAPES[0]) > 0 > self.slope(SHAPES[1])
+
+    def peak(self) -> tuple[float, float]:
+        """The likeliest shape, and the logarithm of the likeliest mean."""
+        shape = _root(self.slope, *SHAPES)
+        return shape, self._best_log_scale(shape) + math.lgamma(1 + 1 / shape)
+
     def estimates(self) -> tuple[Interval, Interval]:
         """The mean and the shape, each with its profile-likelihood interval."""
-        shape = _root(self.slope, *SHAPES)
-        log_mean = self._best_log_scale(shape) + math.lgamma(1 + 1 / shape)
+        shape, log_mean = self.peak()
         cutoff = self._given_shape(math.log(shape)) - _Z**2 / 2
         log_shapes = [
             _crossing(self._given_shape, cutoff, math.log(shape), end) for end in _LOG_SHAPES

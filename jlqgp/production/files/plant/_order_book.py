@@ -1,9 +1,9 @@
 """Read an order book: a table with a row for each order, as an ERP system exports it."""
 
 import math
-from datetime import datetime, time
+from datetime import datetime, time, timedelta
 
-from jlqgp.production.files.tables._headers import TableLayout
+from jlqgp.production.files.tables._headers import TableLayout, spellings
 from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_file import read_table
 from jlqgp.production.files.tables._table_times import Time, read_dates
@@ -16,39 +16,34 @@ from jlqgp.production.files.text._words import counted, fold, listing, quote
 
 from ._schema import OrderBookSource, OrderSection
 
-
-def _spellings(text: str) -> list[str]:
-    return text.split(", ")
-
-
 _LAYOUT = TableLayout(
     {
-        "name": _spellings(
+        "name": spellings(
             "order, order no, order number, order nr, order id, sales order, sales order no, "
             "sales order number, so, so no, so number, sales document, document no, reference, id"
         ),
-        "line": _spellings("order line, line no, line number, position, pos"),
-        "due": _spellings(
+        "line": spellings("order line, line no, line number, position, pos"),
+        "due": spellings(
             "due date, date due, ship date, ship by, shipment date, promised date, promise date, "
             "confirmed date, delivery date, requested date, requested delivery date, "
             "required date, need date, deadline, delivery, date"
         ),
-        "due_time": _spellings("ship time, delivery time"),
-        "quantity": _spellings(
+        "due_time": spellings("ship time, delivery time"),
+        "quantity": spellings(
             "qty, order quantity, order qty, ordered quantity, ordered qty, quantity ordered, "
             "qty ordered, ordered, pieces, pcs, units"
         ),
-        "open_quantity": _spellings(
+        "open_quantity": spellings(
             "open qty, qty open, quantity open, outstanding quantity, outstanding qty, "
             "remaining quantity, remaining qty, qty remaining, outstanding, remaining, open"
         ),
-        "shipped": _spellings(
+        "shipped": spellings(
             "shipped quantity, shipped qty, qty shipped, quantity shipped, delivered quantity, "
             "delivered qty, qty delivered, quantity delivered"
         ),
-        "late_fee": _spellings("late penalty, penalty, fee"),
-        "status": _spellings("order status, line status"),
-        "product": _spellings("material, part, part no, part number, sku, article, item number"),
+        "late_fee": spellings("late penalty, penalty, fee"),
+        "status": spellings("order status, line status"),
+        "product": spellings("material, part, part no, part number, sku, article, item number"),
     },
     [["due"], ["quantity", "open_quantity"]],
     ["name", "line", "status", "product"],
@@ -84,6 +79,7 @@ def read_order_book(
         )
     # With a start date, a number as large as a spreadsheet's date is one.
     dates = read_dates(table, "due", "due_time", lambda _: start is not None or None)
+    _warn_of_midnights(table, dates)
     names = zip(table.names("name"), table.names("line"), strict=True)
     rows = zip(names, dates, table.cells("due"), _quantities(table), strict=True)
     fees = _amounts(table, "late_fee")
@@ -110,6 +106,7 @@ def _amounts(table: DataTable, column: str) -> list[float | None]:
     """A column of numbers from 0 on, with None for an empty cell."""
     amounts = []
     for row, cell in enumerate(table.cells(column)):
+        table.check_saved(row, column, cell)
         amount = None if cell is None else table.quantity(row, column, cell, number)
         if amount is not None and not 0 <= amount < math.inf:
             raise table.error(row, column, f"{quote(cell)} is out of range. Give 0 or more.")
@@ -130,6 +127,18 @@ def _quantities(table: DataTable) -> list[float]:
     return quantities
 
 
+def _warn_of_midnights(table: DataTable, dates: list[Time | None]) -> None:
+    """Warn of a 00:00 that is written out among other times of day, where it may be meant."""
+    clocks = [date.time() if isinstance(date, datetime) else time() for date in dates]
+    written = [isinstance(cell, str) and "00:00" in cell for cell in table.cells("due")]
+    rows = [row for row, clock in enumerate(clocks) if written[row] and clock == time()]
+    if rows and set(clocks) != {time()}:
+        warn(
+            f"{table.name}: a due time of 00:00 is taken as the end of that day: "
+            f"{table.numbered(rows)}. For its start, write 24:00 of the day before."
+        )
+
+
 def _due(
     table: DataTable, row: int, date: Time | None, ends_a_day: bool, start: datetime | None
 ) -> float:
@@ -141,6 +150,6 @@ def _due(
     # Workbooks and databases keep a date alone as its midnight, so 00:00 is no time of day.
     whole_day = date.time() == time() and not ends_a_day
     try:
-        return hours_after(start, date) + 24 * whole_day
+        return hours_after(start, date + timedelta(days=whole_day))
     except ValueError as error:
         raise table.error(row, "due", str(error)) from None

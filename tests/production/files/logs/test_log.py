@@ -7,6 +7,8 @@ import pytest
 from jlqgp.production import files
 from tests.production.files.conftest import EXAMPLES, plant_text, refusal
 
+from .conftest import remarked
+
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 HEADER = "workstation,start,end,event\n"
@@ -14,18 +16,9 @@ HEADER = "workstation,start,end,event\n"
 LOG = HEADER + "A,10,12,failure\nA,30,33,failure\nA,40,41,maintenance\nA,70,74,failure\n"
 
 
-@pytest.fixture
-def fit(save):
-    return lambda text, **options: files.fit(save(text, "log.csv"), **options)
-
-
 def estimates(result, name="A"):
     w = result.workstations[name]
     return w.failures, w.running_hours, w.mtbf, w.mttr
-
-
-def remarked(result, *words):
-    return any(all(word in note for word in words) for note in result.warnings)
 
 
 def test_maintenance_and_the_logs_end_censor_a_life(fit):
@@ -48,6 +41,13 @@ def test_repeated_and_overlapping_work_orders_are_merged(fit):
     assert estimates(result) == (3, 54, 27, 3)
     assert remarked(result, "5 stops merged", "rows 6, 7, 8, 9, 10")
     assert remarked(result, '"A" and "a"')
+
+
+def test_names_that_are_nearly_the_same(fit):
+    assert estimates(fit(LOG.replace("A,30", "A.,30"))) == (3, 54, 27, 3)
+    result = fit(HEADER + "Saw 1,1,2,pm\nSaw-01,3,4,pm\n1.12,5,6,pm\n11.2,7,8,pm")
+    assert len(result.workstations) == 4
+    assert remarked(result, 'different workstations: "Saw 1" and "Saw-01". If')
 
 
 def test_a_stop_with_no_end_is_still_going_on(fit):
@@ -100,9 +100,9 @@ def test_the_logs_own_words(fit):
 
 
 def test_with_no_event_column_every_stop_is_a_failure(fit):
-    result = fit(LOG.replace("event", "Reason"))
+    result = fit(LOG.replace("event", "Team"))
     assert estimates(result) == (4, 54, 18, 2.5)
-    assert remarked(result, '--column event="Reason"')
+    assert remarked(result, '"maintenance" (1)', '--column event="Team"')
 
 
 def test_only_working_time_counts_under_a_calendar(fit, save):
