@@ -213,7 +213,8 @@ def compare(
         result = production.compare(
             lines, *rules[:1], service=level, seed=seed, paths=paths, steps=steps, progress=progress
         )
-    print_json(result.to_dict()) if json else show_comparison(result)
+    tuned = not isinstance(rules[0], production.Policy)
+    print_json(result.to_dict()) if json else show_comparison(result, tuned)
     if figures is not None:
         write_metrics(figures, result.figures, "plant")
     if report is not None:

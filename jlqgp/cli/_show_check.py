@@ -56,7 +56,9 @@ def show_check(plant: "Check") -> None:
         for stage in plant.stages
         for station in stage["workstations"]
     ]
-    _show_fields("Stages", stages, "stage", "capacity expected_capacity load")
+    _show_fields(
+        "Stages, in pieces started an hour", stages, "stage", "capacity expected_capacity load"
+    )
     _show_fields(
         "Stock after each stage", stages, "stage", "holding_cost stock end_stock buffer yield noise"
     )
@@ -90,7 +92,7 @@ def show_check(plant: "Check") -> None:
         print_table("Planned stops", ["workstation", "from", "to", ""], rows)
     weights = [stage["weights"] | {"stage": stage["name"]} for stage in plant.stages]
     _show_fields(
-        "Weights of the published cost function",
+        "Weights of the paper policy, the published rule",
         weights,
         "stage",
         "salvage effort shortfall surplus",

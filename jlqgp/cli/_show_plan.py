@@ -30,7 +30,7 @@ def show_plan(plant: "Plant", plan: "Plan") -> None:
     if rows:
         title = "If a workstation stops now, switch to these pieces an hour"
         print_table(title, ["stopped", *plan.stages], rows)
-    show_expectations("this plan", plan.figures)
+    show_expectations("this plan", plan.figures, distance=False)
     if not plan.least_stock:
         show_cost_parts(plan.figures)
     _show_hours(plan)
@@ -40,7 +40,11 @@ def show_plan(plant: "Plant", plan: "Plan") -> None:
 
 def _show_summary(plan: "Plan", headline: Headline) -> None:
     metrics, bottleneck = plan.figures, plan.bottleneck
-    say("\n".join(filter(None, [headline.own.summary, headline.at_risk, *headline.stops])))
+    say(
+        "\n".join(
+            filter(None, [headline.own.summary, headline.at_risk, headline.hint, *headline.stops])
+        )
+    )
     say(f"Chance of missing demand at the horizon: {metrics.miss_probability}.")
     if (service := plan.service) is not None:
         asked, only = f"{100 * service.asked:.6g}%", "only " * (not service.met)
@@ -60,11 +64,11 @@ def _show_instructions(plant: "Plant", plan: "Plan", instructions: Instructions)
     if instructions.shift is None:
         return
     rows = [
-        [*row[:4], "; ".join(f"{name}: {hours}" for name, hours in row.workstations.items())]
+        [*row[:-1], "; ".join(f"{name}: {hours}" for name, hours in row.workstations.items())]
         for row in _tables.sheet(plant, instructions)
     ]
-    headers = ["stage", "start at", "pieces", "closing stock", "running hours if nothing fails"]
-    title = f"The shift from {_tables.shift_span(plant, instructions.shift)}"
+    headers = ["stage", "start at", "pieces", "done at", "closing stock", "running hours"]
+    title = f"The shift from {_tables.shift_span(plant, instructions.shift)}, if nothing fails"
     print_table(title, headers, rows, _tables.sheet_note(plant, instructions))
     if not instructions.by_quota:
         _show_rates(plant, plan, instructions)

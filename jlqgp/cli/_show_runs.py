@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jlqgp.production import Comparison, Plant, Replay, Tuned
     from jlqgp.production._statistics.estimates import Metrics
 
+_TRACKING = "the weighted gap between output and demand"
 _PAST = "fell due before the start"
 _PAST_NOTE = (
     "Pieces still owed on an earlier order must be in the status, as negative finished stock."
@@ -28,7 +29,7 @@ def show_metrics(plant: "Plant", name: str, metrics: "Metrics", begin: float) ->
     show_cost_parts(metrics)
 
 
-def show_expectations(subject: str, metrics: "Metrics") -> None:
+def show_expectations(subject: str, metrics: "Metrics", distance: bool = True) -> None:
     low, median, high = map(amount, metrics.output_quantiles.values())
     rows = [
         ["Cost", metrics.cost],
@@ -37,7 +38,7 @@ def show_expectations(subject: str, metrics: "Metrics") -> None:
         ["Output, pieces", metrics.output],
         ["Output at the 5, 50 and 95% quantiles", f"{low} / {median} / {high}"],
         ["Failures", metrics.failures],
-        ["Distance from demand, by the stages' weights", metrics.tracking],
+        *[[_TRACKING.capitalize(), metrics.tracking]] * distance,
     ]
     title = f"What to expect of {subject}, from {metrics.paths:,} simulated runs"
     print_table(title, ["", "mean ± standard error, or 95% interval"], rows)
@@ -72,9 +73,7 @@ def show_cost_parts(metrics: "Metrics") -> None:
 def show_tuned(plant: "Plant", tuned: "Tuned") -> None:
     rows = [["before", tuned.before], ["after", tuned.after], ["saving", tuned.saving]]
     title = f"Tuned {policy_in_words(tuned.policy.name)}, and tested on {tuned.paths:,} fresh runs"
-    measure = (
-        "cost" if tuned.objective == "cost" else "distance from demand, by the stages' weights"
-    )
+    measure = "cost" if tuned.objective == "cost" else _TRACKING
     print_table(title, ["", f"{measure} ± standard error"], rows)
     stages = plant.stages.names
     weights: Document = tuned.policy.weights()
@@ -125,7 +124,8 @@ def show_replay(plant: "Plant", replay: "Replay") -> None:
     print_table(title, ["from", *headers], rows)
 
 
-def show_comparison(comparison: "Comparison") -> None:
+def show_comparison(comparison: "Comparison", tuned: bool) -> None:
+    """`tuned` says whether each plant has a policy of its own, and not one from a file."""
     headers, figures = (
         ["plant", "cost", "output", "shortfall", "chance of a miss"],
         comparison.figures,
@@ -134,9 +134,10 @@ def show_comparison(comparison: "Comparison") -> None:
         [name, f.cost, f.output, f.shortfall, f.miss_probability] for name, f in figures.items()
     ]
     base, metrics = next(iter(figures.items()))
-    title = f"Each plant under its own plan, on {metrics.paths:,} runs with the same failures"
+    title = f"Each plant, on {metrics.paths:,} runs with the same failures"
     rules = dict.fromkeys(policy_in_words(policy.name) for policy in comparison.policies.values())
-    print_table(title, headers, rows, f"The policy is {' or '.join(rules)}.")
+    given = "" if tuned else " All run the one file. A policy tuned for a what-if may do better."
+    print_table(title, headers, rows, f"The policy is {' or '.join(rules)}.{given}")
     rows = []
     for name, difference in comparison.differences.items():
         cost, miss = difference["cost"], difference["miss_probability"]
@@ -145,7 +146,7 @@ def show_comparison(comparison: "Comparison") -> None:
         verdict = verdict if abs(cost.mean) > 2 * cost.se else "no clear difference"
         points = f"{round(100 * miss.mean, 2) + 0:+.2f} ± {100 * miss.se:.2f} points"
         rows.append([name, cost, difference["output"], difference["shortfall"], points, verdict])
-    print_table(f"Less {base}", [*headers, ""], rows)
+    print_table(f"Each what-if minus {base}", [*headers, ""], rows)
     orders = dict.fromkeys(name for f in figures.values() for name in f.orders)
     if rows := [[order, *(f.orders.get(order) for f in figures.values())] for order in orders]:
         print_table("The chance that each order is late", ["order", *figures], rows)

@@ -73,7 +73,9 @@ def walk():
 
 @pytest.mark.slow
 def test_the_planners_walk(walk):
-    (init, check, fit, check_again, first, again, promise, compare), (top, end), (book,) = walk
+    (init, check, fit, check_again, first, again, promise, compare), (top, news, end), (book,) = (
+        walk
+    )
     untuned, plant = ("--steps", "0", "--paths", "500"), Path("five-stage.toml")
     init.run()
     assert "Bottleneck: Milling, at 80%" in check.run()
@@ -90,11 +92,13 @@ def test_the_planners_walk(walk):
     written = [row for row in rows("shifts.csv") if row["stage"] == "Milling" and row["pieces"]]
     assert [int(row["pieces"]) for row in written] == [s["pieces"][1] for s in plan["shifts"]]
     assert "Mill 2 is down until Wed 2026-03-04 13:00." in again.run(*untuned)
-    assert "300 pieces" in promise.run("--paths", "500")
+    assert "Promise 100 pieces for" in promise.run("--paths", "500")
 
+    plant.write_text(plant.read_text() + "\n" + news.take())
     Path("saturday.toml").write_text(plant.read_text() + "\n" + end.take())
-    both = json.loads(compare.run("--paths", "500", "--json"))["plants"]
-    assert both["five-stage.toml"]["cost"] == pytest.approx(plan["cost"])
+    both = json.loads(compare.run(*untuned, "--json"))["plants"]
+    with_saturday, without = (both[name]["orders"]["Rush"] for name in reversed(both))
+    assert with_saturday["high"] < without["low"]
     assert both["saturday.toml"]["cost_parts"]["extra_shifts"] == {"mean": 900, "se": 0}
 
 

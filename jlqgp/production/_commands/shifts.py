@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jlqgp.production._model.known import demand_since, shift_periods
 from jlqgp.production._model.plant import MAINTENANCE
@@ -22,6 +22,8 @@ class PlannedShift:
         pieces: the pieces that each stage starts in it. Under `QuotaPolicy` they are whole.
         stock: the pieces after each stage at its end, once the orders due by then have left.
         start_at: when each stage starts, or None if it makes nothing.
+        done_at: when it has made its last piece, or None. A stage that has to wait for pieces or
+            for room takes longer than its workstations' running hours.
         quota: under `QuotaPolicy`, the quantity that each stage is told to make; otherwise None. It
             exceeds `pieces` where a stop keeps the stage from making it all.
         running_hours: for each workstation, its hours of work, counted at its top rate.
@@ -34,6 +36,7 @@ class PlannedShift:
     pieces: list[float]
     stock: list[float]
     start_at: list[float | None]
+    done_at: list[float | None]
     quota: list[int] | None
     running_hours: dict[str, float]
     maintenance: dict[str, list[float]]
@@ -66,37 +69,54 @@ def shifts(loop: Loop, blocks: Sequence[Step]) -> list[PlannedShift]:
     in_pm = floor.status == MAINTENANCE
     pm_begins = in_pm & ~np.vstack([np.asarray(loop.start.status) == MAINTENANCE, in_pm[:-1]])
 
+    # The shift's sheet is the one in force at the last step that begins by its start.
+    firsts = np.searchsorted(floor.time, periods[:, 0], side="right") - 1
+    begun = np.searchsorted(floor.time, periods)
+    can_run = np.asarray(line.known_capacity())[floor.segment.index] > 0
     result, sheet = [], floor.memory if isinstance(floor.memory, Sheet) else None
     for i, (start, end) in enumerate(periods.tolist()):
-        # The steps that take some of the shift's time.
-        first = np.searchsorted(floor.time, start, side="right") - 1
-        inside = np.arange(first, np.searchsorted(floor.time, end))
-        runs = (steps.rates[inside] > 0) & (steps.hours[inside, None] > 1e-9 * end)
-        start_at, quota = np.maximum(floor.time[inside[runs.argmax(axis=0)]], start), None
-        has_work = pieces[i] > 0
+        first, inside = firsts[i], slice(firsts[i], begun[i, 1])
+        begins = floor.time[inside]
+        spans = np.clip([begins, begins + steps.hours[inside]], start, end)
+        start_at, done_at = _first_and_last(spans, steps.rates[inside] > 0)
+        quota = None
         if sheet is not None:
             quota = np.rint(sheet.left[first] / per_start).astype(int)
-            start_at, has_work = np.where(quota > 0, sheet.start[first], start_at), has_work | quota
+            # A start inside a known stop of the whole stage means the end of that stop.
+            free = _first_and_last(
+                spans, can_run[inside] & (spans[1, :, None] > sheet.start[first])
+            )
+            start_at = np.where(quota > 0, np.fmax(free[0], sheet.start[first]), start_at)
         maintenance: dict[str, list[float]] = {}
-        begun = np.arange(*np.searchsorted(floor.time, [start, end]))
-        for step, j in zip(*np.nonzero(pm_begins[begun]), strict=True):
-            maintenance.setdefault(names[j], []).append(float(floor.time[begun[step]]))
+        for step, j in zip(*np.nonzero(pm_begins[slice(*begun[i])]), strict=True):
+            maintenance.setdefault(names[j], []).append(float(floor.time[begun[i, 0] + step]))
         result.append(
             PlannedShift(
                 start=start,
                 end=end,
                 pieces=(pieces[i] if sheet is None else np.rint(pieces[i]).astype(int)).tolist(),
                 stock=stock[i].tolist(),
-                start_at=[
-                    t if works else None
-                    for t, works in zip(start_at.tolist(), has_work, strict=True)
-                ],
+                start_at=_times(start_at),
+                done_at=_times(done_at),
                 quota=None if quota is None else quota.tolist(),
                 running_hours=dict(zip(names, (worked[i, 1] - worked[i, 0]).tolist(), strict=True)),
                 maintenance=maintenance,
             )
         )
     return result
+
+
+def _first_and_last(
+    spans: Float[np.ndarray, "2 steps"], marked: Bool[np.ndarray, "steps K"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each stage, when its first marked step begins and its last ends; NaN if it has none."""
+    marked = marked & (spans[1] - spans[0] > 1e-9 * spans[1])[:, None]
+    begins, ends = np.where(marked, spans[..., None], np.nan)
+    return np.fmin.reduce(begins), np.fmax.reduce(ends)
+
+
+def _times(times: Float[np.ndarray, " K"]) -> list[float | None]:
+    return [None if np.isnan(time) else time for time in times.tolist()]
 
 
 def _available(loop: Loop, steps: Step) -> Float[np.ndarray, "steps W"]:

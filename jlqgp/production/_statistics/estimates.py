@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jlqgp.production._documents import Document
+from jlqgp.production._percent import percent
 
 _Z95 = 1.959963984540054  # the normal quantile of a two-sided 95% interval
 MEAN_METRICS = ("cost", "tracking", "shortfall", "output", "failures")  # each has an `Estimate`
@@ -79,7 +80,7 @@ class Probability:
         return cls(share, min(max(centre - half, 0.0), share), max(min(centre + half, 1.0), share))
 
     def __str__(self) -> str:
-        return f"{self.mean:.1%} ({self.low:.1%} to {self.high:.1%})"
+        return f"{percent(self.mean)} ({percent(self.low)} to {percent(self.high)})"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -38,7 +38,7 @@ class HedgingPolicy(Policy):
 
     stock: Float[Array, " K"] = eqx.field(converter=floats)
     name = "hedging"
-    meaning = "a constant safety stock, tuned"
+    meaning = "a constant safety stock"
     _rank = 2
     _needs_tuning = True
 

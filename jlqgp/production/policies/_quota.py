@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.capacity import capacity
+from jlqgp.production._model.known import spells
 from jlqgp.production._model.line import Line, downstream_sum
-from jlqgp.production._model.periods import SHIFT_HOURS, regular_handovers
+from jlqgp.production._model.periods import SHIFT_HOURS, regular_handovers, working_hours
 from jlqgp.production._model.plant import Plant
-from jlqgp.production._model.timeline import working_hours
 
 from ._base import STEADY_REVIEWS, Policy, floats
 from ._coordinates import AbstractCoordinates, Point
@@ -42,7 +42,7 @@ class QuotaPolicy(Policy):
     give them. Pieces are finished pieces. Below, K counts the stages and n the knots.
 
     Args:
-        knots: (n,) working hours before the horizon, rising from 0.
+        knots: (n,) hours before the horizon, rising from 0.
         stock: (K, n) the profile of safety stock, which is linear between the knots.
         pace: (K,) the pieces per working hour to count on when building ahead for later shifts, if
             the stage were as slow as the slowest; positive.
@@ -73,7 +73,7 @@ class QuotaPolicy(Policy):
     lead: Float[Array, " K"] = eqx.field(converter=floats)
     reserve: Float[Array, " K"] = eqx.field(converter=floats)
     name = "quota"
-    meaning = "a quantity and a start time for each shift, tuned"
+    meaning = "a quantity and a start time for each shift"
     _rank = 1
     _needs_tuning = True
     _plans = "each shift"
@@ -87,9 +87,7 @@ class QuotaPolicy(Policy):
         scales = jax.tree.map(np.asarray, capacity(plant))
         # Half the room, because a level that cannot be reached has no gradient.
         stock = np.asarray(downstream_sum(jnp.minimum(scales.stop_loss, scales.room / 2)))
-        hours = float(working_hours(plant.calendar, jnp.zeros(()), plant.horizon))
-        last = min(hours, STEADY_REVIEWS * float(plant.review))
-        knots = np.append(0, np.geomspace(min(SHIFT_HOURS, last / _KNOTS), last, _KNOTS - 1))
+        knots = _knots(plant)
         return cls(
             knots=knots,
             stock=np.outer(stock, knots > 0),
@@ -132,7 +130,19 @@ class QuotaPolicy(Policy):
     def _controller(self, line: Line, solved: Float[Array, " handovers"]) -> SheetController:
         profile = self.knots, self.stock
         goals = ShiftGoals.of(line, *profile, self.pace, self.cushion, self.speed)
-        return SheetController(goals, *(x[:, None] for x in (self.speed, self.lead, self.reserve)))
+        return SheetController.of(line, goals, self.speed, self.lead, self.reserve)
+
+
+def _knots(plant: Plant) -> Float[np.ndarray, " knots"]:
+    """Hours before the horizon, which crowd towards the last working time and skip closed hours.
+
+    They are hours on the clock, so that an extra shift does not move the stocks of earlier days.
+    """
+    before_horizon = (float(plant.horizon) - spells(plant))[::-1, ::-1]
+    worked = working_hours(before_horizon, before_horizon.ravel())
+    last = min(worked[-1], STEADY_REVIEWS * float(plant.review))
+    marks = np.geomspace(min(SHIFT_HOURS, last / _KNOTS), last, _KNOTS - 1)
+    return np.append(0, np.interp(marks, worked, before_horizon.ravel()))
 
 
 class _QuotaCoordinates(AbstractCoordinates[QuotaPolicy]):

@@ -22,6 +22,7 @@ class ShiftGoals(eqx.Module):
     capacity: Table  # its capacity in the segment, allowing for the stops that are known
     capacity_after: Table  # the pieces that it can make in the rest of the shift
     leaving: Float[Array, " segments"]  # the finished pieces that leave before the shift ends
+    ever: Table  # the most surplus that will be of use by the horizon
 
     @classmethod
     def of(
@@ -38,12 +39,13 @@ class ShiftGoals(eqx.Module):
         assert timeline.ends_shift is not None
         hours, working = timeline.hours(horizon)
         due, capacity, bounds = timeline.due[:, None], line.known_capacity(), StockBounds.of(line)
-        to_go = jax.lax.cumsum(working, reverse=True) - working
-        safety = jax.vmap(lambda profile: jnp.interp(to_go, knots, profile), out_axes=1)(stock)
+        ends, wanted = jnp.minimum(timeline.ends, horizon), timeline.demand * hours
+        safety = jax.vmap(lambda row: jnp.interp(horizon - ends, knots, row), out_axes=1)(stock)
+        works_later = jax.lax.cumsum(working, reverse=True) > working
         # At a shift's end, never plan a backlog before the line opens again, nor more than will
         # ever be sold. Inside a shift only the orders bind.
         most = bounds.outstanding + line.end_surplus
-        fewest = jnp.where(to_go[:, None] > 0, bounds.until_open, most)
+        fewest = jnp.where(works_later[:, None], bounds.until_open, most)
         goal = BuildAroundStops.of(line, pace, cushion).needed + safety
         inside = due + jnp.where(due > 0, cushion, 0)
         goal = jnp.where(timeline.ends_shift[:, None], goal, inside)
@@ -66,14 +68,13 @@ class ShiftGoals(eqx.Module):
             at_end = shift_end, done, in_time, can_make, leaving
             return (*at_start, leaving + wanted, shift_end), at_end
 
-        ends, wanted = jnp.minimum(timeline.ends, horizon), timeline.demand * hours
         segments = timeline.ends_shift, ends, goal, due, wanted, capacity * hours[:, None]
         nothing = (*[0 * goal[0]] * 3, 0 * ends[0], 0 * ends[0])
         _, (ends, done, in_time, after, leaving) = jax.lax.scan(
             step_back, nothing, segments, reverse=True
         )
         shift = jnp.cumsum(timeline.ends_shift, dtype=jnp.int32) - timeline.ends_shift
-        return cls(shift, ends, done, in_time, capacity, after, leaving)
+        return cls(shift, ends, done, in_time, capacity, after, leaving, most)
 
 
 def _highest(a: Array, b: Array) -> Array:

@@ -17,11 +17,13 @@ from jlqgp.production._model.exposure import pieces_being_lost, pm_loss
 from jlqgp.production._model.flow import ByStage, time_to_cover
 from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.plant import FAILED, UP, LineState
+from jlqgp.production._model.timeline import total_demand
 
 from ._base import AbstractController, Decision
 from ._shift_goals import ShiftGoals
 
 _STARTS_AN_HOUR = 12  # start times are multiples of five minutes
+_SHORTEST_RUN = 0.5  # no stage is started for less than these hours' worth of the mean demand
 
 
 class Sheet(eqx.Module):
@@ -40,8 +42,16 @@ class SheetController(AbstractController):
     speed: Float[Array, "K 1"]
     lead: Float[Array, "K 1"]
     reserve: Float[Array, "K 1"]
+    batch: Float[Array, ""]  # the fewest pieces that are worth a start, unless they are the last
     holds = False
     paced = False
+
+    @classmethod
+    def of(cls, line: Line, goals: ShiftGoals, *weights: Float[Array, " K"]) -> "SheetController":
+        """`weights` are those of a `QuotaPolicy` for the start: its speed, lead and reserve."""
+        speed, lead, reserve = (weight[:, None] for weight in weights)
+        worked = line.timeline.hours(line.plant.horizon)[1].sum()
+        return cls(goals, speed, lead, reserve, _SHORTEST_RUN * total_demand(line.plant) / worked)
 
     def first_memory(self, line: Line, start: LineState, paths: int) -> Sheet:
         lasted = 0 * start.age if start.since is None else jnp.nan_to_num(start.time - start.since)
@@ -90,9 +100,9 @@ class SheetController(AbstractController):
         wanted, can_make = segment.demand * to_end, goals.capacity * to_end
         in_pm, in_repair = _expected_losses(line, floor, goals.ends - time)
         most = positive_part(can_make + goals.capacity_after - in_pm)
-        quantity = _quantities(
-            line, floor.stock, goals.done + wanted - surplus, most, goals.leaving + wanted
-        )
+        to_make = goals.done + wanted - surplus
+        fewest = least(self.batch + 0 * surplus, goals.ever + wanted - surplus)
+        quantity = _quantities(line, floor.stock, to_make, (fewest, most), goals.leaving + wanted)
 
         # The pieces in hand if the stage started now, and the hours for which they last.
         spare = surplus - (goals.in_time + wanted - self.speed * can_make) - in_pm - in_repair
@@ -122,9 +132,17 @@ def _expected_losses(
 
 
 def _quantities(
-    line: Line, stock: ByStage, wanted: ByStage, most: ByStage, leaving: Float[Array, " P"]
+    line: Line,
+    stock: ByStage,
+    wanted: ByStage,
+    limits: tuple[ByStage, ByStage],
+    leaving: Float[Array, " P"],
 ) -> ByStage:
-    """Whole quantities near `wanted`, for which each stage has the time, pieces and room."""
+    """Whole quantities near `wanted`, for which each stage has the time, pieces and room.
+
+    `limits` are the fewest pieces that are worth a start, and the most that there is time for.
+    """
+    fewest, most = limits
 
     def whole(k: int, pieces: Array, up: bool = False) -> Array:
         """Round to the pieces that stage k starts. Mere rounding error does not add or lose one."""
@@ -136,6 +154,8 @@ def _quantities(
     # Going up the line, each stage makes at least what the next one takes.
     for k in reversed(range(line.stages)):
         needed = rows[k] if taken is None else -least(-rows[k], stock[k] - taken)
+        too_few = (needed > line.tolerance) & (needed < fewest[k])
+        needed = rounded_to(jnp.where(too_few, fewest[k], needed), needed)
         rows[k] = taken = compute_once(least(whole(k, needed, up=True), whole(k, most[k])))
     for k in range(1, line.stages):
         rows[k] = compute_once(least(rows[k], whole(k, rows[k - 1] + stock[k - 1])))

@@ -94,7 +94,7 @@ class TargetPolicy(Policy):
     trickle: Float[Array, " K"] | None = eqx.field(default=None, converter=optional_floats)
     catch_up: Float[Array, " K"] | None = eqx.field(default=None, converter=optional_floats)
     name = "target"
-    meaning = "a stock target that moves with time and with the stops, tuned"
+    meaning = "a stock target that moves with time and with the stops"
     _rank = 0
     _needs_tuning = True
     _plans = "each review"

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jlqgp.production._simulator.step_log import Stretch
 
 _AT_RISK = 0.01  # the chance of being late from which an order is named at the top
+_WORTH_A_HINT = 0.05  # the fall in such a chance, when running flat out, that a hint is given for
 _MOST_NAMED = 5  # orders or stops at the top; the tables have the rest
 
 
@@ -50,7 +51,9 @@ class Instructions(NamedTuple):
         first = next((stretch for stretch in schedule if any(stretch.rates)), now)
         shift = next((s for s in advice.shifts if any(s.quota or s.pieces)), None)
         quantities: list[float] = [] if shift is None else [*(shift.quota or shift.pieces)]
-        if shift is None:
+        if not advice.shifts:
+            summary = "No working time is left before the horizon, so nothing more can be made."
+        elif shift is None:
             summary = f"Make nothing from {when(now.time, plant.start)} on, if nothing fails."
         else:
             work = _work_in_words(plant.stages.names, quantities, bottleneck)
@@ -86,7 +89,8 @@ class Headline(NamedTuple):
         own: what the plan's policy says to do.
         better: what the policy that beat it says, or None if none did.
         verdict: if one did, the sentences that say so and why; otherwise empty.
-        at_risk: a sentence on the orders that are most often late; "" if there is no open order.
+        at_risk: what is owed already, and the orders that are most often late; "" if neither.
+        hint: how to lower those risks, if they are high by choice; otherwise "".
         stops: a sentence for each of the first stops that are going on or planned.
         if_stopped: the rates to switch to if each workstation stops. Empty if all would be 0, or if
             the floor works to quantities.
@@ -97,6 +101,7 @@ class Headline(NamedTuple):
     better: Instructions | None
     verdict: list[str]
     at_risk: str
+    hint: str
     stops: list[str]
     if_stopped: dict[str, list[float]]
     rivals: list[str]
@@ -111,7 +116,8 @@ class Headline(NamedTuple):
             own,
             plan.better and Instructions.of(plant, plan.better, plan.bottleneck.stage),
             verdict(plan),
-            _orders_at_risk(plan),
+            " ".join(filter(None, [_owed(plan), _orders_at_risk(plan)])),
+            _hint(plan),
             _stops(plant, plan),
             plan.if_stopped if has_rates else {},
             [rival for rival in plan.baselines if not (is_own_baseline and rival == name)],
@@ -145,13 +151,26 @@ def verdict(plan: "Plan") -> list[str]:
     ]
 
 
+def _owed(plan: "Plan") -> str:
+    owed = -plan.schedule[0].stock[-1]
+    return f"{pieces(owed)} pieces are owed already." if owed >= 1 else ""
+
+
+def _hint(plan: "Plan") -> str:
+    own, safest = plan.figures.orders, plan.baselines["flat-out"].orders
+    gains = [own[name].mean - safest[name].mean for name in own]
+    if plan.service is not None or max(gains, default=0) < _WORTH_A_HINT:
+        return ""
+    return "This plan trades lateness against stock. To put punctuality first, add --service 95%."
+
+
 def _orders_at_risk(plan: "Plan") -> str:
     risks = {name: plan.figures.orders[name].mean for name in plan.ship_times}
     if not risks:
         return ""
     named = sorted((name for name in risks if risks[name] >= _AT_RISK), key=lambda n: -risks[n])
     if not named:
-        return f"No order has as much as a {_AT_RISK:.0%} chance of being late."
+        return f"No open order has as much as a {_AT_RISK:.0%} chance of being late."
     listed = [f"{name} ({percent(risks[name])})" for name in named[:_MOST_NAMED]]
     listed += [f"{len(named) - _MOST_NAMED:,} more"] * (len(named) > _MOST_NAMED)
     return f"At risk of being late: {in_a_row(listed)}."

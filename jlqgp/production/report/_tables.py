@@ -28,6 +28,7 @@ class SheetRow(NamedTuple):
     stage: str
     start_at: str
     quantity: str
+    done_at: str
     closing_stock: str
     workstations: dict[str, str]  # each one's running hours, and any maintenance
 
@@ -39,12 +40,13 @@ def sheet(plant: "Plant", instructions: "Instructions") -> list[SheetRow]:
     stations, rows = plant.workstations, []
     for k, stage in enumerate(plant.stages.names):
         own = (name for name, at in zip(stations.names, stations.stage, strict=True) if at == k)
-        start = shift.start_at[k]
+        start, done = shift.start_at[k], shift.done_at[k]
         rows.append(
             SheetRow(
                 stage,
                 "off" if start is None else time_of_day(plant, start),
                 pieces(instructions.quantities[k]),
+                "-" if done is None else time_of_day(plant, done),
                 pieces(shift.stock[k]),
                 {name: _hours_and_maintenance(plant, shift, name) for name in own},
             )
@@ -65,7 +67,8 @@ def sheet_note(plant: "Plant", instructions: "Instructions") -> str:
         return f"These are the pieces that the plan's rates make if nothing fails.{scrap}"
     return (
         "From its start time, run each stage at full rate until it has made its pieces, or the "
-        "shift ends. Plan again from a status at the next shift, and after a repair of "
+        "shift ends; it may have to wait for pieces or room. Plan again from a status at the next "
+        "shift, and after a repair of "
         f"{amount(float(plant.review))} h or more.{scrap}"
     )
 

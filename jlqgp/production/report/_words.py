@@ -6,6 +6,8 @@ Adding 0 to a rounded value turns -0.0 into 0.0.
 import math
 from collections.abc import Sequence
 
+from jlqgp.production._percent import percent as percent
+
 
 def amount(value: float) -> str:
     """A number with four significant digits, or as a whole number from 1,000 on."""
@@ -15,13 +17,6 @@ def amount(value: float) -> str:
 def pieces(count: float) -> str:
     """A count of pieces: whole from 10 on, and with two decimals below that."""
     return f"{round(count):,}" if abs(count) >= 10 else f"{round(count, 2) + 0:g}"
-
-
-def percent(share: float) -> str:
-    """A share or a chance. Rounding never makes it look impossible or certain."""
-    if 0 < share < 0.0005:
-        return "<0.1%"
-    return ">99.9%" if 0.9995 <= share < 1 else f"{share:.1%}"
 
 
 def load(share: float) -> str:

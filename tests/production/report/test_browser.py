@@ -102,7 +102,7 @@ def test_a_plan_shows_the_numbers_of_its_json(visit, plan):
         assert_shows(" ".join(run[stage][:2]), *values)
     sheet, shift = rows(page, "#sheet"), result["shifts"][0]
     for stage, *values in zip(result["stages"], shift["pieces"], shift["stock"], strict=True):
-        assert_shows(" ".join(sheet[stage][1:3]), *values)
+        assert_shows(" ".join(sheet[stage][1:4:2]), *values)
     assert f"make {sheet[result['stages'][0]][1]} pieces" in page.inner_text("h1")
     for cells, shift in zip(rows(page, "#shifts").values(), result["shifts"], strict=True):
         assert_shows(" ".join(cells), *shift["pieces"], shift["stock"][-1])

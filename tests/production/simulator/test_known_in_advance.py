@@ -80,6 +80,7 @@ def test_ship_times_hours_and_shifts_are_arithmetic():
     ]
     wanted = [(2, 8, 40, 40, 4, 0), (24, 32, 80, -30, 6, 4), (48, 52, 60, 30, 4, 4)]
     assert rows == [pytest.approx(row, abs=1e-9) for row in wanted]
+    assert [(*s.start_at, *s.done_at) for s in expected.shifts] == [(2, 6), (26, 32), (48, 52)]
     assert [s.status for s in expected.schedule if s.time == 6] == [[3, 1]]
 
 
@@ -100,6 +101,7 @@ def test_a_policy_that_was_made_without_the_stops_builds_ahead_of_them(name):
     policy = BY_NAME[name]._start(dataclasses.replace(plant, planned_stops=None))
     shifts = outlook(plant, policy, start).shifts
     assert shifts[0].pieces[0] >= 25
+    assert shifts[1].start_at == [26]  # nothing can run before that
     assert shifts[1].stock[0] >= 0
     assert shifts[2].stock[0] == pytest.approx(20, abs=1e-6)
 

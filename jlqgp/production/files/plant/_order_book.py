@@ -1,8 +1,10 @@
 """Read an order book: a table with a row for each order, as an ERP system exports it."""
 
 import math
+import re
 from datetime import datetime, time, timedelta
 
+from jlqgp.production._errors import InputError
 from jlqgp.production.files.tables._headers import TableLayout, spellings
 from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_file import read_table
@@ -10,7 +12,7 @@ from jlqgp.production.files.tables._table_times import Time, read_dates
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._dates import hours_after
 from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._quantities import number
+from jlqgp.production.files.text._quantities import PIECES, number
 from jlqgp.production.files.text._source import FilePath, named_file
 from jlqgp.production.files.text._words import counted, fold, listing, quote
 
@@ -39,14 +41,16 @@ _LAYOUT = TableLayout(
         ),
         "shipped": spellings(
             "shipped quantity, shipped qty, qty shipped, quantity shipped, delivered quantity, "
-            "delivered qty, qty delivered, quantity delivered"
+            "delivered qty, qty delivered, quantity delivered, shipped to date, "
+            "qty shipped to date, quantity shipped to date"
         ),
-        "late_fee": spellings("late penalty, penalty, fee"),
+        "late_fee": spellings("late penalty, late charge, penalty, fee"),
         "status": spellings("order status, line status"),
+        "unit": spellings("uom, unit of measure, sales unit"),
         "product": spellings("material, part, part no, part number, sku, article, item number"),
     },
     [["due"], ["quantity", "open_quantity"]],
-    ["name", "line", "status", "product"],
+    ["name", "line", "status", "product", "unit"],
     _limits.ORDER_BOOK_ROWS,
 )
 # The statuses of an order for which nothing more is to be made.
@@ -54,6 +58,10 @@ _FINISHED = {
     *("closed", "complete", "completed", "shipped", "delivered", "invoiced", "done"),
     *("cancelled", "canceled", "rejected", "void", "deleted"),
 }
+_PIECE_UNITS = {*PIECES, "each", "st", "stk", "pce"}
+_CURRENCY = re.compile(r"[$€£¥₹]|\b[A-Z]{3}\b")
+# Words in a header that say that its column may change what is to be made, or its cost.
+_MAY_MATTER = re.compile(r"qty|quantit|shipped|delivered|cancel|hold|block|fee|penalt|late|due")
 
 
 def read_order_book(
@@ -66,8 +74,8 @@ def read_order_book(
     options = ReadOptions(source.columns, source.dates, source.decimal, source.sheet, "orders")
     table = read_table(named_file(source.file, path, "orders"), _LAYOUT, options)
     _leave_out(table, [fold(s) in _FINISHED for s in table.names("status")], "closed or cancelled")
-    if "late_fee" in table.columns:
-        table.units["late_fee"] = ""  # the header may name a currency
+    _check_fee_header(table)
+    _warn_of_doubtful_columns(table)
     _leave_out(table, [pieces == 0 for pieces in _quantities(table)], "with nothing left to ship")
     if not table.rows:
         warn(f"{table.name}: the order book has no open order.")
@@ -94,6 +102,42 @@ def read_order_book(
     ]
 
 
+def _check_fee_header(table: DataTable) -> None:
+    """Refuse a fee that is a rate or a share. Any other unit in its header is a currency."""
+    if "late_fee" not in table.columns:
+        return
+    header = str(table.headers[table.columns["late_fee"]])
+    if re.search(r"%|/|\bper\b|percent", header.lower()):
+        raise InputError(
+            f"{table.name}: column {quote(header)}: a late fee is one sum for the whole order. "
+            "Work that out in a column late_fee, and rename this one. For a charge by the piece "
+            "and hour, use backlog under [costs]."
+        )
+    table.units["late_fee"] = ""
+
+
+def _warn_of_doubtful_columns(table: DataTable) -> None:
+    """Name the columns that may have been misread, or left unread though they matter."""
+    headers, option = list(map(str, table.headers)), table.options.spelled("column", 'due="HEADER"')
+    if fold(due := headers[table.columns["due"]]) == "date" and not table.options.columns:
+        warn(
+            f"{table.name}: {quote(due)} is read as the due date. If it is the date of ordering, "
+            f"name the right column with {option}."
+        )
+    unread = [
+        quote(header)
+        for i, header in enumerate(headers)
+        if i not in table.columns.values() and _MAY_MATTER.search(fold(header))
+    ]
+    if unread:
+        warn(
+            f"{table.name}: columns not read: {listing(unread)}. If one holds the quantity, the "
+            "pieces shipped, a late_fee or a status, give it that name."
+        )
+    if units := {unit for unit in table.names("unit") if fold(unit) not in _PIECE_UNITS}:
+        warn(f"{table.name}: quantities in {listing(sorted(units))} are each counted as one piece.")
+
+
 def _leave_out(table: DataTable, unwanted: list[bool], reason: str) -> None:
     if rows := [row for row, leave in enumerate(unwanted) if leave]:
         warn(
@@ -106,10 +150,13 @@ def _amounts(table: DataTable, column: str) -> list[float | None]:
     """A column of numbers from 0 on, with None for an empty cell."""
     amounts = []
     for row, cell in enumerate(table.cells(column)):
-        table.check_saved(row, column, cell)
+        if column == "late_fee" and isinstance(cell, str):
+            cell = _CURRENCY.sub("", cell).strip() or cell
         amount = None if cell is None else table.quantity(row, column, cell, number)
         if amount is not None and not 0 <= amount < math.inf:
-            raise table.error(row, column, f"{quote(cell)} is out of range. Give 0 or more.")
+            raise table.error(
+                row, column, f"{quote(cell)} is out of range. Give 0 or more, or cut the row."
+            )
         amounts.append(amount)
     return amounts
 

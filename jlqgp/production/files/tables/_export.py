@@ -40,19 +40,18 @@ def write_shifts(path: FilePath, plant: "Plant", shifts: Sequence["PlannedShift"
     for shift in shifts:
         times = moment(shift.start), moment(shift.end)
         for k, stage in enumerate(plant.stages.names):
-            start_at = None if (start := shift.start_at[k]) is None else moment(start)
-            counts = (round(values[k], 6) for values in (shift.pieces, shift.stock))
-            rows.append(
-                [*times, stage, None, start_at, shift.quota and shift.quota[k], *counts, None, None]
-            )
+            run = [None if t is None else moment(t) for t in (shift.start_at[k], shift.done_at[k])]
+            counts = [round(values[k], 6) for values in (shift.pieces, shift.stock)]
+            quota = shift.quota and shift.quota[k]
+            rows.append([*times, stage, None, *run, quota, *counts, None, None])
             for name in (
                 n for n, at in zip(stations.names, stations.stage, strict=True) if at == k
             ):
                 maintenance = "; ".join(str(moment(t)) for t in shift.maintenance.get(name, []))
                 hours = round(shift.running_hours[name], 6)
-                rows.append([*times, stage, name, *[None] * 4, hours, maintenance])
-    headers = "start end stage workstation start_at quota pieces stock running_hours maintenance"
-    write_csv(path, headers.split(), rows)
+                rows.append([*times, stage, name, *[None] * 5, hours, maintenance])
+    headers = "start end stage workstation start_at done_at quota pieces stock running_hours"
+    write_csv(path, [*headers.split(), "maintenance"], rows)
 
 
 def write_metrics(path: FilePath, results: Mapping[str, "Metrics"], heading: str) -> None:

@@ -70,6 +70,7 @@ SO-3;10;Bolt;05.01.2027;300;300;;Open
         ("order,due,quantity,open qty\nA,30,9,4", [("A", 30, 4, 0)]),
         ("order,due,quantity\nA,30,9\nA,20,4", [("A (2)", 20, 4, 0), ("A", 30, 9, 0)]),
         ("order,due,quantity\n", []),
+        ("due;qty;qty shipped to date;late charge\n30;9;2;100,50 €", [("Row 2", 30, 7, 100.5)]),
     ],
 )
 def test_the_forms_of_a_row(check, book, expected):
@@ -94,6 +95,8 @@ def test_a_workbooks_date_is_the_end_of_its_day(check, tmp_path):
         ("order,due,quantity\nA,30,5\nB,31,", r"row 3, .*cell C3.*quantity is missing"),
         ("order,due,quantity\nA,,5", r"row 2, .*cell B2.*due date is missing"),
         ("order,due,quantity\nA,30,-5", "cell C2.*out of range"),
+        ("due,quantity,Penalty (%)\n30,5,2", "a late fee is one sum for the whole order"),
+        ("due,quantity,Late fee per day\n30,5,2", "a late fee is one sum for the whole order"),
         ("order,due,quantity\nA,soon,5", "cell B2.*not a date"),
         ("order,due,quantity\nA,05/01/2027,5", r'5 January 2027 \(orders = .* dates = "dmy" }\)'),
         ("order,when,quantity\nA,30,5", r'orders = { file = \.\.\., columns = { due="HEADER" } }'),
@@ -101,6 +104,21 @@ def test_a_workbooks_date_is_the_end_of_its_day(check, tmp_path):
 )
 def test_a_bad_row_is_named(check, book, message):
     with pytest.raises(production.InputError, match=message):
+        check(book=book)
+
+
+@pytest.mark.parametrize(
+    ("book", "message"),
+    [
+        ("date,quantity\n30,5", '"date" is read as the due date'),
+        ("due,quantity,Customer,Cancelled\n30,5,Acme,X", 'columns not read: "Cancelled"\\.'),
+        ("due,quantity,UoM\n30,5,PC\n31,5,BOX", "quantities in BOX are each counted as one piece"),
+        ("due,quantity,Material\n30,5,A\n31,5,B", "for 2 products"),
+        ("due,quantity\n2027-01-05 00:00,5\n2027-01-05 14:00,5", "00:00 is taken as the end"),
+    ],
+)
+def test_a_column_in_doubt_is_named(check, book, message):
+    with pytest.warns(UserWarning, match=message):
         check(book=book)
 
 
