@@ -23,12 +23,18 @@ from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import counted, listing, quote
 from jlqgp.production.files.text._zones import later
 
+from ._coverage import (
+    warn_of_closed_ends,
+    warn_of_closed_hours,
+    warn_of_closed_starts,
+    warn_of_shorter_tables,
+)
 from ._cuts import join_pieces, warn_of_overnight_pieces
 from ._history import History, build_history, place_within_days
 from ._log_clock import LogClock, check_times_alike, parse_bound
 from ._records import StopRecords, read_records
 from ._sequence import NEAR, name_key
-from ._stops import INSTANT, LoggedStop
+from ._stops import LoggedStop
 from ._strays import set_strays_aside
 
 _LONGEST = 1e6  # hours that a log may span
@@ -83,12 +89,14 @@ def load_log(
     others = [LoggedStop(*clock.span(row), row) for row in records.others]
     length = _length(records, stops, others, None if last is None else clock.elapsed(last))
     finish = clock.after(length)
+    warn_of_shorter_tables(records, stops, length)
     day_ends = {stop.row: stop.start + 24 for stop in stops if not stop.source.timed}
     if calendar is None:
-        _warn_of_closed_hours(records, length)
+        warn_of_closed_hours(records, length)
     else:
         spells = _spells(records, calendar, clock.origin, length + 24 * bool(day_ends))
-        _warn_of_closed_starts(records, stops, spells)
+        warn_of_closed_starts(records, stops, spells)
+        warn_of_closed_ends(records, stops, spells)
         _keep_working_time(stops + others, spells, day_ends)
         length = float(working_hours(spells, length))
     stations = _by_workstation(records, stops, others)
@@ -141,22 +149,6 @@ def _length(
     return length
 
 
-def _warn_of_closed_hours(records: StopRecords, length: float) -> None:
-    """Warn if the failures suggest shift work, although no calendar was given."""
-    times = [r.start for r in records.stops if r.failure and isinstance(r.start, datetime)]
-    # In a plant that works round the clock, 60 failures leave a weekday or six hours of the day
-    # empty only once in 1,000 logs. Fewer failures, or under four weeks, prove too little.
-    if len(times) < 60 or length < 4 * 168:
-        return
-    seen = sorted({time.hour for time in times})
-    quiet = len(seen) > 1 and np.diff([*seen, seen[0] + 24]).max() > 6
-    if quiet or len({time.weekday() for time in times}) < 7:
-        warn(
-            f"{records.name}: no failure begins at some hours or on some days of the week. If the "
-            "plant is closed then, give --calendar PLANT, or closed time counts as running time."
-        )
-
-
 def _spells(
     records: StopRecords, calendar: CalendarSection, origin: Time, length: float
 ) -> Periods:
@@ -169,19 +161,6 @@ def _spells(
     if not len(spells := calendar.spells(origin, length)):
         raise InputError(f"{records.name}: the calendar has no working time in the log. Check it.")
     return spells
-
-
-def _warn_of_closed_starts(records: StopRecords, stops: list[LoggedStop], spells: Periods) -> None:
-    starts = np.array([stop.start for stop in stops])
-    spell = np.searchsorted(spells[:, 0], starts + INSTANT) - 1
-    closed = (spell < 0) | (starts > spells[spell, 1] + INSTANT)
-    closed_all_day = working_hours(spells, starts + 24) == working_hours(spells, starts)
-    closed = np.where([stop.source.timed for stop in stops], closed, closed_all_day)
-    if rows := [stop.row for stop, out in zip(stops, closed, strict=True) if out and stop.failure]:
-        warn(
-            f"{records.name}: {counted(len(rows), 'failure')} began outside working time, and "
-            f"count from the next shift: {records.numbered(rows)}. Check the calendar."
-        )
 
 
 def _keep_working_time(

@@ -5,6 +5,7 @@ A guess is put into the table, so that the rest can be read and its doubts raise
 
 import re
 
+from jlqgp.production._errors import InputError
 from jlqgp.production.files.tables._cells import Cell
 from jlqgp.production.files.tables._header_row import HeaderRow, choice_or_column
 from jlqgp.production.files.tables._headers import NO_COLUMN, stated_unit
@@ -15,6 +16,7 @@ from jlqgp.production.files.text._words import fold, quote
 
 from ._inquiry import Inquiry
 from ._spare_columns import Content, SpareColumn, SpareColumns
+from ._vocabulary import usual_meaning
 
 # Words that make a header of times that of the start, the end, or neither.
 _BEGINS = "start, started, begin, began, from"
@@ -73,12 +75,24 @@ class MissingColumns:
                 self._take_named("start", f"{_STOPS}, occurred", "clocks", "moments")
         if not columns.keys() & {"end", "duration", "end_date"}:
             self._find_end(lacks_start)
+        self._add_time_of_day("start", _BEGINS)
+        self._add_time_of_day("end", _ENDS)
         # A date column with no time column beside it holds the whole time.
         for column, day in [("start", "start_date"), ("end", "end_date")]:
             if column not in columns and day in columns:
                 columns[column], table.units[column] = columns.pop(day), ""
         if {"start", "duration"} <= columns.keys() and not table.units["duration"]:
             self._find_unit()
+
+    def _add_time_of_day(self, column: str, words: str) -> None:
+        """If a column has dates alone, take the one whose header gives their times of day."""
+        columns, day = self._table.columns, f"{column}_date"
+        if column not in columns or day in columns or self._spares.at(column).content != "days":
+            return
+        clocks = [s for s in self._spares.left("clocks") if s.mentions(words) and not _has_unit(s)]
+        if len(clocks) == 1:
+            self._spares.at(column).take(day)
+            clocks[0].take(column)
 
     def _find_unit(self) -> None:
         """Give bare durations the unit in which they match the time to some column of ends."""
@@ -151,7 +165,11 @@ class MissingColumns:
         times: list[SpareColumn] | None = None,
         otherwise: str = "",
     ) -> None:
-        first, *rest = times or self._spares.left("moments", "days") or last_resort or [None]
+        times = times or self._spares.left("moments", "days") or last_resort
+        # Headers such as ACTSTART run their words together.
+        named = ("start", "begin") if column == "start" else ("end", "finish")
+        times = sorted(times, key=lambda spare: not any(x in fold(spare.header) for x in named))
+        first, *rest = times or [None]
         clocks = [s for s in self._spares.left("clocks") if not _has_unit(s)]
         after = [s for s in clocks if first and s.position > first.position]
         if first and first.content == "days" and after:
@@ -169,6 +187,14 @@ class MissingColumns:
         """
         if "workstation" in self._table.columns or (named and "workstation" not in self._chosen):
             return
+        states = list(filter(_holds_states, self._spares.left("words")))
+        if states and "event" in self._table.columns and _holds_states(self._spares.at("event")):
+            own = quote(self._table.header("event"))
+            raise InputError(
+                f"{self._table.name}: the columns {own} and {quote(states[0].header)} both hold "
+                "states, as if each were a machine. Fit one at a time, as in "
+                f"--column event={own} --name {own}, or give each machine rows of its own."
+            )
         guesses = list(filter(_may_hold_names, self._spares.left("words", "numbers")))
         guesses.sort(key=_unlikeness_as_names)
         otherwise = "; for a log of one machine, give --name NAME instead"
@@ -184,6 +210,12 @@ def _speaks_of_machines(spare: SpareColumn) -> bool:
     return any(word in fold(spare.header) for word in _MACHINES.split())
 
 
+def _holds_states(spare: SpareColumn) -> bool:
+    """Whether a column says both running and stopped, in known words alone."""
+    said = {usual_meaning(word) for word in spare.counts or () if word}
+    return None not in said and {"running", "failure"} <= said
+
+
 def _may_hold_names(spare: SpareColumn) -> bool:
     """Whether a column has several words, or whole numbers that recur, and no other plain use."""
     if spare.role == "aside" or (
@@ -196,9 +228,13 @@ def _may_hold_names(spare: SpareColumn) -> bool:
 
 
 def _unlikeness_as_names(spare: SpareColumn) -> tuple[bool, ...]:
-    """A sort key: headers about machines first, then no blanks, then few values, then words."""
+    """A sort key: headers about machines, no blanks, few values, words, and then digits in them.
+
+    Machines are often numbered, and people never are.
+    """
     is_other = not _speaks_of_machines(spare) or spare.role in ("status", "reason")
-    return is_other, "" in spare.words, not spare.holds_kinds, spare.content != "words"
+    no_digit = not any(re.search(r"\d", word) for word in spare.words[:50])
+    return is_other, "" in spare.words, not spare.holds_kinds, spare.content != "words", no_digit
 
 
 def _is_earlier(spare: SpareColumn, other: SpareColumn) -> bool:

@@ -190,11 +190,13 @@ def _by_day(reader: StopReader, stops: list[StopRow], others: list[StopRow]) -> 
         is_idle = stop.measured and stop.duration == 0
         (idle if is_idle else found).append(stop._replace(timed=stop.end is not None))
     clocks = [spare.header for spare in reader.spares.left("clocks", "moments")]
-    remedy = (
-        f" If {quote(clocks[0])} has it, give --column start={quote(clocks[0])}." if clocks else ""
-    )
+    remedy = ""
+    if clocks:
+        day, clock = quote(table.header("start")), quote(clocks[0])
+        remedy = f" If {clock} has the time, give --column start_date={day} --column start={clock}."
     warn(
-        f"{table.name}: no start has a time of day, so the figures are good only to a day.{remedy}"
+        f"{table.name}: no start has a time of day, so the figures are good only to a day, and a "
+        f"stop that has a row on each of two days counts twice.{remedy}"
     )
     if idle:
         count, rows = counted(len(idle), "row"), table.numbered([stop.row for stop in idle])
@@ -242,5 +244,6 @@ def _warn_of_contradictions(table: DataTable, stops: list[StopRow]) -> None:
     if rows:
         warn(
             f"{table.name}: {counted(len(rows), 'stop')} whose duration in hours is not from start "
-            f"to end; the end is used: {table.numbered(rows)}."
+            f"to end; the end is used: {table.numbered(rows)}. For the durations, give "
+            "--column end=none."
         )

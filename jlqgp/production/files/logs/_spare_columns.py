@@ -28,7 +28,9 @@ _ROLES: dict[Role, str] = {
         "operator, technician, tech, engineer, mechanic, employee, person, user, by, supervisor, "
         "shift, crew, team, department, dept, comment, comments, note, notes, remark, remarks, "
         "action, order, wo, ticket, priority, severity, product, batch, lot, sku, job, cost, "
-        "price, week, weekday, month, year, quarter"
+        "price, week, weekday, month, year, quarter, assigned, assignee, lead, owner, who, "
+        "bearbeiter, bediener, techniker, wer, schicht, opérateur, technicien, operador, operario, "
+        "técnico, tecnico, operatore, turno"
     ),
     "status": "status, state, condition, activity, event, type, kind, class",
     "reason": (
@@ -194,8 +196,12 @@ def _doubt(spare: SpareColumn, names: Sequence[str], failures: list[int]) -> str
     as_name = f"give --column workstation={quote(spare.header + own, 400)}"
     if spare.role == "place":
         return f"has {with_counts(counts)} for one name. If those are different ones, {as_name}."
-    if spare.role == "reason" and "event" in table.columns:
+    is_reason = spare.role == "reason" or spare.position == table.columns.get("reason")
+    if is_reason and "event" in table.columns:
         return None
+    if is_reason:
+        remedy = "For one that is none, give --event WORD=maintenance, or =ignore."
+        return f"gives reasons, and all of {with_counts(counts)} count as failures. {remedy}"
     doubt = f"is not read, so all of {with_counts(counts)} count as failures."
-    remedy = f" If it tells kinds of stop apart, {as_event}"
+    remedy = f" If it tells kinds of stop apart, {as_event}, or reason= for --modes"
     return doubt + remedy + ("." if spare.role else f"; if workstations, {as_name}.")

@@ -51,18 +51,21 @@ _PHRASES: dict[str, Meaning] = {
 _HINTS: dict[Meaning, frozenset[str]] = {
     "failure": _FAILURE
     | _words(
+        "ungeplante ungeplanter ungeplantes stuck "
         "jam jammed leak störung stoerung ausfall defekt ungeplant reparatur panne défaut "
         "défaillance curatif correctif avería averia fallo falla correctivo guasto correttiva "
         "storing avaria falha quebra corretiva awaria porucha arıza haveri авария отказ 故障"
     ),
     "maintenance": (_MAINTENANCE - _words("daily weekly monthly quarterly annual"))
     | _words(
+        "geplante geplanter geplantes programado programada planifié programmato gepland "
         "wartung geplant inspektion entretien préventif préventive mantenimiento preventivo "
         "manutenzione preventiva onderhoud manutenção przegląd konserwacja údržba bakım "
         "underhåll обслуживание 保养 保全 点検"
     ),
     "ignore": _IDLE
     | _words(
+        "cancelled canceled void "
         "lunch meeting holiday warning info informational rüsten umrüsten pause reinigung nettoyage"
     ),
     "running": _RUNNING
@@ -71,7 +74,11 @@ _HINTS: dict[Meaning, frozenset[str]] = {
         "draait bedrijf operando produzindo praca работа 运行 稼働 運転"
     ),
 }
-_TRUE, _FALSE = _words("1 y yes true x"), _words("0 n no false") | {""}
+# Beside a part, as in "Belt break" or "Blocked nozzle", these hint at nothing but a failure.
+_ONLY_ALONE = _words("break blocked service")
+_PLANNED = _words("planned scheduled")
+_NEGATIONS = _words("no not non nicht não niet")
+_TRUE, _FALSE = _words("1 y yes true x on"), _words("0 n no false off") | {""}
 
 
 def _tokens(word: str) -> list[str]:
@@ -109,6 +116,12 @@ def usual_meaning(word: str, of_changes: bool = False) -> Meaning | None:
 def likely_meaning(word: str) -> Meaning | None:
     """What a word may well mean, in any of several languages. It is only fit to be offered."""
     tokens = set(_tokens(word))
+    # Time that nobody meant to produce in renews nothing, though it is planned too.
+    if tokens & _PLANNED and (tokens & (_IDLE | {"production"}) or tokens == {"not", "scheduled"}):
+        return "ignore"
+    tokens -= _ONLY_ALONE if len(tokens) > 1 else set()
+    if tokens & _NEGATIONS and tokens & _HINTS["maintenance"]:
+        return "failure"
     hinted: list[Meaning] = [meaning for meaning, hints in _HINTS.items() if tokens & hints]
     # A word for running says nothing as part of a remark, such as "Belt on the floor".
     if hinted == ["running"] and len(tokens) > 2:

@@ -17,6 +17,8 @@ from ._headers import NO_COLUMN, HeaderMatch, TableLayout, bare, match
 from ._table import ReadOptions
 
 HEADER_ROWS = 100  # how many rows at the top are searched for the header
+# A row with these words and no known header is an export's title, and may name who made it.
+_TITLE_WORDS = re.compile(r"\b(exported|printed|generated|prepared|run by|page)\b")
 ALL_SHEETS = "*"  # no sheet can have this name
 
 
@@ -150,6 +152,8 @@ def _is_plainly_a_header(rows: list[HeaderRow], index: int) -> bool:
         return False
     if any(len(row) - row.count("") >= 2 * len(filled) for row in below[:1]):
         return False  # a title
+    if any(_TITLE_WORDS.search(fold(str(cell))) for _, cell in filled) and not recognised:
+        return False
     if recognised:
         return True
     has_values = any(_is_value(cell) for row in below[:2] for cell in row)

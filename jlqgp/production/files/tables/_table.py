@@ -168,6 +168,9 @@ class DataTable:
                 )
         # A workbook stores 25% as 0.25, so a header's "%" must not divide it again.
         is_percentage = isinstance(cell, FormattedNumber) and cell.is_percentage
+        if is_percentage and read in (hours, rate):
+            remedy = "Give it in hours, or put its unit in the header."
+            raise self.error(row, column, f"{cell} is a percentage, not a {column}. {remedy}")
         unit = 1 if is_percentage else self._unit(column, read)
         try:
             return read(cell, self._mark, unit)

@@ -6,7 +6,7 @@ A doubt such as the order of day and month is decided once, from all the cells o
 import math
 import re
 from collections.abc import Callable, Sequence
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import HOUR, ORDERS, Stamp, spelled, stamp, usual_orders
@@ -135,7 +135,8 @@ def _parse_column(table: DataTable, column: str) -> list[Stamp | float | None]:
         if cell is None or (column.startswith("end") and is_open(cell)):
             values.append(None)
         elif found := stamp(cell) or compact_date(cell):
-            values.append(found)
+            in_utc = table.units[column] in ("utc", "gmt") and found.zone is None
+            values.append(found._replace(zone=UTC) if in_utc else found)
         elif not _is_hours(cell):
             table.check_saved(row, column, cell)
             message = "is not a date or a time. Write it as in 2026-03-31 14:30, or as hours."

@@ -1,0 +1,78 @@
+"""Warn where a log's stops do not fit the time that it is taken to cover."""
+
+from datetime import datetime
+
+import numpy as np
+
+from jlqgp.production._model.periods import Periods, working_hours
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._words import counted
+
+from ._records import StopRecords
+from ._sequence import NEAR
+from ._stops import INSTANT, LoggedStop
+
+
+def warn_of_shorter_tables(records: StopRecords, stops: list[LoggedStop], length: float) -> None:
+    """Warn of a table of one kind of stop that was kept for less time than the whole log."""
+    by_table: dict[str, list[LoggedStop]] = {}
+    for stop in stops if len(records.tables) > 1 else []:
+        by_table.setdefault(records.locate(stop.row)[0].name, []).append(stop)
+    for name, own in by_table.items():
+        kinds = {stop.source.failure for stop in own}
+        # Another table of the same kind may cover the rest, as with a file for each month.
+        alike = sorted(stop.start for stop in stops if stop.source.failure in kinds)
+        if len(kinds) > 1 or len(own) < 5:
+            continue
+        missing = max(alike[0], length - alike[-1])
+        if missing > max(3 * np.diff(alike).max(), length / 10):
+            kind, when = (
+                ("maintenance", "failure")[True in kinds],
+                ("last", "first")[missing == alike[0]],
+            )
+            warn(
+                f"{name}: there is no {kind} in the {when} {missing:,.0f} hours of the log. If "
+                "none was recorded then, those lives are wrong: cut all tables to one period."
+            )
+
+
+def warn_of_closed_hours(records: StopRecords, length: float) -> None:
+    """Warn if the failures suggest shift work, although no calendar was given."""
+    times = [r.start for r in records.stops if r.failure and isinstance(r.start, datetime)]
+    # In a plant that works round the clock, 60 failures leave a weekday or six hours of the day
+    # empty only once in 1,000 logs. Fewer failures, or under four weeks, prove too little.
+    if len(times) < 60 or length < 4 * 168:
+        return
+    seen = sorted({time.hour for time in times})
+    quiet = len(seen) > 1 and np.diff([*seen, seen[0] + 24]).max() > 6
+    if quiet or len({time.weekday() for time in times}) < 7:
+        warn(
+            f"{records.name}: no failure begins at some hours or on some days of the week. If the "
+            "plant is closed then, give --calendar PLANT, or closed time counts as running time."
+        )
+
+
+def warn_of_closed_starts(records: StopRecords, stops: list[LoggedStop], spells: Periods) -> None:
+    starts = np.array([stop.start for stop in stops])
+    spell = np.searchsorted(spells[:, 0], starts + INSTANT) - 1
+    closed = (spell < 0) | (starts > spells[spell, 1] + INSTANT)
+    closed_all_day = working_hours(spells, starts + 24) == working_hours(spells, starts)
+    closed = np.where([stop.source.timed for stop in stops], closed, closed_all_day)
+    if rows := [stop.row for stop, out in zip(stops, closed, strict=True) if out and stop.failure]:
+        warn(
+            f"{records.name}: {counted(len(rows), 'failure')} began outside working time, and "
+            f"count from the next shift: {records.numbered(rows)}. Check the calendar."
+        )
+
+
+def warn_of_closed_ends(records: StopRecords, stops: list[LoggedStop], spells: Periods) -> None:
+    """Warn if durations run into closed time, as they do when they count working time alone."""
+    timed = [s for s in stops if s.source.timed and s.source.duration and s.end < spells[-1, 1]]
+    ends = np.array([stop.end for stop in timed]) - NEAR
+    closed = np.searchsorted(spells.ravel(), ends) % 2 == 0
+    if len(rows := [stop.row for stop, out in zip(timed, closed, strict=True) if out]) > 2:
+        warn(
+            f"{records.name}: {counted(len(rows), 'stop')} end outside working time: "
+            f"{records.numbered(rows)}. A duration is read as elapsed time, closed hours included. "
+            "If these are working hours, mttr is too low: give each stop's end instead."
+        )
