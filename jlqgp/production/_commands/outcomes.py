@@ -18,7 +18,8 @@ from jlqgp.production._statistics.estimates import Estimate, Metrics
 from jlqgp.production.policies import Policy
 
 _WORK = 4e8  # in the units of `path_work`: about a second on one core
-_MOST_PATHS = 2**15
+# An order's delay is seen only on the few paths where it is late. The hours are seen on all.
+_PATHS_FOR_ORDERS, _PATHS_FOR_HOURS = 2**15, 2**12
 _LEVELS = (50, 95)
 
 
@@ -43,7 +44,8 @@ def outcomes(
     # The ledger looks at every order in every step.
     work = size.path_work(policy._plans) + len(orders) * size.steps(policy._plans)
     chunk = power_of_two(_WORK / work, 32, 512)
-    paths = min(metrics.paths, chunk * int(np.clip(_WORK / (work * chunk), 1, _MOST_PATHS / chunk)))
+    most = _PATHS_FOR_ORDERS if orders else _PATHS_FOR_HOURS
+    paths = min(metrics.paths, chunk * int(np.clip(_WORK / (work * chunk), 1, most / chunk)))
     loop, ledgers = random_loop(plant, policy, key, start), []
     for first in range(0, paths, chunk):
         workers.report("Following the orders", first, paths)
