@@ -42,7 +42,7 @@ def test_help_lists_the_commands(run):
 
 
 def test_the_manual_lists_each_option_with_the_commands_that_have_it(run):
-    names = ["plan", "tune", "simulate", "replay", "compare"]
+    names = ["plan", "tune", "simulate", "replay", "compare", "promise"]
     helps = {name: run(name, "--help")[1] for name in names}
     listed = {}
     page = (ROOT / "docs/commands.md").read_text("utf-8")

@@ -66,9 +66,8 @@ def assert_figures(result):
 
 @pytest.fixture
 def walk():
-    languages = "sh", "toml", "csv"
-    with following("docs/planners.md", *languages) as examples:
-        yield [[e for e in examples if e.language == language] for language in languages]
+    with following("docs/planners.md", "sh", "toml", "csv") as examples:
+        yield [[e for e in examples if e.language == kind] for kind in ("sh", "toml", "csv")]
 
 
 @pytest.mark.slow

@@ -120,10 +120,11 @@ def test_a_stored_policy_that_no_longer_fits_is_told_so():
 
 
 @pytest.mark.slow
-def test_a_tuned_policy_is_no_worse_than_catching_up():
-    plant = read("short-repairs")
+@pytest.mark.parametrize("name", ["short-repairs", "no-demand"])
+def test_a_tuned_policy_is_no_worse_than_catching_up(name):
+    plant = read(name)
     policies = [
-        production.tune(plant, name, paths=2, steps=20).policy for name in ("hedging", "target")
+        production.tune(plant, kind, paths=2, steps=20).policy for kind in ("hedging", "target")
     ]
     key = jax.random.key(3)
     catch_up = production.simulate(plant, production.CatchUpPolicy(), key=key, paths=16384).cost
@@ -131,7 +132,7 @@ def test_a_tuned_policy_is_no_worse_than_catching_up():
         cost = production.simulate(plant, policy, key=key, paths=16384).cost
         # They differ only on the few paths where the stops of both stages overlap.
         assert np.quantile(cost - catch_up, 0.99) < 1e-9
-        assert cost.mean() < 1.001 * catch_up.mean()
+        assert cost.mean() <= 1.001 * catch_up.mean()
 
 
 @pytest.mark.slow

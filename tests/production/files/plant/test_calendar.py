@@ -95,6 +95,7 @@ def test_days_need_a_start(spells):
     assert "start = " in refusal(spells, 'closed = ["Sun"]', start="")
 
 
+@pytest.mark.filterwarnings("ignore:.*never runs on")
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(
     shifts=st.lists(
