@@ -72,7 +72,7 @@ def random_status(plant: production.Plant, random: np.random.Generator) -> produ
 def replans() -> None:
     """The stored policy's cost above that of `tune` from the status, on paths that neither saw."""
     for (name, count), kind in itertools.product(
-        [("cell", 6), ("five-stage", 2)], ["target", "quota"]
+        [("cell", 6), ("five-stage", 1)], ["target", "quota"]
     ):
         plant, random = production.read_plant(PLANTS[name]), np.random.default_rng(1)
         stored = production.tune(plant, kind, paths=100).policy
@@ -88,7 +88,7 @@ def replans() -> None:
 
 def promises() -> None:
     """The chance of being on time with the order added: at its due time, and an hour earlier."""
-    for name, quantity in [("cell", 800), ("week", 100), ("five-stage", 300)]:
+    for name, quantity in [("cell", 800), ("five-stage", 300)]:
         plant = production.read_plant(PLANTS[name])
         found = production.promise(plant, quantity)
         offer = found.most or found
