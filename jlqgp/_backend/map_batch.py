@@ -229,6 +229,12 @@ def _map_eagerly(
     items = jax.tree.map(on_host, items)
     # An array that is committed to one device could not go to the others.
     function = uncommitted(function)
+    if count == chunk and len(devices) == 1:
+        # There is nothing to pad or to join, so the results need not travel to the host and back.
+        with jax.default_device(first_local(devices)):
+            results = jax.block_until_ready(_apply(function, items))
+        progress(count, count)
+        return jax.tree.map(lambda x: x.astype(x.dtype) if x.weak_type else x, results)
 
     def run(start: int) -> PyTree:
         rows = np.minimum(np.arange(start, start + width), count - 1)

@@ -124,14 +124,14 @@ def plan(
     rivals = {} if chosen_name == _OWN else {first.name: 0}
     rivals |= {name: runs.get(name, 0) for name in _BASELINES}
     figures, now = result.metrics(chosen_run, orders), start or LineState.initial(plant)
-    jobs = (
+    jobs = (  # the longest first
+        lambda: repair_worth(plant, chosen, key, result.paths, start, workers),
         lambda: outcomes(plant, chosen, figures, key, start, workers),
         lambda: outlook(plant, chosen, now),
-        lambda: repair_worth(plant, chosen, key, result.paths, start, workers),
         lambda: None if winner == chosen_name else outlook(plant, policies[winner], now),
     )
-    followed, expected, worth, instead = cast(
-        tuple[Outcomes, Outlook, dict[str, RepairWorth], Outlook | None],
+    worth, followed, expected, instead = cast(
+        tuple[dict[str, RepairWorth], Outcomes, Outlook, Outlook | None],
         tuple(workers.map(lambda job: job(), jobs)),
     )
     loads, tightest = stage_loads(maintained(plant, chosen), now)

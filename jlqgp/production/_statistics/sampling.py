@@ -45,7 +45,7 @@ class BlockCache:
 
     def __init__(self) -> None:
         self._blocks: dict[tuple[int, range], tuple[Policy, Block]] = {}
-        self._storing = True
+        self.storing = True
 
     def run_ahead(
         self, runs: Sequence[Run], key: PRNGKeyArray, paths: int | None, start: LineState | None
@@ -53,19 +53,19 @@ class BlockCache:
         """Simulate and store the paths that these runs need, on one core, until `stop`."""
 
         def cancel_if_stopped(*_: object) -> None:
-            if not self._storing:
+            if not self.storing:
                 raise CancelledError
 
         with contextlib.suppress(CancelledError):
             tally(runs, key, paths, start, Workers(cancel_if_stopped, most=1), cache=self)
 
     def stop(self) -> None:
-        self._storing = False
+        self.storing = False
 
     def block(self, policy: Policy, numbers: range, work: Callable[[], Block]) -> Block:
         """Take a stored block, or else compute it by `work`. Until `stop`, store it again."""
         _, block = self._blocks.pop((id(policy), numbers), None) or (policy, work())
-        if self._storing:
+        if self.storing:
             # Holding the policy keeps it alive, so that no other object can get its id.
             self._blocks[id(policy), numbers] = policy, block
         return block
@@ -124,6 +124,8 @@ def tally(
         # The results come block by block, so take one for each run at a time.
         for together in zip(*[done] * len(loops), strict=True):
             values, late = zip(*together, strict=True)
+            if cache is not None and cache.storing:  # this tally only decides how many paths to run
+                values = [{name: run[name] for name in ("cost", "output")} for run in values]
             result.add(values, late)
             workers.report(task, result.paths, total)
 
