@@ -53,7 +53,9 @@ def test_it_requires_just_what_it_imports_with_lower_bounds(installed):
     metadata = email.message_from_bytes(next(installed.glob("*.dist-info/METADATA")).read_bytes())
     required = [r for r in map(Requirement, metadata.get_all("Requires-Dist")) if not r.marker]
     assert all(">=" in str(requirement.specifier) for requirement in required)
-    modules = {"flatbuffers"}  # JAX needs it to store a trace, but does not require it
+    # JAX needs flatbuffers to store a trace, but does not require it. The standard library's
+    # zoneinfo reads tzdata where the system has no time zones, as on Windows.
+    modules = {"flatbuffers", "tzdata"}
     for path in (installed / "jlqgp").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.Import):

@@ -118,7 +118,7 @@ def simulate(
         1200.0
     """
     check_request(plant, policy, paths, start)
-    sampler = Sampler(random_loop(plant, policy, key, start), None)
+    sampler = Sampler(random_loop(plant, policy, key, start), None, itemised=False)
     # A small request is rounded up to a power of two, so that few sizes are ever compiled.
     chunk = min(max(block_size(plant), lanes()), 1 << (int(paths) - 1).bit_length())
     options = {"memory": memory, "devices": devices, "progress": progress}
@@ -210,15 +210,17 @@ Sample = tuple[Paths, dict[str, Float[Array, " paths"]]]
 class Sampler(Pure):
     """Simulates consecutively numbered paths, for `jlqgp.map_batch`.
 
-    It returns their metrics, and by name those of their charges that the metrics do not give: parts
-    of the cost, and with `wear` the charge for the age that each path added.
+    It returns their metrics. If `itemised`, it adds by name the charges that the metrics do not
+    give: parts of the cost, and with `wear` the charge for the age that each path added.
     """
 
     loop: Loop
     wear: Wear | None
+    itemised: bool = eqx.field(static=True, default=True)
 
     def __call__(self, numbers: UInt32[Array, " paths"]) -> Sample:
-        return cached_trace(_sample, _no_derivative(self.loop), self.wear, numbers)
+        paths, charges = cached_trace(_sample, _no_derivative(self.loop), self.wear, numbers)
+        return paths, charges if self.itemised else {}
 
 
 def _sample(loop: Loop, wear: Wear | None, numbers: UInt32[Array, " paths"]) -> Sample:
