@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import equinox.internal as eqxi
 import jax
 from jaxtyping import Array, Bool
 
 Carry = TypeVar("Carry")
+# Equinox's names for loops with forward mode, with reverse mode, and with both at a higher price.
+LoopKind = Literal["lax", "checkpointed", "bounded"]
 
 # Equinox's loop, which Diffrax's own adjoint is built on.
 checkpointed_while_loop = functools.partial(eqxi.while_loop, kind="checkpointed")
@@ -22,6 +24,21 @@ def reversible_while_loop(
 ) -> Carry:
     """`jax.lax.while_loop`, with a reverse mode that recomputes from a few checkpoints."""
     return checkpointed_while_loop(condition, body, start, checkpoints=checkpoints)
+
+
+def while_loop_of_kind(
+    kind: LoopKind,
+    condition: Callable[[Carry], Bool[Array, ""]],
+    body: Callable[[Carry], Carry],
+    start: Carry,
+    most: int,
+) -> Carry:
+    """A loop that its condition ends within `most` rounds, with the derivatives of its kind."""
+    if kind == "lax":
+        return jax.lax.while_loop(condition, body, start)
+    if kind == "bounded":
+        return eqxi.while_loop(condition, body, start, max_steps=most, kind="bounded")
+    return reversible_while_loop(condition, body, start, checkpoints=min(most, 12))
 
 
 def any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:

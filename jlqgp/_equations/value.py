@@ -16,6 +16,7 @@ from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.problem import Problem
 
 from .equation import Equation, TimesF
+from .flow import ConstantRiccati
 from .increments import Stage, with_held_control
 from .quadratic_forms import final_cost
 from .riccati import Hamiltonian, closed_loop
@@ -60,6 +61,10 @@ class ValueEquation(Equation):
 
     def _hamiltonian(self, t: Scalar) -> Hamiltonian:
         return Hamiltonian(*self.stage(t), padding(len(self.final)))
+
+    def constant_at(self, t: Scalar) -> ConstantRiccati:
+        """The equation with its coefficients as they are at t. All noise must be additive."""
+        return ConstantRiccati(self.stage(t), padding(len(self.final)))
 
     def start(self) -> Float[Array, "z z"]:
         return jnp.pad(self.final, (padding(len(self.final)), 0))

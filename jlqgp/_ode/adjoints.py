@@ -1,4 +1,4 @@
-"""Two changes to how Diffrax saves at given times. Neither changes a result."""
+"""The loops of each adjoint, and two changes to how Diffrax saves at given times."""
 
 import functools
 
@@ -7,9 +7,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jlqgp._backend.loops import checkpointed_while_loop, short_while_loop
+from jlqgp._backend.loops import LoopKind, checkpointed_while_loop, short_while_loop
 
 _FEW_TIMES = 16  # up to this many, it costs little to try every save time at every step
+
+
+def loop_kind(adjoint: diffrax.AbstractAdjoint | None) -> LoopKind:
+    """The kind of loop that has the derivatives which this adjoint promises."""
+    if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint | None):
+        return "checkpointed"
+    return "lax" if isinstance(adjoint, diffrax.ForwardMode) else "bounded"
 
 
 def saving_at(

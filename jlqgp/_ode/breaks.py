@@ -36,6 +36,11 @@ class TimeAxis(eqx.Module):
         within = (self.breaks > self.t0) & (self.breaks < self.tf)
         return jnp.where(within, self.elapsed(self.breaks), jnp.inf)
 
+    def since_break(self, elapsed: Scalar) -> Scalar:
+        """The time that has elapsed since the latest break, or since the start."""
+        breaks = self.elapsed(self.breaks)
+        return elapsed - jnp.max(jnp.where(breaks <= elapsed, breaks, 0), initial=0)
+
     def sample_times(self) -> Float[Array, " times"]:
         """Times that show the coefficients' sizes: some spread evenly, and one after each break."""
         just_after = self.breaks + 8 * time_resolution(self.t0, self.tf)

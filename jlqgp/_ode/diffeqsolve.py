@@ -19,6 +19,7 @@ from .adjoints import saving_at
 from .breaks import TimeAxis
 from .dense import DenseOutput
 from .dopri8 import MatrixDopri8
+from .doubling.steps import DoublingSteps
 from .flat_state import FlatSystem
 from .nan_guard import NanGuard
 from .radau import Radau
@@ -35,7 +36,7 @@ class SolverOptions(eqx.Module):
     rtol: Tolerance
     atol: Tolerance | None  # None to derive it from the equation's sizes
     probing: Bool[Array | np.ndarray, ""]  # whether `FlatSystem`'s probe limits the steps
-    solver: diffrax.AbstractSolver | Literal["stiff"]
+    solver: diffrax.AbstractSolver | Literal["stiff", "doubling"]
     adjoint: diffrax.AbstractAdjoint | None  # None to replay the steps, or else use checkpoints
     max_steps: int = eqx.field(static=True)
     min_steps: int = eqx.field(static=True)
@@ -83,7 +84,8 @@ def run_diffrax(
     atol += np.finfo(start.dtype).tiny / np.finfo(start.dtype).eps
     length = span if options.horizon is None else options.horizon
     rtol, atol, length = jax.lax.stop_gradient((rtol, atol, length))
-    solver = Radau(rtol, atol) if isinstance(solver, str) else solver
+    if isinstance(solver, str):
+        solver = Radau(rtol, atol) if solver == "stiff" else DoublingSteps(jnp.asarray(rtol))
     solver = MatrixDopri8() if type(solver) is diffrax.Dopri8 else solver
     longest = length / options.min_steps if options.min_steps > 1 else None
     controller = StepController(rtol, atol, length / 32, longest)

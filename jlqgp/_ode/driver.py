@@ -22,12 +22,15 @@ from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import Frozen, TimeVarying, breaks_in, varying_in
 from jlqgp._problem.horizon import in_horizon, resolves_pulses
 
+from .adjoints import loop_kind
 from .breaks import split_at_breaks
 from .dense import NODES
 from .diffeqsolve import Integration, SolverOptions, run_diffrax
-from .trajectory import Trajectory, unpadded
+from .doubling.advance import Doubler
+from .trajectory import Deferred, Trajectory, unpadded
+from .types import Tolerance
 
-Solver = diffrax.AbstractSolver | Literal["stiff"]
+Solver = diffrax.AbstractSolver | Literal["stiff", "doubling"]
 
 _MOST_SORTED_BY_COUNTING = 32
 # The default limits on steps, and on the bytes of dense output: for a first attempt, and for a
@@ -58,17 +61,19 @@ def integrate(
     *,
     backward: bool,
     on_clock: Callable[[Tree, Clock], Tree] = lambda tree, clock: clock.local(tree),
+    can_double: bool = False,
 ) -> Trajectory:
     """Integrate the equation `build(tree)`, whose matrices have the given shape.
 
-    `tree` holds the equation's coefficients, and `on_clock` states it in local time.
+    `tree` holds the equation's coefficients, and `on_clock` states it in local time. `can_double`
+    tells that it is an equation for `DoublingSteps`.
     """
 
     def attempt(options: SolverOptions) -> tuple[Trajectory, None]:
         return integrate_once(build, on_clock, tree, *horizon, ts, options, shape, backward), None
 
     entries = math.prod(shape) if ts is None else 0
-    return with_fallbacks(attempt, (tree, horizon, ts), entries, arguments)[0]
+    return with_fallbacks(attempt, (tree, horizon, ts), entries, arguments, can_double)[0]
 
 
 def with_fallbacks(
@@ -76,19 +81,17 @@ def with_fallbacks(
     inputs: PyTree,
     dense_entries: int,
     arguments: IntegratorArguments,
+    can_double: bool = False,
 ) -> tuple[Trajectory, Tree]:
     """The result of the first attempt whose trajectory has not run out of steps, or of the last.
 
     The attempts read `inputs`, and their dense output has matrices of `dense_entries` entries. A
     second one is made only where the status can be read, outside `jit` and `vmap`. So an ordinary
-    problem never pays for compiling the stiff solver.
+    problem never pays for compiling another solver.
     """
-    rtol, atol, solver = arguments["rtol"], arguments["atol"], arguments["solver"]
-    adjoint, max_steps = arguments["adjoint"], arguments["max_steps"]
-    check_methods(solver, adjoint)
-    default_rtol = np.array(1e-8 if float_dtype() == np.float64 else 1e-5, float_dtype())
-    relative = default_rtol if rtol is None else as_tolerance(rtol, "rtol")
-    absolute = None if atol is None else as_tolerance(atol, "atol")
+    solver, adjoint, max_steps = arguments["solver"], arguments["adjoint"], arguments["max_steps"]
+    check_methods(solver, adjoint, can_double)
+    relative, absolute = _tolerances(arguments)
     varying = varying_in(inputs)
     has_functions = any(isinstance(c, TimeVarying | Frozen) for c in varying)
     breaks = sum(len(c.breaks) for c in varying)
@@ -97,10 +100,11 @@ def with_fallbacks(
     is_abstract = traced and concrete_or_none(inputs) is None
 
     result = None
-    for method, steps in _attempts(solver, max_steps, step_bytes, breaks, is_abstract):
-        # The stiff solver needs the probe only for derivatives. Without it, it can pass over
-        # oscillations that the solution does not share.
-        probing = np.array(method != "stiff" or traced)
+    budgets = _budgets(max_steps, step_bytes, breaks, is_abstract)
+    for method, steps in _attempts(solver, budgets, can_double):
+        # The solvers that have a name need the probe only for derivatives. Without it, they can
+        # pass over oscillations that the solution does not share.
+        probing = np.array(not isinstance(method, str) or traced)
         min_steps = 16 if has_functions else 1  # a function may hide a pulse between two long steps
         result = attempt(
             SolverOptions(relative, absolute, probing, method, adjoint, steps, min_steps)
@@ -116,27 +120,51 @@ def first_slots(slot_bytes: int) -> int:
     return min(_FIRST_STEPS, max(_FIRST_BYTES // slot_bytes, 128))
 
 
-def _attempts(
-    solver: Solver | None, max_steps: int | None, step_bytes: int, breaks: int, is_abstract: bool
-) -> Iterator[tuple[Solver, int]]:
-    """The pairs of a solver and a limit on steps to try, in order.
+def _budgets(max_steps: int | None, step_bytes: int, breaks: int, is_abstract: bool) -> list[int]:
+    """The limits on steps to try, in order.
 
     Each break is allowed two more steps. If the values are abstract, under `jit` or `vmap`, only
-    the first pair is tried, so it gets the full limit where steps take no memory.
+    the first limit is tried, so it is the full one where steps take no memory.
     """
-    methods: list[Solver] = [diffrax.Dopri8(), "stiff"] if solver is None else [solver]
     if max_steps is not None:
-        budgets = [check_count(max_steps, "max_steps")]
-    elif step_bytes:
+        return [check_count(max_steps, "max_steps")]
+    if step_bytes:
         first = first_slots(step_bytes) + 2 * breaks
-        budgets = [first, max(min(_MOST_STEPS, _MOST_BYTES // step_bytes), first)]
-    else:
-        budgets = [_MOST_STEPS + 2 * breaks] if is_abstract else [_FIRST_STEPS, _MOST_STEPS]
-    for steps in dict.fromkeys(budgets):
-        for method in methods:
-            # A stiff step costs many explicit ones, and few are needed where they help.
-            capped = method == "stiff" and solver is None and max_steps is None
-            yield method, min(steps, 4 * budgets[0]) if capped else steps
+        return sorted({first, max(min(_MOST_STEPS, _MOST_BYTES // step_bytes), first)})
+    return [_MOST_STEPS + 2 * breaks] if is_abstract else [_FIRST_STEPS, _MOST_STEPS]
+
+
+def _attempts(
+    solver: Solver | None, budgets: list[int], can_double: bool
+) -> Iterator[tuple[Solver, int]]:
+    """The pairs of a solver and a limit on steps to try, in order."""
+    if solver is not None:
+        yield from ((solver, steps) for steps in budgets)
+        return
+    # A step of the other solvers costs many explicit ones, and few are needed where they help.
+    few = [min(steps, 4 * budgets[0]) for steps in budgets]
+    for steps, fewer in zip(budgets, few, strict=True):
+        yield diffrax.Dopri8(), steps
+        yield "doubling" if can_double else "stiff", fewer
+    if can_double:  # It gives up where its rounding errors would be too large.
+        yield "stiff", few[-1]
+
+
+def _tolerances(arguments: IntegratorArguments) -> tuple[Tolerance, Scalar | None]:
+    """The checked rtol, or its default, and the checked atol."""
+    rtol, atol = arguments["rtol"], arguments["atol"]
+    default = np.array(1e-8 if float_dtype() == np.float64 else 1e-5, float_dtype())
+    relative = default if rtol is None else as_tolerance(rtol, "rtol")
+    return relative, None if atol is None else as_tolerance(atol, "atol")
+
+
+def doubler_for(arguments: IntegratorArguments) -> tuple[Doubler, Deferred]:
+    """The checked options of a solve by doubling, and of the integration that it defers."""
+    adjoint, max_steps = arguments["adjoint"], arguments["max_steps"]
+    check_methods(None, adjoint)
+    rtol, atol = _tolerances(arguments)
+    rtol, steps = as_array(rtol, "rtol"), _budgets(max_steps, 0, 0, is_abstract=True)[0]
+    return Doubler(rtol, loop_kind(adjoint), steps), Deferred(rtol, atol, adjoint, max_steps)
 
 
 @eqx.filter_jit
@@ -204,14 +232,18 @@ def as_tolerance(value: ArrayLike, name: str) -> Scalar:
     return tolerance
 
 
-def check_methods(solver: object, adjoint: object) -> None:
+def check_methods(solver: object, adjoint: object, can_double: bool = False) -> None:
     """Raise unless the solver and the adjoint are None, or of a kind that works here."""
-    if not (
-        solver is None or solver == "stiff" or isinstance(solver, diffrax.AbstractAdaptiveSolver)
-    ):
+    names = ("stiff", "doubling") if can_double else ("stiff",)
+    is_named = isinstance(solver, str) and solver in names
+    if not (solver is None or is_named or isinstance(solver, diffrax.AbstractAdaptiveSolver)):
+        if solver == "doubling":
+            raise ValueError(
+                'solver="doubling" serves only solve and solve_batch. Pass "stiff", or nothing.'
+            )
         raise ValueError(
-            f'solver must be "stiff", or a Diffrax solver with an error estimate such as '
-            f"diffrax.Tsit5(), got {solver!r}."
+            'solver must be "stiff", "doubling", or a Diffrax solver with an error estimate such '
+            f"as diffrax.Tsit5(), got {solver!r}."
         )
     if isinstance(adjoint, diffrax.BacksolveAdjoint):
         raise ValueError(

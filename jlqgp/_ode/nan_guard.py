@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from jlqgp._backend.capture import closure_converted
 from jlqgp._common.arrays import max_abs
 
+from .adjoints import loop_kind
 from .dense import NODES, StepPolynomial
 from .flat_state import FlatSystem
 from .types import DenseInfo, Flag, FlatState, StepTime
@@ -39,7 +40,7 @@ class NanGuard(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     def __init__(self, solver: diffrax.AbstractSolver, adjoint: diffrax.AbstractAdjoint) -> None:
         self.reverse_mode = isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint)
         if not self.reverse_mode and getattr(solver, "scan_kind", "none to set") is None:
-            kind = "lax" if isinstance(adjoint, diffrax.ForwardMode) else "bounded"
+            kind = loop_kind(adjoint)
             solver = eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda x: x is None)
         self.solver = solver  # pyright: ignore[reportIncompatibleVariableOverride]
 

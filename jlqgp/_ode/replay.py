@@ -21,11 +21,12 @@ from jlqgp._common.arrays import Scalar, straight_through
 
 from .dense import DenseOutput
 from .dopri8 import MatrixDopri8
+from .doubling.steps import DoublingSteps
 from .flat_state import FlatSystem
 from .radau import Radau
 
 # The solvers whose step follows from its start alone. Another may carry a state of its own.
-Replayable = MatrixDopri8 | Radau
+Replayable = MatrixDopri8 | Radau | DoublingSteps
 
 
 class Course(NamedTuple):

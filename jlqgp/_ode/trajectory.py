@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Protocol
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -22,13 +23,23 @@ from jlqgp._problem.horizon import in_horizon, time_slack
 from jlqgp._problem.regimes import AnyProblem
 
 from .dense import NODES, DenseOutput
+from .doubling.output import DoubledOutput
 from .sampled import SampledOutput
+
+
+class Deferred(eqx.Module):
+    """A user's options for the integration that doubling leaves until it is needed."""
+
+    rtol: Scalar
+    atol: Scalar | None
+    adjoint: diffrax.AbstractAdjoint | None = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
 
 
 class Trajectory(eqx.Module):
     """The matrices P of an equation, at every time or at the times `ts`."""
 
-    output: DenseOutput | SampledOutput | Float[Array, "times *regimes z z"]
+    output: DenseOutput | SampledOutput | DoubledOutput | Float[Array, "times *regimes z z"]
     ts: Float[Array, " times"] | None
     t0: Scalar
     tf: Scalar
@@ -37,10 +48,11 @@ class Trajectory(eqx.Module):
     steps: Int[Array, ""]
     shape: tuple[int, ...] = eqx.field(static=True)
     backward: bool = eqx.field(static=True)
+    deferred: Deferred | None = None  # given if P's last entry still lacks the noise term
 
     def __call__(self, t: Scalar) -> Float[Array, "*regimes z z"]:
         """P at a time for which `is_stored` is true, or NaN after a failure."""
-        if isinstance(self.output, DenseOutput):
+        if isinstance(self.output, DenseOutput | DoubledOutput):
             P = self.output(self.tf - t if self.backward else t - self.t0)
             P = unpadded(P, self.shape)
         elif isinstance(self.output, SampledOutput):
@@ -74,6 +86,10 @@ class Trajectory(eqx.Module):
         is_fine = jnp.all(self.is_stored(ts)) | (self.status != 0)
         status = jnp.where(is_fine, self.status, Status.INVALID_INPUT.value)
         return dataclasses.replace(self, output=jax.lax.map(self, ts), ts=ts, status=status)
+
+    def failing_with(self, status: Int[Array, ""]) -> "Trajectory":
+        """The trajectory, which has also failed if this status is a failure."""
+        return dataclasses.replace(self, status=jnp.where(status == 0, self.status, status))
 
     def read_status(self, t: Array, throw: bool) -> Int[Array, "..."]:
         """A status for each time, which is OK if it can be read. With `throw`, raise if not."""

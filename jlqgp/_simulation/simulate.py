@@ -261,7 +261,7 @@ def _as_variate(source: object, problem: AnyProblem, m: int) -> Feedback | None:
             "Pass jlqgp.solve(problem), with state=x0 if coefficients depend on the state."
         )
     check_design(source, problem, m, "control_variate")
-    return Feedback(source)
+    return Feedback(source._in_steps() if isinstance(source, Solution) else source)
 
 
 def _check_quasi(policy: QuasiPolicy, problem: AnyProblem, x0: Array, n: int) -> None:

@@ -78,7 +78,7 @@ def solve_batch(
         ts: store these times only. Pass it if you can: otherwise each member keeps room for
             `max_steps` steps.
         hold, rtol, atol, adjoint, max_steps: as in `solve`. They hold for every member.
-        solver: as in `solve`, but a batch never switches to "stiff" by itself.
+        solver: as in `solve`, but a batch never switches to "doubling" or "stiff" by itself.
         throw: whether a failure raises, naming the first member that failed. If False, `ok` and
             `status` tell for each member, and only the failed members' values are NaN.
         memory: the bytes allowed for the result and the work on it. A result that needs more is
@@ -107,7 +107,7 @@ def solve_batch(
         [0.76, 1.93]
     """
     check_budget(memory, progress)
-    check_methods(solver, adjoint)
+    check_methods(solver, adjoint, can_double=True)
     batch = as_batch(problems, state)
     options: _SolveKeywords = {"solver": solver, "adjoint": adjoint, "max_steps": max_steps}
     for name, tolerance in (("rtol", rtol), ("atol", atol)):
@@ -121,7 +121,7 @@ def solve_batch(
         solve_chunk, batch.batched, chunk=chunk, memory=None, devices=devices, progress=progress
     )
     if throw and len(batch):
-        trajectory = _raise_first_failure(trajectory, batch, hold is not None)
+        trajectory = _raise_first_failure(trajectory, batch, hold is not None, solver)
     problem, states = batch.full()
     problem = problem if states is None else freeze(problem, states)
     return Solution(
@@ -211,7 +211,9 @@ def _result_shapes(structure: TreeStructure, leaves: tuple[Hashable, ...]) -> _S
     return eqx.filter_eval_shape(_solve_member, *structure.unflatten(leaves))
 
 
-def _raise_first_failure(trajectory: Trajectory, batch: Batch, is_held: bool) -> Trajectory:
+def _raise_first_failure(
+    trajectory: Trajectory, batch: Batch, is_held: bool, solver: Solver | None
+) -> Trajectory:
     """Raise for the first member that failed. Use the result, or `jit` drops the check."""
     if (status := concrete_or_none(trajectory.status)) is not None and not status.any():
         return trajectory
@@ -219,6 +221,6 @@ def _raise_first_failure(trajectory: Trajectory, batch: Batch, is_held: bool) ->
     problem, state = batch.member(first)
     problem = problem if state is None else freeze(problem, state.reshape(-1))
     reached = trajectory.reached[first]
-    messages = messages_for(problem, is_held)
+    messages = messages_for(problem, is_held, solver)
     checked = raise_with_cause(trajectory.status[first], problem, reached, messages, member=first)
     return eqx.tree_at(lambda t: t.status, trajectory, trajectory.status.at[first].set(checked))

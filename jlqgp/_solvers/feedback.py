@@ -112,6 +112,7 @@ def as_feedback(
     call = "(t, x, regime) -> u" if switching else "(t, x) -> u"
     if isinstance(policy, Designed):
         check_design(policy, problem, m, "The policy")
+        policy = policy._in_steps() if isinstance(policy, Solution) else policy
     elif not callable(policy):
         raise ValueError(
             f"policy must be a Solution, a SteadyState, an OutputFeedback or a function {call}, "

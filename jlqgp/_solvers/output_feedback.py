@@ -35,7 +35,7 @@ from jlqgp._problem.sensor import Sensor, sensor_for
 
 from .alternation import Turn, until_settled
 from .filtered import OutputFeedback
-from .solve import messages_for
+from .solve import regulator_messages
 
 _MOST_ROUNDS = 500
 _MESSAGES = {
@@ -113,7 +113,7 @@ def output_feedback(
         lambda options: _designed(*inputs, options), inputs, 4 * (len(x0) + 2) ** 2, arguments
     )
     if throw:
-        messages = messages_for(problem) | _MESSAGES
+        messages = regulator_messages(problem) | _MESSAGES
         forward = forward.raise_on_failure(problem, messages, named_fields(sensor, "Sensor "))
     return OutputFeedback(
         forward, throw, nan_unless_ok(forward.status, cost), problem, sensor, x0, backward

@@ -170,7 +170,7 @@ class QuasiPolicy(eqx.Module):
             solver=self._solver,
             max_steps=self._max_steps,
             throw=throw,
-        )
+        )._in_steps()
 
 
 def _with_snapshot(subdomain: Function, m: int) -> Function:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -19,7 +21,10 @@ from jlqgp._ode.trajectory import Trajectory, read
 from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.horizon import clamp_inside
-from jlqgp._problem.regimes import AnyProblem, Regimes
+from jlqgp._problem.problem import Problem
+from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
+
+from .doubled import in_steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,6 +97,33 @@ class Solution(IntegrationResult):
         gains = dataclasses.replace(self._gains, status=self.status)
         return dataclasses.replace(self, _trajectory=gains, _gains=gains)
 
+    def _in_steps(self, ts: Float[Array, " times"] | None = None) -> Solution:
+        """The solution with a complete trajectory of steps, which doubling does not take unasked.
+
+        If it is given `ts`, it may be stored at those alone.
+        """
+        if self._trajectory.deferred is None:
+            return self
+        if jnp.ndim(self.status):
+            return _each_in_steps(self, ts)
+        problem, ts = cast(Problem, self.problem), ts if self.ts is None else self.ts
+        trajectory = in_steps(problem, self._trajectory, ts, self._throw)
+        return dataclasses.replace(self, _trajectory=trajectory)
+
+    def _read_with_noise(
+        self, reader: Callable[..., Array], t: ArrayInput, *states: Array
+    ) -> Array:
+        """`read`, for a quantity that includes E."""
+        dynamics = regimes_of(self.problem)[0].dynamics
+        if self._trajectory.deferred is None or (dynamics.G is None and not dynamics._channels):
+            return read(self, reader, t, *states)
+        t = as_array(t, "t")
+        # Reading a time outside the horizon is to fail as it does with any other solver.
+        zeros = read(self, _zero, t, *states)
+        return zeros + read(
+            self._in_steps(t.reshape(1) if t.size == 1 else None), reader, t, *states
+        )
+
     def _on_clock(self, clock: Clock) -> Solution:
         """The same solution as a function of the clock's local time."""
         value, gains = (x and x.shifted(-clock.t0) for x in (self._trajectory, self._gains))
@@ -139,7 +171,7 @@ class Solution(IntegrationResult):
         Raises:
             ValueError: a time is outside the horizon, or not among the stored `ts`.
         """
-        return read(self, _E, t)
+        return self._read_with_noise(_E, t)
 
     def gain(self, t: ArrayInput) -> Float[Array, "... n m"]:
         """The feedback gain K in `control(t, x) = −K @ x + control(t, 0)`.
@@ -185,7 +217,7 @@ class Solution(IntegrationResult):
         Raises:
             ValueError: x has the wrong shape, or a time is outside the horizon or the stored `ts`.
         """
-        return read(self, _value, t, as_states(x, self._trajectory.shape[-1] - 1))
+        return self._read_with_noise(_value, t, as_states(x, self._trajectory.shape[-1] - 1))
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each entry of the gain against time.
@@ -229,6 +261,15 @@ def as_states(x: ArrayInput, m: int) -> Float[Array, "... m"]:
             f"x must have shape ({m},), or (..., {m}) for many states, got shape {states.shape}."
         )
     return states
+
+
+@eqx.filter_jit
+def _each_in_steps(batch: Solution, ts: Float[Array, " times"] | None) -> Solution:
+    return jax.vmap(lambda member: member._in_steps(ts))(batch)
+
+
+def _zero(solution: Solution, t: Scalar, *_: Array) -> Array:
+    return jnp.zeros_like(t)
 
 
 def _S(solution: Solution, t: Scalar) -> Array:

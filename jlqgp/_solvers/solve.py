@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import diffrax
 import numpy as np
 from jaxtyping import ArrayLike
@@ -14,6 +16,7 @@ from jlqgp._ode.driver import IntegratorArguments, Solver, integrate
 from jlqgp._problem.checks import check_values
 from jlqgp._problem.coefficients import Frozen, TimeVarying, varying_in
 from jlqgp._problem.horizon import times_within
+from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import (
     AnyProblem,
     Regimes,
@@ -26,6 +29,7 @@ from jlqgp._problem.regimes import (
 )
 from jlqgp._problem.samples import as_duration
 
+from .doubled import DOUBLING_MESSAGES, check_doubling, obstacle_to_doubling, solve_by_doubling
 from .held import solve_held
 from .solution import Solution
 
@@ -34,6 +38,12 @@ OUT_OF_STEPS = (
     'solver="stiff" (under jit, vmap and solve_batch it is not chosen for you). Otherwise raise '
     "max_steps or rtol; with ts= steps take no memory."
 )
+_COULD_DOUBLE = {
+    Status.MAX_STEPS: "The solver ran out of steps at t = {t}. If the problem is stiff or the "
+    'horizon long, pass solver="doubling", which suits these coefficients, or solver="stiff" '
+    "(under jit, vmap and solve_batch neither is chosen for you). Otherwise raise max_steps or "
+    "rtol; with ts= steps take no memory."
+}
 HELD_OUT_OF_STEPS = (
     "The solver ran out of steps at t = {t}. Under jit, vmap and solve_batch there is room for "
     "about 1024 samples: set max_steps to at least (tf − t0) / hold. For a stiff problem pass "
@@ -68,11 +78,18 @@ _WITH_HOLD = {
 }
 
 
-def messages_for(problem: AnyProblem, is_held: bool = False) -> dict[Status, str]:
-    """The error of each status that a solve of this problem may end with."""
+def regulator_messages(problem: AnyProblem) -> dict[Status, str]:
+    """The error of each status that the equation of S, D and E may end with."""
+    return _MESSAGES | _WITH_NOISY_CONTROL if has_noisy_control(problem) else _MESSAGES
+
+
+def messages_for(problem: AnyProblem, is_held: bool, solver: Solver | None) -> dict[Status, str]:
+    """The error of each status that `solve` may end with."""
     if is_held:
         return _MESSAGES | _WITH_HOLD
-    return _MESSAGES | _WITH_NOISY_CONTROL if has_noisy_control(problem) else _MESSAGES
+    if obstacle_to_doubling(problem, is_held):
+        return regulator_messages(problem)
+    return _MESSAGES | (DOUBLING_MESSAGES if solver == "doubling" else _COULD_DOUBLE)
 
 
 def solve(
@@ -109,9 +126,12 @@ def solve(
             With `hold` it is 1e-10 and 1e-6. An entry of S is judged against `sqrt(Sᵢᵢ Sⱼⱼ)`.
         atol: the absolute tolerance. By default each entry has its own: `rtol / 100` of a low guess
             at its size. So no choice of units changes the accuracy.
-        solver: "stiff" for an implicit Radau IIA method, or any adaptive Diffrax solver. The
-            default is `diffrax.Dopri8()`, and then "stiff" if that runs out of steps. Under `jit`
-            and `vmap` there is no such switch, so pass "stiff" yourself if you need it.
+        solver: "doubling", "stiff" for an implicit Radau IIA method, or any adaptive Diffrax
+            solver. Doubling is far faster for many states, long horizons and stiff problems. It
+            needs constant or `piecewise` coefficients and additive noise, and leaves the noise's
+            share of E to be integrated whenever E or the value is read. The default is
+            `diffrax.Dopri8()`. If that runs out of steps, doubling takes over where it applies, and
+            otherwise "stiff". Under `jit` and `vmap` there is no such switch, so name one yourself.
         adjoint: how Diffrax differentiates the solve. The default serves `jax.grad`, and
             `jax.hessian` if there are at most 16 `ts`. Forward mode alone, as in `jax.jvp` and
             `jax.jacfwd`, needs `diffrax.ForwardMode()`; its Hessian is `jax.jacfwd` of
@@ -127,7 +147,8 @@ def solve(
         A `Solution`, with `gain(t)`, `control(t, x)`, `value(t, x)`, `S(t)`, `D(t)` and `E(t)`.
 
     Raises:
-        ValueError: an argument or a coefficient is invalid, or `state` is needed and missing.
+        ValueError: an argument or a coefficient is invalid, `state` is needed and missing, or
+            "doubling" cannot solve the problem.
         RuntimeError: the cost has no minimum, the solution overflows, or the steps run out. Under
             `jit` and `vmap`, a failure arrives at the end of JAX's own runtime error.
 
@@ -155,17 +176,29 @@ def solve(
     arguments = IntegratorArguments(
         rtol=rtol, atol=atol, solver=solver, adjoint=adjoint, max_steps=max_steps
     )
-    if hold is None:
+    if solver == "doubling":
+        check_doubling(problem, hold is not None)
+        trajectory, gains = solve_by_doubling(cast(Problem, problem), z, times, arguments), None
+    elif hold is None:
+        can_double = obstacle_to_doubling(problem, is_held=False) is None
         shape = (len(problem.problems), z, z) if isinstance(problem, Regimes) else (z, z)
         trajectory = integrate(
-            value_equation, problem, horizon, shape, times, arguments, backward=True
+            value_equation,
+            problem,
+            horizon,
+            shape,
+            times,
+            arguments,
+            backward=True,
+            can_double=can_double,
         )
         gains = None
     else:
         trajectory, gains = solve_held(problem, hold, times, arguments)
     # Choosing the messages would be a noticeable part of a small solve.
     if throw and concrete_or_none(trajectory.status) != Status.OK:
-        trajectory = trajectory.raise_on_failure(problem, messages_for(problem, hold is not None))
+        messages = messages_for(problem, hold is not None, solver)
+        trajectory = trajectory.raise_on_failure(problem, messages)
     return Solution(trajectory, throw, problem, hold, gains)
 
 

@@ -40,6 +40,7 @@ _JUMPS = {kind.__name__: kind for kind in (StateJump, ControlJump, AdditiveJump,
 
 def solution_document(solution: Solution) -> Document:
     """It holds the steps that were taken, without the solver's unused slots and padding."""
+    solution = solution._in_steps()
     trajectory, problem = solution._trajectory, solution.problem
     t0, tf, output = float(problem.t0), float(problem.tf), trajectory.output
     if isinstance(output, DenseOutput):
