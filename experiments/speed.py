@@ -31,6 +31,8 @@ class Table(NamedTuple):
 TABLES = {
     "one": Table("solve_speed", [2, 6, 22, 100], one_core=True),
     "jump_free": Table("solve_speed", [2, 6, 22], one_core=True),
+    "doubling": Table("doubling_speed", [6, 22, 100], one_core=True, memory=False),
+    "published": Table("doubling_speed", ["rail 109", "rail 371", "CAREX"], memory=False),
     "batch": Table("solve_speed", [2, 6, 22]),
     "sweep": Table("solve_speed", [10**2, 10**4, 10**6]),
     "simulated_paths": Table("simulation_speed", [2, 6, 12], one_core=True, memory=False),

@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 import jlqgp
 
 ROOT = Path(__file__).parents[1]
+REFERENCE_DATA = ROOT.parent / "shared" / "reference"  # outside data, which may be missing
 KINDS = {
     "state_jumps": jlqgp.StateJump,
     "control_jumps": jlqgp.ControlJump,

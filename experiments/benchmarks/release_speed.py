@@ -22,7 +22,8 @@ from schedules import example
 import jlqgp
 
 from .line_speed import mean_and_gradient, simulation
-from .solve_speed import backward, build, draw, each_of, forward
+from .problems import build, draw, each_of
+from .solve_speed import backward, forward
 from .timing import Job, Row, once, seconds
 
 ROOT = Path(__file__).parents[2]

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.integrate import DOP853, solve_ivp
 
-Data = dict[str, np.ndarray]
+from .problems import Data
+
 A, B, E3, E5 = (np.ascontiguousarray(x) for x in (DOP853.A, DOP853.B, DOP853.E3, DOP853.E5))
 compiled = numba.njit(fastmath=True, nogil=True, error_model="numpy")
 inlined = numba.njit(fastmath=True, nogil=True, error_model="numpy", inline="always")

@@ -1,8 +1,6 @@
 """The solve against its peers at equal measured error: tables of `speed.py`."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,44 +9,11 @@ from jaxtyping import Array, Float
 
 import jlqgp
 
-from .solve_peers import Data, Terms, by_drake, by_numba, by_scipy, prepare
+from .problems import TF, build, calibrated, draw, each_of, first
+from .solve_peers import Terms, by_drake, by_numba, by_scipy, prepare
 from .timing import CORES, Row, compiling, on_one_core, once, seconds
 
-TF, ERROR, BATCH, SAMPLE = 2.0, 1e-8, 4096, 16
-KINDS = {"1": jlqgp.StateJump, "2": jlqgp.ControlJump, "3": jlqgp.AdditiveJump}
-
-
-def draw(count: int, m: int) -> Data:
-    """Dense problems with a third as many controls as states, and two channels of each jump."""
-    rng, n = np.random.default_rng(m), max(m // 3, 1)
-
-    def normal(*shape: int) -> Float[np.ndarray, "count ..."]:
-        return rng.normal(size=(count, *shape)) / np.sqrt(m)
-
-    def definite(k: int) -> Float[np.ndarray, "count k k"]:
-        root = normal(k, m)
-        return root @ root.mT + 0.5 * np.eye(k)
-
-    data = {"A": normal(m, m) - 0.5 * np.eye(m), "B": normal(m, n), "C": normal(m)}
-    data |= {"G": 0.3 * normal(m, 2), "Q2": definite(m), "R2": definite(n), "Sf": definite(m)}
-    data |= {"C2": 0.2 * normal(m, n), "Q1": normal(m), "R1": normal(n), "C0": normal()}
-    for k, shape in zip(KINDS, ((m, m), (m, n), (m,)), strict=True):
-        data["H" + k] = 0.3 * normal(2, *shape)
-        for name, low, high in (("rate", 0.5, 1.5), ("mean", -0.6, 0.6), ("variance", 0.1, 0.3)):
-            data[name + k] = rng.uniform(low, high, (count, 2))
-    return data
-
-
-def build(data: dict[str, Any]) -> jlqgp.Problem:
-    fields = ("H", "rate", "mean", "variance")
-    jumps = [kind(*(data[x + k] for x in fields)) for k, kind in KINDS.items()]
-    cost = jlqgp.Cost(**{x: data[x] for x in ("Q2", "R2", "C2", "Q1", "R1", "C0", "Sf")})
-    dynamics = jlqgp.Dynamics(data["A"], data["B"], data["C"], data["G"], jumps)
-    return jlqgp.Problem(dynamics, cost, TF)
-
-
-def first(count: int, tree: Data) -> Data:
-    return jax.tree.map(lambda x: x[:count], tree)
+BATCH, SAMPLE = 4096, 16
 
 
 def parts(sol: jlqgp.Solution) -> tuple[Array, Array, Array]:
@@ -71,25 +36,10 @@ def joined(S: Array, D: Array, E: Array) -> Float[np.ndarray, "*batch z z"]:
     return np.block([[np.asarray(S), D], [D.mT, 2 * E]])
 
 
-def calibrated(method: Callable[[float], Any], truth: Float[np.ndarray, "batch z z"]) -> float:
-    """The loosest rtol, in quarter decades, at which it and the next keep every member in ERROR."""
-    passed = None
-    for rtol in 10 ** -np.arange(5, 14, 0.25):
-        errors = np.abs(method(rtol) - truth).max((1, 2)) / np.abs(truth).max((1, 2))
-        if passed is not None and errors.max() <= ERROR:
-            return passed
-        passed = float(rtol) if errors.max() <= ERROR else None
-    raise RuntimeError("A method does not reach the error.")
-
-
 def peers_tolerances(terms: Terms) -> tuple[Float[np.ndarray, "batch z z"], float, float]:
     truth = by_scipy(terms, TF, 1e-13)
     scipy, numba = (calibrated(partial(f, terms, TF), truth) for f in (by_scipy, by_numba))
     return truth, scipy, numba
-
-
-def each_of(data: Data) -> list[dict[str, Any]]:
-    return [{k: x[i] for k, x in data.items()} for i in range(len(data["A"]))]
 
 
 def own_tolerance(problems: list[jlqgp.Problem], truth: Float[np.ndarray, "batch z z"]) -> Array:

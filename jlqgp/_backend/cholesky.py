@@ -8,10 +8,6 @@ import jax.scipy.linalg as jsl
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlqgp._common.arrays import entry
-
-from .inverse import LARGEST_IN_KERNEL
-from .kernels import fusion_barrier
 from .matmul import matmul
 
 _SMALL = 12  # up to this size a loop beats a call into LAPACK
@@ -57,22 +53,6 @@ def inverse_factor(R: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return jnp.where(row_number == i, scale, 1) * rows - factors * row
 
     return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([R, eye], axis=1))[:, n:]
-
-
-def definite_factor(M: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    """Cholesky's L with L Lᵀ = M. It has a NaN unless M is positive definite."""
-    if len(M) > LARGEST_IN_KERNEL:
-        return jnp.linalg.cholesky(M)
-    place = np.arange(len(M), dtype=np.int32)
-
-    # Rows above i hold those of Lᵀ, and the others what is left to factor.
-    def eliminate(i: Array, rows: Array) -> Array:
-        pivot = entry(entry(rows, i), i)
-        row = entry(rows, i) / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
-        row = fusion_barrier(jnp.where(place >= i, row, 0))
-        return jnp.where((place == i)[:, None], row, rows - row[:, None] * row)
-
-    return jax.lax.fori_loop(np.int32(0), np.int32(len(M)), eliminate, M).T
 
 
 def semidefinite_factor(M: Float[Array, "m m"]) -> Float[Array, "m m"]:

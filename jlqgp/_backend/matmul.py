@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jlqgp._backend.kernels.plain import VECTOR_WIDTH, portable_matmul
 
-from .kernels import fusion_barrier, matmul_2d
+from .kernels import fusion_barrier, materialised, matmul_2d
 
 
 def matmul(
@@ -16,6 +16,16 @@ def matmul(
     if real and a.ndim == b.ndim == 2 and a.size * b.size:
         return matmul_2d(a, b)
     return portable_matmul(a, b)
+
+
+def library_matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    """`a @ b` for code that is no kernel and has many products. It compiles far sooner."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def transposed(a: Float[Array, "i k"]) -> Float[Array, "k i"]:
+    """`a.T` as the left operand of `library_matmul`, which is slower if XLA folds it in."""
+    return materialised(a.T)
 
 
 def matvec(a: Float[Array, "*batch i k"], x: Float[Array, " k"]) -> Float[Array, "*batch i"]:

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlqgp._backend.cholesky import definite_factor, inverse_factor
+from jlqgp._backend.cholesky import inverse_factor
 from jlqgp._backend.inverse import inverse
-from jlqgp._backend.matmul import matmul
+from jlqgp._backend.matmul import library_matmul as matmul
+from jlqgp._backend.matmul import transposed
 from jlqgp._common.arrays import Scalar, diagonal_of, max_abs, symmetric
 
 from .increments import Stage
@@ -41,9 +42,9 @@ class ConstantRiccati(eqx.Module):
         # With R2⁻¹ = VᵀV, minimising over u leaves products of these two.
         V = inverse_factor(cost[z:, z:])
         push, cross = matmul(V, drift[:, z:].T), matmul(V, cost[z:, :z])
-        self.A = jnp.pad(drift[:, :z] - matmul(push.T, cross), (padded, 0))
-        self.G = jnp.pad(matmul(push.T, push), (padded, 0))
-        self.Q = jnp.pad(cost[:z, :z] - matmul(cross.T, cross), (padded, 0))
+        self.A = jnp.pad(drift[:, :z] - matmul(transposed(push), cross), (padded, 0))
+        self.G = jnp.pad(matmul(transposed(push), push), (padded, 0))
+        self.Q = jnp.pad(cost[:z, :z] - matmul(transposed(cross), cross), (padded, 0))
         self.noise = jnp.pad(increment.noise, (padded, 1))
 
     @property
@@ -88,22 +89,30 @@ class FlowMap(eqx.Module):
 
     def applied(self, P: Square) -> tuple[Square, Square]:
         """P at the interval's end, and the closed loop's transition matrix over it."""
-        closed = matmul(inverse(_plus_identity(matmul(self.gramian, P))), self.transition)
-        return symmetric(self.cost + matmul(self.transition.T, matmul(P, closed))), closed
+        closed = matmul(self._inverse(matmul(self.gramian, P)), self.transition)
+        return symmetric(self.cost + matmul(transposed(self.transition), matmul(P, closed))), closed
 
     def doubled(self) -> "FlowMap":
         """The map of an interval twice as long."""
         ones, rest, transition = self.ones, self.rest, self.transition
         coupling = matmul(self.gramian, self.cost)
-        W = inverse(_plus_identity(coupling))
+        W = self._inverse(coupling)
         closed = matmul(W, rest - coupling * ones)  # W Φ − diag(ones)
         new_rest = matmul(transition, closed) + rest * ones
         gramian = self.gramian + matmul(matmul(transition, matmul(W, self.gramian)), transition.T)
-        cost = self.cost + matmul(transition.T, matmul(self.cost, closed + _diagonal(ones)))
+        cost = self.cost + matmul(
+            transposed(transition), matmul(self.cost, closed + _diagonal(ones))
+        )
         fallen = jax.lax.stop_gradient(jnp.where(diagonal_of(new_rest) < -0.5, ones, 0))
         return FlowMap(
             ones - fallen, new_rest + _diagonal(fallen), symmetric(gramian), symmetric(cost)
         )
+
+    def _inverse(self, coupling: Square) -> Square:
+        """(I + Γ P)⁻¹, given Γ P. The diagonal of Γ tells the size of each row of that."""
+        squares = jnp.abs(diagonal_of(jax.lax.stop_gradient(self.gramian)))
+        units = jnp.sqrt(squares + np.finfo(squares.dtype).tiny ** 0.75)
+        return inverse(_plus_identity(coupling), units)
 
     def growth(self) -> Scalar:
         """About the square of the factor by which Φ stretches the states, whatever their units."""
@@ -116,8 +125,8 @@ class FlowMap(eqx.Module):
         The map itself passes over an escape. But Γ only grows with time, so an eigenvalue of
         I + Γ P that has crossed zero stays below it.
         """
-        L = definite_factor(_nudged(self.gramian, 0.6))
-        return _is_definite(_plus_identity(matmul(L.T, matmul(without_constant(P), L))))
+        L = jnp.linalg.cholesky(_nudged(self.gramian, 0.6))
+        return _is_definite(_plus_identity(matmul(transposed(L), matmul(without_constant(P), L))))
 
 
 def without_constant(M: Square) -> Square:
@@ -141,7 +150,7 @@ def _nudged(M: Square, power: float) -> Square:
 
 
 def _is_definite(M: Square) -> Bool[Array, ""]:
-    return jnp.all(jnp.isfinite(diagonal_of(definite_factor(M))))
+    return jnp.all(jnp.isfinite(diagonal_of(jnp.linalg.cholesky(M))))
 
 
 def _is_semidefinite(M: Square) -> Bool[Array, ""]:

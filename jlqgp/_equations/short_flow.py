@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._backend.inverse import inverse
-from jlqgp._backend.matmul import matmul
+from jlqgp._backend.matmul import library_matmul as matmul
+from jlqgp._backend.matmul import transposed
 from jlqgp._common.arrays import Scalar, symmetric
 
 from .flow import ConstantRiccati, FlowMap, Square, without_constant
@@ -43,7 +44,7 @@ class _Blocks(NamedTuple):
         return _Blocks(
             matmul(w, even.w) + matmul(x, even.y),
             matmul(w, even.x) + matmul(x, even.w.T),
-            matmul(y, even.w) + sign * matmul(w.T, even.y),
+            matmul(y, even.w) + sign * matmul(transposed(w), even.y),
         )
 
     def absolute(self) -> Float[Array, "2z 2z"]:
@@ -86,19 +87,19 @@ def short_flow(
         return _Blocks(w + c[0] * np.eye(len(w), dtype=x.dtype), *others)
 
     odd = _Blocks(*(x * block for block in M.times_even(polynomial(1), -1)))
-    return _as_map(polynomial(0), odd), halvings.astype(jnp.int32)
+    return _as_map(polynomial(0), odd, weights[: len(M.w)]), halvings.astype(jnp.int32)
 
 
-def _as_map(even: _Blocks, odd: _Blocks) -> FlowMap:
+def _as_map(even: _Blocks, odd: _Blocks, units: Float[Array, " z"]) -> FlowMap:
     """Solve (even − odd) (X₁, Y₁) = (even + odd) (X₀, Y₀) for X₀ and Y₁, by block elimination.
 
     That gives X₀ = Φ X₁ − Γ Y₀ and Y₁ = H X₁ + ΦᵀY₀. The identity is taken off beforehand, so that
     Φ − I comes with no cancellation.
     """
     a, g, q = even.w + odd.w, odd.x - even.x, odd.y + even.y
-    lower_inverse = inverse(a).T
+    lower_inverse = transposed(inverse(a, units))
     multiplier = matmul(g, lower_inverse)
-    schur_inverse = inverse(a + matmul(multiplier, q))
+    schur_inverse = inverse(a + matmul(multiplier, q), units)
     rest = -2 * matmul(schur_inverse, odd.w + matmul(multiplier, odd.y))
     gramian = 2 * matmul(schur_inverse, odd.x - matmul(multiplier, odd.w.T))
     cost = matmul(lower_inverse, 2 * odd.y + matmul(q, rest))

@@ -1,7 +1,6 @@
 """Stiff and badly scaled problems, with default settings."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,9 +8,9 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jlqgp
-from tests.support import relative, scalar
+from tests.support import REFERENCE_DATA, relative, scalar
 
-_FILE = Path(__file__).parents[3] / "shared" / "reference" / "carex.json"
+_FILE = REFERENCE_DATA / "carex.json"
 CAREX = json.loads(_FILE.read_text()) if _FILE.exists() else {}
 
 

@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.loops import any_member
 from jlqgp._common.arrays import Scalar, entry, straight_through
 from jlqgp._common.status import nan_unless_ok
@@ -23,11 +22,6 @@ class DoubledOutput(eqx.Module):
     doubler: Doubler
 
     def __call__(self, elapsed: Scalar) -> Square:
-        return compile_as_kernel(
-            lambda: self._at(elapsed), reverse_mode=self.doubler.kind == "checkpointed"
-        )
-
-    def _at(self, elapsed: Scalar) -> Square:
         elapsed = straight_through(elapsed, jnp.clip(elapsed, 0, self.edges[-1]))
         edge = jnp.sum(self.edges[1:] <= elapsed, dtype=jnp.int32)
         # At the last edge, the slope is that of the last piece that has any length.

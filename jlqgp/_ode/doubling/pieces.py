@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.loops import any_member
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar, Tree, entry, max_abs
@@ -56,10 +55,7 @@ def double_backward(
     is_resolved = resolves_pulses(tree, span)
     tree, axis = split_at_breaks(tree, t0 - clock.t0, span, backward=True)
     ends = jnp.sort(axis.elapsed(axis.breaks)) if len(breaks) > 1 else axis.elapsed(axis.breaks)
-    output, status, reached, steps = compile_as_kernel(
-        lambda: _through_pieces(build(tree), axis, ends, doubler),
-        reverse_mode=doubler.kind == "checkpointed",
-    )
+    output, status, reached, steps = _through_pieces(build(tree), axis, ends, doubler)
     status = jnp.where(is_resolved | ~axis.is_valid, status, Status.IMPRECISE.value)
     reached = clock.absolute(reached, breaks)
     trajectory = Trajectory(output, None, t0, tf, status, reached, steps, shape, True, deferred)
