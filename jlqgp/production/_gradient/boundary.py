@@ -8,11 +8,13 @@ the boundary is run again on its other side.
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._common.arrays import compute_once
 from jlqgp.production._model.array_ops import safe_divide
+from jlqgp.production._model.stage_loops import is_long
 
 from .chunked_mean import ChunkedMean, PathNumbers
 
@@ -39,21 +41,28 @@ class BoundarySample(eqx.Module):
 
     def consider(self, step: Int[Array, ""], margins: Float[Array, "K P"]) -> "BoundarySample":
         """Offer this step's decisions. Each replaces the sample with chance weight / total."""
-        sample = self
         weights = compute_once(0.75 * jnp.maximum(1 - margins**2, 0))  # Epanechnikov's kernel
-        for stage, weight in enumerate(weights):
-            total = sample.total + weight
-            point = sample.draw * total
-            replaces = point < weight
-            # Rescaled to the side of the threshold that it fell on, the draw is uniform again.
-            draw = safe_divide(
-                jnp.where(replaces, point, point - weight),
-                jnp.where(replaces, weight, sample.total),
-            )
-            decision = jnp.sign(margins[stage]) * (1 + step * len(margins) + stage)
-            draw = jnp.where(weight > 0, jnp.minimum(draw, 1 - 1e-7), sample.draw)
-            sample = BoundarySample(total, draw, jnp.where(replaces, decision, sample.decision))
+        codes = 1 + step * len(margins) + jnp.arange(len(margins), dtype=step.dtype)
+        offers = weights, jnp.sign(margins) * codes[:, None]
+        if is_long(margins):
+            return jax.lax.scan(lambda sample, x: (sample._offered(*x), None), self, offers)[0]
+        sample = self
+        for offer in zip(*offers, strict=True):
+            sample = sample._offered(*offer)
         return sample
+
+    def _offered(
+        self, weight: Float[Array, " P"], decision: Float[Array, " P"]
+    ) -> "BoundarySample":
+        total = self.total + weight
+        point = self.draw * total
+        replaces = point < weight
+        # Rescaled to the side of the threshold that it fell on, the draw is uniform again.
+        draw = safe_divide(
+            jnp.where(replaces, point, point - weight), jnp.where(replaces, weight, self.total)
+        )
+        draw = jnp.where(weight > 0, jnp.minimum(draw, 1 - 1e-7), self.draw)
+        return BoundarySample(total, draw, jnp.where(replaces, decision, self.decision))
 
 
 def is_sampled(

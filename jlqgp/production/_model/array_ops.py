@@ -14,6 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from jlqgp._common.arrays import compute_once
 
+from .stage_loops import is_long
+
 Values = Float[Array, "..."]
 
 
@@ -62,7 +64,14 @@ def rounded_to(value: Values, x: Values) -> Values:
 
 def weighted_sum(weights: Float[Array, " K"], values: Float[Array, "K P"]) -> Float[Array, " P"]:
     """`weights @ values`, row by row: XLA's own product goes to a library fifty times slower."""
+    if is_long(values):
+        return jnp.sum(weights[:, None] * values, axis=0)
     return functools.reduce(jnp.add, (w * row for w, row in zip(weights, values, strict=True)))
+
+
+def exact_matmul(a: Values, b: Values) -> Values:
+    """`a @ b` at full precision. By default a GPU rounds float32 factors to TF32's 10 bits."""
+    return jnp.matmul(a, b, precision="highest")
 
 
 def blocked_matmul(
@@ -71,7 +80,7 @@ def blocked_matmul(
     """`weights @ values`, ten rows at a time: a wider product is very slow in reverse mode."""
     cuts = np.arange(10, len(values), 10)
     blocks = zip(jnp.split(weights, cuts, axis=1), jnp.split(values, cuts), strict=True)
-    return functools.reduce(jnp.add, (w @ x for w, x in blocks))
+    return functools.reduce(jnp.add, (exact_matmul(w, x) for w, x in blocks))
 
 
 def pick(values: Array, who: Int[Array, " P"]) -> Array:

@@ -9,6 +9,7 @@ from jlqgp._common.arrays import compute_once
 
 from .array_ops import least, pick, positive_part
 from .line import Line
+from .stage_loops import accumulated, before_each, stacked
 from .timeline import Segment
 
 
@@ -92,12 +93,17 @@ class BuildAroundStops(eqx.Module):
 
 def _coupled(line: Line, surplus: Float[Array, "K *P"]) -> Float[Array, "K *P"]:
     """The least surpluses from these on that leave no buffer below 0 or above its size."""
-    rows = list(surplus)
-    for k in reversed(range(line.stages - 1)):
-        rows[k] = jnp.where(rows[k] < rows[k + 1], rows[k + 1], rows[k])
-    for k, room in enumerate([] if line.room is None else line.room[:-1, 0]):
-        rows[k + 1] = jnp.where(rows[k] - rows[k + 1] > room, rows[k] - room, rows[k + 1])
-    return jnp.stack(rows)
+
+    def ahead(next_one: Array | None, own: Array) -> Array:
+        return own if next_one is None else jnp.where(own < next_one, next_one, own)
+
+    def near(before: Array | None, own: Array, room: Array) -> Array:
+        return own if before is None else jnp.where(before - own > room, before - room, own)
+
+    rows = accumulated(ahead, surplus, upstream=True)
+    if line.room is not None:
+        rows = accumulated(near, rows, before_each(line.room[:, 0]))
+    return stacked(rows)
 
 
 class StockBounds(eqx.Module):

@@ -6,31 +6,36 @@ from jaxtyping import Array, Float
 
 from jlqgp._common.arrays import compute_once
 
-from .array_ops import safe_divide
+from .array_ops import earliest, safe_divide
 from .line import Line, ShopFloor
+from .stage_loops import Rows, accumulated, along_line, before_each, is_long, stacked
 
 ByStage = Float[Array, "K P"]  # a rate or a stock, for each stage and path
 
 
-def supplied_rates(line: Line, floor: ShopFloor, wanted: ByStage) -> list[Float[Array, " P"]]:
+def supplied_rates(line: Line, floor: ShopFloor, wanted: ByStage) -> Rows:
     """Each stage's highest rate up to `wanted` that takes from no empty buffer."""
-    rates, stock = list(wanted), list(floor.stock)
-    for k in range(1, line.stages):
-        starved = stock[k - 1] <= line.tolerance
-        rates[k] = jnp.where(starved & (rates[k - 1] < rates[k]), rates[k - 1], rates[k])
-    return rates
+
+    def supplied(supply: Array | None, rate: Array, waiting: Array) -> Array:
+        if supply is None:
+            return rate
+        return jnp.where((waiting <= line.tolerance) & (supply < rate), supply, rate)
+
+    return accumulated(supplied, wanted, before_each(floor.stock))
 
 
 def feasible_rates(line: Line, floor: ShopFloor, wanted: ByStage) -> ByStage:
     """The highest rates up to `wanted` that take from no empty buffer and add to no full one."""
+
+    def taken(intake: Array | None, rate: Array, stock: Array, room: Array) -> Array:
+        intake = floor.segment.demand if intake is None else intake
+        return jnp.where((stock >= room - line.tolerance) & (intake < rate), intake, rate)
+
     # Starvation passes down the line, and blocking then passes up it.
-    rates, stock = supplied_rates(line, floor, wanted), list(floor.stock)
+    rates = supplied_rates(line, floor, wanted)
     if line.room is not None:
-        intake = floor.segment.demand
-        for k in reversed(range(line.stages)):
-            blocked = stock[k] >= line.room[k] - line.tolerance
-            rates[k] = intake = jnp.where(blocked & (intake < rates[k]), intake, rates[k])
-    return compute_once(jnp.stack(rates))
+        rates = accumulated(taken, rates, floor.stock, line.room, upstream=True)
+    return compute_once(stacked(rates))
 
 
 def net_flow(rates: ByStage, demand: Float[Array, " #P"]) -> ByStage:
@@ -49,7 +54,11 @@ def time_to_cover(
     planned to empty just as a timer runs out would cost an event of its own.
     """
     sooner = (distance > line.tolerance) & (speed * hours > distance + line.tolerance)
-    for row, time in zip(sooner, safe_divide(jnp.where(sooner, distance, 0), speed), strict=True):
+    times = safe_divide(jnp.where(sooner, distance, 0), speed)
+    if is_long(times):
+        time, _ = earliest(jnp.where(sooner, times, jnp.inf))
+        return jnp.where(time < hours, time, hours)
+    for row, time in zip(sooner, times, strict=True):
         hours = jnp.where(row & (time < hours), time, hours)
     return hours
 
@@ -81,15 +90,18 @@ def add_output_noise(
 
     Returns the new stock and what the last stage really gained.
     """
-    rows, last = list(stock), line.stages - 1
     room = jnp.full((line.stages, 1), jnp.inf) if line.room is None else line.room
-    gained = extra[last]
-    for k in range(line.stages):
-        gained = jnp.minimum(extra[k], room[k] - rows[k])
-        if k < last:
-            gained = jnp.maximum(gained, -rows[k])
-        if k > 0:
-            gained = jnp.clip(gained, rows[k - 1] - room[k - 1], rows[k - 1])
-            rows[k - 1] -= gained
-        rows[k] += gained
-    return jnp.stack(rows), gained
+    # Only finished stock can fall below 0.
+    lowest = jnp.zeros_like(room).at[-1].set(-jnp.inf)
+
+    def gain(
+        before: tuple[Array, Array] | None, extra: Array, stock: Array, lowest: Array, room: Array
+    ) -> tuple[tuple[Array, Array], Array]:
+        gained = jnp.maximum(jnp.minimum(extra, room - stock), lowest - stock)
+        if before is not None:
+            waiting, its_room = before
+            gained = jnp.clip(gained, waiting - its_room, waiting)
+        return (stock + gained, room), gained
+
+    gained = stacked(along_line(gain, extra, stock, lowest, room))
+    return stock + gained - jnp.pad(gained[1:], ((0, 1), (0, 0))), gained[-1]

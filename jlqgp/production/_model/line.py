@@ -5,8 +5,6 @@ plant's parameters are columns. Pieces are counted as the finished pieces they w
 takes yield out of everything else.
 """
 
-import itertools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,6 +15,7 @@ from jlqgp._common.arrays import compute_once
 
 from .failure_kinds import as_clocks
 from .plant import MAINTENANCE, UP, Plant, Workstations
+from .stage_loops import accumulated, is_long, stacked
 from .timeline import Segment, Timeline
 
 
@@ -84,7 +83,13 @@ class Line(eqx.Module):
     def by_stage(self, values: Float[Array, "W P"]) -> Float[Array, "K P"]:
         """Sum over the workstations of each stage."""
         edges = np.searchsorted(self.workstations.stage, np.arange(1, self.stages))
-        return compute_once(jnp.stack([part.sum(axis=0) for part in jnp.split(values, edges)]))
+        if not is_long(self.holding_cost):
+            return compute_once(jnp.stack([part.sum(axis=0) for part in jnp.split(values, edges)]))
+        # One gather serves all stages. Those with fewer workstations are filled up with zeros.
+        first, last = np.append(0, edges)[:, None], np.append(edges, len(values))[:, None] - 1
+        members = first + np.arange(np.max(last - first) + 1)
+        rows = jnp.where((members <= last)[..., None], values[np.minimum(members, last)], 0)
+        return compute_once(rows.sum(axis=1))
 
     def per_workstation(self, values: Float[Array, "K P"]) -> Float[Array, "W P"]:
         """Repeat each stage's value for its workstations."""
@@ -134,8 +139,10 @@ class ShopFloor(eqx.Module):
 
 def surplus_of(stock: Float[Array, "K P"]) -> Float[Array, "K P"]:
     """Each stage's output less demand so far, which is all the stock from that stage on."""
-    rows = list(itertools.accumulate(reversed(list(stock))))
-    return compute_once(jnp.stack(rows[::-1]))
+    rows = accumulated(
+        lambda later, own: own if later is None else later + own, stock, upstream=True
+    )
+    return compute_once(stacked(rows))
 
 
 def downstream_sum(own: Float[Array, "K *rest"]) -> Float[Array, "K *rest"]:

@@ -12,6 +12,7 @@ from jlqgp._backend.trace_cache import cached_jit
 from jlqgp.production._model.array_ops import safe_divide
 from jlqgp.production._model.flow import ByStage, supplied_rates
 from jlqgp.production._model.line import Line
+from jlqgp.production._model.stage_loops import stacked
 
 from .loop import Loop, LoopState, Step
 
@@ -54,7 +55,7 @@ def account(loop: Loop, path: UInt32[Array, " P"]) -> Ledger:
 def _uses_of_time(line: Line, step: Step, wanted: ByStage, held: ByStage) -> Array:
     """The step's working time, shared out by what each part of a stage's top rate was lost to."""
     floor, top_rate = step.floor, line.by_stage(line.workstations.rate)
-    supplied = jnp.stack(supplied_rates(line, floor, jnp.minimum(held, floor.capacity)))
+    supplied = stacked(supplied_rates(line, floor, jnp.minimum(held, floor.capacity)))
     supplied = jnp.maximum(supplied, step.rates)
     wanted = jnp.clip(wanted, supplied, floor.capacity)
     parts = (

@@ -16,6 +16,7 @@ from jlqgp.production._errors import InputError
 from jlqgp.production._model.array_ops import least, positive_part, rounded_to, safe_divide
 from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._model.stage_loops import accumulated, before_each, stacked
 
 from ._coordinates import AbstractCoordinates, NoCoordinates
 
@@ -228,12 +229,17 @@ def constrain(
     Each rate lies from 0 to its stage's capacity, and is low enough that the buffer before the
     stage lasts for `span` hours. A rate that comes out under `off_below` becomes 0.
     """
-    rates, stock, per_hour = [], list(floor.stock), safe_divide(jnp.ones_like(span), span)
-    for k, (wanted, limit) in enumerate(zip(regular, floor.capacity, strict=True)):
-        if k > 0:
-            limit = least(limit, rates[-1] + stock[k - 1] * per_hour)
+    per_hour = safe_divide(jnp.ones_like(span), span)
+
+    def limited(
+        supply: Array | None, wanted: Array, limit: Array, waiting: Array, off: Array | None = None
+    ) -> Array:
+        if supply is not None:
+            limit = least(limit, supply + waiting * per_hour)
         rate = least(limit, positive_part(wanted))
-        if off_below is not None:
-            rate = rounded_to(jnp.where(rate < off_below[k], 0, rate), rate)
-        rates.append(compute_once(rate))
-    return jnp.stack(rates)
+        if off is not None:
+            rate = rounded_to(jnp.where(rate < off, 0, rate), rate)
+        return compute_once(rate)
+
+    rows = regular, floor.capacity, before_each(floor.stock)
+    return stacked(accumulated(limited, *rows, *([] if off_below is None else [off_below])))

@@ -16,6 +16,7 @@ from jlqgp.production._model.exposure import pm_loss
 from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.lqgp import effective_demand, frozen_rates, stage_problem
 from jlqgp.production._model.plant import LineState, Plant, Weights
+from jlqgp.production._model.stage_loops import accumulated, stacked
 
 from ._base import AbstractController, Decision, Policy, constrain, floats
 from ._coordinates import AbstractCoordinates, Point
@@ -162,13 +163,10 @@ class _PaperController(AbstractController):
         slope = demand * safe_divide(line.by_stage(drift), floor.capacity)
 
         # Stages with an empty buffer between them share a surplus, and cross 0 together.
-        tied = floor.stock[:-1] <= line.tolerance
+        tied = jnp.pad(floor.stock[:-1] <= line.tolerance, ((1, 0), (0, 0)))
         below = surplus < -line.tolerance
         if flip is not None:
-            flips = list(flip)
-            for k in range(1, line.stages):
-                flips[k] |= flips[k - 1] & tied[k - 1]
-            below ^= jnp.stack(flips)
+            below ^= stacked(accumulated(_flips_too, flip, tied))
         q = jnp.where(below, self.q_below, self.q_above)
         on_surplus, on_slope, on_q = self.gains(to_go / plant.horizon)
         regular = demand - (on_surplus * surplus + on_slope * slope + on_q * q)
@@ -178,10 +176,14 @@ class _PaperController(AbstractController):
         # only the first has one, and a surplus of exactly 0 has none.
         jump = jnp.minimum(on_q * (self.q_above - self.q_below), line.by_stage(stations.rate))
         width = jax.lax.stop_gradient(_BANDWIDTH * jump * to_go)
-        first_of_tied = jnp.pad(~tied, ((1, 0), (0, 0)), constant_values=True)
-        has_margin = first_of_tied & (width > 0) & (jnp.abs(surplus) > line.tolerance)
+        has_margin = ~tied & (width > 0) & (jnp.abs(surplus) > line.tolerance)
         margin = jnp.where(has_margin, safe_divide(surplus, width), jnp.inf)
         return Decision(constrain(floor, regular, span), timer, regular, margin, wanted=regular)
+
+
+def _flips_too(before: Array | None, own: Array, tied: Array) -> Bool[Array, " P"]:
+    """Whether a stage flips: on its own, or with the stage before if it is tied to that."""
+    return own if before is None else own | (before & tied)
 
 
 class _PaperCoordinates(AbstractCoordinates[PaperPolicy]):

@@ -17,6 +17,7 @@ from jlqgp.production._model.exposure import pieces_being_lost, pm_loss
 from jlqgp.production._model.flow import ByStage, time_to_cover
 from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.plant import FAILED, UP, LineState
+from jlqgp.production._model.stage_loops import accumulated, along_line, before_each, stacked
 from jlqgp.production._model.timeline import total_demand
 
 from ._base import AbstractController, Decision
@@ -142,29 +143,34 @@ def _quantities(
 
     `limits` are the fewest pieces that are worth a start, and the most that there is time for.
     """
-    fewest, most = limits
+    sizes = line.finished_per_start
 
-    def whole(k: int, pieces: Array, up: bool = False) -> Array:
-        """Round to the pieces that stage k starts. Mere rounding error does not add or lose one."""
-        size = line.finished_per_start[k]
+    def whole(size: Array, pieces: Array, up: bool = False) -> Array:
+        """Round to the pieces that a stage starts. Mere rounding error does not add or lose one."""
         started = (pieces - line.tolerance if up else pieces + line.tolerance) / size
         return rounded_to(size * (jnp.ceil(started) if up else jnp.floor(started)), pieces)
 
-    rows, taken = list(positive_part(wanted)), None
-    # Going up the line, each stage makes at least what the next one takes.
-    for k in reversed(range(line.stages)):
-        needed = rows[k] if taken is None else -least(-rows[k], stock[k] - taken)
-        too_few = (needed > line.tolerance) & (needed < fewest[k])
-        needed = rounded_to(jnp.where(too_few, fewest[k], needed), needed)
-        rows[k] = taken = compute_once(least(whole(k, needed, up=True), whole(k, most[k])))
-    for k in range(1, line.stages):
-        rows[k] = compute_once(least(rows[k], whole(k, rows[k - 1] + stock[k - 1])))
+    def enough(
+        taken: Array | None, size: Array, wanted: Array, stock: Array, fewest: Array, most: Array
+    ) -> Array:
+        """A stage makes at least what the next one takes."""
+        needed = wanted if taken is None else -least(-wanted, stock - taken)
+        too_few = (needed > line.tolerance) & (needed < fewest)
+        needed = rounded_to(jnp.where(too_few, fewest, needed), needed)
+        return compute_once(least(whole(size, needed, up=True), whole(size, most)))
+
+    def supplied(supply: Array | None, size: Array, own: Array, waiting: Array) -> Array:
+        return own if supply is None else compute_once(least(own, whole(size, supply + waiting)))
+
+    def fitting(taken: Array | None, size: Array, own: Array, stock: Array, room: Array) -> Array:
+        taken = leaving if taken is None else taken
+        return compute_once(whole(size, least(own, taken + room - stock)))
+
+    rows = accumulated(enough, sizes, positive_part(wanted), stock, *limits, upstream=True)
+    rows = accumulated(supplied, sizes, rows, before_each(stock))
     if line.room is not None:
-        taken = leaving
-        for k in reversed(range(line.stages)):
-            fits = least(rows[k], taken + line.room[k] - stock[k])
-            rows[k] = taken = compute_once(whole(k, fits))
-    return jnp.stack(rows)
+        rows = accumulated(fitting, sizes, rows, stock, line.room, upstream=True)
+    return stacked(rows)
 
 
 def _starts(
@@ -176,18 +182,20 @@ def _starts(
         start = rounded_to(jnp.floor(start * _STARTS_AN_HOUR + 1e-6) / _STARTS_AN_HOUR, start)
         return compute_once(jnp.where(start > floor.time, start, floor.time))
 
-    rows, stock = [on_the_clock(row) for row in latest], floor.stock
-
-    def follow(k: int, other: int, pieces: Array) -> None:
-        """Start stage k by the time that the `other` has made `pieces`, if it is to make more."""
-        binds = quantity[other] > pieces + line.tolerance
-        by = rows[other] + jnp.where(binds, pieces, 0) / top_rate[other]
-        rows[k] = jnp.where(binds, least(rows[k], on_the_clock(by)), rows[k])
+    def follow(
+        other: tuple[Array, ...] | None, start: Array, pieces: Array, *own: Array
+    ) -> tuple[tuple[Array, ...], Array]:
+        """Start a stage by the time that the `other` has made `pieces`, if it is to make more."""
+        if other is not None:
+            its_start, its_quantity, its_rate = other
+            binds = its_quantity > pieces + line.tolerance
+            by = its_start + jnp.where(binds, pieces, 0) / its_rate
+            start = jnp.where(binds, least(start, on_the_clock(by)), start)
+        return (start, *own), start
 
     # A stage starts before the next one runs out of pieces, and before the last one runs out of
     # room. A start that the second rule brings forward cannot break the first again.
-    for k in reversed(range(line.stages - 1)):
-        follow(k, k + 1, stock[k])
-    for k, room in enumerate([] if line.room is None else line.room[:-1]):
-        follow(k + 1, k, room - stock[k])
-    return jnp.stack(rows)
+    rows = along_line(follow, on_the_clock(latest), floor.stock, quantity, top_rate, upstream=True)
+    if line.room is not None:
+        rows = along_line(follow, rows, before_each(line.room - floor.stock), quantity, top_rate)
+    return stacked(rows)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jlqgp._common.arrays import compute_once
 from jlqgp.production._model.array_ops import (
     blocked_matmul,
+    earliest,
     least,
     pick,
     positive_part,
@@ -19,6 +20,7 @@ from jlqgp.production._model.exposure import pieces_at_risk, pieces_being_lost, 
 from jlqgp.production._model.flow import ByStage
 from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.plant import UP, LineState
+from jlqgp.production._model.stage_loops import accumulated, before_each, stacked
 from jlqgp.production._model.timeline import Segment, has_steady_demand, next_multiple
 
 from ._base import AbstractController, Decision, constrain
@@ -163,13 +165,16 @@ def _time_to_catch_up(
 ) -> Float[Array, " P"]:
     """When the first stage that is behind demand can have caught up; inf if none can."""
     behind = floor.surplus < -line.tolerance
-    hours, rate = jnp.full_like(floor.time, jnp.inf), floor.capacity[0]
-    for k, capacity in enumerate(floor.capacity):
+
+    def top_rate(supply: Array | None, capacity: Array, supplier_behind: Array) -> Array:
         # A stage that is not behind has left the next one all the pieces that it needs.
-        rate = jnp.where(behind[k - 1], least(capacity, rate), capacity) if k else rate
-        gain = share[k] * (rate - floor.segment.demand)
-        gains = behind[k] & (gain > 0)
-        if line.room is not None:
-            gains &= floor.stock[k] < line.room[k] - line.tolerance
-        hours = least(hours, jnp.where(gains, safe_divide(-floor.surplus[k], gain), jnp.inf))
-    return hours
+        if supply is None:
+            return capacity
+        return jnp.where(supplier_behind, least(capacity, supply), capacity)
+
+    rate = stacked(accumulated(top_rate, floor.capacity, before_each(behind)))
+    gain = share[:, None] * (rate - floor.segment.demand)
+    gains = behind & (gain > 0)
+    if line.room is not None:
+        gains &= floor.stock < line.room - line.tolerance
+    return earliest(jnp.where(gains, safe_divide(-floor.surplus, gain), jnp.inf))[0]
