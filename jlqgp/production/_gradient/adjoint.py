@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jlqgp.production._model.array_ops import exact_matmul
 from jlqgp.production._simulator.loop import LoopState
 from jlqgp.production._simulator.totals import Totals
 
@@ -79,7 +80,8 @@ def value_and_gradient(
                 if sample
                 else (None, None)
             )
-            return _Adjoint(mean.share(path) @ score, gradient, on_state, decision, on_margin)
+            value = exact_matmul(mean.share(path), score)
+            return _Adjoint(value, gradient, on_state, decision, on_margin)
 
         def step_back(now: LoopState, later: _Adjoint) -> _Adjoint:
             def step(mean: ChunkedMean, now: LoopState) -> tuple[LoopState, Array | None]:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jlqgp._backend.devices import Device, as_devices
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import is_none, owned
-from jlqgp.production._model.array_ops import safe_divide
+from jlqgp.production._model.array_ops import exact_matmul, safe_divide
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import step_bound
 from jlqgp.production._simulator.events import RandomEvents
@@ -120,7 +120,7 @@ def mean_score(
 @eqx.filter_custom_jvp
 @in_plain_mode
 def _mean(mean: ChunkedMean) -> Float[Array, ""]:
-    return mean.sum_over_chunks(lambda path: mean.share(path) @ mean.run(path))
+    return mean.sum_over_chunks(lambda path: exact_matmul(mean.share(path), mean.run(path)))
 
 
 @_mean.def_jvp
@@ -168,5 +168,5 @@ def _timing_slopes(
         return eqx.tree_at(lambda m: m.loop.line.workstations, mean, perturbed).run(path)
 
     high, low = jax.lax.map(moved, jnp.array([_TIMING_STEP, -_TIMING_STEP]))
-    rise = perturbs @ (mean.share(path) * (high - low)) * count / (2 * _TIMING_STEP)
+    rise = exact_matmul(perturbs, mean.share(path) * (high - low)) * count / (2 * _TIMING_STEP)
     return safe_divide(rise[..., None], values)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 import jlqgp
 
-from .array_ops import safe_divide
+from .array_ops import exact_matmul, safe_divide
 from .exposure import failure_rate, pm_loss, repair_time
 from .failure_kinds import state_by_clock, status_by_workstation
 from .line import Line, surplus_of
@@ -141,8 +141,8 @@ def full_problem(line: Line, weights: Weights, state: LineState) -> jlqgp.Proble
         ),
         jlqgp.Cost(
             R2=jnp.diag(weights.effort),
-            Q1=B @ jnp.where(surplus < 0, -weights.shortfall, weights.surplus),
-            Sf=B * weights.salvage @ B.T,
+            Q1=exact_matmul(B, jnp.where(surplus < 0, -weights.shortfall, weights.surplus)),
+            Sf=exact_matmul(B * weights.salvage, B.T),
         ),
         t0=state.time,
         tf=plant.horizon,

@@ -180,4 +180,4 @@ def working_hours(
 def total_demand(plant: Plant) -> Float[Array, ""]:
     """The pieces wanted over the whole horizon."""
     edges = jnp.minimum(jnp.append(plant.demand.starts, jnp.inf), plant.horizon)
-    return jnp.diff(edges) @ plant.demand.rates + jnp.sum(plant.demand.quantity)
+    return jnp.sum(jnp.diff(edges) * plant.demand.rates) + jnp.sum(plant.demand.quantity)

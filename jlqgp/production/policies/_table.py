@@ -70,7 +70,7 @@ def _interpolate_jvp(
         flat = values_tangent.reshape(len(values), -1)
         size = len(weights), flat.shape[1]
         windows = jax.lax.gather(flat, first[:, None], numbers, size, mode="promise_in_bounds")
-        blended = jnp.einsum("pjc,pj->pc", windows, jnp.stack(weights, 1))
+        blended = jnp.einsum("pjc,pj->pc", windows, jnp.stack(weights, 1), precision="highest")
         parts = jnp.split(blended, len(out), axis=1)
         tangent = [own + part.T for own, part in zip(tangent, parts, strict=True)]
     return out, tangent
