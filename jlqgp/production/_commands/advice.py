@@ -117,7 +117,7 @@ def outlook(plant: Plant, policy: Policy, start: LineState) -> Outlook:
     path.append(dataclasses.replace(path[-1], time=float(plant.horizon), stock=stock, **idle))
     running = np.flatnonzero(np.asarray(start.status) == UP).tolist()
     if_stopped = {plant.workstations.names[j]: _rates_without(loop, j) for j in running}
-    return Outlook(path, shifts(loop, blocks), loads(plant, path[0]), if_stopped)
+    return Outlook(path, shifts(plant, loop, blocks), loads(plant, path[0]), if_stopped)
 
 
 def _rates_without(loop: Loop, workstation: int) -> list[float]:

@@ -11,7 +11,7 @@ from jlqgp._backend.threads import Workers
 from jlqgp.production._model.known import is_open
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._model.workload import power_of_two
-from jlqgp.production._simulator.budgets import workload
+from jlqgp.production._simulator.budgets import padded_workload
 from jlqgp.production._simulator.ledger import USES_OF_TIME, account
 from jlqgp.production._simulator.simulate import random_loop
 from jlqgp.production._statistics.estimates import Estimate, Metrics
@@ -40,13 +40,13 @@ def outcomes(
     workers: Workers,
 ) -> Outcomes:
     """Follow the first of the paths that gave `metrics` once more, and keep their accounts."""
-    size, orders = workload(plant, policy), plant.demand.order_names
+    size, orders = padded_workload(plant, policy), plant.demand.order_names
+    loop, ledgers = random_loop(plant, policy, key, start), []
     # The ledger looks at every order in every step.
-    work = size.path_work(policy._plans) + len(orders) * size.steps(policy._plans)
+    work = size.path_work(policy._plans) + loop.line.timeline.orders * size.steps(policy._plans)
     chunk = power_of_two(_WORK / work, 32, 512)
     most = _PATHS_FOR_ORDERS if orders else _PATHS_FOR_HOURS
     paths = min(metrics.paths, chunk * int(np.clip(_WORK / (work * chunk), 1, most / chunk)))
-    loop, ledgers = random_loop(plant, policy, key, start), []
     for first in range(0, paths, chunk):
         workers.report("Following the orders", first, paths)
         ledger = account(loop, jax.numpy.asarray(np.arange(first, first + chunk, dtype=np.uint32)))

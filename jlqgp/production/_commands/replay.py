@@ -136,8 +136,9 @@ def replay(
         relative_error_percent=(100 * surplus / (demand or np.nan)).tolist(),
         cost=float(path.cost - (end < horizon) * at_horizon),
         output=float(path.output),
+        # The loop's further orders only pad its arrays.
         late_orders=[
-            n for n, late in zip(plant.demand.order_names, path.late, strict=True) if late
+            n for n, late in zip(plant.demand.order_names, path.late, strict=False) if late
         ],
         state=_end_state(loop, last, stops, policy._has_timer, _ends_on_new_segment(blocks, last)),
     )

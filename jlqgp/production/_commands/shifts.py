@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jlqgp.production._model.known import demand_since, shift_periods
-from jlqgp.production._model.plant import MAINTENANCE
+from jlqgp.production._model.plant import MAINTENANCE, Plant
 from jlqgp.production._simulator.loop import Loop, Step
 from jlqgp.production.policies._shift_sheet import Sheet
 
@@ -42,10 +42,10 @@ class PlannedShift:
     maintenance: dict[str, list[float]]
 
 
-def shifts(loop: Loop, blocks: Sequence[Step]) -> list[PlannedShift]:
+def shifts(plant: Plant, loop: Loop, blocks: Sequence[Step]) -> list[PlannedShift]:
     """Cut the first path of these steps into the plant's shifts."""
     line, begin = loop.line, float(loop.start.time)
-    plant, names = line.plant, line.workstations.names
+    names = plant.workstations.names
     # The demand and the end of a segment may be the same for all paths, but every array here has
     # one path on its last axis.
     steps = jax.tree.map(lambda *parts: np.concatenate(parts)[..., 0], *blocks)

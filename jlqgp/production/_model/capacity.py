@@ -12,6 +12,7 @@ from .build_ahead import BuildAhead
 from .line import Line, surplus_of
 from .plant import Plant
 from .renewal import availabilities, cycles_of
+from .standard_form import standard_form
 from .timeline import total_demand, working_hours
 
 
@@ -38,11 +39,11 @@ def capacity(plant: Plant) -> Capacity:
         stopped.append(shares.sum())
         weighted_lengths.append(shares @ lengths)
     by_workstation = np.array([availabilities(plant), stopped, weighted_lengths])
-    return _capacity(plant, jnp.asarray(by_workstation[..., None], float))
+    return _capacity(standard_form(plant), by_workstation[..., None])
 
 
 @cached_jit
-def _capacity(plant: Plant, shares: Float[Array, "3 W 1"]) -> Capacity:
+def _capacity(plant: Plant, shares: Float[Array | np.ndarray, "3 W 1"]) -> Capacity:
     """`shares` has three rows, with a value for each workstation.
 
     They are its availability, its share of time in stops, and the sum over its kinds of stop of

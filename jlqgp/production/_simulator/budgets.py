@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._model.periods import SHIFT_HOURS
 from jlqgp.production._model.plant import Plant
+from jlqgp.production._model.standard_form import standard_form
 from jlqgp.production._model.workload import EVALUATION_WORK, Workload
 from jlqgp.production.policies import Policy
 
@@ -38,6 +39,11 @@ def workload(plant: Plant, policy: Policy | None = None) -> Workload:
     )
 
 
+def padded_workload(plant: Plant, policy: Policy | None = None) -> Workload:
+    """The workload that sets the shapes of arrays: one more order or shift must not change them."""
+    return workload(standard_form(plant), policy)
+
+
 def _timing_is_traced(plant: Plant, pm_interval: Float[Array, " W"] | None = None) -> bool:
     """Whether the parameters that set the number of events cannot be read."""
     timing = plant.horizon, plant.review, plant.workstations, plant.failure_kinds, pm_interval
@@ -52,7 +58,7 @@ def step_bound(plant: Plant, policy: Policy) -> int:
     """
     if _timing_is_traced(plant, policy.pm_interval):
         return 3072
-    steps = 1.3 * workload(plant, policy).steps(policy._plans) + 20
+    steps = 1.3 * padded_workload(plant, policy).steps(policy._plans) + 20
     return 3 * 4 ** math.ceil(math.log(steps / 3, 4))
 
 
@@ -63,7 +69,7 @@ def path_work(plant: Plant, policy: Policy) -> float:
 
 def block_size(plant: Plant) -> int:
     """How many paths to run between two reports of progress: a fraction of a second's work."""
-    return 16384 if _timing_is_traced(plant) else workload(plant).block
+    return 16384 if _timing_is_traced(plant) else padded_workload(plant).block
 
 
 def affordable_paths(runs: Sequence[tuple[Plant, Policy]], share: float) -> int:
@@ -75,4 +81,4 @@ def affordable_paths(runs: Sequence[tuple[Plant, Policy]], share: float) -> int:
 
 def tuning_size(plant: Plant, policy: Policy) -> tuple[int, int]:
     """The paths in one step of tuning, and the number of steps."""
-    return workload(plant, policy).tuning_size(policy._plans)
+    return padded_workload(plant, policy).tuning_size(policy._plans)

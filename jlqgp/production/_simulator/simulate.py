@@ -1,5 +1,6 @@
 """Random paths of a line under a policy."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
@@ -20,6 +21,7 @@ from jlqgp.production._errors import InputError
 from jlqgp.production._model.array_ops import positive_part
 from jlqgp.production._model.line import Line
 from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._model.standard_form import standard_form
 from jlqgp.production._model.timeline import Timeline
 from jlqgp.production.policies import Policy
 
@@ -118,11 +120,11 @@ def simulate(
         1200.0
     """
     check_request(plant, policy, paths, start)
-    sampler = Sampler(random_loop(plant, policy, key, start), None, itemised=False)
+    sampler = _Metrics(Sampler(random_loop(plant, policy, key, start), None), plant.demand.due.size)
     # A small request is rounded up to a power of two, so that few sizes are ever compiled.
     chunk = min(max(block_size(plant), lanes()), 1 << (int(paths) - 1).bit_length())
     options = {"memory": memory, "devices": devices, "progress": progress}
-    drawn, _ = jlqgp.map_batch(sampler, range(paths), chunk=chunk, **options)
+    drawn = jlqgp.map_batch(sampler, range(paths), chunk=chunk, **options)
     return require_finished(drawn)
 
 
@@ -146,7 +148,6 @@ def require_finished(paths: Paths) -> Paths:
     return paths
 
 
-@cached_jit
 def build_loop(
     plant: Plant,
     policy: Policy,
@@ -157,8 +158,21 @@ def build_loop(
 ) -> Loop:
     """Assemble the event loop. `solved` is what `policy._solve(plant)` gave.
 
-    It runs from `start`, or else time 0, to `end`, or else the horizon.
+    It runs from `start`, or else time 0, to `end`, or else the horizon. Its line has the plant's
+    `standard_form`, so it knows no names, and may have further orders that never fall due.
     """
+    return _build_loop(standard_form(plant), policy, solved, events, start, end)
+
+
+@cached_jit
+def _build_loop(
+    plant: Plant,
+    policy: Policy,
+    solved: PyTree,
+    events: AbstractEvents,
+    start: LineState | None,
+    end: Float[Array, ""] | None,
+) -> Loop:
     plant, start = strongly_typed((plant, start))
     # In a replay the policy learns of a stop's end only when it comes. So a replay that goes on
     # from the state in which another ended is the same as one that was never cut.
@@ -210,17 +224,26 @@ Sample = tuple[Paths, dict[str, Float[Array, " paths"]]]
 class Sampler(Pure):
     """Simulates consecutively numbered paths, for `jlqgp.map_batch`.
 
-    It returns their metrics. If `itemised`, it adds by name the charges that the metrics do not
-    give: parts of the cost, and with `wear` the charge for the age that each path added.
+    It returns their metrics, and by name the charges that the metrics do not give: parts of the
+    cost, and with `wear` the charge for the age that each path added.
     """
 
     loop: Loop
     wear: Wear | None
-    itemised: bool = eqx.field(static=True, default=True)
 
     def __call__(self, numbers: UInt32[Array, " paths"]) -> Sample:
-        paths, charges = cached_trace(_sample, _no_derivative(self.loop), self.wear, numbers)
-        return paths, charges if self.itemised else {}
+        return cached_trace(_sample, _no_derivative(self.loop), self.wear, numbers)
+
+
+class _Metrics(Pure):
+    """What `simulate` returns of a sample: its metrics, without the orders that only pad."""
+
+    sampler: Sampler
+    orders: int = eqx.field(static=True)
+
+    def __call__(self, numbers: UInt32[Array, " paths"]) -> Paths:
+        paths, _ = self.sampler(numbers)
+        return dataclasses.replace(paths, late=paths.late[:, : self.orders])
 
 
 def _sample(loop: Loop, wear: Wear | None, numbers: UInt32[Array, " paths"]) -> Sample:

@@ -178,7 +178,8 @@ class Tally:
         """All the metrics of one run. `orders` are the names of its plant's orders."""
         levels = (5, 50, 95)
         quantiles = np.percentile(np.concatenate([x[run] for x in self._outputs]), levels)
-        late = [Probability.of(count / self.paths, self.paths) for count in self._late[run]]
+        counts = self._late[run][: len(orders)]  # any others belong to the padding
+        late = [Probability.of(count / self.paths, self.paths) for count in counts]
         return Metrics(
             self.paths,
             *(self.estimate(column, run) for column in MEAN_METRICS),

@@ -18,6 +18,7 @@ from jlqgp._common.arrays import strongly_typed
 from jlqgp.production._errors import InputError
 from jlqgp.production._gradient.expected_cost import mean_score
 from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._model.standard_form import standard_form
 from jlqgp.production._simulator.budgets import affordable_paths, step_bound, tuning_size
 from jlqgp.production._simulator.objective import MissConstraint, Objective
 from jlqgp.production._statistics.estimates import Tally
@@ -133,7 +134,7 @@ class Tuner:
         solved = None if coordinates.solves else policy._solve(self.plant)
         bound = step_bound(plant, policy)
         loss = _Loss(
-            strongly_typed(plant),
+            strongly_typed(standard_form(plant)),
             strongly_typed(self.start),
             coordinates,
             solved,

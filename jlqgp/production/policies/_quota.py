@@ -16,6 +16,7 @@ from jlqgp.production._model.known import spells
 from jlqgp.production._model.line import Line, downstream_sum
 from jlqgp.production._model.periods import SHIFT_HOURS, regular_handovers, working_hours
 from jlqgp.production._model.plant import Plant
+from jlqgp.production._model.standard_form import padded
 
 from ._base import STEADY_REVIEWS, Policy, floats
 from ._coordinates import AbstractCoordinates, Point
@@ -114,15 +115,13 @@ class QuotaPolicy(Policy):
     def _solve(self, plant: Plant) -> Float[Array, " handovers"]:
         """There is no LQGP problem to solve, but the shifts must be counted before compiling."""
         if plant.handovers is not None:
-            return plant.handovers
+            return plant.handovers if is_traced(plant.handovers) else _padded(plant.handovers)
         if is_traced(plant.horizon):
             raise InputError(
                 "QuotaPolicy must count the shifts, but JAX is tracing this plant's horizon. Give "
                 'the plant shifts or run = "on-off", or keep it out of the arguments of jit.'
             )
-        times = regular_handovers(float(plant.horizon))
-        # A power of two, so that horizons of much the same length share one compilation.
-        return floats(np.append(times, [math.inf] * (2 ** times.size.bit_length() - times.size)))
+        return _padded(regular_handovers(float(plant.horizon)))
 
     def _handovers(self, solved: Float[Array, " handovers"]) -> Float[Array, " handovers"]:
         return solved
@@ -131,6 +130,11 @@ class QuotaPolicy(Policy):
         profile = self.knots, self.stock
         goals = ShiftGoals.of(line, *profile, self.pace, self.cushion, self.speed)
         return SheetController.of(line, goals, self.speed, self.lead, self.reserve)
+
+
+def _padded(handovers: Float[Array | np.ndarray, " n"]) -> Float[Array, " handovers"]:
+    """With more at an infinite time, so that much the same numbers share one compilation."""
+    return floats(padded(handovers, math.inf))
 
 
 def _knots(plant: Plant) -> Float[np.ndarray, " knots"]:

@@ -282,5 +282,6 @@ def test_every_planned_feature_agrees_with_a_simulator_in_small_steps(name, seed
     assert ledger.hours.min() >= -1e-12
     for use, theirs in stepped.hours.items():
         assert_same_means(ledger.hours[USES_OF_TIME.index(use)].T, theirs)
-    shipped = np.where(ledger.short.T > 0, np.minimum(ledger.shipped.T, HORIZON), plant.demand.due)
+    short, shipped = (x[: plant.demand.due.size].T for x in (ledger.short, ledger.shipped))
+    shipped = np.where(short > 0, np.minimum(shipped, HORIZON), plant.demand.due)
     assert_same_means(shipped, stepped.shipped)
