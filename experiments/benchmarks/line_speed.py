@@ -102,3 +102,13 @@ def growth(case: tuple[int, int]) -> Row:
         "ns an event": 1e9 * seconds(job, rounds=5)[0] / events,
         "a gradient on 1,024 paths, s": once(gradient),
     }
+
+
+def long_line(stages: int) -> Row:
+    """The first run of two paths in a new process, which is nearly all tracing and compiling."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "line.toml"
+        file.write_text(large_plant(stages, 1))
+        plant = production.read_plant(file)
+    job = simulation(plant, 2)
+    return {"stages": stages, "first run, s": once(job), "second run, s": once(job)}
