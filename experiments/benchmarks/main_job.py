@@ -1,15 +1,33 @@
-"""Time and peak memory of `jlqgp plan`: a table of `speed.py`."""
+"""Time and peak memory of `jlqgp plan`: tables of `speed.py`."""
 
+import io
 import json
 import os
 import random
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from pathlib import Path
 
+import jax
+import numpy as np
+
 from jlqgp import production
+
+from .timing import Row
+
+ROOT = Path(__file__).parents[2]
+_COLD_ROUNDS, _WARM_ROUNDS = 2, 5
+_PAPER_STATUS = """
+time = 40
+stock = [60, 180]
+workstation = [
+  { name = "1.1", age = 53 }, { name = "1.2", age = 8 }, { name = "1.3", age = 40 },
+  { name = "2.1", status = "failed" }, { name = "2.2", age = 3 },
+]
+"""
 
 
 def large_plant(stages: int = 10, each: int = 5, horizon: int = 168) -> str:
@@ -30,11 +48,19 @@ def large_plant(stages: int = 10, each: int = 5, horizon: int = 168) -> str:
     return "\n".join(lines)
 
 
-def _run(name: str, plant: Path, cache: Path) -> dict[str, object]:
-    command = [sys.executable, "-m", "jlqgp", "plan", str(plant), "--json"]
+def unpack(commit: str, folder: Path) -> None:
+    """Put the package as it was at a commit into the folder."""
+    archive = subprocess.check_output(["git", "archive", commit, "jlqgp"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+
+
+def _run(name: str, plant: Path, cache: Path, *options: object, checkout: Path = ROOT) -> Row:
+    command = [sys.executable, "-m", "jlqgp", "plan", str(plant), "--json", *map(str, options)]
     setting = os.environ | {"XDG_CACHE_HOME": str(cache)}
     began = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.PIPE, env=setting) as process:
+    # The working directory comes first on the path, before an installed jlqgp.
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=setting, cwd=checkout) as process:
         assert process.stdout is not None
         result = json.load(process.stdout)
         usage = os.wait4(process.pid, 0)[2]
@@ -50,16 +76,70 @@ def _run(name: str, plant: Path, cache: Path) -> dict[str, object]:
     }
 
 
-def plan(name: str) -> list[dict[str, object]]:
+def _best(rows: list[Row]) -> Row:
+    return min(rows, key=lambda row: float(str(row["elapsed, s"])))
+
+
+def plan(name: str) -> list[Row]:
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
+        cache, policy = folder / "cache", folder / "policy.toml"
         if name == "10 × 5":
             plant = folder / "large.toml"
             plant.write_text(large_plant())
-        else:
-            plant = production.init(name, out=folder).plant
-        rows = [_run(f"{name}, cold", plant, folder / "cache")]
+            return [_run(f"{name}, cold", plant, cache)]
+        plant, status = production.init(name, out=folder).plant, folder / f"{name}-status.toml"
+        rows = [_run(f"{name}, cold", plant, cache, "--out", policy)]
         if name == "paper":
-            warm = [_run(f"{name}, warm", plant, folder / "cache") for _ in range(5)]
-            rows.append(min(warm, key=lambda row: row["elapsed, s"]))
-        return rows
+            rows.append(_best([_run(f"{name}, warm", plant, cache) for _ in range(_WARM_ROUNDS)]))
+            status.write_text(_PAPER_STATUS)
+        again = f"{name}, from a status, warm", plant, cache, "--policy", policy, "--status", status
+        _run(*again)
+        return [*rows, _best([_run(*again) for _ in range(_WARM_ROUNDS)])]
+
+
+def plan_release(commit: str) -> list[Row]:
+    """The paper's line by an earlier commit and by today's code, in turns."""
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        unpack(commit, folder)
+        file, checkouts = production.init("paper", out=folder).plant, {commit: folder, "now": ROOT}
+
+        def turn(cache: int) -> list[Row]:
+            return [
+                _run(
+                    name,
+                    file,
+                    folder / f"{name}-{cache}",
+                    "--out",
+                    folder / f"{name}.toml",
+                    checkout=path,
+                )
+                for name, path in checkouts.items()
+            ]
+
+        turns = {"cold": [turn(cache) for cache in range(_COLD_ROUNDS)]}
+        turns["warm"] = [turn(0) for _ in range(_WARM_ROUNDS)]
+        plant = production.read_plant(file)
+        policies = [production.read_policy(folder / f"{name}.toml", plant) for name in checkouts]
+    # Neither version has seen the paths of this key.
+    old, new = (
+        np.asarray(production.simulate(plant, policy, key=jax.random.key(1), paths=2**20).cost)
+        for policy in policies
+    )
+    rise, rows = 100 * (new - old) / old.mean(), []
+    for cache, pairs in turns.items():
+        then, now = (_best(list(runs)) for runs in zip(*pairs, strict=True))
+        rows.append(
+            {
+                "cache": cache,
+                f"{commit}, s": then["elapsed, s"],
+                "now, s": now["elapsed, s"],
+                "× as fast": float(str(then["elapsed, s"])) / float(str(now["elapsed, s"])),
+                f"processor, {commit}, s": then["processor, s"],
+                "processor, now, s": now["processor, s"],
+                "error of the cost": now["error of the cost"],
+                "its policy's cost": f"{rise.mean():+.3f} ± {rise.std() / rise.size**0.5:.3f}%",
+            }
+        )
+    return rows

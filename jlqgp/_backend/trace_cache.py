@@ -24,10 +24,13 @@ from jaxtyping import Array, PyTree
 from jlqgp._common import installation
 
 from .staging import is_staged
+from .wide_vectors import Option, accepted
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 FOLDER = "JLQGP_TRACE_CACHE"  # the environment variable; only the command line sets it
+# XLA's older code generator compiles in half the time, and its loops over many paths run slower.
+_QUICK: Option = ("xla_cpu_use_fusion_emitters", False)
 
 
 def is_enabled() -> bool:
@@ -38,17 +41,20 @@ def is_enabled() -> bool:
 def cached_jit(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """`equinox.filter_jit` whose trace the command line keeps between runs.
 
-    The function must depend on its arguments alone, and takes no keywords.
+    It is for code that runs for less time than it takes to compile. The function must depend on its
+    arguments alone, and takes no keywords.
     """
     nested = eqx.filter_jit(function)
-    outermost = eqx.filter_jit(
-        functools.wraps(function)(lambda *args: cached_trace(function, *args))
-    )
+
+    @functools.cache  # made at the first call, so that importing compiles nothing
+    def outermost() -> Callable[..., Output]:
+        stored = functools.wraps(function)(lambda *args: cached_trace(function, *args))
+        return eqx.filter_jit(stored, compiler_options=accepted(_QUICK))  # pyright: ignore
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
         # A stored trace cannot be differentiated, so it is not used inside a transformation.
-        return (nested if is_staged() else outermost)(*args, **kwargs)
+        return (nested if is_staged() else outermost())(*args, **kwargs)
 
     return call
 

@@ -112,12 +112,12 @@ def test_the_readmes_plan_is_the_same_from_an_empty_and_a_full_cache(cache):
     *setup, _, command, plant = plan
     assert [word.replace(".[test]", ".") for word in tests[: len(setup)]] == setup
 
-    def run():
+    def run(plant):
         words = [sys.executable, "-m", "jlqgp", command, plant, "--paths", "20000", "--json"]
         result = json.loads(subprocess.check_output(words, cwd=ROOT))
-        return result, {entry: entry.stat().st_mtime_ns for entry in cache.glob("trace-*")}
+        return result, {entry: entry.stat().st_mtime_ns for entry in cache.glob("*-cache")}
 
-    cold, traces = run()
+    cold, entries = run(plant)
     assert cold["policy"] == "target"
     saving = cold["baselines"]["hedging"]["saving"]
     assert saving["mean"] > 4 * saving["se"]
@@ -125,5 +125,10 @@ def test_the_readmes_plan_is_the_same_from_an_empty_and_a_full_cache(cache):
     paper = cold["baselines"]["paper"]["cost"]
     assert abs(paper["mean"] - 12043) < 4 * math.hypot(paper["se"], 10)
     assert cold["cost"]["mean"] < 0.35 * paper["mean"]
-    assert len(traces) > 5
-    assert run() == (cold, traces)  # the same answer, and nothing was traced again
+    assert sum(entry.name.startswith("trace-") for entry in entries) > 5
+    # Names are no part of a program. Those of the stages seed no draws on a line without noise.
+    renamed = cache.parent / "renamed.toml"
+    renamed.write_text((ROOT / plant).read_text().replace("Stage ", "Step "))
+    warm, kept = run(renamed)
+    assert json.dumps(warm) == json.dumps(cold).replace("Stage ", "Step ") != json.dumps(cold)
+    assert kept == entries  # nothing was traced or compiled again

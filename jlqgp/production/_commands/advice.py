@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from jlqgp.production._model.known import known_end, planned_periods
@@ -74,10 +74,10 @@ def loads(plant: Plant, stretch: Stretch) -> dict[str, Load]:
     in_pm = np.zeros(len(stations.names)) if stations.pm_capacity is None else stations.pm_capacity
     for j, (name, stage) in enumerate(zip(stations.names, stations.stage, strict=True)):
         status = stretch.status[j]
-        share = {UP: 1.0, MAINTENANCE: float(in_pm[j])}.get(status, 0.0)
+        share = {UP: 1.0, MAINTENANCE: float(np.asarray(in_pm)[j])}.get(status, 0.0)
         share *= not any(a <= stretch.time < b for a, b in planned_periods(plant, j).tolist())
         utilisation = stretch.constrained[stage] if share > 0 else 0.0
-        rate = float(stations.rate[j]) * share * utilisation
+        rate = float(np.asarray(stations.rate)[j]) * share * utilisation
         result[name] = Load(plant.stages.names[stage], STATUS_WORDS[status], rate, utilisation)
     return result
 
@@ -86,7 +86,7 @@ def known_stops(plant: Plant, start: LineState) -> list[KnownStop]:
     """The stops that are going on or planned, by their beginning."""
     now, found = float(start.time), []
     for j, name in enumerate(plant.workstations.names):
-        if (status := int(start.status[j])) != UP:
+        if (status := int(np.asarray(start.status)[j])) != UP:
             found.append(KnownStop(name, STATUS_WORDS[status], now, known_end(start, j)))
         found += [
             KnownStop(name, STATUS_WORDS[PLANNED_STOP], max(begins, now), ends)
@@ -99,7 +99,8 @@ def known_stops(plant: Plant, start: LineState) -> list[KnownStop]:
 def nominal_loop(plant: Plant, policy: Policy, start: LineState) -> Loop:
     """The event loop of the path on which nothing fails, and every stop takes its mean time."""
     # How long a stop has lasted is always given, so that more starts share one compilation.
-    since = jnp.full_like(start.age, jnp.nan) if start.since is None else start.since
+    unknown = jax.device_put(np.full(start.age.shape, np.nan, start.age.dtype))
+    since = unknown if start.since is None else start.since
     start = dataclasses.replace(start, since=since, rates=None)
     return build_loop(plant, policy, policy._solve(plant), NominalEvents.of(plant), start)
 
@@ -112,7 +113,7 @@ def outlook(plant: Plant, policy: Policy, start: LineState) -> Outlook:
     loop = nominal_loop(plant, policy, start)
     blocks, states = zip(*trace(loop), strict=True)
     path = _merged(list(stretches(loop, blocks)))
-    stock = np.asarray(states[-1].stock[:, 0] / loop.line.finished_per_stock).tolist()
+    stock = (np.asarray(states[-1].stock)[:, 0] / np.asarray(loop.line.finished_per_stock)).tolist()
     idle = dict.fromkeys(("rates", "constrained", "regular"), [0.0] * len(stock))
     path.append(dataclasses.replace(path[-1], time=float(plant.horizon), stock=stock, **idle))
     running = np.flatnonzero(np.asarray(start.status) == UP).tolist()
@@ -122,8 +123,13 @@ def outlook(plant: Plant, policy: Policy, start: LineState) -> Outlook:
 
 def _rates_without(loop: Loop, workstation: int) -> list[float]:
     """The rates of the first working stretch, if this workstation fails at the start."""
-    status = loop.start.status.at[workstation].set(FAILED)
-    loop = eqx.tree_at(lambda x: x.start.status, loop, status)
+    status = np.array(loop.start.status)
+    status[workstation] = FAILED
+    # It goes where the old one was, so that the same compiled code runs.
+    placed = jax.device_put(
+        status, loop.start.status.sharding if loop.start.status.committed else None
+    )
+    loop = eqx.tree_at(lambda x: x.start.status, loop, placed)
     working = (s for s in stretches(loop, (steps for steps, _ in trace(loop))) if s.working)
     return next((stretch.rates for stretch in working), [0.0] * loop.line.stages)
 

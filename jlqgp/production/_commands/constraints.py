@@ -3,6 +3,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -78,8 +79,8 @@ def _hours_left(plant: Plant, start: LineState, workstation: int) -> float:
         return hours
     lost = hours - hours_available(working, now, np.vstack([planned, [now, until]]))
     in_pm = plant.workstations.pm_capacity
-    if start.status[workstation] == MAINTENANCE and in_pm is not None:
-        lost *= 1 - float(in_pm[workstation])
+    if np.asarray(start.status)[workstation] == MAINTENANCE and in_pm is not None:
+        lost *= 1 - float(np.asarray(in_pm)[workstation])
     return hours - lost
 
 
@@ -93,8 +94,8 @@ def repair_worth(
 ) -> dict[str, RepairWorth]:
     """Price quicker repairs of each workstation that can fail, on common random numbers."""
     names, owner = plant.workstations.names, owners(plant)
-    clocks = as_clocks(plant.workstations, plant.failure_kinds)
-    mttr = np.asarray(clocks.mttr)
+    clocks = jax.tree.map(np.asarray, as_clocks(plant.workstations, plant.failure_kinds))
+    mttr = clocks.mttr
     downtime, hours = mttr / np.minimum(clocks.mtbf, clocks.max_life / 2), np.minimum(mttr / 2, 1)
     worst = [int(np.argmax(np.where(owner == j, downtime, -1))) for j in range(len(names))]
     worst = [clock for clock in worst if downtime[clock] > 0]
@@ -116,5 +117,6 @@ def _quicker(plant: Plant, clock: int, hours: float) -> Plant:
     """The plant with the repairs of one clock cut by `hours`."""
     kind = clock - len(plant.workstations.names)
     part, row = ("workstations", clock) if kind < 0 else ("failure_kinds", kind)
-    mttr = getattr(plant, part).mttr.at[row].add(-hours)
-    return eqx.tree_at(lambda p: getattr(p, part).mttr, plant, mttr)
+    mttr = np.array(getattr(plant, part).mttr)
+    mttr[row] -= hours
+    return eqx.tree_at(lambda p: getattr(p, part).mttr, plant, jax.device_put(mttr))

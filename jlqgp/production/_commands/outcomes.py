@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jlqgp._backend.threads import Workers
 from jlqgp.production._model.known import is_open
@@ -13,6 +13,7 @@ from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._model.workload import power_of_two
 from jlqgp.production._simulator.budgets import padded_workload
 from jlqgp.production._simulator.ledger import USES_OF_TIME, account
+from jlqgp.production._simulator.loop import Loop
 from jlqgp.production._simulator.simulate import random_loop
 from jlqgp.production._statistics.estimates import Estimate, Metrics
 from jlqgp.production.policies import Policy
@@ -40,16 +41,13 @@ def outcomes(
     workers: Workers,
 ) -> Outcomes:
     """Follow the first of the paths that gave `metrics` once more, and keep their accounts."""
-    size, orders = padded_workload(plant, policy), plant.demand.order_names
-    loop, ledgers = random_loop(plant, policy, key, start), []
-    # The ledger looks at every order in every step.
-    work = size.path_work(policy._plans) + loop.line.timeline.orders * size.steps(policy._plans)
-    chunk = power_of_two(_WORK / work, 32, 512)
+    loop, orders, ledgers = random_loop(plant, policy, key, start), plant.demand.order_names, []
+    work, chunk = _work_and_chunk(plant, policy, loop)
     most = _PATHS_FOR_ORDERS if orders else _PATHS_FOR_HOURS
     paths = min(metrics.paths, chunk * int(np.clip(_WORK / (work * chunk), 1, most / chunk)))
     for first in range(0, paths, chunk):
         workers.report("Following the orders", first, paths)
-        ledger = account(loop, jax.numpy.asarray(np.arange(first, first + chunk, dtype=np.uint32)))
+        ledger = account(loop, _numbers(first, chunk))
         ledgers.append(jax.tree.map(np.asarray, (ledger.hours, ledger.short, ledger.shipped)))
     workers.report("Following the orders", paths, paths)
     hours, short, shipped = (np.concatenate(x, -1)[..., :paths] for x in zip(*ledgers, strict=True))
@@ -64,6 +62,26 @@ def outcomes(
     for k, stage in enumerate(plant.stages.names):
         result.hours[stage] = dict(zip(USES_OF_TIME, map(_mean, hours[:, k]), strict=True))
     return result
+
+
+def prepare_outcomes(
+    plant: Plant, policy: Policy, key: PRNGKeyArray, start: LineState | None
+) -> None:
+    """Compile what `outcomes` needs for a policy of this kind, by following one chunk of paths."""
+    loop = random_loop(plant, policy, key, start)
+    account(loop, _numbers(0, _work_and_chunk(plant, policy, loop)[1]))
+
+
+def _work_and_chunk(plant: Plant, policy: Policy, loop: Loop) -> tuple[float, int]:
+    """The work of following one path, and how many to follow side by side."""
+    size = padded_workload(plant, policy)
+    # The ledger looks at every order in every step.
+    work = size.path_work(policy._plans) + loop.line.timeline.orders * size.steps(policy._plans)
+    return work, power_of_two(_WORK / work, 32, 512)
+
+
+def _numbers(first: int, count: int) -> UInt32[Array, " count"]:
+    return jax.device_put(np.arange(first, first + count, dtype=np.uint32))
 
 
 def _ship_times(

@@ -13,14 +13,15 @@ from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import affordable_paths, workload
 from jlqgp.production._simulator.simulate import maintained
-from jlqgp.production._statistics.estimates import Probability, Tally
+from jlqgp.production._simulator.step_log import trace
+from jlqgp.production._statistics.estimates import Estimate, Probability, Tally
 from jlqgp.production._statistics.sampling import BlockCache, seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import FlatOutPolicy, Policy
 
-from .advice import Outlook, known_stops, outlook
+from .advice import Outlook, known_stops, nominal_loop, outlook
 from .constraints import RepairWorth, repair_worth, stage_loads
-from .outcomes import Outcomes, outcomes
+from .outcomes import Outcomes, outcomes, prepare_outcomes
 from .plan_result import Better, Plan, Retuned, Service
 from .requests import (
     check_service,
@@ -37,6 +38,9 @@ _REACHABLE = 5  # the `seed_key` purpose of the paths that find the best reachab
 # The share of the cost that tuning anew must save to be called for. A stored policy is to be within
 # 5% of that cost, and the rest is a margin for sampling error.
 _WORTH_TUNING = 0.045
+# The share of the cost that a short probe must be able to save for tuning anew to be tried. A probe
+# finds only a part of what tuning anew saves; `experiments/shift_plans.py probes` measures it.
+_WORTH_TRYING = 0.01
 
 
 @in_plain_mode
@@ -62,7 +66,8 @@ def plan(
             baseline that is cheaper by more than two standard errors, and that the floor can run. A
             policy's name tunes that kind, and a `Policy` is used as it is. In those two cases a
             policy that beats it is given beside it, in `better`. With a `start`, a `Policy` is also
-            tested against one of its kind that is tuned anew.
+            tested against one of its kind that is tuned anew, unless a short probe shows that there
+            is little to gain.
         start: the state to plan from, such as `read_status` gives; by default
             `LineState.initial(plant)`. Any `rates` that it holds are ignored.
         service: the least chance of having every order on time and no shortfall at the horizon,
@@ -71,9 +76,10 @@ def plan(
         seed: the seed of all the random draws. The reported paths are those of
             `jax.random.key(seed)`, and any tuning uses others.
         paths: how many paths the metrics come from. By default, enough for a standard error under
-            0.3% of each cost, within a budget of work.
-        steps: how many steps each tuning takes. By default 300, or as few as 100 on a large plant.
-            With 0, a policy keeps the weights that tuning would start from.
+            0.3% of each cost, within a budget of work. "hedging" may then get further paths, which
+            make the other estimates more precise too. With a number, they are plain means.
+        steps: how many steps each tuning takes. By default 300, or as few as 100 on a large plant
+            and for "hedging". With 0, a policy keeps the weights that tuning would start from.
         progress: called as `progress(task, done, total)` while work goes on, possibly from other
             threads.
 
@@ -107,16 +113,18 @@ def plan(
     warn_of_a_long_wait(seconds, "fewer --steps and --paths, such as --steps 0 --paths 100")
     allowed = allowed_misses(plant, service, start, seed, workers)
     cache = BlockCache()
-    policies = _contenders(tuner, first, isinstance(policy, Policy), allowed, paths, cache)
+    policies, probed = _contenders(tuner, first, isinstance(policy, Policy), allowed, paths, cache)
     runs = {name: run for run, name in enumerate(policies)}
     tested = [(plant, p) for p in policies.values()]
-    result = tally(tested, key, paths, start, workers, "Testing", cache=cache)
+    control = runs.get("hedging", 0)
+    result = tally(tested, key, paths, start, workers, "Testing", cache=cache, control=control)
 
     # A floor that runs on or off cannot follow the other rules, however cheap they are.
     can_win = [n for n, p in policies.items() if p._on_off or not (plant.on_off and first._on_off)]
     retuned = _retuned(result, runs[_ANEW], allowed) if _ANEW in runs else None
     if retuned is not None and not retuned.pays:
         can_win.remove(_ANEW)
+    retuned = retuned or (probed and _kept(result.estimate("cost", 0), probed))
     winner = list(policies)[_winner(result, [runs[name] for name in can_win], allowed)]
     # If a baseline takes the place of the plan's own policy, that becomes one of the rivals.
     chosen_name = winner if policy is None else _OWN
@@ -174,26 +182,37 @@ def _contenders(
     allowed: float | None,
     paths: int | None,
     cache: BlockCache,
-) -> dict[str, Policy]:
+) -> tuple[dict[str, Policy], Estimate | None]:
     """The policies to test, by name, with the plan's own first. Those that need it are tuned.
 
-    `first` is the plan's policy, which is used as it is if it was `given`.
+    `first` is the plan's policy, which is used as it is if it was `given`. If a probe finds it not
+    worth tuning anew, the second result is what the probe saved.
     """
     plant, start, key = tuner.plant, tuner.start, seed_key(tuner.seed)
     # A policy that is tuned here for hedging serves as that baseline too.
     names = [name for name in _BASELINES if given or name != "hedging" or first.name != name]
     prepared: dict[str, Policy] = {}
+    probed: Estimate | None = None
 
     def untuned(name: str) -> Policy:
         policy = initial_policy(plant, name, paths, start)
         return dataclasses.replace(policy, pm_interval=first.pm_interval)
+
+    def is_worth_tuning() -> bool:
+        nonlocal probed
+        # A probe knows nothing of a service level, and steps that were asked for are all taken.
+        if allowed is not None or tuner.steps is not None:
+            return True
+        saving, cost = tuner.probe(first, untuned(first.name))
+        probed = saving if saving.mean + 2 * saving.se <= _WORTH_TRYING * cost else None
+        return probed is None
 
     def prepare_own() -> None:
         try:
             prepared[_OWN] = first if given else tuner.improve(first, allowed=allowed)
             # Hedging is tuned anew in any case, as a baseline.
             tunable = first._needs_tuning and first.name != "hedging" and tuner.steps != 0
-            if given and start is not None and tunable:
+            if given and start is not None and tunable and is_worth_tuning():
                 prepared[_ANEW] = tuner.improve(untuned(first.name), allowed=allowed)
         finally:
             cache.stop()
@@ -208,12 +227,20 @@ def _contenders(
 
     def test_ahead() -> None:
         """Start testing the baselines, on a core that would idle while the policy is tuned."""
-        if runs := [(plant, prepared[name]) for name in names if name in prepared]:
-            cache.run_ahead(runs, key, paths, start)
+        if ready := [name for name in names if name in prepared]:
+            control = ready.index("hedging") if "hedging" in ready else None
+            cache.run_ahead([(plant, prepared[name]) for name in ready], key, paths, start, control)
 
-    jobs = [prepare_own, *(partial(prepare, name) for name in names), test_ahead]
+    def prepare_advice() -> None:
+        """Compile what the advice needs, which would otherwise keep one core busy at the end."""
+        if cache.storing:
+            prepare_outcomes(plant, first, key, start)
+        if cache.storing:
+            next(trace(nominal_loop(plant, first, start or LineState.initial(plant))))
+
+    jobs = [prepare_own, *(partial(prepare, name) for name in names), prepare_advice, test_ahead]
     list(tuner.workers.map(lambda job: job(), jobs))
-    return {name: prepared[name] for name in (_OWN, _ANEW, *names) if name in prepared}
+    return {name: prepared[name] for name in (_OWN, _ANEW, *names) if name in prepared}, probed
 
 
 def with_costs(plant: Plant, service: float | None) -> tuple[Plant, bool]:
@@ -269,6 +296,12 @@ def _retuned(result: Tally, anew: int, allowed: float | None) -> Retuned:
     too_risky = result.probability("any_miss", 0).low > (allowed or 1)
     clear = saving.mean > _WORTH_TUNING * cost.mean or too_risky
     return Retuned(cost, saving, clear and _winner(result, [0, anew], allowed) == anew)
+
+
+def _kept(cost: Estimate, saving: Estimate) -> Retuned:
+    """The verdict of a probe. It had paths of its own, so the two errors are independent."""
+    left = Estimate(cost.mean - saving.mean, math.hypot(cost.se, saving.se))
+    return Retuned(left, saving, pays=False, in_full=False)
 
 
 def _service(asked: float, result: Tally, run: int, flat_out: int) -> Service:

@@ -40,11 +40,14 @@ class Retuned:
         saving: the cost of the given policy less that.
         pays: whether tuning anew is better by more than 4.5% and two standard errors, or meets
             a service level that the given policy does not.
+        in_full: False if a short probe from the given policy gained so little that nothing was
+            tuned anew. `cost` and `saving` are then those of the probe.
     """
 
     cost: Estimate
     saving: Estimate
     pays: bool
+    in_full: bool = True
 
 
 @dataclasses.dataclass(frozen=True)

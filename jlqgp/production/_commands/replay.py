@@ -12,9 +12,9 @@ from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.failure_kinds import clocks_by_workstation, status_by_workstation
+from jlqgp.production._model.known import demand_in_all
 from jlqgp.production._model.line import surplus_of
 from jlqgp.production._model.plant import UP, LineState, Plant, Stops
-from jlqgp.production._model.timeline import total_demand
 from jlqgp.production._simulator.events import RecordedEvents
 from jlqgp.production._simulator.loop import Loop, LoopState, Step
 from jlqgp.production._simulator.simulate import build_loop, path_metrics
@@ -125,7 +125,7 @@ def replay(
     events = RecordedEvents.of(plant, stops, start or LineState.initial(plant))
     loop = build_loop(plant, policy, policy._solve(plant), events, start, jnp.asarray(end, float))
     blocks, states = zip(*trace(loop), strict=True)
-    last, demand = states[-1], float(total_demand(plant))
+    last, demand = states[-1], demand_in_all(plant)
     path = jax.tree.map(lambda x: np.asarray(x)[0], path_metrics(loop, last))
     surplus = np.asarray(surplus_of(last.stock))[:, 0]
     at_horizon = sum(charge[0] for charge in horizon_charges(loop.line, last.stock).values())

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
+from jlqgp._backend.trace_cache import cached_jit
 from jlqgp.production._model.known import demand_since, shift_periods
+from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.plant import MAINTENANCE, Plant
 from jlqgp.production._simulator.loop import Loop, Step
 from jlqgp.production.policies._shift_sheet import Sheet
@@ -65,14 +67,15 @@ def shifts(plant: Plant, loop: Loop, blocks: Sequence[Step]) -> list[PlannedShif
     pieces = _without(noise, made[:, 1] - made[:, 0]) / per_start
     utilisation = steps.rates / np.where(floor.capacity > 0, floor.capacity, np.inf)
     top_rate = np.asarray(line.workstations.rate)[:, 0]
-    worked = so_far(utilisation[:, line.workstations.stage] * _available(loop, steps) / top_rate)
+    available, known_capacity = _top_rates(loop, blocks)
+    worked = so_far(utilisation[:, line.workstations.stage] * available / top_rate)
     in_pm = floor.status == MAINTENANCE
     pm_begins = in_pm & ~np.vstack([np.asarray(loop.start.status) == MAINTENANCE, in_pm[:-1]])
 
     # The shift's sheet is the one in force at the last step that begins by its start.
     firsts = np.searchsorted(floor.time, periods[:, 0], side="right") - 1
     begun = np.searchsorted(floor.time, periods)
-    can_run = np.asarray(line.known_capacity())[floor.segment.index] > 0
+    can_run = known_capacity[floor.segment.index] > 0
     result, sheet = [], floor.memory if isinstance(floor.memory, Sheet) else None
     for i, (start, end) in enumerate(periods.tolist()):
         first, inside = firsts[i], slice(firsts[i], begun[i, 1])
@@ -119,10 +122,18 @@ def _times(times: Float[np.ndarray, " K"]) -> list[float | None]:
     return [None if np.isnan(time) else time for time in times.tolist()]
 
 
-def _available(loop: Loop, steps: Step) -> Float[np.ndarray, "steps W"]:
-    """Each workstation's top rate at each step. The steps take the place of the paths."""
-    segment = jax.tree.map(np.transpose, steps.floor.segment)
-    return np.asarray(loop.line.available(steps.floor.status.T, segment)).T
+def _top_rates(
+    loop: Loop, blocks: Sequence[Step]
+) -> tuple[Float[np.ndarray, "steps W"], Float[np.ndarray, "segments K"]]:
+    """Each workstation's top rate at each step, and each stage's known capacity in each segment."""
+    # Block by block, so that a path of any length runs the same compiled code.
+    available, known = zip(*(_in_block(loop.line, steps.floor) for steps in blocks), strict=True)
+    return np.concatenate(available)[..., 0], np.asarray(known[0])
+
+
+@cached_jit
+def _in_block(line: Line, floor: ShopFloor) -> tuple[Array, Array]:
+    return jax.vmap(line.available)(floor.status, floor.segment), line.known_capacity()
 
 
 def _without(noise: float, values: np.ndarray) -> np.ndarray:

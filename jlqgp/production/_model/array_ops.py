@@ -17,6 +17,7 @@ from jlqgp._common.arrays import compute_once
 from .stage_loops import is_long
 
 Values = Float[Array, "..."]
+_SMALL_PRODUCT = 16  # the most weights of a matrix product that is written out
 
 
 @jax.custom_jvp
@@ -78,6 +79,9 @@ def blocked_matmul(
     weights: Float[Array, "K W"], values: Float[Array, "W P"]
 ) -> Float[Array, "K P"]:
     """`weights @ values`, ten rows at a time: a wider product is very slow in reverse mode."""
+    if weights.size <= _SMALL_PRODUCT:  # calling the library takes longer than this arithmetic
+        terms = (column[:, None] * row for column, row in zip(weights.T, values, strict=True))
+        return functools.reduce(jnp.add, terms)
     cuts = np.arange(10, len(values), 10)
     blocks = zip(jnp.split(weights, cuts, axis=1), jnp.split(values, cuts), strict=True)
     return functools.reduce(jnp.add, (exact_matmul(w, x) for w, x in blocks))

@@ -1,5 +1,6 @@
 """What is known in advance about a plant, as NumPy arrays for its loads, schedules and plots."""
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -28,11 +29,18 @@ def shift_periods(plant: Plant, begin: float) -> Periods:
 
 def demand_by(plant: Plant, times: Times) -> Times:
     """Cumulative demand from time 0 to each time, including orders that fall due just then."""
-    demand = plant.demand
+    demand = jax.tree.map(np.asarray, plant.demand)
     edges = np.append(demand.starts, float(plant.horizon))
     steady = np.interp(times, edges, np.append(0, np.cumsum(np.diff(edges) * demand.rates)))
     ordered = np.append(0, np.cumsum(np.asarray(demand.quantity)))
     return steady + ordered[np.searchsorted(np.asarray(demand.due), times, side="right")]
+
+
+def demand_in_all(plant: Plant) -> float:
+    """The pieces wanted over the whole horizon."""
+    demand = jax.tree.map(np.asarray, plant.demand)
+    edges = np.minimum(np.append(demand.starts, np.inf), float(plant.horizon))
+    return float(np.diff(edges) @ demand.rates + demand.quantity.sum())
 
 
 def demand_since(plant: Plant, begin: float, times: Times) -> Times:
@@ -61,6 +69,6 @@ def hours_worked(plant: Plant, workstation: int, time: float) -> float:
 
 def known_end(state: LineState, workstation: int) -> float | None:
     """When a workstation's present stop will end, or None if it is up or that is not known."""
-    if state.until is None or state.status[workstation] == UP:
+    if state.until is None or np.asarray(state.status)[workstation] == UP:
         return None
-    return None if np.isnan(until := float(state.until[workstation])) else until
+    return None if np.isnan(until := float(np.asarray(state.until)[workstation])) else until

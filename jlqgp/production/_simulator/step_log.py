@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable, Iterator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
@@ -24,9 +23,12 @@ def _begin(loop: Loop, path: UInt32[Array, " P"]) -> LoopState:
 
 
 @cached_jit
-def _block(loop: Loop, now: LoopState, path: UInt32[Array, " P"]) -> tuple[LoopState, Step, Array]:
+def _block(
+    loop: Loop, now: LoopState, path: UInt32[Array, " P"]
+) -> tuple[LoopState, Step, Array, Array]:
+    """The state after a block, its steps, whether the loop goes on, and if a path is left."""
     now, steps = jax.lax.scan(lambda now, _: loop.step(now, path), now, length=_BLOCK)
-    return now, steps, loop.running(now)
+    return now, steps, loop.running(now), loop.unfinished(now).any()
 
 
 def trace(loop: Loop, paths: int = 1) -> Iterator[tuple[Step, LoopState]]:
@@ -35,12 +37,12 @@ def trace(loop: Loop, paths: int = 1) -> Iterator[tuple[Step, LoopState]]:
     Each item is the block's steps, as NumPy arrays with the steps on a new first axis, and the
     state after them.
     """
-    path = jnp.arange(paths, dtype=jnp.uint32)
+    path = jax.device_put(np.arange(paths, dtype=np.uint32))
     now, running = _begin(loop, path), True
     while running:
-        now, steps, running = _block(loop, now, path)
+        now, steps, running, unfinished = _block(loop, now, path)
         steps = jax.tree.map(np.asarray, steps)
-        if np.isnan(steps.decision.regular).any() or (not running and loop.unfinished(now).any()):
+        if np.isnan(steps.decision.regular).any() or (unfinished and not running):
             raise InputError(UNFINISHED)
         yield steps, now
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jlqgp.production._documents import Document
 from jlqgp.production._percent import percent
@@ -88,7 +88,8 @@ class Metrics:
     """How a policy performs, as means over random paths with their errors.
 
     Attributes:
-        paths: how many paths were simulated.
+        paths: how many paths were simulated. `plan` may make its estimates more precise than that
+            with further paths of its hedging baseline.
         cost: the money spent on stock, backlog, the final shortfall, stops, fees and extra shifts.
         tracking: the paper's cost without its effort term, with the weights of `Plant.weights`.
         shortfall: the finished pieces still owed at the horizon.
@@ -124,13 +125,21 @@ class Tally:
     A run is one plant under one policy. The covariances between runs give the standard error of a
     difference, and no path needs to be kept for them. It has a column for each of `MEAN_METRICS`,
     for "miss" and "any_miss", and for any further charges. A column that it lacks is 0.
+
+    One run may be the `control`: a cheap one whose cost is also taken on further paths of its own.
+    They show how lucky the common paths were, and every estimate is corrected by its regression on
+    that cost. This is the regression estimator of two-phase sampling.
     """
 
-    def __init__(self, runs: int) -> None:
-        self.paths = 0
+    def __init__(self, runs: int, control: int | None = None) -> None:
+        self.paths, self.control = 0, control
         self._mean: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(runs))
         # The sums of centred products.
         self._products: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((runs, runs)))
+        # Those of each run's column with the control's cost.
+        self._with_control: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(runs))
+        # The control's cost on its further paths: their count, mean and sum of centred squares.
+        self.further_paths, self._further_mean, self._further_squares = 0, 0.0, 0.0
         self._late: list[Int[np.ndarray, " orders"]] = [np.zeros((), int)] * runs
         self._outputs: list[np.ndarray] = []
 
@@ -138,6 +147,9 @@ class Tally:
         """Take in a block of paths: each run's columns, and how often each order was late in it."""
         count = len(values[0]["cost"])
         share, zeros = count / (self.paths + count), np.zeros(count)
+        control = np.asarray(values[self.control or 0]["cost"], float)
+        control_shift = control.mean() - self._mean["cost"][self.control or 0]
+        control = control - control.mean()
         for column in set().union(*values):
             # The pairwise update of Chan, Golub and LeVeque, which avoids cancellation.
             centred = np.array([run.get(column, zeros) for run in values], float)
@@ -146,11 +158,53 @@ class Tally:
             shift = mean - self._mean[column]
             self._products[column] += centred @ centred.T
             self._products[column] += self.paths * share * np.outer(shift, shift)
+            self._with_control[column] += centred @ control
+            self._with_control[column] += self.paths * share * shift * control_shift
             self._mean[column] += share * shift
         self._late = [total + more for total, more in zip(self._late, late, strict=True)]
         if self.paths * len(late) < 8 * _KEPT_OUTPUTS and self.paths < _KEPT_OUTPUTS:
             self._outputs.append(np.array([run["output"] for run in values]))
         self.paths += count
+
+    def add_further(self, costs: Float[np.ndarray, " paths"]) -> None:
+        """Take in the control's cost on a block of paths that no other run has."""
+        costs = np.asarray(costs, float)
+        share, shift = (
+            costs.size / (self.further_paths + costs.size),
+            costs.mean() - self._further_mean,
+        )
+        self._further_squares += costs.size * costs.var() + self.further_paths * share * shift**2
+        self._further_mean += share * shift
+        self.further_paths += costs.size
+
+    def relative_variances(self, column: str) -> Float[np.ndarray, "2 runs"]:
+        """Each run's variance on one path, over its squared mean, in two parts.
+
+        The first is what the control's cost does not explain, and the second is what it does.
+        """
+        mean, squares = self._mean[column], np.diag(self._products[column])
+        explained = np.zeros_like(squares)
+        if self.control is not None and (spread := self._control_squares) > 0:
+            explained = np.minimum(self._with_control[column] ** 2 / spread, squares)
+        scale = np.where(mean == 0, np.inf, mean**2) * max(self.paths - 1, 1)
+        return np.array([squares - explained, explained]) / scale
+
+    @property
+    def _control_squares(self) -> float:
+        return float(self._products["cost"][self.control, self.control])
+
+    def _corrected(self, mean: float, squares: float, product: float) -> tuple[float, float]:
+        """A mean after its regression on the control's cost, and the variance of that estimate.
+
+        `squares` and `product` are the sums of centred products with itself and with that cost.
+        """
+        common, every = self.paths, self.paths + self.further_paths
+        slope, share = product / self._control_squares, self.further_paths / every
+        shift = self._further_mean - float(self._mean["cost"][self.control])
+        spread = self._control_squares + self._further_squares + common * share * shift**2
+        # What the control explains is known from all its paths, and the rest from the common ones.
+        rest = max(squares - slope * product, 0) / (common - 2) / common
+        return mean + slope * share * shift, rest + slope**2 * spread / (every - 1) / every
 
     def estimate(self, column: str, run: int, minus: int | None = None) -> Estimate:
         """The mean of a column in one run, or of its difference from the run `minus`.
@@ -166,12 +220,15 @@ class Tally:
         size = _ROUNDING * np.abs(self._mean[whole]) @ np.abs(weights)
         squares = weights @ products @ weights
         squares *= squares > 1e-13 * np.abs(weights) @ np.diag(products)
-        se = math.sqrt(max(squares, 0) / max(self.paths - 1, 1) / self.paths)
+        variance = max(squares, 0) / max(self.paths - 1, 1) / self.paths
+        if self.further_paths and squares > 0:
+            mean, variance = self._corrected(mean, squares, self._with_control[column] @ weights)
+        se = math.sqrt(variance)
         return Estimate(*(float(x) if abs(x) > size else 0.0 for x in (mean, se)))
 
     def probability(self, column: str, run: int) -> Probability:
-        """The chance of the event in a column of zeros and ones."""
-        count = round(self.estimate(column, run).mean * self.paths)
+        """The chance of the event in a column of zeros and ones, from the common paths alone."""
+        count = round(self._mean[column][run] * self.paths)
         return Probability.of(count / self.paths, self.paths)
 
     def metrics(self, run: int, orders: tuple[str, ...]) -> Metrics:

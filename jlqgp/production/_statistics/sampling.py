@@ -1,13 +1,11 @@
 """Run several policies or plants on common paths, in blocks, until the errors are small."""
 
 import contextlib
-import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -15,7 +13,7 @@ import jlqgp
 from jlqgp._backend.threads import Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
-from jlqgp.production._simulator.budgets import affordable_paths, block_size
+from jlqgp.production._simulator.budgets import affordable_paths, block_size, path_work
 from jlqgp.production._simulator.loop import Loop
 from jlqgp.production._simulator.simulate import (
     Paths,
@@ -28,12 +26,13 @@ from jlqgp.production._simulator.wear import Wear
 from jlqgp.production.policies import Policy
 
 from .estimates import MEAN_METRICS, Tally
+from .sample_sizes import Sizes, needed_sizes
 
 Run = tuple[Plant, Policy]
 # The columns of a `Tally` for some paths, and how many of them were late with each order.
 Block = tuple[dict[str, np.ndarray], np.ndarray]
-_RELATIVE_ERROR = 0.0027  # a tenth under 0.3%, since the spread is itself estimated
 _FEWEST = 2**15  # paths enough for a miss probability, however little the cost varies
+_FURTHER = 2**31  # the number of a control's first further path, far beyond the common ones
 
 
 class BlockCache:
@@ -48,7 +47,12 @@ class BlockCache:
         self.storing = True
 
     def run_ahead(
-        self, runs: Sequence[Run], key: PRNGKeyArray, paths: int | None, start: LineState | None
+        self,
+        runs: Sequence[Run],
+        key: PRNGKeyArray,
+        paths: int | None,
+        start: LineState | None,
+        control: int | None,
     ) -> None:
         """Simulate and store the paths that these runs need, on one core, until `stop`."""
 
@@ -57,7 +61,8 @@ class BlockCache:
                 raise CancelledError
 
         with contextlib.suppress(CancelledError):
-            tally(runs, key, paths, start, Workers(cancel_if_stopped, most=1), cache=self)
+            workers = Workers(cancel_if_stopped, most=1)
+            tally(runs, key, paths, start, workers, cache=self, control=control)
 
     def stop(self) -> None:
         self.storing = False
@@ -75,7 +80,7 @@ def seed_key(seed: int, purpose: int = 0) -> PRNGKeyArray:
     """The key for a seed. `purpose` 0 gives the reported paths, and others give unrelated ones."""
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"seed must be a whole number from 0 to 2⁶³ − 1, got {seed!r}.")
-    words = jnp.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+    words = jax.device_put(np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32))
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     return jax.random.fold_in(key, purpose) if purpose else key
 
@@ -90,6 +95,7 @@ def tally(
     metric: str = "cost",
     wear: Wear | None = None,
     cache: BlockCache | None = None,
+    control: int | None = None,
 ) -> Tally:
     """Simulate each run on the same random paths, and gather the means and covariances.
 
@@ -104,51 +110,73 @@ def tally(
         metric: "cost" or "tracking".
         wear: a charge for age, to add to `metric`.
         cache: blocks that were simulated early. They are taken out of it, and not run again.
+        control: a cheap run that may get further paths, to spare the others many; see `Tally`. It
+            gets none if `paths` is given.
     """
     for plant, policy in runs:
         check_request(plant, policy, 1 if paths is None else paths, start)
     chunk = min(block_size(plant) for plant, _ in runs)
     block = chunk * jax.local_device_count()
-    result = Tally(len(runs))
+    result = Tally(len(runs), control)
     workers.report(task, 0, 1)
     loops = list(workers.map(lambda run: random_loop(run[0], run[1], key, start), runs))
 
     def draw(job: tuple[int, range]) -> Block:
         run, numbers = job
-        work = partial(_block, Sampler(loops[run], wear), numbers, chunk, metric)
+        sampler = Sampler(loops[run], wear)
+        work = partial(_block, sampler, numbers, chunk, metric)
+        if paths is None and numbers.start >= _FURTHER:
+            work = partial(_costs, sampler, numbers, chunk)
         return work() if cache is None else cache.block(runs[run][1], numbers, work)
 
-    def extend(total: int) -> None:
-        blocks = [range(at, min(at + block, total)) for at in range(result.paths, total, block)]
-        done = workers.map(draw, [(run, at) for at in blocks for run in range(len(runs))])
-        # The results come block by block, so take one for each run at a time.
-        for together in zip(*[done] * len(loops), strict=True):
-            values, late = zip(*together, strict=True)
-            if cache is not None and cache.storing:  # this tally only decides how many paths to run
-                values = [{name: run[name] for name in ("cost", "output")} for run in values]
-            result.add(values, late)
-            workers.report(task, result.paths, total)
+    def blocks(first: int, last: int) -> list[range]:
+        return [range(at, min(at + block, last)) for at in range(first, last, block)]
+
+    def extend(sizes: Sizes) -> None:
+        common = blocks(result.paths, sizes.common)
+        further = blocks(_FURTHER + result.further_paths, _FURTHER + sizes.further)
+        jobs = [(run, at) for at in common for run in range(len(runs))]
+        with contextlib.closing(
+            workers.map(draw, jobs + [(control or 0, at) for at in further])
+        ) as done:
+            for _ in common:
+                values, late = zip(*(next(done) for _ in runs), strict=True)
+                if (
+                    cache is not None and cache.storing
+                ):  # this tally only decides how many paths to run
+                    values = [{name: run[name] for name in ("cost", "output")} for run in values]
+                result.add(values, late)
+                workers.report(task, result.paths + result.further_paths, sum(sizes))
+            for columns, _ in done:
+                result.add_further(columns["cost"])
+                workers.report(task, result.paths + result.further_paths, sum(sizes))
 
     if paths is not None:
-        extend(paths)
+        extend(Sizes(paths))
         return result
-    most = affordable_paths(runs, 1.0)
-    extend(min(_FEWEST, most))
+    most, work = affordable_paths(runs, 1.0), [path_work(*run) for run in runs]
+    extend(sizes := Sizes(min(_FEWEST, most)))
     # The count is revised once, when the spread is better known.
     for _ in range(2):
-        estimates = [result.estimate(metric, run) for run in range(len(runs))]
-        worst = max(e.se / abs(e.mean) if e.mean else 0 for e in estimates)
-        if worst > 1.05 * _RELATIVE_ERROR:
-            wanted = result.paths * (worst / _RELATIVE_ERROR) ** 2
-            extend(min(chunk * math.ceil(wanted / chunk), most))
+        variances, share = result.relative_variances(metric), work[control or 0] / sum(work)
+        extend(sizes := needed_sizes(variances, sizes, share, chunk, most))
     return result
 
 
-def _block(sampler: Sampler, numbers: range, chunk: int, metric: str) -> Block:
+def _simulated(sampler: Sampler, numbers: range, chunk: int) -> tuple[Paths, dict[str, np.ndarray]]:
     # Always in whole chunks, so that one compilation serves any number of paths.
     results = jlqgp.map_batch(sampler, numbers, chunk=chunk, memory=None)
     paths, charges = jax.tree.map(np.asarray, results)
-    require_finished(paths)
+    return require_finished(paths), charges
+
+
+def _costs(sampler: Sampler, numbers: range, chunk: int) -> Block:
+    """A block of a control's further paths, of which only the cost is used."""
+    return {"cost": np.asarray(_simulated(sampler, numbers, chunk)[0].cost)}, np.zeros(0, int)
+
+
+def _block(sampler: Sampler, numbers: range, chunk: int, metric: str) -> Block:
+    paths, charges = _simulated(sampler, numbers, chunk)
     columns = {name: getattr(paths, name) for name in (*MEAN_METRICS, "miss")}
     # A service level is not held to the orders that were overdue from the start.
     in_reach = np.asarray(sampler.loop.line.plant.demand.due) > 0
@@ -156,7 +184,7 @@ def _block(sampler: Sampler, numbers: range, chunk: int, metric: str) -> Block:
     if "wear" in charges:
         columns["wear"] = charges.pop("wear")
         columns[metric] = columns[metric] + columns["wear"]
-    return columns | _cost_columns(sampler.loop, paths, charges), paths.late.sum(axis=0)
+    return columns | _cost_columns(sampler.loop, paths, charges), np.asarray(paths.late).sum(axis=0)
 
 
 def _cost_columns(

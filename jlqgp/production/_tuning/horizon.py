@@ -3,12 +3,13 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jlqgp.production._model.capacity import capacity
 from jlqgp.production._model.plant import LineState, Plant
-from jlqgp.production._model.timeline import Timeline
+from jlqgp.production._model.timeline import has_steady_demand
 from jlqgp.production.policies import Policy
 from jlqgp.production.policies._base import STEADY_REVIEWS
 
@@ -20,9 +21,13 @@ def shortened_plant(plant: Plant, policy: Policy, start: LineState | None) -> Pl
     shorter one still has many reviews and 500 typical stops' worth of time, and is used only if it
     at least halves the work.
     """
-    if policy._horizon_effect == "throughout" or not Timeline.of(plant).constant:
+    constant = has_steady_demand(plant) and plant.planned_stops is None
+    if policy._horizon_effect == "throughout" or not constant:
         return plant
-    scales, now = capacity(plant), 0.0 if start is None else float(start.time)
+    scales, now = (
+        jax.tree.map(np.asarray, capacity(plant)),
+        0.0 if start is None else float(start.time),
+    )
     hours = max(
         STEADY_REVIEWS * float(plant.review), 500 * float(np.max(scales.stop_loss / scales.mean))
     )

@@ -5,90 +5,31 @@ import functools
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import optax
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
 
 import jlqgp
-from jlqgp._backend.capture import Pure
 from jlqgp._backend.threads import Workers
-from jlqgp._backend.trace_cache import cached_trace
 from jlqgp._common.arrays import strongly_typed
 from jlqgp.production._errors import InputError
-from jlqgp.production._gradient.expected_cost import mean_score
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._model.standard_form import standard_form
 from jlqgp.production._simulator.budgets import affordable_paths, step_bound, tuning_size
 from jlqgp.production._simulator.objective import MissConstraint, Objective
-from jlqgp.production._statistics.estimates import Tally
+from jlqgp.production._statistics.estimates import Estimate, Tally
 from jlqgp.production._statistics.sampling import seed_key, tally
 from jlqgp.production.policies import CatchUpPolicy, Policy
-from jlqgp.production.policies._coordinates import AbstractCoordinates, Point
 
+from .descent import Loss, Vector, optimizer, policy_at
 from .horizon import shortened_plant
 
 # The `seed_key` purposes of the paths for descent, for choosing among candidates and for meeting a
 # service level. Reported metrics come from none of them.
 _DESCENT, _CHOICE, _CALIBRATION = 1, 2, 3
-# PM intervals take smaller steps than the weights, because their gradient is noisier.
-_PM_STEP = 0.15
-
-
-class _Loss(Pure):
-    """The objective as a function of a point in the policy's coordinates, for `jlqgp.tune`.
-
-    The point may also have "pm_interval", and "log_price" for the multiplier of a service level.
-    """
-
-    plant: Plant
-    start: LineState | None
-    coordinates: AbstractCoordinates
-    solved: Array | None  # None if there is nothing to solve, or it is solved at each step
-    objective: Objective
-    paths: int = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
-
-    def policy(self, point: Point) -> Policy:
-        policy = self.coordinates.policy(point)
-        if "pm_interval" not in point:
-            return policy
-        assert policy.pm_interval is not None
-        never = jnp.isinf(policy.pm_interval)
-        moved = jnp.where(never, 1, policy.pm_interval) * jnp.exp(_PM_STEP * point["pm_interval"])
-        return dataclasses.replace(policy, pm_interval=jnp.where(never, jnp.inf, moved))
-
-    def __call__(self, point: Point, key: PRNGKeyArray) -> Float[Array, ""]:
-        """The score, linearised at `point`, which has the same value and gradient there.
-
-        `cached_trace` cannot be differentiated, so the gradient is taken inside it and attached
-        here. That lets the command line reuse the trace of the whole gradient between runs.
-        """
-        here = jax.lax.stop_gradient(point)
-        value, slopes = cached_trace(_with_gradient, self, here, jax.random.key_data(key))
-        return value + sum(jnp.sum(slopes[name] * (point[name] - here[name])) for name in point)
-
-    def score(self, point: Point, key: PRNGKeyArray) -> Float[Array, ""]:
-        """The mean objective of the policy at `point`, on the paths of `key`."""
-        policy, objective = self.policy(point)._for_descent(), self.objective
-        solved = policy._solve(self.plant) if self.coordinates.solves else self.solved
-        if objective.risk is not None:
-            objective = eqx.tree_at(lambda o: o.risk.log_price, objective, point["log_price"])
-        size = self.paths, self.steps
-        return mean_score(self.plant, policy, solved, objective, key, *size, self.start)
-
-
-def _with_gradient(loss: _Loss, point: Point, key_data: Array) -> tuple[Float[Array, ""], Point]:
-    return jax.value_and_grad(loss.score)(
-        point, jax.random.wrap_key_data(key_data, impl="threefry2x32")
-    )
-
-
-@functools.cache  # the same object, or `jlqgp.tune` would compile anew
-def _optimizer(step: float, steps: int) -> optax.GradientTransformation:
-    # Adam takes the units out of the cost only if its epsilon is negligible. One rare path can
-    # have a huge derivative, which a short memory soon forgets.
-    return optax.adam(optax.cosine_decay_schedule(step, steps, 0.02), b2=0.99, eps=1e-18)
+# Candidates are compared on the first number of paths, and on the second if that leaves any doubt.
+_FEW, _MANY = 2**12, 2**16
+_CLEAR = 4  # the standard errors by which the best must lead, to leave none
+_PROBE_STEPS = 40
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,83 +56,121 @@ class Tuner:
         a miss. If the best exceeds it, tuning goes on with a price on misses, and the stocks are
         then shifted until the limit is just met.
         """
-        coordinates, maintenance = policy._coordinates(self.plant), self.objective.wear is not None
-        origin = coordinates.origin()
-        if maintenance:
-            origin["pm_interval"] = jnp.zeros_like(self.plant.workstations.rate)
-        if not origin or self.steps == 0:
+        if self.steps == 0 or (loss := self._loss(policy, allowed)) is None:
             return policy
-        objective, zero = self.objective, jnp.zeros(())
+        steps = self.steps or tuning_size(loss.plant, policy)[1]
+        if self.steps is None and allowed is None and self.objective.wear is None:
+            steps = min(steps, loss.coordinates.settles_in)
+        # This refuses a policy that cannot run.
+        self._simulate([policy], _CHOICE, 2, f"Preparing {policy.name}")
+        vector, losses = self._descend(loss, loss.origin(), steps, f"Tuning {policy.name}")
+        self.losses.setdefault(policy.name, []).extend(losses)
+        candidates = [policy, *others, policy_at(loss, vector)]
+        # A chance of a miss needs many paths, however clear the choice is.
+        best, cost, misses = self._choose(candidates, _FEW if allowed is None else _MANY)
+        if allowed is None or misses <= allowed:
+            return best
+        # Switch the limit on. A miss starts at the price of one path's mean cost.
+        loss = eqx.tree_at(lambda x: x.objective.risk.unit, loss, jnp.zeros(()) + abs(cost))
+        vector, losses = self._descend(loss, vector, steps, f"Tuning {policy.name} for service")
+        self.losses[policy.name].extend(losses)
+        return self._calibrate(loss, vector, allowed)
+
+    def probe(self, policy: Policy, untuned: Policy) -> tuple[Estimate, float]:
+        """What a short descent from `policy` saves, and the objective that is left.
+
+        No gradient leads away from some bad weights. So the saving is that of `untuned`, or of the
+        weights that match catch-up, if one of those does better still.
+        """
+        loss, task = self._loss(policy, None), f"Trying to improve {policy.name}"
+        assert loss is not None
+        vector, _ = self._descend(loss, loss.origin(), _PROBE_STEPS, task)
+        _, trial, best = self._compare([policy, untuned, policy_at(loss, vector)], _FEW, task, 1)
+        metric = self.objective.metric
+        return trial.estimate(metric, 0, minus=best), trial.estimate(metric, best).mean
+
+    def _loss(self, policy: Policy, allowed: float | None) -> Loss | None:
+        """The loss in coordinates around `policy`; None if there is nothing to tune."""
+        coordinates, objective = policy._coordinates(self.plant), self.objective
+        shapes = {name: np.shape(zeros) for name, zeros in coordinates.origin().items()}
+        if objective.wear is not None:
+            shapes["pm_interval"] = self.plant.workstations.rate.shape
+        if not shapes:
+            return None
         if allowed is not None:
-            origin["log_price"] = zero
+            shapes["log_price"], zero = (), jnp.zeros(())
             # The limit starts switched off, with a unit of 0. It is there from the first so that
             # both descents share one compilation.
             risk = MissConstraint(zero + allowed, coordinates.unit[-1] / 4, zero, zero)
             objective = dataclasses.replace(objective, risk=risk)
         plant = shortened_plant(self.plant, policy, self.start)
-        paths, steps = tuning_size(plant, policy)
-        steps = self.steps or steps
-        solved = None if coordinates.solves else policy._solve(self.plant)
-        bound = step_bound(plant, policy)
-        loss = _Loss(
+        return Loss(
             strongly_typed(standard_form(plant)),
             strongly_typed(self.start),
             coordinates,
-            solved,
+            None if coordinates.solves else policy._solve(self.plant),
             objective,
-            paths,
-            bound,
+            tuple(shapes.items()),
+            tuning_size(plant, policy)[0],
+            step_bound(plant, policy),
         )
-        # This refuses a policy that cannot run.
-        self._simulate([policy], _CHOICE, 2, f"Preparing {policy.name}")
-        point = self._descend(loss, origin, steps, f"Tuning {policy.name}")
-        best, cost, misses = self._choose([policy, *others, loss.policy(point)])
-        if allowed is None or misses <= allowed:
-            return best
-        # Switch the limit on. A miss starts at the price of one path's mean cost.
-        loss = eqx.tree_at(lambda x: x.objective.risk.unit, loss, zero + abs(cost))
-        point = self._descend(loss, point, steps, f"Tuning {policy.name} for service")
-        return self._calibrate(loss, point, allowed)
 
-    def _choose(self, candidates: list[Policy]) -> tuple[Policy, float, float]:
-        """The best candidate, its objective, and the upper limit of its chance of a miss.
+    def _choose(self, candidates: list[Policy], paths: int) -> tuple[Policy, float, float]:
+        """The best candidate, its objective, and the upper limit of its chance of a miss."""
+        task, metric = f"Checking {candidates[-1].name}", self.objective.metric
+        tested, trial, best = self._compare(candidates, paths, task)
+        leads = (
+            trial.estimate(metric, run, minus=best) for run in range(len(tested)) if run != best
+        )
+        if trial.paths == _FEW and any(lead.mean < _CLEAR * lead.se for lead in leads):
+            tested, trial, best = self._compare(candidates, _MANY, task)
+        misses = trial.probability("any_miss", best).high
+        return tested[best], trial.estimate(metric, best).mean, misses
 
-        If catch-up beats them all, the special cases that match it become candidates too.
+    def _compare(
+        self, candidates: list[Policy], paths: int, task: str, first: int = 0
+    ) -> tuple[list[Policy], Tally, int]:
+        """The policies that were run, their tally, and the best candidate from the `first` on.
+
+        If catch-up beats them all, the special cases of the last one that match it become
+        candidates too.
         """
-        tuned, task = candidates[-1], f"Checking {candidates[-1].name}"
-        special = tuned._like_catch_up()
-        rival = [CatchUpPolicy(pm_interval=tuned.pm_interval)] if special else []
+        special = candidates[-1]._like_catch_up()
+        rival = [CatchUpPolicy(pm_interval=candidates[-1].pm_interval)] if special else []
 
-        def test(policies: list[Policy]) -> tuple[Tally, list[float]]:
-            trial, metric = self._simulate(policies, _CHOICE, 2**16, task), self.objective.metric
-            return trial, [trial.estimate(metric, run).mean for run in range(len(policies))]
+        def test(policies: list[Policy]) -> tuple[list[Policy], Tally, list[float]]:
+            trial, metric = self._simulate(policies, _CHOICE, paths, task), self.objective.metric
+            return (
+                policies,
+                trial,
+                [trial.estimate(metric, run).mean for run in range(len(policies))],
+            )
 
-        trial, means = test([*candidates, *rival])
+        tested, trial, means = test([*candidates, *rival])
         if rival and means.pop() < min(means):
-            candidates = [*candidates, *special]
-            trial, means = test(candidates)
-        best = means.index(min(means))
-        return candidates[best], means[best], trial.probability("any_miss", best).high
+            tested, trial, means = test([*candidates, *special])
+        return tested, trial, means.index(min(means[first:]), first)
 
-    def _descend(self, loss: _Loss, point: Point, steps: int, task: str) -> Point:
-        """Take `steps` steps of Adam from `point`. Returns `point` itself if they diverge."""
+    def _descend(
+        self, loss: Loss, vector: Vector, steps: int, task: str
+    ) -> tuple[Vector, list[float]]:
+        """Where `steps` steps of Adam lead, and their losses. If they diverge, it is `vector`."""
         self.workers.report(task, 0, steps)
         tuning = jlqgp.tune(
             loss,
-            point,
+            vector,
             key=seed_key(self.seed, _DESCENT),
-            optimizer=_optimizer(loss.coordinates.step, steps),
+            optimizer=optimizer(loss.coordinates.step, steps),
             steps=steps,
             constraints="free",
             progress=functools.partial(self.workers.report, task),
         )
-        self.losses.setdefault(loss.coordinates.start.name, []).extend(tuning.losses.tolist())
         try:
             silent = dataclasses.replace(self, workers=Workers())
-            silent._simulate([loss.policy(tuning.weights)], _CHOICE, 2, "")
+            silent._simulate([policy_at(loss, tuning.weights)], _CHOICE, 2, "")
         except InputError:  # it has diverged to weights that cannot even be run
-            return point
-        return tuning.weights
+            return vector, tuning.losses.tolist()
+        return tuning.weights, tuning.losses.tolist()
 
     def _simulate(self, policies: list[Policy], purpose: int, paths: int, task: str) -> Tally:
         """Simulate the policies on common paths: `paths`, or what a tenth of the budget allows."""
@@ -201,11 +180,11 @@ class Tuner:
             runs, key, paths, self.start, self.workers, task, objective.metric, objective.wear
         )
 
-    def _calibrate(self, loss: _Loss, point: Point, allowed: float) -> Policy:
+    def _calibrate(self, loss: Loss, vector: Vector, allowed: float) -> Policy:
         """Raise or lower all stocks until exact misses are just within what is allowed."""
 
         def at(shift: float) -> Policy:
-            return loss.policy(loss.coordinates.safer(point, shift))
+            return loss.policy(loss.coordinates.safer(loss.point(vector), shift))
 
         def excess(shift: float) -> float:
             """By what share the upper confidence limit of the miss chance exceeds `allowed`."""

@@ -1,9 +1,12 @@
-"""Convert validated files to JAX arrays. Import this late: it loads JAX."""
+"""Convert validated files to JAX arrays. Import this late: it loads JAX.
+
+Arrays are made by `device_put`, because `jnp.asarray` compiles a program for each new shape.
+"""
 
 import math
 from collections.abc import Iterable
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -29,17 +32,17 @@ from jlqgp.production.files.plant._schema import StopSection, WorkstationSection
 
 def floats(values: float | Iterable[float | None]) -> Array:
     """An array of JAX's default float, with NaN for None."""
-    return jnp.asarray(np.array(values if isinstance(values, float | int) else [*values], float))
+    return jax.device_put(np.array(values if isinstance(values, float | int) else [*values], float))
 
 
 def integers(values: Iterable[int]) -> Array:
-    return jnp.asarray(np.array([*values], int))
+    return jax.device_put(np.array([*values], int))
 
 
 def _none_if_all(default: float | bool, values: Iterable[float] | Iterable[bool]) -> Array | None:
     """An optional field as an array, or None if every value is the default."""
     array = np.array([*values], type(default))
-    return None if np.all(array == default) else jnp.asarray(array)
+    return None if np.all(array == default) else jax.device_put(array)
 
 
 def to_plant(description: CheckedPlant) -> Plant:
@@ -118,7 +121,7 @@ def _failure_kinds(stations: list[WorkstationSection]) -> FailureKinds | None:
     return FailureKinds(
         names=tuple(kind.name for kind in kinds),
         workstation=tuple(j for j, w in enumerate(stations) for _ in w.failure),
-        needs_crew=jnp.asarray(np.array([kind.crew for kind in kinds])),
+        needs_crew=jax.device_put(np.array([kind.crew for kind in kinds])),
         **{field: floats(getattr(kind, field) for kind in kinds) for field in numbers},
     )
 

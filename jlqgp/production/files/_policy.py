@@ -182,12 +182,12 @@ def _line_names(plant: "Plant") -> Document:
 
 def _plant_parameters(plant: "Plant") -> Document:
     """The parameters of a plant whose change would call for tuning again."""
-    from jlqgp.production._model.timeline import total_demand
+    from jlqgp.production._model.known import demand_in_all
 
     stations = plant.workstations
     parameters = {key: getattr(stations, key) for key in ("rate", "mtbf", "max_life", "mttr")}
-    parameters |= {"horizon": plant.horizon, "review": plant.review, "demand": total_demand(plant)}
-    return {key: value.tolist() for key, value in parameters.items()}
+    parameters |= {"horizon": plant.horizon, "review": plant.review}
+    return {key: x.tolist() for key, x in parameters.items()} | {"demand": demand_in_all(plant)}
 
 
 def _alike(saved: ArrayLike, current: ArrayLike) -> bool:

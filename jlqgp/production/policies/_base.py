@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import ClassVar, Literal, Self, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jlqgp._common.arrays import compute_once, owned
+from jlqgp._common.arrays import compute_once, float_dtype, owned
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.array_ops import least, positive_part, rounded_to, safe_divide
@@ -102,6 +103,8 @@ def optional_floats(values: Numbers | None) -> Array | None:
 
 
 def floats(values: Numbers) -> Array:
+    if isinstance(values, np.ndarray):  # `jnp.asarray` would compile a program for each shape
+        return jax.device_put(values.astype(float_dtype()))
     return jnp.asarray(owned(values), float)
 
 

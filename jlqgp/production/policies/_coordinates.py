@@ -7,7 +7,9 @@ import abc
 from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jlqgp.production._model.capacity import capacity
@@ -21,6 +23,11 @@ Point = dict[str, Array]
 Kind = TypeVar("Kind", bound="Policy", covariant=True)
 
 
+def zeros_like(x: Array) -> Array:
+    """Made on the host: outside `jit`, JAX would compile a program for each shape."""
+    return jax.device_put(np.zeros(x.shape, x.dtype))
+
+
 class AbstractCoordinates(eqx.Module, Generic[Kind]):
     """A map from a point, a dictionary of free arrays, to a policy. `start` lies at the origin."""
 
@@ -29,6 +36,8 @@ class AbstractCoordinates(eqx.Module, Generic[Kind]):
     # The size of the buffer after each stage; positive, and inf for no limit.
     room: Float[Array, " K"]
     step: ClassVar[float] = 0.1  # Adam's learning rate, at its largest
+    # The steps after which more gain nothing, if the cost alone is minimised.
+    settles_in: ClassVar[int] = 300
     # Whether the weights enter the LQGP problem, so that each step must solve it anew.
     solves: ClassVar[bool] = False
 
@@ -36,9 +45,8 @@ class AbstractCoordinates(eqx.Module, Generic[Kind]):
     def around(cls, start: "Policy", plant: Plant) -> Self:
         """The coordinates with `start` at their origin, in this plant's scales."""
         scales = capacity(plant)
-        return cls(
-            cast(Kind, start), scales.stop_loss, jnp.maximum(scales.room, 1e-6 * scales.stop_loss)
-        )
+        room = np.maximum(np.asarray(scales.room), 1e-6 * np.asarray(scales.stop_loss))
+        return cls(cast(Kind, start), scales.stop_loss, jax.device_put(room))
 
     @abc.abstractmethod
     def origin(self) -> Point:
@@ -67,7 +75,7 @@ class AbstractCoordinates(eqx.Module, Generic[Kind]):
         return point | {"stock": stock, "cushion": point["cushion"] + shift}
 
     def _zeros(self, *fields: str) -> Point:
-        return {field: jnp.zeros_like(getattr(self.start, field)) for field in fields}
+        return {field: zeros_like(getattr(self.start, field)) for field in fields}
 
     def _scaled(self, point: Point, *fields: str) -> Point:
         """Weights whose coordinates are the logarithms of their ratios to the start."""

@@ -13,7 +13,7 @@ from jlqgp.production._model.line import Line, downstream_sum
 from jlqgp.production._model.plant import Plant
 
 from ._base import Policy, floats
-from ._coordinates import AbstractCoordinates, Point
+from ._coordinates import AbstractCoordinates, Point, zeros_like
 from ._threshold import ThresholdController
 
 
@@ -51,14 +51,14 @@ class HedgingPolicy(Policy):
         # could never build it.
         in_buffer[-1] += scales.ahead * (scales.load.max() < 1)
         # Stay inside each buffer, because a level that cannot be reached has no gradient.
-        return cls(downstream_sum(jnp.minimum(in_buffer, 0.8 * scales.room)))
+        return cls(np.cumsum(np.minimum(in_buffer, 0.8 * scales.room)[::-1])[::-1])
 
     def _coordinates(self, plant: Plant) -> "_HedgingCoordinates":
         return _HedgingCoordinates.around(self, plant)
 
     def _like_catch_up(self) -> list["HedgingPolicy"]:
         # The coordinates are logarithms, so that no descent ever reaches a stock of 0.
-        return [dataclasses.replace(self, stock=0 * self.stock)]
+        return [dataclasses.replace(self, stock=zeros_like(self.stock))]
 
     def _check(self, plant: Plant) -> None:
         super()._check(plant)
@@ -75,6 +75,7 @@ class _HedgingCoordinates(AbstractCoordinates[HedgingPolicy]):
     """
 
     step = 0.15
+    settles_in = 100
 
     def origin(self) -> Point:
         return self._zeros("stock")

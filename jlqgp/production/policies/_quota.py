@@ -19,7 +19,7 @@ from jlqgp.production._model.plant import Plant
 from jlqgp.production._model.standard_form import padded
 
 from ._base import STEADY_REVIEWS, Policy, floats
-from ._coordinates import AbstractCoordinates, Point
+from ._coordinates import AbstractCoordinates, Point, zeros_like
 from ._shift_goals import ShiftGoals
 from ._shift_sheet import SheetController
 
@@ -87,7 +87,7 @@ class QuotaPolicy(Policy):
         """Hold what a typical stop of each stage loses, and start with such a stop in hand."""
         scales = jax.tree.map(np.asarray, capacity(plant))
         # Half the room, because a level that cannot be reached has no gradient.
-        stock = np.asarray(downstream_sum(jnp.minimum(scales.stop_loss, scales.room / 2)))
+        stock = np.cumsum(np.minimum(scales.stop_loss, scales.room / 2)[::-1])[::-1]
         knots = _knots(plant)
         return cls(
             knots=knots,
@@ -154,7 +154,7 @@ class _QuotaCoordinates(AbstractCoordinates[QuotaPolicy]):
 
     def origin(self) -> Point:
         fields = ("stock", "pace", "cushion", "speed", "lead", "reserve")
-        return self._zeros(*fields) | {"level": jnp.zeros_like(self.unit)}
+        return self._zeros(*fields) | {"level": zeros_like(self.unit)}
 
     def policy(self, point: Point) -> QuotaPolicy:
         start = self.start

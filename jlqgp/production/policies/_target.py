@@ -16,7 +16,7 @@ from jlqgp.production._model.lqgp import target_problem
 from jlqgp.production._model.plant import Plant
 
 from ._base import STEADY_REVIEWS, Policy, floats, optional_floats
-from ._coordinates import AbstractCoordinates, Point
+from ._coordinates import AbstractCoordinates, Point, zeros_like
 from ._table import GainTable, shares_to_go
 from ._target_rule import TargetController
 
@@ -106,7 +106,7 @@ class TargetPolicy(Policy):
         """Hold what a typical stop of each stage loses, and run it down towards the horizon."""
         scales = jax.tree.map(np.asarray, capacity(plant))
         # Half the room, because a level that cannot be reached has no gradient.
-        stock = np.asarray(downstream_sum(jnp.minimum(scales.stop_loss, scales.room / 2)))
+        stock = np.cumsum(np.minimum(scales.stop_loss, scales.room / 2)[::-1])[::-1]
         K, W = len(stock), len(plant.workstations.names)
         review = min(float(plant.review), float(plant.horizon))
         last = min(float(plant.horizon), STEADY_REVIEWS * review)
@@ -137,8 +137,10 @@ class TargetPolicy(Policy):
 
     def _like_catch_up(self) -> list["TargetPolicy"]:
         # Where repairs are far shorter than a review, waiting for the next one is the main cost.
-        prompt = dataclasses.replace(self, catch_up=jnp.ones_like(self.pace))
-        no_stock = {name: 0 * getattr(self, name) for name in ("stock", "reaction", "cushion")}
+        prompt = dataclasses.replace(self, catch_up=np.ones(self.pace.shape))
+        no_stock = {
+            name: zeros_like(getattr(self, name)) for name in ("stock", "reaction", "cushion")
+        }
         return [prompt, dataclasses.replace(prompt, **no_stock)]
 
     def _coordinates(self, plant: Plant) -> "_TargetCoordinates":
@@ -216,7 +218,7 @@ class _TargetCoordinates(AbstractCoordinates[TargetPolicy]):
             "pace",
             "cushion",
         )
-        return self._zeros(*fields) | {"level": jnp.zeros_like(self.unit)}
+        return self._zeros(*fields) | {"level": zeros_like(self.unit)}
 
     def policy(self, point: Point) -> TargetPolicy:
         start = self.start

@@ -7,8 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jlqgp.production._model.known import demand_in_all
 from jlqgp.production._model.plant import Plant, Record
-from jlqgp.production._model.timeline import total_demand, working_hours
+from jlqgp.production._model.timeline import working_hours
 from jlqgp.production.files.text._when import deadline, when
 
 # Under each heading, the field of the Plant and its default. A default value is not shown, and a
@@ -59,7 +60,7 @@ def general(plant: Plant) -> dict[str, str]:
         **({"start": when(0, plant.start)} if plant.start else {}),
         "horizon": f"{_text(plant.horizon)} h",
         "working time": f"{_text(hours)} h",
-        "demand": f"{_text(total_demand(plant))} pieces",
+        "demand": f"{_text(demand_in_all(plant))} pieces",
         "crews": str(plant.crews or "one for every stop"),
         "review": f"{_text(plant.review)} h",
         "buffer_clear_time": f"{_text(plant.buffer_clear_time)} h",

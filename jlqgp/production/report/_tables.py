@@ -123,7 +123,8 @@ def retuning_note(plan: "Plan") -> str:
         return ""
     kept = "which is too small a gain to change the policy for"
     outcome = kept if plan.retuned.saving.mean > 0 else "which is no gain"
-    return f"Tuned for this status, the policy would cost {plan.retuned.cost}, {outcome}."
+    tuned = "Tuned" if plan.retuned.in_full else "Briefly tuned"
+    return f"{tuned} for this status, the policy would cost {plan.retuned.cost}, {outcome}."
 
 
 def bills_note(metrics: "Metrics") -> str:

@@ -28,6 +28,18 @@ def test_target_beats_every_baseline_on_the_papers_line(paper):
     assert paper.savings["hedging"].se < cost.se / 4  # the paths are common
 
 
+@pytest.mark.slow
+def test_a_plans_corrected_figures_agree_with_plain_means_on_other_paths(paper):
+    plain = production.evaluate(example("paper"), paper.policy, seed=1, paths=2**18)
+    for name in ("cost", "tracking", "shortfall", "output", "failures"):
+        ours, theirs = getattr(paper.figures, name), getattr(plain, name)
+        assert abs(ours.mean - theirs.mean) < 4 * np.hypot(ours.se, theirs.se)
+    # Fewer paths than these give a smaller error.
+    assert paper.figures.paths < plain.paths
+    assert paper.figures.cost.se < 0.6 * plain.cost.se
+    assert sum(x.mean for x in paper.cost_parts.values()) == pytest.approx(paper.figures.cost.mean)
+
+
 def test_reported_figures_are_those_of_the_exact_paths():
     plant, count = example("paper"), 40_001  # more than a block, and not a whole number of them
     figures = production.evaluate(plant, production.CatchUpPolicy(), seed=5, paths=count)
@@ -89,10 +101,25 @@ def test_a_plan_from_a_status_with_a_given_policy_is_not_tuned_again(paper):
     start = dataclasses.replace(start, time=jnp.array(70.0), status=start.status.at[3].set(1))
     plan = production.plan(plant, paper.policy, start=start, paths=5000)
     assert eqx.tree_equal(plan.policy, paper.policy)
+    assert (plan.retuned.pays, plan.retuned.in_full, list(plan.losses)) == (
+        False,
+        False,
+        ["hedging"],
+    )
     assert plan.rates[1] == pytest.approx(115)
     assert (plan.workstations["2.1"].status, plan.workstations["2.1"].rate) == ("failed", 0)
     assert "2.1" not in plan.if_stopped
     assert plan.figures.output.mean < 145 * 10
+
+
+@pytest.mark.slow
+def test_a_probe_that_gains_leads_to_tuning_anew(paper):
+    plant = example("paper")
+    start = dataclasses.replace(production.LineState.initial(plant), time=jnp.array(40.0))
+    lavish = dataclasses.replace(paper.policy, stock=2 * paper.policy.stock)
+    plan = production.plan(plant, lavish, start=start, paths=5000)
+    assert (plan.retuned.pays, plan.retuned.in_full, plan.better.tuned_anew) == (True, True, True)
+    assert len(plan.losses["target"]) == 300
 
 
 @pytest.fixture(scope="module")

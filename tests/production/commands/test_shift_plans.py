@@ -14,7 +14,7 @@ from jlqgp.production._commands.advice import known_stops, outlook
 from jlqgp.production._commands.constraints import repair_worth, stage_loads
 from jlqgp.production._statistics.sampling import seed_key
 from tests.production.plants import EXAMPLES, FAULTS
-from tests.support import ROOT
+from tests.support import ROOT, compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no age is given")
 
@@ -107,6 +107,30 @@ def test_a_shift_plan_for_the_cell_is_nearly_as_cheap_and_can_be_followed(stored
         plan.figures.cost.mean, abs=1e-9
     )
     assert sum(x.mean for x in plan.hours["Milling"].values()) == pytest.approx(80, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_next_weeks_plan_compiles_nothing(tmp_path):
+    text = 'run = "on-off"\n' + (FAULTS / "cell.toml").read_text()
+    next_week = text.replace("01-04", "01-11").replace("01-05", "01-13").replace("01-08", "01-15")
+    next_week = next_week.replace("VMC", "Mill").replace("Milling", "Cell 2").replace('"B"', '"D"')
+    next_week = next_week.replace("[costs]", 'closed = ["Tuesday"]\n[costs]')
+    next_week += '[[order]]\nname = "C"\ndue = 2027-01-14\nquantity = 200\n'
+
+    def plan(text):
+        (tmp_path / "plant.toml").write_text(text)
+        plant = production.read_plant(tmp_path / "plant.toml")
+        result = production.plan(plant, paths=64, steps=1)
+        production.write_policy(tmp_path / f"{len(text)}.toml", plant, result.policy)
+        return result
+
+    assert len(plan(text).shifts) == 5
+    with compilations() as seen:
+        result = plan(next_week)
+    assert not seen
+    assert list(result.figures.orders) == list(result.ship_times) == ["A", "C", "D"]
+    assert [list(shift.running_hours) for shift in result.shifts] == [["Mill 1", "Mill 2"]] * 4
+    assert sum(shift.pieces[0] for shift in result.shifts) == 2300
 
 
 @pytest.mark.slow
