@@ -1,6 +1,6 @@
 """What a plan by shifts costs, and how well a stored policy re-plans.
 
-python experiments/shift_plans.py [quota] [replans] [promises]
+python experiments/shift_plans.py [quota] [replans] [probes] [promises]
 """
 
 import dataclasses
@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jlqgp import production
+from jlqgp._backend.threads import Workers
+from jlqgp.production._tuning.tuner import Tuner
 
 ROOT = Path(__file__).parents[1]
 PLANTS = {
@@ -83,7 +85,39 @@ def replans() -> None:
             kept = production.evaluate(plant, stored, start=start, seed=1, paths=2**14).cost
             assert plan.retuned is not None
             said = "says that tuning anew pays" if plan.retuned.pays else "keeps it"
+            said += "" if plan.retuned.in_full else " after a probe"
             print(f"{name}, {kind}: {kept.mean / anew.mean - 1:+.1%}; the plan {said}", flush=True)
+
+
+def probes() -> None:
+    """How much a probe finds of what tuning anew saves, for stored policies that have gone stale."""
+    files = PLANTS | {"paper": ROOT / "jlqgp/production/examples/paper.toml"}
+    cases = [
+        ("paper", "target", 2),
+        ("cell", "target", 2),
+        ("cell", "quota", 2),
+        ("five-stage", "target", 1),
+    ]
+    for name, kind, count in cases:
+        plant, random = production.read_plant(files[name]), np.random.default_rng(2)
+        stored = production.tune(plant, kind, paths=100).policy
+        coordinates, untuned = stored._coordinates(plant), stored._start(plant)
+        for _ in range(count):
+            tuner = Tuner(plant, start := random_status(plant, random), 0, Workers())
+            anew = production.evaluate(plant, kind, start=start, seed=1, paths=2**14).cost.mean
+            # Random steps in the coordinates of tuning, in which a unit is a typical stop's loss.
+            for size in (0, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 1):
+                origin = coordinates.origin().items()
+                stale = coordinates.policy(
+                    {k: size * random.normal(size=x.shape) for k, x in origin}
+                )
+                kept = production.evaluate(plant, stale, start=start, seed=1, paths=2**14).cost.mean
+                saving, cost = tuner.probe(stale, untuned)
+                print(
+                    f"{name}, {kind}: {kept / anew - 1:+.1%} on tuning anew; the probe saves "
+                    f"{saving.mean / cost:+.1%} ± {saving.se / cost:.1%}",
+                    flush=True,
+                )
 
 
 def promises() -> None:
@@ -112,6 +146,6 @@ def promises() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", UserWarning)
-    for case in (quota, replans, promises):
+    for case in (quota, replans, probes, promises):
         if case.__name__ in sys.argv[1:] or not sys.argv[1:]:
             case()

@@ -47,10 +47,11 @@ class Workload(NamedTuple):
 
     def tuning_size(self, plans: str = "each review") -> tuple[int, int]:
         """The paths in one step of tuning, and the number of steps."""
-        # A gradient's noise falls with the stops that it sees of each workstation, and what the
-        # noise costs grows with the number of weights. So aim for more stops in a step on a longer
-        # line, before rounding down, as far as the budget allows for 300 steps.
-        each, stops = self.stops / self.clocks, 1000 if self.stages <= 2 else 2000
+        # A gradient's noise falls with the stops that it sees of each workstation. Aim for 2000 in
+        # a step, before rounding down, as far as the budget allows for 300 steps. Half of that will
+        # do with few weights, unless the cost hinges on the rare stop just before a known date.
+        is_simple = self.stages <= 2 and self.known <= 1
+        each, stops = self.stops / self.clocks, 1000 if is_simple else 2000
         wanted = min(max(stops / each, 32), 4096) if each > 0 else 32
         work = self.path_work(plans)
         paths = power_of_two(_TUNING_WORK / (300 * work), 32, wanted)
