@@ -90,7 +90,7 @@ def replans() -> None:
 
 
 def probes() -> None:
-    """How much a probe finds of what tuning anew saves, for stored policies that have gone stale."""
+    """How much a probe finds of what tuning anew saves, for policies that have gone stale."""
     files = PLANTS | {"paper": ROOT / "jlqgp/production/examples/paper.toml"}
     cases = [
         ("paper", "target", 2),

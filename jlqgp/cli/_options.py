@@ -34,7 +34,7 @@ Steps = Annotated[
     int | None,
     Parameter(
         name="--steps",
-        help="How many steps to tune for. By default 300, or fewer on a large plant; 0 for none.",
+        help="How many steps to tune for. By default up to 300; 0 for none.",
         validator=validators.Number(gte=0, lte=10**6),
     ),
 ]

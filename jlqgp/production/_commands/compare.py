@@ -73,8 +73,8 @@ def compare(
             `jax.random.key(seed)`, and any tuning uses others.
         paths: how many paths the metrics come from. By default, enough for a standard error under
             0.3% of each cost, within a budget of work.
-        steps: how many steps each tuning takes. By default 300, or as few as 100 on a large plant.
-            With 0, a policy keeps the weights that tuning would start from.
+        steps: how many steps each tuning takes. By default 300, or as few as 100 on a large plant
+            and for "hedging". With 0, a policy keeps the weights that tuning would start from.
         progress: called as `progress(task, done, total)` while work goes on, possibly from other
             threads.
 
