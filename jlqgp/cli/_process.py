@@ -58,6 +58,7 @@ def run() -> NoReturn:
         if interrupted.is_set():
             _end_now()
     discard_unwritten_text()
+    gc.freeze()  # or Python would search all of JAX's objects for cycles as it shuts down
     sys.exit(code)
 
 

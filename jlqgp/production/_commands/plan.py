@@ -116,7 +116,7 @@ def plan(
     policies, probed = _contenders(tuner, first, isinstance(policy, Policy), allowed, paths, cache)
     runs = {name: run for run, name in enumerate(policies)}
     tested = [(plant, p) for p in policies.values()]
-    control = runs.get("hedging", 0)
+    control = _control(list(policies.values()), allowed)
     result = tally(tested, key, paths, start, workers, "Testing", cache=cache, control=control)
 
     # A floor that runs on or off cannot follow the other rules, however cheap they are.
@@ -227,9 +227,9 @@ def _contenders(
 
     def test_ahead() -> None:
         """Start testing the baselines, on a core that would idle while the policy is tuned."""
-        if ready := [name for name in names if name in prepared]:
-            control = ready.index("hedging") if "hedging" in ready else None
-            cache.run_ahead([(plant, prepared[name]) for name in ready], key, paths, start, control)
+        if ready := [prepared[name] for name in names if name in prepared]:
+            runs = [(plant, policy) for policy in ready]
+            cache.run_ahead(runs, key, paths, start, _control(ready, allowed))
 
     def prepare_advice() -> None:
         """Compile what the advice needs, which would otherwise keep one core busy at the end."""
@@ -241,6 +241,15 @@ def _contenders(
     jobs = [prepare_own, *(partial(prepare, name) for name in names), prepare_advice, test_ahead]
     list(tuner.workers.map(lambda job: job(), jobs))
     return {name: prepared[name] for name in (_OWN, _ANEW, *names) if name in prepared}, probed
+
+
+def _control(policies: list[Policy], allowed: float | None) -> int | None:
+    """The run whose further paths may spare the others many: hedging is cheap, and much like them.
+
+    A service level is judged by a chance, which only the common paths make more precise.
+    """
+    hedging = [run for run, policy in enumerate(policies) if policy.name == "hedging"]
+    return hedging[-1] if hedging and allowed is None else None
 
 
 def with_costs(plant: Plant, service: float | None) -> tuple[Plant, bool]:

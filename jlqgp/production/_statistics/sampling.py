@@ -136,14 +136,12 @@ def tally(
         common = blocks(result.paths, sizes.common)
         further = blocks(_FURTHER + result.further_paths, _FURTHER + sizes.further)
         jobs = [(run, at) for at in common for run in range(len(runs))]
-        with contextlib.closing(
-            workers.map(draw, jobs + [(control or 0, at) for at in further])
-        ) as done:
+        jobs += [(control or 0, at) for at in further]
+        with contextlib.closing(workers.map(draw, jobs)) as done:
             for _ in common:
                 values, late = zip(*(next(done) for _ in runs), strict=True)
-                if (
-                    cache is not None and cache.storing
-                ):  # this tally only decides how many paths to run
+                # A tally that runs ahead only decides how many paths to run.
+                if cache is not None and cache.storing:
                     values = [{name: run[name] for name in ("cost", "output")} for run in values]
                 result.add(values, late)
                 workers.report(task, result.paths + result.further_paths, sum(sizes))
