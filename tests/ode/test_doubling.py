@@ -54,8 +54,9 @@ def test_the_work_grows_with_the_logarithm_of_the_horizon():
     ],
 )
 def test_an_escape_that_it_steps_over_is_found(given, to_go):
-    with pytest.raises(RuntimeError, match=f"escapes near t = {str(10 - to_go)[:6]}"):
+    with pytest.raises(RuntimeError, match="escapes near t = ") as error:
         doubled(scalar(tf=10.0, **given))
+    assert_allclose(float(str(error.value).split("t = ")[1].split(":")[0]), 10 - to_go, 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ _RELATIVE_ERROR = 0.0027  # a tenth under 0.3%, since the spread is itself estim
 _SLACK = 1.05  # an error that is this little above it is not worth more paths
 
 
-class Sizes(NamedTuple):
+class SampleSizes(NamedTuple):
     """The paths that all runs have in common, and the further ones of a `Tally`'s control."""
 
     common: int
@@ -18,8 +18,12 @@ class Sizes(NamedTuple):
 
 
 def needed_sizes(
-    variances: Float[np.ndarray, "2 runs"], done: Sizes, control_share: float, chunk: int, most: int
-) -> Sizes:
+    variances: Float[np.ndarray, "2 runs"],
+    done: SampleSizes,
+    control_share: float,
+    chunk: int,
+    most: int,
+) -> SampleSizes:
     """The sizes to go on to, in whole chunks. They are `done` if that is enough.
 
     Args:
@@ -45,4 +49,4 @@ def needed_sizes(
     common, further = (chunk * whole(scale * x[best] / chunk) for x in (common, further))
     common = max(common, done.common)
     affordable = chunk * math.floor((most - common) / control_share / chunk)
-    return Sizes(common, max(min(further, affordable), done.further))
+    return SampleSizes(common, max(min(further, affordable), done.further))

@@ -26,7 +26,7 @@ from jlqgp.production._simulator.wear import Wear
 from jlqgp.production.policies import Policy
 
 from .estimates import MEAN_METRICS, Tally
-from .sample_sizes import Sizes, needed_sizes
+from .sample_sizes import SampleSizes, needed_sizes
 
 Run = tuple[Plant, Policy]
 # The columns of a `Tally` for some paths, and how many of them were late with each order.
@@ -132,7 +132,7 @@ def tally(
     def blocks(first: int, last: int) -> list[range]:
         return [range(at, min(at + block, last)) for at in range(first, last, block)]
 
-    def extend(sizes: Sizes) -> None:
+    def extend(sizes: SampleSizes) -> None:
         common = blocks(result.paths, sizes.common)
         further = blocks(_FURTHER + result.further_paths, _FURTHER + sizes.further)
         jobs = [(run, at) for at in common for run in range(len(runs))]
@@ -150,10 +150,10 @@ def tally(
                 workers.report(task, result.paths + result.further_paths, sum(sizes))
 
     if paths is not None:
-        extend(Sizes(paths))
+        extend(SampleSizes(paths))
         return result
     most, work = affordable_paths(runs, 1.0), [path_work(*run) for run in runs]
-    extend(sizes := Sizes(min(_FEWEST, most)))
+    extend(sizes := SampleSizes(min(_FEWEST, most)))
     # The count is revised once, when the spread is better known.
     for _ in range(2):
         variances, share = result.relative_variances(metric), work[control or 0] / sum(work)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jlqgp.production._statistics.estimates import Tally
-from jlqgp.production._statistics.sample_sizes import Sizes, needed_sizes
+from jlqgp.production._statistics.sample_sizes import SampleSizes, needed_sizes
 
 MEANS = 1.0, 2.4, 3.0  # of the control, a run that follows it closely, and one that does not
 
@@ -67,7 +67,7 @@ def test_with_no_further_paths_an_estimate_is_the_plain_mean():
 def test_sizes_meet_the_limit_with_nearly_the_least_work(control_share):
     rest, explained, limit = 0.5, 6.0, 0.0027**2
     variances = np.array([[0, rest], [rest + explained, explained]])
-    sizes = needed_sizes(variances, Sizes(1024), control_share, 1024, 10**9)
+    sizes = needed_sizes(variances, SampleSizes(1024), control_share, 1024, 10**9)
     assert np.max(variances[0] / sizes.common + variances[1] / sum(sizes)) <= limit
     # Cochran's optimum for double sampling.
     least = (np.sqrt(rest * (1 - control_share)) + np.sqrt(explained * control_share)) ** 2 / limit
@@ -77,7 +77,7 @@ def test_sizes_meet_the_limit_with_nearly_the_least_work(control_share):
 
 def test_sizes_keep_to_the_budget_and_give_a_useless_control_nothing():
     helps, useless = np.array([[0.5], [6.0]]), np.array([[6.5], [0.0]])
-    sizes = needed_sizes(helps, Sizes(1024), 0.1, 1024, 51_200)
+    sizes = needed_sizes(helps, SampleSizes(1024), 0.1, 1024, 51_200)
     assert 49_000 < sizes.common + 0.1 * sizes.further <= 51_200
-    assert needed_sizes(useless, Sizes(1024), 0.1, 1024, 51_200) == Sizes(51_200)
-    assert needed_sizes(helps, Sizes(1024), 0.1, 1024, 1024) == Sizes(1024)
+    assert needed_sizes(useless, SampleSizes(1024), 0.1, 1024, 51_200) == SampleSizes(51_200)
+    assert needed_sizes(helps, SampleSizes(1024), 0.1, 1024, 1024) == SampleSizes(1024)
