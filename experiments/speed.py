@@ -34,6 +34,9 @@ TABLES = {
     "doubling": Table("doubling_speed", [6, 22, 100], one_core=True, memory=False),
     "published": Table("doubling_speed", ["rail 109", "rail 371", "CAREX"], memory=False),
     "batch": Table("solve_speed", [2, 6, 22]),
+    "batch_gradient": Table(
+        "gradient_speed", [(1, 10_000), (2, 10_000), (6, 2000), (22, 200)], True, memory=False
+    ),
     "sweep": Table("solve_speed", [10**2, 10**4, 10**6]),
     "simulated_paths": Table("simulation_speed", [2, 6, 12], one_core=True, memory=False),
     "simulated_gradient": Table(
@@ -45,7 +48,9 @@ TABLES = {
     "line_gradient": Table("line_speed", [4096], one_core=True),
     "paths": Table("line_speed", [10**7]),
     "growth": Table("line_speed", [(1, 168), (10, 168), (1, 1680), (10, 1680)], one_core=True),
+    "long_line": Table("line_speed", [25, 100]),
     "plan": Table("main_job", ["paper", "five-stage", "10 × 5"]),
+    "plan_release": Table("main_job", ["939fa6a"], memory=False),
     "release": Table("release_speed", ["939fa6a"], one_core=True, memory=False),
     "in_the_solve": Table("optimisations", [2, 6, 22, 100], True, "optimisations.md", False),
     "in_a_simulation": Table("optimisations", [6], True, "optimisations.md", False),

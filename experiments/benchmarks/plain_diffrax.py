@@ -12,6 +12,11 @@ from .problems import TF, Data
 SOLVERS = {"Tsit5": diffrax.Tsit5(), "Dopri8": diffrax.Dopri8()}
 
 
+def _product(a: Float[Array, "*batch i k"], b: Float[Array, "*batch k j"]) -> Array:
+    """Under `vmap`, XLA multiplies very small matrices far sooner as sums than by `@`."""
+    return (a[..., None] * b[..., None, :, :]).sum(-2) if a.shape[-1] <= 8 else a @ b
+
+
 def _terms(data: Data) -> tuple[Array, ...]:
     """The drift and the cost in (x, 1, u), the noise, and each H times the root of its weight."""
     mean, scaled = [], []
@@ -31,11 +36,12 @@ def _terms(data: Data) -> tuple[Array, ...]:
 def _slope(_: Array, P: Float[Array, "z z"], terms: tuple[Array, ...]) -> Float[Array, "z z"]:
     drift, cost, noise, H1, H2 = terms
     m, z = len(drift), len(P)
-    S, flow = P[:m, :m], P[:, :m] @ drift
-    cross, R = cost[:z, z:] + flow[:, z:], cost[z:, z:] + (H2.mT @ S @ H2).sum(0)
+    S, flow = P[:m, :m], _product(P[:, :m], drift)
+    by_state, by_control = (_product(H.mT, _product(S, H)).sum(0) for H in (H1, H2))
+    cross, R = cost[:z, z:] + flow[:, z:], cost[z:, z:] + by_control
     K = cross.T / R if len(R) == 1 else jnp.linalg.solve(R, cross.T)
-    slope = cost[:z, :z] + 2 * flow[:, :z] - cross @ K + jnp.pad((H1.mT @ S @ H1).sum(0), (0, 1))
-    slope = slope.at[m, m].add(jnp.vdot(noise, S))
+    slope = cost[:z, :z] + 2 * flow[:, :z] - _product(cross, K) + jnp.pad(by_state, (0, 1))
+    slope = slope.at[m, m].add(jnp.sum(noise * S))
     return (slope + slope.T) / 2
 
 

@@ -5,11 +5,9 @@ the same machine. The work uses public names alone, which every release keeps.
 """
 
 import contextlib
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -22,11 +20,11 @@ from schedules import example
 import jlqgp
 
 from .line_speed import mean_and_gradient, simulation
+from .main_job import ROOT, unpack
 from .problems import build, draw, each_of
 from .solve_speed import backward, forward
 from .timing import Job, Row, once, seconds
 
-ROOT = Path(__file__).parents[2]
 ROUNDS = 20
 
 
@@ -85,10 +83,8 @@ def _ask(server: subprocess.Popen[str], name: str) -> float:
 
 
 def release(commit: str) -> list[Row]:
-    archive = subprocess.check_output(["git", "archive", commit, "jlqgp"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+        unpack(commit, Path(folder))
         servers = [stack.enter_context(_server(checkout)) for checkout in (Path(folder), ROOT)]
         rows = []
         for name in WORK:

@@ -14,6 +14,8 @@ LoopKind = Literal["lax", "checkpointed", "bounded"]
 
 # Equinox's loop, which Diffrax's own adjoint is built on.
 checkpointed_while_loop = functools.partial(eqxi.while_loop, kind="checkpointed")
+# `jax.lax.while_loop` with the further arguments that Diffrax passes to a loop.
+while_loop_with_buffers = functools.partial(eqxi.while_loop, kind="lax")
 
 
 def reversible_while_loop(

@@ -10,20 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jlqgp._common.arrays import Scalar, max_abs
+from jlqgp._common.arrays import Scalar, max_abs, straight_through
 from jlqgp._common.status import Status
 from jlqgp._equations.equation import Equation
 from jlqgp._problem.horizon import time_resolution
 
 from .adjoints import saving_at
 from .breaks import TimeAxis
+from .course import Course, Run
 from .dense import DenseOutput
 from .dopri8 import MatrixDopri8
 from .doubling.steps import DoublingSteps
 from .flat_state import FlatSystem
 from .nan_guard import NanGuard
 from .radau import Radau
-from .replay import Course, Replayable, Run, with_replay
+from .replay import Replayable, with_replay
+from .rewind import RecordingAdjoint
 from .step_control import StepController
 from .types import StepTime, Tolerance
 
@@ -89,13 +91,17 @@ def run_diffrax(
     solver = MatrixDopri8() if type(solver) is diffrax.Dopri8 else solver
     longest = length / options.min_steps if options.min_steps > 1 else None
     controller = StepController(rtol, atol, length / 32, longest)
-    course = Course(system, system.start(), span, axis.jump_ts())
     if elapsed is not None:
-        elapsed = jnp.where(elapsed >= span, span, jnp.where(elapsed > 0, elapsed, 0))
-    solve = partial(_solve, solver, controller, elapsed, options.max_steps)
+        # A time at either end of the horizon keeps its own derivative, and takes none from the end.
+        inside = jnp.where(elapsed >= span, span, jnp.where(elapsed > 0, elapsed, 0))
+        elapsed = jnp.where(jnp.isfinite(elapsed), straight_through(elapsed, inside), inside)
+    course = Course(system, system.start(), span, axis.jump_ts(), elapsed)
+    solve = partial(_solve, solver, controller, options.max_steps)
     if options.adjoint is None and elapsed is None and isinstance(solver, Replayable):
         # `ForwardMode` is the plain loop, which stores nothing.
-        run = with_replay(partial(solve, diffrax.ForwardMode()), solver, course)
+        run = with_replay(partial(solve, diffrax.ForwardMode()), solver, controller, course)
+    elif options.adjoint is None and isinstance(solver, MatrixDopri8):
+        run = with_replay(partial(solve, RecordingAdjoint()), solver, controller, course)
     else:
         checkpoints = min(options.max_steps, _CHECKPOINTS)
         run = solve(options.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints), course)
@@ -108,12 +114,12 @@ def run_diffrax(
 def _solve(
     solver: diffrax.AbstractSolver,
     controller: diffrax.AbstractAdaptiveStepSizeController,
-    elapsed: Float[Array, " times"] | None,
     max_steps: int,
     adjoint: diffrax.AbstractAdjoint,
     course: Course,
 ) -> Run:
     """The call itself. The adjoint and the course come last, to be given later."""
+    elapsed = course.saved_ts
     if course.jump_ts is not None:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=course.jump_ts)
     # The first save is the final state, for `_diagnose`. The second, if any, is P at the given
@@ -141,7 +147,9 @@ def _solve(
     else:
         output = solution.ys[1]
     report = solution.result, solution.ts[0][0], solution.ys[0][0], solution.stats["num_steps"]
-    return Run(output, solution.stats["num_accepted_steps"], report)
+    return Run(
+        output, solution.stats["num_accepted_steps"], solution.stats.get("first_steps"), report
+    )
 
 
 def _diagnose(

@@ -47,9 +47,10 @@ class MatrixDopri8(diffrax.AbstractAdaptiveSolver):
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = StepPolynomial
+    ORDER: ClassVar = 8
 
     def order(self, terms: diffrax.AbstractTerm) -> int:
-        return diffrax.Dopri8().order(terms)
+        return self.ORDER
 
     def init(
         self,
@@ -88,8 +89,14 @@ class MatrixDopri8(diffrax.AbstractAdaptiveSolver):
         self, system: FlatSystem, t0: Scalar, t1: Scalar, y0: Float[Array, " size"]
     ) -> Float[Array, "nodes size"]:
         """The samples of one step on its own, for `with_replay` to differentiate."""
+        return self.samples_and_error(system, t0, t1, y0)[0]
+
+    def samples_and_error(
+        self, system: FlatSystem, t0: Scalar, t1: Scalar, y0: Float[Array, " size"]
+    ) -> tuple[Float[Array, "nodes size"], Float[Array, " size"]]:
+        """The same with the estimate of their error, by which `rewind` can choose its own steps."""
         slopes = _every_stage(partial(_stage, system, t0, t1, y0), y0)
-        return _samples_and_error(t1 - t0, y0, slopes)[0]
+        return _samples_and_error(t1 - t0, y0, slopes)
 
 
 def _samples_and_error(

@@ -90,3 +90,26 @@ class StepController(diffrax.AbstractAdaptiveStepSizeController):
         result = diffrax.RESULTS.where(collapsed, diffrax.RESULTS.dt_min_reached, result)
         next_start = jnp.where(keep, t1, t0)
         return keep, next_start, next_start + dt, jumped, (state, dt), result
+
+    def judge(
+        self,
+        system: FlatSystem,
+        start: Scalar,
+        end: Scalar,
+        planned: Scalar,
+        y0: FlatState,
+        y1: FlatState,
+        error: FlatState,
+        order: int,
+    ) -> tuple[Flag, Scalar, Flag]:
+        """For a step outside Diffrax's loop: whether to keep it, the next size, and if that is nil.
+
+        The controller has no memory that matters, since it is of the integral kind.
+        """
+        unused: PyTree = None
+        _, (state, _) = self.init(unused, start, end, y0, None, system, unused, order)
+        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+        keep, *_, (_, size), result = self.adapt_step_size(
+            start, end, y0, y1, system, error, order, (state, planned)
+        )
+        return keep, size, result != diffrax.RESULTS.successful

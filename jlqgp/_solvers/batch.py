@@ -28,6 +28,7 @@ from jlqgp._backend.map_batch import (
 from jlqgp._backend.staging import is_staged
 from jlqgp._common.arrays import ArrayInput, TreeStructure, as_array
 from jlqgp._common.tracing import concrete_or_none
+from jlqgp._ode.adjoints import loop_kind
 from jlqgp._ode.driver import Solver, as_tolerance, check_methods, first_slots
 from jlqgp._ode.trajectory import Trajectory
 from jlqgp._problem.coefficients import freeze
@@ -157,7 +158,8 @@ class _ChunkSolver(Pure):
         solver = jax.checkpoint(solver) if self.recompute else solver
         if self.vectorised:
             return solver(batched)
-        return compile_as_kernel(lambda: jax.lax.map(solver, batched), reverse_mode=False)
+        is_reversed = loop_kind(self.options["adjoint"]) == "checkpointed"
+        return compile_as_kernel(lambda: jax.lax.map(solver, batched), reverse_mode=is_reversed)
 
 
 @eqx.filter_jit

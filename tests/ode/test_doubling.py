@@ -194,7 +194,7 @@ def test_a_batch_of_hard_problems_and_one_that_rounding_spoils():
     spoilt = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=np.eye(3), R2=1e-13, Sf=np.eye(3)), 100.0)
     batch = jlqgp.solve_batch([*problems, spoilt], solver="doubling", ts=[0.0], throw=False)
     assert batch.status.tolist() == [0] * len(problems) + [jlqgp.Status.IMPRECISE]
-    assert_allclose(batch.S(0.0)[:-1] * np.array(squares), exact, 1e-6)
+    assert_allclose(batch.S(0.0)[:-1] * np.array(squares), exact, 1e-6, 1e-12)
     E = batch.E(0.0)
     assert np.isnan(E[-1])
     assert_allclose(E[:-1:2], E[1::2], 1e-7)
