@@ -35,7 +35,7 @@ TABLES = {
     "published": Table("doubling_speed", ["rail 109", "rail 371", "CAREX"], memory=False),
     "batch": Table("solve_speed", [2, 6, 22]),
     "batch_gradient": Table(
-        "gradient_speed", [(1, 10_000), (2, 10_000), (6, 2000), (22, 200)], True, memory=False
+        "gradient_speed", [(1, 10_000), (2, 4000), (6, 500), (22, 64)], True, memory=False
     ),
     "sweep": Table("solve_speed", [10**2, 10**4, 10**6]),
     "simulated_paths": Table("simulation_speed", [2, 6, 12], one_core=True, memory=False),

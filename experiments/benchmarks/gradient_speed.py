@@ -51,7 +51,7 @@ def batch_gradient(case: tuple[int, int]) -> Row:
     waits = [compiling(job) for job in jobs]
     own, theirs = jobs[1]()["A"], peers[0]()["A"]
     assert np.abs(own - theirs).max() < 1e-5 * np.abs(theirs).max()
-    forward, backward, *plain = (1e6 * t / count for t in seconds(*jobs, rounds=5))
+    forward, backward, *plain = (1e6 * t / count for t in seconds(*jobs, rounds=3))
     return {
         "states": m,
         "problems": count,

@@ -90,6 +90,7 @@ class _Cotangents(NamedTuple):
 class _Rewinding(NamedTuple):
     stack: _Start
     top: Int[Array, ""]
+    here: _Start  # a copy of the top. If a round read the stack, XLA would copy all of it.
     time: Scalar  # up to which all is undone
     count: Int[Array, ""]  # of the steps before that time
     cotangents: _Cotangents
@@ -113,8 +114,7 @@ def rewind(
     known = jnp.where(accepted <= RECORDED, accepted, RECORDED - 1)
 
     def once(now: _Rewinding) -> _Rewinding:
-        here: _Start = jax.tree.map(lambda rows: entry(rows, now.top), now.stack)
-        is_known = now.top < known
+        here, is_known = now.here, now.top < known
         until = jnp.where(is_known, now.time, _next_start(course, here, now.time))
 
         def step(start: Scalar, state: Array, moving: Course) -> tuple[PyTree, Array]:
@@ -144,12 +144,12 @@ def rewind(
         cotangents = jax.lax.cond(is_due, undo, lambda same: same, now.cotangents)
         following = _Start(straight_through(piece.t1, until), state, length, here.count + 1)
         tried = _chosen(is_kept, following, here._replace(length=length))
-        slot = now.top + (is_kept & _stays(now, here))
-        return _Rewinding(
-            _stored(now.stack, slot, tried),  # which is never read again if the step was undone
-            *_chosen(is_due, (now.top - 1, here.time, here.count), (slot, now.time, now.count)),
-            cotangents,
+        slot = now.top + (is_kept & _stays(now))
+        stack = _stored(now.stack, slot, tried)  # which is never read if the step was undone
+        top, time, count = _chosen(
+            is_due, (now.top - 1, here.time, here.count), (slot, now.time, now.count)
         )
+        return _Rewinding(stack, top, _loaded(stack, top), time, count, cotangents)
 
     top = jnp.minimum(accepted, RECORDED) - 1
     mean_length = jax.lax.stop_gradient(course.span - entry(first.times, top)) / (accepted - top)
@@ -161,9 +161,8 @@ def rewind(
         jnp.arange(slots, dtype=jnp.int32),
     )
     zeros = jax.tree.map(jnp.zeros_like, (course.span, course.start, moving))
-    start = _Rewinding(
-        stack, top, course.span, accepted, _Cotangents(*zeros, jnp.int32(len(on_output)))
-    )
+    nothing_yet = _Cotangents(*zeros, jnp.int32(len(on_output)))
+    start = _Rewinding(stack, top, _loaded(stack, top), course.span, accepted, nothing_yet)
     _, on_state, on_moving, _ = jax.lax.while_loop(lambda now: now.top >= 0, once, start).cotangents
     return on_moving if moving.start is None else on_moving._replace(start=on_state)
 
@@ -181,7 +180,7 @@ def _next_start(course: Course, here: _Start, undone: Scalar) -> Scalar:
     return jnp.where(is_cut, jnp.nextafter(jump, jnp.inf), time)
 
 
-def _stays(now: _Rewinding, here: _Start) -> Bool[Array, ""]:
+def _stays(now: _Rewinding) -> Bool[Array, ""]:
     """Whether the top of the stack stays as a checkpoint, or the next start takes its place.
 
     The steps that remain are spread over half of the free slots. That leaves the other half for
@@ -189,7 +188,7 @@ def _stays(now: _Rewinding, here: _Start) -> Bool[Array, ""]:
     """
     below = entry(now.stack.count, jnp.maximum(now.top - 1, 0))
     free = len(now.stack.count) - 1 - now.top
-    is_far = (here.count - below) * free >= 2 * (now.count - below)
+    is_far = (now.here.count - below) * free >= 2 * (now.count - below)
     return (free > 0) & (is_far | (now.top < RECORDED))
 
 
@@ -218,6 +217,10 @@ def _read_back(
 
 def _chosen(flag: Bool[Array, ""], first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
+
+
+def _loaded(stack: _Start, slot: Int[Array, ""]) -> _Start:
+    return jax.tree.map(lambda rows: entry(rows, jnp.maximum(slot, 0)), stack)
 
 
 def _stored(stack: PyTree, slot: Int[Array, ""], item: PyTree) -> PyTree:
