@@ -4,7 +4,7 @@
 
 It prints the tables of docs/speed.md and docs/optimisations.md, and with --write puts them there.
 Each case is measured in a process of its own. The batches use whatever devices JAX finds. It needs
-Linux.
+Linux. The table `gpu` checks and times the core on an accelerator, and needs no extra.
 """
 
 import argparse
@@ -35,7 +35,7 @@ TABLES = {
     "published": Table("doubling_speed", ["rail 109", "rail 371", "CAREX"], memory=False),
     "batch": Table("solve_speed", [2, 6, 22]),
     "batch_gradient": Table(
-        "gradient_speed", [(1, 10_000), (2, 4000), (6, 500), (22, 64)], True, memory=False
+        "solve_speed", [(1, 10_000), (2, 4000), (6, 500), (22, 64)], True, memory=False
     ),
     "sweep": Table("solve_speed", [10**2, 10**4, 10**6]),
     "simulated_paths": Table("simulation_speed", [2, 6, 12], one_core=True, memory=False),
@@ -51,6 +51,7 @@ TABLES = {
     "long_line": Table("line_speed", [25, 100]),
     "plan": Table("main_job", ["paper", "five-stage", "10 × 5"]),
     "plan_release": Table("main_job", ["939fa6a"], memory=False),
+    "first_gradient": Table("release_speed", [2, 6, 22, 100], one_core=True, memory=False),
     "release": Table("release_speed", ["939fa6a"], one_core=True, memory=False),
     "in_the_solve": Table("optimisations", [2, 6, 22, 100], True, "optimisations.md", False),
     "in_a_simulation": Table("optimisations", [6], True, "optimisations.md", False),
@@ -59,6 +60,11 @@ TABLES = {
         "optimisations",
         ["replay paper.toml paper-events.csv", "plan paper.toml"],
         page="optimisations.md",
+        memory=False,
+    ),
+    "gpu": Table(
+        "accelerator",
+        ["solve", "doubling", "batch", "gradient", "simulate", "tune", "optimize"],
         memory=False,
     ),
 }
@@ -116,8 +122,10 @@ def main() -> None:
             print(json.dumps(function(given.case)))
             return
         print(f"\n{name}, at a load of {os.getloadavg()[0]:.1f}:", flush=True)
-        table = markdown([row for case in TABLES[name].cases for row in measure(name, case)])
-        print(table, flush=True)
+        rows = [row for case in TABLES[name].cases for row in measure(name, case)]
+        print(table := markdown(rows), flush=True)
+        if any(row.get("agrees") == "NO" for row in rows):
+            sys.exit("Some results differ from the CPU's by more than rounding can explain.")
         if given.write:
             write_table(DOCS / TABLES[name].page, name, table)
 

@@ -61,9 +61,8 @@ def test_links_and_paths_lead_somewhere(page):
         assert (ROOT / path).exists() or "NAME" in path, path
 
 
-@pytest.mark.parametrize(
-    "page", [pytest.param(p, marks=() if p == "README.md" else pytest.mark.slow) for p in IN_PYTHON]
-)
+@pytest.mark.parametrize("page", IN_PYTHON)
+@pytest.mark.slow
 def test_python_examples_run(page):
     matplotlib.use("agg")
     jax.config.update("jax_enable_x64", False)  # as a reader has it, unless the page says more

@@ -26,6 +26,8 @@ from .solve_speed import backward, forward
 from .timing import Job, Row, once, seconds
 
 ROUNDS = 20
+FIRST_RELEASE = "939fa6a"
+_FIRST = "first: "  # before a name, it asks for the time of the first call
 
 
 def _solve(method: Callable[[jlqgp.Problem, float], object], m: int) -> Job:
@@ -55,6 +57,9 @@ def _serve() -> None:
     print(Path(jlqgp.__file__).parents[1], flush=True)
     jobs: dict[str, Job] = {}
     for name in map(str.strip, sys.stdin):
+        if name.startswith(_FIRST):
+            print(once(WORK[name.removeprefix(_FIRST)]()), flush=True)
+            continue
         if name not in jobs:
             jobs[name] = WORK[name]()
             once(jobs[name])
@@ -92,6 +97,18 @@ def release(commit: str) -> list[Row]:
             then, now = (1e3 * np.min(turns, axis=0)).tolist()
             rows.append({"work": name, f"{commit}, ms": then, "now, ms": now, "ratio": now / then})
         return rows
+
+
+def first_gradient(m: int) -> Row:
+    """The first call of a solve with its gradient, by the first release and by today's code."""
+    name, waits = f"{_FIRST}its gradient, {m} states", []
+    with tempfile.TemporaryDirectory() as folder:
+        unpack(FIRST_RELEASE, Path(folder))
+        for checkout in 2 * [Path(folder), ROOT]:
+            with _server(checkout) as server:
+                waits.append(_ask(server, name))
+    then, now = min(waits[::2]), min(waits[1::2])
+    return {"states": m, f"{FIRST_RELEASE}, s": then, "now, s": now, "× as fast": then / now}
 
 
 if __name__ == "__main__":

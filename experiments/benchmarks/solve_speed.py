@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 import jlqgp
 
+from . import batches, plain_diffrax
 from .problems import TF, build, calibrated, draw, each_of, first
 from .solve_peers import Terms, by_drake, by_numba, by_scipy, prepare
 from .timing import CORES, Row, compiling, on_one_core, once, seconds
@@ -123,6 +124,33 @@ def batch(m: int) -> Row:
         "× Numba": numba / own,
         "all cores against one": alone / together,
         "compiling, s": wait,
+    }
+
+
+def batch_gradient(case: tuple[int, int]) -> Row:
+    m, count = case
+    data = draw(count, m)
+    sample, data = first(SAMPLE, data), jax.device_put(data)
+    truth = by_scipy(prepare(sample), TF, 1e-13)
+    rtol = calibrated(partial(batches.values, sample), truth)
+    peers = []
+    for solver in plain_diffrax.SOLVERS:
+        loosest = calibrated(partial(batches.plain_values, sample, solver=solver), truth)
+        peers.append(partial(batches.plain_gradient, data, loosest, solver))
+    jobs = [partial(batches.values, data, rtol), partial(batches.gradient, data, rtol), *peers]
+    waits = [compiling(job) for job in jobs]
+    own, theirs = jobs[1]()["A"], peers[0]()["A"]
+    assert np.abs(own - theirs).max() < 1e-5 * np.abs(theirs).max()
+    forward, backward, *plain = (1e6 * t / count for t in seconds(*jobs, rounds=3))
+    return {
+        "states": m,
+        "problems": count,
+        "values, µs": forward,
+        "gradient, µs": backward,
+        "gradient, in values": backward / forward,
+        "plain Diffrax, µs": min(plain),
+        "× plain Diffrax": min(plain) / backward,
+        "compiling, s": waits[1],
     }
 
 

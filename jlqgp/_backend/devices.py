@@ -37,6 +37,14 @@ def on_any_device() -> Iterator[None]:
         _IS_FREE.reset(token)
 
 
+def default_platform() -> str:
+    """Where work runs unless its inputs are committed. `jax.default_backend` ignores a choice."""
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    if chosen is None:
+        return jax.default_backend()
+    return chosen if isinstance(chosen, str) else chosen.platform
+
+
 def as_devices(devices: Sequence[Device] | None, inputs: PyTree = None) -> Devices:
     """Check a user's devices, or choose them for work on `inputs`.
 

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jlqgp._common.checks import batch_length, check_count
 from jlqgp._common.progress import Progress, check_progress, reporting
@@ -128,6 +128,8 @@ def map_batch(
     if staged:
         return _map_staged(function, gathered(items), chunk, devices)
     with reporting(progress, "Running") as report:
+        if len(devices) == 1 and devices[0].platform != "cpu" and count > chunk:
+            return _map_on_device(function, items, chunk, devices[0], report)
         return _map_eagerly(function, items, chunk, devices, report)
 
 
@@ -211,6 +213,38 @@ def _map_staged(
         with_axis(in_turn(first_of(shares))) if one_device else sharded(in_turn, shares, devices)
     )
     return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 3)[:count], results)
+
+
+def _map_on_device(
+    function: Callable[[PyTree], PyTree],
+    items: PyTree,
+    chunk: int,
+    device: Device,
+    progress: Progress,
+) -> PyTree:
+    """The batch in chunks on one accelerator, which keeps the items and the results all along."""
+    count = _count(items)
+    with jax.default_device(device):
+        function, items = uncommitted((function, items))
+        items, result = jax.tree.map(jnp.asarray, items), None
+        for start in range(0, count, chunk):
+            rows = np.arange(start, start + chunk)
+            part = _apply(function, _taken(items, rows))
+            if result is None:
+                result = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), part)
+            result = jax.block_until_ready(_placed(result, rows, part))
+            progress(min(start + chunk, count), count)
+    return result
+
+
+@jax.jit
+def _taken(items: PyTree, rows: Int[np.ndarray, " chunk"]) -> PyTree:
+    return jax.tree.map(lambda x: x.at[rows].get(mode="clip"), items)
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _placed(result: PyTree, rows: Int[np.ndarray, " chunk"], part: PyTree) -> PyTree:
+    return jax.tree.map(lambda whole, x: whole.at[rows].set(x, mode="drop"), result, part)
 
 
 def _map_eagerly(

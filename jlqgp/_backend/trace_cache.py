@@ -23,6 +23,7 @@ from jaxtyping import Array, PyTree
 
 from jlqgp._common import installation
 
+from .devices import default_platform
 from .staging import is_staged
 from .wide_vectors import Option, accepted
 
@@ -123,7 +124,7 @@ def _digest(signature: object) -> str:
             signature,
             _code_digest(),
             settings,
-            jax.default_backend(),
+            default_platform(),
             jax.config.read("jax_enable_x64"),
         )
     )

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jlqgp._backend.capture import closure_converted
+from jlqgp._backend.devices import default_platform
 from jlqgp._backend.kernels import fusion_barrier
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Scalar
@@ -140,6 +141,9 @@ def _every_stage(stage: Stage, like: Float[Array, " size"]) -> Slopes:
 
 def _slopes(stage: Stage, last: Float[Array, " size"], reuse: Bool[Array, ""]) -> Slopes:
     """The slopes of all stages. With `reuse`, the first is the `last` of the step before."""
+    if default_platform() != "cpu":
+        # Unless a loop's length is known, an accelerator asks the host after each of its rounds.
+        return _every_stage(stage, last)
     shape = _STAGES, len(last)
 
     @eqx.filter_custom_jvp

@@ -143,9 +143,10 @@ def _attempts(
         return
     # A step of the other solvers costs many explicit ones, and few are needed where they help.
     few = [min(steps, 4 * budgets[0]) for steps in budgets]
+    fallback: Solver = "doubling" if can_double else "stiff"
     for steps, fewer in zip(budgets, few, strict=True):
         yield diffrax.Dopri8(), steps
-        yield "doubling" if can_double else "stiff", fewer
+        yield fallback, fewer
     if can_double:  # It gives up where its rounding errors would be too large.
         yield "stiff", few[-1]
 

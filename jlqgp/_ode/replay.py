@@ -74,7 +74,7 @@ def _(
     if run.first_steps is None:
         return _pull_back(solver, moving, still, run.output, run.accepted, on_run.output)
     assert isinstance(solver, MatrixDopri8)
-    on_output = jnp.zeros_like(run.output) if on_run.output is None else on_run.output
+    on_output = jax.tree.map(jnp.zeros_like, run.output) if on_run.output is None else on_run.output
     return rewind(solver, controller, moving, still, run.first_steps, run.accepted, on_output)
 
 

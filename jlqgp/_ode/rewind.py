@@ -77,7 +77,7 @@ class _Start(NamedTuple):
     time: Scalar
     state: Float[Array, " size"]
     length: Scalar  # of the step to try
-    count: Int[Array, ""]  # of the accepted steps before it
+    number: Int[Array, ""]  # from 0, among the accepted steps
 
 
 class _Cotangents(NamedTuple):
@@ -92,7 +92,7 @@ class _Rewinding(NamedTuple):
     top: Int[Array, ""]
     here: _Start  # a copy of the top. If a round read the stack, XLA would copy all of it.
     time: Scalar  # up to which all is undone
-    count: Int[Array, ""]  # of the steps before that time
+    number: Int[Array, ""]  # of the step that starts then
     cotangents: _Cotangents
 
 
@@ -142,14 +142,14 @@ def rewind(
             )
 
         cotangents = jax.lax.cond(is_due, undo, lambda same: same, now.cotangents)
-        following = _Start(straight_through(piece.t1, until), state, length, here.count + 1)
+        following = _Start(straight_through(piece.t1, until), state, length, here.number + 1)
         tried = _chosen(is_kept, following, here._replace(length=length))
         slot = now.top + (is_kept & _stays(now))
         stack = _stored(now.stack, slot, tried)  # which is never read if the step was undone
-        top, time, count = _chosen(
-            is_due, (now.top - 1, here.time, here.count), (slot, now.time, now.count)
+        top, time, number = _chosen(
+            is_due, (now.top - 1, here.time, here.number), (slot, now.time, now.number)
         )
-        return _Rewinding(stack, top, _loaded(stack, top), time, count, cotangents)
+        return _Rewinding(stack, top, _loaded(stack, top), time, number, cotangents)
 
     top = jnp.minimum(accepted, RECORDED) - 1
     mean_length = jax.lax.stop_gradient(course.span - entry(first.times, top)) / (accepted - top)
@@ -160,8 +160,8 @@ def rewind(
         jnp.full(slots, mean_length),
         jnp.arange(slots, dtype=jnp.int32),
     )
-    zeros = jax.tree.map(jnp.zeros_like, (course.span, course.start, moving))
-    nothing_yet = _Cotangents(*zeros, jnp.int32(len(on_output)))
+    on_time, on_state, on_moving = jax.tree.map(jnp.zeros_like, (course.span, course.start, moving))
+    nothing_yet = _Cotangents(on_time, on_state, on_moving, jnp.int32(len(on_output)))
     start = _Rewinding(stack, top, _loaded(stack, top), course.span, accepted, nothing_yet)
     _, on_state, on_moving, _ = jax.lax.while_loop(lambda now: now.top >= 0, once, start).cotangents
     return on_moving if moving.start is None else on_moving._replace(start=on_state)
@@ -186,9 +186,9 @@ def _stays(now: _Rewinding) -> Bool[Array, ""]:
     The steps that remain are spread over half of the free slots. That leaves the other half for
     the steps between two checkpoints.
     """
-    below = entry(now.stack.count, jnp.maximum(now.top - 1, 0))
-    free = len(now.stack.count) - 1 - now.top
-    is_far = (now.here.count - below) * free >= 2 * (now.count - below)
+    below = entry(now.stack.number, jnp.maximum(now.top - 1, 0))
+    free = len(now.stack.number) - 1 - now.top
+    is_far = (now.here.number - below) * free >= 2 * (now.number - below)
     return (free > 0) & (is_far | (now.top < RECORDED))
 
 

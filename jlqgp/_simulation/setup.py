@@ -10,6 +10,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from jlqgp._backend.devices import Devices, worker_count
 from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.map_batch import KernelJob, even_chunk, refuse_beyond
 from jlqgp._backend.modes import in_plain_mode
@@ -145,10 +146,11 @@ def refined(setup: Setup, t: Scalar) -> tuple[Setup, Bool[Array, ""]]:
 
 
 def chunked(
-    setup: Setup, paths: int, memory: float, workers: int, staged: bool
+    setup: Setup, paths: int, memory: float, devices: Devices, staged: bool
 ) -> tuple[Setup, int]:
     """The setup, and the paths to run in one call. Raise if the result would exceed `memory`."""
     loop, itemsize, m = setup.loop, setup.x0.dtype.itemsize, len(setup.x0)
+    workers, is_cpu = worker_count(devices, staged), devices[0].platform == "cpu"
     saved = loop.save_count * (m + loop.process.n + 1)
     result_bytes = (
         saved + m + _PATH_NUMBERS + (loop.variate.count if loop.variate else 0)
@@ -163,9 +165,11 @@ def chunked(
     room = min(memory - paths * result_bytes, 2**62) // (
         workers * (working * itemsize + tape_bytes)
     )
-    most = min(max(int(room), 1), _LARGEST_CHUNK if paths > _FEWEST_PER_CORE else paths)
+    # An accelerator has no cache to fit, and is idle unless it takes all the paths that it can.
+    most = min(max(int(room), 1), _LARGEST_CHUNK if is_cpu and paths > _FEWEST_PER_CORE else paths)
     if (
-        not staged
+        is_cpu
+        and not staged
         and room >= _GROUPS * _LARGEST_CHUNK
         and paths > 2 * workers * _GROUPS * _LARGEST_CHUNK
     ):

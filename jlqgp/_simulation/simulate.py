@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jlqgp._backend.cholesky import semidefinite_factor
-from jlqgp._backend.devices import Device, as_devices, worker_count
+from jlqgp._backend.devices import Device, as_devices
 from jlqgp._backend.map_batch import MEMORY, check_budget, map_batch
 from jlqgp._backend.matmul import matmul
 from jlqgp._backend.modes import in_plain_mode
@@ -183,7 +183,7 @@ def simulate(
     )
     setup = prepare(request)
     devices, staged = as_devices(devices, setup), is_staged()
-    setup, chunk = chunked(setup, paths, memory, worker_count(devices, staged), staged)
+    setup, chunk = chunked(setup, paths, memory, devices, staged)
     starts = index, x0 if len(x0) > 1 else None
     while True:
         outcome = map_batch(

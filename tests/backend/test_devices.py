@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import jlqgp
 from jlqgp import production
+from jlqgp._ode.dopri8 import _slopes
 from tests.production.plants import example
 from tests.support import scalar
 
@@ -104,3 +105,18 @@ def test_the_simulators_lower_for_cuda_with_no_call_to_the_host():
     module = export(production.PaperPolicy.for_plant(plant), 0.5).mlir_module()
     assert "callback" not in module
     assert "xla_cpu" not in module
+
+
+def test_the_default_device_chooses_the_loop_over_the_stages():
+    def stage(i, slopes):
+        return slopes.at[i].set(1 + slopes.sum(0))
+
+    def traced():
+        return jax.make_jaxpr(lambda last: _slopes(stage, last, last[0] > 0))(np.ones(1))
+
+    with jax.default_device("gpu"):  # Tracing needs no such device, and the program then runs here.
+        for_gpu = traced()
+    assert "while" in str(traced())
+    assert "while" not in str(for_gpu)
+    (slopes,) = jax.core.eval_jaxpr(for_gpu.jaxpr, for_gpu.consts, np.ones(1))
+    assert_allclose(slopes.ravel(), 2.0 ** np.arange(14))

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jlqgp
 from jlqgp import production
+from jlqgp._backend.map_batch import _map_on_device
 from tests.production.plants import example
 from tests.support import compilations, scalar
 
@@ -84,3 +85,14 @@ def test_too_many_paths_are_refused_before_any_is_run():
     plant, policy = example("one-stage"), production.DemandPolicy()
     with pytest.raises(ValueError, match=r"take 17\d\.\d+ GiB.*raise memory"):
         production.simulate(plant, policy, key=KEY, paths=4 * 10**9, progress=never)
+
+
+def test_an_accelerators_way_through_the_chunks():
+    def draw(items):
+        return {"draw": items[0] + jax.vmap(jax.random.normal)(items[1]), "key": items[1]}
+
+    items, calls = (np.arange(7.0), jax.random.split(KEY, 7)), []
+    got = _map_on_device(draw, items, 3, jax.devices()[0], lambda *a: calls.append(a))
+    assert_allclose(got["draw"], draw(items)["draw"], 1e-14)
+    assert (got["key"] == items[1]).all()
+    assert calls == [(3, 7), (6, 7), (7, 7)]

@@ -108,7 +108,7 @@ def test_trimming_keeps_what_was_last_used(tmp_path):
 @pytest.mark.slow
 def test_the_readmes_plan_is_the_same_from_an_empty_and_a_full_cache(cache):
     with following("README.md", "sh") as commands:
-        plan, tests = (command.words() for command in commands)  # .ci/run runs the second
+        tests, plan = (command.words() for command in commands)  # .ci/run runs the first
     *setup, _, command, plant = plan
     assert [word.replace(".[test]", ".") for word in tests[: len(setup)]] == setup
 

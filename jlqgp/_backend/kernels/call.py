@@ -15,6 +15,8 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
+from jlqgp._backend.devices import default_platform
+
 from .lowering import evaluate, evaluate_in_kernels, jaxpr_from
 from .plain import Output
 from .supported import all_loops_supported
@@ -121,7 +123,7 @@ def _jvp_rule(
 def _batching_rule(
     arrays: Sequence[Array], axes: Sequence[int | None], *, body: core.Jaxpr
 ) -> tuple[list[Array], list[int]]:
-    results = map_members(body, arrays, axes, in_turn=jax.default_backend() == "cpu")
+    results = map_members(body, arrays, axes, in_turn=default_platform() == "cpu")
     return results, [0] * len(results)
 
 

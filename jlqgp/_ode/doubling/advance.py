@@ -15,6 +15,7 @@ from jlqgp._equations.flow import ConstantRiccati, FlowMap, Square
 from jlqgp._equations.short_flow import short_flow
 
 _MOST_DOUBLINGS = 256
+_Applying = tuple[Square, Int[Array, ""], Int[Array, ""]]  # P, the applications so far, the status
 
 
 class Ladder(NamedTuple):
@@ -84,12 +85,11 @@ class Doubler(eqx.Module):
         # Applying a flow twice is less work than doubling it and applying it once.
         ladder = self.climb(equation, length, may_escape, halvings=1)
         needed = jnp.int32(1) << jnp.minimum(ladder.halvings, 30)
-        Carry = tuple[Square, Int[Array, ""], Int[Array, ""]]
 
-        def unfinished(carry: Carry) -> Bool[Array, ""]:
+        def unfinished(carry: _Applying) -> Bool[Array, ""]:
             return (carry[1] < jnp.minimum(needed, self.max_steps)) & (carry[2] == 0)
 
-        def apply(carry: Carry) -> Carry:
+        def apply(carry: _Applying) -> _Applying:
             P, done, _ = carry
             new = rounded_up(ladder.flow.applied(P)[0])
             status = jnp.where(max_abs(new) < jnp.inf, Status.OK.value, Status.OVERFLOW.value)

@@ -24,6 +24,7 @@ from .advance import Doubler
 from .output import DoubledOutput
 
 _BISECTIONS = 24  # which place an escape to the six digits that its error gives
+_Bisecting = tuple[Int[Array, ""], Square, Scalar, Scalar]  # the count, P, its time, the stride
 
 
 class _Progress(NamedTuple):
@@ -100,12 +101,11 @@ def _time_of_failure(last: _Progress, equations: ConstantRiccati, doubler: Doubl
     equation = jax.tree.map(lambda rows: entry(rows, last.piece), equations)
     plain = Doubler(doubler.rtol, "lax", doubler.max_steps)
     is_within = (last.status == Status.ESCAPED.value) | (last.status == Status.OVERFLOW.value)
-    Carry = tuple[Int[Array, ""], Square, Scalar, Scalar]
 
-    def unfinished(carry: Carry) -> Bool[Array, ""]:
+    def unfinished(carry: _Bisecting) -> Bool[Array, ""]:
         return any_member(is_within) & (carry[0] < _BISECTIONS)
 
-    def narrow(carry: Carry) -> Carry:
+    def narrow(carry: _Bisecting) -> _Bisecting:
         count, P, elapsed, stride = carry
         advanced = plain.advance(equation, P, stride)
         return count + 1, advanced.P, elapsed + advanced.covered, advanced.stride

@@ -124,8 +124,8 @@ class DoublingSteps(diffrax.AbstractAdaptiveSolver):
         values += added[:, None] * np.eye(1, len(y0), P.size - 1, y0.dtype)
         # The weights act on increments, so that a value at rest has no error at all.
         first = _joined(*start)
-        outputs = matmul(_OUTPUT_WEIGHTS[:-2, 1:].astype(y0.dtype), values - first)
-        error = matmul(_OUTPUT_WEIGHTS[-1:, 1:].astype(y0.dtype), values - first)[0]
+        weights = jnp.asarray(_OUTPUT_WEIGHTS[:, 1:], y0.dtype)
+        outputs, (error,) = (matmul(rows, values - first) for rows in (weights[:-2], weights[-1:]))
         samples = jnp.concatenate([first[None], first + outputs[1:], values[-1:]])
         # Evenly spaced values could miss an oscillation, or what happens just after a break. So a
         # step that is longer than the fastest mode must have followed shorter ones.
@@ -173,6 +173,6 @@ def _phi(x: Scalar) -> Float[Array, " parts+1"]:
         return (term - phi) / large, (term - phi) / large
 
     _, recurred = jax.lax.scan(
-        following, jnp.exp(-large), (1 / _FACTORIALS[_POINTS]).astype(x.dtype)
+        following, jnp.exp(-large), jnp.asarray(1 / _FACTORIALS[_POINTS], x.dtype)
     )
     return jnp.where(is_small, series, recurred)

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree, UInt32
 
+from jlqgp._backend.devices import default_platform
+
 from .loop import Loop, LoopState
 
 _BUSY = 0.6  # lanes are refilled when no more than this share of them is still running
@@ -18,7 +20,7 @@ _BUSY = 0.6  # lanes are refilled when no more than this share of them is still 
 
 def lanes() -> int:
     """How many paths run side by side. On a CPU, few enough that their state stays in the cache."""
-    return 512 if jax.default_backend() == "cpu" else 65536
+    return 512 if default_platform() == "cpu" else 65536
 
 
 class _Pool(NamedTuple):
