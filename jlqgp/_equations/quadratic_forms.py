@@ -11,48 +11,35 @@ from jlqgp._problem.cost import Cost
 
 def running_cost(cost: Cost, m: int, n: int, t: Scalar) -> Float[Array, "w w"]:
     """The matrix W for which the running cost is ½ wᵀW w."""
-    weights = _running_weights(cost, m, n, t, None)
+    weights = _running_weights(cost, m, n, t)
     if cost.x_ref is None and cost.u_ref is None:
         return weights
-    return _recentred(weights, _reference(cost, m, n, t, None), m)
+    return _recentred(weights, _reference(cost, m, n, t), m)
 
 
 def final_cost(cost: Cost, m: int, tf: Scalar) -> Float[Array, "z z"]:
     """The matrix P for which the final cost is ½ zᵀP z."""
-    weights = _final_weights(cost, m, tf, None)
+    weights = _final_weights(cost, m, tf)
     if cost.x_ref is None:
         return weights
     return _recentred(weights, jnp.append(evaluate(cost.x_ref, (m,), tf), 0), m)
 
 
-def running_cost_of(cost: Cost, t: Scalar, x: Float[Array, " m"], u: Float[Array, " n"]) -> Scalar:
-    """The cost per unit of time of state x and control u, with the coefficients read at x."""
-    m, n = len(x), len(u)
-    w = jnp.concatenate([x, jnp.ones(1), u]) - _reference(cost, m, n, t, x)
-    return jnp.sum(w * matvec(_running_weights(cost, m, n, t, x), w)) / 2
-
-
-def final_cost_of(cost: Cost, tf: Scalar, x: Float[Array, " m"]) -> Scalar:
-    """The final cost of state x, with the coefficients read at x."""
-    z = jnp.append(x - evaluate(cost.x_ref, x.shape, tf, x), 1)
-    return jnp.sum(z * matvec(_final_weights(cost, len(x), tf, x), z)) / 2
-
-
-def _running_weights(cost: Cost, m: int, n: int, t: Scalar, x: Array | None) -> Float[Array, "w w"]:
-    Q2, R2 = symmetric(evaluate(cost.Q2, (m, m), t, x)), symmetric(evaluate(cost.R2, (n, n), t, x))
-    Q1, R1 = evaluate(cost.Q1, (m, 1), t, x), evaluate(cost.R1, (n, 1), t, x)
-    cross, C0 = evaluate(cost.C2, (m, n), t, x) / 2, evaluate(cost.C0, (1, 1), t, x)
+def _running_weights(cost: Cost, m: int, n: int, t: Scalar) -> Float[Array, "w w"]:
+    Q2, R2 = symmetric(evaluate(cost.Q2, (m, m), t)), symmetric(evaluate(cost.R2, (n, n), t))
+    Q1, R1 = evaluate(cost.Q1, (m, 1), t), evaluate(cost.R1, (n, 1), t)
+    cross, C0 = evaluate(cost.C2, (m, n), t) / 2, evaluate(cost.C0, (1, 1), t)
     return jnp.block([[Q2, Q1, cross], [Q1.T, 2 * C0, R1.T], [cross.T, R1, R2]])
 
 
-def _final_weights(cost: Cost, m: int, tf: Scalar, x: Array | None) -> Float[Array, "z z"]:
-    Sf, Df = symmetric(evaluate(cost.Sf, (m, m), tf, x)), evaluate(cost.Df, (m, 1), tf, x)
-    return jnp.block([[Sf, Df], [Df.T, 2 * evaluate(cost.Ef, (1, 1), tf, x)]])
+def _final_weights(cost: Cost, m: int, tf: Scalar) -> Float[Array, "z z"]:
+    Sf, Df = symmetric(evaluate(cost.Sf, (m, m), tf)), evaluate(cost.Df, (m, 1), tf)
+    return jnp.block([[Sf, Df], [Df.T, 2 * evaluate(cost.Ef, (1, 1), tf)]])
 
 
-def _reference(cost: Cost, m: int, n: int, t: Scalar, x: Array | None) -> Float[Array, " w"]:
+def _reference(cost: Cost, m: int, n: int, t: Scalar) -> Float[Array, " w"]:
     """The point that w is measured from: (x_ref, 0, u_ref)."""
-    parts = evaluate(cost.x_ref, (m,), t, x), jnp.zeros(1), evaluate(cost.u_ref, (n,), t, x)
+    parts = evaluate(cost.x_ref, (m,), t), jnp.zeros(1), evaluate(cost.u_ref, (n,), t)
     return jnp.concatenate(parts)
 
 
