@@ -139,7 +139,8 @@ def _attempts(
 ) -> Iterator[tuple[Solver, int]]:
     """The pairs of a solver and a limit on steps to try, in order."""
     if solver is not None:
-        yield from ((solver, steps) for steps in budgets)
+        for steps in budgets:
+            yield solver, steps
         return
     # A step of the other solvers costs many explicit ones, and few are needed where they help.
     few = [min(steps, 4 * budgets[0]) for steps in budgets]
