@@ -19,7 +19,7 @@ from jlqgp import production
 from .timing import Row
 
 ROOT = Path(__file__).parents[2]
-_COLD_ROUNDS, _WARM_ROUNDS = 2, 5
+_COLD_ROUNDS, _WARM_ROUNDS = 2, 3
 _PAPER_STATUS = """
 time = 40
 stock = [60, 180]
