@@ -13,9 +13,9 @@ from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import AnyProblem, Regimes, named_coefficients
 
 _BLURRED = (
-    "The precision is too low for doubling near t = {t}: the control is very cheap or hardly "
-    "reaches some state, or a coefficient has a pulse that is only a few rounding errors of time "
-    'long. Pass solver="stiff", raise rtol, or call jax.config.update("jax_enable_x64", True).'
+    "The precision is too low for doubling: the control is very cheap or hardly reaches some "
+    "state, or a coefficient has a pulse that is only a few rounding errors of time long. Pass "
+    'solver="stiff", or raise rtol. In float32, try jax.config.update("jax_enable_x64", True).'
 )
 DOUBLING_MESSAGES = {
     Status.IMPRECISE: _BLURRED,
@@ -44,7 +44,8 @@ def obstacle_to_doubling(problem: AnyProblem, is_held: bool) -> str | None:
             return f"{place}.{names.control} multiplies the control"
     for name, c, _ in named_coefficients(problem):
         if is_varying(c) and not isinstance(c, Piecewise) and name not in FINAL_WEIGHTS:
-            return f"{name} " + ("is a function" if isinstance(c, Frozen) else "varies with time")
+            is_frozen = isinstance(c, Frozen)
+            return f"{name} " + ("is a function" if is_frozen else "varies with time, not in steps")
     return None
 
 
