@@ -95,7 +95,7 @@ def test_the_planners_walk(walk):
 
     plant.write_text(plant.read_text() + "\n" + news.take())
     Path("saturday.toml").write_text(plant.read_text() + "\n" + end.take())
-    both = json.loads(compare.run(*untuned, "--json"))["plants"]
+    both = json.loads(compare.run("--steps", "0", "--paths", "4000", "--json"))["plants"]
     with_saturday, without = (both[name]["orders"]["Rush"] for name in reversed(both))
     assert with_saturday["high"] < without["low"]
     assert both["saturday.toml"]["cost_parts"]["extra_shifts"] == {"mean": 900, "se": 0}

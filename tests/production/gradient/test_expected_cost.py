@@ -125,7 +125,7 @@ def test_target_gradients_equal_differences_on_the_same_paths():
     """Every weight, the solve's effort and salvage too, and the plant's rates, demand and costs."""
     plant, random = busy_plant(), np.random.default_rng(0)
     policy = production.TargetPolicy._start(plant)
-    names = [name for name in policy.weights() if name != "knots"]
+    names = [name for name in policy.weights() if name not in ("knots", "trickle")]  # not tuned
     point = {n: getattr(policy, n) + 0.1 * random.random(getattr(policy, n).shape) for n in names}
     fields = ["workstations.rate", "demand.rates", "demand.quantity", "stages.holding_cost"]
     fields += [f"costs.{name}" for name in ("backlog", "shortfall", "repair", "maintenance")]
