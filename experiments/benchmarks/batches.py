@@ -3,19 +3,17 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 import jlqgp
 
 from . import plain_diffrax
-from .problems import Data, build
+from .problems import Data, build, joined, parts
 
 
 def by_jlqgp(data: Data, rtol: float) -> Float[Array, "batch z z"]:
     solution = jlqgp.solve_batch(jax.vmap(build)(data), ts=[0.0], rtol=rtol, throw=False)
-    S, D, E = solution.S(0.0), solution.D(0.0)[..., None], solution.E(0.0)[..., None, None]
-    return jnp.block([[S, D], [D.mT, 2 * E]])
+    return joined(*parts(solution))
 
 
 values = jax.jit(by_jlqgp)

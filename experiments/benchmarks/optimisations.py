@@ -39,9 +39,8 @@ from jlqgp.production._gradient.chunked_mean import ChunkedMean
 
 from .main_job import large_plant
 from .plain_scan import DT, vehicle
-from .problems import build, draw, each_of
+from .problems import build, draw, each_of, parts
 from .simulation_speed import simulated
-from .solve_speed import parts
 from .timing import Job, Row, seconds
 
 KEY = jax.random.key(0)

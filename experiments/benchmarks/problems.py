@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 import jlqgp
 
@@ -48,6 +49,16 @@ def additive(data: dict[str, Any], tf: float = TF) -> jlqgp.Problem:
     whole = build(data)
     A, B, C, G = (data[name] for name in "ABCG")
     return jlqgp.Problem(jlqgp.Dynamics(A, B, C, G, whole.dynamics.jumps[-1]), whole.cost, tf)
+
+
+def parts(sol: jlqgp.Solution) -> tuple[Array, Array, Array]:
+    return sol.S(0.0), sol.D(0.0), sol.E(0.0)
+
+
+def joined(S: Array, D: Array, E: Array) -> Float[Array, "*batch z z"]:
+    """The matrix [[S, D], [Dᵀ, 2E]], which is what the peers return."""
+    D, E = D[..., None], E[..., None, None]
+    return jnp.block([[S, D], [D.mT, 2 * E]])
 
 
 def first(count: int, tree: Data) -> Data:

@@ -10,15 +10,11 @@ from jaxtyping import Array, Float
 import jlqgp
 
 from . import batches, plain_diffrax
-from .problems import TF, build, calibrated, draw, each_of, first
+from .problems import TF, build, calibrated, draw, each_of, first, joined, parts
 from .solve_peers import Terms, by_drake, by_numba, by_scipy, prepare
 from .timing import CORES, Row, compiling, on_one_core, once, seconds
 
 BATCH, SAMPLE = 4096, 16
-
-
-def parts(sol: jlqgp.Solution) -> tuple[Array, Array, Array]:
-    return sol.S(0.0), sol.D(0.0), sol.E(0.0)
 
 
 @jax.jit
@@ -30,11 +26,6 @@ def forward(problem: jlqgp.Problem, rtol: float) -> tuple[Array, Array, Array]:
 @jax.value_and_grad
 def backward(problem: jlqgp.Problem, rtol: float) -> Float[Array, ""]:
     return sum(x.sum() for x in forward(problem, rtol))  # pyright: ignore[reportReturnType]
-
-
-def joined(S: Array, D: Array, E: Array) -> Float[np.ndarray, "*batch z z"]:
-    D, E = np.asarray(D)[..., None], np.asarray(E)[..., None, None]
-    return np.block([[np.asarray(S), D], [D.mT, 2 * E]])
 
 
 def peers_tolerances(terms: Terms) -> tuple[Float[np.ndarray, "batch z z"], float, float]:
