@@ -133,10 +133,10 @@ def solve(
             `diffrax.Dopri8()`. If that runs out of steps, doubling takes over where it applies, and
             otherwise "stiff". Under `jit` and `vmap` there is no such switch, so name one yourself.
         adjoint: how Diffrax differentiates the solve. The default serves `jax.grad` and
-            `jax.hessian`, the latter for at most 16 `ts` if you name a solver. Forward mode alone,
-            as in `jax.jvp` and `jax.jacfwd`, needs `diffrax.ForwardMode()`; its Hessian is
-            `jax.jacfwd` of `jax.jacfwd`. `BacksolveAdjoint` is refused, as the equations are
-            unstable in reverse.
+            `jax.hessian`, the latter for at most 16 `ts` unless the solver is `Dopri8`, and with
+            doubling not for E or the value. Forward mode alone, as in `jax.jvp` and `jax.jacfwd`,
+            needs `diffrax.ForwardMode()`; its Hessian is `jax.jacfwd` of `jax.jacfwd`.
+            `BacksolveAdjoint` is refused, as the equations are unstable in reverse.
         max_steps: the most steps to try. Without `ts`, memory is in proportion to it. The default
             is about 1024, fewer for large problems, or 65536 with `ts`. Outside `jit` and `vmap`
             the default grows if it is not enough. With `hold` it limits the samples, to about 1024
