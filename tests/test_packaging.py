@@ -53,9 +53,9 @@ def test_it_requires_just_what_it_imports_with_lower_bounds(installed):
     metadata = email.message_from_bytes(next(installed.glob("*.dist-info/METADATA")).read_bytes())
     required = [r for r in map(Requirement, metadata.get_all("Requires-Dist")) if not r.marker]
     assert all(">=" in str(requirement.specifier) for requirement in required)
-    # JAX needs flatbuffers to store a trace, but does not require it. The standard library's
-    # zoneinfo reads tzdata where the system has no time zones, as on Windows.
-    modules = {"flatbuffers", "tzdata"}
+    # JAX imports ml_dtypes, of which one release is left out. The standard library's zoneinfo
+    # reads tzdata where the system has no time zones, as on Windows. jaxlib comes with JAX.
+    modules = {"ml_dtypes", "tzdata"}
     for path in (installed / "jlqgp").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.Import):
@@ -63,5 +63,7 @@ def test_it_requires_just_what_it_imports_with_lower_bounds(installed):
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 modules.add(node.module.split(".")[0])
     providers = packages_distributions()
-    imported = {providers[name][0] for name in modules - sys.stdlib_module_names - {"jlqgp"}}
+    imported = {
+        providers[name][0] for name in modules - sys.stdlib_module_names - {"jlqgp", "jaxlib"}
+    }
     assert {canonicalize_name(r.name) for r in required} == set(map(canonicalize_name, imported))

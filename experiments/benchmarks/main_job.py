@@ -58,6 +58,7 @@ def unpack(commit: str, folder: Path) -> None:
 def _run(name: str, plant: Path, cache: Path, *options: object, checkout: Path = ROOT) -> Row:
     command = [sys.executable, "-m", "jlqgp", "plan", str(plant), "--json", *map(str, options)]
     setting = os.environ | {"XDG_CACHE_HOME": str(cache)}
+    setting.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     began = time.perf_counter()
     # The working directory comes first on the path, before an installed jlqgp.
     with subprocess.Popen(command, stdout=subprocess.PIPE, env=setting, cwd=checkout) as process:

@@ -30,9 +30,9 @@ import jlqgp
 from jlqgp import production
 from jlqgp._backend import cholesky, kernels, matmul
 from jlqgp._backend.kernels import plain
+from jlqgp._backend.outer_jit import WIDE_VECTORS
 from jlqgp._backend.tape import Lookup, Round, TapedState, taped_loop
 from jlqgp._backend.threefry import threefry
-from jlqgp._backend.wide_vectors import WIDE_VECTORS
 from jlqgp._ode.dopri8 import MatrixDopri8
 from jlqgp.production._gradient.adjoint import value_and_gradient
 from jlqgp.production._gradient.chunked_mean import ChunkedMean
@@ -226,4 +226,4 @@ def in_a_command(command: str) -> Row:
         jaxs = {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "jaxs"))}
         jaxs["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         warm = np.min([[run(both), run(jaxs)] for _ in range(4)], axis=0)  # the first fills them
-    return row("trace cache", f"`{command.split()[0]}`, warm", *map(float, warm))
+    return row("program cache", f"`{command.split()[0]}`, warm", *map(float, warm))

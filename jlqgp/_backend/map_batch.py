@@ -32,9 +32,9 @@ from .devices import (
 )
 from .kernels import compile_as_kernel
 from .meshes import gathered, has_mesh
+from .outer_jit import wide_jit
 from .staging import is_staged
 from .threads import Workers
-from .wide_vectors import wide_jit
 
 MEMORY = 2**30  # the default budget, in bytes
 

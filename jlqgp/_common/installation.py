@@ -8,8 +8,8 @@ import importlib.util
 import os
 from pathlib import Path
 
-# The libraries whose code can change a traced program. JAX stores one with `flatbuffers`.
-LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpy", "flatbuffers")
+# The libraries whose code can change a traced program.
+LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpy", "optax")
 
 
 def source_files() -> list[str]:

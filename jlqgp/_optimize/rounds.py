@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jlqgp._backend.capture import Pure
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._backend.wide_vectors import wide_jit
+from jlqgp._backend.outer_jit import wide_jit
 from jlqgp._common.arrays import Scalar, as_array
 from jlqgp._common.status import Status
 from jlqgp._simulation.step_size import UnevenSteps

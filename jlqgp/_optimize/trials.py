@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jlqgp._backend.outer_jit import wide_jit
 from jlqgp._backend.threads import Workers
-from jlqgp._backend.wide_vectors import wide_jit
 from jlqgp._common.arrays import as_array
 from jlqgp._common.status import Status
 from jlqgp._problem.regimes import AnyProblem, Regimes, has_noisy_control, regimes_of

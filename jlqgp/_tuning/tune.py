@@ -18,8 +18,8 @@ from jlqgp._backend.capture import Pure, capture
 from jlqgp._backend.devices import on_any_device, uncommitted
 from jlqgp._backend.host import asked_of_host
 from jlqgp._backend.modes import in_plain_mode
+from jlqgp._backend.outer_jit import wide_jit
 from jlqgp._backend.staging import is_staged
-from jlqgp._backend.wide_vectors import wide_jit
 from jlqgp._common.arrays import owned
 from jlqgp._common.checks import check_count
 from jlqgp._common.keys import check_key

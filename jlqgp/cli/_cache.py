@@ -29,7 +29,7 @@ def compilation_cache() -> Iterator[None]:
         if wanted and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private: the entries are code
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-            os.environ["JLQGP_TRACE_CACHE"] = str(folder)
+            os.environ["JLQGP_PROGRAM_CACHE"] = str(folder)
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     except OSError:
         pass

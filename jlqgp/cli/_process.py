@@ -49,7 +49,7 @@ def run() -> NoReturn:
 
         # Matplotlib would log that it builds its font list, or that its cache is read-only.
         logging.getLogger("matplotlib").setLevel(logging.ERROR)
-        gc.set_threshold(200_000, 20, 100)  # tracing makes millions of objects, and few cycles
+        gc.set_threshold(10**6, 4, 100)  # imports and tracing make many objects, and few cycles
         with compilation_cache():
             code = main()
         signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jlqgp._backend.kernels import ENABLED
-from jlqgp._backend.wide_vectors import accepted
+from jlqgp._backend.outer_jit import accepted
 from tests.support import ROOT
 
 # A future JAX is played in a process of its own, by changing what the gate sees of this one.

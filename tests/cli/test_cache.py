@@ -1,4 +1,4 @@
-"""The program's cache of traced and compiled code."""
+"""The program's cache of compiled code."""
 
 import json
 import math
@@ -47,10 +47,10 @@ def test_the_cache_is_used_and_mends_itself(cache):
 
 TRACE = program("""
     import os, numpy
-    from jlqgp._backend.trace_cache import cached_jit
+    from jlqgp._backend.outer_jit import quick_jit
     traced = []
 
-    @cached_jit
+    @quick_jit
     def scaled(x, options):
         traced.append(1)
         return {"scaled": options["by"] * x, "words": options["words"]}
@@ -64,25 +64,63 @@ TRACE = program("""
 
 
 @pytest.mark.slow
-def test_a_trace_is_kept_for_arguments_of_the_same_form_and_made_again_if_damaged(cache):
+def test_a_program_is_kept_for_arguments_of_the_same_form_and_made_again_if_damaged(cache):
     results = "0.0 2.0 kept; 2.0 4.0 kept; 0.0 3.0 kept; 0.0 kept; "
     assert python(TRACE) == results + "3\n"
-    entry = next(cache.glob("trace-*"))
+    entry = next(cache.glob("program-*"))
     entry.write_bytes(entry.read_bytes()[:-1] + b"?")
     assert python(TRACE) == results + "1\n"
+    # The one that was made again can be run too, which it could not if JAX's cache had given it.
+    assert python(TRACE) == results + "0\n"
+    assert not list(cache.glob("*scaled*"))
+
+
+NOT_STORED = program("""
+    import os, jax, jlqgp, numpy
+    from jlqgp._backend.outer_jit import quick_jit
+
+    @quick_jit
+    def inverse(x):
+        return jax.numpy.linalg.inv(x)
+
+    @quick_jit
+    def applied(function, x):
+        return function(x)
+
+    by, x = float(os.environ["BY"]), numpy.ones(1)
+    print(
+        inverse(numpy.array([[1 / by]]))[0, 0],
+        applied(lambda x: by * x, x)[0],
+        jlqgp.map_batch(lambda x: by * x, x, chunk=1)[0],
+    )
+""")
 
 
 @pytest.mark.slow
-def test_a_trace_of_old_code_is_not_stored_under_an_upgrade(cache, tmp_path, monkeypatch):
+def test_a_program_that_calls_lapack_or_a_function_with_no_name_is_not_stored(cache, monkeypatch):
+    for by in ("2.0", "4.0"):
+        monkeypatch.setenv("BY", by)
+        assert python(NOT_STORED).split() == [by] * 3
+    assert not list(cache.glob("program-*"))
+
+
+@pytest.mark.slow
+def test_programs_run_if_jax_cannot_store_them(cache):
+    without = "import sys; sys.modules['jax.experimental.serialize_executable'] = None\n"
+    assert python(without + TRACE) == python(TRACE)
+
+
+@pytest.mark.slow
+def test_a_program_of_old_code_is_not_stored_under_an_upgrade(cache, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "jlqgp", tmp_path / "jlqgp", dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)  # so that the copy is imported
-    source = "from jlqgp._backend.trace_cache import cached_jit\nf = cached_jit(lambda x: x + {})"
+    source = "from jlqgp._backend.outer_jit import quick_jit\nf = quick_jit(lambda x: x + {})"
     (tmp_path / "jlqgp" / "added.py").write_text(source.format(1))
     run = "import numpy; from jlqgp.added import f\n{}\nprint(f(numpy.zeros(())))"
     upgrade = f"open('jlqgp/added.py', 'w').write({source.format(20)!r})"
     assert python(program(run.format(upgrade))) == "1.0\n"
     assert python(program(run.format(""))) == "20.0\n"
-    assert len(list(cache.glob("trace-*"))) == 1
+    assert len(list(cache.glob("program-*"))) == 1
 
 
 @pytest.mark.slow
@@ -125,7 +163,7 @@ def test_the_readmes_plan_is_the_same_from_an_empty_and_a_full_cache(cache):
     paper = cold["baselines"]["paper"]["cost"]
     assert abs(paper["mean"] - 12043) < 4 * math.hypot(paper["se"], 10)
     assert cold["cost"]["mean"] < 0.35 * paper["mean"]
-    assert sum(entry.name.startswith("trace-") for entry in entries) > 5
+    assert sum(entry.name.startswith("program-") for entry in entries) > 5
     # Names are no part of a program. Those of the stages seed no draws on a line without noise.
     renamed = cache.parent / "renamed.toml"
     renamed.write_text((ROOT / plant).read_text().replace("Stage ", "Step "))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlqgp._backend.trace_cache import cached_jit
+from jlqgp._backend.outer_jit import quick_jit
 from jlqgp.production._model.known import demand_since, shift_periods
 from jlqgp.production._model.line import Line, ShopFloor
 from jlqgp.production._model.plant import MAINTENANCE, Plant
@@ -131,7 +131,7 @@ def _top_rates(
     return np.concatenate(available)[..., 0], np.asarray(known[0])
 
 
-@cached_jit
+@quick_jit
 def _in_block(line: Line, floor: ShopFloor) -> tuple[Array, Array]:
     return jax.vmap(line.available)(floor.status, floor.segment), line.known_capacity()
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlqgp._backend.trace_cache import cached_jit
+from jlqgp._backend.outer_jit import quick_jit
 
 from .build_ahead import BuildAhead
 from .line import Line, surplus_of
@@ -42,7 +42,7 @@ def capacity(plant: Plant) -> Capacity:
     return _capacity(standard_form(plant), by_workstation[..., None])
 
 
-@cached_jit
+@quick_jit
 def _capacity(plant: Plant, shares: Float[Array | np.ndarray, "3 W 1"]) -> Capacity:
     """`shares` has three rows, with a value for each workstation.
 

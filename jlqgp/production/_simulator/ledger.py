@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from jlqgp._backend.trace_cache import cached_jit
+from jlqgp._backend.outer_jit import quick_jit
 from jlqgp.production._model.array_ops import safe_divide
 from jlqgp.production._model.flow import ByStage, supplied_rates
 from jlqgp.production._model.line import Line
@@ -30,7 +30,7 @@ class Ledger(eqx.Module):
     shipped: ByOrder  # when a late order was complete; inf until then
 
 
-@cached_jit
+@quick_jit
 def account(loop: Loop, path: UInt32[Array, " P"]) -> Ledger:
     """Run these paths to the end, and return their accounts."""
     line, start = loop.line, loop.begin(path)

@@ -14,7 +14,7 @@ import jlqgp
 from jlqgp._backend.capture import Pure
 from jlqgp._backend.devices import Device
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._backend.trace_cache import cached_jit, cached_trace
+from jlqgp._backend.outer_jit import quick_jit
 from jlqgp._common.arrays import strongly_typed
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
@@ -164,7 +164,7 @@ def build_loop(
     return _build_loop(standard_form(plant), policy, solved, events, start, end)
 
 
-@cached_jit
+@quick_jit
 def _build_loop(
     plant: Plant,
     policy: Policy,
@@ -232,7 +232,7 @@ class Sampler(Pure):
     wear: Wear | None
 
     def __call__(self, numbers: UInt32[Array, " paths"]) -> Sample:
-        return cached_trace(_sample, _no_derivative(self.loop), self.wear, numbers)
+        return _sample(_no_derivative(self.loop), self.wear, numbers)
 
 
 class _Metrics(Pure):

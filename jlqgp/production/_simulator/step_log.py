@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
-from jlqgp._backend.trace_cache import cached_jit
+from jlqgp._backend.outer_jit import quick_jit
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import PLANNED_STOP, UP
 
@@ -17,12 +17,12 @@ from .simulate import UNFINISHED
 _BLOCK = 64  # steps in one compiled call
 
 
-@cached_jit
+@quick_jit
 def _begin(loop: Loop, path: UInt32[Array, " P"]) -> LoopState:
     return loop.begin(path, each_order=True)
 
 
-@cached_jit
+@quick_jit
 def _block(
     loop: Loop, now: LoopState, path: UInt32[Array, " P"]
 ) -> tuple[LoopState, Step, Array, Array]:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 import jlqgp
-from jlqgp._backend.devices import uncommitted
 from jlqgp._backend.threads import Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
@@ -120,8 +119,7 @@ def tally(
     block = chunk * jax.local_device_count()
     result = Tally(len(runs), control)
     workers.report(task, 0, 1)
-    # A stored trace commits its results to a device, and each block would have to copy them.
-    loops = list(workers.map(lambda run: uncommitted(random_loop(*run, key, start)), runs))
+    loops = list(workers.map(lambda run: random_loop(*run, key, start), runs))
 
     def draw(job: tuple[int, range]) -> Block:
         run, numbers = job

@@ -11,8 +11,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jlqgp._backend.capture import Pure
-from jlqgp._backend.devices import uncommitted
-from jlqgp._backend.trace_cache import cached_jit, cached_trace
+from jlqgp._backend.outer_jit import quick_jit
 from jlqgp.production._gradient.expected_cost import mean_score
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.objective import Objective
@@ -59,16 +58,6 @@ class Loss(Pure):
         return dataclasses.replace(policy, pm_interval=jnp.where(never, jnp.inf, moved))
 
     def __call__(self, vector: Vector, key: PRNGKeyArray) -> Float[Array, ""]:
-        """The score, linearised at `vector`, which has the same value and gradient there.
-
-        `cached_trace` cannot be differentiated, so the gradient is taken inside it and attached
-        here. That lets the command line reuse the trace of the whole gradient between runs.
-        """
-        here = jax.lax.stop_gradient(vector)
-        value, slopes = cached_trace(_with_gradient, self, here, jax.random.key_data(key))
-        return value + jnp.sum(slopes * (vector - here))
-
-    def score(self, vector: Vector, key: PRNGKeyArray) -> Float[Array, ""]:
         """The mean objective of the policy at `vector`, on the paths of `key`."""
         point = self.point(vector)
         policy, objective = self.policy(point)._for_descent(), self.objective
@@ -79,19 +68,9 @@ class Loss(Pure):
         return mean_score(self.plant, policy, solved, objective, key, *size, self.start)
 
 
-def _with_gradient(loss: Loss, vector: Vector, key_data: Array) -> tuple[Float[Array, ""], Vector]:
-    key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
-    return jax.value_and_grad(loss.score)(vector, key)
-
-
+@quick_jit
 def policy_at(loss: Loss, vector: Vector) -> Policy:
     """The policy at this vector. One program is ready sooner than each of its operations apart."""
-    # A stored trace commits its results to the device, and their readers would then compile anew.
-    return uncommitted(_policy_at(loss, vector))
-
-
-@cached_jit
-def _policy_at(loss: Loss, vector: Vector) -> Policy:
     return loss.policy(loss.point(vector))
 
 
@@ -101,13 +80,18 @@ def optimizer(rate: float, steps: int) -> optax.GradientTransformation:
     The two numbers are arrays, so that a descent of any length runs the same compiled code.
     """
     schedule = jax.device_put(np.array([rate, steps], float))
-    return optax.GradientTransformation(_ADAM.init, eqx.Partial(_update, schedule))
+    return optax.GradientTransformation(_begin, eqx.Partial(_update, schedule))
 
 
 # Adam takes the units out of the cost only if its epsilon is negligible. One rare path can have a
 # huge derivative, which a short memory soon forgets.
 _ADAM = optax.scale_by_adam(b2=0.99, eps=1e-18)
 _COSINE = optax.cosine_decay_schedule(1.0, 1, alpha=0.02)  # by the share of the steps taken
+
+
+def _begin(params: optax.Params) -> PyTree:
+    """Adam's first state. A stored program is found by the names of its functions."""
+    return _ADAM.init(params)
 
 
 def _update(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 import jlqgp
-from jlqgp._backend.trace_cache import cached_jit
+from jlqgp._backend.outer_jit import quick_jit
 from jlqgp._common.arrays import compute_once
 from jlqgp.production._model.array_ops import safe_divide
 from jlqgp.production._model.exposure import pm_loss
@@ -107,7 +107,7 @@ class PaperPolicy(Policy):
         return _PaperController(GainTable(solved * units, nodes=4), *(q[:, None] for q in q_over_r))
 
 
-@cached_jit
+@quick_jit
 @functools.partial(jax.vmap, out_axes=-1)
 def _gains(stiffness: Float[Array, ""]) -> Float[Array, "points 3"]:
     """The feedback gains on the surplus, the expected slope and q / R, by the time to go.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import jlqgp
-from jlqgp._backend.trace_cache import cached_jit
+from jlqgp._backend.outer_jit import quick_jit
 from jlqgp.production._model.capacity import capacity
 from jlqgp.production._model.line import Line, downstream_sum
 from jlqgp.production._model.lqgp import target_problem
@@ -176,7 +176,7 @@ class TargetPolicy(Policy):
         return TargetController.of(line, self, table)
 
 
-@cached_jit
+@quick_jit
 def _responses(knots: Array, effort: Array, salvage: Array) -> Solved:
     """Each stage's feedback gain, and its feedforward for each knot, by the time to go.
 
