@@ -109,7 +109,7 @@ class FlowMap(eqx.Module):
         )
 
     def _inverse(self, coupling: Square) -> Square:
-        """(I + Γ P)⁻¹, given Γ P. The diagonal of Γ tells the size of each row of that."""
+        """(I + Γ P)⁻¹, given Γ P. The diagonal of Γ tells the units of the states."""
         squares = jnp.abs(diagonal_of(jax.lax.stop_gradient(self.gramian)))
         units = jnp.sqrt(squares + np.finfo(squares.dtype).tiny ** 0.75)
         return inverse(_plus_identity(coupling), units)

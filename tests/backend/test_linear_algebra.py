@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jlqgp._backend.cholesky import solve_definite
+from jlqgp._backend.inverse import inverse
 from jlqgp._backend.matmul import matmul
 
 
@@ -39,3 +40,15 @@ def test_definite_systems_keep_their_digits_and_refuse_others(n):
     assert_allclose(x.T @ R @ found, x.T @ R @ x, atol=1e-11)
     assert_allclose(slope, 2 * x, atol=1e-4)
     assert np.isnan(solve(R - 2 * np.outer(turn[:, 0], turn[:, 0]), x)[0]).any()
+
+
+@pytest.mark.parametrize("n", [1, 5, 70])
+def test_an_inverse_that_needs_pivots_is_accurate_in_any_units(n):
+    random = np.random.default_rng(n)
+    plain = random.normal(size=(2, n, n))
+    plain[:, 0, : n - 1] = 0
+    units = 10 ** random.uniform(-20, 20, n)
+    scaled = units[:, None] * plain / units
+    one, both = inverse(scaled[0], units), jax.vmap(inverse, (0, None))(scaled, units)
+    found = np.array([one, *both]) / units[:, None] * units
+    assert_allclose(found, np.linalg.inv(plain)[[0, 0, 1]], atol=1e-11)
