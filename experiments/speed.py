@@ -54,6 +54,7 @@ TABLES = {
     "first_gradient": Table("release_speed", [2, 6, 22, 100], one_core=True, memory=False),
     "release": Table("release_speed", ["939fa6a"], one_core=True, memory=False),
     "in_the_solve": Table("optimisations", [2, 6, 22, 100], True, "optimisations.md", False),
+    "in_compiling": Table("optimisations", [40, 100], True, "optimisations.md", False),
     "in_a_simulation": Table("optimisations", [6], True, "optimisations.md", False),
     "in_the_line": Table("optimisations", ["paper", "10 × 5"], True, "optimisations.md", False),
     "in_a_command": Table(

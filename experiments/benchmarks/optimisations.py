@@ -29,7 +29,7 @@ from jaxtyping import Array, PyTree
 import jlqgp
 from jlqgp import production
 from jlqgp._backend import cholesky, kernels, matmul
-from jlqgp._backend.kernels import plain
+from jlqgp._backend.kernels import plain, supported
 from jlqgp._backend.outer_jit import WIDE_VECTORS
 from jlqgp._backend.tape import Lookup, Round, TapedState, taped_loop
 from jlqgp._backend.threefry import threefry
@@ -86,17 +86,32 @@ def times(ours: Job, *others: Job, rounds: int) -> list[float]:
     return seconds(ours, *others, rounds=rounds)
 
 
-def in_the_solve(m: int) -> list[Row]:
-    def value(problem: jlqgp.Problem) -> Array:
-        return sum(x.sum() for x in parts(jlqgp.solve(problem, ts=[0.0], throw=False)))
+def value(problem: jlqgp.Problem) -> Array:
+    return sum(x.sum() for x in parts(jlqgp.solve(problem, ts=[0.0], throw=False)))
 
+
+SOLVE_AND_GRADIENT = {"solve": value, "gradient": jax.value_and_grad(value)}
+
+
+def in_the_solve(m: int) -> list[Row]:
     problem, rows = build(each_of(draw(1, m))[0]), []
     value(problem)  # imports every module that is to be patched
-    for name, work in {"solve": value, "gradient": jax.value_and_grad(value)}.items():
+    for name, work in SOLVE_AND_GRADIENT.items():
         versions = (compiled(work, problem, swap) for swap in (None, *IN_THE_SOLVE.values()))
         own, *others = times(*versions, rounds=15 if m < 50 else 5)
         ratios = {trick: t / own for trick, t in zip(IN_THE_SOLVE, others, strict=True)}
         rows.append({"states": m, "work": name, "ms": 1e3 * own, **ratios})
+    return rows
+
+
+def in_compiling(m: int) -> list[Row]:
+    """The time to trace and compile, as the best of three."""
+    problem, rows = build(each_of(draw(1, m))[0]), []
+    value(problem)  # imports every module that is to be patched
+    trick, swap = "kernels between products", (supported.has_large_product, lambda eqn: False)
+    for name, work in SOLVE_AND_GRADIENT.items():
+        versions = (partial(compiled, work, problem, s) for s in (None, swap))
+        rows.append(row(trick, f"{name}, {m} states", *seconds(*versions, rounds=3)))
     return rows
 
 

@@ -19,7 +19,7 @@ from jlqgp._backend.devices import default_platform
 
 from .lowering import evaluate, evaluate_in_kernels, jaxpr_from
 from .plain import Output
-from .supported import all_loops_supported
+from .supported import all_loops_get_kernels
 
 
 def compile_as_kernel(function: Callable[[], Output], *, reverse_mode: bool) -> Output:
@@ -44,7 +44,7 @@ def compile_as_kernel(function: Callable[[], Output], *, reverse_mode: bool) -> 
     # eliminating dead code removes them.
     body, used = partial_eval.dce_jaxpr(body, [True] * len(body.outvars))
     inputs = [x for x, needed in zip(closed.consts, used, strict=True) if needed]
-    if body.effects or (reverse_mode and not all_loops_supported(body)):
+    if body.effects or (reverse_mode and not all_loops_get_kernels(body)):
         results = evaluate(body, *inputs)
     else:
         results = (_transformable_call if reverse_mode else _inlined_call).bind(*inputs, body=body)

@@ -15,19 +15,28 @@ from jax.extend import core
 from jaxtyping import Array
 
 from .barrier import unfused_call, with_attributes
-from .supported import has_loop, is_supported
+from .supported import has_large_product, has_loop, is_supported, largest_array
 
 Atom = core.Var | core.Literal
 
 _LONG_RUN = 24  # operations that compile sooner as one kernel, even with no loop among them
+_SHORT_RUN = 6  # the same between large products, where XLA has little to fuse across the gaps
+_LARGE_ARRAY = 2**18  # entries; larger arrays are stores of steps, or are worth several threads
+# The parameter in which each primitive holds its code.
+_BODIES = {"cond": "branches", "scan": "jaxpr", "while": "body_jaxpr"}
 
 
 def evaluate(body: core.Jaxpr, *arrays: Array) -> list[Array]:
     return list(eval_jaxpr(body, (), *arrays))
 
 
-def evaluate_in_kernels(body: core.Jaxpr, *arrays: Array) -> list[Array]:
+def evaluate_in_kernels(
+    body: core.Jaxpr, *arrays: Array, between_products: bool = False
+) -> list[Array]:
     """`evaluate`, with a kernel for each run of supported operations that is long or has a loop.
+
+    A loop with a large product is no kernel, but the code `between_products` in it becomes several.
+    XLA would otherwise compile hundreds of small operations, each on its own.
 
     Call it only while lowering: a later transformation would add operations that were not checked.
     """
@@ -36,24 +45,50 @@ def evaluate_in_kernels(body: core.Jaxpr, *arrays: Array) -> list[Array]:
     def read(x: Atom) -> Array:
         return values[x] if isinstance(x, core.Var) else x.val
 
-    # Supported operations in a row form one run. Each of the others is a run of its own.
-    groups = [(ok, list(eqns)) for ok, eqns in itertools.groupby(body.eqns, is_supported)]
-    runs = [(ok, run) for ok, eqns in groups for run in ([eqns] if ok else [[e] for e in eqns])]
-    for index, (ok, eqns) in enumerate(runs):
-        if not ok and eqns[0].primitive.name == "jit" and has_loop(eqns[0]):
+    runs = _runs(body.eqns, between_products)
+    for index, (is_kernel, eqns) in enumerate(runs):
+        if not is_kernel and eqns[0].primitive.name == "jit" and has_loop(eqns[0]):
             # A nested call that is not supported as a whole may still have a loop that is.
             inner, outputs = eqns[0].params["jaxpr"], eqns[0].outvars
-            results = evaluate_in_kernels(inner.jaxpr, *inner.consts, *map(read, eqns[0].invars))
+            given = (*inner.consts, *map(read, eqns[0].invars))
+            results = evaluate_in_kernels(inner.jaxpr, *given, between_products=between_products)
         else:
             later = [eqn for _, run in runs[index + 1 :] for eqn in run]
             needed = {*_inputs(later), *_variables(body.outvars)}
             inputs, outputs = _inputs(eqns), [x for e in eqns for x in e.outvars if x in needed]
-            part = jaxpr_from(body, inputs, outputs, eqns)
-            is_worth = len(eqns) >= _LONG_RUN or any(map(has_loop, eqns))
-            method = _as_kernel if ok and is_worth else evaluate
-            results = method(part, *map(read, inputs))
+            if eqns[0].primitive.name in _BODIES and has_large_product(eqns[0]):
+                eqns = [_with_kernels_inside(eqns[0])]
+            method = _as_kernel if is_kernel else evaluate
+            results = method(jaxpr_from(body, inputs, outputs, eqns), *map(read, inputs))
         values.update(zip(outputs, results, strict=True))
     return list(map(read, body.outvars))
+
+
+def _runs(
+    eqns: Sequence[core.JaxprEqn], between_products: bool
+) -> list[tuple[bool, list[core.JaxprEqn]]]:
+    """The equations in runs, each with whether it becomes a kernel."""
+
+    def fits(eqn: core.JaxprEqn) -> bool:
+        return is_supported(eqn) and not (between_products and largest_array(eqn) > _LARGE_ARRAY)
+
+    least, runs = _SHORT_RUN if between_products else _LONG_RUN, []
+    # Loops are kept apart from the code around them, since LLVM's time grows faster than a kernel.
+    for (ok, loops), group in itertools.groupby(eqns, lambda eqn: (fits(eqn), has_loop(eqn))):
+        run = list(group)
+        runs += [(loops or len(run) >= least, run)] if ok else [(False, [eqn]) for eqn in run]
+    return runs
+
+
+def _with_kernels_inside(eqn: core.JaxprEqn) -> core.JaxprEqn:
+    """A loop or branch with the code between its large products as kernels."""
+
+    def rewritten(body: core.ClosedJaxpr) -> core.ClosedJaxpr:
+        function = partial(evaluate_in_kernels, body.jaxpr, *body.consts, between_products=True)
+        return jax.make_jaxpr(function)(*body.in_avals)
+
+    name = _BODIES[eqn.primitive.name]
+    return eqn.replace(params=eqn.params | {name: jax.tree.map(rewritten, eqn.params[name])})
 
 
 def jaxpr_from(

@@ -36,7 +36,8 @@ def matmul_2d(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i
 
 
 def _unrolled(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
-    terms = [a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))]
+    at = jax.lax.index_in_dim  # which is traced far sooner than NumPy's indexing
+    terms = [jax.lax.mul(at(a, k, 1), at(b, k, 0)) for k in range(len(b))]
     chains = (terms[k : k + _CHAIN] for k in range(0, len(b), _CHAIN))
     return functools.reduce(jnp.add, (functools.reduce(jnp.add, chain) for chain in chains))
 
@@ -57,7 +58,8 @@ def _on_cpu(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j
     if multiplications(a, b) < LONG_REDUCTION and depth <= 16:
         method = sum_of_outer_products
     else:
-        method = _unrolled if depth <= MOST_UNROLLED else _row_by_row
+        # A single row has too little work to repay the compiling of an unrolled sum.
+        method = _unrolled if depth <= MOST_UNROLLED and rows > 1 else _row_by_row
     # As a call, or XLA would compute the operands anew for each entry of the product.
     return unfused_call(method, a, b)[:, :width]
 

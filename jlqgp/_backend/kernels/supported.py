@@ -68,6 +68,18 @@ def has_loop(eqn: core.JaxprEqn) -> bool:
     return any(inner.primitive.name == "while" for inner in _with_nested(eqn))
 
 
-def all_loops_supported(jaxpr: core.Jaxpr) -> bool:
-    """Whether every loop of this code can be part of a kernel."""
-    return not jaxpr.effects and all(map(is_supported, filter(has_loop, jaxpr.eqns)))
+def has_large_product(eqn: core.JaxprEqn) -> bool:
+    """Whether the equation holds a `matmul` that goes to a library."""
+    products = (inner for inner in _with_nested(eqn) if inner.primitive.name == "jlqgp_matmul")
+    return not all(map(_is_small_product, products))
+
+
+def largest_array(eqn: core.JaxprEqn) -> int:
+    """The number of entries in the largest of the equation's operands and results."""
+    return max((math.prod(_shape(x)) for x in (*eqn.invars, *eqn.outvars)), default=0)
+
+
+def all_loops_get_kernels(jaxpr: core.Jaxpr) -> bool:
+    """Whether each loop of this code can be part of a kernel, or has kernels between products."""
+    loops = filter(has_loop, jaxpr.eqns)
+    return not jaxpr.effects and all(is_supported(eqn) or has_large_product(eqn) for eqn in loops)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jlqgp
 from jlqgp._backend.kernels import ENABLED, compile_as_kernel, with_kernel_products
+from jlqgp._backend.matmul import matmul
 from tests.support import build, forward_moments, random_data, scalar
 
 kernels = pytest.mark.skipif(not ENABLED, reason="this JAX gets no kernels")
@@ -95,6 +96,25 @@ def test_constant_empty_and_unused_inputs_do_not_stop_the_compiler():
         return compile_as_kernel(loop, reverse_mode=False)[0]
 
     assert jax.jit(lambda *a: doubled(*a, jnp.ones(())))(2.0, 5.0, np.zeros(0)) == 192
+
+
+@kernels
+def test_a_loop_with_a_large_product_has_kernels_inside_and_the_same_gradient():
+    def iterated(a, product):
+        def step(x):
+            y = jnp.tanh(product(x, a))
+            return jnp.where(y > 0, y * y - y / 3, jnp.sin(y) + 0.1)
+
+        return jax.lax.scan(lambda x, _: (step(x), None), a, length=3)[0].sum()
+
+    def in_kernels(a):
+        return compile_as_kernel(lambda: iterated(a, matmul), reverse_mode=True)
+
+    a = np.random.default_rng(0).normal(size=(60, 60)) / 8
+    ours = jax.jit(jax.value_and_grad(in_kernels))
+    expected = jax.value_and_grad(iterated)(a, jnp.matmul)
+    jax.tree.map(lambda x, y: assert_allclose(x, y, atol=1e-11), ours(a), expected)
+    assert "xla_cpu_small_call" in ours.lower(a).as_text()
 
 
 @pytest.mark.parametrize(
