@@ -73,7 +73,7 @@ def _runs(
         return is_supported(eqn) and not (between_products and largest_array(eqn) > _LARGE_ARRAY)
 
     least, runs = _SHORT_RUN if between_products else _LONG_RUN, []
-    # Loops are kept apart from the code around them, since LLVM's time grows faster than a kernel.
+    # Loops are kept apart from the code around them: two kernels compile sooner than one of both.
     for (ok, loops), group in itertools.groupby(eqns, lambda eqn: (fits(eqn), has_loop(eqn))):
         run = list(group)
         runs += [(loops or len(run) >= least, run)] if ok else [(False, [eqn]) for eqn in run]
