@@ -10,6 +10,7 @@ import contextlib
 import functools
 import hashlib
 import io
+import math
 import os
 import pickle
 import secrets
@@ -30,10 +31,11 @@ from jlqgp._common import installation
 from .capture import Program
 
 try:
+    from jax._src.config import persistent_cache_min_compile_time_secs
     from jax.experimental import serialize_executable
     from jaxlib.xla_client import get_topology_for_devices
 except ImportError:
-    serialize_executable = get_topology_for_devices = None
+    persistent_cache_min_compile_time_secs = serialize_executable = get_topology_for_devices = None
 
 FOLDER = "JLQGP_PROGRAM_CACHE"  # the environment variable; only the command line sets it
 Options = dict[str, int | bool] | None
@@ -92,19 +94,19 @@ class Programs:
             return result_arrays
 
         # A program that came out of JAX's own cache would lose its machine code when stored again.
-        # With a new name it cannot be found there, and what JAX then stores is of no use.
+        # With a new name it cannot be found there.
         flat.__name__ = f"{function.__name__}_{secrets.token_hex(8)}"
         lowered = jax.jit(flat, compiler_options=self._options()).lower(*shapes)
         # JAX sets up LAPACK and callbacks as it lowers a call to them, so loading would not do.
         if "custom_call" in lowered.as_text():
             return None
-        program = Executable(lowered.compile(), *results)
+        assert persistent_cache_min_compile_time_secs is not None
+        # JAX need not store it too: nothing would find it under that name.
+        with persistent_cache_min_compile_time_secs(math.inf):
+            program = Executable(lowered.compile(), *results)
         # Modules load as they are needed, so after an upgrade a program may mix old and new code.
         if installation.is_unchanged():
             _store(file, program)
-        with contextlib.suppress(OSError):
-            for twin in file.parent.glob(f"*{flat.__name__.lstrip('_')}-*"):
-                twin.unlink()
         return program
 
 

@@ -20,9 +20,9 @@ def run() -> NoReturn:
     """Run the `jlqgp` program on `sys.argv`, and exit the process.
 
     This is the entry point of `jlqgp` and `python -m jlqgp`. Beyond what `main` does, it sets up
-    the compilation cache, tunes the garbage collector, and makes Ctrl-C end the process within
-    about half a second, even while XLA compiles. Those settings affect the whole process, so call
-    `main` to run a command inside another program.
+    the compilation cache, tunes the garbage collector and the switching of threads, and makes
+    Ctrl-C end the process within about half a second, even while XLA compiles. Those settings
+    affect the whole process, so call `main` to run a command inside another program.
 
     Returns:
         It never returns.
@@ -50,6 +50,9 @@ def run() -> NoReturn:
         # Matplotlib would log that it builds its font list, or that its cache is read-only.
         logging.getLogger("matplotlib").setLevel(logging.ERROR)
         gc.set_threshold(10**6, 4, 100)  # imports and tracing make many objects, and few cycles
+        # While one thread traces, another waits this long for the interpreter after each call to
+        # XLA. Python's 5 ms would add up to seconds, in which a core stands idle.
+        sys.setswitchinterval(5e-4)
         with compilation_cache():
             code = main()
         signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -165,6 +165,24 @@ def test_a_path_longer_than_the_tape_has_the_same_gradient():
 
 
 @pytest.mark.slow
+def test_forward_mode_gives_the_slope_of_the_gradient():
+    plant = example("tandem")
+
+    @jax.jit
+    def gradient_and_slope(stock, way):
+        def cost(stock):
+            policy = production.HedgingPolicy(stock)
+            return production.expected_cost(plant, policy, key=KEY, paths=64, objective="tracking")
+
+        return jax.jvp(jax.grad(cost), (stock,), (way,))
+
+    stock, way = jnp.array([90.0, 40.0]), jnp.array([1.0, -2.0])
+    high, low = (gradient_and_slope(stock + h * way, way)[0] for h in (1e-5, -1e-5))
+    assert np.all(high != low)
+    np.testing.assert_allclose(gradient_and_slope(stock, way)[1], (high - low) / 2e-5, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_the_gradient_for_pm_age_and_mtbf_counts_the_stops_that_change_kind():
     """With no downtime and a long horizon, the cost an hour is the age-replacement formula."""
     station = (
