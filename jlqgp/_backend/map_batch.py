@@ -205,8 +205,9 @@ def _map_staged(
         if chunks_per_device == 1:
             return with_axis(_apply(function, first_of(chunks)))
         loop = functools.partial(jax.lax.map, lambda items: _apply(function, items), chunks)
-        is_kernel = one_device and isinstance(function, KernelJob)
-        return compile_as_kernel(loop, reverse_mode=True) if is_kernel else loop()
+        if one_device and isinstance(function, KernelJob):
+            return compile_as_kernel(loop, reverse_mode=True, between_products=False)
+        return loop()
 
     shares = jax.tree.map(split_by_device, items)
     results = (

@@ -4,6 +4,7 @@ Equinox's checkpointed loop does the same job. This one holds two copies of the 
 three, and each of its passes can be a kernel. docs/optimisations.md gives the gain.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,9 @@ from .loops import any_member
 Record = tuple[Int[Array, ""], Array]  # a row of the results, and what to add to it
 
 RECENT = 32  # the rounds after a checkpoint that are kept while they are computed again
+
+# Kernels between a large simulation's products would compile a fifth slower, and run no faster.
+_as_kernel = functools.partial(compile_as_kernel, reverse_mode=False, between_products=False)
 
 
 class TapedState(NamedTuple):
@@ -103,7 +107,7 @@ def _run(inputs: PyTree, fixed: PyTree, checkpoints: int | None) -> tuple[PyTree
         first = (*start, notes), (jnp.int32(0), tape)
         return jax.lax.while_loop(lambda now: any_member(condition(now[0][0])), once, first)
 
-    return compile_as_kernel(loop, reverse_mode=False)
+    return _as_kernel(loop)
 
 
 @eqx.filter_custom_vjp
@@ -218,4 +222,4 @@ def _backward(
         first = at(rounds, rounds - 1, rounds, tape, (*zeros, eqx.combine(of_carry, blank)))
         return jax.lax.while_loop(lambda now: now.target >= 0, once, first).cotangents
 
-    return *compile_as_kernel(loop, reverse_mode=False), of_totals, of_results
+    return *_as_kernel(loop), of_totals, of_results

@@ -19,15 +19,18 @@ from jlqgp._backend.devices import default_platform
 
 from .lowering import evaluate, evaluate_in_kernels, jaxpr_from
 from .plain import Output
-from .supported import all_loops_get_kernels
+from .supported import all_loops_get_kernels, has_large_product
 
 
-def compile_as_kernel(function: Callable[[], Output], *, reverse_mode: bool) -> Output:
+def compile_as_kernel(
+    function: Callable[[], Output], *, reverse_mode: bool, between_products: bool = True
+) -> Output:
     """`function()`, with its loops compiled as kernels where XLA can. Call it under `jit`.
 
     With `reverse_mode`, both passes of a gradient are kernels as well, `vmap` runs the members of
     its batch in turn, and there is no forward mode. Without it, the function takes any
-    transformation, but is then compiled as usual.
+    transformation, but is then compiled as usual. A large matrix product goes to a library. The
+    code `between_products` then becomes kernels, or else all of it is compiled as usual.
     """
     outline = []  # the result's structure, and its leaves that are not traced
 
@@ -44,7 +47,8 @@ def compile_as_kernel(function: Callable[[], Output], *, reverse_mode: bool) -> 
     # eliminating dead code removes them.
     body, used = partial_eval.dce_jaxpr(body, [True] * len(body.outvars))
     inputs = [x for x, needed in zip(closed.consts, used, strict=True) if needed]
-    if body.effects or (reverse_mode and not all_loops_get_kernels(body)):
+    is_left_whole = not between_products and any(map(has_large_product, body.eqns))
+    if body.effects or is_left_whole or (reverse_mode and not all_loops_get_kernels(body)):
         results = evaluate(body, *inputs)
     else:
         results = (_transformable_call if reverse_mode else _inlined_call).bind(*inputs, body=body)

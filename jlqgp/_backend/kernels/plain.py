@@ -11,7 +11,9 @@ SMALL_PRODUCT = 2048  # multiplications up to which a loop beats the set-up of a
 VECTOR_WIDTH = 4  # the entries that XLA's loops on a CPU take at once
 
 
-def compile_as_kernel(function: Callable[[], Output], *, reverse_mode: bool) -> Output:
+def compile_as_kernel(
+    function: Callable[[], Output], *, reverse_mode: bool, between_products: bool = True
+) -> Output:
     """`function()`, compiled as usual."""
     return function()
 

@@ -99,7 +99,8 @@ def test_constant_empty_and_unused_inputs_do_not_stop_the_compiler():
 
 
 @kernels
-def test_a_loop_with_a_large_product_has_kernels_inside_and_the_same_gradient():
+@pytest.mark.parametrize("between", [True, False])
+def test_a_loop_with_a_large_product_may_have_kernels_inside_and_has_the_same_gradient(between):
     def iterated(a, product):
         def step(x):
             y = jnp.tanh(product(x, a))
@@ -108,13 +109,15 @@ def test_a_loop_with_a_large_product_has_kernels_inside_and_the_same_gradient():
         return jax.lax.scan(lambda x, _: (step(x), None), a, length=3)[0].sum()
 
     def in_kernels(a):
-        return compile_as_kernel(lambda: iterated(a, matmul), reverse_mode=True)
+        return compile_as_kernel(
+            lambda: iterated(a, matmul), reverse_mode=True, between_products=between
+        )
 
     a = np.random.default_rng(0).normal(size=(60, 60)) / 8
     ours = jax.jit(jax.value_and_grad(in_kernels))
     expected = jax.value_and_grad(iterated)(a, jnp.matmul)
     jax.tree.map(lambda x, y: assert_allclose(x, y, atol=1e-11), ours(a), expected)
-    assert "xla_cpu_small_call" in ours.lower(a).as_text()
+    assert ("xla_cpu_small_call" in ours.lower(a).as_text()) == between
 
 
 @pytest.mark.parametrize(
