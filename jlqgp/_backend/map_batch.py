@@ -108,7 +108,9 @@ def map_batch(
     )
     check_budget(MEMORY if memory is None else memory, progress)
     staged = is_staged()
-    first = jax.tree.map(lambda x: jax.ShapeDtypeStruct((chunk, *x.shape[1:]), x.dtype), items)
+    first = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((chunk, *x.shape[1:]), jnp.result_type(x)), items
+    )
     if not isinstance(function, Pure):
         with jax.default_device(first_local(devices)):  # a batch within it is not shared out again
             function = capture(function, first, derivatives=staged)

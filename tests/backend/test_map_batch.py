@@ -20,6 +20,13 @@ def scaled(factor, pair):
     return {"sum": factor * (pair[0] + pair[1].sum(1))}
 
 
+@pytest.mark.filterwarnings("error")
+def test_numpys_doubles_are_taken_quietly_in_single_precision():
+    with jax.enable_x64(False):
+        doubled = jlqgp.map_batch(lambda x: 2 * x, np.arange(3.0), chunk=2)
+    assert (doubled.dtype, doubled.tolist()) == (np.float32, [0, 2, 4])
+
+
 def test_map_batch_joins_chunks_that_do_not_divide_the_batch():
     items, calls = (np.arange(7.0), np.ones((7, 2))), []
 
