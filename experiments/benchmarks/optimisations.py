@@ -46,13 +46,21 @@ from .timing import Job, Row, seconds
 KEY = jax.random.key(0)
 Swap = tuple[Callable[..., object], Callable[..., object]]  # ours, and what stands in for it
 
+
+class DiffraxStep:
+    """Makes Diffrax's own solver, which is no instance of this class and so is never rewound."""
+
+    def __new__(cls) -> diffrax.Dopri8:
+        return diffrax.Dopri8()
+
+
 IN_THE_SOLVE: dict[str, Swap] = {
     "kernels": (kernels.compile_as_kernel, plain.compile_as_kernel),
     "barriers": (kernels.fusion_barrier, plain.fusion_barrier),
     "`matmul`": (matmul.matmul, partial(jnp.matmul, precision="highest")),
     "its primitive": (kernels.matmul_2d, plain.matmul_2d),
     "`solve_definite`": (cholesky.solve_definite, lambda R, b: jsl.cho_solve(jsl.cho_factor(R), b)),
-    "`MatrixDopri8`": (MatrixDopri8, diffrax.Dopri8),
+    "`MatrixDopri8`": (MatrixDopri8, DiffraxStep),
 }
 
 
