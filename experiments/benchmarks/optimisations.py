@@ -88,9 +88,13 @@ def compiled(
 
 
 def times(ours: Job, *others: Job, rounds: int) -> list[float]:
+    results = jax.tree.leaves(ours())
+    sizes = np.array([np.abs(x).max() for x in results])
+    # A derivative that is zero in theory, as that for t0 is, is so only to the solve's tolerance.
+    tolerances = 1e-5 * sizes + 1e-8 * sizes.max()
     for other in others:
-        for got, expected in zip(*map(jax.tree.leaves, (other(), ours())), strict=True):
-            np.testing.assert_allclose(got, expected, rtol=0, atol=1e-5 * np.abs(expected).max())
+        for got, expected, atol in zip(jax.tree.leaves(other()), results, tolerances, strict=True):
+            np.testing.assert_allclose(got, expected, rtol=0, atol=atol)
     return seconds(ours, *others, rounds=rounds)
 
 

@@ -4,7 +4,6 @@ Equinox's checkpointed loop does the same job. This one holds two copies of the 
 three, and each of its passes can be a kernel. docs/optimisations.md gives the gain.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,9 +21,6 @@ from .loops import any_member
 Record = tuple[Int[Array, ""], Array]  # a row of the results, and what to add to it
 
 RECENT = 32  # the rounds after a checkpoint that are kept while they are computed again
-
-# Kernels between a large simulation's products would compile a fifth slower, and run no faster.
-_as_kernel = functools.partial(compile_as_kernel, reverse_mode=False, between_products=False)
 
 
 class TapedState(NamedTuple):
@@ -85,6 +81,11 @@ def _result_of(function: Captured) -> PyTree:
     """The shapes of a function's result, without tracing it again."""
     types: list[PyTree] = [x.aval for x in function.program.jaxpr.outvars]
     return function.program.result.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types)
+
+
+def _as_kernel(loop: Callable[[], PyTree]) -> PyTree:
+    # Kernels between a large simulation's products would compile a fifth slower, and run no faster.
+    return compile_as_kernel(loop, reverse_mode=False, between_products=False)
 
 
 def _run(inputs: PyTree, fixed: PyTree, checkpoints: int | None) -> tuple[PyTree, PyTree]:
