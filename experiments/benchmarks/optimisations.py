@@ -91,7 +91,8 @@ def times(ours: Job, *others: Job, rounds: int) -> list[float]:
     results = jax.tree.leaves(ours())
     sizes = np.array([np.abs(x).max() for x in results])
     # A derivative that is zero in theory, as that for t0 is, is so only to the solve's tolerance.
-    tolerances = 1e-5 * sizes + 1e-8 * sizes.max()
+    zero = 1e-8 * sizes.max()
+    tolerances = np.where(sizes < zero, zero, 1e-5 * sizes)
     for other in others:
         for got, expected, atol in zip(jax.tree.leaves(other()), results, tolerances, strict=True):
             np.testing.assert_allclose(got, expected, rtol=0, atol=atol)
