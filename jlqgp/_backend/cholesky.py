@@ -8,6 +8,7 @@ import jax.scipy.linalg as jsl
 import numpy as np
 from jaxtyping import Array, Float
 
+from .accelerator import is_accelerator
 from .matmul import matmul
 
 _SMALL = 12  # up to this size a loop beats a call into LAPACK
@@ -44,15 +45,20 @@ def inverse_factor(R: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     # Gaussian elimination on [R, I] turns it into [Lᵀ, L⁻¹], where L is the Cholesky factor. It
     # needs no LAPACK, so it can run inside a kernel.
-    def eliminate(i: Array, rows: Array) -> Array:
+    def eliminate(i: Array | int, rows: Array) -> Array:
         at = functools.partial(jax.lax.dynamic_index_in_dim, index=i, allow_negative_indices=False)
+        if isinstance(i, int):  # A slice that is known fuses with what reads it.
+            at = functools.partial(jax.lax.index_in_dim, index=i)
         row = at(rows, axis=0)
         pivot, row_number = at(row, axis=1), np.arange(n)[:, None]
         scale = 1 / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
         factors = jnp.where(row_number > i, at(rows, axis=1) / pivot, 0)
         return jnp.where(row_number == i, scale, 1) * rows - factors * row
 
-    return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([R, eye], axis=1))[:, n:]
+    rows = jnp.concatenate([R, eye], axis=1)
+    if is_accelerator():  # where each round of a loop would launch three kernels
+        return functools.reduce(lambda rows, i: eliminate(i, rows), range(n), rows)[:, n:]
+    return jax.lax.fori_loop(0, n, eliminate, rows)[:, n:]
 
 
 def semidefinite_factor(M: Float[Array, "m m"]) -> Float[Array, "m m"]:

@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -15,13 +14,10 @@ from jaxtyping import Array, PyTree
 
 from jlqgp._common.tracing import concrete_arrays, is_traced
 
+from .accelerator import Device, Devices, default_devices, is_accelerator
 from .meshes import has_mesh
 from .staging import is_staged
 from .threads import core_count
-
-Device: TypeAlias = jax.Device  # pyright: ignore[reportInvalidTypeForm]
-Devices = tuple[Device, ...]
-
 
 # Whether the `jit` that is tracing is jlqgp's own, whose arguments are committed to no device.
 _IS_FREE = contextvars.ContextVar("is_free", default=False)
@@ -37,14 +33,6 @@ def on_any_device() -> Iterator[None]:
         _IS_FREE.reset(token)
 
 
-def default_platform() -> str:
-    """Where work runs unless its inputs are committed. `jax.default_backend` ignores a choice."""
-    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-    if chosen is None:
-        return jax.default_backend()
-    return chosen if isinstance(chosen, str) else chosen.platform
-
-
 def as_devices(devices: Sequence[Device] | None, inputs: PyTree = None) -> Devices:
     """Check a user's devices, or choose them for work on `inputs`.
 
@@ -54,10 +42,7 @@ def as_devices(devices: Sequence[Device] | None, inputs: PyTree = None) -> Devic
     if jax.sharding.get_abstract_mesh().manual_axes:  # inside `shard_map`, so already shared out
         return tuple(jax.local_devices()[:1])
     if devices is None:
-        chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-        if chosen is not None and not isinstance(chosen, str):
-            return (chosen,)
-        local = tuple(jax.local_devices(backend=chosen))
+        local = default_devices()
         return local if len(local) == 1 or _can_move(inputs) else local[:1]
     listed = tuple(devices) if isinstance(devices, Sequence) else ()
     if not listed or not all(isinstance(d, jax.Device) for d in listed):
@@ -82,7 +67,7 @@ def _can_move(inputs: PyTree) -> bool:
 
 def worker_count(devices: Devices, staged: bool) -> int:
     """How many chunks are worked on at a time. `staged` is whether JAX is tracing the caller."""
-    if staged or len(devices) > 1 or first_local(devices).platform != "cpu":
+    if staged or len(devices) > 1 or is_accelerator(first_local(devices)):
         return len(devices)
     return core_count()
 
@@ -100,11 +85,16 @@ def is_committed(tree: PyTree) -> bool:
     return any(isinstance(x, jax.Array) and x.committed for x in jax.tree.leaves(tree))
 
 
-def uncommitted(tree: PyTree) -> PyTree:
-    """The tree with its committed arrays copied, so that work on them may run on any device."""
+def uncommitted(tree: PyTree, unless_on: Device | None = None) -> PyTree:
+    """The tree with its committed arrays copied, so that work on them may run on any device.
+
+    The copies go through the host, so arrays that are on the device `unless_on` are left there.
+    """
 
     def is_tied(x: object) -> bool:
-        return isinstance(x, jax.Array) and (x.committed or len(x.devices()) > 1)
+        if not isinstance(x, jax.Array) or x.devices() == {unless_on}:
+            return False
+        return x.committed or len(x.devices()) > 1
 
     return jax.tree.map(lambda x: jax.device_put(on_host(x)) if is_tied(x) else x, tree)
 

@@ -6,11 +6,17 @@ from typing import Literal, TypeVar
 
 import equinox.internal as eqxi
 import jax
-from jaxtyping import Array, Bool
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from .accelerator import is_accelerator
 
 Carry = TypeVar("Carry")
+Scratch = TypeVar("Scratch")
 # Equinox's names for loops with forward mode, with reverse mode, and with both at a higher price.
 LoopKind = Literal["lax", "checkpointed", "bounded"]
+
+_FEW_ROUNDS = 2
 
 # Equinox's loop, which Diffrax's own adjoint is built on.
 checkpointed_while_loop = functools.partial(eqxi.while_loop, kind="checkpointed")
@@ -60,3 +66,46 @@ def short_while_loop(
         return jax.lax.cond(condition(carry), body, lambda same: same, carry), None
 
     return once(start)[0] if most == 1 else jax.lax.scan(once, start, length=most)[0]
+
+
+def bounded_while_loop(
+    condition: Callable[[Carry], Bool[Array, ""]],
+    body: Callable[[Carry], Carry],
+    start: Carry,
+    *,
+    max_steps: int,
+    **options: PyTree,
+) -> Carry:
+    """A loop that its condition ends within `max_steps` rounds. It has no reverse mode.
+
+    If they are few, an accelerator tries them all, and need not ask the host when to stop. The
+    options are those that Diffrax passes to a loop.
+    """
+    if is_accelerator() and max_steps <= _FEW_ROUNDS:
+        return short_while_loop(condition, body, start, max_steps)
+    if options:
+        return while_loop_with_buffers(condition, body, start, max_steps=max_steps, **options)
+    return jax.lax.while_loop(condition, body, start)
+
+
+def while_loop_with_scratch(
+    condition: Callable[[Carry], Bool[Array, ""]],
+    body: Callable[[Carry, Scratch], tuple[Carry, Scratch]],
+    start: Carry,
+    scratch: Scratch,
+) -> Carry:
+    """`jax.lax.while_loop`, with a large store that is of no use once the loop has ended.
+
+    Under `vmap`, JAX copies all that a loop carries in every round, to keep it as it was for the
+    members that have finished. The scratch is spared that.
+    """
+    if not is_accelerator():  # where the members run in turn
+        both = start, scratch
+        return jax.lax.while_loop(lambda now: condition(now[0]), lambda now: body(*now), both)[0]
+
+    def once(old: tuple[Carry, Scratch]) -> tuple[Carry, Scratch]:
+        new, scratch = body(*old)
+        keep = functools.partial(jnp.where, condition(old[0]))
+        return jax.tree.map(keep, new, old[0]), scratch
+
+    return jax.lax.while_loop(lambda now: any_member(condition(now[0])), once, (start, scratch))[0]

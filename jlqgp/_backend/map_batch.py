@@ -6,7 +6,6 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
-from numbers import Real
 
 import equinox as eqx
 import jax
@@ -15,12 +14,12 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jlqgp._common.checks import batch_length, check_count
-from jlqgp._common.progress import Progress, check_progress, reporting
+from jlqgp._common.progress import Progress, reporting
 
+from .accelerator import Device, Devices, is_accelerator
 from .capture import Pure, capture
+from .chunks import MEMORY, check_budget, refuse_beyond, size_of
 from .devices import (
-    Device,
-    Devices,
     as_devices,
     first_local,
     first_of,
@@ -35,8 +34,6 @@ from .meshes import gathered, has_mesh
 from .outer_jit import wide_jit
 from .staging import is_staged
 from .threads import Workers
-
-MEMORY = 2**30  # the default budget, in bytes
 
 
 class KernelJob(Pure):
@@ -118,9 +115,9 @@ def map_batch(
         result_shapes = eqx.filter_eval_shape(_apply, function, first)
         if not count:
             return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), result_shapes)
-        refuse_beyond(
-            memory, count * size_of(result_shapes) // chunk, f"{count:,} items", "Split them"
-        )
+        assert memory is not None
+        size = count * size_of(result_shapes) // chunk
+        refuse_beyond(memory, size, devices, f"{count:,} items", "Split them")
     if numbers is not None:
         arange: Callable[..., Array | np.ndarray] = jnp.arange if staged else np.arange
         items = arange(numbers.start, numbers.stop, numbers.step, dtype=np.uint32)
@@ -130,40 +127,43 @@ def map_batch(
     if staged:
         return _map_staged(function, gathered(items), chunk, devices)
     with reporting(progress, "Running") as report:
-        if len(devices) == 1 and devices[0].platform != "cpu" and count > chunk:
+        if len(devices) == 1 and is_accelerator(devices[0]):
             return _map_on_device(function, items, chunk, devices[0], report)
         return _map_eagerly(function, items, chunk, devices, report)
 
 
-def even_chunk(count: int, most: int, worker_count: int) -> int:
-    """The size of equal chunks, a whole number of them for each worker, so that none waits."""
-    return math.ceil(count / (worker_count * math.ceil(count / (worker_count * most))))
+def map_chunks(
+    plan: Callable[[bool], tuple[Pure, int]],
+    items: PyTree,
+    devices: Devices,
+    progress: Progress | bool | None,
+) -> PyTree:
+    """`map_batch` with the function and the chunk that `plan(reverse_mode)` gives.
 
+    A gradient needs more memory for each item, and so may need smaller chunks. Under `jit` nothing
+    tells whether one will be taken, so its own chunks are set only once it is. The two functions
+    must hold the same arrays, and give the same results.
+    """
 
-def check_budget(memory: object, progress: object) -> None:
-    """Raise unless `memory` is a positive number, and `progress` is valid."""
-    if isinstance(memory, bool) or not isinstance(memory, Real) or not float(memory) > 0:
-        raise ValueError(f"memory must be a positive number of bytes, got {memory!r}.")
-    check_progress(progress)
+    def run(function: Pure, items: PyTree, chunk: int) -> PyTree:
+        options = {"memory": None, "devices": devices, "progress": progress}
+        return map_batch(function, items, chunk=chunk, **options)
 
+    function, chunk = plan(False)
+    reversible, smaller = plan(True) if is_staged() else (function, chunk)
+    if smaller == chunk:
+        return run(reversible, items, chunk)
+    structures = jax.tree.structure(function), jax.tree.structure(reversible)
 
-def size_of(tree: PyTree) -> int:
-    """The bytes of a tree's arrays."""
-    return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))
+    @eqx.filter_custom_jvp
+    def mapped(leaves: list[PyTree], items: PyTree) -> PyTree:
+        return run(structures[0].unflatten(leaves), items, chunk)
 
+    def in_smaller_chunks(leaves: list[PyTree], items: PyTree) -> PyTree:
+        return run(structures[1].unflatten(leaves), items, smaller)
 
-def refuse_beyond(memory: float | None, size: int, what: str, remedy: str) -> None:
-    """Raise if the result for `what`, of `size` bytes, would exceed `memory`."""
-    if memory is not None and size > memory:
-        raise ValueError(
-            f"The result for {what} would take {_in_units(size)}, more than memory = "
-            f"{_in_units(memory)}. {remedy}, or raise memory."
-        )
-
-
-def _in_units(size: float) -> str:
-    power = min(max(int(math.log2(size)) // 10, 0), 4)
-    return f"{size / 1024**power:.4g} {('bytes', 'KiB', 'MiB', 'GiB', 'TiB')[power]}"
+    mapped.def_jvp(functools.partial(eqx.filter_jvp, in_smaller_chunks))
+    return mapped(jax.tree.leaves(function), items)
 
 
 def _count(items: PyTree) -> int:
@@ -218,6 +218,13 @@ def _map_staged(
     return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 3)[:count], results)
 
 
+def _map_at_once(function: Callable[[PyTree], PyTree], items: PyTree, progress: Progress) -> PyTree:
+    """A batch of exactly one chunk, in which there is nothing to pad or to join."""
+    results = jax.block_until_ready(_apply(function, items))
+    progress(_count(items), _count(items))
+    return jax.tree.map(lambda x: x.astype(x.dtype) if x.weak_type else x, results)
+
+
 def _map_on_device(
     function: Callable[[PyTree], PyTree],
     items: PyTree,
@@ -228,7 +235,9 @@ def _map_on_device(
     """The batch in chunks on one accelerator, which keeps the items and the results all along."""
     count = _count(items)
     with jax.default_device(device):
-        function, items = uncommitted((function, items))
+        function, items = uncommitted((function, items), unless_on=device)
+        if count == chunk:
+            return _map_at_once(function, items, progress)
         items, result = jax.tree.map(jnp.asarray, items), None
         for start in range(0, count, chunk):
             rows = np.arange(start, start + chunk)
@@ -267,11 +276,8 @@ def _map_eagerly(
     # An array that is committed to one device could not go to the others.
     function = uncommitted(function)
     if count == chunk and len(devices) == 1:
-        # There is nothing to pad or to join, so the results need not travel to the host and back.
         with jax.default_device(first_local(devices)):
-            results = jax.block_until_ready(_apply(function, items))
-        progress(count, count)
-        return jax.tree.map(lambda x: x.astype(x.dtype) if x.weak_type else x, results)
+            return _map_at_once(function, items, progress)
 
     def run(start: int) -> PyTree:
         rows = np.minimum(np.arange(start, start + width), count - 1)

@@ -5,6 +5,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jlqgp._backend.kernels.plain import VECTOR_WIDTH, portable_matmul
 
+from .accelerator import is_accelerator
 from .kernels import fusion_barrier, materialised, matmul_2d
 
 
@@ -41,7 +42,8 @@ def frobenius(a: Float[Array, "i j"], b: Float[Array, "i j"]) -> Float[Array, ""
 def padding(size: int) -> int:
     """The rows and columns of zeros that make a square matrix a whole number of vectors wide.
 
-    It is 0 where they would add more than a seventh, and so cost more than they save.
+    It is 0 where they would add more than a seventh, and so cost more than they save, and on an
+    accelerator, whose vectors run along the batch.
     """
     missing = -size % VECTOR_WIDTH
-    return missing if 7 * missing <= size else 0
+    return missing if 7 * missing <= size and not is_accelerator() else 0

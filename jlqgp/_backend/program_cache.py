@@ -28,6 +28,7 @@ from jaxtyping import Array, PyTree
 
 from jlqgp._common import installation
 
+from .accelerator import Device, default_devices
 from .capture import Program
 
 try:
@@ -38,12 +39,12 @@ except ImportError:
     persistent_cache_min_compile_time_secs = serialize_executable = get_topology_for_devices = None
 
 FOLDER = "JLQGP_PROGRAM_CACHE"  # the environment variable; only the command line sets it
-Options = dict[str, int | bool] | None
+Options = dict[str, int | bool | str] | None
 
 
 def is_enabled() -> bool:
     """Whether programs are kept. One that is stored is tied to its devices."""
-    return bool(os.environ.get(FOLDER)) and jax.device_count() == 1
+    return bool(os.environ.get(FOLDER)) and len(default_devices()) == 1
 
 
 class Executable(NamedTuple):
@@ -69,7 +70,7 @@ class Programs:
         """The program for these arguments, or None if it is of a kind that cannot be stored."""
         leaves, structure = jax.tree.flatten((args, kwargs))
         forms = (jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
-        form = structure, *forms, jax.config.read("jax_enable_x64")
+        form = structure, *forms, jax.config.read("jax_enable_x64"), default_devices()
         # A thread that needs the same program as another waits for it.
         with self._locks.setdefault(form, threading.Lock()):
             if form not in self._found:
@@ -122,7 +123,7 @@ def _join_arrays(arrays: Iterable[Array], skeleton: PyTree) -> PyTree:
 
 
 @functools.cache
-def _surroundings() -> tuple[str, int] | None:
+def _surroundings(device: Device) -> tuple[str, int] | None:
     """Digests of what all programs depend on: the code of jlqgp and its libraries, and the device.
 
     It is None if the code has changed since jlqgp was imported: the files then say nothing of the
@@ -134,12 +135,12 @@ def _surroundings() -> tuple[str, int] | None:
         code = hashlib.sha256(repr([*map(metadata.version, installation.LIBRARIES)]).encode())
         for source in installation.source_files():
             code.update(Path(source).read_bytes())
-        code.update(jax.devices()[0].client.platform_version.encode())
+        code.update(device.client.platform_version.encode())
         # Machines that share a home folder may differ in their instruction sets.
-        device = get_topology_for_devices(jax.devices()).fingerprint()
+        hardware = get_topology_for_devices([device]).fingerprint()
     except (OSError, metadata.PackageNotFoundError, AttributeError, jax.errors.JaxRuntimeError):
         return None
-    return (code.hexdigest(), device) if installation.is_unchanged() else None
+    return (code.hexdigest(), hardware) if installation.is_unchanged() else None
 
 
 class _Describer(pickle.Pickler):
@@ -153,7 +154,7 @@ class _Describer(pickle.Pickler):
 
 def _digest(*signature: object) -> str | None:
     """The name of an entry: a digest of the signature, the code, and the settings of the run."""
-    if (surroundings := _surroundings()) is None:
+    if (surroundings := _surroundings(*default_devices())) is None:
         return None
     settings = sorted(x for x in os.environ.items() if x[0].startswith(("JAX_", "JLQGP_", "XLA_")))
     describer = _Describer(stream := io.BytesIO())
@@ -174,7 +175,11 @@ def _load(file: Path) -> Executable | None:
         content = file.read_bytes()
         if serialize_executable and hashlib.sha256(content[32:]).digest() == content[:32]:
             serialised, result = pickle.loads(content[32:])
-            return Executable(serialize_executable.deserialize_and_load(*serialised), result)
+            devices = default_devices()
+            compiled = serialize_executable.deserialize_and_load(
+                *serialised, backend=devices[0].client, execution_devices=devices
+            )
+            return Executable(compiled, result)
     return None
 
 

@@ -17,6 +17,7 @@ from jlqgp._common.arrays import entry, is_none
 from .capture import Captured, closure_converted
 from .kernels import compile_as_kernel
 from .loops import any_member
+from .packing import pack, unpack
 
 Record = tuple[Int[Array, ""], Array]  # a row of the results, and what to add to it
 
@@ -97,14 +98,15 @@ def _run(inputs: PyTree, fixed: PyTree, checkpoints: int | None) -> tuple[PyTree
         new, added, record, seen = body(carry, [_loaded(tables, row) for row in locate(carry)])
         results = results if record is None else _added(results, *record)
         if checkpoints:
-            i, tape = i + 1, _stored(tape, _slot(i, _stride(i, checkpoints), checkpoints), carry)
+            tape = _stored(tape, _slot(i, _stride(i, checkpoints), checkpoints), pack(carry))
+            i += 1
         return (new, jax.tree.map(jnp.add, totals, added), results, observe(notes, seen)), (i, tape)
 
     def blank(x: Array) -> Array:
         return jnp.zeros(((checkpoints or 0) + RECENT, *jnp.shape(x)), jnp.result_type(x))
 
     def loop() -> PyTree:
-        tape = checkpoints and jax.tree.map(blank, start[0])
+        tape = checkpoints and jax.tree.map(blank, pack(start[0]))
         first = (*start, notes), (jnp.int32(0), tape)
         return jax.lax.while_loop(lambda now: any_member(condition(now[0][0])), once, first)
 
@@ -181,7 +183,7 @@ def _backward(
     def at(here: Array, target: Array, oldest: Array, tape: PyTree, cotangents: PyTree) -> _Rewind:
         checkpoint = jnp.maximum(target, 0) & ~(stride - 1)
         here, oldest = (jnp.where(target < oldest, checkpoint, x) for x in (here, oldest))
-        carry = _loaded(tape, _slot(here, stride, checkpoints))
+        carry = unpack(_loaded(tape, _slot(here, stride, checkpoints)), like=inputs[2])
         return _Rewind(here, target, oldest, carry, tape, cotangents)
 
     def once(old: _Rewind) -> _Rewind:
@@ -209,7 +211,7 @@ def _backward(
             of_tables = _added(of_tables, row, terms)
         of_carry = jax.tree.map(lambda a, b: jnp.where(is_due, a, b), earlier, of_carry)
         # What comes after the target is needed no more, and may be overwritten.
-        tape = _stored(tape, checkpoints + ((here + 1) & (RECENT - 1)), new)
+        tape = _stored(tape, checkpoints + ((here + 1) & (RECENT - 1)), pack(new))
         oldest, here = (
             jnp.maximum(oldest, here + 2 - RECENT),
             jnp.where(is_due, target - 1, here + 1),
@@ -218,7 +220,7 @@ def _backward(
         return at(here, jnp.where(is_due, target - 1, target), oldest, tape, cotangents)
 
     def loop() -> PyTree:
-        floats = eqx.filter(_loaded(tape, jnp.int32(0)), eqx.is_inexact_array)
+        floats = eqx.filter(inputs[2], eqx.is_inexact_array)
         *zeros, blank = jax.tree.map(jnp.zeros_like, (moving, tables, floats))
         first = at(rounds, rounds - 1, rounds, tape, (*zeros, eqx.combine(of_carry, blank)))
         return jax.lax.while_loop(lambda now: now.target >= 0, once, first).cotangents

@@ -7,8 +7,7 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
-import jax
-
+from .accelerator import default_devices
 from .meshes import has_mesh
 from .settings import adopted, current_settings
 
@@ -33,7 +32,7 @@ class Workers:
         self._progress = progress
         # Work that is shared among several devices fills them already, and must reach all of them
         # in the same order. Otherwise 8 threads bound the memory of jobs that compile.
-        self._most = most or (8 if jax.local_device_count() == 1 else 1)
+        self._most = most or (8 if len(default_devices()) == 1 else 1)
         self._lock = threading.Lock()
         self._failure: BaseException | None = None
 

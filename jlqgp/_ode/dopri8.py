@@ -4,8 +4,8 @@ The tableau is Diffrax's. Its own step serves every kind of Runge–Kutta method
 takes a fraction of the time to trace and to run, and saves reverse mode a pass.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import ClassVar
 
 import diffrax
@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jlqgp._backend.accelerator import is_accelerator
 from jlqgp._backend.capture import closure_converted
-from jlqgp._backend.devices import default_platform
 from jlqgp._backend.kernels import fusion_barrier
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Scalar
@@ -27,6 +27,7 @@ from .interpolant import improved_weights
 from .types import DenseInfo, Flag, FlatState, StepTime
 
 Slopes = Float[Array, "stages size"]
+Parts = tuple[Array, Array]  # P and the probe, or their slopes
 Stage = Callable[[Array, Slopes], Slopes]
 # The last slope of the step before, and whether there was such a step.
 LastSlope = tuple[Float[Array, " size"], Bool[Array, ""]]
@@ -78,12 +79,15 @@ class MatrixDopri8(diffrax.AbstractAdaptiveSolver):
         solver_state: LastSlope,
         made_jump: Flag,
     ) -> tuple[FlatState, FlatState, DenseInfo, LastSlope, diffrax.RESULTS]:
-        last, has_last = solver_state
-        slopes = _slopes(
-            partial(_stage, args, t0, t1, y0), last, has_last & ~jnp.asarray(made_jump)
-        )
-        samples, error = _samples_and_error(t1 - t0, y0, slopes)
-        state = jax.lax.stop_gradient(slopes[-1]), jnp.array(True)
+        if is_accelerator():
+            samples, error = _unrolled_step(args, t0, t1, y0)
+            state = solver_state
+        else:
+            last, has_last = solver_state
+            reuse = has_last & ~jnp.asarray(made_jump)
+            slopes = _slopes(partial(_stage, args, t0, t1, y0), last, reuse)
+            samples, error = _samples_and_error(t1 - t0, y0, slopes)
+            state = jax.lax.stop_gradient(slopes[-1]), jnp.array(True)
         return samples[-1], error, {"samples": samples}, state, diffrax.RESULTS.successful
 
     def samples(
@@ -96,6 +100,8 @@ class MatrixDopri8(diffrax.AbstractAdaptiveSolver):
         self, system: FlatSystem, t0: Scalar, t1: Scalar, y0: Float[Array, " size"]
     ) -> tuple[Float[Array, "nodes size"], Float[Array, " size"]]:
         """The same with the estimate of their error, by which `rewind` can choose its own steps."""
+        if is_accelerator():
+            return _unrolled_step(system, t0, t1, y0)
         slopes = _every_stage(partial(_stage, system, t0, t1, y0), y0)
         return _samples_and_error(t1 - t0, y0, slopes)
 
@@ -118,14 +124,54 @@ def _stage(
     )
     # A stage at the step's end uses t1 itself, so that rounding cannot carry it over a break.
     t = jnp.where(fraction[0] == 1, t1, t0 + fraction[0] * (t1 - t0))
-    P, probe = system.split(fusion_barrier(y0 + (t1 - t0) * matmul(weights, slopes)[0]))
-    slope, probe_slope = system.slopes(t, P, jax.lax.stop_gradient(probe))
-    new = fusion_barrier(
-        jnp.concatenate(
-            [fusion_barrier(x).ravel() for x in (slope, jax.lax.stop_gradient(probe_slope))]
-        )
-    )
+    y = fusion_barrier(y0 + (t1 - t0) * matmul(weights, slopes)[0])
+    new = _joined(_slope(system, t, system.split(y)))
     return slopes.at[i].add(new, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _slope(system: FlatSystem, t: Scalar, state: Parts) -> Parts:
+    """The slopes of P and of the probe. The probe only limits the steps, and has no derivative."""
+    P, probe = state
+    slope, probe_slope = system.slopes(t, P, jax.lax.stop_gradient(probe))
+    return slope, jax.lax.stop_gradient(probe_slope)
+
+
+_slope_traced_once = eqx.filter_jit(_slope)
+
+
+def _joined(parts: Parts) -> Float[Array, " size"]:
+    return fusion_barrier(jnp.concatenate([fusion_barrier(x).ravel() for x in parts]))
+
+
+def _unrolled_step(
+    system: FlatSystem, t0: Scalar, t1: Scalar, y0: Float[Array, " size"]
+) -> tuple[Float[Array, "nodes size"], Float[Array, " size"]]:
+    """A step's samples and error, with its stages written out, as suits an accelerator.
+
+    No slope is then read for a weight of zero, and reverse mode adds up the gradient for the
+    coefficients once a step. The last slope of the step before is not reused: in a batch, one
+    member that has crossed a break would make all compute it anyway.
+    """
+    length = t1 - t0
+    start = system.split(y0)
+    slopes: list[Parts] = []
+    for fraction, weights in zip(_TIMES.tolist(), _STAGE_WEIGHTS, strict=True):
+        state = start
+        if slopes:
+            state = jax.tree.map(
+                lambda y, *k, w=weights: y + length * _weighted(w, k), start, *slopes
+            )
+        t = t1 if fraction == 1 else t0 + fraction * length
+        slopes.append(_slope_traced_once(system, t, state))
+    flat = [_joined(k) for k in slopes]
+    at_nodes = _weighted(_OUTPUT_WEIGHTS[:-1].T[..., None], flat)
+    return y0 + length * at_nodes, length * _weighted(_OUTPUT_WEIGHTS[-1], flat)
+
+
+def _weighted(weights: np.ndarray, terms: Sequence[Array]) -> Array:
+    """The sum of the terms, each times its entry or column of the weights."""
+    pairs = zip(weights.astype(terms[0].dtype), terms, strict=False)
+    return reduce(jnp.add, (weight * term for weight, term in pairs if weight.any()))
 
 
 def _stages_from(first: Array | np.int32, stage: Stage, slopes: Slopes) -> Slopes:
@@ -141,9 +187,6 @@ def _every_stage(stage: Stage, like: Float[Array, " size"]) -> Slopes:
 
 def _slopes(stage: Stage, last: Float[Array, " size"], reuse: Bool[Array, ""]) -> Slopes:
     """The slopes of all stages. With `reuse`, the first is the `last` of the step before."""
-    if default_platform() != "cpu":
-        # Unless a loop's length is known, an accelerator asks the host after each of its rounds.
-        return _every_stage(stage, last)
     shape = _STAGES, len(last)
 
     @eqx.filter_custom_jvp

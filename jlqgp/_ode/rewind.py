@@ -21,7 +21,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jlqgp._backend.loops import while_loop_with_buffers
+from jlqgp._backend.loops import (
+    bounded_while_loop,
+    while_loop_with_buffers,
+    while_loop_with_scratch,
+)
 from jlqgp._common.arrays import Scalar, entry, straight_through
 
 from .course import Course, FirstSteps, times_of_step
@@ -52,21 +56,22 @@ class RecordingAdjoint(diffrax.AbstractAdjoint):
             def once(carry: PyTree) -> PyTree:
                 state, rows = carry
                 slot = jnp.minimum(state.num_accepted_steps, RECORDED)
-                return body(state), _stored(rows, slot, (state.tprev, state.y))
+                times, states = rows
+                return body(state), (times.at[slot].set(state.tprev), states.at[slot].set(state.y))
 
             blank = [jnp.zeros((RECORDED + 1, *x.shape), x.dtype) for x in (first.tprev, first.y)]
             last, (times, states) = while_loop_with_buffers(
                 lambda carry: condition(carry[0]),
                 once,
                 (first, tuple(blank)),
-                buffers=lambda carry: buffers(carry[0]),
+                buffers=lambda carry: (*buffers(carry[0]), *carry[1]),
                 max_steps=max_steps,
             )
             recorded.append(FirstSteps(times, states, last.tprev))
             return last
 
         state, statistics = self._loop(
-            inner_while_loop=while_loop_with_buffers, outer_while_loop=outer_loop, **rest
+            inner_while_loop=bounded_while_loop, outer_while_loop=outer_loop, **rest
         )
         return state, statistics | {"first_steps": recorded[0]}
 
@@ -88,7 +93,6 @@ class _Cotangents(NamedTuple):
 
 
 class _Rewinding(NamedTuple):
-    stack: _Start
     top: Int[Array, ""]
     here: _Start  # a copy of the top. If a round read the stack, XLA would copy all of it.
     time: Scalar  # up to which all is undone
@@ -113,7 +117,7 @@ def rewind(
     # The steps below this slot are known to end where the next begins, or with the horizon.
     known = jnp.where(accepted <= RECORDED, accepted, RECORDED - 1)
 
-    def once(now: _Rewinding) -> _Rewinding:
+    def once(now: _Rewinding, stack: _Start) -> tuple[_Rewinding, _Start]:
         here, is_known = now.here, now.top < known
         until = jnp.where(is_known, now.time, _next_start(course, here, now.time))
 
@@ -144,12 +148,12 @@ def rewind(
         cotangents = jax.lax.cond(is_due, undo, lambda same: same, now.cotangents)
         following = _Start(straight_through(piece.t1, until), state, length, here.number + 1)
         tried = _chosen(is_kept, following, here._replace(length=length))
-        slot = now.top + (is_kept & _stays(now))
-        stack = _stored(now.stack, slot, tried)  # which is never read if the step was undone
+        slot = now.top + (is_kept & _stays(now, stack))
+        stack = _stored(stack, slot, tried)  # which is never read if the step was undone
         top, time, number = _chosen(
             is_due, (now.top - 1, here.time, here.number), (slot, now.time, now.number)
         )
-        return _Rewinding(stack, top, _loaded(stack, top), time, number, cotangents)
+        return _Rewinding(top, _loaded(stack, top), time, number, cotangents), stack
 
     top = jnp.minimum(accepted, RECORDED) - 1
     mean_length = jax.lax.stop_gradient(course.span - entry(first.times, top)) / (accepted - top)
@@ -162,8 +166,9 @@ def rewind(
     )
     on_time, on_state, on_moving = jax.tree.map(jnp.zeros_like, (course.span, course.start, moving))
     nothing_yet = _Cotangents(on_time, on_state, on_moving, jnp.int32(len(on_output)))
-    start = _Rewinding(stack, top, _loaded(stack, top), course.span, accepted, nothing_yet)
-    _, on_state, on_moving, _ = jax.lax.while_loop(lambda now: now.top >= 0, once, start).cotangents
+    start = _Rewinding(top, _loaded(stack, top), course.span, accepted, nothing_yet)
+    last = while_loop_with_scratch(lambda now: now.top >= 0, once, start, stack)
+    _, on_state, on_moving, _ = last.cotangents
     return on_moving if moving.start is None else on_moving._replace(start=on_state)
 
 
@@ -180,14 +185,14 @@ def _next_start(course: Course, here: _Start, undone: Scalar) -> Scalar:
     return jnp.where(is_cut, jnp.nextafter(jump, jnp.inf), time)
 
 
-def _stays(now: _Rewinding) -> Bool[Array, ""]:
+def _stays(now: _Rewinding, stack: _Start) -> Bool[Array, ""]:
     """Whether the top of the stack stays as a checkpoint, or the next start takes its place.
 
     The steps that remain are spread over half of the free slots. That leaves the other half for
     the steps between two checkpoints.
     """
-    below = entry(now.stack.number, jnp.maximum(now.top - 1, 0))
-    free = len(now.stack.number) - 1 - now.top
+    below = entry(stack.number, jnp.maximum(now.top - 1, 0))
+    free = len(stack.number) - 1 - now.top
     is_far = (now.here.number - below) * free >= 2 * (now.number - below)
     return (free > 0) & (is_far | (now.top < RECORDED))
 
@@ -212,7 +217,8 @@ def _read_back(
         share, on_time = pullback(jnp.pad(on_value, (0, len(value) - len(on_value))))
         return index, jax.tree.map(jnp.add, on_piece, share), _stored(on_ts, index, on_time)
 
-    return jax.lax.while_loop(is_within, add, (unread, on_piece, jnp.zeros_like(ts)))
+    start = unread, on_piece, jnp.zeros_like(ts)
+    return bounded_while_loop(is_within, add, start, max_steps=len(ts))
 
 
 def _chosen(flag: Bool[Array, ""], first: PyTree, second: PyTree) -> PyTree:

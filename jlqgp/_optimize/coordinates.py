@@ -1,6 +1,7 @@
 """The coordinates in which a law is tuned. A unit of each changes the control about alike."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,6 +20,9 @@ from .trials import Task
 _UNITS, _MORE_UNITS = 16, 32  # in a layer of the network: for up to four states, and for more
 # For each level of a profile, over how many knots it is smoothed, and how far it moves.
 _REACHES, _SHARES = np.array([[32.0, 6.0, 1.5], [1.0, 0.7, 0.4]])[..., None, None]
+
+# By default a GPU rounds float32 factors to the 10 bits of TF32.
+_einsum = functools.partial(jnp.einsum, precision="highest")
 
 
 class Move(NamedTuple):
@@ -56,12 +60,11 @@ class Coordinates(eqx.Module):
 
     def __call__(self, move: Move) -> FeedbackLaw:
         def profile(levels: Array) -> Array:
-            return jnp.einsum("lkj,lj...->k...", self.smoothing, levels)
+            return _einsum("lkj,lj...->k...", self.smoothing, levels)
 
-        gains = (
-            jnp.einsum("krna,kab->krnb", profile(move.gains), self.standard) * self.units[:, None]
-        )
-        first, count = move.first @ self.overall, len(move.second)
+        gains = _einsum("krna,kab->krnb", profile(move.gains), self.standard) * self.units[:, None]
+        first = _einsum("um,mz->uz", move.first, self.overall)
+        count = len(move.second)
         change = Network(
             first[:, :-1],
             profile(move.first_bias) + first[:, -1],

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jlqgp._backend.accelerator import is_accelerator
 from jlqgp._backend.capture import Pure
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.outer_jit import wide_jit
@@ -20,7 +21,7 @@ from jlqgp._tuning.tune import tune
 from .coordinates import Coordinates, Move, coordinates_for
 from .law import FeedbackLaw
 from .survey import Survey, steps_for, surveyed
-from .trials import Task, Trial, compared, error_of, shortened, tried
+from .trials import WIDENING, Task, Trial, compared, error_of, shortened, tried
 
 _STEPS = 250  # of Adam, in a round
 _PATHS, _FEWER_PATHS = 64, 32  # of one step: for up to four states, and for more
@@ -94,6 +95,7 @@ class _Loss(Pure):
         # The grid changes from step to step, so that the law cannot learn to exploit it.
         steps = shortened(self.steps, 1 + jax.random.uniform(for_steps) / 4)
         count = _PATHS if self.task.is_small else _FEWER_PATHS
+        count *= WIDENING if is_accelerator() else 1
         paths = self.task.paths(law, key, count, dt=steps, slope_width=self.widths, throw=False)
         return jnp.mean(paths._less_whole_variate()) / self.unit
 

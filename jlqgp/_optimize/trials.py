@@ -1,6 +1,7 @@
 """Trying a policy on the true problem: its costs, and the cloud of its paths."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jlqgp._backend.accelerator import is_accelerator
 from jlqgp._backend.outer_jit import wide_jit
 from jlqgp._backend.threads import Workers
 from jlqgp._common.arrays import as_array
@@ -23,7 +25,8 @@ from jlqgp._solvers.solution import Solution
 
 from .law import FeedbackLaw
 
-BATCH = 240  # the paths of one call, so that any number of them needs one compilation
+BATCH = 240  # the paths of a CPU's call, so that any number of them needs one compilation
+WIDENING = 64  # how many times the paths of a CPU's call an accelerator takes in about its time
 _HALVINGS = 4  # of steps that prove unstable
 
 Candidate = FeedbackLaw | Solution  # a solution is clipped to the bounds
@@ -132,18 +135,20 @@ def error_of(costs: Float[np.ndarray, " paths"]) -> float:
 def tried(
     task: Task, policy: Candidate, steps: UnevenSteps, key: PRNGKeyArray, batches: int = 1
 ) -> Trial:
-    """Run this many batches of paths. The cloud is that of the first."""
+    """Run at least this many batches of paths. The cloud is that of the first."""
+    count = BATCH * (WIDENING if is_accelerator() else 1)
+    calls = math.ceil(batches * BATCH / count)
 
     def run(i: int) -> tuple[np.ndarray, int, Cloud]:
-        costs, status, cloud = _batch(task, policy, steps, key, np.array(i))
+        costs, status, cloud = _batch(task, policy, steps, key, np.array(i), count)
         return np.asarray(costs, float), int(status), first[2] if i else jax.device_get(cloud)
 
     first = run(0)  # alone, so that only one thread compiles
-    others = list(Workers().map(run, range(1, batches))) if batches > 1 and not first[1] else []
+    others = list(Workers().map(run, range(1, calls))) if calls > 1 and not first[1] else []
     costs, statuses, _ = zip(first, *others, strict=True)
     status = Status(next(filter(None, statuses), 0))
     return Trial(
-        np.full(batches * BATCH, np.inf) if status else np.concatenate(costs), first[2], status
+        np.full(calls * count, np.inf) if status else np.concatenate(costs), first[2], status
     )
 
 
@@ -176,7 +181,9 @@ def _batch(
     steps: UnevenSteps,
     key: PRNGKeyArray,
     number: Int[np.ndarray, ""],
-) -> tuple[Array, Array, tuple[Array, ...]]:
+    count: int,
+) -> tuple[Array, Array, Cloud]:
     options = {"dt": steps, "ts": task.knots, "throw": False}
-    paths = task.paths(policy, jax.random.fold_in(key, number), BATCH, **options)
-    return paths._less_whole_variate(), paths.status, Cloud(paths.x, paths.u, paths.regime)  # pyright: ignore
+    paths = task.paths(policy, jax.random.fold_in(key, number), count, **options)
+    cloud = Cloud(*(x[:BATCH] for x in (paths.x, paths.u, paths.regime)))  # pyright: ignore
+    return paths._less_whole_variate(), paths.status, cloud

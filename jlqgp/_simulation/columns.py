@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jlqgp._backend.accelerator import is_accelerator
 from jlqgp._backend.kernels import with_kernel_products
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Tree
@@ -66,6 +67,14 @@ def sum_of_rows(x: Float[Array, "k *rest"]) -> Float[Array, "*rest"]:
 
 # In reverse mode this is a single broadcast.
 sum_of_rows.defjvps(lambda tangent, *_: tangent.sum(axis=0))
+
+
+def all_of_each(first: Mask, second: Mask) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether each mask holds on all paths. An accelerator finds both in one pass."""
+    if not is_accelerator():
+        return jnp.all(first), jnp.all(second)
+    both = jnp.bitwise_and.reduce(first.astype(jnp.int32) | second.astype(jnp.int32) << 1)
+    return both & 1 > 0, both & 2 > 0
 
 
 def by_index(index: Int[Array, " paths"] | None, options: Sequence[Tree]) -> Tree:

@@ -17,7 +17,7 @@ from jlqgp._common.arrays import Scalar
 from jlqgp._solvers.quasi import QuasiPolicy
 
 from . import watch
-from .columns import Mask, PerPath, States, select, sum_of_rows
+from .columns import Mask, PerPath, States, all_of_each, select, sum_of_rows
 from .controller import Controller, Subdomains
 from .crossings import event_widths
 from .draws import PathKeys
@@ -223,8 +223,8 @@ class PathLoop(eqx.Module):
         )
         is_finite = jnp.isfinite(sum(map(sum_of_rows, checked)))
         is_spent = old.cursor.number + paths.part + paths.events > self.max_steps
-        is_sound = jnp.all(is_finite & ~is_spent)
-        is_over = may_move & is_sound & jnp.all(paths.is_done)
+        is_sound, is_done = all_of_each(is_finite & ~is_spent, paths.is_done)
+        is_over = may_move & is_sound & is_done
         paths, record = self._end_of_step(paths, step, keys, readings[-1], is_over)
         if self.solved_by_path is not None and solves is not None and waiting is not None:
             reviewed = is_over & step.is_review

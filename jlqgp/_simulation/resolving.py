@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jlqgp._backend.devices import default_platform
+from jlqgp._backend.accelerator import is_accelerator
 from jlqgp._common.arrays import Scalar
 from jlqgp._solvers.quasi import QuasiPolicy
 
@@ -98,7 +98,7 @@ def renewed(
 
     # A CPU takes the paths in turn, and so skips those that need no solve.
     each = is_stale, frozen.T, (old.tables, old.status)
-    tables, status = jax.lax.map(one, each) if default_platform() == "cpu" else jax.vmap(one)(each)
+    tables, status = jax.vmap(one)(each) if is_accelerator() else jax.lax.map(one, each)
     new = Solves(tables, status, jnp.where(is_stale, labels_of(policy, x), old.labels))
     if not has_edges:
         return new, paths, totals

@@ -1,7 +1,6 @@
 """What all paths share, how they are split into chunks, and the outcome of them all."""
 
 import dataclasses
-import math
 
 import equinox as eqx
 import jax
@@ -10,10 +9,12 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jlqgp._backend.devices import Devices, worker_count
+from jlqgp._backend.accelerator import Devices, is_accelerator
+from jlqgp._backend.chunks import Budget, Footprint
 from jlqgp._backend.kernels import compile_as_kernel
-from jlqgp._backend.map_batch import KernelJob, even_chunk, refuse_beyond
+from jlqgp._backend.map_batch import KernelJob
 from jlqgp._backend.modes import in_plain_mode
+from jlqgp._backend.staging import is_staged
 from jlqgp._backend.tape import RECENT
 from jlqgp._common.arrays import Scalar
 from jlqgp._common.status import Status
@@ -37,6 +38,7 @@ _GROUPS = 4  # of that size in one call, for so many paths that starting each ca
 _VECTOR = 16  # the paths that a CPU takes at once
 _PATH_NUMBERS = 12  # the numbers in a path's result, apart from its states and controls
 _WORKING_COPIES = 16  # the copies of its working arrays that a running path holds
+_TAPE_COPIES = 4  # Reverse mode keeps every chunk's tape only if they all fit this many times.
 _TOO_ROUGH = 3  # times the tolerance, from which the paths overrule the pilot
 
 
@@ -145,40 +147,40 @@ def refined(setup: Setup, t: Scalar) -> tuple[Setup, Bool[Array, ""]]:
     return eqx.tree_at(lambda s: s.loop.grid, setup, grid), fits(grid, setup.loop.max_steps)
 
 
-def chunked(
-    setup: Setup, paths: int, memory: float, devices: Devices, staged: bool
-) -> tuple[Setup, int]:
-    """The setup, and the paths to run in one call. Raise if the result would exceed `memory`."""
-    loop, itemsize, m = setup.loop, setup.x0.dtype.itemsize, len(setup.x0)
-    workers, is_cpu = worker_count(devices, staged), devices[0].platform == "cpu"
+def budget_for(setup: Setup, paths: int, memory: float, devices: Devices) -> Budget:
+    """The memory for these paths. Raise if their result would exceed it."""
+    loop = setup.loop
+    m = len(setup.x0)
     saved = loop.save_count * (m + loop.process.n + 1)
-    result_bytes = (
-        saved + m + _PATH_NUMBERS + (loop.variate.count if loop.variate else 0)
-    ) * itemsize
-    remedy = "Store fewer ts or take fewer paths" if saved else "Take fewer paths"
-    refuse_beyond(memory, paths * result_bytes, f"{paths:,} paths", remedy)
-    regimes = len(regimes_of(loop.process.problem))
-    carried, working = m + _PATH_NUMBERS, _WORKING_COPIES * m**2 * regimes + 2 * saved
+    result = saved + m + _PATH_NUMBERS + (loop.variate.count if loop.variate else 0)
+    working = _WORKING_COPIES * m**2 * len(regimes_of(loop.process.problem)) + 2 * saved
+    taped = (CHECKPOINTS + RECENT) * (m + _PATH_NUMBERS)
     if (policy := loop.solved_by_path) is not None:
-        working *= policy._max_steps * len(NODES) * (1 + 4 * staged)
-    tape_bytes = staged * (CHECKPOINTS + RECENT) * carried * itemsize
-    room = min(memory - paths * result_bytes, 2**62) // (
-        workers * (working * itemsize + tape_bytes)
-    )
-    # An accelerator has no cache to fit, and is idle unless it takes all the paths that it can.
-    most = min(max(int(room), 1), _LARGEST_CHUNK if is_cpu and paths > _FEWEST_PER_CORE else paths)
-    if (
-        is_cpu
-        and not staged
-        and room >= _GROUPS * _LARGEST_CHUNK
-        and paths > 2 * workers * _GROUPS * _LARGEST_CHUNK
-    ):
-        return dataclasses.replace(setup, groups=_GROUPS), _GROUPS * _LARGEST_CHUNK
-    chunk = even_chunk(paths, most, min(workers, math.ceil(paths / _FEWEST_PER_CORE)))
+        working *= policy._max_steps * len(NODES)
+        taped += 4 * working
+    working += _WORKING_COPIES * _PATH_NUMBERS
+    numbers = result, working, taped, _TAPE_COPIES * taped
+    footprint = Footprint(*(count * setup.x0.dtype.itemsize for count in numbers))
+    remedy = "Store fewer ts or take fewer paths" if saved else "Take fewer paths"
+    return Budget(paths, footprint, memory, devices, f"{paths:,} paths", remedy)
+
+
+def plan_chunks(
+    setup: Setup, budget: Budget, devices: Devices, reverse_mode: bool
+) -> tuple[Setup, int]:
+    """The setup, and the paths to run in one call."""
+    paths = budget.count
+    if is_accelerator(devices[0]):  # which has no cache to fit, and is idle unless it is full
+        chunk, recompute = budget.chunks(reverse_mode)
+        return dataclasses.replace(setup, recompute=recompute), chunk
+    grouped = _GROUPS * _LARGEST_CHUNK
+    room = budget.most(reverse_mode)
+    if not is_staged() and room >= grouped and paths > 2 * budget.workers * grouped:
+        return dataclasses.replace(setup, groups=_GROUPS), grouped
+    most = min(room, _LARGEST_CHUNK if paths > _FEWEST_PER_CORE else paths)
+    chunk, recompute = budget.chunks(reverse_mode, most, _FEWEST_PER_CORE)
     if chunk < paths:
         chunk = min(chunk + -chunk % _VECTOR, most)
-    # Reverse mode keeps every chunk's tape if they all fit in a small part of the memory.
-    recompute = chunk < paths and paths * tape_bytes > memory / 4
     return dataclasses.replace(setup, recompute=recompute), chunk
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -10,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jlqgp._backend.accelerator import Device
 from jlqgp._backend.cholesky import semidefinite_factor
-from jlqgp._backend.devices import Device, as_devices
-from jlqgp._backend.map_batch import MEMORY, check_budget, map_batch
+from jlqgp._backend.chunks import MEMORY, check_budget
+from jlqgp._backend.devices import as_devices
+from jlqgp._backend.map_batch import map_chunks
 from jlqgp._backend.matmul import matmul
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._backend.staging import is_staged
 from jlqgp._common.arrays import ArrayInput, as_array, symmetric
 from jlqgp._common.checks import check_count
 from jlqgp._common.keys import as_threefry, check_key
@@ -50,7 +52,7 @@ from .outcome import CROSSED_BOUNDS, MESSAGES, TOO_ROUGH, UNSTABLE
 from .paths import Paths
 from .prepare import Policy, Request, WithMemory, prepare
 from .process import Process
-from .setup import chunked, finish, refined
+from .setup import budget_for, finish, plan_chunks, refined
 from .step_size import PILOT_PATHS, UnevenSteps
 
 
@@ -115,8 +117,8 @@ def simulate(
         max_steps: a path that needs more steps than this is a failure.
         throw: whether a failure raises. If False, check the result's `ok` or `status`; the values
             of all paths are then NaN.
-        memory: the bytes allowed for the result and the work on it. A result that needs more is
-            refused before any path is drawn.
+        memory: the bytes allowed for the result, and on a CPU for the work on it too. A result that
+            needs more is refused before any path is drawn.
         devices: the JAX devices to share the paths among. The default is all of this process, but
             under `jit`, `vmap` or a mesh it is to stay where the inputs are.
         progress: True for a bar on a terminal, or a function `progress(done, total)` that is called
@@ -182,13 +184,12 @@ def simulate(
         limits,
     )
     setup = prepare(request)
-    devices, staged = as_devices(devices, setup), is_staged()
-    setup, chunk = chunked(setup, paths, memory, devices, staged)
+    devices = as_devices(devices, setup)
+    budget = budget_for(setup, paths, memory, devices)
     starts = index, x0 if len(x0) > 1 else None
     while True:
-        outcome = map_batch(
-            setup, starts, chunk=chunk, memory=None, devices=devices, progress=progress
-        )
+        plan = functools.partial(plan_chunks, setup, budget, devices)
+        outcome = map_chunks(plan, starts, devices, progress)
         failure = finish(setup, outcome, x0)
         # The paths may meet what the pilot did not. Where the status can be read, they run again.
         if dt is not None or concrete_or_none(failure.status) != Status.STEP_TOO_LONG:

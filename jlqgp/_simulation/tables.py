@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jlqgp._backend.accelerator import is_accelerator
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Scalar, entry
 from jlqgp._equations.gains import GainFormula
@@ -48,8 +49,10 @@ class ValueTable(eqx.Module):
         self.padded, self.z = dense.shape, trajectory.shape[-1]
 
     def slot(self, t: Scalar) -> Int[Array, ""]:
-        """Which piece holds this time, by bisection."""
+        """Which piece holds this time."""
         starts, to_go = jax.lax.stop_gradient((self.pieces.start, self.tf - t))
+        if is_accelerator():  # where counting is one kernel, and each halving three
+            return jnp.clip(jnp.sum(starts < to_go, dtype=jnp.int32) - 1, 0, self.last)
 
         def halve(old: tuple[Array, Array]) -> tuple[Array, Array]:
             slot, leap = old

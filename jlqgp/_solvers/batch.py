@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import diffrax
 import equinox as eqx
@@ -13,20 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from jlqgp._backend.accelerator import Device, Devices, is_accelerator
 from jlqgp._backend.capture import Pure
-from jlqgp._backend.devices import Device, Devices, as_devices, worker_count
+from jlqgp._backend.chunks import MEMORY, Budget, Footprint, check_budget, size_of
+from jlqgp._backend.devices import as_devices
 from jlqgp._backend.kernels import compile_as_kernel
-from jlqgp._backend.map_batch import (
-    MEMORY,
-    Progress,
-    check_budget,
-    even_chunk,
-    map_batch,
-    refuse_beyond,
-    size_of,
-)
+from jlqgp._backend.map_batch import map_chunks
 from jlqgp._backend.staging import is_staged
 from jlqgp._common.arrays import ArrayInput, TreeStructure, as_array
+from jlqgp._common.progress import Progress
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._ode.adjoints import loop_kind
 from jlqgp._ode.driver import Solver, as_tolerance, check_methods, first_slots
@@ -82,8 +77,8 @@ def solve_batch(
         solver: as in `solve`, but a batch never switches to "doubling" or "stiff" by itself.
         throw: whether a failure raises, naming the first member that failed. If False, `ok` and
             `status` tell for each member, and only the failed members' values are NaN.
-        memory: the bytes allowed for the result and the work on it. A result that needs more is
-            refused before any work.
+        memory: the bytes allowed for the result, and on a CPU for the work on it too. A result that
+            needs more is refused before any work.
         devices: the JAX devices to share the work among. The default is all of this process, but
             under `jit`, `vmap` or a mesh it is to stay where the inputs are.
         progress: True for a bar on a terminal, or a function `progress(done, total)` that is called
@@ -117,10 +112,8 @@ def solve_batch(
     options["hold"] = hold = as_duration(hold, "hold")
 
     devices = as_devices(devices, batch)
-    solve_chunk, chunk = _plan_chunks(batch, options, memory, devices)
-    trajectory, gains = map_batch(
-        solve_chunk, batch.batched, chunk=chunk, memory=None, devices=devices, progress=progress
-    )
+    plan = _plan_chunks(batch, options, memory, devices)
+    trajectory, gains = map_chunks(plan, batch.batched, devices, progress)
     if throw and len(batch):
         trajectory = _raise_first_failure(trajectory, batch, hold is not None, solver)
     problem, states = batch.full()
@@ -171,32 +164,35 @@ def _solve_member(batched: PyTree, shared: PyTree, options: _SolveKeywords) -> _
 
 def _plan_chunks(
     batch: Batch, options: _SolveKeywords, memory: float, devices: Devices
-) -> tuple[_ChunkSolver, int]:
-    """How to solve a chunk, and its size."""
+) -> Callable[[bool], tuple[_ChunkSolver, int]]:
+    """How to solve a chunk, and its size, with and without reverse mode."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch.batched)
     shapes, gains = _result_shapes(*_hashable((one, batch.shared, options)))
-    count, staged = max(len(batch), 1), is_staged()
+    is_vectorised = is_accelerator(devices[0])
+    entries = math.prod(shapes.shape)
+    matrix_bytes = entries * shapes.tf.dtype.itemsize
     # The result holds a copy of the shared coefficients for each member.
     result_bytes = size_of((shapes, gains)) + size_of(batch.shared)
-    remedy = "Pass ts= to store a few times only" if shapes.ts is None else "Store fewer ts"
-    refuse_beyond(
-        memory, len(batch) * result_bytes, f"{count:,} problems", f"{remedy}, split the batch"
-    )
-
-    # The cap turns an infinite `memory` into a number that `int` accepts.
-    spare_bytes = min(memory - len(batch) * result_bytes, 2**62)
-    entries = math.prod(shapes.shape)
-    member_bytes, matrix_bytes = result_bytes + size_of(one), entries * shapes.tf.dtype.itemsize
-    concurrent, cpu = min(worker_count(devices, staged), count), devices[0].platform == "cpu"
+    member_bytes = result_bytes + size_of(one)
     # With `hold`, a member is solved at every sample, even if few are stored.
     samples = 0 if gains is None else options["max_steps"] or first_slots(matrix_bytes)
-    working_bytes = 2 * member_bytes + (_WORKING_COPIES + 2 * samples) * matrix_bytes
-    most = max(int(spare_bytes // working_bytes) // concurrent, 1)
-    if cpu and not staged:
-        most = min(most, max(_CHUNK_ENTRIES // entries, 1))
-    recompute = staged and count * (member_bytes + _KEPT_COPIES * matrix_bytes) > spare_bytes
-    solve_chunk = _ChunkSolver(batch.shared, options, not cpu, recompute)
-    return solve_chunk, even_chunk(count, most, concurrent)
+    kept = member_bytes + _KEPT_COPIES * matrix_bytes
+    footprint = Footprint(
+        result_bytes,
+        working=2 * member_bytes + (_WORKING_COPIES + 2 * samples) * matrix_bytes,
+        taped=2 * kept if is_vectorised else 0,  # Members that run in turn share one stack.
+        kept=kept,
+    )
+    remedy = "Pass ts= to store a few times only" if shapes.ts is None else "Store fewer ts"
+    what = f"{len(batch):,} problems"
+    budget = Budget(len(batch), footprint, memory, devices, what, f"{remedy}, split the batch")
+    most = None if is_vectorised or is_staged() else max(_CHUNK_ENTRIES // entries, 1)
+
+    def plan(reverse_mode: bool) -> tuple[_ChunkSolver, int]:
+        chunk, recompute = budget.chunks(reverse_mode, most)
+        return _ChunkSolver(batch.shared, options, is_vectorised, recompute), chunk
+
+    return plan
 
 
 def _hashable(tree: PyTree) -> tuple[TreeStructure, tuple[Hashable, ...]]:

@@ -53,6 +53,8 @@ def run() -> NoReturn:
         # While one thread traces, another waits this long for the interpreter after each call to
         # XLA. Python's 5 ms would add up to seconds, in which a core stands idle.
         sys.setswitchinterval(5e-4)
+        # A command seldom uses a GPU, and JAX would take most of its memory on starting.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         with compilation_cache():
             code = main()
         signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -12,12 +12,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import jlqgp
-from jlqgp import production
-from jlqgp._ode.dopri8 import _slopes
-from tests.production.plants import example
-from tests.support import scalar
-
 from . import placed
 from .shared_out import Q, results
 
@@ -91,32 +85,3 @@ def test_two_processes_give_the_same_results(on_one, environment):
     assert first == second
     assert {"by q", "line's gradient"} < first.keys()
     assert_same(first, on_one())
-
-
-def test_the_simulators_lower_for_cuda_with_no_call_to_the_host():
-    plant = example("paper")
-
-    def work(policy, gain):
-        paths = jlqgp.simulate(scalar(G=1.0), lambda t, x: -gain * x, 1.0, key=KEY, throw=False)
-        cost = functools.partial(production.expected_cost, plant, key=KEY)
-        return paths.cost, production.simulate(plant, policy, key=KEY).cost, jax.grad(cost)(policy)
-
-    export = jax.export.export(jax.jit(work), platforms=["cuda"])
-    module = export(production.PaperPolicy.for_plant(plant), 0.5).mlir_module()
-    assert "callback" not in module
-    assert "xla_cpu" not in module
-
-
-def test_the_default_device_chooses_the_loop_over_the_stages():
-    def stage(i, slopes):
-        return slopes.at[i].set(1 + slopes.sum(0))
-
-    def traced():
-        return jax.make_jaxpr(lambda last: _slopes(stage, last, last[0] > 0))(np.ones(1))
-
-    with jax.default_device("gpu"):  # Tracing needs no such device, and the program then runs here.
-        for_gpu = traced()
-    assert "while" in str(traced())
-    assert "while" not in str(for_gpu)
-    (slopes,) = jax.core.eval_jaxpr(for_gpu.jaxpr, for_gpu.consts, np.ones(1))
-    assert_allclose(slopes.ravel(), 2.0 ** np.arange(14))

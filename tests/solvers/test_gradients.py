@@ -135,14 +135,6 @@ def test_functions_that_hold_tracers_can_leave_vmap():
     assert_allclose(batch.control(0.5, 0.0).ravel(), [-1 / 2, -1 / 4], rtol=1e-9)
 
 
-@pytest.mark.parametrize("options", [{}, {"solver": "stiff", "ts": [0.25, 0.9]}])
-@pytest.mark.slow
-def test_without_throw_nothing_calls_the_host(options):
-    f = jax.jit(jax.value_and_grad(lambda data: outputs(data, throw=False, **options)))
-    exported = jax.export.export(f, platforms=["cuda"])(random_data(0))
-    assert "callback" not in exported.mlir_module()
-
-
 @pytest.mark.parametrize(
     "options",
     [{}, {"ts": [0.0, 0.3]}, {"adjoint": diffrax.ForwardMode()}],

@@ -15,7 +15,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
-from jlqgp._backend.devices import default_platform
+from jlqgp._backend.accelerator import is_accelerator
 
 from .lowering import evaluate, evaluate_in_kernels, jaxpr_from
 from .plain import Output
@@ -127,7 +127,7 @@ def _jvp_rule(
 def _batching_rule(
     arrays: Sequence[Array], axes: Sequence[int | None], *, body: core.Jaxpr
 ) -> tuple[list[Array], list[int]]:
-    results = map_members(body, arrays, axes, in_turn=default_platform() == "cpu")
+    results = map_members(body, arrays, axes, in_turn=not is_accelerator())
     return results, [0] * len(results)
 
 

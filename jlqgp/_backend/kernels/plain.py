@@ -6,9 +6,12 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from jlqgp._backend.accelerator import is_accelerator
+
 Output = TypeVar("Output")
 SMALL_PRODUCT = 2048  # multiplications up to which a loop beats the set-up of a library call
 VECTOR_WIDTH = 4  # the entries that XLA's loops on a CPU take at once
+_THIN = 150  # the entries of a matrix up to which an accelerator multiplies by it without a library
 
 
 def compile_as_kernel(
@@ -42,7 +45,11 @@ def portable_matmul(
     a: Inexact[Array, "*#batch i k"], b: Inexact[Array, "*#batch k j"]
 ) -> Inexact[Array, "*batch i j"]:
     """The matrix product at full precision, which a GPU would otherwise lower in float32."""
-    if multiplications(a, b) <= SMALL_PRODUCT:
+    # A small matrix times a column for each path, or that product's gradient, would leave the tiles
+    # of an accelerator's library nearly empty, and could not share a kernel with its neighbours.
+    shortest, middle, _ = sorted((*a.shape[-2:], b.shape[-1]))
+    is_thin = is_accelerator() and shortest * middle <= _THIN
+    if is_thin or multiplications(a, b) <= SMALL_PRODUCT:
         return sum_of_outer_products(a, b)
     return jnp.matmul(a, b, precision="highest")
 

@@ -43,7 +43,7 @@ def _unrolled(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i
 
 
 def _row_by_row(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
-    return jax.lax.map(lambda row: row @ b, a)
+    return jax.lax.map(lambda row: jnp.matmul(row, b, precision="highest"), a)
 
 
 def _on_cpu(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:

@@ -9,6 +9,7 @@ from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import Plant
 from jlqgp.production._simulator.budgets import workload
+from jlqgp.production._simulator.placement import on_cpu_by_default
 from jlqgp.production._statistics.estimates import MEAN_METRICS, Estimate, Metrics
 from jlqgp.production._statistics.sampling import Run, seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
@@ -46,6 +47,7 @@ class Comparison:
         }
 
 
+@on_cpu_by_default
 @in_plain_mode
 def compare(
     plants: Mapping[str, Plant],

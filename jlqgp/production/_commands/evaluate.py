@@ -4,6 +4,7 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import workload
+from jlqgp.production._simulator.placement import on_cpu_by_default
 from jlqgp.production._statistics.estimates import Metrics
 from jlqgp.production._statistics.sampling import seed_key, tally
 from jlqgp.production.policies import Policy
@@ -11,6 +12,7 @@ from jlqgp.production.policies import Policy
 from .requests import runnable_policy, warn_of_a_long_wait
 
 
+@on_cpu_by_default
 @in_plain_mode
 def evaluate(
     plant: Plant,

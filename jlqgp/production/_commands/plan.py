@@ -12,6 +12,7 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import affordable_paths, workload
+from jlqgp.production._simulator.placement import on_cpu_by_default
 from jlqgp.production._simulator.simulate import maintained
 from jlqgp.production._simulator.step_log import trace
 from jlqgp.production._statistics.estimates import Estimate, Probability, Tally
@@ -43,6 +44,7 @@ _WORTH_TUNING = 0.045
 _WORTH_TRYING = 0.01
 
 
+@on_cpu_by_default
 @in_plain_mode
 def plan(
     plant: Plant,

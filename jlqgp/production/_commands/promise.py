@@ -15,6 +15,7 @@ from jlqgp.production._errors import InputError
 from jlqgp.production._model.known import is_open, spells
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import affordable_paths, workload
+from jlqgp.production._simulator.placement import on_cpu_by_default
 from jlqgp.production._simulator.simulate import check_request
 from jlqgp.production._statistics.estimates import Probability
 from jlqgp.production._statistics.sampling import seed_key, tally
@@ -72,6 +73,7 @@ class Promise:
         return dataclasses.asdict(self)
 
 
+@on_cpu_by_default
 @in_plain_mode
 def promise(
     plant: Plant,

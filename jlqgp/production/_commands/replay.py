@@ -17,6 +17,7 @@ from jlqgp.production._model.line import surplus_of
 from jlqgp.production._model.plant import UP, LineState, Plant, Stops
 from jlqgp.production._simulator.events import RecordedEvents
 from jlqgp.production._simulator.loop import Loop, LoopState, Step
+from jlqgp.production._simulator.placement import on_cpu_by_default
 from jlqgp.production._simulator.simulate import build_loop, path_metrics
 from jlqgp.production._simulator.step_log import Stretch, stretches, trace
 from jlqgp.production._simulator.totals import horizon_charges
@@ -59,6 +60,7 @@ class Replay:
         return result
 
 
+@on_cpu_by_default
 @in_plain_mode
 def replay(
     plant: Plant,

@@ -11,6 +11,7 @@ from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import workload
 from jlqgp.production._simulator.objective import Objective
+from jlqgp.production._simulator.placement import on_cpu_by_default
 from jlqgp.production._simulator.simulate import maintained
 from jlqgp.production._statistics.estimates import Estimate
 from jlqgp.production._statistics.sampling import seed_key, tally
@@ -56,6 +57,7 @@ class Tuned:
         return result | {"weights": self.policy.weights()}
 
 
+@on_cpu_by_default
 @in_plain_mode
 def tune(
     plant: Plant,

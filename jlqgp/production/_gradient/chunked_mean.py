@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 import jlqgp
+from jlqgp._backend.accelerator import Device, default_devices
 from jlqgp._backend.capture import Pure
-from jlqgp._backend.devices import Device
-from jlqgp.production._simulator.lanes import lanes
 from jlqgp.production._simulator.loop import Loop, LoopState
 from jlqgp.production._simulator.objective import Objective
 from jlqgp.production._simulator.rng import Streams
@@ -32,11 +31,12 @@ class ChunkedMean(eqx.Module):
     choices: Streams  # for the gradient's own sampling
     paths: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)  # sizes the tape, and affects only speed
+    lanes: int = eqx.field(static=True)  # the most paths in a chunk
     devices: tuple[Device, ...] | None = eqx.field(static=True)
 
     @property
     def chunks(self) -> int:
-        return math.ceil(self.paths / lanes())
+        return math.ceil(self.paths / self.lanes)
 
     @property
     def width(self) -> int:
@@ -66,7 +66,7 @@ class ChunkedMean(eqx.Module):
 
         The shares are made equal with chunks of spare paths.
         """
-        shares = min(len(self.devices) if self.devices else jax.local_device_count(), self.chunks)
+        shares = min(len(self.devices or default_devices()), self.chunks)
         shape = shares, math.ceil(self.chunks / shares), self.width
         chunks = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
         one_share = _OneShare(function)

@@ -14,12 +14,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jlqgp._backend.devices import Device, as_devices
+from jlqgp._backend.accelerator import Device
+from jlqgp._backend.devices import as_devices
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import is_none, owned
 from jlqgp.production._model.array_ops import exact_matmul, safe_divide
 from jlqgp.production._model.plant import LineState, Plant
-from jlqgp.production._simulator.budgets import step_bound
+from jlqgp.production._simulator.budgets import lanes, step_bound
 from jlqgp.production._simulator.events import RandomEvents
 from jlqgp.production._simulator.objective import Objective
 from jlqgp.production._simulator.rng import Streams
@@ -114,7 +115,7 @@ def mean_score(
     loop = build_loop(plant, policy, solved, RandomEvents.of(plant, key), start)
     devices = tuple(devices) if isinstance(devices, Sequence) else devices
     choices = Streams.named(key, "gradient", ("",))
-    return _mean(ChunkedMean(loop, objective, choices, paths, steps, devices))
+    return _mean(ChunkedMean(loop, objective, choices, paths, steps, lanes(plant), devices))
 
 
 @eqx.filter_custom_jvp

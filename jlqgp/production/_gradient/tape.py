@@ -16,7 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-_TAPE_BYTES = 2**24  # more than this costs more to clear and to fetch than to recompute
+from jlqgp._backend.accelerator import is_accelerator, working_memory
+
+_TAPE_BYTES = 2**24  # on a CPU, more than this costs more to clear and to fetch than to recompute
 
 State = TypeVar("State")
 Taped = TypeVar("Taped")
@@ -33,8 +35,9 @@ class Tape(eqx.Module):
     def for_loop(cls, state: PyTree, taped: PyTree, steps: int) -> "Tape":
         """Room for about `steps` steps, of which only the part `taped` is needed to reverse one."""
         size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(taped))
+        room = int(working_memory() / 4) if is_accelerator() else _TAPE_BYTES
         # At √steps, the tape and the checkpoints together hold the fewest states.
-        length = min(steps, max(_TAPE_BYTES // size, math.isqrt(steps)))
+        length = min(steps, max(room // size, math.isqrt(steps)))
 
         def storage(tree: PyTree, count: int) -> PyTree:
             return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), tree)

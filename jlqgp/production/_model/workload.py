@@ -14,7 +14,7 @@ EVALUATION_WORK = 2e10
 _TUNING_WORK = 6e9
 # Measured on one core of an AMD EPYC: the seconds of a unit of work, the paths' worth of overhead
 # in a step of the loop, and the time of a gradient over that of its paths.
-_UNIT_SECONDS, _OVERHEAD_PATHS, _GRADIENT = 3e-9, 128, 5
+UNIT_SECONDS, _OVERHEAD_PATHS, _GRADIENT = 3e-9, 128, 5
 
 
 class Workload(NamedTuple):
@@ -64,7 +64,7 @@ class Workload(NamedTuple):
         descent = _GRADIENT * (usual if steps is None else steps) * (paths + _OVERHEAD_PATHS)
         # Four short runs check the result.
         checks = 0 if steps == 0 else 4 * self.testing_seconds(1, 2)
-        return _UNIT_SECONDS * self.path_work() * descent + checks
+        return UNIT_SECONDS * self.path_work() * descent + checks
 
     def testing_seconds(self, runs: int, paths: int | None = None) -> float:
         """Roughly how long one core takes to test `runs` policies, at most, on so many paths."""
@@ -72,7 +72,7 @@ class Workload(NamedTuple):
         blocks = (
             EVALUATION_WORK // (work * self.block) if paths is None else -(-paths // self.block)
         )
-        return _UNIT_SECONDS * work * max(blocks, 1) * (self.block + _OVERHEAD_PATHS)
+        return UNIT_SECONDS * work * max(blocks, 1) * (self.block + _OVERHEAD_PATHS)
 
     def planning_seconds(self, steps: int | None = None, paths: int | None = None) -> float:
         """Roughly how long `plan` takes on two cores, which tune one policy each."""

@@ -7,12 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jlqgp._backend.accelerator import is_accelerator, working_memory
+from jlqgp._common.arrays import float_dtype
 from jlqgp._common.tracing import is_traced
 from jlqgp.production._model.periods import SHIFT_HOURS
 from jlqgp.production._model.plant import Plant
 from jlqgp.production._model.standard_form import standard_form
-from jlqgp.production._model.workload import EVALUATION_WORK, Workload
+from jlqgp.production._model.workload import EVALUATION_WORK, Workload, power_of_two
 from jlqgp.production.policies import Policy
+
+_THREADS = 2**18  # about as many as a large GPU runs at once
+_STATES_HELD = 256  # by each lane of a gradient: its tape, its checkpoints and a step's own work
+_REFILLS = 4  # the paths in a block for each lane, so that few lanes idle at its end
 
 
 def workload(plant: Plant, policy: Policy | None = None) -> Workload:
@@ -67,8 +73,24 @@ def path_work(plant: Plant, policy: Policy) -> float:
     return workload(plant, policy).path_work(policy._plans)
 
 
+def lanes(plant: Plant) -> int:
+    """How many paths run side by side.
+
+    On a CPU they are few enough that their state stays in the cache. On an accelerator they are
+    one for each of its threads, or as many as leave room for the tape of a gradient.
+    """
+    if not is_accelerator():
+        return 512
+    kinds = 0 if plant.failure_kinds is None else plant.failure_kinds.mtbf.size
+    numbers = 3 * (plant.workstations.rate.size + kinds + len(plant.stages.names)) + 16
+    state_bytes = numbers * float_dtype().itemsize
+    return power_of_two(working_memory() / (_STATES_HELD * state_bytes), 1, _THREADS)
+
+
 def block_size(plant: Plant) -> int:
     """How many paths to run between two reports of progress: a fraction of a second's work."""
+    if is_accelerator():
+        return _REFILLS * lanes(plant)
     return 16384 if _timing_is_traced(plant) else padded_workload(plant).block
 
 
@@ -81,4 +103,6 @@ def affordable_paths(runs: Sequence[tuple[Plant, Policy]], share: float) -> int:
 
 def tuning_size(plant: Plant, policy: Policy) -> tuple[int, int]:
     """The paths in one step of tuning, and the number of steps."""
-    return padded_workload(plant, policy).tuning_size(policy._plans)
+    paths, steps = padded_workload(plant, policy).tuning_size(policy._plans)
+    # Up to this many, an accelerator's time is that of starting its kernels, whatever the paths.
+    return (max(paths, lanes(plant) // 8) if is_accelerator() else paths), steps

@@ -11,16 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree, UInt32
 
-from jlqgp._backend.devices import default_platform
-
+from .budgets import lanes
 from .loop import Loop, LoopState
 
 _BUSY = 0.6  # lanes are refilled when no more than this share of them is still running
-
-
-def lanes() -> int:
-    """How many paths run side by side. On a CPU, few enough that their state stays in the cache."""
-    return 512 if default_platform() == "cpu" else 65536
 
 
 class _Pool(NamedTuple):
@@ -45,7 +39,7 @@ def run_pool(
     `paths` may be traced, so the arrays returned have a fixed number of `rows`, and the first
     `paths` are filled.
     """
-    width = min(rows, lanes())
+    width = min(rows, lanes(loop.line.plant))
 
     def begin(number: jax.Array) -> LoopState:
         return loop.begin(first + number.astype(jnp.uint32), each_order=True)

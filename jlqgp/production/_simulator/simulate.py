@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
 import jlqgp
+from jlqgp._backend.accelerator import Device
 from jlqgp._backend.capture import Pure
-from jlqgp._backend.devices import Device
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.outer_jit import quick_jit
 from jlqgp._common.arrays import strongly_typed
@@ -25,9 +25,9 @@ from jlqgp.production._model.standard_form import standard_form
 from jlqgp.production._model.timeline import Timeline
 from jlqgp.production.policies import Policy
 
-from .budgets import block_size
+from .budgets import block_size, lanes
 from .events import AbstractEvents, RandomEvents
-from .lanes import lanes, run_pool
+from .lanes import run_pool
 from .loop import Loop, LoopState
 from .totals import final_cost, final_tracking, horizon_charges
 from .wear import Wear
@@ -122,7 +122,7 @@ def simulate(
     check_request(plant, policy, paths, start)
     sampler = _Metrics(Sampler(random_loop(plant, policy, key, start), None), plant.demand.due.size)
     # A small request is rounded up to a power of two, so that few sizes are ever compiled.
-    chunk = min(max(block_size(plant), lanes()), 1 << (int(paths) - 1).bit_length())
+    chunk = min(max(block_size(plant), lanes(plant)), 1 << (int(paths) - 1).bit_length())
     options = {"memory": memory, "devices": devices, "progress": progress}
     drawn = jlqgp.map_batch(sampler, range(paths), chunk=chunk, **options)
     return require_finished(drawn)

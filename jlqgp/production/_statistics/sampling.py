@@ -10,11 +10,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 import jlqgp
+from jlqgp._backend.accelerator import default_devices
 from jlqgp._backend.threads import Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
+from jlqgp.production._model.workload import UNIT_SECONDS
 from jlqgp.production._simulator.budgets import affordable_paths, block_size, path_work
 from jlqgp.production._simulator.loop import Loop
+from jlqgp.production._simulator.placement import on_faster_device
 from jlqgp.production._simulator.simulate import (
     Paths,
     Sampler,
@@ -115,50 +118,55 @@ def tally(
     """
     for plant, policy in runs:
         check_request(plant, policy, 1 if paths is None else paths, start)
-    chunk = min(block_size(plant) for plant, _ in runs)
-    block = chunk * jax.local_device_count()
-    result = Tally(len(runs), control)
-    workers.report(task, 0, 1)
-    loops = list(workers.map(lambda run: random_loop(*run, key, start), runs))
+    # Unless the paths are given, the budget of work keeps them to what a CPU runs sooner.
+    work = [path_work(*run) for run in runs]
+    with on_faster_device(UNIT_SECONDS * sum(work) * (paths or 0)):
+        chunk = min(block_size(plant) for plant, _ in runs)
+        block = chunk * len(default_devices())
+        result = Tally(len(runs), control)
+        workers.report(task, 0, 1)
+        loops = list(workers.map(lambda run: random_loop(*run, key, start), runs))
 
-    def draw(job: tuple[int, range]) -> Block:
-        run, numbers = job
-        sampler = Sampler(loops[run], wear)
-        work = partial(_block, sampler, numbers, chunk, metric)
-        if paths is None and numbers.start >= _FURTHER:
-            work = partial(_costs, sampler, numbers, chunk)
-        return work() if cache is None else cache.block(runs[run][1], numbers, work)
+        def draw(job: tuple[int, range]) -> Block:
+            run, numbers = job
+            sampler = Sampler(loops[run], wear)
+            simulate = partial(_block, sampler, numbers, chunk, metric)
+            if paths is None and numbers.start >= _FURTHER:
+                simulate = partial(_costs, sampler, numbers, chunk)
+            return simulate() if cache is None else cache.block(runs[run][1], numbers, simulate)
 
-    def blocks(first: int, last: int) -> list[range]:
-        return [range(at, min(at + block, last)) for at in range(first, last, block)]
+        def blocks(first: int, last: int) -> list[range]:
+            return [range(at, min(at + block, last)) for at in range(first, last, block)]
 
-    def extend(sizes: SampleSizes) -> None:
-        common = blocks(result.paths, sizes.common)
-        further = blocks(_FURTHER + result.further_paths, _FURTHER + sizes.further)
-        jobs = [(run, at) for at in common for run in range(len(runs))]
-        jobs += [(control or 0, at) for at in further]
-        with contextlib.closing(workers.map(draw, jobs)) as done:
-            for _ in common:
-                values, late = zip(*(next(done) for _ in runs), strict=True)
-                # A tally that runs ahead only decides how many paths to run.
-                if cache is not None and cache.storing:
-                    values = [{name: run[name] for name in ("cost", "output")} for run in values]
-                result.add(values, late)
-                workers.report(task, result.paths + result.further_paths, sum(sizes))
-            for columns, _ in done:
-                result.add_further(columns["cost"])
-                workers.report(task, result.paths + result.further_paths, sum(sizes))
+        def extend(sizes: SampleSizes) -> None:
+            common = blocks(result.paths, sizes.common)
+            further = blocks(_FURTHER + result.further_paths, _FURTHER + sizes.further)
+            jobs = [(run, at) for at in common for run in range(len(runs))]
+            jobs += [(control or 0, at) for at in further]
+            with contextlib.closing(workers.map(draw, jobs)) as done:
+                for _ in common:
+                    values, late = zip(*(next(done) for _ in runs), strict=True)
+                    # A tally that runs ahead only decides how many paths to run.
+                    if cache is not None and cache.storing:
+                        values = [
+                            {name: run[name] for name in ("cost", "output")} for run in values
+                        ]
+                    result.add(values, late)
+                    workers.report(task, result.paths + result.further_paths, sum(sizes))
+                for columns, _ in done:
+                    result.add_further(columns["cost"])
+                    workers.report(task, result.paths + result.further_paths, sum(sizes))
 
-    if paths is not None:
-        extend(SampleSizes(paths))
+        if paths is not None:
+            extend(SampleSizes(paths))
+            return result
+        most = affordable_paths(runs, 1.0)
+        extend(sizes := SampleSizes(min(_FEWEST, most)))
+        # The count is revised once, when the spread is better known.
+        for _ in range(2):
+            variances, share = result.relative_variances(metric), work[control or 0] / sum(work)
+            extend(sizes := needed_sizes(variances, sizes, share, chunk, most))
         return result
-    most, work = affordable_paths(runs, 1.0), [path_work(*run) for run in runs]
-    extend(sizes := SampleSizes(min(_FEWEST, most)))
-    # The count is revised once, when the spread is better known.
-    for _ in range(2):
-        variances, share = result.relative_variances(metric), work[control or 0] / sum(work)
-        extend(sizes := needed_sizes(variances, sizes, share, chunk, most))
-    return result
 
 
 def _simulated(sampler: Sampler, numbers: range, chunk: int) -> tuple[Paths, dict[str, np.ndarray]]:
