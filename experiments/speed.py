@@ -1,10 +1,11 @@
 """Every benchmark of speed and memory, each against its peers in the same run.
 
     python experiments/speed.py [TABLE ...] [--write]
+    python experiments/speed.py gpu [--part PART ...] [--scale FACTOR] [--save FILE] [--write]
 
 It prints the tables of docs/speed.md and docs/optimisations.md, and with --write puts them there.
 Each case is measured in a process of its own. The batches use whatever devices JAX finds. It needs
-Linux. The table `gpu` checks and times the core on an accelerator, and needs no extra.
+Linux. The table `gpu` checks and times jlqgp on an accelerator, within eight minutes.
 """
 
 import argparse
@@ -63,11 +64,6 @@ TABLES = {
         page="optimisations.md",
         memory=False,
     ),
-    "gpu": Table(
-        "accelerator",
-        ["solve", "doubling", "batch", "gradient", "simulate", "tune", "optimize"],
-        memory=False,
-    ),
 }
 
 
@@ -99,8 +95,10 @@ def markdown(rows: list[dict[str, object]]) -> str:
             return f"{x:.3g}" if x < 1000 else f"{float(f'{x:.3g}'):,.0f}"
         return f"{x:,}" if isinstance(x, int) else str(x)
 
-    lines = ["| " + " | ".join(map(cell, row)) + " |" for row in (rows[0], *map(dict.values, rows))]
-    return "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
+    columns = max(rows, key=len)  # A case that failed has only some of them.
+    cells = [columns, *([row.get(name, "") for name in columns] for row in rows)]
+    lines = ["| " + " | ".join(map(cell, row)) + " |" for row in cells]
+    return "\n".join([lines[0], "|---" * len(columns) + "|", *lines[1:]])
 
 
 def write_table(page: Path, name: str, table: str) -> None:
@@ -109,14 +107,42 @@ def write_table(page: Path, name: str, table: str) -> None:
     page.write_text(old.sub(table + "\n", page.read_text("utf-8"), 1), "utf-8")
 
 
+def check_gpu(parts: list[str] | None, scale: float, file: Path | None, write: bool) -> None:
+    """Run the table `gpu`. Each row is printed, and added to the file, as soon as it is known."""
+    # Several processes share one card, of which each would otherwise take three quarters.
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    from benchmarks.gpu_table import measure_parts
+    from benchmarks.gpu_work import check_parts
+
+    rows = []
+    for row in measure_parts(check_parts(parts), scale):
+        rows.append(row)
+        print(line := json.dumps(row, ensure_ascii=False), flush=True)
+        if file is not None:
+            with file.open("a", encoding="utf-8") as saved:
+                print(line, file=saved)
+    print(table := markdown(rows))
+    if failed := [str(row["part"]) for row in rows if row["agrees"] != "yes"]:
+        sys.exit(f"These parts failed, ran out of time or gave other results: {' '.join(failed)}")
+    if write:
+        write_table(DOCS / "gpu.md", "gpu", table)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(TABLES))
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join([*TABLES, "gpu"]))
     parser.add_argument("--write", action="store_true")
     parser.add_argument("--case", type=json.loads, help=argparse.SUPPRESS)
+    parser.add_argument("--part", nargs="+", help="the kinds of work for gpu; by default all")
+    parser.add_argument("--scale", type=float, default=1.0, help="a factor on their sizes")
+    parser.add_argument("--save", type=Path, help="a file that gets each row as a line of JSON")
     given = parser.parse_args()
+    if given.tables == ["gpu"]:
+        return check_gpu(given.part, given.scale, given.save, given.write)
     if unknown := set(given.tables) - set(TABLES):
-        parser.error(f"There is no table {', '.join(unknown)}. Use: {', '.join(TABLES)}.")
+        parser.error(
+            f"There is no table {', '.join(unknown)}. Use gpu alone, or: {', '.join(TABLES)}."
+        )
     for name in given.tables or TABLES:
         if given.case is not None:
             function = getattr(importlib.import_module(f"benchmarks.{TABLES[name].module}"), name)
@@ -125,8 +151,6 @@ def main() -> None:
         print(f"\n{name}, at a load of {os.getloadavg()[0]:.1f}:", flush=True)
         rows = [row for case in TABLES[name].cases for row in measure(name, case)]
         print(table := markdown(rows), flush=True)
-        if any(row.get("agrees") == "NO" for row in rows):
-            sys.exit("Some results differ from the CPU's by more than rounding can explain.")
         if given.write:
             write_table(DOCS / TABLES[name].page, name, table)
 
