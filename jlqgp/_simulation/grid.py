@@ -128,15 +128,18 @@ class TimeGrid(eqx.Module):
         left = jnp.maximum(
             jnp.ceil(rest / entry(stop_gradient(self.longest), cursor.bin) - 1e-3), 1
         )
-        is_last, width = ~(left > 1), cursor.remaining / left
+        is_last = ~(left > 1)
+        # The width is what the rounded remainder shrinks by, so that the widths add up to 1.
+        remaining = cursor.remaining - cursor.remaining / left
+        width = cursor.remaining - remaining
         at_edge, at_sample = is_last & at_edge, is_last & at_sample
         following = Cursor(
             cursor.number + 1,
             cursor.edge + at_edge,
             cursor.sample + at_sample,
             jnp.where(is_last, ~at_edge, cursor.after_sample),
-            jnp.where(is_last, 1, cursor.remaining - width),
-            self.bin_of(end - (cursor.remaining - width) * (end - start)),
+            jnp.where(is_last, 1, remaining),
+            self.bin_of(end - remaining * (end - start)),
         )
         slot = jnp.where(at_edge, entry(self.slots, edge), jnp.iinfo(jnp.int32).max)
         is_review = at_edge & entry(self.reviews, edge)

@@ -122,8 +122,10 @@ class PathLoop(eqx.Module):
         count, memory, events = x0.shape[1], self.controller.memory, Events(self.process)
         zero, none, no = jnp.zeros(count), jnp.zeros(count, jnp.int32), jnp.zeros(count, bool)
         discount = jnp.ones((1, count)) if self.process.has_discount else None
+        point = Point(x0, None if memory is None else memory[:, None] + zero, discount)
         paths = PathState(
-            Point(x0, None if memory is None else memory[:, None] + zero, discount),
+            point,
+            owed=None if x0.dtype == jnp.float64 else jax.tree.map(jnp.zeros_like, point),
             regime=jnp.full(count, regime) if events.switches else None,
             held=None if self.grid.hold is None else jnp.zeros((self.process.n, count)),
             offset=zero,
@@ -259,8 +261,12 @@ class PathLoop(eqx.Module):
                 return new, self.controller.control(now.gains, now.t, x, new, regime)
 
             new = jax.lax.cond(is_over & step.is_sample, sample, lambda: (memory, held))
+            owed = paths.owed
+            if owed is not None and memory is not None:
+                # A memory that is set anew owes nothing to the steps before.
+                owed = owed._replace(memory=jnp.where(new[0] == memory, owed.memory, 0))
             paths = dataclasses.replace(
-                paths, point=paths.point._replace(memory=new[0]), held=new[1]
+                paths, point=paths.point._replace(memory=new[0]), owed=owed, held=new[1]
             )
         if not self.save_count:
             return paths, None

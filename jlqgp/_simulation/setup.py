@@ -154,7 +154,8 @@ def budget_for(setup: Setup, paths: int, memory: float, devices: Devices) -> Bud
     saved = loop.save_count * (m + loop.process.n + 1)
     result = saved + m + _PATH_NUMBERS + (loop.variate.count if loop.variate else 0)
     working = _WORKING_COPIES * m**2 * len(regimes_of(loop.process.problem)) + 2 * saved
-    taped = (CHECKPOINTS + RECENT) * (m + _PATH_NUMBERS)
+    states = m if setup.x0.dtype == jnp.float64 else 2 * m  # with what rounding took from them
+    taped = (CHECKPOINTS + RECENT) * (states + _PATH_NUMBERS)
     if (policy := loop.solved_by_path) is not None:
         working *= policy._max_steps * len(NODES)
         taped += 4 * working

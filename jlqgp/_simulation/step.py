@@ -43,6 +43,9 @@ class PathState(eqx.Module):
     """All that the paths carry from step to step. What the problem does not use is None."""
 
     point: Point
+    # What rounding has kept from the point so far, for Kahan's sum: far from the origin, a step may
+    # move a state by less than its own rounding error. It is None in float64.
+    owed: Point | None
     regime: RegimeIndices
     held: Controls | None
     # Where a path is in the present step of the grid.
@@ -98,12 +101,13 @@ class Stepper(eqx.Module):
         is_moving = may_move & ~old.is_done & (offset < self.step.width)
         stride, aims, arrives = self._aim(offset, hazard_left, stop_gradient(rate), is_moving)
         flow = Flow(self.process, self.controller, old.regime, old.held)
-        point, added, found, line, draws = self._between_events(flow, old, offset, stride)
+        (point, owed), added, found, line, draws = self._between_events(flow, old, offset, stride)
 
         hazard = stride * rate if added.hazard is None else added.hazard
         new = dataclasses.replace(
             old,
             point=point,
+            owed=owed,
             offset=offset + stride,
             part=old.part + is_moving,
             is_done=old.is_done | arrives,
@@ -120,6 +124,9 @@ class Stepper(eqx.Module):
             is_due = is_moving & (new.hazard_left <= jnp.where(aims, _OVERDUE * hazard, 0))
             new, totals = self._fire(flow, new, totals, draws, is_due)
             line = dataclasses.replace(line, dt=jnp.where(new.events > old.events, 0, dt))
+        if new.owed is not None:
+            unpaid = jax.tree.map(lambda d, a, b: d - (a - b), new.owed, new.point, old.point)
+            new = dataclasses.replace(new, owed=stop_gradient(unpaid))
         return Advance(new, totals, found, dt, line)
 
     def _aim(
@@ -142,8 +149,8 @@ class Stepper(eqx.Module):
 
     def _between_events(
         self, flow: Flow, old: PathState, offset: PerPath, stride: PerPath
-    ) -> tuple[Point, Slopes, list[Slopes], Stride, StepDraws]:
-        """Drift and noise: the new point, the integrals, the stages, the line and the draws."""
+    ) -> tuple[tuple[Point, Point | None], Slopes, list[Slopes], Stride, StepDraws]:
+        """Drift and noise: the new point and its move, the integrals, stages, line and draws."""
         dt, variate = stride * self.length, self.readings[1].variate
         diffusion = Diffusion(flow, self.readings[1])
         normals = diffusion.normals(old.point)
@@ -164,7 +171,15 @@ class Stepper(eqx.Module):
             noise, linear = select(
                 is_first, (noise, linear), diffusion(drifted, root, draws.normals)
             )
-        end = jax.tree.map(materialised, moved(drifted, 1 - early, noise))
+        if old.owed is None:
+            end, owed = moved(drifted, 1 - early, noise), None
+        else:
+            carried = stop_gradient(old.owed)
+            # Whether it came early or late, `noise` is now each path's own.
+            owed = jax.tree.map(lambda a, b, c: a + b + c, added.point, noise, carried)
+            owed = jax.tree.map(materialised, owed)
+            end = jax.tree.map(jnp.add, old.point, owed)
+        end = jax.tree.map(materialised, end)
         if variate is not None:
             shaken = select(is_first, old.point, drifted)
             of_noise = shaken.discounted(variate.of_noise(shaken.x, old.regime, linear))
@@ -178,7 +193,7 @@ class Stepper(eqx.Module):
                 jnp.add, (added._replace(hazard=None), end), (crossing, crossing.point)
             )
             added = summed._replace(hazard=added.hazard)
-        return end, added, found, Stride(old.point.x, end.x, noise.x, dt), draws
+        return (end, owed), added, found, Stride(old.point.x, end.x, noise.x, dt), draws
 
     def _crossing(self, flow: Flow, line: Stride, end: Point, own_time: PerPath) -> Slopes:
         assert isinstance(self.controller.gains, Subdomains)
@@ -223,6 +238,7 @@ class Stepper(eqx.Module):
         after = dataclasses.replace(
             paths,
             point=paths.point._replace(x=materialised(x + move)),
+            owed=paths.owed and paths.owed._replace(x=paths.owed.x + move),
             regime=regime,
             events=paths.events + (event >= 0),
             # A rate that is NaN makes the hazard so, and the path then fails.
