@@ -24,9 +24,9 @@ _KINDS = ("auto", "positive", "definite", "free", "fixed")
 class ConstrainedLeaf(eqx.Module):
     """One leaf of the weights, as a function of an unconstrained parameter of the same shape.
 
-    A parameter of zero gives `start`. A positive entry is multiplied by the exponential of its
-    parameter, and a free one has it added. A definite matrix has its Cholesky factor multiplied by
-    a triangular matrix with a positive diagonal.
+    A free entry is its own parameter. A positive one is its `start` times the exponential of its
+    parameter. A definite matrix has the Cholesky factor of its `start` multiplied by a triangular
+    matrix with a positive diagonal.
 
     The kind of constraint is held in arrays, so that a new start never recompiles.
     """
@@ -44,10 +44,25 @@ class ConstrainedLeaf(eqx.Module):
             return self.positive
         return self.positive | (self.definite & np.eye(self.factor.shape[-1], dtype=bool))
 
+    @property
+    def is_relative(self) -> Bool[Array, "..."]:
+        """Which parameters are not the weights themselves, and are 0 at the start."""
+        return self.positive | self.definite
+
+    @property
+    def first_parameter(self) -> Array:
+        return jnp.where(self.is_relative, 0, self.start)
+
+    @in_plain_mode
+    def measure_in_steps(self, parameter: Array) -> Array:
+        """The weights in the units of their steps: a step of ε times this scales them by 1 + ε."""
+        below_pivots = jnp.tril(parameter, -1) / 2 if self.factor is not None else 0
+        return jnp.where(self.is_logarithm, 1, jnp.where(self.definite, below_pivots, parameter))
+
     @in_plain_mode
     def __call__(self, parameter: Array) -> Array:
         grown = self.start * jnp.exp(jnp.where(self.positive, parameter, 0))
-        entrywise = jnp.where(self.positive, grown, self.start + parameter)
+        entrywise = jnp.where(self.positive, grown, parameter)
         if self.factor is None:
             return entrywise
         # Steps are relative to the start, so the learning rate does not depend on units.
@@ -164,7 +179,12 @@ def _traced_leaf(start: Array, kind: str, name: str) -> ConstrainedLeaf:
         jnp.where(is_valid, 0, Status.INVALID_INPUT.value),
         lambda *_: ValueError(f"{name} must {demand} at the start."),
     )
-    positive = (start > 0) & (kind != "free") & ~definite
+    positive = (start > 0) & ~definite
+    if kind == "free":
+        # As constants, these spare the optimiser its trial on logarithms.
+        with jax.ensure_compile_time_eval():
+            positive = jnp.zeros(start.shape, bool)
+            definite = jnp.array(False)
     return ConstrainedLeaf(nan_unless_ok(status, start), positive, definite, factor, kind == "auto")
 
 

@@ -2,41 +2,23 @@
 
 from __future__ import annotations
 
-import hashlib
-import re
 from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jlqgp._common.display import labelled_axes
 from jlqgp._common.tracing import concrete_or_none
 
 from .constraints import ConstrainedLeaf
-from .search import SearchState, updated
+from .optimizer import OptimizerPrint
+from .search import SearchState
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class OptimizerPrint(eqx.Module):
-    """What an optimiser computes. Two that were made alike have equal prints, in any process."""
-
-    digest: str = eqx.field(static=True)
-    constants: list[Array]
-
-    def __init__(self, optimizer: optax.GradientTransformation, state: SearchState) -> None:
-        def update(state: SearchState) -> PyTree:
-            grad = state.parameters
-            return updated(optimizer, state, jnp.zeros(()), grad, lambda _: jnp.zeros(()))
-
-        traced = jax.make_jaxpr(update)(state)
-        text = re.sub(r" at 0x\w+", "", str(traced.jaxpr))
-        self.digest, self.constants = hashlib.sha256(text.encode()).hexdigest(), list(traced.consts)
 
 
 class Bookmark(eqx.Module):

@@ -11,9 +11,10 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jlqgp._backend.loops import any_member
-from jlqgp._common.arrays import Scalar, TreeStructure, strongly_typed
+from jlqgp._common.arrays import Scalar, TreeStructure
 
 from .constraints import ConstrainedLeaf
+from .optimizer import Optimizer
 from .pressure import Pressure
 
 Loss = Callable[[PyTree, PRNGKeyArray], ArrayLike | tuple[ArrayLike, PyTree]]
@@ -48,7 +49,7 @@ class Search(eqx.Module):
     """Gradient descent on the parameters of some weights. Calling it takes a block of steps."""
 
     loss: Loss
-    optimizer: optax.GradientTransformation
+    optimizer: Optimizer
     transforms: list[ConstrainedLeaf | None]  # for each leaf of the weights; None if it is fixed
     fixed_leaves: Sequence[object]
     structure: TreeStructure = eqx.field(static=True)
@@ -60,12 +61,11 @@ class Search(eqx.Module):
     def _tuned(self) -> list[ConstrainedLeaf]:
         return [transform for transform in self.transforms if transform is not None]
 
-    def begin(self) -> SearchState:
-        # Parameters keep the structure of the weights, for optimisers that mask or label by it.
-        zeros = self.structure.unflatten([t and jnp.zeros_like(t.start) for t in self.transforms])
+    def begin(self, parameters: PyTree) -> SearchState:
         pressures = [Pressure.at_rest(t) if t.is_auto else None for t in self._tuned]
-        state, none = strongly_typed(self.optimizer.init(zeros)), jnp.zeros((), int)
-        return SearchState(zeros, zeros, state, pressures, none, none)
+        state = self.optimizer.init(parameters)
+        none = jnp.zeros((), int)
+        return SearchState(parameters, parameters, state, pressures, none, none)
 
     def _constrained(self, parameters: PyTree) -> PyTree:
         """The tuned leaves in the structure of the weights, with None for the others."""
@@ -104,8 +104,13 @@ class Search(eqx.Module):
     def _step(self, old: SearchState, key: PRNGKeyArray) -> tuple[SearchState, Scalar, PyTree]:
         key = jax.random.fold_in(key, old.steps)
         (value, aux), grad = jax.value_and_grad(self._objective, has_aux=True)(old.parameters, key)
-        updates, state = updated(
-            self.optimizer, old, value, grad, lambda parameters: self._objective(parameters, key)[0]
+        updates, state = self.optimizer.find_step(
+            old.optimizer_state,
+            old.parameters,
+            value,
+            grad,
+            lambda parameters: self._objective(parameters, key)[0],
+            self._tuned,
         )
         moved = optax.apply_updates(old.parameters, updates)
         each = zip(
@@ -160,20 +165,6 @@ class Search(eqx.Module):
         final = _selected(state.skipped > 0, state.last_good, state.parameters)
         return Block(
             state, losses, aux, self._constrained(tried), self._constrained(final), has_stopped
-        )
-
-
-def updated(
-    optimizer: optax.GradientTransformation,
-    state: SearchState,
-    value: Scalar,
-    grad: PyTree,
-    value_fn: Callable[[PyTree], Scalar],
-) -> tuple[PyTree, PyTree]:
-    """The optimiser's updates and its new state. One that searches along a line uses the extras."""
-    with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count of steps with floats
-        return optax.with_extra_args_support(optimizer).update(
-            grad, state.optimizer_state, state.parameters, value=value, grad=grad, value_fn=value_fn
         )
 
 

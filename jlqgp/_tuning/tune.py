@@ -27,8 +27,9 @@ from jlqgp._common.progress import Progress, check_progress, reporting
 from jlqgp._common.tracing import concrete_or_none
 
 from .constraints import ConstrainedLeaf, constrained_leaves
+from .optimizer import adapt_optimizer
 from .pressure import warn_if_pressed
-from .result import Bookmark, OptimizerPrint, Tuning, bookmark_of, is_same
+from .result import Bookmark, Tuning, bookmark_of, is_same
 from .search import Block, Loss, Search, SearchState
 
 _ADAM = optax.adam(0.05)
@@ -66,8 +67,10 @@ def tune(
             gets a fresh key at every step, and sees its globals as they are at this call.
         weights: where to start: any pytree, such as a `Cost`. Its floating-point leaves are tuned.
         key: the JAX random key from which the steps' keys are derived.
-        optimizer: any Optax optimiser. The default is `optax.adam(0.05)`. Positive and definite
-            weights move by relative steps, so their units do not matter to the learning rate.
+        optimizer: any Optax optimiser. The default is `optax.adam(0.05)`. It gets whichever it
+            takes of `value`, `grad`, `value_fn`, `obj_fn` and `grad_fn`. Free weights take the
+            steps of a plain Optax loop. Positive and definite ones move by relative steps, so
+            their units do not matter to the learning rate.
         steps: how many steps to take.
         constraints: "positive", "definite" (symmetric positive definite), "free", "fixed" or
             "auto", or a pytree of these that is a prefix of `weights`. The default is "auto": a
@@ -90,7 +93,8 @@ def tune(
 
     Raises:
         ValueError: there is nothing to tune, a weight starts outside its constraint, the loss is
-            not one number, or `resume` comes from other weights or another optimiser.
+            not one number, the optimiser cannot be served, or `resume` comes from other weights or
+            another optimiser.
         RuntimeError: the loss or its gradient was not finite in any step.
 
     Example:
@@ -169,17 +173,21 @@ def _started(
             "Write 1.0 in place of 1."
         )
     pairs = list(zip(transforms, leaves, strict=True))
+    # Parameters keep the structure of the weights, for optimisers that mask or label by it.
+    parameters = structure.unflatten([t and t.first_parameter for t in transforms])
+    adapted, imprint, parameters = adapt_optimizer(
+        optimizer, parameters, list(filter(None, transforms))
+    )
     search = Search(
         loss,
-        optimizer,
+        adapted,
         transforms,
         [None if t else x for t, x in pairs],
         structure,
         has_aux,
         _BLOCK,
     )
-    state = search.begin()
-    now = Bookmark(state, transforms, OptimizerPrint(optimizer, state))
+    now = Bookmark(search.begin(parameters), transforms, imprint)
     if earlier is None:
         return search, now
     if not is_same(now.optimizer, earlier.optimizer):
