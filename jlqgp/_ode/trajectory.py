@@ -19,7 +19,7 @@ from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.explain import raise_with_cause
 from jlqgp._problem.fields import NamedCoefficient
-from jlqgp._problem.horizon import in_horizon, time_slack
+from jlqgp._problem.horizon import bound_drift, in_horizon, time_slack
 from jlqgp._problem.regimes import AnyProblem
 
 from .dense import NODES, DenseOutput
@@ -49,6 +49,14 @@ class Trajectory(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     backward: bool = eqx.field(static=True)
     deferred: Deferred | None = None  # given if P's last entry still lacks the noise term
+    rounding: Scalar | None = None  # how far its times may be off, if stored in a lower precision
+
+    @property
+    def reach(self) -> tuple[Scalar, Scalar]:
+        """The ends of the horizon, as far out as they may have been before they were stored."""
+        if self.rounding is None:
+            return self.t0, self.tf
+        return self.t0 - self.rounding, self.tf + self.rounding
 
     def __call__(self, t: Scalar) -> Float[Array, "*regimes z z"]:
         """P at a time for which `is_stored` is true, or NaN after a failure."""
@@ -56,7 +64,7 @@ class Trajectory(eqx.Module):
             P = self.output(self.tf - t if self.backward else t - self.t0)
             P = unpadded(P, self.shape)
         elif isinstance(self.output, SampledOutput):
-            P = self.output(t - self.t0)
+            P = self.output(self.output.samples.correct_drift(t - self.t0, self.t0))
         else:
             P = self.output[self._nearest(t)]
         return nan_unless_ok(self.status, P)
@@ -71,10 +79,15 @@ class Trajectory(eqx.Module):
     def is_stored(self, t: Array) -> Array:
         """Whether P is known at t: within the horizon, or at one of `ts`, up to rounding."""
         if self.ts is not None:
-            return jnp.abs(self.ts[self._nearest(t)] - t) <= time_slack(self.t0, self.tf)
-        inside = jnp.asarray(in_horizon(t, self.t0, self.tf))
-        if isinstance(self.output, SampledOutput) and self.output.is_strict:
-            return inside & self.output.samples.includes(t - self.t0)
+            slack = time_slack(self.t0, self.tf) if self.rounding is None else self.rounding
+            drift = jnp.minimum(bound_drift(self.t0, t, len(self.ts)), 1e-4 * (self.tf - self.t0))
+            return jnp.abs(self.ts[self._nearest(t)] - t) <= slack + drift
+        inside = jnp.asarray(in_horizon(t, *self.reach))
+        if isinstance(self.output, SampledOutput):
+            samples = self.output.samples
+            elapsed = samples.correct_drift(t - self.t0, self.t0)
+            inside |= in_horizon(self.t0 + elapsed, *self.reach)
+            return inside & samples.includes(elapsed) if self.output.is_strict else inside
         return inside
 
     def shifted(self, by: Scalar) -> "Trajectory":

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype, straight_through
 from jlqgp._common.tracing import concrete_or_none
@@ -33,14 +33,23 @@ def clamp_inside(t: Scalar, t0: Scalar, tf: Scalar) -> Scalar:
     return straight_through(t, jnp.clip(t, t0 + margin, tf - margin))
 
 
-def time_slack(t0: Array | np.ndarray, tf: Array | np.ndarray) -> Array | np.ndarray:
+def time_slack(
+    t0: Array | np.ndarray, tf: Array | np.ndarray, dtype: type[np.floating] | None = None
+) -> Array | np.ndarray:
     """How far a user's time may be off by rounding. It takes NumPy and JAX arrays alike.
 
     That is 16 rounding errors, or only one where more would be a noticeable part of the horizon.
+    `dtype` is the precision that the times were stored in, if it is not the present one.
     """
     where = jnp.where if isinstance(t0, jax.Array) or isinstance(tf, jax.Array) else np.where
-    one = np.finfo(float_dtype()).eps * (abs(t0) + abs(tf)) / 2
+    one = np.finfo(dtype or float_dtype()).eps * (abs(t0) + abs(tf)) / 2
     return where(16 * one > 1e-4 * (tf - t0), one, 16 * one)
+
+
+def bound_drift(t0: Scalar, t: Array, ticks: ArrayLike) -> Array:
+    """How far a clock that is kept as `t += h` can be off, once this many ticks took it to t."""
+    eps = jnp.finfo(float_dtype()).eps
+    return jax.lax.stop_gradient((jnp.abs(t0) + jnp.abs(t)) * ticks * eps / 4)
 
 
 def in_horizon(

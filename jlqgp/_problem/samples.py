@@ -10,7 +10,7 @@ from jlqgp._common.arrays import Scalar, Tree, as_array, straight_through
 from jlqgp._common.tracing import concrete_or_none
 
 from .coefficients import Piecewise, is_varying
-from .horizon import time_resolution, time_slack
+from .horizon import bound_drift, time_resolution, time_slack
 
 
 class SampleTimes(eqx.Module):
@@ -40,6 +40,14 @@ class SampleTimes(eqx.Module):
     def includes(self, t: Array) -> Bool[Array, "..."]:
         """Whether t is a sample or the end of the horizon."""
         return jnp.abs(t - self.time(self.latest(t))) <= 2 * self.slack
+
+    def correct_drift(self, t: Array, t0: Scalar) -> Array:
+        """The sample that a clock kept as `t += hold` from t0 means by t, or else t itself."""
+        number = jnp.clip(jnp.round(t / self.hold), 0, self.count)
+        sample = number * self.hold
+        # A clock that is off by a good part of the hold no longer tells which sample it means.
+        drift = jnp.minimum(bound_drift(t0, t0 + t, number), self.hold / 20)
+        return straight_through(t, jnp.where(jnp.abs(t - sample) <= drift, sample, t))
 
     @property
     def instant(self) -> Scalar:

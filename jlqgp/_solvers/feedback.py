@@ -97,7 +97,7 @@ class Feedback(eqx.Module):
         """Whether the policy was solved successfully, and is defined from t0 to tf."""
         if isinstance(self.law, Solution | OutputFeedback):
             own = self.law._trajectory
-            return self.law.ok & jnp.all(in_horizon(jnp.stack([t0, tf]), own.t0, own.tf))
+            return self.law.ok & jnp.all(in_horizon(jnp.stack([t0, tf]), *own.reach))
         return self.law.ok if isinstance(self.law, SteadyState) else jnp.array(True)
 
 
@@ -170,9 +170,7 @@ def check_design(design: Designed, problem: AnyProblem, m: int, name: str) -> No
             f"{name} was solved with ts=, so it is known at those times only. Solve without ts."
         )
     trajectory = design._trajectory
-    if (
-        ends := concrete_or_none((problem.t0, problem.tf, trajectory.t0, trajectory.tf))
-    ) is not None:
+    if (ends := concrete_or_none((problem.t0, problem.tf, *trajectory.reach))) is not None:
         t0, tf, first, last = ends
         if not in_horizon(np.array([t0, tf]), first, last).all():
             raise ValueError(

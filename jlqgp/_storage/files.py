@@ -11,7 +11,8 @@ from jlqgp._solvers.solution import Solution
 from . import archive
 from .archive import FilePath
 from .policies import BoundsNeeded, policy_document, policy_from
-from .solutions import solution_document, solution_from
+from .solutions import solution_document
+from .times import restore_solution
 
 
 def save(path: FilePath, result: Solution | OptimizedPolicy) -> None:
@@ -59,6 +60,8 @@ def save(path: FilePath, result: Solution | OptimizedPolicy) -> None:
 def load(path: FilePath, *, bounds: BoundsInput | None = None) -> Solution | OptimizedPolicy:
     """Read what `save` wrote, in the present precision. No code from the file is run.
 
+    Times that were saved in float32 are compared with its tolerance, in float64 too.
+
     Args:
         path: the file.
         bounds: the bounds that a policy was optimised for, if either side was a function. They are
@@ -85,7 +88,7 @@ def load(path: FilePath, *, bounds: BoundsInput | None = None) -> Solution | Opt
             return policy_from(document["policy"], bounds)
         if bounds is not None:
             raise BoundsNeeded("this is a solution, which has no bounds. Give them to simulate.")
-        return solution_from(document["solution"])
+        return restore_solution(document["solution"])
     except BoundsNeeded as error:
         raise ValueError(f"{path}: {error}") from None
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +11,15 @@ from jaxtyping import PyTree
 from jlqgp._common.arrays import as_array, float_dtype
 from jlqgp._optimize.law import FeedbackLaw, Network
 from jlqgp._optimize.result import OptimizedPolicy, PathBands
-from jlqgp._problem.coefficients import StateDependent, TimeVarying
+from jlqgp._problem.coefficients import Piecewise, StateDependent, TimeVarying, is_varying
+from jlqgp._problem.horizon import time_slack
+from jlqgp._problem.problem import Problem
 from jlqgp._simulation.bounds import Bounds, BoundsInput, as_bounds
 from jlqgp._solvers.solution import Solution
 
 from .archive import Document
-from .solutions import coefficient_from, solution_document, solution_from, table_document
+from .solutions import coefficient_from, solution_document, table_document
+from .times import advance, advance_breaks, is_coarser, restore_solution
 
 _METRICS = ("cost", "standard_error", "frozen_cost")
 _LAYERS = ("first", "first_bias", "second", "second_bias", "last")
@@ -69,9 +73,12 @@ def policy_from(document: Document, given: BoundsInput | None) -> OptimizedPolic
     bands = document["bands"] and PathBands(
         *(as_array(document["bands"][name], name) for name in ("ts", "quantiles"))
     )
-    bounds = _bounds_from(document["bounds"], given, bands, m, n)
+    stored = document["bounds"]
+    if stored is not None and is_coarser(document["bands"]["ts"]):
+        stored = advance_breaks(stored, *map(float, document["bands"]["ts"][[0, -1]]))
+    bounds = _bounds_from(stored, given, bands, m, n)
     if "solution" in document:
-        law = solution_from(document["solution"])
+        law = _widen_horizon(restore_solution(document["solution"]))
     else:
         law, bounds = dataclasses.replace(_law_from(document["law"]), bounds=bounds), None
     cost, error, frozen = (as_array(document[name], name) for name in _METRICS)
@@ -90,9 +97,31 @@ def policy_from(document: Document, given: BoundsInput | None) -> OptimizedPolic
     return policy
 
 
+def _widen_horizon(solution: Solution) -> Solution:
+    """A policy takes its horizon from its problem, which must cover all that the solution does."""
+    if solution._trajectory.rounding is None:
+        return solution
+    t0, tf = solution._trajectory.reach
+
+    def widen(node: PyTree) -> PyTree:
+        if isinstance(node, Problem):
+            dynamics, cost = jax.tree.map(widen, (node.dynamics, node.cost), is_leaf=is_varying)
+            parts = dynamics, cost, t0, tf
+            return eqx.tree_at(lambda p: (p.dynamics, p.cost, p.t0, p.tf), node, parts)
+        if isinstance(node, Piecewise):  # A step at an end stays there.
+            is_end = [node.breaks == solution.problem.t0, node.breaks == solution.problem.tf]
+            return Piecewise(jnp.select(is_end, [t0, tf], node.breaks), node.values)
+        return node
+
+    return jax.tree.map(widen, solution, is_leaf=lambda node: isinstance(node, Problem))
+
+
 def _law_from(document: Document) -> FeedbackLaw:
-    # In a lower precision, the knots on the two sides of a break could fall together.
     knots = document["knots"].astype(float_dtype())
+    if is_coarser(document["knots"]):
+        slack = time_slack(knots[0], knots[-1], np.float32)
+        knots = np.concatenate([knots[:1] - slack, advance(knots[1:-1]), knots[-1:] + slack])
+    # In a lower precision, the knots on the two sides of a break could fall together.
     for i in reversed(range(len(knots) - 1)):
         knots[i] = min(knots[i], np.nextafter(knots[i + 1], -np.inf, dtype=knots.dtype))
     arrays = jax.tree.map(lambda x: as_array(x, "a weight"), document | {"knots": knots})

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jlqgp
 from tests import ito
@@ -159,3 +159,20 @@ def test_batches_stored_times_and_files(tmp_path):
     assert eqx.tree_equal((loaded.problem, loaded.hold), (original.problem, original.hold))
     assert_allclose(loaded.control([0.3, 1.75], X0), original.control([0.3, 1.75], X0), rtol=1e-14)
     assert_allclose(loaded.value([0.65, 1.75], X0), original.value([0.65, 1.75], X0), rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("double", "t0"),
+    [(True, 0.0), (True, -50.0), pytest.param(False, 0.0, marks=pytest.mark.slow)],
+)
+def test_a_clock_that_adds_the_hold_reads_each_sample_s_own(double, t0):
+    hold, count = 0.007, 300 if double else 500
+    clock = np.cumsum([t0, *[hold] * count], dtype=np.float64 if double else np.float32)
+    samples = t0 + hold * np.arange(count + 1)
+    assert np.any(clock < samples - 10 * np.spacing(np.abs(clock).max()))
+    with jax.enable_x64(double):
+        solution = jlqgp.solve(scalar(A=0.5, G=1.0, t0=t0, tf=samples[-1]), hold=hold)
+        own = solution.gain(samples[:-1] + hold / 2)
+        assert_array_equal(solution.gain(clock[:-1]), own)
+        assert_array_equal(solution.gain(samples[1:] - hold / 100), own)
+        assert_array_equal(solution.value(clock, 1.0), solution.value(samples, 1.0))
