@@ -41,6 +41,7 @@ LONG = (
     "test_each_entry_of_the_gradient_matches_an_independent_simulators[the paper's weights]",
     "test_gradients_with_coefficients_that_vary",
     "test_gradients_reach_the_sensor[multiplicative]",
+    "test_the_hessian_with_noise_on_the_control",
     "test_paths_that_solve_for_themselves",
     "test_a_rate_a_drift_and_a_cost_that_step_where_the_paths_cross[both]",
     "test_the_mean_agrees_with_the_moments_with_and_without_a_variate[regimes]",

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jlqgp._backend.loops import reversible_while_loop
 from jlqgp._common.arrays import Scalar, diagonal_of, max_abs
 from jlqgp._common.status import Status
 
+from .checkpoints import repeat_while
+
 _FEWEST_ROUNDS = 4  # Derivatives must settle too, even where the values do so at once.
-_CHECKPOINTS = 8
 
 
 class Turn(NamedTuple):
@@ -63,6 +63,6 @@ def until_settled(
 
     infinite = jnp.full((), jnp.inf, blank.watched.dtype)
     start = _Progress(blank._replace(status=jnp.int32(0)), jnp.int32(0), infinite, infinite)
-    last = reversible_while_loop(goes_on, once, start, _CHECKPOINTS)
+    last = repeat_while(goes_on, once, start)
     is_unsettled = (last.turn.status == 0) & ~is_settled(last)
     return last.turn.result, jnp.where(is_unsettled, Status.NOT_SETTLED.value, last.turn.status)

@@ -182,3 +182,17 @@ def test_gradients_reach_the_sensor(noises):
 def test_bad_input(problem, sensor, message):
     with pytest.raises(ValueError, match=message):
         jlqgp.output_feedback(problem, sensor(), 1.0)
+
+
+@pytest.mark.slow
+def test_the_hessian_with_noise_on_the_control():
+    def cost(p):
+        problem = scalar(A=p[0], G=0.5, noises=[{"control": p[1]}])
+        return jlqgp.output_feedback(problem, jlqgp.Sensor(1.0, 0.2), 1.0).cost
+
+    def second_difference(a, b):
+        return (cost(at + a + b) - cost(at + a - b) - cost(at - a + b) + cost(at - a - b)) / 4e-4
+
+    at, moves = np.array([0.2, 0.4]), 0.01 * np.eye(2)
+    expected = [[second_difference(a, b) for a in moves] for b in moves]
+    assert_allclose(jax.jit(jax.hessian(cost))(at), expected, rtol=1e-3)
