@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Counter, Scalar, diagonal_of, max_abs
 from jlqgp._common.status import Status
 from jlqgp._equations.algebraic import AlgebraicEquation, Squares, Weights
 
+from .free_modes import damp_modes, decays, find_free_modes, follow_modes, state_uncosted
 from .linearised import Vector, as_root, solve_linearised
-from .stabilising_start import balance_of, stabilising_start, with_definite_R2
+from .stabilising_start import Balance, balance_of, stabilising_start, with_definite_R2
 
 
 class Root(NamedTuple):
@@ -25,23 +26,84 @@ class Root(NamedTuple):
     S: Squares
     units: Vector  # in which the greatest diagonal of any regime's S is 1
     status: Int[Array, ""]
+    equation: AlgebraicEquation  # whose root it is: the given one, with any free modes damped
 
 
-def stabilising_root(equation: AlgebraicEquation) -> Root:
-    """The root. Its derivative comes from the equation, not from the iterations that solve it."""
+def stabilising_root(
+    equation: AlgebraicEquation, may_damp: bool, is_filtered: bool = False
+) -> Root:
+    """The root. Its derivative comes from the equation, not from the iterations that solve it.
+
+    With `may_damp`, an equation that has no such root gets the limit of the finite horizon, in
+    which the modes that cost nothing are left to themselves.
+    """
     fixed = jax.lax.stop_gradient(equation)
-    definite = with_definite_R2(fixed)
-    balance = balance_of(definite)
-    last = _newton(fixed, definite.costs, stabilising_start(definite, balance), balance.least)
+    weights = with_definite_R2(fixed).costs
+    balance = balance_of(dataclasses.replace(fixed, costs=weights))
+    if not may_damp:
+        return _attach_derivative(equation, *_search(fixed, weights, balance))
+    conditions, sizes = state_uncosted(fixed, weights, balance.units, is_filtered)
+    modes = find_free_modes(conditions, sizes)
+    # Rounding can give a free mode on the edge of stability a tiny cost, and so a false root.
+    is_marginal = modes.exists & _is_marginal(fixed, conditions.links, modes.projector, balance)
+    rate = jnp.exp(jnp.mean(jnp.log(balance.rates)))
+
+    def attempt(carry: PyTree) -> PyTree:
+        tries, _ = carry
+        projector = jnp.where(is_marginal | (tries > 0), modes.projector, 0)
+        return tries + 1, _search(
+            damp_modes(fixed, projector, balance.units, rate), weights, balance
+        )
+
+    def goes_on(carry: PyTree) -> Bool[Array, ""]:
+        tries, (*_, status) = carry
+        return (tries == 0) | ((tries == 1) & (status != 0) & modes.exists & ~is_marginal)
+
+    blank = jnp.zeros_like(fixed.drifts[..., : len(balance.units)])
+    start = 0, (blank, blank, balance.units, jnp.zeros((), int))
+    tries, found = jax.lax.while_loop(goes_on, attempt, start)
+    live = with_definite_R2(equation).costs
+    conditions, _ = state_uncosted(equation, live, balance.units, is_filtered)
+    projector = follow_modes(conditions, modes, is_marginal | (tries > 1))
+    return _attach_derivative(damp_modes(equation, projector, balance.units, rate), *found)
+
+
+def _search(
+    equation: AlgebraicEquation, weights: Weights, balance: Balance
+) -> tuple[Squares, Squares, Vector, Int[Array, ""]]:
+    """S, its closed loop, its units and a status. `weights` are the costs with a definite R2."""
+    start = stabilising_start(dataclasses.replace(equation, costs=weights), balance)
+    last = _newton(equation, weights, start, balance.least)
     S, units = last.S, _units_of(last.S, balance.least)
-    F = fixed.closed(fixed.residual(S)[1])
+    F = equation.closed(equation.residual(S)[1])
     # Where the root is on the edge of stability, each of Newton's steps gains only a constant
     # factor.
-    exists = jnp.all(jnp.isfinite(F)) & (last.slow_steps < 5) & _is_stable(fixed, S, F, units)
+    exists = jnp.all(jnp.isfinite(F)) & (last.slow_steps < 5) & _is_stable(equation, S, F, units)
     is_precise = last.change <= jnp.finfo(S.dtype).eps ** 0.4
     status = jnp.where(is_precise, Status.OK.value, Status.IMPRECISE.value)
+    return S, F, units, jnp.where(exists, status, Status.NOT_STABILISABLE.value)
+
+
+def _attach_derivative(
+    equation: AlgebraicEquation, S: Squares, F: Squares, units: Vector, status: Int[Array, ""]
+) -> Root:
     S = as_root(lambda S: equation.residual(S)[0], S, equation.is_coupled, F, units)
-    return Root(S, units, jnp.where(exists, status, Status.NOT_STABILISABLE.value))
+    return Root(S, units, status, equation)
+
+
+def _is_marginal(
+    equation: AlgebraicEquation, links: Squares, projector: Array, balance: Balance
+) -> Bool[Array, ""]:
+    """Whether the free modes neither decay nor grow. With regimes or channels on them, False."""
+    if equation.generator is not None:
+        return jnp.array(False)
+    margin = 4 * jnp.finfo(links.dtype).eps ** 0.5  # by which rounding splits a double pole
+    drift = links[0] - equation.discounts[0] / 2 * jnp.eye(len(projector))
+    alone, helped = jax.vmap(decays, (None, None, None, 0))(
+        drift, projector, balance.rates.max(), jnp.array([0, margin])
+    )
+    felt = jnp.abs(matmul(links[1:], projector)).max(initial=0)
+    return ~alone & helped & (felt <= margin * jnp.abs(links[1:]).max(initial=0))
 
 
 def _units_of(S: Squares, least: Vector) -> Vector:

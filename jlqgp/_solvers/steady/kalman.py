@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jlqgp._backend.loops import any_member
 from jlqgp._backend.matmul import frobenius, matmul
 from jlqgp._common.arrays import Scalar
 from jlqgp._common.status import Status
@@ -17,19 +18,54 @@ from jlqgp._equations.sizes import fastest_rate, passed_on, reach_of
 from jlqgp._solvers.alternation import Turn, until_settled
 
 from .algebraic import Root, stabilising_root
+from .free_modes import damp_modes, decays, find_free_modes, follow_modes, state_unseen
 from .linearised import in_units, solve_lyapunov
 from .regulator import Regulator, regulator_of
+from .stabilising_start import balance_of, with_definite_R2
+from .unseen import EstimateError, complete_error
 
 _MOST_ROUNDS = 2000
 _SEED = 1e-2  # the part of the sensor's resolution by which the first round's error is raised
 
 
-def with_filter(equation: AlgebraicEquation, W: Whitened) -> tuple[Regulator, Square]:
-    """The regulator, with the cost and the status of the whole controller, and the filter's Σ."""
+def with_filter(
+    equation: AlgebraicEquation, W: Whitened, may_damp: bool
+) -> tuple[Regulator, EstimateError]:
+    """The regulator, with the cost and the status of the whole controller, and the filter's Σ.
+
+    With `may_damp`, the design leaves out modes that do not decay, if nothing sees them.
+    """
+    (increment,) = equation.increments
+    design = _alternated if increment.channels else _separate
+    if not may_damp:
+        found, error, _ = design(equation, W, False)
+        return found, EstimateError(error, error)
+    fixed = jax.lax.stop_gradient(equation)
+    units, rates, _ = balance_of(with_definite_R2(fixed))
+    conditions = state_unseen(equation, W, units)
+    known = jax.lax.stop_gradient(conditions)
+    modes = find_free_modes(known, jax.tree.map(jnp.abs, known))
+    is_unseen = modes.exists & ~decays(known.links[0], modes.projector, rates.max())
+    free = follow_modes(conditions, modes, is_unseen)
+    rate = jnp.exp(jnp.mean(jnp.log(rates)))
+    found, error, joint = design(damp_modes(equation, free, units, rate), W, True)
+    size = jnp.outer(units, units)
+    noise = increment.covariance(joint) if increment.channels else increment.noise
+    parts = conditions.links[0], W / units, noise * size, error * size, free, 2 * rates.max()
+    seen = EstimateError(error * size, error * size)
+    whole = jax.lax.cond(any_member(is_unseen), lambda: complete_error(*parts), lambda: seen)
+    is_lost = (found.status == 0) & ~jnp.all(jnp.isfinite(whole.finite))
+    status = jnp.where(is_lost, Status.NOT_DETECTABLE.value, found.status)
+    return found._replace(status=status), jax.tree.map(lambda x: x / size, whole)
+
+
+def _separate(
+    equation: AlgebraicEquation, W: Whitened, may_damp: bool
+) -> tuple[Regulator, Square, Array]:
+    """With additive noise alone, each half is designed by itself, and no moment is needed."""
     (increment,), (cost,), m = equation.increments, equation.costs, W.shape[1]
-    if increment.channels:
-        return _alternated(equation, W)
-    found, filtered = regulator_of(equation), _filter(increment.drift[:, :m], W, increment.noise)
+    found = regulator_of(stabilising_root(equation, may_damp))
+    filtered = _filter(increment.drift[:, :m], W, increment.noise, may_damp)
     gain, error = found.K[0, :, :m], filtered.S[0]
     # The error costs by the control that it spoils. Under a discount, so does its part in the
     # start.
@@ -38,12 +74,13 @@ def with_filter(equation: AlgebraicEquation, W: Whitened) -> tuple[Regulator, Sq
         + equation.discounts[0] * found.P[0, :m, :m]
     )
     status = jnp.where(found.status == 0, filtered.status, found.status)
-    return found._replace(rates=found.rates + frobenius(weight, error) / 2, status=status), error
+    rates = found.rates + frobenius(weight, error) / 2
+    return found._replace(rates=rates, status=status), error, jnp.zeros_like(cost)
 
 
-def _filter(A: Square, W: Whitened, noise: Square) -> Root:
+def _filter(A: Square, W: Whitened, noise: Square, may_damp: bool) -> Root:
     increment, cost = dual_stage(A, W, noise)
-    root = stabilising_root(AlgebraicEquation((increment,), cost[None]))
+    root = stabilising_root(AlgebraicEquation((increment,), cost[None]), may_damp)
     is_unstable = root.status == Status.NOT_STABILISABLE
     return root._replace(status=jnp.where(is_unstable, Status.NOT_DETECTABLE.value, root.status))
 
@@ -53,25 +90,30 @@ class _Design(NamedTuple):
     error: Square  # Σ
     spread: Square  # the covariance of the estimate
     error_weight: Square  # Se
+    joint: Float[Array, "w w"]  # the second moment of (x, 1, u)
 
 
-def _alternated(equation: AlgebraicEquation, W: Whitened) -> tuple[Regulator, Square]:
+def _alternated(
+    equation: AlgebraicEquation, W: Whitened, may_damp: bool
+) -> tuple[Regulator, Square, Array]:
     """De Koning's iteration. No round needs the gains of the last to be stable in mean square."""
     (increment,), (cost,), m = equation.increments, equation.costs, W.shape[1]
     A, eps = increment.drift[:, :m], float(jnp.finfo(W.dtype).eps)
 
     def improve(old: _Design, is_first: Bool[Array, ""]) -> Turn:
         weights = cost + increment.form(old.error_weight)
-        found = regulator_of(dataclasses.replace(equation, costs=weights[None]))
+        root = stabilising_root(dataclasses.replace(equation, costs=weights[None]), may_damp, True)
+        found = regulator_of(root)
         S, K, units = found.P[0, :m, :m], found.K[0], found.units
-        closed = closed_loop(increment.drift, K)
+        closed = closed_loop(root.equation.drifts[0], K)
         mean = -jnp.linalg.solve(in_units(closed[:, :m], units), units * closed[:, m]) / units
         z = jnp.append(mean, 1)
         second = jnp.pad(old.spread + old.error, (0, 1)) + jnp.outer(z, z)
         # With no additive noise, an error of 0 would sustain itself even where that is unstable.
         rate, resolution = _resolution(*jax.lax.stop_gradient((closed[:, :m], A, W)))
-        noise = increment.covariance(joint_moment(second, old.error, K))
-        filtered = _filter(A, W, noise + is_first * _SEED * rate * resolution)
+        joint = joint_moment(second, old.error, K)
+        noise = increment.covariance(joint) + is_first * _SEED * rate * resolution
+        filtered = _filter(A, W, noise, False)
         error, seen = filtered.S[0], matmul(filtered.S[0], W.T)
         innovation, R_hat = matmul(seen, seen.T), (weights + increment.form(S))[m + 1 :, m + 1 :]
         wasted = matmul(K[:, :m].T, matmul(R_hat, K[:, :m]))
@@ -82,17 +124,23 @@ def _alternated(equation: AlgebraicEquation, W: Whitened) -> tuple[Regulator, Sq
         least = eps * resolution  # so that an error which dies away is seen to settle
         watched = jnp.stack([S + error_weight, error + least, spread + error + least])[:, None]
         return Turn(
-            _Design(found._replace(rates=rates), error, spread, error_weight), status, watched
+            _Design(found._replace(rates=rates), error, spread, error_weight, joint),
+            status,
+            watched,
         )
 
     zero, (w, _) = jnp.zeros_like(A), cost.shape
     shapes = (1, m + 1, m + 1), (1, w - m - 1, m + 1), (1,), (m,)
     blank = _Design(
-        Regulator._make([*map(jnp.zeros, shapes), jnp.zeros((), int)]), zero, zero, zero
+        Regulator._make([*map(jnp.zeros, shapes), jnp.zeros((), int)]),
+        zero,
+        zero,
+        zero,
+        jnp.zeros_like(cost),
     )
     first = Turn(blank, jnp.int32(0), jnp.zeros((3, 1, m, m)))
     last, status = until_settled(improve, first, eps**0.75, eps**0.5, _MOST_ROUNDS)
-    return last.regulator._replace(status=status), last.error
+    return last.regulator._replace(status=status), last.error, last.joint
 
 
 def _resolution(closed: Square, A: Square, W: Whitened) -> tuple[Scalar, Square]:

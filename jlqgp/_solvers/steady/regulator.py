@@ -7,10 +7,9 @@ import jax.scipy.linalg as jsl
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlqgp._equations.algebraic import AlgebraicEquation
 from jlqgp._equations.riccati import closed_loop
 
-from .algebraic import stabilising_root
+from .algebraic import Root
 from .linearised import Vector, in_units
 
 
@@ -24,8 +23,8 @@ class Regulator(NamedTuple):
     status: Int[Array, ""]
 
 
-def regulator_of(equation: AlgebraicEquation) -> Regulator:
-    S, units, status = stabilising_root(equation)
+def regulator_of(root: Root) -> Regulator:
+    S, units, status, equation = root
     # Given S, the equations of D are linear. They are solved for all regimes at once.
     P, (count, m, _) = jnp.pad(S, ((0, 0), (0, 1), (0, 1))), S.shape
     slope, K = equation.minimum(P)

@@ -33,7 +33,7 @@ class SteadyState(eqx.Module):
         status: how the solve ended, as the integer value of a `jlqgp.Status`.
         filter_gain: the Kalman–Bucy gain L, of shape (m, p), or None without a sensor.
         error_covariance: the covariance of the estimate's error, of shape (m, m), or None without a
-            sensor.
+            sensor. An entry is infinite if it grows for ever, as for an angle that is not seen.
     """
 
     S: Float[Array, "*regimes m m"]

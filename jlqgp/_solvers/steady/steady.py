@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jlqgp._backend.modes import in_plain_mode
+from jlqgp._backend.staging import is_staged
 from jlqgp._common.arrays import ArrayInput, float_dtype
 from jlqgp._common.status import Status, nan_unless_ok
-from jlqgp._common.tracing import is_traced
+from jlqgp._common.tracing import concrete_or_none, is_traced
 from jlqgp._equations.algebraic import AlgebraicEquation
 from jlqgp._equations.filter import Compensator, Whitened, kalman_gain, whitened
 from jlqgp._equations.terms import Terms
@@ -37,22 +39,26 @@ from jlqgp._problem.regimes import (
 )
 from jlqgp._problem.sensor import Sensor, sensor_for
 
+from .algebraic import stabilising_root
 from .kalman import with_filter
 from .long_run import long_run
 from .regulator import Regulator, regulator_of
 from .result import SteadyState
+from .screening import may_cancel, may_have_free_modes, rests_on_rounding
+from .unseen import EstimateError
 
 _MESSAGES = {
     Status.INVALID_INPUT: "The coefficients are too large to square, or regime is out of range. "
     "Rescale the problem.",
     Status.NOT_STABILISABLE: "No stabilising solution exists, to working precision. Either B "
     "cannot hold, in mean square, an unstable mode or the spread that noises, jumps or regimes "
-    "cause, or a mode on the imaginary axis costs nothing, or Q2 and C2 leave the cost with no "
-    "minimum. Check A and B, raise Q2, or use jlqgp.solve on a finite horizon.",
+    "cause, or a mode that does not decay costs for ever, as a wandering target does if it takes "
+    "effort to stay on it, or no state costs anything, or Q2 and C2 leave the cost with no "
+    "minimum. Check A, B and Q2, add a discount, or use jlqgp.solve on a finite horizon.",
     Status.NOT_DETECTABLE: "No stable filter exists, to working precision. Either the Sensor "
-    "output cannot see a mode of A that does not decay, or no noise moves a mode on the imaginary "
-    "axis. Add a row to output that measures that mode, add noise to it by G, or use "
-    "jlqgp.output_feedback on a finite horizon.",
+    "output cannot see a mode of A that does not decay and that the cost depends on, or one that "
+    "outgrows the filter, or no noise moves a mode on the imaginary axis. Add a row to output that "
+    "measures that mode, add noise to it by G, or use jlqgp.output_feedback on a finite horizon.",
     Status.NOT_SETTLED: "The filter and the regulator do not settle: through this sensor, no "
     "controller seems to hold the multiplicative noises and jumps in mean square. Lower the Sensor "
     "covariance or those channels, or add rows to output. If no noise moves some mode on the "
@@ -81,8 +87,9 @@ def steady_state(
 
     The result has the least long-run average cost among the policies that are stable in mean
     square. With a discount it has the least total cost, among those under which the discounted mean
-    square dies away. It works under `jit`, `vmap` and `grad`, with gradients by implicit
-    differentiation.
+    square dies away. If only modes that cost nothing stand in the way, such as a target that
+    wanders, the result is the limit of the finite horizon. It works under `jit`, `vmap` and `grad`,
+    with gradients by implicit differentiation.
 
     Args:
         dynamics: a `Dynamics` that is constant in time, or a continuous-time `StateSpace` of
@@ -107,8 +114,8 @@ def steady_state(
         ValueError: a coefficient is invalid or varies with time, or `state` is needed and missing.
             A sensor is refused with `Regimes`, and with both a discount and multiplicative
             channels.
-        RuntimeError: no control stabilises the system in mean square, the sensor cannot see an
-            unstable mode, or the precision is too low.
+        RuntimeError: no control stabilises in mean square the modes that cost something, the sensor
+            cannot see one of them that does not decay, or the precision is too low.
 
     Example:
         >>> import jlqgp
@@ -134,7 +141,7 @@ def steady_state(
                 f"{name} varies with time, so there is no steady state. Give it a constant "
                 f"value, or use jlqgp.{'solve' if sensor is None else 'output_feedback'}."
             )
-    found = _solved(problem, sensor, as_regime(problem, regime))
+    found = _solve_with_fallback(problem, sensor, as_regime(problem, regime))
     status, messages = found.status, dict(_MESSAGES)
     if has_noisy_control(problem):
         messages[Status.NOT_STABILISABLE] += _WITH_NOISY_CONTROL
@@ -185,15 +192,47 @@ def _coefficients(
     return AlgebraicEquation(increments, jnp.stack(costs), generator), W
 
 
-def _designed(equation: AlgebraicEquation, W: Whitened | None) -> tuple[Regulator, Array | None]:
-    return (regulator_of(equation), None) if W is None else with_filter(equation, W)
+def _designed(
+    equation: AlgebraicEquation, W: Whitened | None, may_damp: bool
+) -> tuple[Regulator, EstimateError | None]:
+    if W is None:
+        return regulator_of(stabilising_root(equation, may_damp)), None
+    return with_filter(equation, W, may_damp)
+
+
+def _solve_with_fallback(
+    problem: AnyProblem, sensor: Sensor | None, regime: Int[Array, ""]
+) -> SteadyState:
+    """Where the status can be read, the code for free modes is compiled only after a failure."""
+    inputs = problem, sensor, regime
+    has_sensor = sensor is not None
+    # Under `grad` it can be. Under `jit` it cannot, even if all inputs are constants.
+    if is_staged() and not (is_traced(inputs) and concrete_or_none(inputs) is not None):
+        return _solved(*inputs, may_have_free_modes(problem, has_sensor))
+    found = _solved(*inputs, False)
+    if concrete_or_none(found.status) != Status.OK:
+        return _solved(*inputs, True) if may_have_free_modes(problem, has_sensor) else found
+    if not may_cancel(problem, has_sensor):
+        return found
+    equation, W = _evaluate(problem, sensor)
+    return _solved(*inputs, True) if rests_on_rounding(equation, W, found) else found
 
 
 @jax.jit
 @in_plain_mode
-def _solved(problem: AnyProblem, sensor: Sensor | None, regime: Int[Array, ""]) -> SteadyState:
+def _evaluate(
+    problem: AnyProblem, sensor: Sensor | None
+) -> tuple[AlgebraicEquation, Whitened | None]:
+    return _coefficients(*jax.lax.stop_gradient((problem, sensor)))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@in_plain_mode
+def _solved(
+    problem: AnyProblem, sensor: Sensor | None, regime: Int[Array, ""], may_damp: bool
+) -> SteadyState:
     equation, W = _coefficients(problem, sensor)
-    (P, K, rates, _, status), error = _designed(equation, W)
+    (P, K, rates, _, status), error = _designed(equation, W, may_damp)
     future = long_run(equation, rates, regime)
     checks = [Terms(member).valid(problem.t0) for member in regimes_of(problem)]
     checks += [jnp.all(jnp.isfinite(x)) for x in (equation.generator, W) if x is not None]
@@ -203,11 +242,18 @@ def _solved(problem: AnyProblem, sensor: Sensor | None, regime: Int[Array, ""]) 
     P, K = (P, K) if regimes else (P[0], K[0])
     L = compensator = None
     if sensor is not None and error is not None and W is not None:
-        L = kalman_gain(sensor, error, problem.t0)
-        compensator = Compensator.of(equation.increments[0], K, error, W)
+        L = kalman_gain(sensor, error.finite, problem.t0)
+        compensator = Compensator.of(equation.increments[0], K, error.finite, W)
     feedback = P[..., :-1, :-1], P[..., :-1, -1], K[..., :-1], -K[..., -1]
     return SteadyState(
-        *feedback, future.average, status.astype(jnp.int32), L, error, compensator, future, regimes
+        *feedback,
+        future.average,
+        status.astype(jnp.int32),
+        L,
+        error and error.limit,
+        compensator,
+        future,
+        regimes,
     )
 
 
@@ -215,8 +261,10 @@ def _solved(problem: AnyProblem, sensor: Sensor | None, regime: Int[Array, ""]) 
 def _has_root_in_float64(problem: AnyProblem, sensor: Sensor | None) -> bool:
     """Whether a problem in float32, outside any transformation, would be solved in float64."""
     coefficients = _coefficients(problem, sensor)
+    may_damp = may_have_free_modes(problem, sensor is not None)
+    design = jax.jit(_designed, static_argnames="may_damp")
     with jax.enable_x64(True):
-        found, _ = jax.jit(_designed)(*jax.tree.map(lambda x: x.astype(float), coefficients))
+        found, _ = design(*jax.tree.map(lambda x: x.astype(float), coefficients), may_damp=may_damp)
         return bool(found.status == 0)
 
 
