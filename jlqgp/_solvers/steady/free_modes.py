@@ -15,6 +15,7 @@ from jlqgp._backend.cholesky import solve_definite
 from jlqgp._backend.loops import any_member
 from jlqgp._backend.lyapunov import lyapunov
 from jlqgp._backend.matmul import library_matmul, matvec
+from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar
 from jlqgp._equations.algebraic import AlgebraicEquation, Weights
 from jlqgp._equations.filter import Square, Whitened
@@ -165,6 +166,7 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[Square, Square]:
         basis = jax.lax.scan(extend, jnp.zeros_like(modes.projector), jnp.arange(m))[0]
         return -library_matmul(basis.T, basis)
 
+    @in_plain_mode  # JAX traces this rule later, in the caller's modes
     def rebuild_if_used(conditions: Conditions) -> Square:
         return jax.lax.cond(any_member(is_used), rebuild, lambda c: 0 * c.links[0], conditions)
 
