@@ -21,6 +21,8 @@ from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.sensor import Sensor
 
+from .blur import find_blur
+from .centre import Centre, CentreShift, shift_gain, subtract_centre
 from .equation import Equation, TimesF
 from .increments import IncrementMoments, Stage, substituted, under_feedback
 from .moment_sizes import MomentSizes, loop_strengths
@@ -84,6 +86,14 @@ class Compensator(NamedTuple):
             K, jnp.hstack([correction, increment.drift.at[:, : len(error)].add(-correction)]), noise
         )
 
+    def shift(self, by: CentreShift | None) -> "Compensator":
+        """The same system, once x, x̂ and u are measured from a centre that is `by` further."""
+        if by is None:
+            return self
+        push = matvec(self.drift, jnp.concatenate([by.x, by.w])) - by.speed
+        drift = self.drift.at[:, 2 * len(by.x)].add(push)
+        return Compensator(shift_gain(self.K, by), drift, self.noise)
+
     def joined(self, stage: Stage) -> Stage:
         """A problem's stage, with the estimate as a further part of its state."""
         m, w = stage[0].drift.shape
@@ -105,9 +115,11 @@ class RegulatorEquation(Equation):
     forward: Callable[[Scalar], Array]  # the matrices of `FilterEquation`
     has_filter: Bool[Array, ""]  # if not, Se stays 0, and P is that of `solve`
 
-    def __init__(self, tree: tuple[Problem, Sensor, Callable[[Scalar], Array], Array]) -> None:
+    def __init__(
+        self, tree: tuple[Problem, Sensor, Callable[[Scalar], Array], Array], centre: Centre | None
+    ) -> None:
         problem, self.sensor, self.forward, self.has_filter = tree
-        self.value = ValueEquation(problem)
+        self.value = ValueEquation(problem, centre)
 
     @property
     def has_edge(self) -> bool:
@@ -165,10 +177,14 @@ class FilterEquation(Equation):
     initial: Float[Array, "2 z+1 z+1"]
 
     def __init__(
-        self, tree: tuple[Problem, Sensor, Callable[[Scalar], Array], Array, Square]
+        self,
+        tree: tuple[Problem, Sensor, Callable[[Scalar], Array], Array, Square],
+        centre: Centre | None,
     ) -> None:
         problem, self.sensor, self.backward, x0, covariance = tree
-        self.terms, covariance = Terms(problem), symmetric(covariance)
+        self.terms = Terms(problem, centre, on_u_ref=True)
+        covariance = symmetric(covariance)
+        x0 = subtract_centre(centre, problem.t0, x0)
         block = jnp.block([[covariance, x0[:, None]], [x0[None], jnp.ones((1, 1))]])
         self.initial = jnp.stack([jnp.pad(block, (0, 1)), jnp.pad(covariance, (0, 2))])
 
@@ -209,8 +225,9 @@ class FilterEquation(Equation):
 
         low, high = low_and_high(strengths, times)
         may_regrow = bool(varying_in((self.terms.dynamics, self.sensor)))
+        blur = find_blur([self.terms], times[0])
         return _FilterSizes(
-            MomentSizes(low[0], high[0], self.initial[0], span, may_regrow),
+            MomentSizes(low[0], high[0], self.initial[0], span, may_regrow, blur=blur),
             ValueSizes(low[1], high[1], [jnp.pad(error, (0, 1))], span, may_regrow),
         )
 
@@ -228,6 +245,11 @@ class _FilterSizes(Sizes):
     def implied_by(self, P: Float[Array, "2 z+1 z+1"]) -> Float[Array, "2 z+1 z+1"]:
         of_error = jnp.pad(self.error.implied_by(P[1, :-1, :-1]), (0, 1))
         return jnp.stack([self.moments.implied_by(P[:1])[0], of_error])
+
+    def rounding_of(self, P: Float[Array, "2 z+1 z+1"]) -> Float[Array, "2 z+1 z+1"] | None:
+        if (of_moments := self.moments.rounding_of(P[:1])) is None:
+            return None
+        return jnp.concatenate([of_moments, jnp.zeros_like(of_moments)])
 
 
 def _is_valid(terms: Terms, sensor: Sensor, t: Scalar) -> Bool[Array, ""]:

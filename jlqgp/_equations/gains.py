@@ -7,22 +7,22 @@ from jaxtyping import Array, Float
 from jlqgp._backend.cholesky import solve_definite
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Scalar
-from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.problem import Problem
 
+from .centre import Centre
 from .riccati import Hamiltonian
 from .terms import Terms
 
 
 class GainFormula(eqx.Module):
-    """K with u = −K (x, 1), as a function of time and of the value function's matrix P."""
+    """K with u = −K (x, 1), as a function of time and of P. Both are about the centre."""
 
     # With constant coefficients and no noise on the control, K is one matrix times P plus another.
     terms: Terms | tuple[Float[Array, "n m"], Float[Array, "n z"]]
 
-    def __init__(self, problem: Problem) -> None:
-        self.terms = terms = Terms(problem)
-        if varying_in(terms) or problem.dynamics._has_noisy_control:
+    def __init__(self, problem: Problem, centre: Centre | None) -> None:
+        self.terms = terms = Terms(problem, centre)
+        if terms.varies or problem.dynamics._has_noisy_control:
             return
         (increment, cost), z = terms(problem.tf), terms.m + 1
         both = solve_definite(cost[z:, z:], jnp.hstack([increment.drift[:, z:].T, cost[z:, :z]]))

@@ -6,6 +6,7 @@ mean z̄ and variance σ, so μ = λ z̄ and the weight is λ (σ + z̄²). Brow
 weight 1.
 """
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -14,11 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlqgp._backend.matmul import matmul
+from jlqgp._backend.matmul import matmul, matvec
 from jlqgp._common.arrays import Scalar
 from jlqgp._problem.channels import Amplitudes, Channel
 from jlqgp._problem.coefficients import Coefficient, evaluate
 from jlqgp._problem.dynamics import Dynamics
+
+from .centre import Centre, CentreShift
+from .precise import precise_matvec
 
 
 class WeightedChannels(eqx.Module):
@@ -77,9 +81,14 @@ class IncrementMoments(eqx.Module):
 
 
 def increment_moments(
-    dynamics: Dynamics, discount: Coefficient | None, m: int, n: int, t: Scalar
+    dynamics: Dynamics,
+    discount: Coefficient | None,
+    m: int,
+    n: int,
+    t: Scalar,
+    centre: Centre | None,
 ) -> IncrementMoments:
-    """The moments of dX at time t.
+    """The moments of dX at time t, with w measured from the centre's fixed point.
 
     A negative rate, variance or discount gives NaN, so that it fails under `jit` as well.
     """
@@ -88,6 +97,8 @@ def increment_moments(
         evaluate(c, shape, t)
         for c, shape in zip((dynamics.A, dynamics.B, dynamics.C), shapes, strict=True)
     ]
+    if centre is not None:
+        drift[2] = _at_centre(Amplitudes(*drift), centre)
     noise = jnp.zeros((m, m), drift[0].dtype)
     if dynamics.G is not None:
         G = evaluate(dynamics.G, (m, -1), t)
@@ -95,6 +106,9 @@ def increment_moments(
     # Channels are grouped by the stretch of w that they act on, so that no zeros are multiplied.
     groups: dict[tuple[int, int], list[tuple[Array, Array]]] = defaultdict(list)
     for amplitudes, mean, weight in _channels_at(dynamics, m, n, t):
+        acts_on_z = amplitudes.state is not None or amplitudes.additive is not None
+        if centre is not None and _feels(amplitudes, centre):
+            amplitudes = amplitudes._replace(additive=_at_centre(amplitudes, centre))
         for i, H in enumerate(amplitudes):
             if H is not None and mean is not None:
                 drift[i] += jnp.sum(H.T * mean, axis=-1).T
@@ -103,11 +117,14 @@ def increment_moments(
             noise += matmul(H3.T * weight, H3)
             continue
         parts = []
-        if acts_on_z := H1 is not None or H3 is not None:
+        start = 0 if acts_on_z else m + (H3 is None)
+        if acts_on_z:
             parts.append(jnp.zeros((len(weight), m, m), noise.dtype) if H1 is None else H1)
             parts.append(jnp.zeros_like(parts[0][..., :1]) if H3 is None else H3[..., None])
+        elif H3 is not None:
+            parts.append(H3[..., None])
         H = jnp.concatenate(parts if H2 is None else [*parts, H2], axis=-1)
-        groups[0 if acts_on_z else m + 1, H.shape[-1]].append((H, weight))
+        groups[start, H.shape[-1]].append((H, weight))
     channels = tuple(
         WeightedChannels(*map(jnp.concatenate, zip(*group, strict=True)), start=start)
         for (start, _), group in sorted(groups.items())
@@ -115,6 +132,38 @@ def increment_moments(
     rate = None if discount is None else evaluate(discount, (), t)
     rate = None if rate is None else rate + jnp.where(rate < 0, jnp.nan, 0)
     return IncrementMoments(jnp.column_stack([drift[0], drift[2], drift[1]]), noise, channels, rate)
+
+
+def _feels(amplitudes: Amplitudes[Array], centre: Centre) -> bool:
+    """Whether measuring from the centre changes H3."""
+    return amplitudes.state is not None or (amplitudes.control is not None and centre.has_control)
+
+
+def _at_centre(amplitudes: Amplitudes[Array], centre: Centre) -> Float[Array, "*channels m"]:
+    """H1 x + H2 u + H3 at the centre's fixed point, where its terms may nearly cancel."""
+    H1, H2, H3 = amplitudes
+    terms = [
+        (H1, centre.x),
+        (H2 if centre.has_control else None, centre.u),
+        (None if H3 is None else H3[..., None], jnp.ones(1, centre.x.dtype)),
+    ]
+    matrices, vectors = zip(*((H, v) for H, v in terms if H is not None), strict=True)
+    return precise_matvec(jnp.concatenate(matrices, axis=-1), jnp.concatenate(vectors))
+
+
+def shift_increment(increment: IncrementMoments, shift: CentreShift) -> IncrementMoments:
+    """The moments, once w is measured from a centre that is `shift` further.
+
+    Only those about a centre that `has_control` can take a shift of the control.
+    """
+    is_one = np.arange(increment.drift.shape[1]) == len(shift.x)
+
+    def move(H: Array, columns: slice, less: Array | float = 0) -> Array:
+        return H + jnp.where(is_one[columns], (matvec(H, shift.w[columns]) - less)[..., None], 0)
+
+    channels = tuple(dataclasses.replace(g, H=move(g.H, g.columns)) for g in increment.channels)
+    drift = move(increment.drift, slice(None), shift.speed)
+    return dataclasses.replace(increment, drift=drift, channels=channels)
 
 
 def _channels_at(

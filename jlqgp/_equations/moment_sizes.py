@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlqgp._backend.matmul import matvec
-from jlqgp._common.arrays import Scalar, diagonal_of
+from jlqgp._common.arrays import Scalar, diagonal_of, symmetric
 
+from .blur import Blur
 from .increments import Stage
 from .sizes import Links, Sizes, fastest_rate, negligible, passed_on, reach_of
 
@@ -43,6 +44,7 @@ class MomentSizes(Sizes):
 
     reach: Links
     cost: Float[Array, "z z"]
+    blur: Float[Array, " m"] | None
     sets: int = eqx.field(static=True)  # of blocks, each of which has sizes of its own
 
     def __init__(
@@ -53,13 +55,13 @@ class MomentSizes(Sizes):
         span: Scalar,
         may_regrow: bool,
         sets: int = 1,
+        blur: Blur | None = None,
     ) -> None:
         rate, m = fastest_rate(high.links) + high.discount + 1 / span, len(low.links)
         self.sets = sets
-        self.reach, eps = reach_of(low.links, rate), np.finfo(initial.dtype).eps
-        # The cost's terms may nearly cancel, as they do close to a distant reference. At the
-        # default tolerance, this factor allows no more than their rounding error.
-        self.cost = min(1e10 * eps, 1) * low.cost / rate
+        self.reach = reach_of(low.links, rate)
+        self.blur = blur and passed_on(blur.of_state(rate, span, m), self.reach)
+        self.cost = _allowance(initial.dtype) * low.cost / rate
         share = negligible(may_regrow)
         variance, mean = diagonal_of(initial)[:m], jnp.abs(initial[:m, m])
         self.sources = _assembled(
@@ -73,6 +75,19 @@ class MomentSizes(Sizes):
     def implied_by(self, P: Float[Array, "blocks z+1 z+1"]) -> Float[Array, "blocks z+1 z+1"]:
         return jax.vmap(self._in_one_set)(P.reshape(self.sets, -1, *P.shape[1:])).reshape(P.shape)
 
+    def rounding_of(
+        self, P: Float[Array, "blocks z+1 z+1"]
+    ) -> Float[Array, "blocks z+1 z+1"] | None:
+        if self.blur is None:
+            return None
+        m = len(self.reach)
+        total = P.max(axis=0)
+        spread = jnp.sqrt(diagonal_of(total)[:m])
+        z = jnp.append(total[:m, m] + spread + self.blur, 1)
+        cost = jnp.sum(self.blur * matvec(self.cost[:m], z)) / _allowance(P.dtype)
+        rounding = _assembled(2 * symmetric(jnp.outer(spread, self.blur)), self.blur, cost)
+        return jnp.broadcast_to(rounding.at[m, m].set(0), P.shape)
+
     def _in_one_set(self, P: Float[Array, "regimes z+1 z+1"]) -> Float[Array, "regimes z+1 z+1"]:
         m, total = len(self.reach), P.max(axis=0)
         mean = passed_on(total[:m, m], self.reach)
@@ -82,6 +97,14 @@ class MomentSizes(Sizes):
         z = jnp.append(mean + spread, jnp.ones((), P.dtype))
         cost = jnp.sum(z * matvec(self.cost, z))
         return jnp.broadcast_to(_assembled(jnp.outer(spread, spread), mean, cost), P.shape)
+
+
+def _allowance(dtype: np.dtype) -> float:
+    """The part of the cost's terms that its size is taken to be, since they may nearly cancel.
+
+    At the default tolerance, it allows no more than their rounding error.
+    """
+    return min(1e10 * np.finfo(dtype).eps, 1)
 
 
 def _assembled(C: Array, mean: Array, cost: Scalar) -> Float[Array, "z+1 z+1"]:

@@ -1,4 +1,4 @@
-"""A `Cost` as quadratic forms of z = (x, 1) and w = (x, 1, u)."""
+"""A `Cost` as quadratic forms of z = (x, 1) and w = (x, 1, u), which are measured from a centre."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -8,21 +8,26 @@ from jlqgp._common.arrays import Scalar, symmetric
 from jlqgp._problem.coefficients import evaluate
 from jlqgp._problem.cost import Cost
 
+from .centre import Centre, subtract_centre
 
-def running_cost(cost: Cost, m: int, n: int, t: Scalar) -> Float[Array, "w w"]:
+
+def running_cost(
+    cost: Cost, m: int, n: int, t: Scalar, centre: Centre | None
+) -> Float[Array, "w w"]:
     """The matrix W for which the running cost is ½ wᵀW w."""
     weights = _running_weights(cost, m, n, t)
-    if cost.x_ref is None and cost.u_ref is None:
+    if cost.x_ref is None and cost.u_ref is None and centre is None:
         return weights
-    return _recentred(weights, _reference(cost, m, n, t), m)
+    return _recentred(weights, _reference(cost, m, n, t, centre), m)
 
 
-def final_cost(cost: Cost, m: int, tf: Scalar) -> Float[Array, "z z"]:
+def final_cost(cost: Cost, m: int, tf: Scalar, centre: Centre | None) -> Float[Array, "z z"]:
     """The matrix P for which the final cost is ½ zᵀP z."""
     weights = _final_weights(cost, m, tf)
-    if cost.x_ref is None:
+    if cost.x_ref is None and centre is None:
         return weights
-    return _recentred(weights, jnp.append(evaluate(cost.x_ref, (m,), tf), 0), m)
+    reference = subtract_centre(centre, tf, evaluate(cost.x_ref, (m,), tf))
+    return _recentred(weights, jnp.append(reference, 0), m)
 
 
 def _running_weights(cost: Cost, m: int, n: int, t: Scalar) -> Float[Array, "w w"]:
@@ -37,18 +42,21 @@ def _final_weights(cost: Cost, m: int, tf: Scalar) -> Float[Array, "z z"]:
     return jnp.block([[Sf, Df], [Df.T, 2 * evaluate(cost.Ef, (1, 1), tf)]])
 
 
-def _reference(cost: Cost, m: int, n: int, t: Scalar) -> Float[Array, " w"]:
-    """The point that w is measured from: (x_ref, 0, u_ref)."""
-    parts = evaluate(cost.x_ref, (m,), t), jnp.zeros(1), evaluate(cost.u_ref, (n,), t)
-    return jnp.concatenate(parts)
+def _reference(cost: Cost, m: int, n: int, t: Scalar, centre: Centre | None) -> Float[Array, " w"]:
+    """(x_ref, 0, u_ref), measured from the centre."""
+    x = subtract_centre(centre, t, evaluate(cost.x_ref, (m,), t))
+    u = evaluate(cost.u_ref, (n,), t)
+    if centre is not None:
+        u -= centre.u
+    return jnp.concatenate([x, jnp.zeros(1), u])
 
 
 def _recentred(
-    form: Float[Array, "w w"], centre: Float[Array, " w"], one: int
+    form: Float[Array, "w w"], point: Float[Array, " w"], one: int
 ) -> Float[Array, "w w"]:
-    """Rewrite a quadratic form of w − centre as one of w.
+    """Rewrite a quadratic form of w − point as one of w.
 
     Entry number `one` of w is the constant 1, so its row and column absorb the shift.
     """
-    form = form.at[:, one].add(-matvec(form, centre))
-    return symmetric(form.at[one].add(-matvec(form.T, centre)))
+    form = form.at[:, one].add(-matvec(form, point))
+    return symmetric(form.at[one].add(-matvec(form.T, point)))

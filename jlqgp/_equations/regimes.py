@@ -9,6 +9,7 @@ from jlqgp._common.arrays import Scalar
 from jlqgp._problem.coefficients import Coefficient
 from jlqgp._problem.regimes import AnyProblem, Regimes, generator_at
 
+from .centre import Centre
 from .equation import Equation, TimesF
 from .sizes import Sizes
 from .value import ValueEquation, sizes_of_regimes
@@ -31,7 +32,10 @@ class RegimeEquation(Equation):
     generator: Coefficient
 
     def __init__(
-        self, problem: Regimes, next_sample: Float[Array, "regimes z z"] | None = None
+        self,
+        problem: Regimes,
+        centre: Centre | None,
+        next_sample: Float[Array, "regimes z z"] | None = None,
     ) -> None:
         """For `next_sample`, see `ValueEquation`."""
         # The first regime's horizon is the horizon, also for gradients.
@@ -39,6 +43,7 @@ class RegimeEquation(Equation):
         self.regimes = tuple(
             ValueEquation(
                 eqx.tree_at(lambda p: (p.t0, p.tf), p, shared),
+                centre,
                 None if next_sample is None else next_sample[i],
             )
             for i, p in enumerate(problem.problems)
@@ -70,8 +75,10 @@ class RegimeEquation(Equation):
 
 
 def value_equation(
-    problem: AnyProblem, next_sample: Float[Array, "*regimes z z"] | None = None
+    problem: AnyProblem,
+    centre: Centre | None,
+    next_sample: Float[Array, "*regimes z z"] | None = None,
 ) -> Equation:
     """The equation of any problem. For `next_sample`, see `ValueEquation`."""
     kind = RegimeEquation if isinstance(problem, Regimes) else ValueEquation
-    return kind(problem, next_sample)  # pyright: ignore[reportArgumentType]
+    return kind(problem, centre, next_sample)  # pyright: ignore[reportArgumentType]

@@ -72,6 +72,11 @@ class Hamiltonian(eqx.Module):
         for product, H, acts_on_z in zip(products, self.channels, self.acts_on_z, strict=True):
             form = matmul(product.reshape(H.shape[1], -1), H)  # Σ weight HᵀP H
             if not acts_on_z:
+                if len(form) > len(uu):  # About a centre, the channel also acts on the 1 of z.
+                    last = np.eye(1, z, z - 1, P.dtype)
+                    zz += (form[0, 0] * (last.T * last)).ravel()
+                    uz += (form[1:, :1] * last).ravel()
+                    form = form[1:, 1:]
                 uu += form  # R̂ now depends on S, so it is factored at every step.
                 continue
             zz += form[:z, :z].ravel()

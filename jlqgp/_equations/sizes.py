@@ -37,6 +37,10 @@ class Sizes(eqx.Module):
     def implied_by(self, P: Float[Array, "*regimes z z"]) -> Float[Array, "*regimes z z"]:
         """The size that each entry gets from the others, given the absolute values of all."""
 
+    @abc.abstractmethod
+    def rounding_of(self, P: Float[Array, "*regimes z z"]) -> Float[Array, "*regimes z z"] | None:
+        """The error of a step that a `Blur` causes in each entry, given the same; None for none."""
+
 
 def negligible(may_regrow: bool) -> float:
     """The share of its starting value below which a decaying entry need not be followed closely.

@@ -15,6 +15,8 @@ from jlqgp._problem.dynamics import sizes
 from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.problem import Problem
 
+from .blur import find_blur
+from .centre import Centre
 from .equation import Equation, TimesF
 from .flow import ConstantRiccati
 from .increments import Stage, with_held_control
@@ -25,10 +27,10 @@ from .terms import Terms
 from .value_sizes import ValueSizes, strengths_of
 
 
-def final_value(problem: Problem) -> Float[Array, "z z"]:
+def final_value(problem: Problem, centre: Centre | None) -> Float[Array, "z z"]:
     """P at the end of the horizon."""
     end = clamp_inside(problem.tf, problem.t0, problem.tf)
-    return final_cost(problem.cost, sizes(problem.dynamics)[0], end)
+    return final_cost(problem.cost, sizes(problem.dynamics)[0], end, centre)
 
 
 class ValueEquation(Equation):
@@ -40,17 +42,23 @@ class ValueEquation(Equation):
     is_held: bool = eqx.field(static=True)
     has_noisy_control: bool = eqx.field(static=True)
 
-    def __init__(self, problem: Problem, next_sample: Float[Array, "z z"] | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        centre: Centre | None,
+        next_sample: Float[Array, "z z"] | None = None,
+    ) -> None:
         """Given P at the `next_sample`, the control is held until then, as part of the state."""
-        self.terms, self.is_held = Terms(problem), next_sample is not None
+        self.is_held = next_sample is not None
+        self.terms = Terms(problem, centre, on_u_ref=not self.is_held)
         self.has_noisy_control = problem.dynamics._has_noisy_control and not self.is_held
         if next_sample is None:
-            self.final = final_value(problem)
+            self.final = final_value(problem, centre)
         else:
             m, z = self.terms.m, self.terms.m + self.terms.n + 1
             without_control = jnp.asarray(np.eye(z)[np.r_[:m, z - 1]], next_sample.dtype)
             self.final = matmul(without_control.T, matmul(next_sample, without_control))
-        self.constant = None if varying_in(self.terms) else self._hamiltonian(problem.tf)
+        self.constant = None if self.terms.varies else self._hamiltonian(problem.tf)
 
     @property
     def has_edge(self) -> bool:
@@ -93,4 +101,5 @@ def sizes_of_regimes(
     # Where R̂ may rest on S alone, the gain is a ratio of entries that must be followed however far
     # they decay.
     may_regrow = any(varying_in(r.terms.dynamics) or r.has_noisy_control for r in regimes)
-    return ValueSizes(low, high, [regime.final for regime in regimes], span, may_regrow)
+    blur = find_blur([regime.terms for regime in regimes], times[0])
+    return ValueSizes(low, high, [regime.final for regime in regimes], span, may_regrow, blur)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jlqgp._backend.matmul import matvec
 from jlqgp._common.arrays import Scalar, diagonal_of
 
+from .blur import Blur
 from .increments import Stage
 from .sizes import Links, Sizes, fastest_rate, negligible, passed_on, reach_of
 
@@ -62,6 +63,7 @@ class ValueSizes(Sizes):
     push: Vector
     authority: Vector
     noise: Vector
+    blur: Vector | None
 
     def __init__(
         self,
@@ -70,10 +72,12 @@ class ValueSizes(Sizes):
         finals: Sequence[Float[Array, "z z"]],
         span: Scalar,
         may_regrow: bool,
+        blur: Blur | None = None,
     ) -> None:
         """`finals` holds each regime's P at the end. For `may_regrow`, see `negligible`."""
         rate = fastest_rate(high.links) + high.discount + 1 / span
         self.reach = reach_of(low.links, rate)
+        self.blur = blur and blur.of_state(rate, span, len(self.reach))
         self.push, self.authority, self.noise = (
             x / rate for x in (low.push, low.authority, low.noise)
         )
@@ -98,6 +102,14 @@ class ValueSizes(Sizes):
             D[..., None, :] ** 2, self.authority
         )
         return _assembled(roots[..., :, None] * roots[..., None, :], D, E[..., 0])
+
+    def rounding_of(self, P: Float[Array, "*regimes z z"]) -> Float[Array, "*regimes z z"] | None:
+        if self.blur is None:
+            return None
+        roots = jnp.sqrt(passed_on(diagonal_of(P)[..., :-1], self.reach**2))
+        blur = matvec(roots[..., None, :], self.blur)  # as the root of a cost
+        E = blur[..., 0] * (blur[..., 0] + jnp.sqrt(P[..., -1, -1]) / 2)
+        return _assembled(jnp.zeros_like(P[..., :-1, :-1]), roots * blur, E)
 
 
 def _assembled(S: Array, D: Array, E: Array) -> Float[Array, "*regimes z z"]:

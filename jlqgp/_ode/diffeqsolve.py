@@ -74,7 +74,7 @@ def run_diffrax(
 ) -> Integration:
     """Integrate over the time axis; store the sorted times `elapsed`, or else every step."""
     start = equation.start()
-    system = FlatSystem(equation, axis, jnp.asarray(options.probing), start.shape)
+    system = FlatSystem(equation, axis, jnp.asarray(options.probing), start.shape, options.rtol)
     span = axis.tf - axis.t0
     is_valid = axis.is_valid & jnp.all(jnp.isfinite(start))
     # Invalid input is integrated over no time at all, and reported in the status.

@@ -16,11 +16,14 @@ from jlqgp._common.arrays import Scalar, Tree, as_array, float_dtype, moved_only
 from jlqgp._common.checks import check_count
 from jlqgp._common.status import Status
 from jlqgp._common.tracing import concrete_or_none, is_traced
+from jlqgp._equations.centre import Centre
+from jlqgp._equations.centring import choose_centre
 from jlqgp._equations.equation import Equation
 from jlqgp._problem.checks import check_shape, check_values
 from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import Frozen, TimeVarying, breaks_in, varying_in
 from jlqgp._problem.horizon import in_horizon, resolves_pulses
+from jlqgp._problem.regimes import SomeProblem
 
 from .adjoints import loop_kind
 from .breaks import split_at_breaks
@@ -51,8 +54,14 @@ class IntegratorArguments(TypedDict):
     max_steps: int | None
 
 
+def localise_problem(problem: SomeProblem, clock: Clock) -> tuple[SomeProblem, Centre | None]:
+    """The problem in local time, and its centre."""
+    problem = clock.local(problem)
+    return problem, choose_centre(problem)
+
+
 def integrate(
-    build: Callable[[Tree], Equation],
+    build: Callable[[Tree, Centre | None], Equation],
     tree: Tree,
     horizon: tuple[Scalar, Scalar],
     shape: tuple[int, ...],
@@ -60,17 +69,17 @@ def integrate(
     arguments: IntegratorArguments,
     *,
     backward: bool,
-    on_clock: Callable[[Tree, Clock], Tree] = lambda tree, clock: clock.local(tree),
+    localise: Callable[[Tree, Clock], tuple[Tree, Centre | None]] = localise_problem,
     can_double: bool = False,
 ) -> Trajectory:
-    """Integrate the equation `build(tree)`, whose matrices have the given shape.
+    """Integrate the equation `build(tree, centre)`, whose matrices have the given shape.
 
-    `tree` holds the equation's coefficients, and `on_clock` states it in local time. `can_double`
-    tells that it is an equation for `DoublingSteps`.
+    `tree` holds the equation's coefficients. `localise` states it in local time, and gives the
+    centre. `can_double` tells that it is an equation for `DoublingSteps`.
     """
 
     def attempt(options: SolverOptions) -> tuple[Trajectory, None]:
-        return integrate_once(build, on_clock, tree, *horizon, ts, options, shape, backward), None
+        return integrate_once(build, localise, tree, *horizon, ts, options, shape, backward), None
 
     entries = math.prod(shape) if ts is None else 0
     return with_fallbacks(attempt, (tree, horizon, ts), entries, arguments, can_double)[0]
@@ -172,8 +181,8 @@ def doubler_for(arguments: IntegratorArguments) -> tuple[Doubler, Deferred]:
 @eqx.filter_jit
 @in_plain_mode
 def integrate_once(
-    build: Callable[[Tree], Equation],
-    on_clock: Callable[[Tree, Clock], Tree],
+    build: Callable[[Tree, Centre | None], Equation],
+    localise: Callable[[Tree, Clock], tuple[Tree, Centre | None]],
     tree: Tree,
     t0: Scalar,
     tf: Scalar,
@@ -184,13 +193,14 @@ def integrate_once(
 ) -> Trajectory:
     """One compiled integration, with one solver and one limit on steps."""
     clock, breaks = Clock(t0, tf), breaks_in(tree)
-    tree, span = on_clock(tree, clock), tf - clock.t0
+    tree, centre = localise(tree, clock)
+    span = tf - clock.t0
     is_resolved = resolves_pulses(tree, span)
     tree, axis = split_at_breaks(tree, t0 - clock.t0, span, backward=backward)
 
     def run_saving_at(elapsed: Float[Array, " times"] | None) -> Integration:
         return compile_as_kernel(
-            lambda: run_diffrax(build(tree), axis, elapsed, options),
+            lambda: run_diffrax(build(tree, centre), axis, elapsed, options),
             reverse_mode=options.is_reverse_mode,
         )
 
@@ -207,7 +217,8 @@ def integrate_once(
         status = jnp.where(in_horizon(ts, t0, tf).all(), run.status, Status.INVALID_INPUT.value)
     status = jnp.where(is_resolved | ~axis.is_valid, status, Status.IMPRECISE.value)
     reached = clock.absolute(run.reached, breaks)
-    return Trajectory(output, ts, t0, tf, status, reached, run.steps, shape, backward)
+    centre = centre and centre.delay(clock.t0)
+    return Trajectory(output, ts, t0, tf, status, reached, run.steps, shape, backward, None, centre)
 
 
 def _argsort(x: Array) -> Array:

@@ -13,6 +13,7 @@ from jlqgp._equations.equation import Equation
 from jlqgp._equations.sizes import Sizes, positive_or_least
 
 from .breaks import TimeAxis
+from .types import Tolerance
 
 
 class FlatSystem(eqx.Module):
@@ -29,11 +30,18 @@ class FlatSystem(eqx.Module):
     sizes: Sizes
     units: Float[Array, " z"]  # of the probe's entries, the greatest of which is 1
     probing: Bool[Array, ""]
+    rtol: Tolerance
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
-        self, equation: Equation, axis: TimeAxis, probing: Bool[Array, ""], shape: tuple[int, ...]
+        self,
+        equation: Equation,
+        axis: TimeAxis,
+        probing: Bool[Array, ""],
+        shape: tuple[int, ...],
+        rtol: Tolerance,
     ) -> None:
+        self.rtol = jax.lax.stop_gradient(rtol)
         self.equation, self.axis, self.probing, self.shape = equation, axis, probing, shape
         equation, axis = jax.lax.stop_gradient((equation, axis))
         self.sizes = equation.sizes(axis.sample_times(), axis.tf - axis.t0)
@@ -100,7 +108,13 @@ class FlatSystem(eqx.Module):
         is_state = np.broadcast_to(np.arange(self.shape[-1]) < self.shape[-1] - 1, self.shape[:-1])
         # An entry Sᵢⱼ is judged against √(Sᵢᵢ Sⱼⱼ), so that a zero off the diagonal costs no steps.
         root = jnp.where(is_state, jnp.sqrt(diagonal_of(P)), 0)
-        implied = self._implied_by(P[..., self._padding() :, self._padding() :])
+        unpadded = P[..., self._padding() :, self._padding() :]
+        implied = self._implied_by(unpadded)
+        if (rounding := self.sizes.rounding_of(unpadded)) is not None:
+            # No step is more accurate than the coefficients are. An estimate of its error
+            # magnifies their rounding, which is allowed for while that leaves four digits.
+            allowed = jnp.clip(1e-4 * unpadded, rounding, 16 * rounding)
+            implied += self._pad(allowed / self.rtol)
         P = jnp.maximum(P, root[..., :, None] * root[..., None, :])
         P += jnp.where(implied < jnp.inf, implied, 0)
         # The probe is judged as a whole. Its last entry belongs to no state, and is ignored.
@@ -110,5 +124,7 @@ class FlatSystem(eqx.Module):
 
     def _implied_by(self, P: Array) -> Float[Array, "*regimes z z"]:
         """A hundredth of the size that each entry gets from the others, with P's padding."""
-        widths = [(0, 0)] * (P.ndim - 2) + [(self._padding(), 0)] * 2
-        return jnp.pad(self.sizes.implied_by(P) / 100, widths)
+        return self._pad(self.sizes.implied_by(P) / 100)
+
+    def _pad(self, P: Array) -> Float[Array, "*regimes z z"]:
+        return jnp.pad(P, [(0, 0)] * (P.ndim - 2) + [(self._padding(), 0)] * 2)

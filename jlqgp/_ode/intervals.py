@@ -17,6 +17,7 @@ from jlqgp._common.arrays import Scalar, float_dtype
 from jlqgp._common.checks import check_count
 from jlqgp._common.status import Status
 from jlqgp._common.tracing import concrete_or_none
+from jlqgp._equations.centre import Centre
 from jlqgp._equations.equation import Equation
 from jlqgp._problem.samples import SampleTimes
 
@@ -49,20 +50,22 @@ def sample_slots(t0: Scalar, tf: Scalar, hold: Scalar, entries: int, max_steps: 
 
 
 class IntervalSolver(eqx.Module):
-    """Integrates the equation `build(tree, P)` over one interval between samples."""
+    """Integrates the equation `build(tree, centre, P)` over one interval between samples."""
 
     tree: PyTree  # the coefficients, in local time
+    centre: Centre | None
     samples: SampleTimes
     options: SolverOptions  # without its methods, which as leaves would keep a result from `jit`
-    build: Callable[[PyTree, Matrices], Equation] = eqx.field(static=True)
+    build: Callable[[PyTree, Centre | None, Matrices], Equation] = eqx.field(static=True)
     methods: PyTree = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     backward: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        build: Callable[[PyTree, Matrices], Equation],
+        build: Callable[[PyTree, Centre | None, Matrices], Equation],
         tree: PyTree,
+        centre: Centre | None,
         samples: SampleTimes,
         options: SolverOptions,
         shape: tuple[int, ...],
@@ -72,6 +75,7 @@ class IntervalSolver(eqx.Module):
         self.options = dataclasses.replace(options, horizon=samples.span, solver=None, adjoint=None)
         self.build, self.methods = build, (options.solver, options.adjoint)
         self.shape, self.backward = shape, backward
+        self.centre = centre
 
     def run(
         self, P: Matrices, number: Int[Array, ""], elapsed: Scalar | None = None
@@ -82,7 +86,7 @@ class IntervalSolver(eqx.Module):
         options = dataclasses.replace(self.options, solver=self.methods[0], adjoint=self.methods[1])
         saved = (end - start if elapsed is None else elapsed)[None]
         run = compile_as_kernel(
-            lambda: run_diffrax(self.build(tree, P), axis, saved, options),
+            lambda: run_diffrax(self.build(tree, self.centre, P), axis, saved, options),
             reverse_mode=options.is_reverse_mode,
         )
         return dataclasses.replace(run, output=unpadded(jnp.asarray(run.output), self.shape)[0])

@@ -17,6 +17,7 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
+from jlqgp._equations.centre import Centre
 from jlqgp._problem.explain import raise_with_cause
 from jlqgp._problem.fields import NamedCoefficient
 from jlqgp._problem.horizon import bound_drift, in_horizon, time_slack
@@ -49,6 +50,7 @@ class Trajectory(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     backward: bool = eqx.field(static=True)
     deferred: Deferred | None = None  # given if P's last entry still lacks the noise term
+    centre: Centre | None = None  # what the state and the control in P are measured from
     rounding: Scalar | None = None  # how far its times may be off, if stored in a lower precision
 
     @property
@@ -92,7 +94,8 @@ class Trajectory(eqx.Module):
 
     def shifted(self, by: Scalar) -> "Trajectory":
         """The same matrices at later times. It must have no `ts`."""
-        return dataclasses.replace(self, t0=self.t0 + by, tf=self.tf + by)
+        centre = self.centre and self.centre.delay(by)
+        return dataclasses.replace(self, t0=self.t0 + by, tf=self.tf + by, centre=centre)
 
     def stored_at(self, ts: Float[Array, " times"]) -> "Trajectory":
         """The trajectory at these times alone. It has failed if one of them cannot be read."""
@@ -149,12 +152,24 @@ class Trajectory(eqx.Module):
         return jnp.linspace(self.t0, self.tf, 401) if self.ts is None else jnp.sort(self.ts)
 
 
-def blank_trajectory(shape: tuple[int, ...], max_steps: int, backward: bool) -> Trajectory:
+def blank_trajectory(
+    shape: tuple[int, ...], max_steps: int, backward: bool, centre: Centre | None
+) -> Trajectory:
     """Zeros, in the form of an integration of unpadded matrices with dense output."""
     size, zero = math.prod(shape) + math.prod(shape[:-1]), jnp.zeros(())  # with the probe
     dense = DenseOutput(jnp.zeros(max_steps + 1), jnp.zeros((max_steps, len(NODES), size)), shape)
     return Trajectory(
-        dense, None, zero, zero, jnp.int32(0), zero, jnp.zeros((), int), shape, backward
+        dense,
+        None,
+        zero,
+        zero,
+        jnp.int32(0),
+        zero,
+        jnp.zeros((), int),
+        shape,
+        backward,
+        None,
+        centre,
     )
 
 

@@ -105,6 +105,8 @@ class Cost(eqx.Module):
     ) -> Cost:
         """Make a cost that charges the distance from a reference state and a reference control.
 
+        The solvers measure from near the references, so these may lie far from 0 in float32 too.
+
         Args:
             x_ref: the state to follow, of shape (m,). It may vary like any coefficient.
             u_ref: the control to follow, of shape (n,). It may vary too.

@@ -84,7 +84,7 @@ def prepare(request: Request) -> Setup:
     if request.variate is not None:
         source, limits = stop_gradient((request.variate.on_clock(clock, breaks).law, bounds))
         assert isinstance(source, Solution | SteadyState)
-        variate = VariateTable(value_table(source), limits and gain_table(source), limits)
+        variate = VariateTable(*value_table(source), limits and gain_table(source), limits)
     ts = None if request.ts is None else request.ts - clock.t0
     dt = request.dt.longest if isinstance(request.dt, UnevenSteps) else request.dt
     longest = (tf - t0) / steps if dt is None else dt

@@ -1,4 +1,8 @@
-"""A solution's gains and value function, as the loop reads them: once a stage, for all paths."""
+"""A solution's gains and value function, as the loop reads them: once a stage, for all paths.
+
+The gains are about 0, where they lose no more to rounding than a path's own state does. The value
+is quadratic and would lose twice as many digits, so it stays about the solution's centre.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from jlqgp._backend.accelerator import is_accelerator
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Scalar, entry
+from jlqgp._equations.centre import Centre, find_shift, shift_gain
 from jlqgp._equations.gains import GainFormula
 from jlqgp._ode.dense import DenseOutput, fraction_of, lagrange
 from jlqgp._ode.trajectory import Trajectory
@@ -81,16 +86,19 @@ class SolutionGains(eqx.Module):
     values: ValueTable
     formulas: list[GainFormula]
     horizon: tuple[Scalar, Scalar]
+    centre: Centre | None
 
     def __init__(self, solution: Solution) -> None:
         self.values, problem = ValueTable(solution), solution.problem
-        self.formulas = [GainFormula(member) for member in regimes_of(problem)]
+        self.centre = solution._trajectory.centre
+        self.formulas = [GainFormula(member, self.centre) for member in regimes_of(problem)]
         self.horizon = problem.t0, problem.tf
 
     def __call__(self, t: Scalar, piece: Piece | None = None) -> list[Float[Array, "n z"]]:
         inside = clamp_inside(t, *self.horizon)
+        to_origin = find_shift(self.centre, None, t)
         return [
-            -formula(inside, P)
+            -shift_gain(formula(inside, P), to_origin)
             for formula, P in zip(self.formulas, self.values(t, piece), strict=True)
         ]
 
@@ -108,10 +116,13 @@ class SampleTable(eqx.Module):
     """The matrices of a solution with `hold`. Each stays in force until the next sample."""
 
     trajectory: Trajectory
-    sign: int = eqx.field(static=True)
+    has_gains: bool = eqx.field(static=True)  # or else values
 
     def __call__(self, t: Scalar) -> list[Float[Array, "i k"]]:
-        return list(self.sign * self.trajectory(t).reshape(-1, *self.trajectory.shape[-2:]))
+        matrices = self.trajectory(t).reshape(-1, *self.trajectory.shape[-2:])
+        if self.has_gains:
+            matrices = -shift_gain(matrices, find_shift(self.trajectory.centre, None, t))
+        return list(matrices)
 
 
 class FilterTable(eqx.Module):
@@ -120,7 +131,7 @@ class FilterTable(eqx.Module):
     feedback: Feedback
 
     def __call__(self, t: Scalar) -> list[Float[Array, "i k"]]:
-        K, drift, noise = self.feedback.compensator(t)
+        K, drift, noise = self.feedback.compensator(t, None)
         return [-K, drift, noise]
 
 
@@ -128,18 +139,22 @@ Values = ValueTable | SampleTable | Constant
 AffineGains = SolutionGains | SampleTable | Constant
 
 
-def value_table(source: Solution | SteadyState) -> Values:
+def value_table(source: Solution | SteadyState) -> tuple[Values, Centre | None]:
+    """The table, and the centre that it measures the state from."""
     if isinstance(source, Solution):
-        return ValueTable(source) if source.hold is None else SampleTable(source._trajectory, 1)
+        trajectory = source._trajectory
+        values = ValueTable(source) if source.hold is None else SampleTable(trajectory, False)
+        return values, trajectory.centre
     m = source.D.shape[-1]
-    S, D = source.S.reshape(-1, m, m), source.D.reshape(-1, m, 1)
+    S, D = source.S.reshape(-1, m, m), source._slope.reshape(-1, m, 1)
     # Only the differences between the regimes' constants matter.
     E = jnp.zeros(1) if source._long_run is None else source._long_run.relative
-    return Constant(jnp.block([[S, D], [D.mT, 2 * E[:, None, None]]]))
+    values = Constant(jnp.block([[S, D], [D.mT, 2 * E[:, None, None]]]))
+    return values, source._centred and source._centred.centre
 
 
 def gain_table(source: Solution | SteadyState) -> AffineGains:
     if isinstance(source, Solution):
-        return SolutionGains(source) if source._gains is None else SampleTable(source._gains, -1)
+        return SolutionGains(source) if source._gains is None else SampleTable(source._gains, True)
     K = jnp.concatenate([-source.gain, source.offset[..., None]], axis=-1)
     return Constant(K.reshape(-1, *K.shape[-2:]))

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 
 from jlqgp._backend.kernels import materialised
 from jlqgp._common.arrays import Scalar, safe_sqrt
+from jlqgp._equations.centre import Centre, add_centre
 
 from .bounds import Bounds
 from .columns import Controls, PerPath, RegimeIndices, States, Time, by_index, inner, times
@@ -32,6 +33,7 @@ class VariateTable(eqx.Module):
     """The value function over the whole horizon. Only under bounds are its own gains needed."""
 
     values: Values
+    centre: Centre | None
     gains: AffineGains | None
     bounds: Bounds | None
 
@@ -41,7 +43,10 @@ class VariateTable(eqx.Module):
         return 1 if self.bounds is None else 8
 
     def __call__(self, process: Process, t: Scalar) -> "Variate":
-        return Variate(process, t, list(self.values(t)), self.gains and self.gains(t), self.bounds)
+        centre = self.centre and add_centre(self.centre, t, jnp.zeros(process.m))
+        return Variate(
+            process, t, list(self.values(t)), centre, self.gains and self.gains(t), self.bounds
+        )
 
 
 class Variate(NamedTuple):
@@ -49,7 +54,8 @@ class Variate(NamedTuple):
 
     process: Process
     t: Scalar
-    values: list[Float[Array, "z z"]]  # P, with v = ½ zᵀP z for z = (x, 1)
+    values: list[Float[Array, "z z"]]  # P, with v = ½ zᵀP z for z = (x − centre, 1)
+    centre: Float[Array, " m"] | None
     gains: list[Float[Array, "n z"]] | None
     bounds: Bounds | None
 
@@ -81,6 +87,7 @@ class Variate(NamedTuple):
 
     def _at(self, x: States, regime: RegimeIndices) -> tuple[States, list[PerPath]]:
         """∇v in each path's own regime, and v in every regime."""
+        x = x if self.centre is None else x - self.centre[:, None]
         slopes = [times(P[:-1, :-1, None], x) + P[:-1, -1:] for P in self.values]
         pairs = zip(slopes, self.values, strict=True)
         return by_index(regime, slopes), [

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar, diagonal_of
 from jlqgp._common.status import Status
+from jlqgp._equations.centre import add_centre
 from jlqgp._equations.sizes import positive_or_least
 from jlqgp._ode.breaks import SAMPLE_FRACTIONS
 from jlqgp._ode.trajectory import Trajectory
@@ -37,7 +38,8 @@ def fail_unless_affine(
 
     def size_at(t: Scalar) -> Float[Array, " m"]:
         P = known(t)[:regimes].sum(axis=0)
-        return jnp.abs(P[: len(x0), -2]) + jnp.sqrt(jnp.abs(diagonal_of(P)[: len(x0)]))
+        mean = add_centre(known.centre, t, P[: len(x0), -2])
+        return jnp.abs(mean) + jnp.sqrt(jnp.abs(diagonal_of(P)[: len(x0)]))
 
     size = positive_or_least(jnp.fmax(jax.lax.map(size_at, times).max(axis=0), jnp.abs(x0)))
     is_affine = jax.lax.map(

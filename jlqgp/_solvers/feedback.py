@@ -14,6 +14,7 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype
 from jlqgp._common.display import check_single, counted
 from jlqgp._common.tracing import concrete_or_none
+from jlqgp._equations.centre import Centre, add_centre, apply_gain, find_shift, subtract_centre
 from jlqgp._equations.filter import Compensator
 from jlqgp._problem.clock import Clock, OnLocalTime
 from jlqgp._problem.function import Function
@@ -41,7 +42,7 @@ class Feedback(eqx.Module):
     @in_plain_mode
     def __call__(self, t: Scalar, x: Float[Array, " m"], regime: Int[Array, ""]) -> Array:
         if isinstance(self.law, OutputFeedback):
-            return -matvec(self.compensator(t).K, jnp.append(x, 1))
+            return apply_gain(self.law._compensator(t).K, self.law._trajectory.centre, t, x)
         if isinstance(self.law, Solution | SteadyState):
             u = (
                 control_at(self.law, t, x)
@@ -60,30 +61,45 @@ class Feedback(eqx.Module):
         """The time between samples that the law was designed for."""
         return self.law.hold if isinstance(self.law, Solution) else None
 
-    def compensator(self, t: Scalar) -> Compensator:
-        """The filter and the regulator of a law that has a filter."""
+    def compensator(self, t: Scalar, centre: Centre | None) -> Compensator:
+        """The filter and the regulator of a law that has a filter, about any centre."""
         if isinstance(self.law, OutputFeedback):
-            return self.law._compensator(t)
+            return self.law._compensator(t).shift(
+                find_shift(self.law._trajectory.centre, centre, t)
+            )
         assert isinstance(self.law, SteadyState)
         assert self.law._compensator is not None
-        return self.law._compensator
+        own = self.law._centred and self.law._centred.centre
+        return self.law._compensator.shift(find_shift(own, centre, t))
 
-    def matrix(self, t: Scalar, m: int, regime: int) -> Float[Array, "n k"]:
-        """K with u = −K (x, 1), or with a filter u = −K (x, x̂, 1), for an affine law."""
+    def matrix(self, t: Scalar, m: int, regime: int, centre: Centre | None) -> Float[Array, "n k"]:
+        """An affine law about the centre: K with u = −K (x, 1), or with a filter −K (x, x̂, 1)."""
         if self.has_filter:
-            return jnp.pad(self.compensator(t).K, ((0, 0), (m, 0)))
-        return self.linearised(t, jnp.zeros(m), regime)
+            return jnp.pad(self.compensator(t, centre).K, ((0, 0), (m, 0)))
+        return self.linearised(t, add_centre(centre, t, jnp.zeros(m)), regime, centre)
 
-    def linearised(self, t: Scalar, x: Float[Array, " m"], regime: int) -> Float[Array, "n z"]:
-        """K with u = −K (x, 1), from the control's slope at x."""
+    def linearised(
+        self, t: Scalar, x: Float[Array, " m"], regime: int, centre: Centre | None = None
+    ) -> Float[Array, "n z"]:
+        """K with u = −K (x, 1) about the centre, from the control's slope at x."""
         u, linear = jax.linearize(lambda x: self(t, x, jnp.array(regime)), x)
         slope = jax.vmap(linear, out_axes=1)(jnp.eye(len(x)))
-        return -jnp.column_stack([slope, u - matvec(slope, x)])
+        if centre is not None:
+            u -= centre.u
+        return -jnp.column_stack([slope, u - matvec(slope, subtract_centre(centre, t, x))])
 
     @property
     def is_function(self) -> bool:
         """Whether it is a user's function, which unlike a solution need not be affine or stable."""
         return not isinstance(self.law, Designed)
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether its control comes from terms that change with time and lie far from a centre."""
+        if not isinstance(self.law, Solution | OutputFeedback):
+            return self.is_function
+        own = self.law._trajectory.centre
+        return own is None or own.has_control or own.track is not None
 
     def on_clock(self, clock: Clock, breaks: Float[Array, " breaks"]) -> "Feedback":
         """The same control as a function of the clock's local time. It may jump at the breaks."""

@@ -5,14 +5,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlqgp._backend.matmul import matvec
 from jlqgp._common.arrays import ArrayInput, Scalar
 from jlqgp._common.display import add_legend, check_single, counted, labelled_axes, summary
 from jlqgp._common.status import nan_unless_ok
+from jlqgp._equations.centre import Centre, apply_gain
 from jlqgp._equations.filter import Compensator, error_in, gain_of, kalman_gain, whitened
 from jlqgp._equations.terms import Terms
 from jlqgp._ode.trajectory import Trajectory, read
@@ -139,21 +138,25 @@ class OutputFeedback(IntegrationResult):
         return eqx.tree_at(lambda c: (c.problem, c.sensor, c._trajectory, c._backward), self, moved)
 
     def _compensator(self, t: Scalar) -> Compensator:
-        """The whole controller at a time that the caller has checked."""
-        problem, sensor, inside = _coefficients(self, t)
-        stage, error = Terms(problem)(inside), _error(self, t)
+        """The whole controller about its centre, at a time that the caller has checked."""
+        problem, sensor, centre, inside = _coefficients(self, t)
+        stage, error = Terms(problem, centre)(inside), _error(self, t)
         K = gain_of(stage, self._backward(t))
         return Compensator.of(stage[0], K, error, whitened(sensor, len(error), inside))
 
 
-def _coefficients(controller: OutputFeedback, t: Scalar) -> tuple[Problem, Sensor, Scalar]:
-    """The problem and the sensor, and the time at which to read them."""
+def _coefficients(
+    controller: OutputFeedback, t: Scalar
+) -> tuple[Problem, Sensor, Centre | None, Scalar]:
+    """The problem, the sensor and the centre, and the time at which to read them."""
     problem, sensor = controller.problem, controller.sensor
+    centre = controller._trajectory.centre
     if not varying_in((problem, sensor)):
-        return problem, sensor, t
+        return problem, sensor, centre, t
     clock = Clock(problem.t0, problem.tf)
     problem, sensor = clock.local((problem, sensor))
-    return problem, sensor, clamp_inside(t - clock.t0, problem.t0, problem.tf)
+    centre = centre and centre.delay(-clock.t0)
+    return problem, sensor, centre, clamp_inside(t - clock.t0, problem.t0, problem.tf)
 
 
 def _error(controller: OutputFeedback, t: Scalar) -> Array:
@@ -161,7 +164,7 @@ def _error(controller: OutputFeedback, t: Scalar) -> Array:
 
 
 def _filter_gain(controller: OutputFeedback, t: Scalar) -> Array:
-    _, sensor, inside = _coefficients(controller, t)
+    _, sensor, _, inside = _coefficients(controller, t)
     return kalman_gain(sensor, _error(controller, t), inside)
 
 
@@ -170,6 +173,5 @@ def _gain(controller: OutputFeedback, t: Scalar) -> Array:
 
 
 def _control(controller: OutputFeedback, t: Scalar, estimate: Float[Array, " m"]) -> Array:
-    return nan_unless_ok(
-        controller.status, -matvec(controller._compensator(t).K, jnp.append(estimate, 1))
-    )
+    u = apply_gain(controller._compensator(t).K, controller._trajectory.centre, t, estimate)
+    return nan_unless_ok(controller.status, u)

@@ -15,6 +15,8 @@ from jaxtyping import Array, Float, Int
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar, diagonal_of, float_dtype
 from jlqgp._common.status import Status
+from jlqgp._equations.centre import find_shift, shift_gain
+from jlqgp._equations.centring import choose_centre
 from jlqgp._equations.regimes import value_equation
 from jlqgp._equations.riccati import minimum_at_sample
 from jlqgp._equations.value import final_value
@@ -63,10 +65,13 @@ def _solved(
     (m, n), t0, tf = sizes_of(problem), problem.t0, problem.tf
     clock, samples = Clock(t0, tf), SampleTimes(t0, tf, hold)
     local = clock.local(problem)
-    final = jnp.stack([final_value(member) for member in regimes_of(local)])
+    centre = choose_centre(local, is_held=True)
+    # A gain stays in force while the centre moves on, so it is kept about the fixed point.
+    still = centre and centre.without_track()
+    final = jnp.stack([final_value(member, centre) for member in regimes_of(local)])
     regimes = (len(final),) if isinstance(problem, Regimes) else ()
     z, w = m + 1, m + 1 + n
-    solver = IntervalSolver(value_equation, local, samples, options, (*regimes, w, w), True)
+    solver = IntervalSolver(value_equation, local, centre, samples, options, (*regimes, w, w), True)
 
     def cross(later: Matrices, number: Int[Array, ""]) -> Crossed:
         run = solver.run(later, number)
@@ -78,6 +83,7 @@ def _solved(
         status = jnp.where(is_lost, Status.IMPRECISE.value, 0)
         status = jnp.where(jnp.all(jnp.isfinite(K)), status, Status.ESCAPED.value)
         status = jnp.where(run.status == 0, status, run.status).astype(jnp.int32)
+        K = shift_gain(K, find_shift(centre, still, samples.time(number)))
         return Crossed(dataclasses.replace(run, output=P, status=status), P, K)
 
     run, values, gains = through_samples(cross, final.reshape(*regimes, z, z), samples, slots, True)
@@ -88,9 +94,14 @@ def _solved(
     common = t0, tf, status, clock.absolute(run.reached, breaks_in(problem)), run.steps
     value, gain = (
         Trajectory(
-            SampledOutput(samples, rows, None, rows is values), None, *common, rows.shape[1:], True
+            SampledOutput(samples, rows, None, rows is values),
+            None,
+            *common,
+            rows.shape[1:],
+            True,
+            centre=about,
         )
-        for rows in (values, gains)
+        for rows, about in ((values, centre and centre.delay(clock.t0)), (gains, still))
     )
     if ts is None:
         return value, gain

@@ -27,7 +27,7 @@ from .moment_equation import (
     MomentProblem,
     after_sample,
     initial_blocks,
-    on_clock,
+    localise,
     shape_of_blocks,
 )
 
@@ -52,22 +52,24 @@ def _attempt(
     problem, t0, tf = tree[0], tree[0].t0, tree[0].tf
     m, regimes = sizes_of(problem)[0], len(regimes_of(problem))
     clock, samples = Clock(t0, tf), SampleTimes(t0, tf, hold)
-    local = on_clock(tree, clock)
-    start = initial_blocks(local, True)
-    solver = IntervalSolver(MomentEquation, local, samples, options, start.shape, False)
+    local, centre = localise(tree, clock, is_held=True)
+    start = initial_blocks(local, centre, True)
+    solver = IntervalSolver(MomentEquation, local, centre, samples, options, start.shape, False)
 
     def cross(before: Blocks, number: Int[Array, ""]) -> Crossed:
         # Where the policy steps at a sample, it is read after the step, as `simulate` reads it.
-        P = after_sample(before, local[1], samples.time(number) + samples.instant, m, regimes)
+        P = after_sample(
+            before, local[1], centre, samples.time(number) + samples.instant, m, regimes
+        )
         return Crossed(solver.run(P, number), P)
 
     run, values, _ = through_samples(cross, start, samples, slots, False)
     is_resolved = resolves_pulses(local, samples.span) | (samples.count == 0)
     status = jnp.where(is_resolved, run.status, Status.IMPRECISE.value)
     outcome = status, clock.absolute(run.reached, breaks_in(tree)), run.steps
-    return Trajectory(
-        SampledOutput(samples, values), None, t0, tf, *outcome, start.shape, False
-    ), solver
+    output = SampledOutput(samples, values)
+    about = centre and centre.delay(clock.t0)
+    return Trajectory(output, None, t0, tf, *outcome, start.shape, False, centre=about), solver
 
 
 @eqx.filter_jit

@@ -1,6 +1,7 @@
 """The forward equation of the first two moments and the cost, under an affine policy.
 
 Its state y is that of the closed loop: x, then any estimate of a filter, then any held control.
+Each is measured from the centre.
 """
 
 import equinox as eqx
@@ -11,6 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._backend.matmul import matmul, matvec
 from jlqgp._common.arrays import Scalar, symmetric
+from jlqgp._equations.blur import find_blur
+from jlqgp._equations.centre import Centre, shift_gain, subtract_centre
+from jlqgp._equations.centring import choose_centre
 from jlqgp._equations.equation import Equation, TimesF
 from jlqgp._equations.increments import Stage, under_feedback, with_held_control
 from jlqgp._equations.moment_sizes import MomentSizes, loop_strengths
@@ -29,15 +33,15 @@ MomentProblem = tuple[AnyProblem, Feedback, InitialLaw]
 Blocks = Float[Array, "blocks y+2 y+2"]
 
 
-def on_clock(tree: MomentProblem, clock: Clock) -> MomentProblem:
-    """The argument of `MomentEquation` in local time, marked invalid if the policy falls short."""
+def localise(
+    tree: MomentProblem, clock: Clock, is_held: bool = False
+) -> tuple[MomentProblem, Centre | None]:
+    """The arguments of `MomentEquation` in local time, marked invalid if the policy falls short."""
     problem, feedback, (x0, covariance, regime) = tree
     regime = jnp.where(feedback.covers(problem.t0, problem.tf), regime, -1)
-    return (
-        clock.local(problem),
-        feedback.on_clock(clock, breaks_in(problem)),
-        (x0, covariance, regime),
-    )
+    local = clock.local(problem)
+    tree = local, feedback.on_clock(clock, breaks_in(problem)), (x0, covariance, regime)
+    return tree, choose_centre(local, x0, is_held=is_held)
 
 
 def shape_of_blocks(problem: AnyProblem, feedback: Feedback, is_held: bool) -> tuple[int, int, int]:
@@ -48,11 +52,12 @@ def shape_of_blocks(problem: AnyProblem, feedback: Feedback, is_held: bool) -> t
     return len(members) * (1 + has_discount), size, size
 
 
-def initial_blocks(tree: MomentProblem, is_held: bool) -> Blocks:
+def initial_blocks(tree: MomentProblem, centre: Centre | None, is_held: bool) -> Blocks:
     """P at t0. A control that is to be held is still 0."""
     problem, feedback, (x0, covariance, regime) = tree
     count, size, _ = shape_of_blocks(problem, feedback, is_held)
-    y = jnp.concatenate(jax.tree.leaves((x0, feedback.estimate)))
+    starts = jax.tree.leaves((x0, feedback.estimate))
+    y = jnp.concatenate([subtract_centre(centre, problem.t0, x) for x in starts])
     y, covariance = (jnp.pad(x, (0, size - 2 - len(x))) for x in (y, symmetric(covariance)))
     block = jnp.block([[covariance, y[:, None]], [y[None], jnp.ones((1, 1))]])
     is_first = np.arange(count) % len(regimes_of(problem)) == regime
@@ -67,15 +72,17 @@ def _centred(P: Blocks, regimes: int) -> tuple[Float[Array, " y"], Float[Array, 
 
 
 def raw_moments(P: Blocks, regimes: int) -> Float[Array, "blocks y+1 y+1"]:
-    """From `MomentEquation`'s P to the moments about zero, E[z zᵀ; regime], for z = (y, 1)."""
+    """From `MomentEquation`'s P to the moments about the centre: E[z zᵀ; regime], z = (y, 1)."""
     mean, offsets = _centred(P, regimes)
     shift = 2 * symmetric(offsets[:, :, None] * mean) + P[:, -2:-1, -2:-1] * jnp.outer(mean, mean)
     return P[:, :-1, :-1].at[:, :-1, :-1].add(shift)
 
 
-def after_sample(P: Blocks, feedback: Feedback, t: Scalar, m: int, regimes: int) -> Blocks:
+def after_sample(
+    P: Blocks, feedback: Feedback, centre: Centre | None, t: Scalar, m: int, regimes: int
+) -> Blocks:
     """P once the policy has chosen the control to hold, which is the last part of y."""
-    K = jnp.stack([feedback.matrix(t, m, i) for i in range(regimes)] * (len(P) // regimes))
+    K = jnp.stack([feedback.matrix(t, m, i, centre) for i in range(regimes)] * (len(P) // regimes))
     count, n, z = K.shape
     # Each regime maps (y, 1) to the new y by a matrix of its own.
     chosen = -jnp.concatenate([K[..., :-1], jnp.zeros((count, n, n)), K[..., -1:]], axis=-1)
@@ -106,12 +113,15 @@ class MomentEquation(Equation):
     initial: Blocks
     is_held: bool = eqx.field(static=True)
 
-    def __init__(self, tree: MomentProblem, at_sample: Blocks | None = None) -> None:
+    def __init__(
+        self, tree: MomentProblem, centre: Centre | None, at_sample: Blocks | None = None
+    ) -> None:
         """Given P `at_sample`, it starts from there, and the control is held."""
         problem, self.feedback, _ = tree
-        self.terms, self.is_held = tuple(map(Terms, regimes_of(problem))), at_sample is not None
+        self.is_held = at_sample is not None
+        self.terms = tuple(Terms(p, centre, on_u_ref=not self.is_held) for p in regimes_of(problem))
         self.generator = problem.generator if isinstance(problem, Regimes) else None
-        self.initial = initial_blocks(tree, False) if at_sample is None else at_sample
+        self.initial = initial_blocks(tree, centre, False) if at_sample is None else at_sample
 
     def start(self) -> Blocks:
         return self.initial
@@ -119,11 +129,15 @@ class MomentEquation(Equation):
     def _closed(self, t: Scalar, regime: int) -> Stage:
         """The dynamics of y and its cost."""
         stage, m = self.terms[regime](t), self.terms[regime].m
+        centre = self.terms[regime].centre
+        to_u_ref = self.terms[regime].to_u_ref(t)
         if self.feedback.has_filter:
-            stage = self.feedback.compensator(t).joined(stage)
+            stage = self.feedback.compensator(t, centre).shift(to_u_ref).joined(stage)
         if self.is_held:
             return with_held_control(stage)
-        return under_feedback(stage, self.feedback.matrix(t, m, regime))
+        return under_feedback(
+            stage, shift_gain(self.feedback.matrix(t, m, regime, centre), to_u_ref)
+        )
 
     def slope(self, t: Scalar, P: Blocks) -> tuple[Array, TimesF]:
         regimes, y = len(self.terms), P.shape[-1] - 2
@@ -167,4 +181,5 @@ class MomentEquation(Equation):
         )
         may_regrow = self.feedback.is_function or bool(varying_in([t.dynamics for t in self.terms]))
         initial = self.initial[:regimes].sum(axis=0)
-        return MomentSizes(low, high, initial, span, may_regrow, len(self.initial) // regimes)
+        blur = find_blur(self.terms, times[0], self.feedback.is_rounded)
+        return MomentSizes(low, high, initial, span, may_regrow, len(self.initial) // regimes, blur)

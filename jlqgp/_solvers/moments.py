@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from typing import TYPE_CHECKING
 
 import diffrax
@@ -9,12 +11,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, Scalar
 from jlqgp._common.display import check_single, counted, plot_bands, summary
 from jlqgp._common.status import Status, nan_unless_ok
+from jlqgp._equations.centre import add_centre
 from jlqgp._equations.value import final_value
 from jlqgp._ode.driver import IntegratorArguments, Solver, integrate
 from jlqgp._ode.trajectory import Trajectory, read
@@ -32,9 +35,10 @@ from jlqgp._problem.regimes import (
 from jlqgp._problem.samples import as_duration
 
 from .affine import fail_unless_affine
+from .doubt import IMPRECISE_COST, doubt_at, doubt_of_form, doubt_of_steps, fail_if_lost
 from .feedback import PolicyInput, as_feedback
 from .held_moments import between_samples, held_moments
-from .moment_equation import MomentEquation, on_clock, raw_moments, shape_of_blocks
+from .moment_equation import MomentEquation, localise, raw_moments, shape_of_blocks
 from .solution import IntegrationResult
 from .solve import HELD_OUT_OF_STEPS, OUT_OF_STEPS
 
@@ -121,7 +125,8 @@ class Moments(IntegrationResult):
 
 def _mean(moments: Moments, t: Scalar) -> Array:
     regimes, m = moments._sizes
-    return moments._trajectory(t)[:regimes, :m, -2].sum(0)
+    trajectory = moments._trajectory
+    return add_centre(trajectory.centre, t, trajectory(t)[:regimes, :m, -2].sum(0))
 
 
 def _covariance(moments: Moments, t: Scalar) -> Array:
@@ -174,7 +179,7 @@ def moments(
     Raises:
         ValueError: an argument is invalid, a coefficient depends on the state, or the policy is not
             affine or does not cover the horizon.
-        RuntimeError: the moments overflow, or the steps run out.
+        RuntimeError: the moments overflow, the steps run out, or the precision is too low.
 
     Example:
         >>> import jlqgp
@@ -208,13 +213,17 @@ def moments(
             times,
             arguments,
             backward=False,
-            on_clock=on_clock,
+            localise=localise,
         )
     else:
         trajectory, resume = held_moments(tree, hold, arguments)
         messages = _MESSAGES | {Status.MAX_STEPS: HELD_OUT_OF_STEPS}
     if feedback.is_function:
         trajectory = fail_unless_affine(trajectory, feedback, x0, regimes)
+    if trajectory.centre is not None:
+        status = _judge_cost(problem, trajectory, start[2], hold is not None)
+        trajectory = dataclasses.replace(trajectory, status=status)
+        messages = messages | {Status.IMPRECISE: IMPRECISE_COST}
     readable = trajectory if resume is None else between_samples(trajectory, resume, times)
     if throw:
         readable = readable.raise_on_failure(problem, messages)
@@ -225,10 +234,32 @@ def moments(
 @in_plain_mode
 def _total_cost(problem: AnyProblem, trajectory: Trajectory, status: Array) -> Scalar:
     """The running cost that was integrated, plus the expected final cost."""
-    P, members = trajectory(problem.tf), regimes_of(Clock(problem.t0, problem.tf).local(problem))
-    finals = jnp.stack([final_value(member) for member in members])
+    running, finals, second = _parts_of_cost(problem, trajectory)
+    return nan_unless_ok(status, running + jnp.sum(finals * second) / 2)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@in_plain_mode
+def _judge_cost(
+    problem: AnyProblem, trajectory: Trajectory, regime: Int[Array, ""], is_held: bool
+) -> Int[Array, ""]:
+    """The status of moments about a centre, which is `IMPRECISE` if their cost is lost."""
+    problem, trajectory = jax.lax.stop_gradient((problem, trajectory))
+    running, finals, second = _parts_of_cost(problem, trajectory)
+    doubt = doubt_at(trajectory, problem.t0)[regime] + doubt_of_form(finals, second).sum()
+    doubt += 0 if is_held else doubt_of_steps(problem)
+    return fail_if_lost(trajectory.status, running + jnp.sum(finals * second) / 2, doubt, problem)
+
+
+def _parts_of_cost(
+    problem: AnyProblem, trajectory: Trajectory
+) -> tuple[Scalar, Float[Array, "regimes z z"], Float[Array, "regimes z z"]]:
+    """The running cost, each regime's final P, and the second moments that those weigh."""
+    P = trajectory(problem.tf)
+    clock = Clock(problem.t0, problem.tf)
+    members = regimes_of(clock.local(problem))
+    centre = trajectory.centre and trajectory.centre.delay(-clock.t0)
+    finals = jnp.stack([final_value(member, centre) for member in members])
     # With a discount, the last set of blocks is the discounted one.
     second, z = raw_moments(P, len(members))[-len(members) :], np.r_[: finals.shape[-1] - 1, -1]
-    return nan_unless_ok(
-        status, P[:, -1, -1].sum() + jnp.sum(finals * second[:, z[:, None], z]) / 2
-    )
+    return P[:, -1, -1].sum(), finals, second[:, z[:, None], z]

@@ -14,6 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, Scalar
 from jlqgp._common.status import Status, nan_unless_ok
+from jlqgp._equations.centre import Centre
+from jlqgp._equations.centring import choose_centre
 from jlqgp._equations.filter import (
     FilterEquation,
     RegulatorEquation,
@@ -34,6 +36,7 @@ from jlqgp._problem.regimes import frozen_at, refuse_state_dependence
 from jlqgp._problem.sensor import Sensor, sensor_for
 
 from .alternation import Turn, until_settled
+from .doubt import IMPRECISE_COST, doubt_at, doubt_of_form, fail_if_lost
 from .filtered import OutputFeedback
 from .solve import regulator_messages
 
@@ -85,8 +88,8 @@ def output_feedback(
     Raises:
         ValueError: an argument or a coefficient is invalid, the sensor has the wrong size, or the
             problem has `Regimes` or depends on the state.
-        RuntimeError: the cost has no minimum, a value overflows, the steps run out, or the gains do
-            not settle.
+        RuntimeError: the cost has no minimum, a value overflows, the steps run out, the gains do
+            not settle, or the precision is too low.
 
     Example:
         >>> import jlqgp
@@ -114,6 +117,8 @@ def output_feedback(
     )
     if throw:
         messages = regulator_messages(problem) | _MESSAGES
+        if forward.centre is not None:
+            messages[Status.IMPRECISE] = IMPRECISE_COST
         forward = forward.raise_on_failure(problem, messages, named_fields(sensor, "Sensor "))
     return OutputFeedback(
         forward, throw, nan_unless_ok(forward.status, cost), problem, sensor, x0, backward
@@ -129,12 +134,15 @@ def _designed(
     t0, tf, m = problem.t0, problem.tf, len(x0)
     clock, breaks = Clock(t0, tf), breaks_in((problem, sensor))
     problem, sensor = clock.local((problem, sensor))
+    centre = choose_centre(problem, x0)
 
     def integrated(
         kind: PyTree, tree: PyTree, shape: tuple[int, ...], backward: bool
     ) -> Trajectory:
         horizon = problem.t0, problem.tf
-        return integrate_once(kind, _as_it_is, tree, *horizon, None, options, shape, backward)
+        return integrate_once(
+            kind, _as_it_is, (tree, centre), *horizon, None, options, shape, backward
+        )
 
     def filtered(backward: Trajectory) -> Trajectory:
         tree = problem, sensor, backward, x0, covariance
@@ -159,7 +167,8 @@ def _designed(
 
     if problem.dynamics._is_multiplicative:
         blanks = tuple(
-            blank_trajectory((2, z, z), options.max_steps, z == m + 1) for z in (m + 1, m + 2)
+            blank_trajectory((2, z, z), options.max_steps, z == m + 1, centre)
+            for z in (m + 1, m + 2)
         )
         blank = Turn(blanks, jnp.int32(0), jnp.zeros((2, len(SAMPLE_FRACTIONS) + 2, m, m)))
         tolerance = 10 * jnp.asarray(options.rtol)
@@ -171,13 +180,22 @@ def _designed(
         backward = integrated(ValueEquation, problem, (m + 1, m + 1), True)
         forward = filtered(backward)
     end = forward(problem.tf)
-    final = discount_factor_in(end) * jnp.sum(final_value(problem) * second_moment_in(end)) / 2
-    forward = dataclasses.replace(
-        forward, t0=t0, tf=tf, reached=clock.absolute(forward.reached, breaks)
+    final = (
+        discount_factor_in(end) * jnp.sum(final_value(problem, centre) * second_moment_in(end)) / 2
     )
-    return forward, (dataclasses.replace(backward, t0=t0, tf=tf), end[0, -1, -1] + final)
+    cost = end[0, -1, -1] + final
+    if centre is not None:
+        at_end = doubt_of_form(final_value(problem, centre), second_moment_in(end))
+        doubt = doubt_at(forward, problem.t0)[0] + discount_factor_in(end) * at_end
+        status = fail_if_lost(forward.status, cost, doubt, problem)
+        forward = dataclasses.replace(forward, status=status)
+    own_time = {"t0": t0, "tf": tf, "centre": centre and centre.delay(clock.t0)}
+    forward = dataclasses.replace(
+        forward, reached=clock.absolute(forward.reached, breaks), **own_time
+    )
+    return forward, (dataclasses.replace(backward, **own_time), cost)
 
 
-def _as_it_is(tree: PyTree, clock: Clock) -> PyTree:
-    """The tree is in local time already."""
-    return tree
+def _as_it_is(local: tuple[PyTree, Centre | None], clock: Clock) -> tuple[PyTree, Centre | None]:
+    """The tree is in local time already, and comes with its centre."""
+    return local

@@ -15,6 +15,14 @@ from jaxtyping import Array, Bool, Float, Int
 from jlqgp._backend.matmul import matvec
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 from jlqgp._common.display import add_legend, check_single, counted, labelled_axes, summary
+from jlqgp._equations.centre import (
+    Centre,
+    apply_gain,
+    find_shift,
+    shift_gain,
+    shift_value,
+    subtract_centre,
+)
 from jlqgp._equations.riccati import Hamiltonian
 from jlqgp._equations.terms import Terms
 from jlqgp._ode.trajectory import Trajectory, read
@@ -25,6 +33,7 @@ from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
 
 from .doubled import in_steps
+from .doubt import doubt_at, doubt_of_form, refuse_lost_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -97,6 +106,10 @@ class Solution(IntegrationResult):
         gains = dataclasses.replace(self._gains, status=self.status)
         return dataclasses.replace(self, _trajectory=gains, _gains=gains)
 
+    @property
+    def _centre_of_gains(self) -> Centre | None:
+        return (self._gains or self._trajectory).centre
+
     def _in_steps(self, ts: Float[Array, " times"] | None = None) -> Solution:
         """The solution with a complete trajectory of steps, which doubling does not take unasked.
 
@@ -120,9 +133,8 @@ class Solution(IntegrationResult):
         t = as_array(t, "t")
         # Reading a time outside the horizon is to fail as it does with any other solver.
         zeros = read(self, _zero, t, *states)
-        return zeros + read(
-            self._in_steps(t.reshape(1) if t.size == 1 else None), reader, t, *states
-        )
+        found = read(self._in_steps(t.reshape(1) if t.size == 1 else None), reader, t, *states)
+        return zeros.reshape(zeros.shape + (1,) * (found.ndim - zeros.ndim)) + found
 
     def _on_clock(self, clock: Clock) -> Solution:
         """The same solution as a function of the clock's local time."""
@@ -216,8 +228,13 @@ class Solution(IntegrationResult):
 
         Raises:
             ValueError: x has the wrong shape, or a time is outside the horizon or the stored `ts`.
+            RuntimeError: the precision is too low for the value. With `throw=False` it is NaN.
         """
-        return self._read_with_noise(_value, t, as_states(x, self._trajectory.shape[-1] - 1))
+        states = as_states(x, self._trajectory.shape[-1] - 1)
+        if self._trajectory.centre is None:
+            return self._read_with_noise(_value, t, states)
+        readings = self._read_with_noise(_value_and_doubt, t, states)
+        return refuse_lost_values(readings, jnp.ndim(self.status), self.problem, self._throw)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each entry of the gain against time.
@@ -276,40 +293,72 @@ def _S(solution: Solution, t: Scalar) -> Array:
     return solution._trajectory(t)[..., :-1, :-1]
 
 
+def _about_origin(solution: Solution, t: Scalar) -> Float[Array, "*regimes z z"]:
+    trajectory = solution._trajectory
+    return shift_value(trajectory(t), find_shift(trajectory.centre, None, t))
+
+
 def _D(solution: Solution, t: Scalar) -> Array:
-    return solution._trajectory(t)[..., :-1, -1]
+    return _about_origin(solution, t)[..., :-1, -1]
 
 
 def _E(solution: Solution, t: Scalar) -> Array:
-    return solution._trajectory(t)[..., -1, -1] / 2
+    return _about_origin(solution, t)[..., -1, -1] / 2
 
 
 def _value(solution: Solution, t: Scalar, x: Float[Array, " m"]) -> Array:
+    """The value of a solution that has no centre."""
     z = jnp.append(x, 1)
-    return jnp.sum(z * matvec(solution._trajectory(t), z), axis=-1) / 2
+    return _form(solution._trajectory(t), z)
+
+
+def _value_and_doubt(
+    solution: Solution, t: Scalar, x: Float[Array, " m"]
+) -> Float[Array, "*regimes 2"]:
+    trajectory = solution._trajectory
+    z = jnp.append(subtract_centre(trajectory.centre, t, x), 1)
+    P = trajectory(t)
+    doubt = doubt_of_form(P, jnp.outer(z, z)) + doubt_at(trajectory, t).reshape(P.shape[:-2])
+    return jnp.stack([_form(P, z), jax.lax.stop_gradient(doubt)], axis=-1)
+
+
+def _form(P: Float[Array, "*regimes z z"], z: Float[Array, " z"]) -> Float[Array, "*regimes"]:
+    return jnp.sum(z * matvec(P, z), axis=-1) / 2
 
 
 def feedback_at(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:
     """The matrix K with u = −K (x, 1), for each regime."""
+    return shift_gain(
+        _centred_feedback(solution, t), find_shift(solution._centre_of_gains, None, t)
+    )
+
+
+def _centred_feedback(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:
+    """That matrix, with x and u measured from the centre of the gains."""
     if solution._gains is not None:
         return solution._gains(t)
     problem, P = solution.problem, solution._trajectory(t)
+    centre = solution._trajectory.centre
     if varying_in(problem):
         clock = Clock(problem.t0, problem.tf)
         problem = clock.local(problem)
+        centre = centre and centre.delay(-clock.t0)
         t = clamp_inside(t - clock.t0, problem.t0, problem.tf)
     if isinstance(problem, Regimes):
         pairs = zip(problem.problems, P, strict=True)
         return jnp.stack(
-            [Hamiltonian(*Terms(member)(t)).feedback(P_of_regime) for member, P_of_regime in pairs]
+            [
+                Hamiltonian(*Terms(member, centre)(t)).feedback(P_of_regime)
+                for member, P_of_regime in pairs
+            ]
         )
-    return Hamiltonian(*Terms(problem)(t)).feedback(P)
+    return Hamiltonian(*Terms(problem, centre)(t)).feedback(P)
 
 
 def _gain(solution: Solution, t: Scalar) -> Array:
-    return feedback_at(solution, t)[..., :-1]
+    return _centred_feedback(solution, t)[..., :-1]
 
 
 def control_at(solution: Solution, t: Scalar, x: Float[Array, " m"]) -> Float[Array, "*regimes n"]:
     """The control at a time that the caller has checked."""
-    return -matvec(feedback_at(solution, t), jnp.append(x, 1))
+    return apply_gain(_centred_feedback(solution, t), solution._centre_of_gains, t, x)

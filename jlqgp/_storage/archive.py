@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from jlqgp._common.atomic import replacing
 
-FORMAT, VERSION = "jlqgp result", 1
+FORMAT, VERSION = "jlqgp result", 2
 FilePath = str | os.PathLike[str]
 Document = dict[str, PyTree]
 

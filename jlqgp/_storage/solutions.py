@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jlqgp._common.arrays import as_array
+from jlqgp._equations.centre import Centre
+from jlqgp._equations.track import Track
 from jlqgp._ode.dense import NODES, DenseOutput
 from jlqgp._ode.sampled import SampledOutput
 from jlqgp._ode.trajectory import Trajectory
@@ -72,11 +74,35 @@ def solution_document(solution: Solution) -> Document:
         return {"kind": "polynomials", "breaks": c.breaks, "edges": edges, "values": samples}
 
     document |= {"steps": int(solution.steps), "throw": solution._throw, "t0": t0, "tf": tf}
+    document["centre"] = trajectory.centre and _centre_document(trajectory.centre)
     document["problems"] = [
         _problem_document(member, coefficient) for member in regimes_of(problem)
     ]
     document["generator"] = coefficient("generator", getattr(problem, "generator", None))
     return document
+
+
+def _centre_document(centre: Centre) -> Document:
+    track = centre.track and {"points": centre.track.points, "pace": centre.track.pace}
+    return {
+        "x": centre.x,
+        "u": centre.u if centre.has_control else None,
+        "track": track,
+        "doubt": centre.doubt,
+    }
+
+
+def _centre_from(document: Document, problem: AnyProblem) -> Centre:
+    m, n = sizes_of(problem)
+    has_control = document["u"] is not None
+    x = as_array(document["x"].reshape(m), "the centre")
+    u = as_array(document["u"].reshape(n) if has_control else np.zeros(n), "the centre")
+    if (track := document["track"]) is not None:
+        points = as_array(track["points"].reshape(-1, m), "the centre")
+        track = Track(points, problem.t0, as_array(track["pace"].reshape(()), "the centre"))
+    if (doubt := document["doubt"]) is not None:
+        doubt = as_array(doubt.reshape(len(regimes_of(problem)), -1), "the centre")
+    return Centre(x, u, track, has_control, doubt)
 
 
 def _at_samples(trajectory: Trajectory) -> np.ndarray:
@@ -130,8 +156,11 @@ def solution_from(document: Document) -> Solution:
         as_array(document[name], name) if name in document else None for name in ("ts", "hold")
     )
     counts = jnp.int32(0), problem.t0, jnp.asarray(int(document["steps"]), int)
+    # Format 1 has no centre: its matrices are about 0, which is what None stands for.
+    stored = document.get("centre")
+    centre = None if stored is None else _centre_from(stored, problem)
 
-    def trajectory(name: str, shape: tuple[int, ...]) -> Trajectory:
+    def trajectory(name: str, shape: tuple[int, ...], about: Centre | None) -> Trajectory:
         if ts is not None:
             output = as_array(document[name].reshape(len(ts), *shape), name)
         elif hold is not None:
@@ -140,10 +169,11 @@ def solution_from(document: Document) -> Solution:
             )
         else:
             output = _dense_from(document["ends"], document[name], shape)
-        return Trajectory(output, ts, problem.t0, problem.tf, *counts, shape, True)
+        return Trajectory(output, ts, problem.t0, problem.tf, *counts, shape, True, centre=about)
 
-    values = trajectory("values", (*regimes, m + 1, m + 1))
-    gains = None if hold is None else trajectory("gains", (*regimes, n, m + 1))
+    values = trajectory("values", (*regimes, m + 1, m + 1), centre)
+    still = centre and centre.without_track()
+    gains = None if hold is None else trajectory("gains", (*regimes, n, m + 1), still)
     return Solution(values, bool(document["throw"]), problem, hold, gains)
 
 

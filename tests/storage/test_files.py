@@ -65,6 +65,34 @@ def test_a_file_of_format_1_opens():
     assert_allclose(solution.gain(0.0), np.tanh(1), rtol=1e-7)
 
 
+@pytest.mark.parametrize("name", ["tracking", "held"])
+def test_files_of_format_1_with_a_reference_open_about_zero_and_are_saved_again(name, tmp_path):
+    """Both track 3 with unit weights until t = 1, and the second holds one control throughout."""
+    solution = jlqgp.load(ROOT / f"tests/storage/{name}-1.npz")
+    S, gain = (np.tanh(1), np.tanh(1)) if name == "tracking" else (13 / 16, 3 / 8)
+    for result in (solution, reloaded(solution, tmp_path)):
+        assert_allclose(result.value(0.0, 1.0), 2 * S, rtol=1e-6)
+        assert_allclose(result.control(0.0, 1.0), 2 * gain, rtol=1e-6)
+        assert_allclose(result.D(0.0), -3 * S, rtol=1e-6)
+    assert json.loads(np.load(tmp_path / "result.npz")["header"].item())["version"] == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hold", [None, 0.25])
+def test_a_centre_that_moves_is_saved_and_opens_in_float32(hold, tmp_path):
+    ramp = jlqgp.interpolated([2.0, 3.0], [1000.0, 1200.0])
+    problem = scalar(C=150.0, x_ref=ramp, u_ref=50.0, t0=2.0, tf=3.0)
+    jlqgp.save(tmp_path / "ramp.npz", jlqgp.solve(problem, hold=hold))
+    near = jlqgp.solve(scalar(), hold=hold)
+    expected = float(near.value(0.5, 0.5)), float(near.control(0.625, 0.5)[0])
+    with jax.enable_x64(False):
+        again = jlqgp.load(tmp_path / "ramp.npz")
+        # A held control goes on acting on the state as if the reference were still at its sample.
+        x = 1125.5 if hold is None else 1100.5
+        found = float(again.value(2.5, 1100.5)), float(again.control(2.625, x)[0]) - 50
+    assert_allclose(found, expected, rtol=1e-3)
+
+
 def test_bad_files_and_bad_results_are_named_and_nothing_is_lost(tmp_path):
     path, good = tmp_path / "result.npz", (ROOT / "tests/storage/solution-1.npz").read_bytes()
     flipped = bytearray(good)
@@ -76,7 +104,7 @@ def test_bad_files_and_bad_results_are_named_and_nothing_is_lost(tmp_path):
         ):
             jlqgp.load(path)
     for header, message in (
-        ({"version": 2}, "format 2.*Upgrade"),
+        ({"version": 3}, "format 3.*Upgrade"),
         ({"version": 1}, "cannot be used"),
     ):
         np.savez(path, header=json.dumps({"format": "jlqgp result"} | header))

@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._backend.loops import any_member
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import Scalar, Tree, entry, max_abs
+from jlqgp._common.arrays import Scalar, entry, max_abs
 from jlqgp._common.status import Status
+from jlqgp._equations.centre import Centre
+from jlqgp._equations.centring import choose_centre
 from jlqgp._equations.flow import ConstantRiccati, Square
 from jlqgp._equations.value import ValueEquation
 from jlqgp._ode.breaks import TimeAxis, split_at_breaks
@@ -19,6 +21,7 @@ from jlqgp._ode.trajectory import Deferred, Trajectory
 from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import breaks_in
 from jlqgp._problem.horizon import resolves_pulses
+from jlqgp._problem.problem import Problem
 
 from .advance import Doubler
 from .output import DoubledOutput
@@ -41,8 +44,8 @@ class _Progress(NamedTuple):
 @eqx.filter_jit
 @in_plain_mode
 def double_backward(
-    build: Callable[[Tree], ValueEquation],
-    tree: Tree,
+    build: Callable[[Problem, Centre | None], ValueEquation],
+    tree: Problem,
     t0: Scalar,
     tf: Scalar,
     ts: Float[Array, " times"] | None,
@@ -50,16 +53,19 @@ def double_backward(
     deferred: Deferred,
     shape: tuple[int, ...],
 ) -> Trajectory:
-    """Solve the equation `build(tree)` backward from tf, without the noise term of E."""
+    """Solve the equation `build(tree, centre)` backward from tf, without the noise term of E."""
     clock, breaks = Clock(t0, tf), breaks_in(tree)
     tree, span = clock.local(tree), tf - clock.t0
+    centre = choose_centre(tree)  # which has no track, as no reference varies smoothly
     is_resolved = resolves_pulses(tree, span)
     tree, axis = split_at_breaks(tree, t0 - clock.t0, span, backward=True)
     ends = jnp.sort(axis.elapsed(axis.breaks)) if len(breaks) > 1 else axis.elapsed(axis.breaks)
-    output, status, reached, steps = _through_pieces(build(tree), axis, ends, doubler)
+    output, status, reached, steps = _through_pieces(build(tree, centre), axis, ends, doubler)
     status = jnp.where(is_resolved | ~axis.is_valid, status, Status.IMPRECISE.value)
     reached = clock.absolute(reached, breaks)
-    trajectory = Trajectory(output, None, t0, tf, status, reached, steps, shape, True, deferred)
+    trajectory = Trajectory(
+        output, None, t0, tf, status, reached, steps, shape, True, deferred, centre
+    )
     return trajectory if ts is None else trajectory.stored_at(ts)
 
 

@@ -14,7 +14,7 @@ PerRegime = Float[Array, " regimes"]
 
 
 class LongRun(NamedTuple):
-    """The cost of the whole future from x = 0."""
+    """The cost of the whole future from the centre, or from x = 0 if there is none."""
 
     average: Scalar  # per unit of time
     relative: PerRegime  # the extra cost of starting in each regime, for a control variate

@@ -12,6 +12,7 @@ from jlqgp._common.display import counted, summary
 from jlqgp._equations.filter import Compensator
 from jlqgp._solvers.solution import as_states
 
+from .centred import Centred, rise_to_origin
 from .long_run import LongRun
 
 
@@ -47,6 +48,7 @@ class SteadyState(eqx.Module):
     _compensator: Compensator | None = None
     _long_run: LongRun | None = None  # None only if a user has built the result
     _regimes: int = eqx.field(static=True, default=0)  # their number, or 0 if there is no such axis
+    _centred: Centred | None = None  # with it, `_compensator` and `_long_run` are about its centre
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -54,8 +56,16 @@ class SteadyState(eqx.Module):
         return self.status == 0
 
     @property
+    @in_plain_mode
     def E(self) -> Float[Array, "*regimes"]:
         """The expected cost of the whole future from x = 0. Without a discount it is infinite."""
+        if self._centred is None:
+            return self._total
+        return self._total + rise_to_origin(self.S, self._slope, self._centred.x)
+
+    @property
+    def _total(self) -> Float[Array, "*regimes"]:
+        """That cost from the centre."""
         if self._long_run is None:
             return jnp.where(self.average_cost == 0, 0, jnp.inf * self.average_cost)
         total = self._long_run.total
@@ -77,8 +87,8 @@ class SteadyState(eqx.Module):
             ValueError: x has the wrong shape.
         """
         states = self._states(x)
-        slope = jnp.sum(self.S * states[..., None, :], axis=-1) / 2 + self.D
-        return jnp.sum(slope * states, axis=-1) + self.E
+        slope = jnp.sum(self.S * states[..., None, :], axis=-1) / 2 + self._slope
+        return jnp.sum(slope * states, axis=-1) + self._total
 
     @in_plain_mode
     def control(self, x: ArrayInput) -> Float[Array, "... n"]:
@@ -93,11 +103,20 @@ class SteadyState(eqx.Module):
         Raises:
             ValueError: x has the wrong shape.
         """
-        return self.offset - jnp.sum(self.gain * self._states(x)[..., None, :], axis=-1)
+        centred = self._centred
+        offset = self.offset if centred is None else centred.control(self.gain, self.offset)
+        return offset - jnp.sum(self.gain * self._states(x)[..., None, :], axis=-1)
+
+    @property
+    def _slope(self) -> Float[Array, "*regimes m"]:
+        """The slope of the value at the centre."""
+        return self.D if self._centred is None else self._centred.slope(self.S, self.D)
 
     def _states(self, x: ArrayInput) -> Float[Array, "... m"]:
+        """The states, measured from the centre."""
         states = as_states(x, self.D.shape[-1])
-        return states[..., None, :] if self._regimes else states
+        states = states[..., None, :] if self._regimes else states
+        return states if self._centred is None else states - self._centred.x
 
     def __repr__(self) -> str:
         return summary(

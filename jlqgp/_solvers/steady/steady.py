@@ -16,6 +16,8 @@ from jlqgp._common.arrays import ArrayInput, float_dtype
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none, is_traced
 from jlqgp._equations.algebraic import AlgebraicEquation
+from jlqgp._equations.centre import Centre
+from jlqgp._equations.centring import choose_steady_centre
 from jlqgp._equations.filter import Compensator, Whitened, kalman_gain, whitened
 from jlqgp._equations.terms import Terms
 from jlqgp._problem.coefficients import Frozen, Varying
@@ -40,6 +42,7 @@ from jlqgp._problem.regimes import (
 from jlqgp._problem.sensor import Sensor, sensor_for
 
 from .algebraic import stabilising_root
+from .centred import move_to_origin, rise_to_origin
 from .kalman import with_filter
 from .long_run import long_run
 from .regulator import Regulator, regulator_of
@@ -182,10 +185,12 @@ def _checked_sensor(sensor: Sensor, problem: AnyProblem) -> Sensor:
 
 
 def _coefficients(
-    problem: AnyProblem, sensor: Sensor | None
+    problem: AnyProblem, sensor: Sensor | None, centre: Centre | None
 ) -> tuple[AlgebraicEquation, Whitened | None]:
     t, generator = problem.t0, None
-    increments, costs = zip(*(Terms(member)(t) for member in regimes_of(problem)), strict=True)
+    increments, costs = zip(
+        *(Terms(member, centre)(t) for member in regimes_of(problem)), strict=True
+    )
     if isinstance(problem, Regimes):
         generator = generator_at(problem.generator, len(costs), t)
     W = None if sensor is None else whitened(sensor, sizes_of(problem)[0], t)
@@ -223,7 +228,8 @@ def _solve_with_fallback(
 def _evaluate(
     problem: AnyProblem, sensor: Sensor | None
 ) -> tuple[AlgebraicEquation, Whitened | None]:
-    return _coefficients(*jax.lax.stop_gradient((problem, sensor)))
+    problem, sensor = jax.lax.stop_gradient((problem, sensor))
+    return _coefficients(problem, sensor, choose_steady_centre(problem))
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -231,10 +237,16 @@ def _evaluate(
 def _solved(
     problem: AnyProblem, sensor: Sensor | None, regime: Int[Array, ""], may_damp: bool
 ) -> SteadyState:
-    equation, W = _coefficients(problem, sensor)
+    centre = choose_steady_centre(problem)
+    equation, W = _coefficients(problem, sensor, centre)
     (P, K, rates, _, status), error = _designed(equation, W, may_damp)
     future = long_run(equation, rates, regime)
-    checks = [Terms(member).valid(problem.t0) for member in regimes_of(problem)]
+    if centre is not None:
+        # The average is counted from x = 0, which matters with a discount.
+        rise = rise_to_origin(P[regime, :-1, :-1], P[regime, :-1, -1], centre.x)
+        from_origin = long_run(equation, rates + equation.discounts * rise, regime)
+        future = future._replace(average=from_origin.average)
+    checks = [Terms(member, centre).valid(problem.t0) for member in regimes_of(problem)]
     checks += [jnp.all(jnp.isfinite(x)) for x in (equation.generator, W) if x is not None]
     checks += [regime >= 0, (status != 0) | jnp.isfinite(future.average)]
     status = jnp.where(jnp.all(jnp.stack(checks)), status, Status.INVALID_INPUT.value)
@@ -244,7 +256,8 @@ def _solved(
     if sensor is not None and error is not None and W is not None:
         L = kalman_gain(sensor, error.finite, problem.t0)
         compensator = Compensator.of(equation.increments[0], K, error.finite, W)
-    feedback = P[..., :-1, :-1], P[..., :-1, -1], K[..., :-1], -K[..., -1]
+    D, offset, centred = move_to_origin(P, K, centre)
+    feedback = P[..., :-1, :-1], D, K[..., :-1], offset
     return SteadyState(
         *feedback,
         future.average,
@@ -254,13 +267,14 @@ def _solved(
         compensator,
         future,
         regimes,
+        centred,
     )
 
 
 @in_plain_mode
 def _has_root_in_float64(problem: AnyProblem, sensor: Sensor | None) -> bool:
     """Whether a problem in float32, outside any transformation, would be solved in float64."""
-    coefficients = _coefficients(problem, sensor)
+    coefficients = _coefficients(problem, sensor, choose_steady_centre(problem))
     may_damp = may_have_free_modes(problem, sensor is not None)
     design = jax.jit(_designed, static_argnames="may_damp")
     with jax.enable_x64(True):
