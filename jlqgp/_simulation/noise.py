@@ -11,15 +11,21 @@ channels need not commute. Slopes are differences, which unlike derivatives keep
 saturating policy right.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .columns import Controls, PerPath, States, times
+from jlqgp._common.arrays import Scalar
+
+from .columns import Controls, PerPath, States, inner, times
 from .flow import Flow, Point, Reading, moved
 
 Increments = Float[Array, "noises paths"]
+
+_GROWTH = 1.05  # σ² dt from which a step is too long. A policy that switches gives exactly 1.
 
 
 class Diffusion(eqx.Module):
@@ -81,6 +87,37 @@ class Diffusion(eqx.Module):
             )
             higher += (ahead - behind) / 2 + dW[j] * (up + down - 2 * size) / 4
         return _plus(first, higher), first.x
+
+    def overshoots(self, point: Point, dt: Scalar) -> Bool[Array, ""] | bool:
+        """Whether a channel changes by more than its own size in a step of length dt.
+
+        For σ x dW that is so if σ² dt > 1, and steps then throw paths across 0, which the true ones
+        never reach. Power iteration finds that factor, whatever the units of the states.
+        """
+        process = self.flow.process
+        if not (count := process.multiplicative_noises):
+            return False
+
+        def move_of(j: int, shift: States) -> States:
+            shifted = _plus(point, shift)
+            u = self.flow.control(self.now, shifted) if process.noises_need_control else None
+            return jnp.sqrt(dt) * self._size(j, shifted.x, u) + jnp.zeros_like(shift)
+
+        def grows(j: int) -> Bool[Array, ""]:
+            # The first round finds the move at the point itself, and each other its change.
+            def iterate(
+                old: tuple[States, States], i: Array
+            ) -> tuple[tuple[States, States], Array]:
+                at_point, shift = old
+                move = move_of(j, shift)
+                shift = move - at_point
+                return (jnp.where(i == 0, move, at_point), shift), inner(shift, shift).sum()
+
+            zeros = jnp.zeros_like(point.x)
+            _, squares = jax.lax.scan(iterate, (zeros, zeros), jnp.arange(7))
+            return squares[-1] > _GROWTH**4 * squares[-5]
+
+        return functools.reduce(jnp.logical_or, map(grows, range(count)))
 
     def _additive(self, point: Point, dW: Increments) -> Point:
         move = jax.tree.map(lambda y: 0 * y, point)

@@ -24,6 +24,7 @@ from .draws import PathKeys
 from .events import Events
 from .flow import MIDPOINT, Flow, Point, Reading, Rule, Slopes
 from .grid import Cursor, GridStep, TimeGrid
+from .noise import Diffusion
 from .process import Process
 from .resolving import Solves, Waiting, renewed, unsolved
 from .step import PathState, PathTotals, Stepper
@@ -32,7 +33,6 @@ from .variate import VariateTable
 
 CHECKPOINTS = 511  # the steps that reverse mode stores; it computes any others again
 _BETWEEN_SOLVES = 63  # the same, for a stretch between two solves of a `QuasiPolicy`
-_WATCHED = 16  # the paths of a chunk that are watched if the user has fixed the step
 
 
 class Chunk(eqx.Module):
@@ -147,7 +147,7 @@ class PathLoop(eqx.Module):
             jnp.zeros((self.save_count + 1, self._saved_rows, count)) if self.save_count else None
         )
         watched = watch.begin(
-            self._watched_rows(self._sampled(paths.point)), len(self.grid.longest)
+            self._watched_rows(paths.point), len(self.grid.longest), self.rule == MIDPOINT
         )
         return TapedState(chunk, totals, saved, Notes(watched, no, stop_gradient(x0)))
 
@@ -236,9 +236,7 @@ class PathLoop(eqx.Module):
             cursor, paths, waiting, old.is_running & is_sound & ~self.grid.has_ended(cursor)
         )
         now = readings[0]._replace(variate=None)
-        now = now._replace(gains=self._sampled(now.gains)) if solves else now
-        stages, dt = self._sampled((stages[:2], dt))
-        seen = _Seen(step, now, stages, dt, old.paths.point, new, is_finite, may_move)
+        seen = _Seen(step, now, stages[:2], dt, old.paths.point, new, is_finite, may_move)
         return Round(new, added, record, seen)
 
     def _end_of_step(
@@ -282,12 +280,6 @@ class PathLoop(eqx.Module):
         blank = jnp.zeros((self._saved_rows, x.shape[1]))
         return paths, (slot, jax.lax.cond(slot < self.save_count, record, lambda: blank))
 
-    def _sampled(self, tree: PyTree) -> PyTree:
-        """The columns of the paths whose steps are watched."""
-        if self.rule != MIDPOINT:
-            return tree
-        return jax.tree.map(lambda x: x[..., :_WATCHED], tree)
-
     def _watched_rows(self, point: Point) -> Slopes:
         """The point, and zeros for the integrals whose slopes are watched along with its own."""
         cost = None if self.rule == MIDPOINT else jnp.zeros_like(point.x[0])
@@ -295,25 +287,28 @@ class PathLoop(eqx.Module):
 
     def _observe(self, notes: Notes, seen: _Seen) -> Notes:
         step, after, is_strict = seen.step, seen.after, self.rule != MIDPOINT
-        watched = notes.watched.after(seen.stages, seen.dt)
+        watched, is_surging = notes.watched.after(seen.stages, seen.dt)
 
         def close() -> Notes:
             def slopes_at(point: Point) -> Slopes:
-                return self._flow(self._sampled(after.paths))(
-                    seen.now, seen.now.t, point, is_strict
-                )
+                return self._flow(after.paths)(seen.now, seen.now.t, point, is_strict)
 
             is_finite = jnp.isfinite(sum_of_rows(after.paths.point.x))
             # A path that chatters may be rough in every other step alone, so bins take turns.
             probed = select(is_finite & (step.cursor.bin & 1 == 1), after.paths.point, seen.before)
             rows, dt = (
-                self._watched_rows(self._sampled(probed)),
+                self._watched_rows(probed),
                 step.width * (step.end - step.start),
             )
-            closed = watched.closed(step.cursor.bin, rows, slopes_at, dt, is_strict)
+            # Steps that are chosen are short against the noise from the start.
+            diffusion = Diffusion(self._flow(after.paths), seen.now)
+            overshoots = not is_strict and diffusion.overshoots(probed, dt)
+            closed = watched.closed(step.cursor.bin, rows, slopes_at, dt, is_surging, overshoots)
             return Notes(
                 closed, ~seen.is_finite, jnp.where(is_finite, after.paths.point.x, seen.before.x)
             )
 
-        is_due = seen.has_moved & ((after.cursor.bin != step.cursor.bin) | ~after.is_running)
+        # A path that surges is probed at once, since it may soon leave the regime that drives it.
+        is_due = (after.cursor.bin != step.cursor.bin) | ~after.is_running | is_surging
+        is_due &= seen.has_moved
         return jax.lax.cond(is_due, close, lambda: notes._replace(watched=watched))

@@ -7,6 +7,8 @@ hide from it, as it does from a Jacobian.
 """
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -15,16 +17,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jlqgp._backend.kernels import materialised
 from jlqgp._backend.loops import any_member
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Counter, Scalar, entry
 
-from .columns import PerPath
+from .columns import PerPath, sum_of_rows
 from .flow import Point, Slopes
 from .grid import Bins
 
 TOLERANCE = 0.21  # the z that steps are chosen for
 _UNSTABLE = 1.7  # the z from which a step is tried for instability. The midpoint rule's limit is 2.
+_SURGE = 4  # the factor on the mean k² so far from which a rough step is tried at once
+_GROUP = 16  # the paths whose sums are kept as one if the step is fixed, which spares the cache
 _CHATTER = 1e-3  # the part of a state's range by which it may chatter about a discontinuity
 _POOLED = 3  # the bins on either side that help to tell an oscillation's frequency
 _ITERATIONS, _BISECTIONS = 12, 30
@@ -56,22 +61,34 @@ def rows_of(slopes: Slopes) -> list[Rows]:
 class Watch(eqx.Module):
     """What has been watched so far."""
 
-    # Each path's sums in the bin that is still open: k², Δk² and k Δk, for each block of rows.
+    # Each column's sums in the bin that is still open: k², Δk² and k Δk, for each block of rows. A
+    # column is one path, or with fixed steps a group, in which a path that blows up stands out.
     products: list[tuple[Rows, Rows, Rows]]
     time: PerPath
     steps: PerPath
     table: Float[Array, "bins sums"]  # of the bins that are closed: the fields of `Sums`, in a row
+    paths: int = eqx.field(static=True)
+    is_fixed: bool = eqx.field(static=True)  # whether the user has fixed the step
 
-    def after(self, stages: list[Slopes], dt: PerPath) -> "Watch":
-        """With the terms of one more step."""
+    def after(self, stages: list[Slopes], dt: PerPath) -> tuple["Watch", Bool[Array, ""]]:
+        """With the terms of one more step, and whether they surge as an unstable step's do."""
         pairs = zip(rows_of(stages[0]), rows_of(stages[1]), strict=False)
         terms = [(dt * k * k, dt * (later - k) ** 2, dt * k * (later - k)) for k, later in pairs]
-        return Watch(
-            jax.tree.map(jnp.add, self.products, terms),
-            self.time + dt,
-            self.steps + (dt > 0),
-            self.table,
-        )
+        terms, time, steps = jax.tree.map(self._by_column, (terms, dt, (dt > 0).astype(dt.dtype)))
+        is_surging = jnp.array(False)
+        for (slope, change, _), (so_far, _, _) in zip(terms, self.products, strict=True):
+            if self.is_fixed:
+                is_rough = change > (_UNSTABLE / 2) ** 2 * slope
+                is_surging |= jnp.any(is_rough & (slope * self.time > _SURGE * so_far * time))
+        products = jax.tree.map(jnp.add, self.products, terms)
+        sums = {"products": products, "time": self.time + time, "steps": self.steps + steps}
+        return dataclasses.replace(self, **sums), is_surging
+
+    def _by_column(self, x: Float[Array, "*rows paths"]) -> Float[Array, "*rows columns"]:
+        if (columns := len(self.time)) == self.paths:
+            return x
+        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -self.paths % columns)])
+        return materialised(functools.reduce(jnp.add, jnp.split(x, x.shape[-1] // columns, -1)))
 
     def closed(
         self,
@@ -79,14 +96,15 @@ class Watch(eqx.Module):
         values: Slopes,
         slopes_at: Callable[[Point], Slopes],
         dt: Scalar,
-        is_strict: bool,
+        is_surging: Bool[Array, ""],
+        overshoots: Bool[Array, ""] | bool,
     ) -> "Watch":
         """With the open sums moved to the bin of this index, after a closer look if they are rough.
 
-        The paths have reached `values`, where a step is dt long. Unless `is_strict`, only
-        instability matters.
+        The paths have reached `values`, where a step is dt long. If the user has fixed it,
+        only instability matters. A noise that `overshoots` counts as that.
         """
-        size = [self.time * rows**2 for rows in rows_of(values)]
+        size = [self.time * self._by_column(rows**2) for rows in rows_of(values)]
         blocks = (*zip(*self.products, strict=True), size)
         slope, change, cross, size = (
             jnp.concatenate([x.sum(axis=1) for x in rows]) for rows in blocks
@@ -95,12 +113,12 @@ class Watch(eqx.Module):
         def exceeds(z: float) -> Bool[Array, ""]:
             return jnp.any(~(change <= (z / 2) ** 2 * slope) | ~jnp.isfinite(change))
 
-        diverges, jumps = _probe(
-            slopes_at, values.point, dt, exceeds(TOLERANCE if is_strict else _UNSTABLE)
-        )
-        flags = exceeds(_UNSTABLE) & jnp.any(diverges & ~jumps), jnp.any(jumps)
+        may_be_unstable = exceeds(_UNSTABLE) | is_surging
+        is_rough = may_be_unstable if self.is_fixed else exceeds(TOLERANCE)
+        diverges, jumps = _probe(slopes_at, values.point, dt, is_rough)
+        flags = (may_be_unstable & jnp.any(diverges & ~jumps)) | overshoots, jnp.any(jumps)
         scalars = jnp.stack(
-            [self.time.sum(), self.steps.mean(), *(f.astype(dt.dtype) for f in flags)]
+            [self.time.sum(), self.steps.sum() / self.paths, *(f.astype(dt.dtype) for f in flags)]
         )
         row = entry(self.table, index) + jnp.concatenate([slope, change, cross, size, scalars])
         table = jax.lax.dynamic_update_index_in_dim(
@@ -112,18 +130,18 @@ class Watch(eqx.Module):
         cuts = np.arange(1, 5) * (self.table.shape[1] // 4 - 1)
         slope, change, cross, size, scalars = jnp.split(self.table, cuts, axis=1)
         time, steps, unstable, jumps = scalars.T
-        dt = time / len(self.time) / jnp.where(steps > 0, steps, 1)
+        dt = time / self.paths / jnp.where(steps > 0, steps, 1)
         return Sums(slope, change, cross, size, time, steps, dt, unstable, jumps)
 
 
-def begin(values: Slopes, bins: int) -> Watch:
+def begin(values: Slopes, bins: int, is_fixed: bool) -> Watch:
     """Blank notes, for the slopes of these values."""
-    blocks, zero = (
-        [jnp.zeros_like(rows) for rows in rows_of(values)],
-        jnp.zeros_like(values.point.x[0]),
-    )
+    paths = values.point.x.shape[1]
+    columns = max(math.ceil(paths / _GROUP), min(paths, _GROUP)) if is_fixed else paths
+    blocks = [jnp.zeros((len(rows), columns)) for rows in rows_of(values)]
     table = jnp.zeros((bins, 4 * (sum(map(len, blocks)) + 1)))
-    return Watch([(x, x, x) for x in blocks], zero, zero, table)
+    zero = jnp.zeros(columns)
+    return Watch([(x, x, x) for x in blocks], zero, zero, table, paths, is_fixed)
 
 
 def _probe(
@@ -148,7 +166,7 @@ def _probe(
         # The bisection has a whole step to search, unless the iteration goes to and fro.
         y = jnp.where(is_iterating, start + dt / 2 * of_b[: len(start)], (a + b) / 2)
         k, unit = slope(y), jnp.where(last > 0, last, 1)
-        left, right = (jnp.sum(jnp.abs(k - other) / unit, axis=0) for other in (of_a, of_b))
+        left, right = (sum_of_rows(jnp.abs(k - other) / unit) for other in (of_a, of_b))
         keeps_a = ~is_iterating & (left > right)
         a, of_a = jnp.where(keeps_a, a, b), jnp.where(keeps_a, of_a, of_b)
         gap = jnp.where(i > 0, jnp.abs(k - of_a), 0)
@@ -159,7 +177,7 @@ def _probe(
     _, _, of_a, of_b, widest, last = jax.lax.fori_loop(
         0, rounds, once, (start, start, *[blank] * 4)
     )
-    moves = dt * last[: len(start)] > 100 * eps * jnp.max(jnp.abs(start), axis=0)
+    moves = dt * last[: len(start)] > 100 * eps * functools.reduce(jnp.maximum, jnp.abs(start))
     persists = moves & (last >= widest / 2)[: len(start)] | ~jnp.isfinite(last[: len(start)])
     jumps = (jnp.abs(of_a - of_b) > last / 2) & (last > 1e-3 * (jnp.abs(of_a) + jnp.abs(of_b)))
     return jnp.any(persists, axis=0), jnp.any(jumps, axis=0)

@@ -1,0 +1,58 @@
+"""A fixed step that is too long for some paths is reported, however few they are."""
+
+import jax
+import numpy as np
+import pytest
+
+import jlqgp
+from jlqgp import Status
+from tests.support import assert_mean, scalar
+
+pytestmark = pytest.mark.slow
+
+
+def no_control(t, x, regime=0):
+    return 0.0
+
+
+def with_a_fast_regime(rate, enters, leaves, tf):
+    problems = [scalar(A=A, G=0.3, tf=tf) for A in (-1.0, -rate)]
+    return jlqgp.Regimes(problems, [[-enters, enters], [leaves, -leaves]])
+
+
+def run(problem, seed, dt, paths=1000):
+    key = jax.random.key(seed)
+    return jlqgp.simulate(problem, no_control, 1.0, key=key, dt=dt, paths=paths, throw=False)
+
+
+@pytest.mark.parametrize(
+    "regimes",
+    [(110.0, 0.01, 0.0, 2.0), (150.0, 1e-4, 10.0, 100.0)],
+    ids=["entered for good", "left within a few steps"],
+)
+def test_a_rare_regime_that_is_too_fast(regimes):
+    problem = with_a_fast_regime(*regimes)
+    assert {int(run(problem, seed, 0.02).status) for seed in range(20)} == {Status.STEP_TOO_LONG}
+
+
+def test_a_rare_regime_that_is_just_slow_enough():
+    problem = with_a_fast_regime(90.0, 0.01, 0.0, 2.0)
+    assert_mean(run(problem, 0, 0.02).cost, jlqgp.moments(problem, no_control, 1.0).cost)
+
+
+def test_a_multiplicative_noise_that_would_throw_paths_across_zero():
+    problem = scalar(A=-1.0, C=1.0, noises=[{"state": 2.5}], tf=2.0)
+    assert run(problem, 0, 0.25).status == Status.STEP_TOO_LONG
+    assert run(problem, 0, 0.05).ok
+
+
+def test_a_noise_that_turns_the_state_is_judged_in_any_units():
+    def status(noise, unit):
+        turn = jlqgp.AffineNoise(state=noise * np.array([[0, unit], [-1 / unit, 0]]))
+        dynamics = jlqgp.Dynamics(A=-np.eye(2), B=[0, 1], noises=[turn])
+        problem = jlqgp.Problem(dynamics, jlqgp.Cost(R2=1.0), tf=1.0)
+        options = {"key": jax.random.key(0), "paths": 50, "dt": 0.25, "throw": False}
+        return jlqgp.simulate(problem, no_control, [0.0, 1.0], **options).status
+
+    for unit in (1e-3, 1.0, 1e3):
+        assert (status(1.5, unit), status(2.5, unit)) == (Status.OK, Status.STEP_TOO_LONG)
