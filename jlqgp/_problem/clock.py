@@ -49,7 +49,7 @@ class Clock(eqx.Module):
     def absolute(self, t: Scalar, breaks: Float[Array, " breaks"]) -> Scalar:
         """The problem's own time, which rounding has taken across no break and to neither end."""
         breaks = jax.lax.stop_gradient(breaks)
-        passed = breaks - self.t0 <= t
+        passed = breaks - self.t0 <= jax.lax.stop_gradient(t)
         start = jnp.maximum(self.t0, jnp.max(jnp.where(passed, breaks, self.t0), initial=-jnp.inf))
         end = jnp.minimum(self.tf, jnp.min(jnp.where(passed, self.tf, breaks), initial=jnp.inf))
         start, end = jax.lax.stop_gradient((start, end))

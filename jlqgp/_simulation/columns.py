@@ -4,18 +4,26 @@ A coefficient that all paths share has a last axis of length 1, and so costs one
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jlqgp._backend.accelerator import is_accelerator
-from jlqgp._backend.kernels import with_kernel_products
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Tree
 from jlqgp._problem.channels import Amplitudes
-from jlqgp._problem.coefficients import Coefficient, Piecewise, StateDependent, Varying, evaluate
+from jlqgp._problem.coefficients import (
+    Coefficient,
+    Piecewise,
+    StateDependent,
+    Varying,
+    evaluate,
+    varying_in,
+)
+
+from .switchboard import on_each_path
 
 States = Float[Array, "m paths"]
 Controls = Float[Array, "n paths"]
@@ -37,6 +45,11 @@ def read(
     if isinstance(coefficient, StateDependent):
         return on_each_path(value, t, x)
     return on_each_path(value, t) if t.ndim else value(t)[..., None]
+
+
+def depends_on_state(coefficients: PyTree) -> bool:
+    """Whether any coefficient in the tree is a function of the state."""
+    return any(isinstance(c, StateDependent) for c in varying_in(coefficients))
 
 
 def times(M: Float[Array, "i k #paths"], x: Float[Array, "k #paths"]) -> Float[Array, "i #paths"]:
@@ -91,11 +104,3 @@ def by_index(index: Int[Array, " paths"] | None, options: Sequence[Tree]) -> Tre
 def select(which: Array, a: Tree, b: Tree) -> Tree:
     """The tree a where `which` is true, and otherwise the tree b."""
     return jax.tree.map(lambda a, b: jnp.where(which, a, b), a, b)
-
-
-def on_each_path(function: Callable[..., Array], t: Time, *columns: Array | None) -> Array:
-    """A function of one path's time and vectors, for all paths. None is the only regime."""
-    axes = (None if x is None else -1 for x in columns)
-    columns = tuple(jnp.zeros((), int) if x is None else x for x in columns)
-    on_all = jax.vmap(function, (0 if t.ndim else None, *axes), -1)
-    return with_kernel_products(lambda: on_all(t, *columns))

@@ -16,8 +16,9 @@ from jlqgp._solvers.feedback import PolicyInput
 from jlqgp._solvers.quasi import QuasiPolicy
 
 from .bounds import Bounds
-from .columns import Controls, RegimeIndices, States, Time, by_index, on_each_path, times
+from .columns import Controls, RegimeIndices, States, Time, by_index, depends_on_state, times
 from .draws import PathKeys
+from .switchboard import on_each_path
 from .tables import AffineGains, FilterTable, Piece, SolutionGains
 
 Memories = Float[Array, "k paths"]
@@ -73,6 +74,18 @@ class Controller(eqx.Module):
     functions: dict[str, Callable[..., Array]]
     memory: Float[Array, " k"] | None  # at t0
     bounds: Bounds | None
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether the control depends on any of the user's functions of the state."""
+        is_own = isinstance(self.functions.get("control"), ColumnLaw | None)
+        return not is_own or depends_on_state((self.bounds, self.functions))
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether it is one of jlqgp's own policies whose slope in the state jumps."""
+        law = self.functions.get("control")
+        return isinstance(self.gains, Subdomains) or isinstance(law, ColumnLaw)
 
     def gains_at(self, t: Scalar, piece: Piece | None = None) -> Gains:
         if self.gains is None:

@@ -1,18 +1,21 @@
-"""The part of a gradient that comes from crossing the edge of a subdomain earlier or later.
+"""The part of a gradient that comes from crossing an edge earlier or later.
 
 The slopes jump at an edge. If a change of a parameter delays a crossing, the path spends that long
 under the old slopes in place of the new, which differentiating each step by itself misses. This is
 the saltation matrix of a hybrid system, applied to a step's whole displacement, noise included.
 
+An edge is that of a subdomain, or a switch in a function of the user's: see `discontinuities`.
 A subdomain is known only by its labels, so the edge and its normal are found by bisection.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jlqgp._backend.loops import any_member
@@ -20,9 +23,11 @@ from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Counter, Scalar
 from jlqgp._solvers.quasi import QuasiPolicy
 
-from .columns import Mask, PerPath, States, inner, sum_of_rows, times
+from .columns import Mask, PerPath, States, depends_on_state, inner, sum_of_rows, times
 from .controller import labels_of
+from .discontinuities import find_crossing, guard, zero_with_slope
 from .flow import Flow, Point, Reading, Slopes
+from .switchboard import Levels, Record, record
 
 _NUDGE = 0.01  # the part of a typical displacement by which a step is shifted to find the normal
 _BISECTIONS = 22
@@ -48,17 +53,17 @@ class Side(NamedTuple):
     discount: Float[Array, "1 paths"] | None  # see `Point`
 
     def __call__(self, x: States) -> Slopes:
-        # What crossing does to the events is left to `event_widths`.
+        # What crossing does to the events is left to the kernel of `step_widths`.
         return self.flow(self.now, self.own_time, Point(x, None, self.discount))._replace(
             hazard=None
         )
 
 
-def event_widths(flow: Flow, now: Reading, point: Point, dt: Scalar) -> Float[Array, " m"]:
+def step_widths(flow: Flow, now: Reading, point: Point, dt: Scalar) -> Float[Array, " m"]:
     """How far each state typically moves in a step of length dt.
 
-    A rate may step at an edge. No term at the crossing can tell what a jump there would have cost,
-    but a difference across this distance does, by the jumps that happen near it.
+    A rate may step. No term at the crossing can tell what a jump there would have cost, but a
+    kernel of this width does, by the jumps that happen near it.
     """
     x, process = point.x, flow.process
     drift = flow(now, now.t, point, False).point.x
@@ -99,23 +104,82 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         along += 0 if tangent is None else share * inner(gradient[:m], tangent)
 
     old, new = before(near), after(far)
-    if before.flow.process.widths is not None:
-        # Differences see the steps of the problem's own coefficients, which must not count twice.
+    if depends_on_state(before.flow.process.problem):
+        # A step in the problem's own coefficients has a term of its own, and must not count twice.
         old, new = jax.tree.map(lambda a, b: (a + b) / 2, (old, new), (before(far), after(near)))
     has_left = jnp.any(labels_of(policy, reached) != labels_of(policy, stride.start), axis=0)
     weight = stride.dt * _weight(stride, has_left, fraction, gradient[:m], old.point.x, new.point.x)
+    if d_edge:
+        along += inner(gradient[m:], ravel_pytree(list(d_edge.values()))[0][:, None])
+    change = jax.tree.map(lambda a, b: jnp.where(weight > 0, weight * (a - b), 0) * along, old, new)
+    return crossing_term(*primals), (change, along)
 
-    def gain(old: Slopes, delay: PerPath) -> Slopes:
-        return jax.tree.map(
-            lambda a, b: jnp.where(weight > 0, weight * (a - b), 0) * delay, old, new
+
+def switch_term(
+    flow: Flow,
+    now: Reading,
+    start: Point,
+    noise: Point,
+    reached: Point,
+    span: tuple[PerPath, PerPath],
+) -> Slopes | None:
+    """Zeros, whose derivatives are those of crossing the switches in the user's functions.
+
+    The step goes from `start` to `reached` within this `span` of time, and `noise` is a part of its
+    move. The term is None if the functions are smooth.
+    """
+    dice = flow.process.dice
+    assert dice is not None
+    # The events' own steps are left to their kernels.
+    flow = _with_process(flow, dice=None)
+    paths = len(span[0])
+    dt = span[1] - span[0]
+
+    # Time is one more row of the state, which moves at the speed 1 and has no noise.
+    def as_rows(point: Point, t: PerPath) -> Array:
+        return jnp.vstack(
+            [jnp.broadcast_to(x, (len(x), paths)) for x in jax.tree.leaves(point)] + [t]
         )
 
-    change = gain(old, along)
-    if d_edge:
-        # When the policy's edge moves, a step in the problem's own coefficients stays where it is.
-        shift = inner(gradient[m:], ravel_pytree(list(d_edge.values()))[0][:, None])
-        change, along = jax.tree.map(jnp.add, change, gain(before(far), shift)), along + shift
-    return crossing_term(*primals), (change, along)
+    def run(rows: Array, labels: Levels | None = None, flow: Flow = flow) -> Record[Slopes]:
+        at, point = now._replace(t=rows[-1]), start.with_rows(rows[:-1])
+        return record(lambda: flow(at, at.t, point)._replace(hazard=None), paths, labels)
+
+    def speed(slopes: Slopes) -> Array:
+        return as_rows(slopes.point, jnp.ones_like(dt))
+
+    begin = as_rows(start, span[0])
+    here = run(begin)
+    term = jax.tree.map(jnp.zeros_like, here.result)
+    if here.has_switches:
+        # The line takes the drift at its start, since any stage may already be across the edge.
+        shaken = as_rows(noise, jnp.zeros_like(dt))
+        end = (begin + shaken + dt * speed(here.result)).at[-1].set(span[1])
+        crossing = find_crossing(here, run(end), dice.roll(1)[0])
+        point = begin + crossing.fraction * (end - begin)
+        distance = crossing.distance(run(point).levels)
+        old, new = (run(point, labels).result for labels in (crossing.before, crossing.after))
+
+        # Differences would hide how the levels depend on the state.
+        plain = stop_gradient(_with_process(flow, widths=None))
+        gradient = jax.grad(lambda rows: crossing.distance(run(rows, None, plain).levels).sum())
+        has_left = crossing.distance(run(as_rows(reached, span[1])).levels) <= 0
+        given = Stride(begin, end, shaken, dt), has_left, crossing.fraction
+        given += gradient(stop_gradient(point)), speed(old), speed(new)
+        weight = crossing.count * dt * _weight(*stop_gradient(given))
+        counts = crossing.is_true(distance)
+        term = jax.tree.map(
+            lambda a, b: zero_with_slope(weight * (a - b), counts, distance), old, new
+        )
+    elif not here.board.has_kinks and here.board.obstacle is None:
+        return None
+    # The factor ties the guard to the state, whose second derivatives it is to refuse.
+    zero = guard(here, start.x, "the policy, the bounds, the drift or the cost") - start.x
+    return term._replace(point=term.point._replace(x=term.point.x + zero))
+
+
+def _with_process(flow: Flow, **changes: PyTree) -> Flow:
+    return dataclasses.replace(flow, process=dataclasses.replace(flow.process, **changes))
 
 
 def _locate(
@@ -167,7 +231,7 @@ def _weight(
     # The term belongs on the edge, and noise carries a path far past it. So only crossings near the
     # end of their step count, and those count for more.
     band = jnp.clip(jnp.abs(by_old) + jnp.abs(by_new), _NARROWEST, 1)
-    weight = jnp.where((fraction > 1 - band) & jnp.any(gradient != 0, axis=0), 1 / band, 0)
+    weight = jnp.where((fraction >= 1 - band) & jnp.any(gradient != 0, axis=0), 1 / band, 0)
     # In noise a path crosses again and again, also within the rest of a step, where no sum over
     # steps sees it. That time on the edge is known on average. It fades where drift outweighs the
     # noise.

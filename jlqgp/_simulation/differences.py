@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
-from jlqgp._problem.coefficients import StateDependent, varying_in
-
-from .columns import States, sum_of_rows
+from .columns import States, depends_on_state, sum_of_rows
+from .switchboard import opened
 
 Widths = Float[Array, " m"] | None  # None for plain derivatives
 
@@ -26,16 +25,13 @@ def with_differences(
     is_rate: bool = False,
 ) -> Array:
     """`function(x)`, with differences for its slope if any of the coefficients depends on x."""
-    if widths is None or not any(isinstance(c, StateDependent) for c in varying_in(coefficients)):
+    if widths is None or not depends_on_state(coefficients):
         return function(x)
     centre, widths = stop_gradient((x, widths))
     value, shifts = function(centre), jnp.diag(widths)[..., None]
-    ahead, behind = jnp.split(
-        jax.lax.map(
-            lambda shift: stop_gradient(function(centre + shift)), jnp.vstack([shifts, -shifts])
-        ),
-        2,
-    )
+    with opened(None):
+        near = jax.lax.map(lambda shift: function(centre + shift), jnp.vstack([shifts, -shifts]))
+    ahead, behind = jnp.split(stop_gradient(near), 2)
     # At the edge of a function's domain the difference is one-sided.
     has_ahead, has_behind, middle = jnp.isfinite(ahead), jnp.isfinite(behind), stop_gradient(value)
     ahead, behind = jnp.where(has_ahead, ahead, middle), jnp.where(has_behind, behind, middle)

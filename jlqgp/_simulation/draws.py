@@ -18,7 +18,19 @@ from jlqgp._common.arrays import compute_once, float_dtype
 from jlqgp._common.keys import THREEFRY
 
 # The first word of a counter is a step's number, or one of these, which no step's number reaches.
-_EVENT, _SAMPLER, _UPDATE = (np.uint32(2**32 - i) for i in (1, 2, 3))
+_EVENT, _SAMPLER, _UPDATE, _DICE = (np.uint32(2**32 - i) for i in (1, 2, 3, 4))
+
+
+class Dice(eqx.Module):
+    """Random numbers that serve only the gradient, and change no path."""
+
+    words: Words
+    throw: UInt32[Array, "*paths"]  # which of a path's sets of numbers these are
+
+    def roll(self, rows: int) -> Float[Array, "rows paths"]:
+        """Numbers above 0, and at most 1."""
+        purposes = jnp.asarray(_DICE - np.arange(rows, dtype=np.uint32)[:, None])
+        return _uniform(threefry(self.words, (purposes, self.throw))[0]).astype(float_dtype())
 
 
 class StepDraws(eqx.Module):
@@ -69,6 +81,10 @@ class PathKeys(eqx.Module):
         return StepDraws(
             normals[:noises], words[0] & 1 == 1, mark, pick, _exponential(_uniform(words[-1]))
         )
+
+    def for_gradient(self, throw: Int[Array, "*paths"] | int) -> Dice:
+        """Each path's dice at its throw of this number."""
+        return Dice(self.words, jnp.asarray(throw).astype(jnp.uint32))
 
     def for_sampler(self, events: Int[Array, " paths"]) -> PRNGKeyArray:
         """A JAX key for the mark of each path's next event."""

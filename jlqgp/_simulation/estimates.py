@@ -1,16 +1,24 @@
 """Estimators over paths. A cost has the paths on its last axis, and any batch before it."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from jlqgp._backend.errors import raise_unless_ok
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar, safe_sqrt
+from jlqgp._common.status import Status, nan_unless_ok
 
 Costs = Float[Array, "*batch paths"]
 
 _FOLDS = 8
 _FEWEST_FOR_ALL = 128  # paths; with fewer, fitting all the variates would add more than it removes
+_NO_MEAN = (
+    "This gradient changes how likely the jumps are, which only a mean over all paths can show. "
+    "Write the statistic with paths.expect: a variance is paths.expect(lambda p: p.final**2) - "
+    "paths.final.mean(axis=0)**2. For the worst paths use paths.cvar."
+)
 
 
 @jax.custom_jvp
@@ -24,9 +32,43 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     (values, log_likelihood), (tangent, score) = primals, tangents
     axis, count = log_likelihood.ndim - 1, log_likelihood.shape[-1]
     # The mean of the other paths is a baseline: it lowers the variance and adds no bias.
-    others = (values.sum(axis, keepdims=True) - values) / max(count - 1, 1)
-    score = score.reshape(score.shape + (1,) * (values.ndim - score.ndim))
-    return values, tangent + (values - others) * score
+    others = jax.lax.stop_gradient(values.sum(axis, keepdims=True) - values) / max(count - 1, 1)
+    # The likelihood ratio is 1, and carries the score into second derivatives.
+    ratio, score = (_on_rows(x, values) for x in (jnp.exp(log_likelihood), score))
+    return with_score(*primals), ratio * (tangent + (values - others) * score)
+
+
+def _on_rows(x: Costs, values: Array) -> Array:
+    return x.reshape(x.shape + (1,) * (values.ndim - x.ndim))
+
+
+@eqx.filter_custom_vjp
+def only_in_means(given: tuple[Array, Costs], throw: bool) -> Array:
+    """The first array, whose paths must all count alike if the log-likelihood has a derivative.
+
+    A statistic of the paths that is not their mean gives each a cotangent of its own. The
+    score-function term is then wrong, so the gradient raises, or without `throw` is NaN.
+    """
+    return given[0]
+
+
+@only_in_means.def_fwd
+def _(perturbed: PyTree, given: tuple[Array, Costs], throw: bool) -> tuple[Array, None]:
+    return given[0], None
+
+
+@only_in_means.def_bwd
+@in_plain_mode
+def _(_: None, cotangent: Array | None, perturbed: PyTree, given: PyTree, throw: bool) -> PyTree:
+    if cotangent is None or not perturbed[1]:
+        return cotangent, None
+    fixed = jax.lax.stop_gradient(cotangent)
+    first = jax.lax.slice_in_dim(fixed, 0, 1, axis=given[1].ndim - 1)
+    differs = jnp.abs(fixed - first) > 16 * jnp.finfo(fixed.dtype).eps * jnp.abs(first)
+    status = jnp.where(jnp.any(differs), Status.INVALID_INPUT.value, 0)
+    if throw:
+        status = raise_unless_ok(status, lambda *_: ValueError(_NO_MEAN))
+    return nan_unless_ok(status, cotangent), None
 
 
 @jax.jit
@@ -72,10 +114,16 @@ def _slopes(products: Float[Array, "k+2 k+2"]) -> Float[Array, " k"]:
 
 @jax.jit
 @in_plain_mode
-def standard_error(cost: Costs) -> Float[Array, "*batch"]:
+def standard_error(cost: Costs, log_likelihood: Costs | None) -> Float[Array, "*batch"]:
     unit = jax.lax.stop_gradient(jnp.max(jnp.abs(cost), axis=-1))  # so that no square overflows
     unit = jnp.where(unit > 0, unit, 1)
-    return unit * safe_sqrt(jnp.var(cost / unit[..., None], axis=-1, ddof=1) / cost.shape[-1])
+    scaled = cost / unit[..., None]
+    if log_likelihood is None:
+        variance = jnp.var(scaled, axis=-1)
+    else:
+        mean = jnp.mean(with_score(scaled, log_likelihood), axis=-1, keepdims=True)
+        variance = jnp.mean(with_score((scaled - mean) ** 2, log_likelihood), axis=-1)
+    return unit * safe_sqrt(variance / (cost.shape[-1] - 1))
 
 
 @jax.jit

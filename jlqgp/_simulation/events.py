@@ -13,10 +13,19 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jlqgp._backend.kernels import materialised
 from jlqgp._common.arrays import as_array, safe_sqrt
 from jlqgp._problem.channels import Amplitudes, Jump
-from jlqgp._problem.coefficients import Piecewise, StateDependent, Varying, varying_in
+from jlqgp._problem.coefficients import Coefficient, Piecewise, Varying
 from jlqgp._problem.regimes import Regimes, generator_at, regimes_of
 
-from .columns import Controls, PerPath, RegimeIndices, States, Time, applied, by_index
+from .columns import (
+    Controls,
+    PerPath,
+    RegimeIndices,
+    States,
+    Time,
+    applied,
+    by_index,
+    depends_on_state,
+)
 from .process import Process
 
 
@@ -68,7 +77,7 @@ class Events(eqx.Module):
     @property
     def depend_on_state(self) -> bool:
         coefficients = self._jumps(), getattr(self.process.problem, "generator", None)
-        return any(isinstance(c, StateDependent) for c in varying_in(coefficients))
+        return depends_on_state(coefficients)
 
     @property
     def have_samplers(self) -> bool:
@@ -77,9 +86,15 @@ class Events(eqx.Module):
     @property
     def have_steady_rates(self) -> bool:
         """Whether the rates are constant between events and breaks."""
-        rates: list[object] = [jump.rate for _, jump in self._jumps()]
-        rates.append(getattr(self.process.problem, "generator", None))
+        rates = self.rate_coefficients
         return all(isinstance(c, Piecewise) or not isinstance(c, Varying) for c in rates)
+
+    @property
+    def rate_coefficients(self) -> list[Coefficient]:
+        """The rates of the jumps, and any generator."""
+        problem = self.process.problem
+        rates = [jump.rate for _, jump in self._jumps()]
+        return [*rates, problem.generator] if isinstance(problem, Regimes) else rates
 
     def channels(self, t: Time, x: States) -> Iterator[LiveJump]:
         read = self.process.of_event

@@ -14,6 +14,8 @@ from jlqgp._common.arrays import Scalar
 
 from .columns import Controls, PerPath, RegimeIndices, States, Time
 from .controller import Controller, Gains, Memories
+from .differences import Widths
+from .discontinuities import KERNEL, across_steps, spread_of
 from .events import Events
 from .process import Process
 from .variate import Terms, Variate
@@ -77,6 +79,23 @@ class Flow(eqx.Module):
             return self.held
         return self.controller.control(
             now.gains, now.t, point.x, point.memory, self.regime, self.label
+        )
+
+    def control_at_once(self, now: Reading, point: Point, widths: Widths = None) -> Controls:
+        """The control as it is read at one instant, where a step in it counts by a kernel.
+
+        Its `widths` are by default a part of the paths' spread.
+        """
+        if self.held is not None or not self.controller.has_functions:
+            return self.control(now, point)
+        given = widths if self.process.widths is None else self.process.widths
+
+        def kernel() -> Point:
+            own = jax.tree.map(lambda rows: KERNEL * spread_of(rows), point)
+            return own if given is None else own._replace(x=given)
+
+        return across_steps(
+            functools.partial(self.control, now), point, kernel, self.process.dice, "the policy"
         )
 
     def __call__(

@@ -88,6 +88,17 @@ class Diffusion(eqx.Module):
             higher += (ahead - behind) / 2 + dW[j] * (up + down - 2 * size) / 4
         return _plus(first, higher), first.x
 
+    def call_functions(self, point: Point) -> None:
+        """Call every function of the state that the noise depends on, for a record of them."""
+        if not self.varies:
+            return
+        process = self.flow.process
+        process.diffusions(self.now.t, point.x)
+        self._of_memory(point)
+        u = self.flow.control(self.now, point) if process.noises_need_control else None
+        for j in range(process.multiplicative_noises):
+            self._size(j, point.x, u)
+
     def overshoots(self, point: Point, dt: Scalar) -> Bool[Array, ""] | bool:
         """Whether a channel changes by more than its own size in a step of length dt.
 

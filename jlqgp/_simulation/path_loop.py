@@ -18,8 +18,9 @@ from jlqgp._solvers.quasi import QuasiPolicy
 
 from . import watch
 from .columns import Mask, PerPath, States, all_of_each, select, sum_of_rows
-from .controller import Controller, Subdomains
-from .crossings import event_widths
+from .controller import Controller
+from .crossings import step_widths
+from .discontinuities import refuse_steps
 from .draws import PathKeys
 from .events import Events
 from .flow import MIDPOINT, Flow, Point, Reading, Rule, Slopes
@@ -28,6 +29,7 @@ from .noise import Diffusion
 from .process import Process
 from .resolving import Solves, Waiting, renewed, unsolved
 from .step import PathState, PathTotals, Stepper
+from .switchboard import record
 from .tables import Piece, SolutionGains
 from .variate import VariateTable
 
@@ -205,18 +207,17 @@ class PathLoop(eqx.Module):
             gains = solves.gains_at(t) if solves else self.controller.gains_at(t, piece)
             readings.append(Reading(t, gains, self.variate and self.variate(self.process, t)))
         readings[:0] = [readings[0]._replace(t=t) for t in times[: self._first_read]]
-        process = self.process
-        has_edges = isinstance(self.controller.gains, Subdomains) or (
-            self.solved_by_path and self.solved_by_path.subdomain
-        )
-        if has_edges and process.widths is None and Events(process).depend_on_state:
+        dice = keys.for_gradient(old.cursor.number + (old.paths.part << 20))
+        process = dataclasses.replace(self.process, dice=dice)
+        events = Events(process)
+        if events.depend_on_state or (events.need_control and self.controller.has_functions):
             given = (
                 self._flow(old.paths),
                 readings[1],
                 old.paths.point,
                 step.width * (step.end - step.start),
             )
-            process = dataclasses.replace(process, event_widths=event_widths(*stop_gradient(given)))
+            process = dataclasses.replace(process, step_widths=step_widths(*stop_gradient(given)))
         stepper = Stepper(process, self.controller, self.grid, keys, step, readings, self.rule)
         paths, added, stages, dt, stride = stepper(old.paths, may_move)
 
@@ -227,7 +228,7 @@ class PathLoop(eqx.Module):
         is_spent = old.cursor.number + paths.part + paths.events > self.max_steps
         is_sound, is_done = all_of_each(is_finite & ~is_spent, paths.is_done)
         is_over = may_move & is_sound & is_done
-        paths, record = self._end_of_step(paths, step, keys, readings[-1], is_over)
+        paths, saved = self._end_of_step(process, paths, step, keys, readings[-1], is_over)
         if self.solved_by_path is not None and solves is not None and waiting is not None:
             reviewed = is_over & step.is_review
             waiting = waiting.after(self.solved_by_path, solves, stride, paths.point.x, reviewed)
@@ -237,10 +238,16 @@ class PathLoop(eqx.Module):
         )
         now = readings[0]._replace(variate=None)
         seen = _Seen(step, now, stages[:2], dt, old.paths.point, new, is_finite, may_move)
-        return Round(new, added, record, seen)
+        return Round(new, added, saved, seen)
 
     def _end_of_step(
-        self, paths: PathState, step: GridStep, keys: PathKeys, now: Reading, is_over: Array
+        self,
+        process: Process,
+        paths: PathState,
+        step: GridStep,
+        keys: PathKeys,
+        now: Reading,
+        is_over: Array,
     ) -> tuple[PathState, Record | None]:
         """If the step is over, go on to the next, take any sample, and save."""
         offset = jnp.where(step.is_last, 0, paths.offset - step.width)
@@ -253,10 +260,11 @@ class PathLoop(eqx.Module):
         if held is not None:
 
             def sample() -> PyTree:
-                new = self.controller.updated(
-                    now.t, x, memory, held, keys, step.cursor.sample, regime
-                )
-                return new, self.controller.control(now.gains, now.t, x, new, regime)
+                given = now.t, x, memory, held, keys, step.cursor.sample, regime
+                update = record(lambda: self.controller.updated(*given), len(offset))
+                new = refuse_steps(update, update.result, "the policy's update")
+                unheld = Flow(process, self.controller, regime, None)
+                return new, unheld.control_at_once(now, paths.point._replace(memory=new))
 
             new = jax.lax.cond(is_over & step.is_sample, sample, lambda: (memory, held))
             owed = paths.owed
@@ -269,16 +277,18 @@ class PathLoop(eqx.Module):
         if not self.save_count:
             return paths, None
 
-        def record() -> Array:
+        def saved_rows() -> Array:
             u, index = (
-                self._flow(paths).control(now, paths.point),
+                Flow(process, self.controller, regime, paths.held).control_at_once(
+                    now, paths.point
+                ),
                 0 * paths.part if regime is None else regime,
             )
             return jnp.vstack(jax.tree.leaves((x, u, index.astype(x.dtype), paths.point.memory)))
 
         slot = jnp.where(is_over, jnp.minimum(step.slot, self.save_count), self.save_count)
         blank = jnp.zeros((self._saved_rows, x.shape[1]))
-        return paths, (slot, jax.lax.cond(slot < self.save_count, record, lambda: blank))
+        return paths, (slot, jax.lax.cond(slot < self.save_count, saved_rows, lambda: blank))
 
     def _watched_rows(self, point: Point) -> Slopes:
         """The point, and zeros for the integrals whose slopes are watched along with its own."""

@@ -11,14 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jlqgp._backend.staging import is_staged
 from jlqgp._common.arrays import as_array
+from jlqgp._common.derivatives import first_order_only, refuse_derivative
 from jlqgp._common.display import check_single, counted, labelled_axes, plot_bands, summary
+from jlqgp._common.keys import THREEFRY
 from jlqgp._common.tracing import concrete_or_none
 
-from .estimates import less_best_multiples, standard_error, tail, with_score
+from .discontinuities import KERNEL, KINKED, across_steps, spread_of
+from .draws import PathKeys
+from .estimates import less_best_multiples, only_in_means, standard_error, tail, with_score
+from .switchboard import observe_whole
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_WHOLE_NUMBERS = (
+    "This gradient changes how likely the regimes are, and whole numbers cannot carry that. Write "
+    "paths.expect(lambda p: p.regime == 1) for a chance, or jax.lax.stop_gradient(paths).regime "
+    "for the values alone."
+)
 
 
 class Paths(eqx.Module):
@@ -38,6 +50,7 @@ class Paths(eqx.Module):
     _log_likelihood: Float[Array, " paths"] | None
     ts: Float[Array, " times"] | None
     status: Int[Array, ""]
+    _throw: bool = eqx.field(static=True, default=True)
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -47,39 +60,39 @@ class Paths(eqx.Module):
     @property
     def cost(self) -> Float[Array, " paths"]:
         """Each path's cost over the horizon, the final cost included."""
-        return self._with_score_term(self._values["cost"])
+        return self._for_a_mean(self._values["cost"])
 
     @property
     def final(self) -> Float[Array, "paths m"]:
         """Each path's state at tf."""
-        return self._with_score_term(self._values["final"])
+        return self._for_a_mean(self._values["final"])
 
     @property
     def jumps(self) -> Float[Array, "paths channels"]:
         """How often each channel jumped, in the order in which the channels were declared."""
-        return self._with_score_term(self._values["jumps"])
+        return self._for_a_mean(self._values["jumps"])
 
     @property
     def x(self) -> Float[Array, "paths times m"]:
         """Each path's state at the times `ts`. It raises a ValueError if there are none."""
-        return self._with_score_term(self._saved("x"))
+        return self._for_a_mean(self._saved("x"))
 
     @property
     def u(self) -> Float[Array, "paths times n"]:
         """Each path's control at the times `ts`. It raises a ValueError if there are none."""
-        return self._with_score_term(self._saved("u"))
+        return self._for_a_mean(self._saved("u"))
 
     @property
     def regime(self) -> Int[Array, "paths times"]:
         """Each path's regime at the times `ts`. It raises a ValueError if there are none."""
-        return self._saved("regime")
+        return refuse_derivative(self._saved("regime"), self._log_likelihood, _WHOLE_NUMBERS)
 
     @property
     def memory(self) -> Float[Array, "paths times k"]:
         """A policy's memory or estimate at the times `ts`. It raises a ValueError if none."""
         if self.ts is not None and "memory" not in self._values:
             raise ValueError("The policy has no memory. Only a DynamicPolicy or a filter has one.")
-        return self._with_score_term(self._saved("memory"))
+        return self._for_a_mean(self._saved("memory"))
 
     @property
     def expected_cost(self) -> Float[Array, ""]:
@@ -89,7 +102,7 @@ class Paths(eqx.Module):
     @property
     def standard_error(self) -> Float[Array, ""]:
         """The sampling error of `expected_cost`, without the step's bias; NaN for one path."""
-        return standard_error(self._adjusted_cost())
+        return standard_error(self._adjusted_cost(), self._log_likelihood)
 
     def _less_whole_variate(self) -> Float[Array, " paths"]:
         """The costs less any variate, with no fitted multiple, which a heavy tail would mislead."""
@@ -122,6 +135,7 @@ class Paths(eqx.Module):
                 f"level must be one number above 0 and below 1, such as 0.95, got {level!r:.60}."
             )
         threshold, excess = tail(self._values["cost"], share)
+        excess = first_order_only(excess, KINKED.format(what="cvar"))
         return threshold + jnp.mean(self._with_score_term(excess), axis=-1)
 
     def expect(self, fn: Callable[[Paths], ArrayLike]) -> Array:
@@ -140,19 +154,51 @@ class Paths(eqx.Module):
             ValueError: `fn` returns no value for each path, or the result is a batch.
         """
         check_single(self.status)
+        count = len(self._values["cost"])
+
         # `fn` sees the values without their score term, which is added once, to its result.
-        values = jnp.asarray(fn(Paths(self._values, None, self.ts, self.status)), float)
-        if values.shape[:1] != self._values["cost"].shape:
-            raise ValueError(
-                f"fn must return a value for each of the {len(self._values['cost'])} paths, got "
-                f"shape {values.shape}. Leave the mean over paths to expect."
-            )
+        def of_values(values: dict[str, Array]) -> Array:
+            paths = Paths(self._values | values, None, self.ts, self.status)
+            result = jnp.asarray(fn(paths), float)
+            if result.shape[:1] != (count,):
+                raise ValueError(
+                    f"fn must return a value for each of the {count} paths, got shape "
+                    f"{result.shape}. Leave the mean over paths to expect."
+                )
+            return result
+
+        # Counts and regimes are whole numbers, and cross no step.
+        moving = {k: x for k, x in self._values.items() if k not in ("jumps", "regime", "variate")}
+        if not is_staged():  # No derivative is being taken.
+            return jnp.mean(of_values({}), axis=0)
+        # Transposed, each array has the paths last, and a saved one its entries first.
+        columns = {name: x.T for name, x in moving.items()}
+
+        def of_columns(columns: dict[str, Array]) -> Array:
+            return observe_whole(of_values, {name: x.T for name, x in columns.items()}).T
+
+        def widths() -> dict[str, Array]:
+            # With more paths the kernel can be narrower, as for any estimate of a density.
+            share = KERNEL * min((1000 / count) ** 0.2, 2)
+            return {name: share * spread_of(x) for name, x in columns.items()}
+
+        # The paths are random already, so one key serves every call.
+        keys = PathKeys(jax.random.key(0, impl=THREEFRY), jnp.arange(count, dtype=jnp.uint32), 3)
+        values = across_steps(
+            of_columns, columns, widths, keys.for_gradient(0), "the function of expect"
+        ).T
         return jnp.mean(self._with_score_term(values), axis=0)
 
     def _saved(self, name: str) -> Array:
         if self.ts is None:
             raise ValueError(f"{name} was not saved. Pass ts= to simulate, with the times to keep.")
         return self._values[name]
+
+    def _for_a_mean(self, values: Array) -> Array:
+        """The values with their score term, which is right only for a mean over the paths."""
+        if self._log_likelihood is None:
+            return values
+        return only_in_means((self._with_score_term(values), self._log_likelihood), self._throw)
 
     def _with_score_term(self, values: Array) -> Array:
         if self._log_likelihood is None:

@@ -23,11 +23,14 @@ from .columns import (
     Time,
     applied,
     by_index,
+    depends_on_state,
     inner,
     read,
     times,
 )
 from .differences import Widths, with_differences
+from .discontinuities import KERNEL, across_steps, spread_of
+from .draws import Dice
 
 
 class Process(eqx.Module):
@@ -37,7 +40,8 @@ class Process(eqx.Module):
     m: int = eqx.field(static=True)  # the number of states
     n: int = eqx.field(static=True)  # the number of controls
     widths: Widths = None  # of the differences that stand for slopes in the state
-    event_widths: Widths = None  # the same, for the coefficients of events alone
+    step_widths: Widths = None  # how far a step moves the states: the kernel for steps of events
+    dice: Dice | None = None  # for the kernels of the present step
 
     def of_event(
         self,
@@ -48,9 +52,14 @@ class Process(eqx.Module):
         is_rate: bool = False,
     ) -> Array:
         """The value on each path of a coefficient of the jumps, or of the generator."""
-        widths = self.event_widths if self.widths is None else self.widths
-        at = functools.partial(read, coefficient, shape, t)
-        return with_differences(at, x, widths, coefficient, is_rate)
+
+        def at(x: States) -> Array:
+            plain = functools.partial(read, coefficient, shape, t)
+            return with_differences(plain, x, self.widths, coefficient, is_rate)
+
+        widths = self.step_widths if self.widths is None else self.widths
+        dice = None if widths is None or not depends_on_state(coefficient) else self.dice
+        return across_steps(at, x, lambda: widths, dice, "a coefficient of the jumps", is_rate)
 
     def _in_regime(self, regime: RegimeIndices, fn: Callable[[Problem], Tree]) -> Tree:
         """`fn` of each path's own regime. Paths differ, so all regimes are evaluated."""
@@ -103,11 +112,17 @@ class Process(eqx.Module):
         return self._in_regime(regime, lambda problem: _form(t, x, problem.cost.R2, u, u))
 
     def final_cost(self, t: Scalar, x: States, regime: RegimeIndices) -> PerPath:
-        def of(problem: Problem) -> PerPath:
+        def of(x: States, problem: Problem) -> PerPath:
             term = functools.partial(self._cost_term, problem.cost, t, x, None)
             return jnp.zeros_like(x[0]) + (term("Sf", "xx") / 2 + term("Df", "x") + term("Ef"))
 
-        return self._in_regime(regime, of)
+        def widths() -> Float[Array, " m"]:
+            return KERNEL * spread_of(x) if self.widths is None else self.widths
+
+        def at(x: States) -> PerPath:
+            return self._in_regime(regime, functools.partial(of, x))
+
+        return across_steps(at, x, widths, self.dice, "the final cost")
 
     @property
     def has_discount(self) -> bool:

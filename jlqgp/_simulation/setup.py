@@ -16,7 +16,8 @@ from jlqgp._backend.map_batch import KernelJob
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.staging import is_staged
 from jlqgp._backend.tape import RECENT
-from jlqgp._common.arrays import Scalar
+from jlqgp._common.arrays import Scalar, moved_only_by
+from jlqgp._common.derivatives import first_order_only
 from jlqgp._common.status import Status
 from jlqgp._ode.dense import NODES
 from jlqgp._problem.clock import Clock
@@ -25,6 +26,8 @@ from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.regimes import regimes_of
 
 from . import watch
+from .columns import depends_on_state
+from .discontinuities import KINKED
 from .draws import PathKeys
 from .events import Events
 from .outcome import Failure, failure_of
@@ -91,8 +94,10 @@ class Setup(KernelJob):
 
     def _run(self, index: UInt32[Array, " paths"], x0: Float[Array, "paths m"] | None) -> Outcome:
         x0 = jnp.broadcast_to(self.x0, (len(index), len(self.x0))) if x0 is None else x0
-        loop, process = self.loop, self.loop.process
-        run = loop(x0.T, self.regime, PathKeys(self.key, index))
+        loop = self.loop
+        keys = PathKeys(self.key, index)
+        run = loop(x0.T, self.regime, keys)
+        process = dataclasses.replace(loop.process, dice=keys.for_gradient(run.chunk.cursor.number))
         paths, tf = run.chunk.paths, clamp_inside(loop.grid.tf, loop.grid.t0, loop.grid.tf)
         cost = run.totals.cost + paths.point.discounted(
             process.final_cost(tf, paths.point.x, paths.regime)
@@ -197,3 +202,28 @@ def finish(setup: Setup, outcome: Outcome, x0: Float[Array, "starts m"]) -> Fail
     status = jnp.where(jnp.all(jnp.isfinite(x0)), failure.status, Status.INVALID_INPUT.value)
     t = setup.clock.absolute(failure.t, setup.clock.t0 + breaks_in(setup.loop.process.problem))
     return Failure(status.astype(jnp.int32), t, failure.x)
+
+
+def with_true_derivatives(setup: Setup, outcome: Outcome) -> tuple[dict[str, Array], Array | None]:
+    """The values and the log-likelihood, with just the derivatives that they have, and get right.
+
+    The loop's reverse mode cannot tell that most parameters leave the chance of each event alone.
+    """
+    loop = setup.loop
+    values = outcome.values
+    rates = Events(loop.process).rate_coefficients
+    log_likelihood = outcome.log_likelihood if rates else None
+    if rates and not depends_on_state(rates):
+        causes = jax.tree.leaves((rates, loop.grid.edges, loop.grid.hold))
+        log_likelihood = moved_only_by(outcome.log_likelihood, tuple(causes))
+    kinks = {
+        "the bounds": loop.controller.bounds is not None,
+        "the policy": loop.solved_by_path is not None or loop.controller.has_corners,
+        "the differences of slope_width": loop.process.widths is not None,
+    }
+    if kinked := [what for what, has_one in kinks.items() if has_one]:
+        message = KINKED.format(what=kinked[0])
+        values = {
+            k: x if k == "regime" else first_order_only(x, message) for k, x in values.items()
+        }
+    return values, log_likelihood

@@ -52,7 +52,7 @@ from .outcome import CROSSED_BOUNDS, MESSAGES, TOO_ROUGH, UNSTABLE
 from .paths import Paths
 from .prepare import Policy, Request, WithMemory, prepare
 from .process import Process
-from .setup import budget_for, finish, plan_chunks, refined
+from .setup import budget_for, finish, plan_chunks, refined, with_true_derivatives
 from .step_size import PILOT_PATHS, UnevenSteps
 
 
@@ -202,7 +202,8 @@ def simulate(
         messages[Status.INVALID_INPUT] += CROSSED_BOUNDS
     if throw:
         status = raise_with_cause(status, problem, failure.t, messages, failure.x)
-    return Paths(_masked(status, outcome.values), outcome.log_likelihood, request.ts, status)
+    values, log_likelihood = with_true_derivatives(setup, outcome)
+    return Paths(_masked(status, values), log_likelihood, request.ts, status, throw)
 
 
 def _as_policy(

@@ -24,15 +24,17 @@ from jaxtyping import Array, Float, Int
 from jlqgp._backend.kernels import materialised
 from jlqgp._common.arrays import Scalar, compute_once, safe_sqrt, tangent_only
 
-from .columns import Controls, Mask, PerPath, RegimeIndices, select
+from .columns import Controls, Mask, PerPath, RegimeIndices, depends_on_state, select
 from .controller import Controller, Subdomains, labels_of
-from .crossings import Side, Stride, crossing_term
+from .crossings import Side, Stride, crossing_term, switch_term
+from .discontinuities import refuse_steps
 from .draws import PathKeys, StepDraws
 from .events import Events
 from .flow import Flow, Point, Reading, Rule, Slopes, mean_slopes, moved, stages
 from .grid import GridStep, TimeGrid
 from .noise import Diffusion
 from .process import Process
+from .switchboard import record
 from .variate import Terms
 
 FREQUENT = 0.25  # events a step beyond which a path stops at every node, and not only near it
@@ -156,7 +158,10 @@ class Stepper(eqx.Module):
         normals = diffusion.normals(old.point)
         draws = self.keys.for_step(self.step.cursor.number, old.part, old.events, normals)
         root, is_first = jnp.sqrt(stride) * safe_sqrt(self.length), draws.noise_first
+        # Noise spreads the paths in a way that no term at a crossing can follow.
+        shaking = record(lambda: diffusion.call_functions(old.point), len(dt))
         noise, linear = diffusion(old.point, root, draws.normals)
+        noise = refuse_steps(shaking, noise, "a noise, or in a control that a noise multiplies")
 
         def slopes_at(i: int, point: Point, integrands: bool) -> Slopes:
             own_time = self.own_time(offset + self.rule.nodes[i] * stride)
@@ -184,11 +189,16 @@ class Stepper(eqx.Module):
             shaken = select(is_first, old.point, drifted)
             of_noise = shaken.discounted(variate.of_noise(shaken.x, old.regime, linear))
             added = added._replace(variate=of_noise + added.variate)
+        terms = []
+        if self.controller.has_functions or depends_on_state(self.process.problem):
+            span = self.own_time(offset), self.own_time(offset + stride)
+            terms.append(switch_term(flow, self.readings[1], old.point, noise, end, span))
         if isinstance(self.controller.gains, Subdomains) and old.held is None:
             # The line takes the drift at its start, since any stage may already be across the edge.
             drift = slopes_at(0, old.point, False).point.x
             line = Stride(old.point.x, old.point.x + noise.x + dt * drift, noise.x, dt)
-            crossing = self._crossing(flow, line, end, self.own_time(offset + stride))
+            terms.append(self._crossing(flow, line, end, self.own_time(offset + stride)))
+        for crossing in filter(None, terms):
             summed, end = jax.tree.map(
                 jnp.add, (added._replace(hazard=None), end), (crossing, crossing.point)
             )
@@ -223,7 +233,7 @@ class Stepper(eqx.Module):
         u = None
         if events.need_control:
             gains = jax.tree.map(lambda a, b: a + share * (b - a), first.gains, middle.gains)
-            u = flow.control(Reading(t, gains, None), paths.point)
+            u = flow.control_at_once(Reading(t, gains, None), paths.point, self.process.step_widths)
         keys = self.keys.for_sampler(paths.events) if events.have_samplers else None
         move, regime = events.effect(event, t, x, u, paths.regime, draws.mark, keys)
         summed = totals.variate

@@ -1,0 +1,253 @@
+"""The places where a user's function can jump, read from its jaxpr.
+
+Such a place is a switch: a comparison, a sign, a rounding or the like, of a number that moves with
+the function's arguments. That number is the switch's level, and the switch changes its label where
+the level passes 0, or for a rounding any whole number. Here a function is run so that the caller
+sees each level, and may overrule each label.
+"""
+
+import abc
+import enum
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_jaxpr
+from jax.extend import core
+from jaxtyping import Array, PyTree
+
+_COMPARISONS = {"gt": 1, "ge": 1, "lt": 0, "le": 0}  # and the label for which each is true
+_ROUNDINGS = {"floor", "ceil", "round", "rem"}
+# Calls that are one switch. Their insides test for the very edge, where a thrown switch is read.
+_DIVISIONS = {"floor_divide", "remainder"}
+_CHOICES = {"argmax", "argmin"}
+_KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
+_ROOTS = {"sqrt", "pow"}
+_CALLS = {"jit", "closed_call", "remat2"}
+_LOOPS = {"scan": "jaxpr", "while": "body_jaxpr"}
+# JAX's own functions that compare numbers, and yet are continuous.
+_CONTINUOUS = """_interp celu det elu expm hard_tanh hypot leaky_relu selu sinc slogdet solve
+    sparse_plus""".split()  # noqa: SIM905
+_MOST_LEVELS = 512  # of one choice or search, for each of its results
+
+
+class Source(enum.IntEnum):
+    """What a number moves with. The greatest source among its operands is its own."""
+
+    NOTHING = 0
+    TIME = 1
+    STATE = 2
+
+
+class Observer(abc.ABC):
+    """What a caller does with the switches of a function."""
+
+    has_kinks: bool = False  # whether a slope in the state can jump
+    steps_with_state: bool = False  # whether a switch depends on more than the time
+    obstacle: str | None = None  # an operation that can jump, and whose levels cannot be read
+
+    @abc.abstractmethod
+    def overrule(self, level: Array, is_rounding: bool) -> Array:
+        """Take note of some levels. Return their labels, with NaN for each that is to be its own.
+
+        A label is the whole number below the level for a rounding. Otherwise it is 1 above 0, and
+        else 0.
+        """
+
+
+def run_observed(
+    function: Callable[..., PyTree],
+    arguments: Sequence[PyTree],
+    sources: Sequence[Source],
+    observer: Observer | None,
+) -> PyTree:
+    """`function(*arguments)`, whose switches go to the observer, if there is one.
+
+    A root also gets the slope 0 at 0, in the place of infinity. So `sqrt(maximum(x, 0))` has a
+    finite slope everywhere. A function with a derivative of its own is taken at its word.
+    """
+    closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    inputs = [
+        (leaf, source)
+        for argument, source in zip(arguments, sources, strict=True)
+        for leaf in jax.tree.leaves(argument)
+    ]
+    results = _call(closed, inputs, observer)
+    return jax.tree.structure(shapes).unflatten(value for value, _ in results)
+
+
+Tracked = tuple[Array, Source]
+
+
+def _call(code: PyTree, inputs: list[Tracked], observer: Observer | None) -> list[Tracked]:
+    jaxpr = getattr(code, "jaxpr", code)
+    inputs = [*((x, Source.NOTHING) for x in getattr(code, "consts", ())), *inputs]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(x: core.Var | core.Literal) -> Tracked:
+        if isinstance(x, core.Var):
+            return values[x]
+        return np.asarray(x.val, x.aval.dtype), Source.NOTHING  # pyright: ignore
+
+    for eqn in jaxpr.eqns:
+        results = _apply(jaxpr, eqn, list(map(read, eqn.invars)), observer)
+        values.update(zip(eqn.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(
+    jaxpr: core.Jaxpr, eqn: core.JaxprEqn, inputs: list[Tracked], observer: Observer | None
+) -> list[Tracked]:
+    name = eqn.primitive.name
+    operands = [value for value, _ in inputs]
+    source = max((source for x, source in inputs if _is_float(x)), default=Source.NOTHING)
+    if source and name in _CALLS and not _is_switch(eqn) and _needs_a_look(eqn):
+        return _call(_body_of(eqn), inputs, observer)
+    if source and name == "cond" and _needs_a_look(eqn):
+        # On many paths both branches run anyway.
+        branches = (_call(branch, inputs[1:], observer) for branch in eqn.params["branches"])
+        return [
+            (jax.lax.select_n(operands[0], *(value for value, _ in cases)), source)
+            for cases in zip(*branches, strict=True)
+        ]
+    if source and name in _ROOTS and isinstance(eqn.invars[0], core.Var):
+        is_root = name == "sqrt" or (operands[1] > 0) & (operands[1] < 1)
+        at_zero = (operands[0] == 0) & is_root
+        # The inner `where` keeps an infinite slope out of the branch that is not taken.
+        (root,) = _evaluate(jaxpr, eqn, [jnp.where(at_zero, 1, operands[0]), *operands[1:]])
+        return [(jnp.where(at_zero, 0, root), source)]
+    results = _evaluate(jaxpr, eqn, operands)
+    if source and observer is not None:
+        observer.has_kinks |= source == Source.STATE and _has_kink(eqn)
+        if _is_switch(eqn):
+            observer.steps_with_state |= source == Source.STATE
+            results = [_overruled(eqn, operands, results[0], observer)]
+        elif _is_opaque(eqn):
+            observer.obstacle = "a loop that compares" if name in _LOOPS else f"a {name}"
+    moves = name not in ("stop_gradient", "sign", "floor", "ceil", "round")
+    return [(x, source if moves else Source.NOTHING) for x in results]
+
+
+def _body_of(call: core.JaxprEqn) -> PyTree:
+    return call.params.get("jaxpr") or call.params["call_jaxpr"]
+
+
+def _evaluate(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, operands: Sequence[Array]) -> list[Array]:
+    given = {x: v for x, v in zip(eqn.invars, operands, strict=True) if isinstance(x, core.Var)}
+    origin = jaxpr.debug_info.with_unknown_names()
+    alone = core.Jaxpr((), list(given), eqn.outvars, [eqn], eqn.effects, origin)
+    return list(eval_jaxpr(alone, (), *given.values()))
+
+
+def _is_float(x: PyTree) -> bool:
+    return jnp.issubdtype(getattr(x, "aval", x).dtype, jnp.floating)
+
+
+def _inner(eqn: core.JaxprEqn) -> list[core.JaxprEqn]:
+    return [each for jaxpr in core.jaxprs_in_params(eqn.params) for each in jaxpr.eqns]
+
+
+def _is_trusted(eqn: core.JaxprEqn) -> bool:
+    """Whether it is known to be continuous, or has a derivative of its own."""
+    return eqn.primitive.name.startswith("custom_") or eqn.params.get("name") in _CONTINUOUS
+
+
+def _is_search(eqn: core.JaxprEqn) -> bool:
+    """Whether it is `searchsorted`, which is a call or a primitive by the version of JAX."""
+    name = eqn.params.get("name") or type(eqn.params.get("_prim")).__name__
+    return "searchsorted" in str(name).lower() and len(eqn.invars) == 2
+
+
+def _is_division(eqn: core.JaxprEqn) -> bool:
+    return eqn.params.get("name") in _DIVISIONS and len(eqn.invars) == 2
+
+
+def _is_switch(eqn: core.JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    if name == "convert_element_type":
+        is_whole = jnp.issubdtype(eqn.params["new_dtype"], jnp.integer)
+        return is_whole and _is_float(eqn.invars[0])
+    is_listed = name in (*_COMPARISONS, *_ROUNDINGS, *_CHOICES, "sign")
+    is_listed |= _is_search(eqn) or _is_division(eqn)
+    return is_listed and any(map(_is_float, eqn.invars))
+
+
+def _can_jump(eqn: core.JaxprEqn) -> bool:
+    if _is_trusted(eqn):
+        return False
+    return _is_switch(eqn) or _is_opaque(eqn) or any(map(_can_jump, _inner(eqn)))
+
+
+def _is_opaque(eqn: core.JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    if name in _LOOPS:  # The test that ends a loop is taken to be one of convergence.
+        body = eqn.params[_LOOPS[name]]
+        return any(map(_can_jump, body.eqns))
+    return (name == "sort" and len(eqn.outvars) > 1) or name == "top_k"
+
+
+def _has_kink(eqn: core.JaxprEqn) -> bool:
+    is_own = eqn.primitive.name in _KINKS or _is_switch(eqn)
+    return (is_own and any(map(_is_float, eqn.invars))) or any(map(_has_kink, _inner(eqn)))
+
+
+def _needs_a_look(eqn: core.JaxprEqn) -> bool:
+    def has_root(eqn: core.JaxprEqn) -> bool:
+        return eqn.primitive.name in _ROOTS or any(map(has_root, _inner(eqn)))
+
+    return not _is_trusted(eqn) and (_can_jump(eqn) or has_root(eqn))
+
+
+def _overruled(eqn: core.JaxprEqn, operands: list[Array], own: Array, observer: Observer) -> Array:
+    """The switch's result: its `own`, except where the observer gives it a label."""
+    name = eqn.primitive.name
+    x = operands[0]
+    if name in _CHOICES or _is_search(eqn):
+        return _overruled_index(eqn, operands, own, observer)
+    if name in _COMPARISONS:
+        label = observer.overrule(jnp.broadcast_to(x - operands[1], own.shape), False)
+        result = label == _COMPARISONS[name]
+    elif _is_division(eqn):
+        label = observer.overrule(x / operands[1], True)
+        is_quotient = eqn.params["name"] == "floor_divide"
+        result = label if is_quotient else x - operands[1] * jnp.nan_to_num(label)
+    elif name == "sign":
+        label = observer.overrule(x, False)
+        result = 2 * label - 1
+    else:
+        level = x / operands[1] if name == "rem" else x + 0.5 * (name == "round")
+        label = observer.overrule(level, True)
+        toward_zero = label + (label < 0)
+        result = {"floor": label, "round": label, "ceil": label + 1}.get(name, toward_zero)
+        result = x - operands[1] * jnp.nan_to_num(result) if name == "rem" else result
+    return jnp.where(jnp.isnan(label), own, result.astype(own.dtype))
+
+
+def _overruled_index(
+    eqn: core.JaxprEqn, operands: list[Array], own: Array, observer: Observer
+) -> Array:
+    """The same for an index that follows from many comparisons."""
+    if _is_search(eqn):
+        table, query = operands
+        levels = jnp.asarray(query)[..., None] - table
+    else:
+        entries = jnp.moveaxis(operands[0], eqn.params["axes"][0], -1)
+        entries = entries if eqn.primitive.name == "argmax" else -entries
+        # A column for each pair of entries, with 1 for the later and −1 for the earlier.
+        eye = np.eye(entries.shape[-1], dtype=entries.dtype)
+        if len(eye) * (len(eye) - 1) > 2 * _MOST_LEVELS:
+            observer.obstacle = f"an {eqn.primitive.name} of {len(eye)} numbers"
+            return own
+        earlier, later = np.triu_indices(len(eye), 1)
+        levels = entries[..., later] - entries[..., earlier]
+    if levels.shape[-1] > _MOST_LEVELS:
+        observer.obstacle = f"a search among {levels.shape[-1]:,} numbers"
+        return own
+    labels = observer.overrule(levels, False)
+    is_above = jnp.where(jnp.isnan(labels), levels > 0, labels == 1)
+    if _is_search(eqn):
+        index = is_above.sum(axis=-1)
+    else:
+        index = jnp.argmax(jnp.where(is_above[..., None], eye[later], eye[earlier]).sum(-2), -1)
+    return jnp.where(jnp.isnan(labels).all(axis=-1), own, index.astype(own.dtype))

@@ -1,0 +1,44 @@
+"""Refusing a derivative that would be wrong, at no cost to code that does not take it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, PyTree
+
+from .arrays import Tree
+
+
+def refuse_derivative(value: Tree, causes: PyTree, message: str) -> Tree:
+    """The value. If any of the `causes` is being differentiated, raise a TypeError instead."""
+    one = _one(message, causes)
+    return jax.tree.map(lambda x: x * one.astype(x.dtype), value)
+
+
+def first_order_only(value: Tree, message: str) -> Tree:
+    """The value, whose second derivatives raise a TypeError."""
+    return jax.tree.map(functools.partial(_first_order_only, message), value)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _one(message: str, causes: PyTree) -> Array:
+    return jnp.ones(())
+
+
+@functools.partial(_one.defjvp, symbolic_zeros=True)
+def _(message: str, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    if not all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(tangents)):
+        raise TypeError(message)
+    return jnp.ones(()), jnp.zeros(())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _first_order_only(message: str, x: Array) -> Array:
+    return x
+
+
+@_first_order_only.defjvp
+def _(message: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # A second derivative differentiates this rule, and with it the factor on the tangent.
+    return primals[0], refuse_derivative(tangents[0], primals[0], message)
