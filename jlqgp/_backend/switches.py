@@ -122,7 +122,7 @@ def _apply(
         observer.has_kinks |= source == Source.STATE and _has_kink(eqn)
         if _is_switch(eqn):
             observer.steps_with_state |= source == Source.STATE
-            results = [_overruled(eqn, operands, results[0], observer)]
+            results = [_overrule(eqn, operands, results[0], observer)]
         elif _is_opaque(eqn):
             observer.obstacle = "a loop that compares" if name in _LOOPS else f"a {name}"
     moves = name not in ("stop_gradient", "sign", "floor", "ceil", "round")
@@ -199,12 +199,14 @@ def _needs_a_look(eqn: core.JaxprEqn) -> bool:
     return not _is_trusted(eqn) and (_can_jump(eqn) or has_root(eqn))
 
 
-def _overruled(eqn: core.JaxprEqn, operands: list[Array], own: Array, observer: Observer) -> Array:
+def _overrule(eqn: core.JaxprEqn, operands: list[Array], own: Array, observer: Observer) -> Array:
     """The switch's result: its `own`, except where the observer gives it a label."""
     name = eqn.primitive.name
     x = operands[0]
-    if name in _CHOICES or _is_search(eqn):
-        return _overruled_index(eqn, operands, own, observer)
+    if name in _CHOICES:
+        return _overrule_choice(eqn, x, own, observer)
+    if _is_search(eqn):
+        return _overrule_search(x, operands[1], own, observer)
     if name in _COMPARISONS:
         label = observer.overrule(jnp.broadcast_to(x - operands[1], own.shape), False)
         result = label == _COMPARISONS[name]
@@ -224,30 +226,29 @@ def _overruled(eqn: core.JaxprEqn, operands: list[Array], own: Array, observer: 
     return jnp.where(jnp.isnan(label), own, result.astype(own.dtype))
 
 
-def _overruled_index(
-    eqn: core.JaxprEqn, operands: list[Array], own: Array, observer: Observer
-) -> Array:
-    """The same for an index that follows from many comparisons."""
-    if _is_search(eqn):
-        table, query = operands
-        levels = jnp.asarray(query)[..., None] - table
-    else:
-        entries = jnp.moveaxis(operands[0], eqn.params["axes"][0], -1)
-        entries = entries if eqn.primitive.name == "argmax" else -entries
-        # A column for each pair of entries, with 1 for the later and −1 for the earlier.
-        eye = np.eye(entries.shape[-1], dtype=entries.dtype)
-        if len(eye) * (len(eye) - 1) > 2 * _MOST_LEVELS:
-            observer.obstacle = f"an {eqn.primitive.name} of {len(eye)} numbers"
-            return own
-        earlier, later = np.triu_indices(len(eye), 1)
-        levels = entries[..., later] - entries[..., earlier]
-    if levels.shape[-1] > _MOST_LEVELS:
-        observer.obstacle = f"a search among {levels.shape[-1]:,} numbers"
+def _overrule_search(table: Array, query: Array, own: Array, observer: Observer) -> Array:
+    """The same for `searchsorted`, which has a switch at each entry of its table."""
+    if len(table) > _MOST_LEVELS:
+        observer.obstacle = f"a search among {len(table):,} numbers"
         return own
+    is_above, is_own = _overrule_each(jnp.asarray(query)[..., None] - table, observer)
+    return jnp.where(is_own, own, is_above.sum(axis=-1, dtype=own.dtype))
+
+
+def _overrule_choice(eqn: core.JaxprEqn, x: Array, own: Array, observer: Observer) -> Array:
+    """The same for `argmax` or `argmin`, as a tournament with a switch for each pair."""
+    entries = jnp.moveaxis(x if eqn.primitive.name == "argmax" else -x, eqn.params["axes"][0], -1)
+    count = entries.shape[-1]
+    if count * (count - 1) > 2 * _MOST_LEVELS:
+        observer.obstacle = f"an {eqn.primitive.name} of {count} numbers"
+        return own
+    earlier, later = np.triu_indices(count, 1)
+    is_above, is_own = _overrule_each(entries[..., later] - entries[..., earlier], observer)
+    wins = jax.nn.one_hot(jnp.where(is_above, later, earlier), count).sum(axis=-2)
+    return jnp.where(is_own, own, jnp.argmax(wins, axis=-1).astype(own.dtype))
+
+
+def _overrule_each(levels: Array, observer: Observer) -> tuple[Array, Array]:
+    """Whether each level counts as above 0, and whether none along the last axis is overruled."""
     labels = observer.overrule(levels, False)
-    is_above = jnp.where(jnp.isnan(labels), levels > 0, labels == 1)
-    if _is_search(eqn):
-        index = is_above.sum(axis=-1)
-    else:
-        index = jnp.argmax(jnp.where(is_above[..., None], eye[later], eye[earlier]).sum(-2), -1)
-    return jnp.where(jnp.isnan(labels).all(axis=-1), own, index.astype(own.dtype))
+    return jnp.where(jnp.isnan(labels), levels > 0, labels == 1), jnp.isnan(labels).all(axis=-1)

@@ -10,6 +10,7 @@ In the order of a call:
     paths, estimates            hold the result
 
 A step evaluates the problem by `process` and `events`, and the policy by `controller`, `tables` and
-`resolving`, on arrays that `columns` describes. `variate` adds the control variate, and `crossings`
-the gradient's term for the edges of subdomains.
+`resolving`, on arrays that `columns` describes. `variate` adds the control variate.
+`switchboard` lists the steps in a user's functions, and `discontinuities` and `crossings` give the
+gradient's terms for them and for the edges of subdomains.
 """

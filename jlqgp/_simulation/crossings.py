@@ -166,7 +166,7 @@ def switch_term(
         has_left = crossing.distance(run(as_rows(reached, span[1])).levels) <= 0
         given = Stride(begin, end, shaken, dt), has_left, crossing.fraction
         given += gradient(stop_gradient(point)), speed(old), speed(new)
-        weight = crossing.count * dt * _weight(*stop_gradient(given))
+        weight = crossing.number * dt * _weight(*stop_gradient(given))
         counts = crossing.is_true(distance)
         term = jax.tree.map(
             lambda a, b: zero_with_slope(weight * (a - b), counts, distance), old, new

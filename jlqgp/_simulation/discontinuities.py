@@ -41,7 +41,7 @@ _OPAQUE = (
     "part a jax.custom_jvp. For a coefficient, slope_width= serves too."
 )
 _UNCOUNTED = (
-    "The gradient cannot count a step in {what}, which compares or rounds the state. If it is "
+    "The gradient cannot count a step in {what}, which compares or rounds its input. If it is "
     "continuous, write it with jnp.maximum or jnp.clip. Otherwise round the step off, as "
     "jax.nn.sigmoid does."
 )
@@ -55,7 +55,7 @@ class Crossing(NamedTuple):
     """Where each path's line meets a switch. If it meets several, one stands for them all."""
 
     fraction: PerPath
-    count: PerPath  # of those that it meets
+    number: PerPath  # of those that it meets
     chosen: Bool[Array, "switches paths"]
     edge: PerPath  # the chosen switch's level there
     rise: PerPath  # of that level along the line; 1 where there is none
@@ -68,7 +68,7 @@ class Crossing(NamedTuple):
 
     def is_true(self, distance: PerPath) -> Mask:
         """Whether the switch is where it was thought to be. If not, another one threw it."""
-        return (self.count > 0) & (jnp.abs(distance) < _OFF_EDGE)
+        return (self.number > 0) & (jnp.abs(distance) < _OFF_EDGE)
 
 
 def find_crossing(start: Record, end: Record, uniform: PerPath) -> Crossing:
@@ -161,7 +161,7 @@ def across_steps(
     point = at(crossing.fraction)
     distance = crossing.distance(run(point).levels)
     old, new = (run(point, labels).result for labels in (crossing.before, crossing.after))
-    height = (old - new) * crossing.count
+    height = (old - new) * crossing.number
     if is_rate:  # Its slope is felt only through events, so it is shared out where they happen.
         height *= 2 * value / (old + new)
     return value + zero_with_slope(height, crossing.is_true(distance), distance)

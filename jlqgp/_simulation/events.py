@@ -26,7 +26,9 @@ from .columns import (
     by_index,
     depends_on_state,
 )
+from .discontinuities import refuse_steps
 from .process import Process
+from .switchboard import on_each_path, record
 
 
 class LiveJump(NamedTuple):
@@ -163,7 +165,7 @@ def _sampled(channel: LiveJump, keys: PRNGKeyArray) -> PerPath:
     sampler = channel.jump.sampler
     assert sampler is not None
 
-    def one(key: PRNGKeyArray, mean: Array, variance: Array) -> Array:
+    def one(_: Array, key: PRNGKeyArray, mean: Array, variance: Array) -> Array:
         mark = as_array(sampler(key, mean, variance), "the sampler's result")
         if mark.size != 1:
             raise ValueError(
@@ -172,5 +174,6 @@ def _sampled(channel: LiveJump, keys: PRNGKeyArray) -> PerPath:
             )
         return mark.reshape(())
 
-    moments = (jnp.broadcast_to(x, keys.shape) for x in (channel.mean, channel.variance))
-    return jax.vmap(one)(keys, *moments)
+    moments = [jnp.broadcast_to(x, keys.shape) for x in (channel.mean, channel.variance)]
+    marks = record(lambda: on_each_path(one, jnp.zeros(()), keys, *moments), len(keys))
+    return refuse_steps(marks, marks.result, "a sampler")

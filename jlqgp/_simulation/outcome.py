@@ -28,7 +28,8 @@ MESSAGES = {
 CROSSED_BOUNDS = " Check too that bounds has lower ≤ upper wherever the paths go."
 UNSTABLE = {
     Status.STEP_TOO_LONG: "The step dt is unstable near t = {t}: the closed loop is too fast "
-    "for it there, or a multiplicative noise too strong. Shorten dt, or leave it out to have "
+    "for it there, or a multiplicative noise too strong, or a filter's prior too "
+    "vague. Shorten dt, or leave it out to have "
     "the steps chosen."
 }
 TOO_ROUGH = {

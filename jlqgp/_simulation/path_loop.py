@@ -268,7 +268,7 @@ class PathLoop(eqx.Module):
 
             new = jax.lax.cond(is_over & step.is_sample, sample, lambda: (memory, held))
             owed = paths.owed
-            if owed is not None and memory is not None:
+            if owed is not None and owed.memory is not None:
                 # A memory that is set anew owes nothing to the steps before.
                 owed = owed._replace(memory=jnp.where(new[0] == memory, owed.memory, 0))
             paths = dataclasses.replace(

@@ -38,7 +38,8 @@ class Paths(eqx.Module):
 
     A parameter may change how likely the jumps are, which differentiating along a path misses. So
     `cost`, `final`, `jumps`, `x` and `u` carry a score-function term, and the mean over paths of
-    any of them has the right gradient. For a nonlinear function of them, use `expect`.
+    any of them has the right gradient. For any other statistic use `expect`: its gradient raises if
+    it needs that term.
 
     Attributes:
         ts: the times at which `x`, `u` and `regime` were saved, or None.
@@ -142,7 +143,8 @@ class Paths(eqx.Module):
         """Estimate the expectation of any function of a path, with the right gradient.
 
         Write `paths.expect(lambda p: p.cost**2)` and not `(paths.cost**2).mean()`. The values are
-        equal, but only the first has the right gradient with respect to the jump rates.
+        equal, but only the first has a gradient with respect to the jump rates. It also counts a
+        step in `fn`, so `paths.expect(lambda p: p.final > 1)` is a chance that can be tuned.
 
         Args:
             fn: takes these paths, and returns an array with a row or a number for each path.

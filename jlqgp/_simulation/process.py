@@ -58,8 +58,10 @@ class Process(eqx.Module):
             return with_differences(plain, x, self.widths, coefficient, is_rate)
 
         widths = self.step_widths if self.widths is None else self.widths
-        dice = None if widths is None or not depends_on_state(coefficient) else self.dice
-        return across_steps(at, x, lambda: widths, dice, "a coefficient of the jumps", is_rate)
+        if widths is None or not depends_on_state(coefficient):
+            return at(x)
+        what = "a coefficient of the jumps"
+        return across_steps(at, x, lambda: widths, self.dice, what, is_rate)
 
     def _in_regime(self, regime: RegimeIndices, fn: Callable[[Problem], Tree]) -> Tree:
         """`fn` of each path's own regime. Paths differ, so all regimes are evaluated."""

@@ -110,9 +110,9 @@ def simulate(
         control_variate: a `Solution` or a `SteadyState`, usually the policy itself. Its value
             function takes most of the noise out of `expected_cost` and its gradient, and adds no
             bias.
-        slope_width: a distance, or one for each state. Gradients then take the slope of a function
-            of the state as a difference across that distance on either side, so that a step in a
-            coefficient or a bound counts. No value changes.
+        slope_width: a distance, or one for each state. Gradients count a step in a function of the
+            state by themselves. With this, they take the slopes of the coefficients and bounds as
+            differences across that distance on either side. No value changes.
         steps: the least number of steps over the horizon, unless `dt` is given.
         max_steps: a path that needs more steps than this is a failure.
         throw: whether a failure raises. If False, check the result's `ok` or `status`; the values
@@ -133,6 +133,8 @@ def simulate(
             the result would exceed `memory`.
         RuntimeError: a path overflows or runs out of steps, `dt` is unstable, or a `QuasiPolicy`
             cannot solve.
+        TypeError: a derivative would be wrong, as it is for a step in a noise, or for a second
+            derivative across a kink. The message shows what to write.
 
     Example:
         >>> import jax

@@ -88,9 +88,9 @@ def linearised(
         Reading(times, jax.vmap(controller.gains_at)(times), None),
         jnp.arange(len(regimes_of(process.problem))),
     )
-    rate = _spectral_radius(F[:, :, 0]).max(axis=1)
+    rate = spectral_radius(F[:, :, 0]).max(axis=1)
     if process.multiplicative_noises:  # Their squares are the rates at which they spread the paths.
-        rate = jnp.maximum(rate, _spectral_radius(jnp.sum(F[:, :, 1:] ** 2, axis=2)).max(axis=1))
+        rate = jnp.maximum(rate, spectral_radius(jnp.sum(F[:, :, 1:] ** 2, axis=2)).max(axis=1))
     excess = jnp.maximum(rate[1:], rate[:-1]) * grid.longest / _STEP_TIMES_RATE
     # The geometric mean is not swayed by the few times at which gains soar.
     logs = jnp.log(jnp.nan_to_num(jnp.abs(rows), posinf=0).max(axis=1))
@@ -98,7 +98,7 @@ def linearised(
     return _halved(grid, excess), Guide(jnp.nan_to_num(typical), jnp.array(False))
 
 
-def _spectral_radius(F: Float[Array, "*batch m m"]) -> Float[Array, "*batch"]:
+def spectral_radius(F: Float[Array, "*batch m m"]) -> Float[Array, "*batch"]:
     """The limit of ‖Fᵏ‖^(1/k), which depends on no units. Repeated squaring reaches k = 64."""
 
     def square(k: Counter, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -286,3 +286,17 @@ def test_a_step_that_cannot_be_counted_is_refused_in_a_gradient_alone(changes, p
     jax.eval_shape(cost, 1.0)
     with pytest.raises(TypeError, match=message):
         jax.eval_shape(jax.grad(cost), 1.0)
+
+
+def test_a_sampler_that_tosses_a_coin_has_a_gradient_for_all_but_the_coin():
+    def coin(key, mean, variance):
+        return jax.random.bernoulli(key, mean) * 1.0
+
+    def cost(size, chance):
+        jump = {"H": size, "rate": 1.0, "mean": chance, "variance": 0.25, "sampler": coin}
+        problem = scalar(additive_jumps=[jump])
+        return jlqgp.simulate(problem, lambda t, x: -x, 1.0, key=KEY, dt=0.1).expected_cost
+
+    jax.eval_shape(lambda size: jax.grad(cost)(size, 0.5), 1.0)
+    with pytest.raises(TypeError, match="cannot count a step in a sampler"):
+        jax.eval_shape(jax.grad(cost, 1), 1.0, 0.5)

@@ -56,3 +56,18 @@ def test_a_noise_that_turns_the_state_is_judged_in_any_units():
 
     for unit in (1e-3, 1.0, 1e3):
         assert (status(1.5, unit), status(2.5, unit)) == (Status.OK, Status.STEP_TOO_LONG)
+
+
+def test_a_filter_that_starts_too_fast_for_the_step():
+    dynamics = jlqgp.Dynamics(A=[[0, 1], [0, 0]], B=[0, 1], G=[0, 0.4])
+    problem = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=np.eye(2), R2=0.3), tf=6.0)
+
+    def simulated(prior):
+        start = {"x0": [1.0, 0.0], "covariance": prior * np.eye(2)}
+        design = jlqgp.output_feedback(problem, jlqgp.Sensor([[1, 0]], 0.02), **start)
+        options = {"key": jax.random.key(0), "dt": 1e-3, "throw": False}
+        return jlqgp.simulate(problem, design, **start, **options), design.cost
+
+    assert simulated(1e4)[0].status == Status.STEP_TOO_LONG
+    paths, expected = simulated(30.0)
+    assert_mean(paths.cost, expected)
