@@ -68,6 +68,9 @@ def run_observed(
     finite slope everywhere. A function with a derivative of its own is taken at its word.
     """
     closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    if not any(_needs_a_look(eqn) or _has_kink(eqn) for eqn in closed.eqns):
+        results = eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arguments))
+        return jax.tree.structure(shapes).unflatten(results)
     inputs = [
         (leaf, source)
         for argument, source in zip(arguments, sources, strict=True)
