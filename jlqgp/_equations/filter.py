@@ -56,11 +56,27 @@ def dual_stage(A: Square, W: Whitened, noise: Square) -> Stage:
     return IncrementMoments(drift, jnp.zeros_like(A)), cost
 
 
-def joint_moment(second: Float[Array, "z z"], error: Square, K: Gain) -> Float[Array, "w w"]:
-    """The second moment of (x, 1, u), from that of (x, 1) and from Σ."""
-    T = jnp.vstack([jnp.eye(len(second)), -K])
-    of_estimate = second - jnp.pad(error, (0, 1))
-    return matmul(T, matmul(of_estimate, T.T)) + jnp.pad(error, (0, 1 + len(K)))
+class Joint(NamedTuple):
+    """The law of w = (x, 1, u). Its mean is kept apart, as it may be far greater than its cost."""
+
+    mean: Float[Array, " w"]
+    covariance: Float[Array, "w w"]
+
+    @property
+    def second(self) -> Float[Array, "w w"]:
+        """The second moment."""
+        return self.covariance + jnp.outer(self.mean, self.mean)
+
+    def average(self, W: Float[Array, "w w"]) -> Scalar:
+        """The mean of ½ wᵀW w."""
+        return (jnp.sum(W * self.covariance) + jnp.sum(self.mean * matvec(W, self.mean))) / 2
+
+
+def find_joint(mean: Float[Array, " m"], spread: Square, error: Square, K: Gain) -> Joint:
+    """The law of w, from the mean and covariance of the estimate, and from Σ."""
+    T = jnp.vstack([jnp.eye(len(mean) + 1), -K])
+    of_spread = matmul(T[:, :-1], matmul(spread, T[:, :-1].T))
+    return Joint(matvec(T, jnp.append(mean, 1)), of_spread + jnp.pad(error, (0, 1 + len(K))))
 
 
 def gain_of(stage: Stage, P: Float[Array, "*parts z z"]) -> Gain:
@@ -154,14 +170,18 @@ def error_in(matrices: Float[Array, "2 z+1 z+1"]) -> Square:
     return matrices[1, :-2, :-2]
 
 
-def second_moment_in(matrices: Float[Array, "2 z+1 z+1"]) -> Float[Array, "z z"]:
-    """The second moment of (x, 1), from the matrices of `FilterEquation`."""
-    z = jnp.append(matrices[0, :-2, -2], 1)
-    return jnp.pad(matrices[0, :-2, :-2], (0, 1)) + jnp.outer(z, z)
+def state_in(matrices: Float[Array, "2 z+1 z+1"]) -> Joint:
+    """The law of (x, 1), from the matrices of `FilterEquation`."""
+    return Joint(jnp.append(matrices[0, :-2, -2], 1), jnp.pad(matrices[0, :-2, :-2], (0, 1)))
 
 
 def discount_factor_in(matrices: Float[Array, "2 z+1 z+1"]) -> Scalar:
     return jnp.exp(1 - matrices[0, -2, -2])
+
+
+def _joint_in(P: Float[Array, "2 z+1 z+1"], K: Gain) -> Joint:
+    error = error_in(P)
+    return find_joint(P[0, :-2, -2], P[0, :-2, :-2] - error, error, K)
 
 
 class FilterEquation(Equation):
@@ -194,15 +214,15 @@ class FilterEquation(Equation):
     def slope(self, t: Scalar, P: Float[Array, "2 z+1 z+1"]) -> tuple[Array, TimesF]:
         (increment, cost), m, error = self.terms(t), self.terms.m, error_in(P)
         K, W = gain_of((increment, cost), self.backward(t)), whitened(self.sensor, m, t)
-        joint = joint_moment(second_moment_in(P), error, K)
-        noise, A = increment.covariance(joint), increment.drift[:, :m]
+        joint = _joint_in(P, K)
+        noise, A = increment.covariance(joint.second), increment.drift[:, :m]
         closed, correction = closed_loop(increment.drift, K), matmul(matmul(error, W.T), W)
         # The control acts on the estimate, and so leaves the error's part of the state alone.
         of_state = 2 * (matmul(closed[:, :m], P[0, :m, :m] - error) + matmul(A, error)) + noise
         of_error = matmul(2 * A - correction, error) + noise
         of_mean = matvec(closed, jnp.append(P[0, :m, m], 1))[:, None]
         rate = 0 * t if increment.discount is None else increment.discount
-        running = discount_factor_in(P) * jnp.sum(cost * joint) / 2
+        running = discount_factor_in(P) * joint.average(cost)
         moments = jnp.block([[of_state, of_mean], [of_mean.T, rate.reshape(1, 1)]])
         moments = jnp.pad(moments, (0, 1)) + jnp.pad(running.reshape(1, 1), (m + 1, 0))
         F = jnp.stack([jnp.pad(x.T, (0, 2)) for x in (closed[:, :m], A - correction)])
@@ -218,7 +238,7 @@ class FilterEquation(Equation):
         def strengths(t: Scalar) -> list[tuple]:
             stage = self.terms(t)
             K = gain_of(stage, self.backward(t))
-            noise = stage[0].covariance(joint_moment(second_moment_in(self.initial), error, K))
+            noise = stage[0].covariance(_joint_in(self.initial, K).second)
             dual = dual_stage(stage[0].drift[:, :m], whitened(self.sensor, m, t), noise)
             of_loop = loop_strengths(under_feedback(stage, K), span)
             return [(of_loop, strengths_of(dual, diagonal_of(error), span))]

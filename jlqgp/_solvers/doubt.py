@@ -1,29 +1,41 @@
 """Refusing a cost that is lost among far greater terms, because no centre lies near the state."""
 
+from __future__ import annotations
+
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._backend.errors import raise_unless_ok
-from jlqgp._backend.matmul import matvec
+from jlqgp._backend.matmul import matmul, matvec
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import Scalar
+from jlqgp._common.arrays import Scalar, diagonal_of
 from jlqgp._common.status import Status, nan_unless_ok
+from jlqgp._equations.centre import Centre, subtract_centre
+from jlqgp._equations.quadratic_forms import running_cost
 from jlqgp._ode.trajectory import Trajectory
 from jlqgp._problem.coefficients import Coefficient, Piecewise, evaluate
-from jlqgp._problem.horizon import time_resolution
-from jlqgp._problem.regimes import AnyProblem, regimes_of
+from jlqgp._problem.cost import Cost
+from jlqgp._problem.horizon import clamp_inside, time_resolution
+from jlqgp._problem.regimes import AnyProblem, regimes_of, sizes_of
 
 _MOST_ERROR = 5e-3  # as a part of the cost
+# The rows of a form cancel to this part of their terms near a far least point, and to this at it.
+_NEAR = 0.1
+_AT = 2e-6
+_OF_WEIGHTS = 0.25  # the most that rounding the weights changes a form, in its own rounding errors
 _REMEDY = (
-    "Measure the state and the control from the path that they should follow, or in float32 call "
-    'jax.config.update("jax_enable_x64", True).'
+    "State a target with Cost.tracking, measure the state and the control from the path that they "
+    'should follow, or in float32 call jax.config.update("jax_enable_x64", True).'
 )
 _CAUSE = (
-    "the cost is a small difference of large terms: a reference steps or swings far beyond the "
-    "state's distance from it, or the state or a regime's reference lies far from the others."
+    "the cost is a small difference of large terms: the state lies far from 0 with no reference "
+    "near it, or a reference steps or swings far beyond the state's distance from it, or a "
+    "regime's reference lies far from the others."
 )
 IMPRECISE_COST = (
     f"The precision of floating point is too low. Either {_CAUSE} Or a coefficient has a pulse "
@@ -31,24 +43,97 @@ IMPRECISE_COST = (
 )
 
 
-def doubt_at(trajectory: Trajectory, t: Scalar) -> Float[Array, " #regimes"]:
-    """How far rounding may have taken the running cost from time t on. There must be a centre."""
-    assert trajectory.centre is not None
-    if (table := trajectory.centre.doubt) is None:
-        return jnp.zeros(1, t.dtype)
+class Doubt(NamedTuple):
+    """How far rounding may have taken a cost."""
+
+    error: Float[Array, "*regimes"]
+    # Without noise, a cost below this may be that of perfect tracking. No precision would give that
+    # a correct digit, so it is let pass.
+    vanishing: Float[Array, "*regimes"]
+
+    def add(self, other: Doubt, weight: Array | float = 1.0) -> Doubt:
+        return Doubt(self.error + weight * other.error, self.vanishing + weight * other.vanishing)
+
+    def total(self) -> Doubt:
+        """The sum over the regimes."""
+        return Doubt(self.error.sum(), self.vanishing.sum())
+
+
+def doubt_at(trajectory: Trajectory, t: Scalar, regime: Int[Array, ""] | None = None) -> Doubt:
+    """That of the running cost from time t on, for the references' distances from the centre."""
+    if trajectory.centre is None or (table := trajectory.centre.doubt) is None:
+        return Doubt(jnp.zeros_like(t), jnp.zeros_like(t))
     cells = table.shape[1] - 1
     place = jnp.round(cells * (t - trajectory.t0) / (trajectory.tf - trajectory.t0))
-    return table[:, jnp.clip(place.astype(int), 0, cells)]
+    error = table[:, jnp.clip(place.astype(int), 0, cells)]
+    error = error if regime is None else error[regime]
+    return Doubt(error, error)
 
 
-def doubt_of_form(
-    P: Float[Array, "*regimes z z"], second: Float[Array, "*regimes z z"]
-) -> Float[Array, "*regimes"]:
-    """The rounding error of ½ zᵀP z, where z has this second moment."""
-    return jnp.finfo(P.dtype).eps * jnp.sum(jnp.abs(P * second), axis=(-2, -1)) / 2
+def doubt_of_form(P: Float[Array, "*regimes z z"], second: Float[Array, "*regimes z z"]) -> Doubt:
+    """That of ½ zᵀP z, where z has this second moment.
+
+    A cost that merely changes its sign is as accurate there as anywhere. Its rows do not cancel.
+    """
+    T = _merge_opposites(P)
+    terms = P * matmul(T, matmul(second, T.mT)) / 2
+    size = jnp.sum(jnp.abs(terms), axis=(-2, -1))
+    left = jnp.sum(jnp.abs(terms.sum(axis=-1)), axis=-1)
+    error = jnp.where(left < _NEAR * size, jnp.finfo(P.dtype).eps * size, 0)
+    return Doubt(error, jnp.where(left <= _AT * size, 10 * error, 0))
 
 
-def doubt_of_steps(problem: AnyProblem) -> Scalar:
+def _merge_opposites(P: Float[Array, "*regimes z z"]) -> Float[Array, "*regimes z z"]:
+    """The map from z to variables with one entry for two states whose difference alone counts.
+
+    Their weights are exact opposites, and round alike, so it does not matter how far out they lie.
+    """
+    index = np.arange(P.shape[-1])
+    own = diagonal_of(P)
+    is_opposite = (own[..., None] == -P) & (own[..., None, :] == -P) & (index[:, None] < index)
+    first = jnp.min(jnp.where(is_opposite, index[:, None], index), axis=-2, keepdims=True)
+    return jnp.where(index[:, None] == first, jnp.where(first < index, -1, 1), 0).astype(P.dtype)
+
+
+def doubt_of_staying(
+    problem: AnyProblem,
+    centre: Centre | None,
+    t: Scalar,
+    second: Float[Array, "*regimes z z"],
+    duration: Scalar,
+) -> Doubt:
+    """That of each regime's running cost, if z keeps the second moment that it has at time t."""
+    m, n = sizes_of(problem)
+    t = clamp_inside(t, problem.t0, problem.tf)
+
+    def accumulate(cost: Cost) -> Float[Array, "z z"]:
+        fading = 1 + evaluate(cost.discount, (), t) * duration
+        return running_cost(cost, m, n, t, centre)[: m + 1, : m + 1] * (duration / fading)
+
+    forms = jnp.stack([accumulate(member.cost) for member in regimes_of(problem)])
+    return doubt_of_form(_OF_WEIGHTS * forms, second)
+
+
+def doubt_of_run(
+    problem: AnyProblem,
+    centre: Centre | None,
+    x0: Float[Array, " m"],
+    finals: Float[Array, "*regimes z z"],
+    second: Float[Array, "*regimes z z"],
+) -> Doubt:
+    """That of a whole cost, from the start and the discounted second moment at the end."""
+    half = (problem.tf - problem.t0) / 2
+    z = jnp.append(subtract_centre(centre, problem.t0, x0), 1)
+    early = doubt_of_staying(problem, centre, problem.t0, jnp.outer(z, z), half).total()
+    late = doubt_of_staying(problem, centre, problem.tf, second, half)
+    doubt = doubt_of_form(finals, second).add(late).total()
+    doubt = doubt.add(early, 1 / len(regimes_of(problem)))
+    # A state that ends on its target has cost something, if it began beside it.
+    is_beside = (early.error > 0) & (early.vanishing == 0)
+    return doubt._replace(vanishing=jnp.where(is_beside, 0, doubt.vanishing))
+
+
+def doubt_of_steps(problem: AnyProblem) -> Doubt:
     """The cost of a policy that follows the steps of `u_ref` a few rounding errors of time late."""
     span = problem.tf - problem.t0
     delay = 4 * time_resolution(jnp.zeros_like(span), span)
@@ -65,7 +150,7 @@ def doubt_of_steps(problem: AnyProblem) -> Scalar:
         is_inside = (u_ref.breaks > problem.t0) & (u_ref.breaks < problem.tf)
         costs = jnp.where(is_inside, jax.vmap(charge)(u_ref.breaks, steps), 0)
         doubt = jnp.maximum(doubt, 2 * delay * costs.sum())
-    return doubt
+    return Doubt(doubt, doubt)
 
 
 def has_noise(problem: AnyProblem) -> bool:
@@ -73,18 +158,14 @@ def has_noise(problem: AnyProblem) -> bool:
     return any(p.dynamics.G is not None or p.dynamics._channels for p in regimes_of(problem))
 
 
-def is_lost(cost: Array, doubt: Array, may_vanish: bool) -> Bool[Array, "..."]:
-    """Whether the doubt is too great a part of the cost.
-
-    A cost that `may_vanish`, as that of perfect tracking does, is let pass if it cannot be told
-    from 0. No precision would give it a correct digit.
-    """
+def is_lost(cost: Array, doubt: Doubt, may_vanish: bool) -> Bool[Array, "..."]:
+    """Whether the doubt is too great a part of the cost."""
     size = jnp.abs(cost)
-    return (doubt > _MOST_ERROR * size) & ~(may_vanish & (size <= doubt))
+    return (doubt.error > _MOST_ERROR * size) & ~(may_vanish & (size <= doubt.vanishing))
 
 
 def fail_if_lost(
-    status: Int[Array, ""], cost: Scalar, doubt: Scalar, problem: AnyProblem
+    status: Int[Array, ""], cost: Scalar, doubt: Doubt, problem: AnyProblem
 ) -> Int[Array, ""]:
     """The status, which is `IMPRECISE` if all else went well and the cost is lost."""
     has_failed = (status == 0) & is_lost(cost, doubt, not has_noise(problem))
@@ -92,9 +173,9 @@ def fail_if_lost(
 
 
 def refuse_lost_values(
-    readings: Float[Array, "*shape 2"], batch_axes: int, problem: AnyProblem, throw: bool
+    readings: Float[Array, "*shape 3"], batch_axes: int, problem: AnyProblem, throw: bool
 ) -> Float[Array, "*shape"]:
-    """The values of pairs of a value and its doubt. One that is lost raises, or is NaN."""
+    """The values, from rows of a value and its `Doubt`. One that is lost raises, or is NaN."""
     values, status = _judge(readings, batch_axes, not has_noise(problem))
     if not throw:
         return values
@@ -110,12 +191,14 @@ def refuse_lost_values(
 @functools.partial(jax.jit, static_argnums=(1, 2))
 @in_plain_mode
 def _judge(
-    readings: Float[Array, "*shape 2"], batch_axes: int, may_vanish: bool
+    readings: Float[Array, "*shape 3"], batch_axes: int, may_vanish: bool
 ) -> tuple[Float[Array, "*shape"], Int[Array, "*shape"]]:
     values = readings[..., 0]
     # Values that are read together are judged by the greatest, since a curve may pass through 0.
     sizes = jnp.nan_to_num(jnp.abs(jax.lax.stop_gradient(values)))
     size = sizes.max(axis=tuple(range(batch_axes, values.ndim)), keepdims=True, initial=0)
-    lost = is_lost(size, readings[..., 1], may_vanish) & jnp.isfinite(values)
+    lost = is_lost(size, Doubt(readings[..., 1], readings[..., 2]), may_vanish) & jnp.isfinite(
+        values
+    )
     status = jnp.where(lost, Status.IMPRECISE.value, 0).astype(jnp.int32)
     return nan_unless_ok(status, values), status

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jlqgp._backend.capture import Captured, capture
 from jlqgp._backend.matmul import matvec
@@ -17,8 +17,9 @@ from jlqgp._common.tracing import concrete_or_none
 from jlqgp._equations.centre import Centre, add_centre, apply_gain, find_shift, subtract_centre
 from jlqgp._equations.filter import Compensator
 from jlqgp._problem.clock import Clock, OnLocalTime
+from jlqgp._problem.coefficients import Piecewise, varying_in
 from jlqgp._problem.function import Function
-from jlqgp._problem.horizon import in_horizon
+from jlqgp._problem.horizon import in_horizon, time_resolution
 from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
 
 from .filtered import OutputFeedback
@@ -108,6 +109,34 @@ class Feedback(eqx.Module):
         if isinstance(self.law, Solution | OutputFeedback):
             return Feedback(self.law._on_clock(clock), self.estimate)
         return Feedback(OnLocalTime(self.law, clock, breaks))
+
+    def shares_steps(self, problem: AnyProblem) -> bool:
+        """Whether `step_with` can match each regime's steps of `u_ref`."""
+        if not isinstance(self.law, Solution | OutputFeedback):
+            return False
+        own = regimes_of(self.law.problem)
+        members = regimes_of(problem)
+        references = [member.cost.u_ref for member in (*own, *members)]
+        return len(own) == len(members) and all(isinstance(c, Piecewise) for c in references)
+
+    def step_with(self, problem: AnyProblem) -> "Feedback":
+        """The policy with the steps of its `u_ref` put back on those of the problem's.
+
+        The integrator moves equal breaks apart, and the control would pay a whole step in between.
+        """
+        if not self.shares_steps(problem):
+            return self
+        reach = 4 * time_resolution(problem.t0, problem.tf) * len(varying_in((problem, self)))
+
+        def find_breaks(of: PyTree) -> list[Float[Array, " breaks"]]:
+            return [member.cost.u_ref.breaks for member in regimes_of(of)]  # pyright: ignore
+
+        def snap(own: Float[Array, " own"], onto: Float[Array, " onto"]) -> Float[Array, " own"]:
+            near = jnp.append(onto, jnp.inf)[jnp.searchsorted(onto, own - reach)]
+            return jnp.where(near <= own + reach, near, own)
+
+        snapped = list(map(snap, find_breaks(self.law.problem), find_breaks(problem)))  # pyright: ignore
+        return eqx.tree_at(lambda feedback: find_breaks(feedback.law.problem), self, snapped)
 
     def covers(self, t0: Scalar, tf: Scalar) -> Bool[Array, ""]:
         """Whether the policy was solved successfully, and is defined from t0 to tf."""

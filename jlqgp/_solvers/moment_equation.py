@@ -16,7 +16,7 @@ from jlqgp._equations.blur import find_blur
 from jlqgp._equations.centre import Centre, shift_gain, subtract_centre
 from jlqgp._equations.centring import choose_centre
 from jlqgp._equations.equation import Equation, TimesF
-from jlqgp._equations.increments import Stage, under_feedback, with_held_control
+from jlqgp._equations.increments import Stage, substituted, with_held_control
 from jlqgp._equations.moment_sizes import MomentSizes, loop_strengths
 from jlqgp._equations.regimes import couple
 from jlqgp._equations.sizes import Sizes, low_and_high
@@ -96,6 +96,34 @@ def after_sample(
     return P.at[:, :-2, :-2].set(C).at[:, :-2, -2].set(parts).at[:, -2, :-2].set(parts)
 
 
+def _average_form(
+    W: Float[Array, "w w"],
+    T: Float[Array | np.ndarray, "w y+1"],
+    block: Float[Array, "y+2 y+2"],
+    mean: Float[Array, " y"],
+) -> Scalar:
+    """E[½ wᵀW w; regime] for w = T (y, 1), from the regime's block and the overall mean.
+
+    The mean of w is found before it is squared. The control of a state that coasts to a distant
+    target is a small difference of large terms.
+    """
+    T = jnp.asarray(T, W.dtype)
+    z = jnp.append(mean, 1)
+    partner = 2 * block[:-1, -2] - block[-2, -2] * z
+    of_mean = jnp.sum(matvec(T, partner) * matvec(W, matvec(T, z)))
+    closed = matmul(T[:, :-1].T, matmul(W, T[:, :-1]))
+    return (jnp.sum(closed * block[:-2, :-2]) + of_mean) / 2
+
+
+def average_final_cost(finals: Float[Array, "regimes z z"], P: Blocks) -> Scalar:
+    """The expected final cost, from each regime's final P."""
+    regimes, z, _ = finals.shape
+    mean, _ = _centred(P, regimes)
+    T = np.eye(len(mean) + 1)[np.r_[: z - 1, -1]]
+    # With a discount, the last set of blocks is the discounted one.
+    return jax.vmap(_average_form, (0, None, 0, None))(finals, T, P[-regimes:], mean).sum()
+
+
 class MomentEquation(Equation):
     """The equation of a block [[C, μ, 0], [μᵀ, p, 0], [0, 0, cost]] for each regime.
 
@@ -117,8 +145,9 @@ class MomentEquation(Equation):
         self, tree: MomentProblem, centre: Centre | None, at_sample: Blocks | None = None
     ) -> None:
         """Given P `at_sample`, it starts from there, and the control is held."""
-        problem, self.feedback, _ = tree
+        problem, feedback, _ = tree
         self.is_held = at_sample is not None
+        self.feedback = feedback if self.is_held else feedback.step_with(problem)
         self.terms = tuple(Terms(p, centre, on_u_ref=not self.is_held) for p in regimes_of(problem))
         self.generator = problem.generator if isinstance(problem, Regimes) else None
         self.initial = initial_blocks(tree, centre, False) if at_sample is None else at_sample
@@ -126,26 +155,35 @@ class MomentEquation(Equation):
     def start(self) -> Blocks:
         return self.initial
 
+    def _open(self, t: Scalar, regime: int) -> tuple[Stage, Float[Array, "w y+1"]]:
+        """A stage, and the matrix that gives its variables from (y, 1)."""
+        terms = self.terms[regime]
+        stage = terms(t)
+        to_u_ref = terms.to_u_ref(t)
+        if self.feedback.has_filter:
+            stage = self.feedback.compensator(t, terms.centre).shift(to_u_ref).joined(stage)
+        if self.is_held:
+            stage = with_held_control(stage)
+            return stage, jnp.eye(len(stage[1]))
+        K = shift_gain(self.feedback.matrix(t, terms.m, regime, terms.centre), to_u_ref)
+        return stage, jnp.vstack([jnp.eye(K.shape[1]), -K])
+
+    def _close(self, stage: Stage, T: Float[Array, "w y+1"]) -> Stage:
+        return stage if self.is_held else substituted(stage, T)
+
     def _closed(self, t: Scalar, regime: int) -> Stage:
         """The dynamics of y and its cost."""
-        stage, m = self.terms[regime](t), self.terms[regime].m
-        centre = self.terms[regime].centre
-        to_u_ref = self.terms[regime].to_u_ref(t)
-        if self.feedback.has_filter:
-            stage = self.feedback.compensator(t, centre).shift(to_u_ref).joined(stage)
-        if self.is_held:
-            return with_held_control(stage)
-        return under_feedback(
-            stage, shift_gain(self.feedback.matrix(t, m, regime, centre), to_u_ref)
-        )
+        return self._close(*self._open(t, regime))
 
     def slope(self, t: Scalar, P: Blocks) -> tuple[Array, TimesF]:
         regimes, y = len(self.terms), P.shape[-1] - 2
         sets, (mean, offsets) = len(P) // regimes, _centred(P, regimes)
-        increments, costs = zip(*[self._closed(t, i) for i in range(regimes)] * sets, strict=True)
+        opened = [self._open(t, i) for i in range(regimes)]
+        increments = [self._close(*each)[0] for each in opened] * sets
         second = raw_moments(P, regimes)
         noise = jnp.stack([i.covariance(own) for i, own in zip(increments, second, strict=True)])
-        running = jnp.sum(jnp.stack(costs) * second, axis=(1, 2)) / 2
+        blocks = zip(opened * sets, P, strict=True)
+        running = jnp.stack([_average_form(W, T, own, mean) for ((_, W), T), own in blocks])
         drift = jnp.stack([increment.drift for increment in increments])
         F, mean_slope = drift[:, :, :y], matmul(drift, P[:, :-1, -2:-1])[..., 0]
         # Each regime's drift at the overall mean, less the drift of that mean itself.

@@ -22,6 +22,7 @@ from jlqgp._equations.value import final_value
 from jlqgp._ode.driver import IntegratorArguments, Solver, integrate
 from jlqgp._ode.trajectory import Trajectory, read
 from jlqgp._problem.clock import Clock
+from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.horizon import times_within
 from jlqgp._problem.problem import as_covariance
 from jlqgp._problem.regimes import (
@@ -35,10 +36,16 @@ from jlqgp._problem.regimes import (
 from jlqgp._problem.samples import as_duration
 
 from .affine import fail_unless_affine
-from .doubt import IMPRECISE_COST, doubt_at, doubt_of_form, doubt_of_steps, fail_if_lost
+from .doubt import IMPRECISE_COST, doubt_at, doubt_of_run, doubt_of_steps, fail_if_lost
 from .feedback import PolicyInput, as_feedback
 from .held_moments import between_samples, held_moments
-from .moment_equation import MomentEquation, localise, raw_moments, shape_of_blocks
+from .moment_equation import (
+    MomentEquation,
+    average_final_cost,
+    localise,
+    raw_moments,
+    shape_of_blocks,
+)
 from .solution import IntegrationResult
 from .solve import HELD_OUT_OF_STEPS, OUT_OF_STEPS
 
@@ -55,6 +62,7 @@ _MESSAGES = {
     Status.OVERFLOW: "The moments grow until they overflow, at or after t = {t}: the policy "
     "leaves the system unstable. Shorten the horizon, or change the policy.",
     Status.MAX_STEPS: OUT_OF_STEPS,
+    Status.IMPRECISE: IMPRECISE_COST,
 }
 
 
@@ -220,46 +228,41 @@ def moments(
         messages = _MESSAGES | {Status.MAX_STEPS: HELD_OUT_OF_STEPS}
     if feedback.is_function:
         trajectory = fail_unless_affine(trajectory, feedback, x0, regimes)
-    if trajectory.centre is not None:
-        status = _judge_cost(problem, trajectory, start[2], hold is not None)
-        trajectory = dataclasses.replace(trajectory, status=status)
-        messages = messages | {Status.IMPRECISE: IMPRECISE_COST}
+    # The integrator moves the equal breaks of two coefficients apart.
+    may_lag = hold is None and len(varying_in(tree)) > 1 and not feedback.shares_steps(problem)
+    cost, status = _total_cost(problem, trajectory, x0, start[2], may_lag)
+    trajectory = dataclasses.replace(trajectory, status=status)
     readable = trajectory if resume is None else between_samples(trajectory, resume, times)
     if throw:
         readable = readable.raise_on_failure(problem, messages)
-    return Moments(readable, throw, _total_cost(problem, trajectory, readable.status), (regimes, m))
+    # Under `jit` the check must be used, or it is dropped.
+    cost = cost if readable.status is status else nan_unless_ok(readable.status, cost)
+    return Moments(readable, throw, cost, (regimes, m))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=4)
 @in_plain_mode
-def _total_cost(problem: AnyProblem, trajectory: Trajectory, status: Array) -> Scalar:
-    """The running cost that was integrated, plus the expected final cost."""
-    running, finals, second = _parts_of_cost(problem, trajectory)
-    return nan_unless_ok(status, running + jnp.sum(finals * second) / 2)
-
-
-@functools.partial(jax.jit, static_argnums=3)
-@in_plain_mode
-def _judge_cost(
-    problem: AnyProblem, trajectory: Trajectory, regime: Int[Array, ""], is_held: bool
-) -> Int[Array, ""]:
-    """The status of moments about a centre, which is `IMPRECISE` if their cost is lost."""
-    problem, trajectory = jax.lax.stop_gradient((problem, trajectory))
-    running, finals, second = _parts_of_cost(problem, trajectory)
-    doubt = doubt_at(trajectory, problem.t0)[regime] + doubt_of_form(finals, second).sum()
-    doubt += 0 if is_held else doubt_of_steps(problem)
-    return fail_if_lost(trajectory.status, running + jnp.sum(finals * second) / 2, doubt, problem)
-
-
-def _parts_of_cost(
-    problem: AnyProblem, trajectory: Trajectory
-) -> tuple[Scalar, Float[Array, "regimes z z"], Float[Array, "regimes z z"]]:
-    """The running cost, each regime's final P, and the second moments that those weigh."""
+def _total_cost(
+    problem: AnyProblem,
+    trajectory: Trajectory,
+    x0: Float[Array, " m"],
+    regime: Int[Array, ""],
+    may_lag: bool,
+) -> tuple[Scalar, Int[Array, ""]]:
+    """The running and the final cost together, and the status: `IMPRECISE` if they are lost."""
     P = trajectory(problem.tf)
     clock = Clock(problem.t0, problem.tf)
-    members = regimes_of(clock.local(problem))
+    local = clock.local(problem)
+    members = regimes_of(local)
     centre = trajectory.centre and trajectory.centre.delay(-clock.t0)
     finals = jnp.stack([final_value(member, centre) for member in members])
+    z = np.r_[: len(x0), -1]
     # With a discount, the last set of blocks is the discounted one.
-    second, z = raw_moments(P, len(members))[-len(members) :], np.r_[: finals.shape[-1] - 1, -1]
-    return P[:, -1, -1].sum(), finals, second[:, z[:, None], z]
+    second = raw_moments(P, len(members))[-len(members) :, z[:, None], z]
+    cost = P[:, -1, -1].sum() + average_final_cost(finals, P)
+    doubt = doubt_of_run(*jax.lax.stop_gradient((local, centre, x0, finals, second)))
+    doubt = doubt.add(doubt_at(trajectory, problem.t0, regime))
+    if may_lag:
+        doubt = doubt.add(doubt_of_steps(problem))
+    status = fail_if_lost(trajectory.status, cost, doubt, problem)
+    return nan_unless_ok(status, cost), status

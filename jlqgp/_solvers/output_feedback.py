@@ -21,7 +21,7 @@ from jlqgp._equations.filter import (
     RegulatorEquation,
     discount_factor_in,
     error_in,
-    second_moment_in,
+    state_in,
 )
 from jlqgp._equations.value import ValueEquation, final_value
 from jlqgp._ode.breaks import SAMPLE_FRACTIONS
@@ -36,7 +36,7 @@ from jlqgp._problem.regimes import frozen_at, refuse_state_dependence
 from jlqgp._problem.sensor import Sensor, sensor_for
 
 from .alternation import Turn, until_settled
-from .doubt import IMPRECISE_COST, doubt_at, doubt_of_form, fail_if_lost
+from .doubt import IMPRECISE_COST, doubt_at, doubt_of_run, fail_if_lost
 from .filtered import OutputFeedback
 from .solve import regulator_messages
 
@@ -116,9 +116,7 @@ def output_feedback(
         lambda options: _designed(*inputs, options), inputs, 4 * (len(x0) + 2) ** 2, arguments
     )
     if throw:
-        messages = regulator_messages(problem) | _MESSAGES
-        if forward.centre is not None:
-            messages[Status.IMPRECISE] = IMPRECISE_COST
+        messages = regulator_messages(problem) | _MESSAGES | {Status.IMPRECISE: IMPRECISE_COST}
         forward = forward.raise_on_failure(problem, messages, named_fields(sensor, "Sensor "))
     return OutputFeedback(
         forward, throw, nan_unless_ok(forward.status, cost), problem, sensor, x0, backward
@@ -180,15 +178,14 @@ def _designed(
         backward = integrated(ValueEquation, problem, (m + 1, m + 1), True)
         forward = filtered(backward)
     end = forward(problem.tf)
-    final = (
-        discount_factor_in(end) * jnp.sum(final_value(problem, centre) * second_moment_in(end)) / 2
+    final = final_value(problem, centre)
+    second = discount_factor_in(end) * state_in(end).second
+    cost = end[0, -1, -1] + discount_factor_in(end) * state_in(end).average(final)
+    doubt = doubt_of_run(*jax.lax.stop_gradient((problem, centre, x0, final, second)))
+    doubt = doubt.add(doubt_at(forward, problem.t0).total())
+    forward = dataclasses.replace(
+        forward, status=fail_if_lost(forward.status, cost, doubt, problem)
     )
-    cost = end[0, -1, -1] + final
-    if centre is not None:
-        at_end = doubt_of_form(final_value(problem, centre), second_moment_in(end))
-        doubt = doubt_at(forward, problem.t0)[0] + discount_factor_in(end) * at_end
-        status = fail_if_lost(forward.status, cost, doubt, problem)
-        forward = dataclasses.replace(forward, status=status)
     own_time = {"t0": t0, "tf": tf, "centre": centre and centre.delay(clock.t0)}
     forward = dataclasses.replace(
         forward, reached=clock.absolute(forward.reached, breaks), **own_time

@@ -33,7 +33,7 @@ from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
 
 from .doubled import in_steps
-from .doubt import doubt_at, doubt_of_form, refuse_lost_values
+from .doubt import doubt_at, doubt_of_form, doubt_of_staying, refuse_lost_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -231,8 +231,6 @@ class Solution(IntegrationResult):
             RuntimeError: the precision is too low for the value. With `throw=False` it is NaN.
         """
         states = as_states(x, self._trajectory.shape[-1] - 1)
-        if self._trajectory.centre is None:
-            return self._read_with_noise(_value, t, states)
         readings = self._read_with_noise(_value_and_doubt, t, states)
         return refuse_lost_values(readings, jnp.ndim(self.status), self.problem, self._throw)
 
@@ -306,24 +304,20 @@ def _E(solution: Solution, t: Scalar) -> Array:
     return _about_origin(solution, t)[..., -1, -1] / 2
 
 
-def _value(solution: Solution, t: Scalar, x: Float[Array, " m"]) -> Array:
-    """The value of a solution that has no centre."""
-    z = jnp.append(x, 1)
-    return _form(solution._trajectory(t), z)
-
-
 def _value_and_doubt(
     solution: Solution, t: Scalar, x: Float[Array, " m"]
-) -> Float[Array, "*regimes 2"]:
+) -> Float[Array, "*regimes 3"]:
     trajectory = solution._trajectory
     z = jnp.append(subtract_centre(trajectory.centre, t, x), 1)
     P = trajectory(t)
-    doubt = doubt_of_form(P, jnp.outer(z, z)) + doubt_at(trajectory, t).reshape(P.shape[:-2])
-    return jnp.stack([_form(P, z), jax.lax.stop_gradient(doubt)], axis=-1)
-
-
-def _form(P: Float[Array, "*regimes z z"], z: Float[Array, " z"]) -> Float[Array, "*regimes"]:
-    return jnp.sum(z * matvec(P, z), axis=-1) / 2
+    value = jnp.sum(z * matvec(P, z), axis=-1) / 2
+    problem, trajectory, t, P, z = jax.lax.stop_gradient((solution.problem, trajectory, t, P, z))
+    second = jnp.outer(z, z)
+    doubt = doubt_of_form(P, second).add(doubt_at(trajectory, t))
+    # A target that is multiplied out loses more digits at every step.
+    if any(p.cost.Q1 is not None and p.cost.C0 is not None for p in regimes_of(problem)):
+        doubt = doubt.add(doubt_of_staying(problem, trajectory.centre, t, second, problem.tf - t))
+    return jnp.stack([value, *(each.reshape(value.shape) for each in doubt)], axis=-1)
 
 
 def feedback_at(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:

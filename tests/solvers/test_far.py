@@ -238,6 +238,82 @@ def test_the_value_of_coasting_to_a_distant_target_is_refused(float32):
     assert abs(value(2.0)) < 1e-5
 
 
+def list_costs(problem, x0, output=1.0):
+    """Ways to the least cost. The sensor is so sharp that the filter adds little."""
+    return (
+        lambda: jlqgp.solve(problem).value(0.0, x0),
+        lambda: jlqgp.moments(problem, jlqgp.solve(problem), x0).cost,
+        lambda: jlqgp.output_feedback(problem, jlqgp.Sensor(output, 1e-7), x0).cost,
+    )
+
+
+@pytest.mark.slow
+def test_a_target_that_is_multiplied_out_is_right_or_refused(float32):
+    def build_room(level, G):
+        cost = jlqgp.Cost(Q2=1.0, R2=1.0, Q1=-level, C0=level**2 / 2)
+        return jlqgp.Problem(jlqgp.Dynamics(0.0, 1.0, G=G), cost, 10.0)
+
+    for cost in list_costs(build_room(20.3, 0.05), 20.8):
+        assert_allclose(cost(), ROOM, rtol=5e-3)
+    for level in (293.15, 30_000.0):
+        noisy = list_costs(build_room(level, 0.05), level + 0.5)
+        for cost in noisy + list_costs(build_room(level, None), level + 0.5)[:2]:
+            with pytest.raises(RuntimeError, match=r"far from 0.*Cost\.tracking"):
+                cost()
+    for cost in list_costs(build_room(2.1, None), 2.1)[:2]:
+        assert abs(cost()) < 1e-5
+
+
+@pytest.mark.slow
+def test_a_far_equilibrium_with_no_reference_is_right_or_refused(float32):
+    def list_far_costs(level, ratio):
+        """The gap x₁ − ratio x₂ decays at the rate 1, and only it costs."""
+        C = [0.7 * ratio * level, 0.7 * level]
+        dynamics = jlqgp.Dynamics([[-1, 0.3 * ratio], [0, -0.7]], [1, 0], C, [0.05, 0])
+        gap = np.array([1, -ratio])
+        cost = jlqgp.Cost(Q2=3 * np.outer(gap, gap), Sf=np.outer(gap, gap), R2=1.0)
+        return list_costs(jlqgp.Problem(dynamics, cost, 10.0), [ratio * level + 0.5, level], gap)
+
+    # The weight on the gap rests at 1.
+    for cost in list_far_costs(3.0, 1.3) + list_far_costs(293.15, 1.0):
+        assert_allclose(cost(), (0.25 + 10 * 0.05**2) / 2, rtol=5e-3)
+    for cost in list_far_costs(293.15, 1.3):
+        with pytest.raises(RuntimeError, match="small difference of large terms"):
+            cost()
+
+
+def test_a_value_that_changes_its_sign_is_not_refused(float32):
+    # At tf it is x² / 2 − 2.
+    assert jlqgp.solve(room(0.0, Sf=1.0, Ef=-2.0)).value(10.0, 2.0) == 0
+
+
+@pytest.mark.slow
+def test_the_running_cost_of_coasting_to_a_distant_target(float32):
+    problem = scalar(Q2=0.0, Sf=1.0, C=5000.0, x_ref=5000.0, G=1.0)
+    for cost in list_costs(problem, 0.0)[1:]:
+        assert_allclose(cost(), np.log(2) / 2, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_policy_steps_with_the_reference_of_the_control(float32):
+    def cost(time, step):
+        load, u_ref = (jlqgp.piecewise([time], [0.0, size]) for size in (-step, step))
+        problem = room(0.0, C=load, u_ref=u_ref)
+        return jlqgp.moments(problem, jlqgp.solve(problem), 0.5).cost
+
+    for step in (10.0, 300.0):
+        assert_allclose(cost(3.3, step), ROOM, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_free_mode_beside_a_far_reference(float32):
+    dynamics = jlqgp.Dynamics([[0, 1], [0, -0.5]], [0, 1], C=[0, 10_000], G=[0, 0.5])
+    cost = jlqgp.Cost.tracking(x_ref=[0, 20_000], Q2=np.diag([0, 2]), R2=1.0)
+    steady = jlqgp.steady_state(dynamics, cost)
+    assert_allclose(steady.average_cost, 0.125, rtol=1e-4)
+    assert_allclose(steady.control([3.0, 20_000.5]), -0.5, rtol=1e-4)
+
+
 def test_a_precise_product_keeps_what_its_terms_cancel_to(float32):
     rng = np.random.default_rng(0)
     M = rng.normal(size=(50, 9)).astype(np.float32)

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.loops import any_member
 from jlqgp._backend.matmul import frobenius, matmul
 from jlqgp._common.arrays import Scalar
 from jlqgp._common.status import Status
 from jlqgp._equations.algebraic import AlgebraicEquation
-from jlqgp._equations.filter import Square, Whitened, dual_stage, joint_moment
+from jlqgp._equations.filter import Square, Whitened, dual_stage, find_joint
 from jlqgp._equations.riccati import closed_loop
 from jlqgp._equations.sizes import fastest_rate, passed_on, reach_of
 from jlqgp._solvers.alternation import Turn, until_settled
@@ -44,8 +45,13 @@ def with_filter(
     units, rates, _ = balance_of(with_definite_R2(fixed))
     conditions = state_unseen(equation, W, units)
     known = jax.lax.stop_gradient(conditions)
-    modes = find_free_modes(known, jax.tree.map(jnp.abs, known))
-    is_unseen = modes.exists & ~decays(known.links[0], modes.projector, rates.max())
+    sizes = jax.tree.map(jnp.abs, known)
+    modes = compile_as_kernel(lambda: find_free_modes(known, sizes), reverse_mode=False)
+    is_unseen = modes.exists & jax.lax.cond(
+        any_member(modes.exists),
+        lambda: ~decays(known.links[0], modes.projector, rates.max()),
+        lambda: jnp.array(False),
+    )
     free = follow_modes(conditions, modes, is_unseen)
     rate = jnp.exp(jnp.mean(jnp.log(rates)))
     found, error, joint = design(damp_modes(equation, free, units, rate), W, True)
@@ -107,11 +113,9 @@ def _alternated(
         S, K, units = found.P[0, :m, :m], found.K[0], found.units
         closed = closed_loop(root.equation.drifts[0], K)
         mean = -jnp.linalg.solve(in_units(closed[:, :m], units), units * closed[:, m]) / units
-        z = jnp.append(mean, 1)
-        second = jnp.pad(old.spread + old.error, (0, 1)) + jnp.outer(z, z)
         # With no additive noise, an error of 0 would sustain itself even where that is unstable.
         rate, resolution = _resolution(*jax.lax.stop_gradient((closed[:, :m], A, W)))
-        joint = joint_moment(second, old.error, K)
+        joint = find_joint(mean, old.spread, old.error, K).second
         noise = increment.covariance(joint) + is_first * _SEED * rate * resolution
         filtered = _filter(A, W, noise, False)
         error, seen = filtered.S[0], matmul(filtered.S[0], W.T)
