@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
+from jlqgp._backend.kernels import compile_as_kernel
+from jlqgp._backend.loops import any_member
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Counter, Scalar, diagonal_of, max_abs
 from jlqgp._common.status import Status
 from jlqgp._equations.algebraic import AlgebraicEquation, Squares, Weights
 
-from .free_modes import damp_modes, decays, find_free_modes, follow_modes, state_uncosted
+from .free_modes import FreeModes, damp_modes, decays, find_free_modes, follow_modes, state_uncosted
 from .linearised import Vector, as_root, solve_linearised
 from .stabilising_start import Balance, balance_of, stabilising_start, with_definite_R2
 
@@ -42,10 +44,18 @@ def stabilising_root(
     balance = balance_of(dataclasses.replace(fixed, costs=weights))
     if not may_damp:
         return _attach_derivative(equation, *_search(fixed, weights, balance))
-    conditions, sizes = state_uncosted(fixed, weights, balance.units, is_filtered)
-    modes = find_free_modes(conditions, sizes)
+
+    def analyse() -> tuple[Squares, FreeModes]:
+        conditions, sizes = state_uncosted(fixed, weights, balance.units, is_filtered)
+        return conditions.links, find_free_modes(conditions, sizes)
+
+    links, modes = compile_as_kernel(analyse, reverse_mode=False)
     # Rounding can give a free mode on the edge of stability a tiny cost, and so a false root.
-    is_marginal = modes.exists & _is_marginal(fixed, conditions.links, modes.projector, balance)
+    is_marginal = modes.exists & jax.lax.cond(
+        any_member(modes.exists),
+        lambda: _is_marginal(fixed, links, modes.projector, balance),
+        lambda: jnp.array(False),
+    )
     rate = jnp.exp(jnp.mean(jnp.log(balance.rates)))
 
     def attempt(carry: PyTree) -> PyTree:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jlqgp._backend.cholesky import solve_definite
 from jlqgp._backend.loops import any_member
 from jlqgp._backend.lyapunov import lyapunov
-from jlqgp._backend.matmul import library_matmul, matvec
+from jlqgp._backend.matmul import matmul, matvec
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar
 from jlqgp._equations.algebraic import AlgebraicEquation, Weights
@@ -58,10 +58,10 @@ def state_uncosted(
     T = jnp.eye(equation.costs.shape[-1], m) - jnp.pad(gain, ((0, 0), (m + 1, 0), (0, 0)))
 
     def close(each: PyTree) -> Conditions:
-        costs = library_matmul(each(equation.costs), each(T)).reshape(-1, m)
-        drifts = library_matmul(each(equation.drifts), each(T))
+        costs = matmul(each(equation.costs), each(T)).reshape(-1, m)
+        drifts = matmul(each(equation.drifts), each(T))
         channels = [
-            library_matmul(each(group.H), each(own[group.columns]))
+            matmul(each(group.H), each(own[group.columns]))
             for increment, own in zip(equation.increments, T, strict=True)
             for group in increment.channels
         ]
@@ -107,7 +107,7 @@ def find_free_modes(conditions: Conditions, sizes: Conditions) -> FreeModes:
         vector = _orthonormalise(pool[pivot], basis)
         basis = basis.at[rank].set(vector)
         products = matvec(links.mT, vector)
-        products -= library_matmul(library_matmul(products, basis.T), basis)
+        products -= matmul(matmul(products, basis.T), basis)
         # A link that is ignored moves S in proportion, and a weight by its square root. So links
         # can be given the wider tolerance that the errors of the basis call for.
         terms = matvec(sizes.links.mT, eps ** (2 / 3) * jnp.abs(vector) + rounding)
@@ -119,7 +119,7 @@ def find_free_modes(conditions: Conditions, sizes: Conditions) -> FreeModes:
     pool = jnp.pad(scale(rows, rounding * sizes.rows.max(axis=1)), ((0, count * m), (0, 0)))
     start = pool, jnp.zeros_like(links[0]), jnp.zeros(m, jnp.int32), jnp.int32(0)
     _, basis, pivots, rank = jax.lax.while_loop(is_unfinished, extend, start)
-    projector = jnp.eye(m) - library_matmul(basis.T, basis)
+    projector = jnp.eye(m) - matmul(basis.T, basis)
     # A state that has no part in N must get none from rounding.
     return FreeModes(jnp.where(jnp.abs(projector) > rounding, projector, 0), pivots, rank)
 
@@ -133,11 +133,7 @@ def _orthonormalise(vector: Vector, basis: Square) -> Vector:
 def decays(drift: Square, projector: Square, rate: Scalar, help: Scalar | float = 0.0) -> Array:
     """Whether every mode of N decays, once they are all damped by this share of the rate."""
     eye = jnp.eye(len(drift))
-    within = (
-        library_matmul(projector, library_matmul(drift, projector)) / rate
-        - (eye - projector)
-        - help * eye
-    )
+    within = matmul(projector, matmul(drift, projector)) / rate - (eye - projector) - help * eye
     return jnp.all(jnp.isfinite(lyapunov(-within, jnp.ones(()))(eye)))
 
 
@@ -164,7 +160,7 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[Square, Square]:
             return basis.at[k].set(jnp.where(is_due, vector, 0)), None
 
         basis = jax.lax.scan(extend, jnp.zeros_like(modes.projector), jnp.arange(m))[0]
-        return -library_matmul(basis.T, basis)
+        return -matmul(basis.T, basis)
 
     @in_plain_mode  # JAX traces this rule later, in the caller's modes
     def rebuild_if_used(conditions: Conditions) -> Square:
@@ -181,9 +177,9 @@ def damp_modes(
     rest = jnp.eye(len(free)) - free
 
     def damp(increment: IncrementMoments) -> IncrementMoments:
-        drift = library_matmul(rest, increment.drift).at[:, : len(free)].add(-rate * free)
-        noise = library_matmul(rest, library_matmul(increment.noise, rest.T))
-        channels = (dataclasses.replace(g, H=library_matmul(rest, g.H)) for g in increment.channels)
+        drift = matmul(rest, increment.drift).at[:, : len(free)].add(-rate * free)
+        noise = matmul(rest, matmul(increment.noise, rest.T))
+        channels = (dataclasses.replace(g, H=matmul(rest, g.H)) for g in increment.channels)
         return dataclasses.replace(increment, drift=drift, noise=noise, channels=tuple(channels))
 
     return dataclasses.replace(equation, increments=tuple(map(damp, equation.increments)))
