@@ -35,7 +35,7 @@ _TRIED = slice(14, None, 31)  # the samples at which a track's worth is judged
 # By the bytes of a number: the error of a cost, as a part of the terms that it is summed from, and
 # how many times the cost those terms must be for a track to be worth the steps that it may add.
 _ERROR = {4: 3e-6, 8: 3e-10}
-_WORTH = {4: 100, 8: 10_000}
+_WORTH = {4: 100, 8: 1_000_000}
 _COARSE = 50  # gives a doubt of 0.5% where the reference is blurred by 1% of the state's distance
 
 
@@ -179,7 +179,7 @@ def _drop_needless_track(
     is_needed = jnp.any(samples.charge(travel).mean(axis=1) > _WORTH[span.dtype.itemsize] * costs)
     # A state that costs nothing stays where it was put at the start.
     x = centre.x + jnp.where(is_needed | (weights > 0), 0, travel[0, :m])
-    track = dataclasses.replace(track, points=jnp.where(is_needed, track.points, 0))
+    track = Track(jnp.where(is_needed, track.points, 0), track.t0, is_needed * track.pace)
     return dataclasses.replace(centre, x=x, track=track)
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jlqgp._backend.accelerator import is_accelerator
 from jlqgp._backend.kernels import fusion_barrier
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Scalar
@@ -38,10 +39,18 @@ class Track(eqx.Module):
 
     points: Float[Array, "cells+5 m"]
     t0: Scalar
-    pace: Scalar  # in cells for each unit of time
+    pace: (
+        Scalar  # in cells for each unit of time; 0 if the track is not needed, and its points are 0
+    )
 
     def __call__(self, t: Scalar) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
         """The position and the speed."""
+        if is_accelerator():  # where a branch costs more than the spline
+            return self._evaluate(t)
+        rest = jnp.zeros_like(self.points[0])
+        return jax.lax.cond(self.pace > 0, lambda: self._evaluate(t), lambda: (rest, rest))
+
+    def _evaluate(self, t: Scalar) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
         place = (t - self.t0) * self.pace
         cell = jnp.clip(place.astype(jnp.int32), 0, len(self.points) - 6)
         near = jax.lax.dynamic_slice_in_dim(self.points, cell, 6, allow_negative_indices=False)
