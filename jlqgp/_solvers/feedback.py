@@ -110,7 +110,14 @@ class Feedback(eqx.Module):
             return Feedback(self.law._on_clock(clock), self.estimate)
         return Feedback(OnLocalTime(self.law, clock, breaks))
 
-    def shares_steps(self, problem: AnyProblem) -> bool:
+    def may_lag(self, problem: AnyProblem) -> bool:
+        """Whether the integrator may move a step of `u_ref` away from the policy's."""
+        has_steps = any(isinstance(p.cost.u_ref, Piecewise) for p in regimes_of(problem))
+        return (
+            has_steps and not self._shares_steps(problem) and len(varying_in((problem, self))) > 1
+        )
+
+    def _shares_steps(self, problem: AnyProblem) -> bool:
         """Whether `step_with` can match each regime's steps of `u_ref`."""
         if not isinstance(self.law, Solution | OutputFeedback):
             return False
@@ -124,7 +131,7 @@ class Feedback(eqx.Module):
 
         The integrator moves equal breaks apart, and the control would pay a whole step in between.
         """
-        if not self.shares_steps(problem):
+        if not self._shares_steps(problem):
             return self
         reach = 4 * time_resolution(problem.t0, problem.tf) * len(varying_in((problem, self)))
 

@@ -22,7 +22,6 @@ from jlqgp._equations.value import final_value
 from jlqgp._ode.driver import IntegratorArguments, Solver, integrate
 from jlqgp._ode.trajectory import Trajectory, read
 from jlqgp._problem.clock import Clock
-from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.horizon import times_within
 from jlqgp._problem.problem import as_covariance
 from jlqgp._problem.regimes import (
@@ -228,8 +227,7 @@ def moments(
         messages = _MESSAGES | {Status.MAX_STEPS: HELD_OUT_OF_STEPS}
     if feedback.is_function:
         trajectory = fail_unless_affine(trajectory, feedback, x0, regimes)
-    # The integrator moves the equal breaks of two coefficients apart.
-    may_lag = hold is None and len(varying_in(tree)) > 1 and not feedback.shares_steps(problem)
+    may_lag = hold is None and feedback.may_lag(problem)
     cost, status = _total_cost(problem, trajectory, x0, start[2], may_lag)
     trajectory = dataclasses.replace(trajectory, status=status)
     readable = trajectory if resume is None else between_samples(trajectory, resume, times)

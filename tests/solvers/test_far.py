@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from numpy.typing import NDArray
 
 import jlqgp
 from jlqgp._equations.precise import precise_matvec
@@ -238,7 +239,7 @@ def test_the_value_of_coasting_to_a_distant_target_is_refused(float32):
     assert abs(value(2.0)) < 1e-5
 
 
-def list_costs(problem, x0, output=1.0):
+def list_costs(problem, x0, output: NDArray | float = 1.0):
     """Ways to the least cost. The sensor is so sharp that the filter adds little."""
     return (
         lambda: jlqgp.solve(problem).value(0.0, x0),
