@@ -45,10 +45,14 @@ class Program:
         """Whether the arrays and arguments have the shapes and dtypes that were traced."""
         return _signature((arrays, args)) == self.signature
 
-    def run(self, arrays: list[Array], *args: PyTree) -> PyTree:
+    def arguments(self, arrays: list[Array], *args: PyTree) -> list[Array]:
+        """All that the jaxpr takes, in its order."""
         held = iter(arrays)
         constants = [next(held) if x is None else x for x in self.embedded]
-        results = eval_jaxpr(self.jaxpr, (), *constants, *held, *jax.tree.leaves(args))
+        return [*constants, *held, *jax.tree.leaves(args)]
+
+    def run(self, arrays: list[Array], *args: PyTree) -> PyTree:
+        results = eval_jaxpr(self.jaxpr, (), *self.arguments(arrays, *args))
         return jax.tree.unflatten(self.result, results)
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:

@@ -1,6 +1,6 @@
 """Small array helpers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -17,6 +17,7 @@ Tree = TypeVar("Tree")
 TreeStructure: TypeAlias = jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
 # What a user may pass for an array: a number, an array, or nested lists of them.
 ArrayInput: TypeAlias = ArrayLike | Sequence["ArrayInput"]
+MOST_COUNTED = 128  # Up to this length, reading all of a list is as fast as bisecting it.
 
 
 def float_dtype() -> np.dtype:
@@ -64,6 +65,43 @@ def owned(tree: Tree) -> Tree:
 def entry(rows: Array, index: Int[Array, ""]) -> Array:
     """`rows[index]`, for an index that is not negative. It traces and compiles sooner."""
     return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def count_up_to(times: Float[Array, " times"], t: ArrayLike) -> Int[Array, ""]:
+    """How many of the sorted times are at most t."""
+    if len(times) <= MOST_COUNTED:
+        return jnp.sum(times <= t)
+    return _bisect(times, lambda time: time <= t)
+
+
+def narrow_down(
+    times: Float[Array, " times"], is_early: Callable[[Array], Array]
+) -> Float[Array, " few"]:
+    """A few times, with the last that `is_early` and the first that is not among them.
+
+    A list that is longer than `MOST_COUNTED` must be sorted. A shorter one is returned whole.
+    """
+    if len(times) <= MOST_COUNTED:
+        return times
+    first = jnp.maximum(_bisect(times, is_early) - 1, 0)
+    return jax.lax.dynamic_slice_in_dim(times, first, 2, allow_negative_indices=False)
+
+
+def sort_if_many(times: Float[Array, " times"]) -> Float[Array, " times"]:
+    """The times as `narrow_down` needs them. A few stay as they are, since a kernel cannot sort."""
+    return jnp.sort(times) if len(times) > MOST_COUNTED else times
+
+
+def _bisect(times: Float[Array, " times"], is_early: Callable[[Array], Array]) -> Int[Array, ""]:
+    """How many times are early. `jnp.searchsorted` has operations that a kernel cannot hold."""
+    times = jax.lax.stop_gradient(times)
+    rounds = len(times).bit_length()
+
+    def refine(k: Counter, count: Array) -> Array:
+        more = count + (jnp.int32(1 << (rounds - 1)) >> jnp.asarray(k, jnp.int32))
+        return jnp.where((more <= len(times)) & is_early(entry(times, more - 1)), more, count)
+
+    return jax.lax.fori_loop(0, rounds, refine, jnp.int32(0))
 
 
 def symmetric(M: Float[Array, "*batch m m"]) -> Float[Array, "*batch m m"]:

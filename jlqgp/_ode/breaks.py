@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlqgp._common.arrays import Scalar, Tree, straight_through
-from jlqgp._problem.coefficients import Piecewise, breaks_in, in_order, is_varying, varying_in
+from jlqgp._common.arrays import Scalar, Tree, narrow_down, sort_if_many, straight_through
+from jlqgp._problem.clock import can_move_breaks, move_breaks
+from jlqgp._problem.coefficients import breaks_in, in_order, is_varying, varying_in
 from jlqgp._problem.horizon import clamp_inside, time_resolution
 
 # Multiples of the golden ratio cover a horizon evenly, and seldom fall on a break or a zero.
@@ -22,7 +23,7 @@ class TimeAxis(eqx.Module):
 
     t0: Scalar
     tf: Scalar
-    breaks: Float[Array, " breaks"]  # clipped to the horizon
+    breaks: Float[Array, " breaks"]  # clipped to the horizon, and sorted if they are many
     is_valid: Bool[Array, ""]  # whether the horizon is finite, and it and the breaks are in order
     backward: bool = eqx.field(static=True)
 
@@ -34,11 +35,11 @@ class TimeAxis(eqx.Module):
         if not len(self.breaks):
             return None
         within = (self.breaks > self.t0) & (self.breaks < self.tf)
-        return jnp.where(within, self.elapsed(self.breaks), jnp.inf)
+        return sort_if_many(jnp.where(within, self.elapsed(self.breaks), jnp.inf))
 
     def since_break(self, elapsed: Scalar) -> Scalar:
         """The time that has elapsed since the latest break, or since the start."""
-        breaks = self.elapsed(self.breaks)
+        breaks = self.elapsed(self._breaks_near(elapsed))
         return elapsed - jnp.max(jnp.where(breaks <= elapsed, breaks, 0), initial=0)
 
     def sample_times(self) -> Float[Array, " times"]:
@@ -50,15 +51,23 @@ class TimeAxis(eqx.Module):
     def time(self, elapsed: Scalar) -> Scalar:
         """The time, on the same side of every break as `elapsed` is in spite of rounding."""
         t = self.tf - elapsed if self.backward else self.t0 + elapsed
-        elapsed_breaks = self.elapsed(self.breaks)
-        earlier = elapsed_breaks > elapsed if self.backward else elapsed_breaks <= elapsed
-        earlier = (earlier | (self.breaks <= self.t0)) & (self.breaks < self.tf)
+        breaks = self._breaks_near(elapsed)
+        earlier = self._is_earlier(breaks, elapsed)
         # The nearest breaks on either side bound the piece that `elapsed` lies in.
-        start = jnp.max(jnp.where(earlier, self.breaks, self.t0), initial=-jnp.inf)
-        end = jnp.min(jnp.where(earlier, self.tf, self.breaks), initial=jnp.inf)
+        start = jnp.max(jnp.where(earlier, breaks, self.t0), initial=-jnp.inf)
+        end = jnp.min(jnp.where(earlier, self.tf, breaks), initial=jnp.inf)
         margin = time_resolution(self.t0, self.tf) / 2
         start, end = jnp.maximum(start, self.t0), jnp.minimum(end, self.tf)
         return straight_through(t, jnp.clip(t, start + margin, end - margin))
+
+    def _is_earlier(self, breaks: Array, elapsed: Scalar) -> Bool[Array, "..."]:
+        """Which breaks lie before the piece that `elapsed` is in, by the problem's time."""
+        elapsed_breaks = self.elapsed(breaks)
+        earlier = elapsed_breaks > elapsed if self.backward else elapsed_breaks <= elapsed
+        return (earlier | (breaks <= self.t0)) & (breaks < self.tf)
+
+    def _breaks_near(self, elapsed: Scalar) -> Float[Array, " few"]:
+        return narrow_down(self.breaks, lambda breaks: self._is_earlier(breaks, elapsed))
 
 
 def split_at_breaks(tree: Tree, t0: Scalar, tf: Scalar, *, backward: bool) -> tuple[Tree, TimeAxis]:
@@ -70,7 +79,7 @@ def split_at_breaks(tree: Tree, t0: Scalar, tf: Scalar, *, backward: bool) -> tu
     coefficients, breaks = varying_in(tree), breaks_in(tree)
     is_valid = (tf > t0) & jnp.isfinite(tf - t0) & in_order(tree)
     within = (breaks > t0) & (breaks < tf)
-    if len(breaks) > 1 and any(isinstance(c, Piecewise) for c in coefficients):
+    if len(breaks) > 1 and any(map(can_move_breaks, coefficients)):
         order = jnp.argsort(breaks)
         spacing = 4 * time_resolution(t0, tf) * jnp.arange(len(breaks))
         # With the spacing taken off, a running maximum moves each break just far enough from the
@@ -82,10 +91,10 @@ def split_at_breaks(tree: Tree, t0: Scalar, tf: Scalar, *, backward: bool) -> tu
 
         def moved(node: object) -> object:
             times = next(moved_breaks) if is_varying(node) else None
-            if isinstance(node, Piecewise) and times is not None:
-                return Piecewise(times, node.values)
+            if can_move_breaks(node) and times is not None:
+                return move_breaks(node, times)
             return node
 
         tree = jax.tree.map(moved, tree, is_leaf=is_varying)
     breaks = jnp.where(within, breaks, jnp.where(breaks <= t0, t0, tf))
-    return tree, TimeAxis(t0, tf, breaks, is_valid, backward)
+    return tree, TimeAxis(t0, tf, sort_if_many(breaks), is_valid, backward)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jlqgp._common.arrays import Scalar, entry, straight_through
+from jlqgp._common.arrays import Scalar, entry, narrow_down, straight_through
 
 from .dense import DenseOutput
 from .flat_state import FlatSystem
@@ -52,8 +52,9 @@ def times_of_step(
     end = stored_end + (start - stored_start)
     if course.jump_ts is not None:
         # Diffrax ends a step just before a break, but stores the next one's start, just after it.
-        is_crossed = (stored_start < course.jump_ts) & (course.jump_ts < stored_end)
-        jump = entry(course.jump_ts, jnp.argmax(is_crossed))
+        jumps = narrow_down(course.jump_ts, lambda jumps: jumps <= stored_start)
+        is_crossed = (stored_start < jumps) & (jumps < stored_end)
+        jump = entry(jumps, jnp.argmax(is_crossed))
         before = jnp.nextafter(jax.lax.stop_gradient(jump), -jnp.inf)
         end = jnp.where(jnp.any(is_crossed), straight_through(jump, before), end)
     return start, jnp.where(stored_end < course.span, end, course.span)

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jlqgp._backend.matmul import matmul
-from jlqgp._common.arrays import Counter, Scalar
+from jlqgp._common.arrays import Counter, Scalar, count_up_to
 
 from .types import StepTime
 
 # Chebyshev points on a step. Eight of them hold any interpolant of Diffrax exactly.
 NODES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
+_MOST_SLOTS_COUNTED = 2048  # The usual room is counted, which takes no loop. More is bisected.
 
 
 @jax.custom_jvp
@@ -77,6 +78,8 @@ class DenseOutput(eqx.Module):
     @property
     def last(self) -> Int[Array, ""]:
         """The last slot that was used."""
+        if len(self.ends) > _MOST_SLOTS_COUNTED:  # Every reading asks this.
+            return jnp.maximum(count_up_to(self.ends, jnp.finfo(self.ends.dtype).max) - 2, 0)
         return jnp.maximum(jnp.sum(jnp.isfinite(self.ends)) - 2, 0)
 
     def __call__(self, elapsed: Scalar) -> Float[Array, "*regimes z z"]:

@@ -17,6 +17,7 @@ from jlqgp._problem.horizon import time_resolution
 
 from .adjoints import saving_at
 from .breaks import TimeAxis
+from .clipping import clip_at_breaks
 from .course import Course, Run
 from .dense import DenseOutput
 from .dopri8 import MatrixDopri8
@@ -121,7 +122,7 @@ def _solve(
     """The call itself. The adjoint and the course come last, to be given later."""
     elapsed = course.saved_ts
     if course.jump_ts is not None:
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=course.jump_ts)
+        controller = clip_at_breaks(controller, course.jump_ts)
     # The first save is the final state, for `_diagnose`. The second, if any, is P at the given
     # times, which `saving_at` puts in.
     saves = [diffrax.SubSaveAt(t1=True)]

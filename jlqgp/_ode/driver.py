@@ -140,7 +140,7 @@ def _budgets(max_steps: int | None, step_bytes: int, breaks: int, is_abstract: b
     if step_bytes:
         first = first_slots(step_bytes) + 2 * breaks
         return sorted({first, max(min(_MOST_STEPS, _MOST_BYTES // step_bytes), first)})
-    return [_MOST_STEPS + 2 * breaks] if is_abstract else [_FIRST_STEPS, _MOST_STEPS]
+    return [steps + 2 * breaks for steps in (_FIRST_STEPS, _MOST_STEPS)[is_abstract:]]
 
 
 def _attempts(

@@ -28,6 +28,7 @@ from jlqgp._backend.loops import (
 )
 from jlqgp._common.arrays import Scalar, entry, straight_through
 
+from .clipping import find_next_break
 from .course import Course, FirstSteps, times_of_step
 from .dense import StepPolynomial
 from .dopri8 import MatrixDopri8
@@ -179,8 +180,7 @@ def _next_start(course: Course, here: _Start, undone: Scalar) -> Scalar:
     time = jnp.where(time < undone * (1 - 64 * jnp.finfo(time.dtype).eps), time, undone)
     if course.jump_ts is None:
         return time
-    jumps = jax.lax.stop_gradient(course.jump_ts)
-    jump = jnp.min(jnp.where(jumps > here.time, jumps, jnp.inf))
+    jump = find_next_break(jax.lax.stop_gradient(course.jump_ts), here.time)
     is_cut = (time >= jnp.nextafter(jump, -jnp.inf)) & (jump < undone)
     return jnp.where(is_cut, jnp.nextafter(jump, jnp.inf), time)
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from jlqgp._common.arrays import Scalar, max_abs
+from jlqgp._common.arrays import MOST_COUNTED, Scalar, max_abs
+from jlqgp._problem.horizon import time_resolution
 
 from .flat_state import FlatSystem
 from .types import Flag, FlatState, StepTime, Tolerance
@@ -67,6 +68,12 @@ class StepController(diffrax.AbstractAdaptiveStepSizeController):
         state, planned = controller_state
         start, end, y0, y1, error = jax.lax.stop_gradient((t0, t1, y0, y1_candidate, y_error))
         size = args.magnitude(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
+        if len(args.axis.breaks) > MOST_COUNTED:
+            # A dense table is steep, so the rounding of time makes its values noisy. An entry that
+            # passes through 0 need be no more exact than its own move in one such rounding.
+            blur = time_resolution(args.axis.t0, args.axis.tf) / 2
+            move = jnp.abs(y1 - y0) * blur / jnp.maximum(end - start, blur)
+            size = jnp.fmax(size, move / self.rtol)
         # An entry that leaves zero at an undeclared jump has no size yet to judge its error by. It
         # is enough to find that jump to within the rounding of time.
         is_found = end - start <= 64 * jnp.finfo(end.dtype).eps * start

@@ -10,6 +10,7 @@ from jlqgp._common.arrays import ArrayInput, as_array
 from jlqgp._problem.checks import check_values
 from jlqgp._problem.coefficients import StateDependent, TimeVarying, breaks_in, varying_in
 from jlqgp._problem.cost import FINAL_WEIGHTS
+from jlqgp._problem.found_breaks import add_found_breaks
 from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.regimes import (
     AnyProblem,
@@ -49,6 +50,7 @@ def task_of(
     ):
         limits = None
     _check_domain(problem, limits, starts)
+    problem, limits = add_found_breaks((problem, limits), problem.t0, problem.tf)
     has_functions = any(isinstance(c, TimeVarying) for c in varying_in((problem, limits)))
     breaks = np.asarray(breaks_in((problem, limits)), float)
     knots, places = knots_for(float(problem.t0), float(problem.tf), breaks, has_functions)

@@ -4,16 +4,18 @@ Floating point is coarse far from zero: in float32, times near 86400 are 0.008 a
 and the simulator work in local time, so where a horizon starts costs them no precision.
 """
 
+import dataclasses
 from collections.abc import Callable
+from typing import TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jlqgp._common.arrays import Scalar, Tree, straight_through
+from jlqgp._common.arrays import Scalar, Tree, count_up_to, entry, narrow_down, straight_through
 
-from .coefficients import Interpolated, Piecewise, Varying
+from .coefficients import Interpolated, Piecewise, Varying, is_varying
 from .problem import Problem
 
 
@@ -52,6 +54,10 @@ class Clock(eqx.Module):
         passed = breaks - self.t0 <= jax.lax.stop_gradient(t)
         start = jnp.maximum(self.t0, jnp.max(jnp.where(passed, breaks, self.t0), initial=-jnp.inf))
         end = jnp.minimum(self.tf, jnp.min(jnp.where(passed, self.tf, breaks), initial=jnp.inf))
+        return self.absolute_between(t, start, end)
+
+    def absolute_between(self, t: Scalar, start: Scalar, end: Scalar) -> Scalar:
+        """The problem's own time, kept just inside a piece that is given in that time."""
         start, end = jax.lax.stop_gradient((start, end))
         inside = jnp.nextafter(start, end), jnp.nextafter(end, start)
         return straight_through(self.t0 + t, jnp.clip(self.t0 + t, *inside))
@@ -62,7 +68,32 @@ class OnLocalTime(eqx.Module):
 
     function: Callable[..., PyTree]
     clock: Clock
-    breaks: Float[Array, " breaks"]  # in the problem's own time
+    breaks: Float[Array, " breaks"]  # in the problem's own time, and sorted if they are many
+    moved: Float[Array, " breaks"] | None = None  # their local times, if `move_breaks` gave any
 
     def __call__(self, t: Scalar, *rest: Array | None) -> PyTree:
-        return self.function(self.clock.absolute(t, self.breaks), *rest)
+        clock = self.clock
+        if self.moved is None:
+            near = narrow_down(self.breaks, lambda breaks: breaks - clock.t0 <= t)
+            return self.function(clock.absolute(t, near), *rest)
+        passed = count_up_to(self.moved, t)
+        start = jnp.where(passed > 0, entry(self.breaks, jnp.maximum(passed - 1, 0)), clock.t0)
+        end = jnp.where(passed < len(self.breaks), entry(self.breaks, passed), clock.tf)
+        piece = jnp.maximum(start, clock.t0), jnp.minimum(end, clock.tf)
+        return self.function(clock.absolute_between(t, *piece), *rest)
+
+
+def can_move_breaks(node: object) -> TypeGuard[Varying]:
+    """Whether this is a coefficient in local time that may jump at its breaks."""
+    if isinstance(node, Piecewise):
+        return True
+    is_function = is_varying(node) and isinstance(getattr(node, "fn", None), OnLocalTime)
+    return is_function and len(node.breaks) > 0  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def move_breaks(coefficient: Varying, times: Float[Array, " breaks"]) -> Varying:
+    """A coefficient in local time whose jumps come at these times, a few rounding errors off."""
+    if isinstance(coefficient, Piecewise):
+        return Piecewise(times, coefficient.values)
+    function = dataclasses.replace(coefficient.fn, moved=jax.lax.stop_gradient(times))  # pyright: ignore
+    return dataclasses.replace(coefficient, breaks=times, fn=function)

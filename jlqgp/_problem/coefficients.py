@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jlqgp._common.arrays import ArrayInput, Scalar, Tree, as_array, float_dtype
+from jlqgp._common.arrays import ArrayInput, Scalar, Tree, as_array, count_up_to, float_dtype
 
 from .function import Function
 from .rounding import check_rounded_pulses
@@ -45,7 +45,7 @@ class Piecewise(Varying):
     values: Float[Array, "breaks+1 *shape"]
 
     def __call__(self, t: Scalar, x: Float[Array, " m"] | None = None) -> Array:
-        return self.values[jnp.sum(self.breaks <= t)]
+        return self.values[count_up_to(self.breaks, t)]
 
 
 class Interpolated(Varying):
@@ -62,7 +62,7 @@ class Interpolated(Varying):
     def __call__(self, t: Scalar, x: Float[Array, " m"] | None = None) -> Array:
         if len(self.breaks) == 1:
             return self.values[0]
-        i = jnp.sum(self.breaks[1:-1] <= t)
+        i = jnp.clip(count_up_to(self.breaks, t) - 1, 0, len(self.breaks) - 2)
         start, end = self.breaks[i], self.breaks[i + 1]
         fraction = (t - start) / jnp.where(end > start, end - start, 1)
         fraction = jnp.where(t >= end, 1, jnp.where(t < start, 0, fraction))
@@ -162,9 +162,9 @@ def time_varying(fn: "Callable[[Scalar], ArrayInput]", *, breaks: "ArrayInput" =
             parameters as an `equinox.Partial` or an Equinox module: they are then leaves of the
             problem, gradients reach them, and new values never recompile. Any globals that it
             reads count as they are when the `Problem` is built.
-        breaks: the times at which `fn` jumps or has a kink, in increasing order. The solver ends a
-            step at each. It can miss an undeclared pulse that is shorter than about a fiftieth of
-            the horizon.
+        breaks: further times at which a step must end, in increasing order. The jumps and kinks of
+            `fn` are found without them, for any pulse of at least 1e-4 of the horizon. List the
+            peak of a smooth pulse that is shorter than about a fiftieth of the horizon.
 
     Returns:
         A coefficient for `Dynamics`, `Cost`, a jump or `Regimes`. Call it with a time to read it.
@@ -199,7 +199,8 @@ def state_dependent(
     Args:
         fn: `fn(t, x)` returns the value at one time and one state of shape (m,). Write it with
             `jax.numpy`. As in `time_varying`, it may carry parameters as an `equinox.Partial`.
-        breaks: the times at which `fn` jumps or has a kink, in increasing order.
+        breaks: further times at which a step must end, in increasing order. As in `time_varying`,
+            jumps and kinks whose times do not depend on the state are found without them.
 
     Returns:
         A coefficient for `Dynamics`, `Cost`, a jump or `Regimes`. Call it with a time and a state

@@ -13,6 +13,7 @@ from .checks import Rule, check_times, check_values
 from .coefficients import Frozen, TimeVarying, Varying
 from .cost import FINAL_WEIGHTS
 from .fields import NamedCoefficient
+from .found_breaks import TOO_MANY_JUMPS, has_too_many_jumps
 from .horizon import check_horizon, clamp_inside
 from .regimes import AnyProblem, named_coefficients
 from .rounding import REMEDY
@@ -90,6 +91,8 @@ def raise_with_cause(
         try:
             check_horizon(t0, tf)
             for (name, rule, varying), (breaks, value) in zip(labels, values, strict=True):
+                if has_too_many_jumps(np.asarray(breaks)):
+                    return ValueError(f"{name} {TOO_MANY_JUMPS}")
                 check_times(breaks, f"{name}: its times")
                 check_values(value, f"{name} at t = {t:.6g}" if varying else name, rule)
         except ValueError as error:

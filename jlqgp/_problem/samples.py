@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from jlqgp._common.arrays import Scalar, Tree, as_array, straight_through
 from jlqgp._common.tracing import concrete_or_none
 
-from .coefficients import Piecewise, is_varying
+from .clock import can_move_breaks, move_breaks
+from .coefficients import is_varying
 from .horizon import bound_drift, time_resolution, time_slack
 
 
@@ -55,18 +56,18 @@ class SampleTimes(eqx.Module):
         return 4 * time_resolution(jnp.zeros_like(self.span), self.span)
 
     def with_breaks_inside(self, tree: Tree) -> Tree:
-        """The tree with each step of a table that falls on a sample moved an instant later.
+        """The tree with each step of a coefficient that falls on a sample moved an instant later.
 
         Between two intervals, neither would give the time of the step its derivative.
         """
 
         def moved(node: object) -> object:
-            if not isinstance(node, Piecewise):
+            if not can_move_breaks(node):
                 return node
             number = self.latest(node.breaks)
             is_on = self.includes(node.breaks) & (number > 0) & (number < self.count)
             later = jnp.where(is_on, self.time(number) + self.instant, node.breaks)
-            return Piecewise(straight_through(node.breaks, later), node.values)
+            return move_breaks(node, straight_through(node.breaks, later))
 
         return jax.tree.map(moved, tree, is_leaf=is_varying)
 

@@ -55,6 +55,8 @@ class TimeGrid(eqx.Module):
     ]  # from t0 to tf. Samples are not listed, as they may be countless.
     slots: Int[Array, " edges"]  # the index in `ts` of each edge, or one that is out of range
     reviews: Bool[Array, " edges"]
+    unmerged: Float[Array, " edges"]  # the same, before those that coincide were made equal
+    count: Int[Array, ""]  # of the edges that are stepped to; any others are breaks at tf
     hold: Scalar | None  # the time between samples
     longest: Bins
 
@@ -73,13 +75,20 @@ class TimeGrid(eqx.Module):
         ends = jnp.concatenate([others, reviews, ts, tf[None]])
         ends = jnp.where(ends >= tf, tf, jnp.where(ends <= t0, t0, ends))
         order = np.zeros(1, int)
+        self.count = jnp.int32(len(ends) + 1)
+        unmerged = ends
         if len(ends) > 1:
-            order = jnp.argsort(ends)
-            ends = ends[order]
+            # Breaks from tf on come last and get no step, since the room for found ones is there.
+            is_idle = (np.arange(len(ends)) < len(breaks)) & (ends >= tf)
+            self.count -= jnp.sum(is_idle, dtype=jnp.int32)
+            order = jnp.argsort(jnp.where(is_idle, jnp.inf, ends))
+            unmerged = ends[order]
             # An interval of no length has no noise or jumps to stretch. So edges that coincide all
-            # take the value, and with it the derivative, of the first of them.
-            apart = jnp.diff(ends, prepend=-jnp.inf) > 4 * time_resolution(t0, tf)
-            ends = ends[jax.lax.cummax(jnp.where(apart | (ends >= tf), jnp.arange(len(ends)), 0))]
+            # take the value, and with it the derivative, of the first in the list: a break, if any.
+            apart = jnp.diff(unmerged, prepend=-jnp.inf) > 4 * time_resolution(t0, tf)
+            group = jnp.cumsum(apart | (unmerged >= tf)) - 1
+            ends = ends[jax.ops.segment_min(order, group, len(ends))[group]]
+        self.unmerged = stop_gradient(jnp.append(t0, unmerged))
         # An edge's place in the list above tells whether it is a break, a review or a saved time.
         order = jnp.append(-1, order).astype(jnp.int32)
         slots = order - len(others) - len(reviews)
@@ -112,7 +121,7 @@ class TimeGrid(eqx.Module):
         return Cursor(zero, zero + 1, zero, jnp.array(False), jnp.ones_like(self.t0), zero)
 
     def has_ended(self, cursor: Cursor) -> Bool[Array, ""]:
-        return cursor.edge >= len(self.edges)
+        return cursor.edge >= self.count
 
     def bin_of(self, t: Scalar) -> Int[Array, ""]:
         left = stop_gradient((self.tf - t) / (self.tf - self.t0))
@@ -165,7 +174,9 @@ class TimeGrid(eqx.Module):
         """
         t = step.end - (step.cursor.remaining - offset) * (step.end - step.start)
         gap = time_resolution(self.t0, self.tf)
-        inside = jnp.clip(t, step.start + gap, step.end - gap)
+        first = jnp.maximum(step.start, entry(self.unmerged, step.cursor.edge - 1))
+        last = jnp.minimum(step.end, entry(self.unmerged, step.cursor.edge))
+        inside = jnp.clip(t, first + gap, last - gap)
         return straight_through(t, jnp.clip(inside, self.t0, self.tf - gap))
 
     def just_after(self, step: GridStep) -> Array:

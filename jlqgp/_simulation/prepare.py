@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jlqgp._backend.capture import Captured
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import Scalar
+from jlqgp._common.arrays import Scalar, sort_if_many
 from jlqgp._common.keys import as_threefry
 from jlqgp._common.status import Status
 from jlqgp._problem.clock import Clock, OnLocalTime
@@ -34,6 +34,9 @@ from .setup import Setup
 from .step_size import PILOT_PATHS, Guide, UnevenSteps, fits, linearised, piloted
 from .tables import FilterTable, SolutionGains, gain_table, value_table
 from .variate import VariateTable
+
+# The steps that each break adds to `max_steps`. A noisy table turns its slope round at every point.
+_STEPS_PER_BREAK = 32
 
 
 class WithMemory(NamedTuple):
@@ -89,9 +92,10 @@ def prepare(request: Request) -> Setup:
     dt = request.dt.longest if isinstance(request.dt, UnevenSteps) else request.dt
     longest = (tf - t0) / steps if dt is None else dt
     reviews = jnp.zeros(0) if by_path is None else by_path.review
-    grid = TimeGrid(
-        (t0, tf), breaks_in((process.problem, policy, bounds)), reviews, ts, request.hold, longest
-    )
+    edges = breaks_in((process.problem, policy, bounds))
+    grid = TimeGrid((t0, tf), edges, reviews, ts, request.hold, longest)
+    # An integer that overflows leaves the limit as it was.
+    max_steps = jnp.maximum(max_steps, max_steps + _STEPS_PER_BREAK * len(edges))
     if isinstance(request.dt, UnevenSteps):
         grid = request.dt.on(grid)
 
@@ -137,6 +141,7 @@ def _on_clock(policy: Policy, clock: Clock, breaks: Float[Array, " breaks"]) -> 
     if isinstance(policy, ColumnLaw):
         return policy.on_clock(clock)
     if isinstance(policy, WithMemory):
+        breaks = sort_if_many(breaks)
         functions = {name: OnLocalTime(f, clock, breaks) for name, f in policy.functions.items()}
         return policy._replace(functions=functions)
     return (

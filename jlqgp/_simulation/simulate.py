@@ -27,6 +27,7 @@ from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.checks import check_shape, check_values
 from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.explain import raise_with_cause
+from jlqgp._problem.found_breaks import TOO_MANY_JUMPS, add_found_breaks
 from jlqgp._problem.horizon import times_within
 from jlqgp._problem.problem import as_covariance
 from jlqgp._problem.regimes import (
@@ -114,7 +115,7 @@ def simulate(
             state by themselves. With this, they take the slopes of the coefficients and bounds as
             differences across that distance on either side. No value changes.
         steps: the least number of steps over the horizon, unless `dt` is given.
-        max_steps: a path that needs more steps than this is a failure.
+        max_steps: a path that needs more steps than this, and 32 for each break, is a failure.
         throw: whether a failure raises. If False, check the result's `ok` or `status`; the values
             of all paths are then NaN.
         memory: the bytes allowed for the result, and on a CPU for the work on it too. A result that
@@ -171,6 +172,7 @@ def simulate(
     index = np.arange(paths, dtype=np.uint32)
     if covariance is not None:
         x0 = jnp.asarray(_scattered(x0, as_covariance(covariance, m), key, index))
+    problem, limited = add_found_breaks((problem, limited), problem.t0, problem.tf)
     request = Request(
         Process(problem, m, n, widths),
         checked,
@@ -201,7 +203,7 @@ def simulate(
             break
     status, messages = failure.status, MESSAGES | (TOO_ROUGH if dt is None else UNSTABLE)
     if varying_in(request.bounds):
-        messages[Status.INVALID_INPUT] += CROSSED_BOUNDS
+        messages[Status.INVALID_INPUT] += f"{CROSSED_BOUNDS} Or a bound {TOO_MANY_JUMPS}"
     if throw:
         status = raise_with_cause(status, problem, failure.t, messages, failure.x)
     values, log_likelihood = with_true_derivatives(setup, outcome)

@@ -28,6 +28,7 @@ from jlqgp._ode.driver import Solver, as_tolerance, check_methods, first_slots
 from jlqgp._ode.trajectory import Trajectory
 from jlqgp._problem.coefficients import freeze
 from jlqgp._problem.explain import raise_with_cause
+from jlqgp._problem.found_breaks import add_found_breaks
 from jlqgp._problem.horizon import times_within
 from jlqgp._problem.regimes import AnyProblem
 from jlqgp._problem.samples import as_duration
@@ -218,6 +219,7 @@ def _raise_first_failure(
     first = jnp.argmax(trajectory.status != 0)
     problem, state = batch.member(first)
     problem = problem if state is None else freeze(problem, state.reshape(-1))
+    problem = add_found_breaks(problem, problem.t0, problem.tf)  # in case they were too many
     reached = trajectory.reached[first]
     messages = messages_for(problem, is_held, solver)
     checked = raise_with_cause(trajectory.status[first], problem, reached, messages, member=first)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jlqgp._backend.capture import Captured, capture
 from jlqgp._backend.matmul import matvec
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype, sort_if_many
 from jlqgp._common.display import check_single, counted
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._equations.centre import Centre, add_centre, apply_gain, find_shift, subtract_centre
@@ -108,7 +108,7 @@ class Feedback(eqx.Module):
             return self
         if isinstance(self.law, Solution | OutputFeedback):
             return Feedback(self.law._on_clock(clock), self.estimate)
-        return Feedback(OnLocalTime(self.law, clock, breaks))
+        return Feedback(OnLocalTime(self.law, clock, sort_if_many(breaks)))
 
     def may_lag(self, problem: AnyProblem) -> bool:
         """Whether the integrator may move a step of `u_ref` away from the policy's."""

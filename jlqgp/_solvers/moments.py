@@ -22,6 +22,7 @@ from jlqgp._equations.value import final_value
 from jlqgp._ode.driver import IntegratorArguments, Solver, integrate
 from jlqgp._ode.trajectory import Trajectory, read
 from jlqgp._problem.clock import Clock
+from jlqgp._problem.found_breaks import add_found_breaks
 from jlqgp._problem.horizon import times_within
 from jlqgp._problem.problem import as_covariance
 from jlqgp._problem.regimes import (
@@ -201,6 +202,7 @@ def moments(
     (m, n), regimes, horizon = sizes_of(problem), len(regimes_of(problem)), (problem.t0, problem.tf)
     start = x0, as_covariance(covariance, m), as_regime(problem, regime)
     feedback = as_feedback(policy, problem, x0, n)
+    problem = add_found_breaks(problem, *horizon)
     tree, hold = (
         (problem, feedback, start),
         as_duration(feedback.hold if hold is None else hold, "hold"),

@@ -31,6 +31,7 @@ from jlqgp._ode.trajectory import Trajectory, blank_trajectory
 from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import breaks_in
 from jlqgp._problem.fields import named_fields
+from jlqgp._problem.found_breaks import add_found_breaks
 from jlqgp._problem.problem import Problem, as_covariance
 from jlqgp._problem.regimes import frozen_at, refuse_state_dependence
 from jlqgp._problem.sensor import Sensor, sensor_for
@@ -108,6 +109,7 @@ def output_feedback(
     )
     problem, x0 = frozen_at(problem, x0, "x0")
     sensor = sensor_for(sensor, problem)
+    problem, sensor = add_found_breaks((problem, sensor), problem.t0, problem.tf)
     inputs = problem, sensor, x0, as_covariance(covariance, len(x0))
     arguments = IntegratorArguments(
         rtol=rtol, atol=atol, solver=solver, adjoint=adjoint, max_steps=max_steps

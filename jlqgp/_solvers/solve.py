@@ -15,6 +15,7 @@ from jlqgp._equations.regimes import value_equation
 from jlqgp._ode.driver import IntegratorArguments, Solver, integrate
 from jlqgp._problem.checks import check_values
 from jlqgp._problem.coefficients import Frozen, TimeVarying, varying_in
+from jlqgp._problem.found_breaks import add_found_breaks
 from jlqgp._problem.horizon import times_within
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import (
@@ -172,6 +173,7 @@ def solve(
             "as the state moves.",
         )
         _check_functions_symmetric(problem)
+        problem = add_found_breaks(problem, problem.t0, problem.tf)
     horizon, hold = (problem.t0, problem.tf), as_duration(hold, "hold")
     times = None if ts is None else times_within(ts, *horizon)
     arguments = IntegratorArguments(
