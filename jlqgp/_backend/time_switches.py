@@ -42,7 +42,7 @@ _SMOOTH_CALLS = {"logaddexp", "softplus"}  # whose switches only guard against o
 _REPEATING = {"floor", "ceil", "round", "rem", "sin", "cos", "tan", "while"}
 
 
-class Switches(NamedTuple):
+class TimeSwitches(NamedTuple):
     """Switches at one time, in the order in which the function computes them."""
 
     levels: Int[Array, " switches"]
@@ -51,7 +51,7 @@ class Switches(NamedTuple):
     is_opaque: Bool[Array, "#switches"] | bool = False
 
 
-class Survey(NamedTuple):
+class Outline(NamedTuple):
     """What a jaxpr tells without being run."""
 
     causes: list[int]  # of its results
@@ -61,19 +61,19 @@ class Survey(NamedTuple):
     may_repeat: bool  # whether a switch may come round again and again
 
 
-def survey_jaxpr(jaxpr: core.Jaxpr, causes: Sequence[int]) -> Survey:
-    """Survey a jaxpr whose arguments have these causes."""
+def outline_jaxpr(jaxpr: core.Jaxpr, causes: Sequence[int]) -> Outline:
+    """Outline a jaxpr whose arguments have these causes."""
     known = dict(zip(jaxpr.invars, causes, strict=True))
-    parts = [Survey([], 0, 1, 1, False)]
+    parts = [Outline([], 0, 1, 1, False)]
     for eqn in jaxpr.eqns:
-        parts.append(_survey_equation(eqn, _causes_of(eqn.invars, known)))
+        parts.append(_outline_equation(eqn, _causes_of(eqn.invars, known)))
         known.update(zip(eqn.outvars, parts[-1].causes, strict=True))
-    return _join_surveys(_causes_of(jaxpr.outvars, known), parts)
+    return _join_outlines(_causes_of(jaxpr.outvars, known), parts)
 
 
 def read_switches(
     jaxpr: core.Jaxpr, causes: Sequence[int], args: Sequence[PyTree]
-) -> tuple[list[Array], Switches]:
+) -> tuple[list[Array], TimeSwitches]:
     """Run a jaxpr, or a closed one, and give its results and its switches."""
     constants = getattr(jaxpr, "consts", ())
     jaxpr = _open(jaxpr)
@@ -86,14 +86,14 @@ def read_switches(
 
     for eqn in jaxpr.eqns:
         given = _causes_of(eqn.invars, known)
-        survey = _survey_equation(eqn, given)
-        if survey.switches:
+        outline = _outline_equation(eqn, given)
+        if outline.switches:
             results, switches = _read_equation(eqn, given, read(eqn.invars))
             found.append(switches)
         else:
             results = _run_equation(eqn, read(eqn.invars))
         values.update(zip(eqn.outvars, results, strict=True))
-        known.update(zip(eqn.outvars, survey.causes, strict=True))
+        known.update(zip(eqn.outvars, outline.causes, strict=True))
     return read(jaxpr.outvars), _join_switches(found)
 
 
@@ -111,19 +111,19 @@ def _causes_of(atoms: Sequence[PyTree], known: dict[core.Var, int]) -> list[int]
     return [FIXED if isinstance(x, core.Literal) else known.get(x, FIXED) for x in atoms]
 
 
-def _join_surveys(causes: list[int], parts: Sequence[Survey]) -> Survey:
+def _join_outlines(causes: list[int], parts: Sequence[Outline]) -> Outline:
     _, switches, largest, longest, may_repeat = zip(*parts, strict=True)
-    return Survey(causes, sum(switches), max(largest), max(longest), any(may_repeat))
+    return Outline(causes, sum(switches), max(largest), max(longest), any(may_repeat))
 
 
-def _join_switches(parts: Sequence[Switches]) -> Switches:
+def _join_switches(parts: Sequence[TimeSwitches]) -> TimeSwitches:
     rows = [jnp.broadcast_arrays(*part) for part in parts]
 
     def join(field: int, dtype: DTypeLike) -> Array:
         pieces = [row[field].ravel().astype(dtype) for row in rows]
         return jnp.concatenate([jnp.zeros(0, dtype), *pieces])
 
-    return Switches(join(0, jnp.int32), join(1, float_dtype()), join(2, bool))
+    return TimeSwitches(join(0, jnp.int32), join(1, float_dtype()), join(2, bool))
 
 
 def _is_float(atom: PyTree) -> bool:
@@ -152,7 +152,7 @@ def _settle_causes(body: PyTree, causes: Sequence[int], first: int, count: int) 
     causes = list(causes)
     carried = slice(first, first + count)
     while True:
-        results = survey_jaxpr(_open(body), causes).causes
+        results = outline_jaxpr(_open(body), causes).causes
         grown = list(map(operator.or_, causes[carried], results))
         if grown == causes[carried]:
             return causes
@@ -167,33 +167,35 @@ def _while_causes(eqn: core.JaxprEqn, causes: Sequence[int]) -> tuple[list[int],
     return [*causes[:own], *in_body[first:]], in_body
 
 
-def _survey_equation(eqn: core.JaxprEqn, causes: Sequence[int]) -> Survey:
+def _outline_equation(eqn: core.JaxprEqn, causes: Sequence[int]) -> Outline:
     name = eqn.primitive.name
     cause = functools.reduce(operator.or_, causes, FIXED)
     results = [cause] * len(eqn.outvars)
     if not cause & TIME or eqn.params.get("name") in _SMOOTH_CALLS:
-        return Survey(results, 0, 1, 1, False)
+        return Outline(results, 0, 1, 1, False)
     if name in _CALLS:
-        return survey_jaxpr(_open(_called(eqn)), causes)
+        return outline_jaxpr(_open(_called(eqn)), causes)
     if name == "cond":
-        parts = [survey_jaxpr(_open(branch), causes[1:]) for branch in eqn.params["branches"]]
+        parts = [outline_jaxpr(_open(branch), causes[1:]) for branch in eqn.params["branches"]]
         columns = zip(*(part.causes for part in parts), strict=True)
-        return _join_surveys([functools.reduce(operator.or_, c, causes[0]) for c in columns], parts)
+        return _join_outlines(
+            [functools.reduce(operator.or_, c, causes[0]) for c in columns], parts
+        )
     if name == "scan":
         body = eqn.params["jaxpr"]
-        survey = survey_jaxpr(_open(body), _settle_causes(body, causes, *_scan_counts(eqn)))
-        return survey._replace(switches=survey.switches * eqn.params["length"])
+        outline = outline_jaxpr(_open(body), _settle_causes(body, causes, *_scan_counts(eqn)))
+        return outline._replace(switches=outline.switches * eqn.params["length"])
     if name == "while":
         jaxprs = _open(eqn.params["cond_jaxpr"]), _open(eqn.params["body_jaxpr"])
-        parts = list(map(survey_jaxpr, jaxprs, _while_causes(eqn, causes)))
-        return _join_surveys(results, parts)._replace(may_repeat=True)
+        parts = list(map(outline_jaxpr, jaxprs, _while_causes(eqn, causes)))
+        return _join_outlines(results, parts)._replace(may_repeat=True)
     shapes = [getattr(x.aval, "shape", ()) for x in (*eqn.invars, *eqn.outvars)]
     size = max(map(math.prod, shapes))
     is_smooth_input = any(c and _is_float(x) for c, x in zip(causes, eqn.invars, strict=True))
     is_cast = name not in _INSTANTS and any(map(_is_whole, eqn.outvars))
     is_switch = cause == TIME and is_smooth_input and (is_cast or name in _ROUNDINGS | _OTHERS)
     may_repeat = name in _REPEATING or (is_switch and is_cast and name not in _COMPARISONS)
-    return Survey(results, size * is_switch, size, max(itertools.chain([1], *shapes)), may_repeat)
+    return Outline(results, size * is_switch, size, max(itertools.chain([1], *shapes)), may_repeat)
 
 
 def _run_equation(eqn: core.JaxprEqn, args: Sequence[Array]) -> list[Array]:
@@ -205,7 +207,7 @@ def _run_equation(eqn: core.JaxprEqn, args: Sequence[Array]) -> list[Array]:
 
 def _read_equation(
     eqn: core.JaxprEqn, causes: Sequence[int], args: Sequence[Array]
-) -> tuple[list[Array], Switches]:
+) -> tuple[list[Array], TimeSwitches]:
     name = eqn.primitive.name
     if name in _CALLS:
         return read_switches(_called(eqn), causes, args)
@@ -214,9 +216,9 @@ def _read_equation(
         return read(eqn, causes, args)
     results = _run_equation(eqn, args)
     if pairs := _levels_and_gaps(eqn, [jnp.asarray(x) for x in args], results):
-        return results, _join_switches([Switches(*pair) for pair in pairs])
+        return results, _join_switches([TimeSwitches(*pair) for pair in pairs])
     whole = [y for y, atom in zip(results, eqn.outvars, strict=True) if _is_whole(atom)]
-    return results, _join_switches([Switches(y, _sum_floats(args), True) for y in whole])
+    return results, _join_switches([TimeSwitches(y, _sum_floats(args), True) for y in whole])
 
 
 def _levels_and_gaps(
@@ -261,7 +263,7 @@ def _sum_floats(args: Sequence[Array]) -> Float[Array, ""]:
 
 def _read_cond(
     eqn: core.JaxprEqn, causes: Sequence[int], args: Sequence[Array]
-) -> tuple[list[Array], Switches]:
+) -> tuple[list[Array], TimeSwitches]:
     index, *operands = args
     found = []
     for i, branch in enumerate(eqn.params["branches"]):
@@ -276,7 +278,7 @@ def _read_cond(
 
 def _read_scan(
     eqn: core.JaxprEqn, causes: Sequence[int], args: Sequence[Array]
-) -> tuple[list[Array], Switches]:
+) -> tuple[list[Array], TimeSwitches]:
     first, count = _scan_counts(eqn)
     causes = _settle_causes(eqn.params["jaxpr"], causes, first, count)
 
@@ -298,7 +300,7 @@ def _read_scan(
 
 def _read_while(
     eqn: core.JaxprEqn, causes: Sequence[int], args: Sequence[Array]
-) -> tuple[list[Array], Switches]:
+) -> tuple[list[Array], TimeSwitches]:
     """The rounds are countless, so their levels become one hash, which has no gap."""
     own = eqn.params["cond_nconsts"]
     first = own + eqn.params["body_nconsts"]
@@ -307,7 +309,7 @@ def _read_while(
     # Reverse mode cannot pass through such a loop.
     args = jax.lax.stop_gradient(list(args))
 
-    def test(carry: list[Array]) -> tuple[list[Array], Switches]:
+    def test(carry: list[Array]) -> tuple[list[Array], TimeSwitches]:
         return read_switches(eqn.params["cond_jaxpr"], in_condition, [*args[:own], *carry])
 
     def advance(old: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
@@ -317,4 +319,4 @@ def _read_while(
 
     start = list(args[first:]), jnp.zeros((), jnp.uint32)
     carry, level = jax.lax.while_loop(lambda now: test(now[0])[0][0], advance, start)
-    return carry, _join_switches([Switches(level, gap, True)])
+    return carry, _join_switches([TimeSwitches(level, gap, True)])

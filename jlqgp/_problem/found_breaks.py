@@ -22,11 +22,11 @@ from jlqgp._backend.time_switches import (
     FIXED,
     STATE,
     TIME,
-    Survey,
-    Switches,
+    Outline,
+    TimeSwitches,
     hash_levels,
+    outline_jaxpr,
     read_switches,
-    survey_jaxpr,
 )
 from jlqgp._common.arrays import Scalar, Tree, count_up_to, entry, float_dtype
 from jlqgp._common.tracing import concrete_arrays, is_traced
@@ -47,7 +47,7 @@ TOO_MANY_JUMPS = (
     "length of its tables. "
     "List the times in its breaks, or state it by jlqgp.piecewise or jlqgp.interpolated."
 )
-_SURVEYS: weakref.WeakKeyDictionary[Program, dict[int, Survey]] = weakref.WeakKeyDictionary()
+_OUTLINES: weakref.WeakKeyDictionary[Program, dict[int, Outline]] = weakref.WeakKeyDictionary()
 
 
 class _Switching(eqx.Module):
@@ -64,14 +64,14 @@ class _Switching(eqx.Module):
         return [FIXED] * fixed + [TIME] + [STATE if self.state is None else FIXED] * self.others
 
     @property
-    def survey(self) -> Survey:
-        """It is kept, since a survey takes as long as a small solve."""
-        known = _SURVEYS.setdefault(self.program, {})
+    def outline(self) -> Outline:
+        """It is kept, since an outline takes as long as a small solve."""
+        known = _OUTLINES.setdefault(self.program, {})
         if (key := self.causes[-1]) not in known:
-            known[key] = survey_jaxpr(self.program.jaxpr, self.causes)
+            known[key] = outline_jaxpr(self.program.jaxpr, self.causes)
         return known[key]
 
-    def __call__(self, t: Scalar) -> Switches:
+    def __call__(self, t: Scalar) -> TimeSwitches:
         jaxpr = self.program.jaxpr
         shapes = [x.aval for x in jaxpr.invars[len(jaxpr.invars) - self.others :]]
         # No switch that counts depends on a live state, so any will do.
@@ -108,7 +108,7 @@ def add_found_breaks(tree: Tree, t0: Scalar, tf: Scalar) -> Tree:
             node.fn.snapshot,
             int(not isinstance(node, TimeVarying)),
         )
-        if not switching.survey.switches:
+        if not switching.outline.switches:
             return node
         return dataclasses.replace(node, breaks=_complete_breaks(switching, node.breaks, t0, tf))
 
@@ -123,12 +123,12 @@ def has_too_many_jumps(breaks: Float[np.ndarray, " breaks"]) -> bool:
 def _complete_breaks(
     switching: _Switching, listed: Float[Array, " listed"], t0: Scalar, tf: Scalar
 ) -> Float[Array, " breaks"]:
-    survey = switching.survey
+    outline = switching.outline
     inputs = switching, listed, t0, tf
     # A comparison may switch on and off, and a table has a piece for each entry.
-    room = _round_up(max(min(2 * survey.switches, _ROOM_TO_REPEAT), survey.longest + 2))
+    room = _round_up(max(min(2 * outline.switches, _ROOM_TO_REPEAT), outline.longest + 2))
     if (known := concrete_arrays(inputs)) is None:
-        room = max(room, _ROOM_TO_REPEAT * survey.may_repeat)
+        room = max(room, _ROOM_TO_REPEAT * outline.may_repeat)
         return _merge(*inputs, _search(*stop_gradient(inputs), room), room, True)
     with jax.ensure_compile_time_eval():
         found = _search(*known, room)
@@ -164,7 +164,7 @@ def _search(
     # A jump at either end is outside the horizon.
     first = jnp.maximum(jnp.nextafter(t0, tf), t0 + finest)
     grid = jnp.clip(t0 + span * fractions, first, jnp.nextafter(tf, t0))
-    block = max(_AT_ONCE // switching.survey.largest, 1)
+    block = max(_AT_ONCE // switching.outline.largest, 1)
     levels = jax.vmap(level)(grid) if block > _CELLS else jax.lax.map(level, grid, batch_size=block)
     # One time alone may round otherwise than many, so the cells on both sides are searched too.
     padded = jnp.pad(levels, 1, mode="edge")
@@ -227,7 +227,7 @@ def _merge(
     times = brackets[:, 1]
     if may_move:
         follow = functools.partial(_follow_root, switching)
-        block = max(_AT_ONCE // switching.survey.largest, 1)
+        block = max(_AT_ONCE // switching.outline.largest, 1)
         times = jax.lax.map(follow, brackets, batch_size=min(block, room))
     breaks = jnp.concatenate([listed, jnp.where(is_used, times, stop_gradient(tf))])
     if len(listed):  # Sorting must not hide that the user's are out of order.
