@@ -126,7 +126,7 @@ def _apply(
         if _is_switch(eqn):
             observer.steps_with_state |= source == Source.STATE
             results = [_overrule(eqn, operands, results[0], observer)]
-        elif _is_opaque(eqn):
+        elif source == Source.STATE and _is_opaque(eqn):
             observer.obstacle = "a loop that compares" if name in _LOOPS else f"a {name}"
     moves = name not in ("stop_gradient", "sign", "floor", "ceil", "round")
     return [(x, source if moves else Source.NOTHING) for x in results]

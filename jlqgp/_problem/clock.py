@@ -73,10 +73,11 @@ class OnLocalTime(eqx.Module):
 
     def __call__(self, t: Scalar, *rest: Array | None) -> PyTree:
         clock = self.clock
+        fixed = jax.lax.stop_gradient(t)  # so that the search is not taken for a step of the user's
         if self.moved is None:
-            near = narrow_down(self.breaks, lambda breaks: breaks - clock.t0 <= t)
+            near = narrow_down(self.breaks, lambda breaks: breaks - clock.t0 <= fixed)
             return self.function(clock.absolute(t, near), *rest)
-        passed = count_up_to(self.moved, t)
+        passed = count_up_to(self.moved, fixed)
         start = jnp.where(passed > 0, entry(self.breaks, jnp.maximum(passed - 1, 0)), clock.t0)
         end = jnp.where(passed < len(self.breaks), entry(self.breaks, passed), clock.tf)
         piece = jnp.maximum(start, clock.t0), jnp.minimum(end, clock.tf)

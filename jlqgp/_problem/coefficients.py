@@ -62,7 +62,9 @@ class Interpolated(Varying):
     def __call__(self, t: Scalar, x: Float[Array, " m"] | None = None) -> Array:
         if len(self.breaks) == 1:
             return self.values[0]
-        i = jnp.clip(count_up_to(self.breaks, t) - 1, 0, len(self.breaks) - 2)
+        # The value is continuous, so a simulation's gradient need not take this search for a step.
+        passed = count_up_to(self.breaks, jax.lax.stop_gradient(t))
+        i = jnp.clip(passed - 1, 0, len(self.breaks) - 2)
         start, end = self.breaks[i], self.breaks[i + 1]
         fraction = (t - start) / jnp.where(end > start, end - start, 1)
         fraction = jnp.where(t >= end, 1, jnp.where(t < start, 0, fraction))

@@ -300,3 +300,25 @@ def test_a_sampler_that_tosses_a_coin_has_a_gradient_for_all_but_the_coin():
     jax.eval_shape(lambda size: jax.grad(cost)(size, 0.5), 1.0)
     with pytest.raises(TypeError, match="cannot count a step in a sampler"):
         jax.eval_shape(jax.grad(cost, 1), 1.0, 0.5)
+
+
+def test_a_step_in_time_that_is_found_as_a_break_counts_once():
+    def cost(p):
+        fines = state_dependent(lambda t, x: 2.0 * (t > p[0]) + (x[0] > p[1]))
+        problem = scalar(Q2=0.0, C0=fines, C=1.0, tf=2.0)
+        return jlqgp.simulate(problem, lambda t, x: 0.0, 0.0, key=KEY, dt=0.01, paths=1).cost[0]
+
+    assert_allclose(jax.grad(cost)(jnp.array([0.733, 1.211])), [-2, -1], rtol=1e-6)
+
+
+def test_the_search_of_a_long_table_is_no_step():
+    points = np.linspace(-2, 2, 2000)
+    table = jlqgp.interpolated(points, np.sin(points))
+
+    def cost(gain):
+        def policy(t, x):
+            return -gain * table(x[0])
+
+        return jlqgp.simulate(scalar(C=table), policy, 1.0, key=KEY, dt=0.01, paths=1).cost[0]
+
+    assert_allclose(jax.grad(cost)(1.0), (cost(1.001) - cost(0.999)) / 0.002, rtol=1e-4)
