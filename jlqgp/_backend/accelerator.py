@@ -42,13 +42,13 @@ def is_accelerator(device: Device | None = None) -> bool:
 def working_memory(device: Device | None = None) -> float:
     """The bytes that one job may plan to use on an accelerator."""
     if _ASSUMED_BYTES:
-        return share_of(_ASSUMED_BYTES, in_use=0)
+        return choose_share(_ASSUMED_BYTES, in_use=0)
     statistics = (device or default_devices()[0]).memory_stats() or {}
     total = statistics.get("bytes_limit") or _UNTOLD_BYTES
-    return share_of(total, statistics.get("bytes_in_use", 0))
+    return choose_share(total, statistics.get("bytes_in_use", 0))
 
 
-def share_of(total: float, in_use: float) -> float:
+def choose_share(total: float, in_use: float) -> float:
     """Half of a device's memory, halved again until it is at most two thirds of what is free.
 
     The rest is a margin, since a job's need is only estimated. The steps are coarse because each

@@ -16,9 +16,9 @@ def refuse_derivative(value: Tree, causes: PyTree, message: str) -> Tree:
     return jax.tree.map(lambda x: x * one.astype(x.dtype), value)
 
 
-def first_order_only(value: Tree, message: str) -> Tree:
+def refuse_second_derivative(value: Tree, message: str) -> Tree:
     """The value, whose second derivatives raise a TypeError."""
-    return jax.tree.map(functools.partial(_first_order_only, message), value)
+    return jax.tree.map(functools.partial(_refuse_second_derivative, message), value)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -34,11 +34,11 @@ def _(message: str, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _first_order_only(message: str, x: Array) -> Array:
+def _refuse_second_derivative(message: str, x: Array) -> Array:
     return x
 
 
-@_first_order_only.defjvp
+@_refuse_second_derivative.defjvp
 def _(message: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # A second derivative differentiates this rule, and with it the factor on the tangent.
     return primals[0], refuse_derivative(tangents[0], primals[0], message)

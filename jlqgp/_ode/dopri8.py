@@ -80,7 +80,7 @@ class MatrixDopri8(diffrax.AbstractAdaptiveSolver):
         made_jump: Flag,
     ) -> tuple[FlatState, FlatState, DenseInfo, LastSlope, diffrax.RESULTS]:
         if is_accelerator():
-            samples, error = _unrolled_step(args, t0, t1, y0)
+            samples, error = _step_unrolled(args, t0, t1, y0)
             state = solver_state
         else:
             last, has_last = solver_state
@@ -101,7 +101,7 @@ class MatrixDopri8(diffrax.AbstractAdaptiveSolver):
     ) -> tuple[Float[Array, "nodes size"], Float[Array, " size"]]:
         """The same with the estimate of their error, by which `rewind` can choose its own steps."""
         if is_accelerator():
-            return _unrolled_step(system, t0, t1, y0)
+            return _step_unrolled(system, t0, t1, y0)
         slopes = _every_stage(partial(_stage, system, t0, t1, y0), y0)
         return _samples_and_error(t1 - t0, y0, slopes)
 
@@ -125,7 +125,7 @@ def _stage(
     # A stage at the step's end uses t1 itself, so that rounding cannot carry it over a break.
     t = jnp.where(fraction[0] == 1, t1, t0 + fraction[0] * (t1 - t0))
     y = fusion_barrier(y0 + (t1 - t0) * matmul(weights, slopes)[0])
-    new = _joined(_slope(system, t, system.split(y)))
+    new = _join(_slope(system, t, system.split(y)))
     return slopes.at[i].add(new, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -139,11 +139,11 @@ def _slope(system: FlatSystem, t: Scalar, state: Parts) -> Parts:
 _slope_traced_once = eqx.filter_jit(_slope)
 
 
-def _joined(parts: Parts) -> Float[Array, " size"]:
+def _join(parts: Parts) -> Float[Array, " size"]:
     return fusion_barrier(jnp.concatenate([fusion_barrier(x).ravel() for x in parts]))
 
 
-def _unrolled_step(
+def _step_unrolled(
     system: FlatSystem, t0: Scalar, t1: Scalar, y0: Float[Array, " size"]
 ) -> tuple[Float[Array, "nodes size"], Float[Array, " size"]]:
     """A step's samples and error, with its stages written out, as suits an accelerator.
@@ -158,17 +158,15 @@ def _unrolled_step(
     for fraction, weights in zip(_TIMES.tolist(), _STAGE_WEIGHTS, strict=True):
         state = start
         if slopes:
-            state = jax.tree.map(
-                lambda y, *k, w=weights: y + length * _weighted(w, k), start, *slopes
-            )
+            state = jax.tree.map(lambda y, *k, w=weights: y + length * _weigh(w, k), start, *slopes)
         t = t1 if fraction == 1 else t0 + fraction * length
         slopes.append(_slope_traced_once(system, t, state))
-    flat = [_joined(k) for k in slopes]
-    at_nodes = _weighted(_OUTPUT_WEIGHTS[:-1].T[..., None], flat)
-    return y0 + length * at_nodes, length * _weighted(_OUTPUT_WEIGHTS[-1], flat)
+    flat = [_join(k) for k in slopes]
+    at_nodes = _weigh(_OUTPUT_WEIGHTS[:-1].T[..., None], flat)
+    return y0 + length * at_nodes, length * _weigh(_OUTPUT_WEIGHTS[-1], flat)
 
 
-def _weighted(weights: np.ndarray, terms: Sequence[Array]) -> Array:
+def _weigh(weights: np.ndarray, terms: Sequence[Array]) -> Array:
     """The sum of the terms, each times its entry or column of the weights."""
     pairs = zip(weights.astype(terms[0].dtype), terms, strict=False)
     return reduce(jnp.add, (weight * term for weight, term in pairs if weight.any()))

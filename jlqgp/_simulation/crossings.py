@@ -25,9 +25,9 @@ from jlqgp._solvers.quasi import QuasiPolicy
 
 from .columns import Mask, PerPath, States, depends_on_state, inner, sum_of_rows, times
 from .controller import labels_of
-from .discontinuities import find_crossing, guard, zero_with_slope
+from .discontinuities import attach_slope, find_crossing, guard
 from .flow import Flow, Point, Reading, Slopes
-from .switchboard import Levels, Record, record
+from .switchboard import Levels, Recording, record
 
 _NUDGE = 0.01  # the part of a typical displacement by which a step is shifted to find the normal
 _BISECTIONS = 22
@@ -141,7 +141,7 @@ def switch_term(
             [jnp.broadcast_to(x, (len(x), paths)) for x in jax.tree.leaves(point)] + [t]
         )
 
-    def run(rows: Array, labels: Levels | None = None, flow: Flow = flow) -> Record[Slopes]:
+    def run(rows: Array, labels: Levels | None = None, flow: Flow = flow) -> Recording[Slopes]:
         at, point = now._replace(t=rows[-1]), start.with_rows(rows[:-1])
         return record(lambda: flow(at, at.t, point)._replace(hazard=None), paths, labels)
 
@@ -168,9 +168,7 @@ def switch_term(
         given += gradient(stop_gradient(point)), speed(old), speed(new)
         weight = crossing.number * dt * _weight(*stop_gradient(given))
         counts = crossing.is_true(distance)
-        term = jax.tree.map(
-            lambda a, b: zero_with_slope(weight * (a - b), counts, distance), old, new
-        )
+        term = jax.tree.map(lambda a, b: attach_slope(weight * (a - b), counts, distance), old, new)
     elif not here.board.has_kinks and here.board.obstacle is None:
         return None
     # The factor ties the guard to the state, whose second derivatives it is to refuse.

@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
 from .columns import States, depends_on_state, sum_of_rows
-from .switchboard import opened
+from .switchboard import open_board
 
 Widths = Float[Array, " m"] | None  # None for plain derivatives
 
@@ -29,7 +29,7 @@ def with_differences(
         return function(x)
     centre, widths = stop_gradient((x, widths))
     value, shifts = function(centre), jnp.diag(widths)[..., None]
-    with opened(None):
+    with open_board(None):
         near = jax.lax.map(lambda shift: function(centre + shift), jnp.vstack([shifts, -shifts]))
     ahead, behind = jnp.split(stop_gradient(near), 2)
     # At the edge of a function's domain the difference is one-sided.

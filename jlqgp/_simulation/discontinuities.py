@@ -21,11 +21,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Tree
-from jlqgp._common.derivatives import first_order_only, refuse_derivative
+from jlqgp._common.derivatives import refuse_derivative, refuse_second_derivative
 
 from .columns import Mask, PerPath, sum_of_rows
 from .draws import Dice
-from .switchboard import Levels, Record, opened, record
+from .switchboard import Levels, Recording, open_board, record
 
 # The half-width of a kernel, in standard deviations of the paths. For a normal distribution its
 # bias is under 0.5% within one deviation of the mean, and 2% at two and a half.
@@ -71,7 +71,7 @@ class Crossing(NamedTuple):
         return (self.number > 0) & (jnp.abs(distance) < _OFF_EDGE)
 
 
-def find_crossing(start: Record, end: Record, uniform: PerPath) -> Crossing:
+def find_crossing(start: Recording, end: Recording, uniform: PerPath) -> Crossing:
     """The switch between the ends of each line, which is picked by a `uniform` number."""
     first, last = stop_gradient((start.levels, end.levels))
     is_rounding = start.is_rounding
@@ -114,7 +114,7 @@ def _sum_of_earlier(counts: Levels) -> Levels:
     return matmul(jnp.tri(len(counts), k=-1, dtype=counts.dtype), counts)
 
 
-def spread_of(x: Float[Array, "*rows paths"]) -> Float[Array, "*rows"]:
+def measure_spread(x: Float[Array, "*rows paths"]) -> Float[Array, "*rows"]:
     """The standard deviation of a normal sample, by a measure that a heavy tail inflates less."""
     x = stop_gradient(x)
 
@@ -127,7 +127,7 @@ def spread_of(x: Float[Array, "*rows paths"]) -> Float[Array, "*rows"]:
     return (np.pi / 2) ** 0.5 * mean(jnp.abs(x - mean(x)[..., None]))
 
 
-def across_steps(
+def count_steps(
     function: Callable[[Tree], Array],
     state: Tree,
     widths: Callable[[], Tree],
@@ -141,11 +141,11 @@ def across_steps(
     `what` names the function in an error. With no dice no gradient is wanted, and none is counted.
     """
     if dice is None:
-        with opened(None):
+        with open_board(None):
             return function(state)
     paths = jax.tree.leaves(state)[0].shape[-1]
 
-    def run(state: Tree, labels: Levels | None = None) -> Record[Array]:
+    def run(state: Tree, labels: Levels | None = None) -> Recording[Array]:
         return record(functools.partial(function, state), paths, labels)
 
     here = run(state)
@@ -164,7 +164,7 @@ def across_steps(
     height = (old - new) * crossing.number
     if is_rate:  # Its slope is felt only through events, so it is shared out where they happen.
         height *= 2 * value / (old + new)
-    return value + zero_with_slope(height, crossing.is_true(distance), distance)
+    return value + attach_slope(height, crossing.is_true(distance), distance)
 
 
 def _draw_line(state: Tree, widths: Tree, dice: Dice) -> tuple[PerPath, Tree]:
@@ -185,34 +185,34 @@ def _draw_line(state: Tree, widths: Tree, dice: Dice) -> tuple[PerPath, Tree]:
     return uniform[0], structure.unflatten(halves)
 
 
-def guard(found: Record, value: PyTree, what: str) -> PyTree:
+def guard(found: Recording, value: PyTree, what: str) -> PyTree:
     """The value, which refuses the derivatives that the recorded functions would get wrong."""
     board = found.board
     if board.obstacle is not None:
         message = _OPAQUE.format(what=what, obstacle=board.obstacle)
         value = refuse_derivative(value, board.arguments, message)
     if board.has_kinks or found.has_switches:
-        value = first_order_only(value, KINKED.format(what=what))
+        value = refuse_second_derivative(value, KINKED.format(what=what))
     return value
 
 
-def refuse_steps(found: Record, value: PyTree, what: str) -> PyTree:
+def refuse_steps(found: Recording, value: PyTree, what: str) -> PyTree:
     """`guard`, for functions in which no step can be counted."""
     if found.has_switches:
         value = refuse_derivative(value, found.board.arguments, _UNCOUNTED.format(what=what))
     return guard(found, value, what)
 
 
-def zero_with_slope(height: Array, counts: Mask, distance: PerPath) -> Array:
+def attach_slope(height: Array, counts: Mask, distance: PerPath) -> Array:
     """Zeros, whose derivative is the `height` times that of `distance` on the paths that count."""
     # A branch may be no number beyond its own side of a step that has no height.
     height = stop_gradient(jnp.where(counts & jnp.isfinite(height), height, 0))
-    return _zero_with_slope(height, jnp.where(counts, distance, 0))
+    return _attach_slope(height, jnp.where(counts, distance, 0))
 
 
 @jax.custom_jvp
-def _zero_with_slope(height: Array, distance: PerPath) -> Array:
+def _attach_slope(height: Array, distance: PerPath) -> Array:
     return jnp.zeros_like(height)
 
 
-_zero_with_slope.defjvps(None, lambda tangent, _, height, distance: height * tangent)
+_attach_slope.defjvps(None, lambda tangent, _, height, distance: height * tangent)

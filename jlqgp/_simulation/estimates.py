@@ -43,7 +43,7 @@ def _on_rows(x: Costs, values: Array) -> Array:
 
 
 @eqx.filter_custom_vjp
-def only_in_means(given: tuple[Array, Costs], throw: bool) -> Array:
+def require_mean(given: tuple[Array, Costs], throw: bool) -> Array:
     """The first array, whose paths must all count alike if the log-likelihood has a derivative.
 
     A statistic of the paths that is not their mean gives each a cotangent of its own. The
@@ -52,12 +52,12 @@ def only_in_means(given: tuple[Array, Costs], throw: bool) -> Array:
     return given[0]
 
 
-@only_in_means.def_fwd
+@require_mean.def_fwd
 def _(perturbed: PyTree, given: tuple[Array, Costs], throw: bool) -> tuple[Array, None]:
     return given[0], None
 
 
-@only_in_means.def_bwd
+@require_mean.def_bwd
 @in_plain_mode
 def _(_: None, cotangent: Array | None, perturbed: PyTree, given: PyTree, throw: bool) -> PyTree:
     if cotangent is None or not perturbed[1]:

@@ -15,7 +15,7 @@ from jlqgp._common.arrays import Scalar
 from .columns import Controls, PerPath, RegimeIndices, States, Time
 from .controller import Controller, Gains, Memories
 from .differences import Widths
-from .discontinuities import KERNEL, across_steps, spread_of
+from .discontinuities import KERNEL, count_steps, measure_spread
 from .events import Events
 from .process import Process
 from .variate import Terms, Variate
@@ -91,10 +91,10 @@ class Flow(eqx.Module):
         given = widths if self.process.widths is None else self.process.widths
 
         def kernel() -> Point:
-            own = jax.tree.map(lambda rows: KERNEL * spread_of(rows), point)
+            own = jax.tree.map(lambda rows: KERNEL * measure_spread(rows), point)
             return own if given is None else own._replace(x=given)
 
-        return across_steps(
+        return count_steps(
             functools.partial(self.control, now), point, kernel, self.process.dice, "the policy"
         )
 

@@ -13,14 +13,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jlqgp._backend.staging import is_staged
 from jlqgp._common.arrays import as_array
-from jlqgp._common.derivatives import first_order_only, refuse_derivative
+from jlqgp._common.derivatives import refuse_derivative, refuse_second_derivative
 from jlqgp._common.display import check_single, counted, labelled_axes, plot_bands, summary
 from jlqgp._common.keys import THREEFRY
 from jlqgp._common.tracing import concrete_or_none
 
-from .discontinuities import KERNEL, KINKED, across_steps, spread_of
+from .discontinuities import KERNEL, KINKED, count_steps, measure_spread
 from .draws import PathKeys
-from .estimates import less_best_multiples, only_in_means, standard_error, tail, with_score
+from .estimates import less_best_multiples, require_mean, standard_error, tail, with_score
 from .switchboard import observe_whole
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ class Paths(eqx.Module):
                 f"level must be one number above 0 and below 1, such as 0.95, got {level!r:.60}."
             )
         threshold, excess = tail(self._values["cost"], share)
-        excess = first_order_only(excess, KINKED.format(what="cvar"))
+        excess = refuse_second_derivative(excess, KINKED.format(what="cvar"))
         return threshold + jnp.mean(self._with_score_term(excess), axis=-1)
 
     def expect(self, fn: Callable[[Paths], ArrayLike]) -> Array:
@@ -182,11 +182,11 @@ class Paths(eqx.Module):
         def widths() -> dict[str, Array]:
             # With more paths the kernel can be narrower, as for any estimate of a density.
             share = KERNEL * min((1000 / count) ** 0.2, 2)
-            return {name: share * spread_of(x) for name, x in columns.items()}
+            return {name: share * measure_spread(x) for name, x in columns.items()}
 
         # The paths are random already, so one key serves every call.
         keys = PathKeys(jax.random.key(0, impl=THREEFRY), jnp.arange(count, dtype=jnp.uint32), 3)
-        values = across_steps(
+        values = count_steps(
             of_columns, columns, widths, keys.for_gradient(0), "the function of expect"
         ).T
         return jnp.mean(self._with_score_term(values), axis=0)
@@ -200,7 +200,7 @@ class Paths(eqx.Module):
         """The values with their score term, which is right only for a mean over the paths."""
         if self._log_likelihood is None:
             return values
-        return only_in_means((self._with_score_term(values), self._log_likelihood), self._throw)
+        return require_mean((self._with_score_term(values), self._log_likelihood), self._throw)
 
     def _with_score_term(self, values: Array) -> Array:
         if self._log_likelihood is None:

@@ -29,7 +29,7 @@ from .columns import (
     times,
 )
 from .differences import Widths, with_differences
-from .discontinuities import KERNEL, across_steps, spread_of
+from .discontinuities import KERNEL, count_steps, measure_spread
 from .draws import Dice
 
 
@@ -61,7 +61,7 @@ class Process(eqx.Module):
         if widths is None or not depends_on_state(coefficient):
             return at(x)
         what = "a coefficient of the jumps"
-        return across_steps(at, x, lambda: widths, self.dice, what, is_rate)
+        return count_steps(at, x, lambda: widths, self.dice, what, is_rate)
 
     def _in_regime(self, regime: RegimeIndices, fn: Callable[[Problem], Tree]) -> Tree:
         """`fn` of each path's own regime. Paths differ, so all regimes are evaluated."""
@@ -119,12 +119,12 @@ class Process(eqx.Module):
             return jnp.zeros_like(x[0]) + (term("Sf", "xx") / 2 + term("Df", "x") + term("Ef"))
 
         def widths() -> Float[Array, " m"]:
-            return KERNEL * spread_of(x) if self.widths is None else self.widths
+            return KERNEL * measure_spread(x) if self.widths is None else self.widths
 
         def at(x: States) -> PerPath:
             return self._in_regime(regime, functools.partial(of, x))
 
-        return across_steps(at, x, widths, self.dice, "the final cost")
+        return count_steps(at, x, widths, self.dice, "the final cost")
 
     @property
     def has_discount(self) -> bool:

@@ -17,7 +17,7 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.staging import is_staged
 from jlqgp._backend.tape import RECENT
 from jlqgp._common.arrays import Scalar, moved_only_by
-from jlqgp._common.derivatives import first_order_only
+from jlqgp._common.derivatives import refuse_second_derivative
 from jlqgp._common.status import Status
 from jlqgp._ode.dense import NODES
 from jlqgp._problem.clock import Clock
@@ -158,7 +158,7 @@ def refined(setup: Setup, t: Scalar) -> tuple[Setup, Bool[Array, ""]]:
     return eqx.tree_at(lambda s: s.loop.grid, setup, grid), fits(grid, setup.loop.max_steps)
 
 
-def budget_for(setup: Setup, paths: int, memory: float, devices: Devices) -> Budget:
+def make_budget(setup: Setup, paths: int, memory: float, devices: Devices) -> Budget:
     """The memory for these paths. Raise if their result would exceed it."""
     loop = setup.loop
     m = len(setup.x0)
@@ -210,7 +210,7 @@ def finish(setup: Setup, outcome: Outcome, x0: Float[Array, "starts m"]) -> Fail
     return Failure(status.astype(jnp.int32), t, failure.x)
 
 
-def with_true_derivatives(setup: Setup, outcome: Outcome) -> tuple[dict[str, Array], Array | None]:
+def restrict_derivatives(setup: Setup, outcome: Outcome) -> tuple[dict[str, Array], Array | None]:
     """The values and the log-likelihood, with just the derivatives that they have, and get right.
 
     The loop's reverse mode cannot tell that most parameters leave the chance of each event alone.
@@ -230,6 +230,7 @@ def with_true_derivatives(setup: Setup, outcome: Outcome) -> tuple[dict[str, Arr
     if kinked := [what for what, has_one in kinks.items() if has_one]:
         message = KINKED.format(what=kinked[0])
         values = {
-            k: x if k == "regime" else first_order_only(x, message) for k, x in values.items()
+            k: x if k == "regime" else refuse_second_derivative(x, message)
+            for k, x in values.items()
         }
     return values, log_likelihood

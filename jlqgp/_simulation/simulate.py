@@ -53,7 +53,7 @@ from .outcome import CROSSED_BOUNDS, MESSAGES, TOO_ROUGH, UNSTABLE
 from .paths import Paths
 from .prepare import Policy, Request, WithMemory, prepare
 from .process import Process
-from .setup import budget_for, finish, plan_chunks, refined, with_true_derivatives
+from .setup import finish, make_budget, plan_chunks, refined, restrict_derivatives
 from .step_size import PILOT_PATHS, UnevenSteps
 
 
@@ -189,7 +189,7 @@ def simulate(
     )
     setup = prepare(request)
     devices = as_devices(devices, setup)
-    budget = budget_for(setup, paths, memory, devices)
+    budget = make_budget(setup, paths, memory, devices)
     starts = index, x0 if len(x0) > 1 else None
     while True:
         plan = functools.partial(plan_chunks, setup, budget, devices)
@@ -206,7 +206,7 @@ def simulate(
         messages[Status.INVALID_INPUT] += f"{CROSSED_BOUNDS} Or a bound {TOO_MANY_JUMPS}"
     if throw:
         status = raise_with_cause(status, problem, failure.t, messages, failure.x)
-    values, log_likelihood = with_true_derivatives(setup, outcome)
+    values, log_likelihood = restrict_derivatives(setup, outcome)
     return Paths(_masked(status, values), log_likelihood, request.ts, status, throw)
 
 

@@ -83,7 +83,7 @@ _OPEN = contextvars.ContextVar[Switchboard | None]("switchboard", default=None)
 
 
 @contextlib.contextmanager
-def opened(board: Switchboard | None) -> Iterator[None]:
+def open_board(board: Switchboard | None) -> Iterator[None]:
     """List the switches of this block on the board. With None, they go on no board."""
     token = _OPEN.set(board)
     try:
@@ -92,7 +92,7 @@ def opened(board: Switchboard | None) -> Iterator[None]:
         _OPEN.reset(token)
 
 
-class Record(NamedTuple, Generic[Tree]):
+class Recording(NamedTuple, Generic[Tree]):
     """A computation's result, and its switches."""
 
     result: Tree
@@ -111,10 +111,12 @@ class Record(NamedTuple, Generic[Tree]):
         return np.array(self.board.is_rounding)[:, None]
 
 
-def record(compute: Callable[[], Tree], paths: int, labels: Levels | None = None) -> Record[Tree]:
+def record(
+    compute: Callable[[], Tree], paths: int, labels: Levels | None = None
+) -> Recording[Tree]:
     """Run a computation on so many paths, with its switches set to any `labels` that are given."""
-    with opened(board := Switchboard(paths, labels)):
-        return Record(compute(), board)
+    with open_board(board := Switchboard(paths, labels)):
+        return Recording(compute(), board)
 
 
 def on_each_path(

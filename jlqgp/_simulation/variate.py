@@ -24,7 +24,7 @@ from .bounds import Bounds
 from .columns import Controls, PerPath, RegimeIndices, States, Time, by_index, inner, times
 from .events import Events
 from .process import Process
-from .switchboard import opened
+from .switchboard import open_board
 from .tables import AffineGains, Values
 
 Terms = Float[Array, "variates paths"]
@@ -95,7 +95,7 @@ class Variate(NamedTuple):
             (inner(s + P[:-1, -1:], x) + P[-1, -1]) / 2 for s, P in pairs
         ]
 
-    @opened(None)  # Any weight gives a mean of 0, so a step in one need not count.
+    @open_board(None)  # Any weight gives a mean of 0, so a step in one need not count.
     def _weighted(
         self,
         x: States,

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jlqgp
 from jlqgp import production
-from jlqgp._backend.accelerator import share_of
+from jlqgp._backend.accelerator import choose_share
 from jlqgp._backend.map_batch import _map_on_device
 from tests.production.plants import example
 from tests.support import compilations, scalar
@@ -108,4 +108,4 @@ def test_an_accelerators_way_through_the_chunks():
 
 @pytest.mark.parametrize(("in_use", "share"), [(0, 40), (20, 40), (21, 20), (60, 10), (79, 0.625)])
 def test_a_job_plans_for_less_of_a_device_the_fuller_it_is(in_use, share):
-    assert share_of(80e9, in_use * 1e9) == share * 1e9
+    assert choose_share(80e9, in_use * 1e9) == share * 1e9

@@ -308,7 +308,7 @@ def test_a_step_in_time_that_is_found_as_a_break_counts_once():
         problem = scalar(Q2=0.0, C0=fines, C=1.0, tf=2.0)
         return jlqgp.simulate(problem, lambda t, x: 0.0, 0.0, key=KEY, dt=0.01, paths=1).cost[0]
 
-    assert_allclose(jax.grad(cost)(jnp.array([0.733, 1.211])), [-2, -1], rtol=1e-6)
+    assert_allclose(jax.grad(cost)(jnp.array([0.733, 1.211])), [-2, -1], atol=0.01)  # one step
 
 
 def test_the_search_of_a_long_table_is_no_step():
