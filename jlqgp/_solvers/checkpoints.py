@@ -23,7 +23,11 @@ def repeat_while(
     condition: Callable[[Carry], Bool[Array, ""]], body: Callable[[Carry], Carry], start: Carry
 ) -> Carry:
     """`jax.lax.while_loop`, with a reverse mode that recomputes from a few checkpoints."""
-    return _repeat((closure_converted(body, start), start), closure_converted(condition, start))
+    last = _repeat((closure_converted(body, start), start), closure_converted(condition, start))
+    # JAX counts every result of a custom rule as differentiated, even a status or a count. Equinox
+    # fails an assertion if such an integer reaches another rule, as in a simulation or a solve.
+    floats, rest = eqx.partition(last, eqx.is_inexact_array)
+    return eqx.combine(floats, jax.lax.stop_gradient(rest))
 
 
 class _Checkpoints(NamedTuple):

@@ -151,6 +151,18 @@ def test_gradients_reach_the_sensor(noises):
     assert_slopes(outputs, jax.tree.map(np.array, values | {"noises": noises}))
 
 
+@pytest.mark.slow
+def test_a_gradient_passes_from_a_design_into_a_solve_and_a_simulation():
+    def outputs(p):
+        problem = scalar(G=1.0, Sf=p["Sf"], noises=[{"state": 0.5}])
+        found = jlqgp.output_feedback(problem, jlqgp.Sensor(1.0, 0.3), 1.0, rtol=1e-11)
+        follower = scalar(Q2=jlqgp.time_varying(lambda t: 1 + found.gain(t) ** 2))
+        paths = jlqgp.simulate(problem, found, 1.0, key=jax.random.key(0), paths=16, dt=0.05)
+        return jlqgp.solve(follower, rtol=1e-11).value(0.0, 1.0) + paths.expected_cost
+
+    assert_slopes(outputs, {"Sf": np.array(1.0)})
+
+
 @pytest.mark.parametrize(
     ("problem", "sensor", "message"),
     [
