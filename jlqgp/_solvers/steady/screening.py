@@ -51,7 +51,8 @@ def _has_cancelled_mode(closed: Matrix, T: Matrix, form: Matrix) -> bool:
     modes = T @ np.linalg.eig(closed).eigenvectors
     total = np.sum(modes.conj() * (form @ modes), axis=0)
     terms = np.sum(np.abs(modes) * (np.abs(form) @ np.abs(modes)), axis=0)
-    return bool(np.any(np.abs(total) < 100 * np.finfo(float_dtype()).eps * terms))
+    # Newton's method accepts a gain that is off by a few times eps^0.4, and a mode pays its square.
+    return bool(np.any(np.abs(total) < 30 * np.finfo(float_dtype()).eps ** 0.8 * terms))
 
 
 def _read_forms(problem: AnyProblem, has_sensor: bool) -> list[Matrix] | None:
