@@ -5,6 +5,7 @@ Nothing here changes the code that XLA generates, and nothing of JAX is patched.
 
 import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -83,6 +84,15 @@ def pytest_configure(config):
     for name, value in settings.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Each compiled program is mapped into memory, and XLA crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.hookimpl(tryfirst=True)
