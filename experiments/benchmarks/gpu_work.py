@@ -3,8 +3,6 @@
 Only the line's rows import `jlqgp.production`, so the others need just the core's libraries.
 """
 
-import contextlib
-import io
 import re
 import sys
 from collections.abc import Callable, Sequence
@@ -183,9 +181,9 @@ def _optimize(_: int) -> Work:
 def _readme(_: int) -> Work:
     def costs() -> Array:
         code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
-        names: dict[str, PyTree] = {}
-        with contextlib.redirect_stdout(io.StringIO()):
-            exec(code, names)
+        # Two threads run this at once, so standard output cannot be redirected and put back.
+        names: dict[str, PyTree] = {"print": lambda *_, **__: None}
+        exec(code, names)
         return names["fresh"].cost
 
     return Work(costs, (), None)

@@ -62,7 +62,8 @@ def at_start(data: Data, rtol: float, solver: str = "Dopri8") -> Float[Array, "z
         0.0,
         TF,
         TF / 32,
-        (data["Sf"], jnp.zeros((len(data["Sf"]), 1)), jnp.zeros(())),
+        # Only the symmetric part of Sf counts, and so only that part has a gradient.
+        ((data["Sf"] + data["Sf"].T) / 2, jnp.zeros((len(data["Sf"]), 1)), jnp.zeros(())),
         _constants(data),
         stepsize_controller=diffrax.PIDController(rtol, rtol / 100),
         adjoint=diffrax.RecursiveCheckpointAdjoint(32),
