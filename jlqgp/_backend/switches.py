@@ -17,6 +17,8 @@ from jax.core import eval_jaxpr
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from .jaxprs import body_of, is_float, open_jaxpr
+
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": 0, "le": 0}  # and the label for which each is true
 _ROUNDINGS = {"floor", "ceil", "round", "rem"}
 # Calls that are one switch. Their insides test for the very edge, where a thrown switch is read.
@@ -84,7 +86,7 @@ Tracked = tuple[Array, Source]
 
 
 def _call(code: PyTree, inputs: list[Tracked], observer: Observer | None) -> list[Tracked]:
-    jaxpr = getattr(code, "jaxpr", code)
+    jaxpr = open_jaxpr(code)
     inputs = [*((x, Source.NOTHING) for x in getattr(code, "consts", ())), *inputs]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
@@ -104,9 +106,9 @@ def _apply(
 ) -> list[Tracked]:
     name = eqn.primitive.name
     operands = [value for value, _ in inputs]
-    source = max((source for x, source in inputs if _is_float(x)), default=Source.NOTHING)
+    source = max((source for x, source in inputs if is_float(x)), default=Source.NOTHING)
     if source and name in _CALLS and not _is_switch(eqn) and _needs_a_look(eqn):
-        return _call(_body_of(eqn), inputs, observer)
+        return _call(body_of(eqn), inputs, observer)
     if source and name == "cond" and _needs_a_look(eqn):
         # On many paths both branches run anyway.
         branches = (_call(branch, inputs[1:], observer) for branch in eqn.params["branches"])
@@ -132,19 +134,11 @@ def _apply(
     return [(x, source if moves else Source.NOTHING) for x in results]
 
 
-def _body_of(call: core.JaxprEqn) -> PyTree:
-    return call.params.get("jaxpr") or call.params["call_jaxpr"]
-
-
 def _evaluate(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, operands: Sequence[Array]) -> list[Array]:
     given = {x: v for x, v in zip(eqn.invars, operands, strict=True) if isinstance(x, core.Var)}
     origin = jaxpr.debug_info.with_unknown_names()
     alone = core.Jaxpr((), list(given), eqn.outvars, [eqn], eqn.effects, origin)
     return list(eval_jaxpr(alone, (), *given.values()))
-
-
-def _is_float(x: PyTree) -> bool:
-    return jnp.issubdtype(getattr(x, "aval", x).dtype, jnp.floating)
 
 
 def _inner(eqn: core.JaxprEqn) -> list[core.JaxprEqn]:
@@ -170,10 +164,10 @@ def _is_switch(eqn: core.JaxprEqn) -> bool:
     name = eqn.primitive.name
     if name == "convert_element_type":
         is_whole = jnp.issubdtype(eqn.params["new_dtype"], jnp.integer)
-        return is_whole and _is_float(eqn.invars[0])
+        return is_whole and is_float(eqn.invars[0])
     is_listed = name in (*_COMPARISONS, *_ROUNDINGS, *_CHOICES, "sign")
     is_listed |= _is_search(eqn) or _is_division(eqn)
-    return is_listed and any(map(_is_float, eqn.invars))
+    return is_listed and any(map(is_float, eqn.invars))
 
 
 def _can_jump(eqn: core.JaxprEqn) -> bool:
@@ -192,7 +186,7 @@ def _is_opaque(eqn: core.JaxprEqn) -> bool:
 
 def _has_kink(eqn: core.JaxprEqn) -> bool:
     is_own = eqn.primitive.name in _KINKS or _is_switch(eqn)
-    return (is_own and any(map(_is_float, eqn.invars))) or any(map(_has_kink, _inner(eqn)))
+    return (is_own and any(map(is_float, eqn.invars))) or any(map(_has_kink, _inner(eqn)))
 
 
 def _needs_a_look(eqn: core.JaxprEqn) -> bool:

@@ -21,6 +21,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jlqgp._common.arrays import float_dtype
 
+from .jaxprs import body_of, is_float, open_jaxpr
+
 # What a value depends on, as bits. A switch counts only if time is its sole cause.
 FIXED, TIME, STATE = 0, 1, 2
 
@@ -76,7 +78,7 @@ def read_switches(
 ) -> tuple[list[Array], TimeSwitches]:
     """Run a jaxpr, or a closed one, and give its results and its switches."""
     constants = getattr(jaxpr, "consts", ())
-    jaxpr = _open(jaxpr)
+    jaxpr = open_jaxpr(jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
     known = dict(zip(jaxpr.invars, causes, strict=True))
     found = []
@@ -103,10 +105,6 @@ def hash_levels(levels: Int[Array, " switches"]) -> UInt32[Array, ""]:
     return jnp.sum(levels.astype(jnp.uint32) * factors, dtype=jnp.uint32)
 
 
-def _open(jaxpr: PyTree) -> core.Jaxpr:
-    return getattr(jaxpr, "jaxpr", jaxpr)
-
-
 def _causes_of(atoms: Sequence[PyTree], known: dict[core.Var, int]) -> list[int]:
     return [FIXED if isinstance(x, core.Literal) else known.get(x, FIXED) for x in atoms]
 
@@ -126,17 +124,9 @@ def _join_switches(parts: Sequence[TimeSwitches]) -> TimeSwitches:
     return TimeSwitches(join(0, jnp.int32), join(1, float_dtype()), join(2, bool))
 
 
-def _is_float(atom: PyTree) -> bool:
-    return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.floating)
-
-
 def _is_whole(atom: PyTree) -> bool:
     kinds = jnp.integer, jnp.bool_
     return hasattr(atom.aval, "dtype") and any(jnp.issubdtype(atom.aval.dtype, k) for k in kinds)
-
-
-def _called(eqn: core.JaxprEqn) -> PyTree:
-    return eqn.params["jaxpr" if "jaxpr" in eqn.params else "call_jaxpr"]
 
 
 def _scan_counts(eqn: core.JaxprEqn) -> tuple[int, int]:
@@ -152,7 +142,7 @@ def _settle_causes(body: PyTree, causes: Sequence[int], first: int, count: int) 
     causes = list(causes)
     carried = slice(first, first + count)
     while True:
-        results = outline_jaxpr(_open(body), causes).causes
+        results = outline_jaxpr(open_jaxpr(body), causes).causes
         grown = list(map(operator.or_, causes[carried], results))
         if grown == causes[carried]:
             return causes
@@ -174,24 +164,24 @@ def _outline_equation(eqn: core.JaxprEqn, causes: Sequence[int]) -> Outline:
     if not cause & TIME or eqn.params.get("name") in _SMOOTH_CALLS:
         return Outline(results, 0, 1, 1, False)
     if name in _CALLS:
-        return outline_jaxpr(_open(_called(eqn)), causes)
+        return outline_jaxpr(open_jaxpr(body_of(eqn)), causes)
     if name == "cond":
-        parts = [outline_jaxpr(_open(branch), causes[1:]) for branch in eqn.params["branches"]]
+        parts = [outline_jaxpr(open_jaxpr(branch), causes[1:]) for branch in eqn.params["branches"]]
         columns = zip(*(part.causes for part in parts), strict=True)
         return _join_outlines(
             [functools.reduce(operator.or_, c, causes[0]) for c in columns], parts
         )
     if name == "scan":
         body = eqn.params["jaxpr"]
-        outline = outline_jaxpr(_open(body), _settle_causes(body, causes, *_scan_counts(eqn)))
+        outline = outline_jaxpr(open_jaxpr(body), _settle_causes(body, causes, *_scan_counts(eqn)))
         return outline._replace(switches=outline.switches * eqn.params["length"])
     if name == "while":
-        jaxprs = _open(eqn.params["cond_jaxpr"]), _open(eqn.params["body_jaxpr"])
+        jaxprs = open_jaxpr(eqn.params["cond_jaxpr"]), open_jaxpr(eqn.params["body_jaxpr"])
         parts = list(map(outline_jaxpr, jaxprs, _while_causes(eqn, causes)))
         return _join_outlines(results, parts)._replace(may_repeat=True)
     shapes = [getattr(x.aval, "shape", ()) for x in (*eqn.invars, *eqn.outvars)]
     size = max(map(math.prod, shapes))
-    is_smooth_input = any(c and _is_float(x) for c, x in zip(causes, eqn.invars, strict=True))
+    is_smooth_input = any(c and is_float(x) for c, x in zip(causes, eqn.invars, strict=True))
     is_cast = name not in _INSTANTS and any(map(_is_whole, eqn.outvars))
     is_switch = cause == TIME and is_smooth_input and (is_cast or name in _ROUNDINGS | _OTHERS)
     may_repeat = name in _REPEATING or (is_switch and is_cast and name not in _COMPARISONS)
@@ -210,7 +200,7 @@ def _read_equation(
 ) -> tuple[list[Array], TimeSwitches]:
     name = eqn.primitive.name
     if name in _CALLS:
-        return read_switches(_called(eqn), causes, args)
+        return read_switches(body_of(eqn), causes, args)
     if name in ("cond", "scan", "while"):
         read = {"cond": _read_cond, "scan": _read_scan, "while": _read_while}[name]
         return read(eqn, causes, args)

@@ -13,9 +13,9 @@ from jlqgp._backend.staging import is_staged
 from jlqgp._common.arrays import ArrayInput
 from jlqgp._common.keys import as_threefry, check_key
 from jlqgp._common.progress import Progress, check_progress, reporting
-from jlqgp._problem.coefficients import StateDependent, varying_in
 from jlqgp._problem.regimes import AnyProblem
 from jlqgp._simulation.bounds import BoundsInput
+from jlqgp._simulation.columns import depends_on_state
 from jlqgp._solvers.solve import solve
 
 from .result import OptimizedPolicy
@@ -85,9 +85,7 @@ def optimize(
             "that it returns."
         )
     task = task_of(problem, x0, bounds, regime)
-    if task.bounds is None and not any(
-        isinstance(c, StateDependent) for c in varying_in(task.problem)
-    ):
+    if task.bounds is None and not depends_on_state(task.problem):
         return _exact(task)
     with reporting(progress, "Optimising") as report:
         best = searched(
