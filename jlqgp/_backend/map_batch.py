@@ -137,17 +137,22 @@ def map_chunks(
     items: PyTree,
     devices: Devices,
     progress: Progress | bool | None,
+    cut: int | None = None,
 ) -> PyTree:
     """`map_batch` with the function and the chunk that `plan(reverse_mode)` gives.
 
     A gradient needs more memory for each item, and so may need smaller chunks. Under `jit` nothing
     tells whether one will be taken, so its own chunks are set only once it is. The two functions
-    must hold the same arrays, and give the same results.
+    must hold the same arrays, and give the same results. No chunk has items from both sides of
+    the index `cut`.
     """
 
     def run(function: Pure, items: PyTree, chunk: int) -> PyTree:
         options = {"memory": None, "devices": devices, "progress": progress}
-        return map_batch(function, items, chunk=chunk, **options)
+        if cut is None or not (gap := -cut % chunk):
+            return map_batch(function, items, chunk=chunk, **options)
+        results = map_batch(function, _open_gap(items, cut, gap), chunk=chunk, **options)
+        return _close_gap(results, cut, gap)
 
     function, chunk = plan(False)
     reversible, smaller = plan(True) if is_staged() else (function, chunk)
@@ -164,6 +169,20 @@ def map_chunks(
 
     mapped.def_jvp(functools.partial(eqx.filter_jvp, in_smaller_chunks))
     return mapped(jax.tree.leaves(function), items)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _open_gap(items: PyTree, cut: int, gap: int) -> PyTree:
+    def widen(x: Array) -> Array:
+        copies = jnp.broadcast_to(jax.lax.stop_gradient(x[cut - 1]), (gap, *x.shape[1:]))
+        return jnp.concatenate([x[:cut], copies, x[cut:]])
+
+    return jax.tree.map(widen, items)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _close_gap(results: PyTree, cut: int, gap: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.concatenate([x[:cut], x[cut + gap :]]), results)
 
 
 def _count(items: PyTree) -> int:

@@ -1,13 +1,32 @@
-"""Refusing a derivative that would be wrong, at no cost to code that does not take it."""
+"""Noticing a derivative, and refusing a wrong one, at no cost to code that does not take it."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .arrays import Tree
+
+
+def is_differentiated(tree: PyTree) -> Bool[Array, ""]:
+    """Whether a derivative is being taken in any of these arrays. No value may depend on that.
+
+    Under `jit` it is not known while tracing, and is settled when the trace is differentiated.
+    """
+    return _flag_tangents(jax.tree.leaves(tree)) > 0
+
+
+@jax.custom_jvp
+def _flag_tangents(arrays: list[Array]) -> Array:
+    return jnp.zeros(())
+
+
+@functools.partial(_flag_tangents.defjvp, symbolic_zeros=True)
+def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    is_still = all(isinstance(x, SymbolicZero) for x in tangents[0])
+    return _flag_tangents(*primals) if is_still else jnp.ones(()), jnp.zeros(())
 
 
 def refuse_derivative(value: Tree, causes: PyTree, message: str) -> Tree:

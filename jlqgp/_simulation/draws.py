@@ -42,6 +42,7 @@ class StepDraws(eqx.Module):
     mark: Float[Array, " paths"]  # standard normal
     pick: Float[Array, " paths"]  # uniform, to choose the channel
     wait: Float[Array, " paths"]  # exponential: the hazard from that event to the one after it
+    coin: Bool[Array, " paths"]  # for the side to which an antithetic pair nudges the mark
 
 
 class PathKeys(eqx.Module):
@@ -78,9 +79,8 @@ class PathKeys(eqx.Module):
         normals = _normals(words[:pairs], words[pairs : 2 * pairs]).reshape(2 * pairs, len(part))
         mark, pick = _normals(words[-4], words[-3])[0], _uniform(words[-2]).astype(float_dtype())
         # No uniform number uses the last bit of its word.
-        return StepDraws(
-            normals[:noises], words[0] & 1 == 1, mark, pick, _exponential(_uniform(words[-1]))
-        )
+        wait = _exponential(_uniform(words[-1]))
+        return StepDraws(normals[:noises], words[0] & 1 == 1, mark, pick, wait, words[-1] & 1 == 1)
 
     def for_gradient(self, throw: Int[Array, "*paths"] | int) -> Dice:
         """Each path's dice at its throw of this number."""

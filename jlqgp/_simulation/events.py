@@ -27,14 +27,18 @@ from .columns import (
     depends_on_state,
 )
 from .discontinuities import refuse_steps
+from .draws import StepDraws
 from .process import Process
 from .switchboard import on_each_path, record
+
+_NUDGE, _LEAST_NUDGE = 0.02, 1e-3  # of a mark: a part of its root mean square, and a floor on that
 
 
 class LiveJump(NamedTuple):
     """One jump channel, at the paths' states."""
 
     jump: Jump  # that declares it
+    number: int  # of that jump, counted over all regimes
     owner: int  # the regime in which it fires
     rate: Float[Array, " #paths"]
     mean: Float[Array, " #paths"]
@@ -100,7 +104,7 @@ class Events(eqx.Module):
 
     def channels(self, t: Time, x: States) -> Iterator[LiveJump]:
         read = self.process.of_event
-        for owner, jump in self._jumps():
+        for number, (owner, jump) in enumerate(self._jumps()):
             rates = read(jump.rate, (-1,), t, x, is_rate=True)
             means, variances = (read(c, (-1,), t, x) for c in (jump.mean, jump.variance))
             H = self._amplitudes(jump, len(rates), t, x)
@@ -109,9 +113,8 @@ class Events(eqx.Module):
                 mean, variance = means[i % len(means)], variances[i % len(variances)]
                 # A NaN makes the simulation fail, even under `jit`.
                 rate = jnp.where((rate < 0) | (variance < 0), jnp.nan, rate)
-                yield LiveJump(
-                    jump, owner, rate, mean, variance, jax.tree.map(operator.itemgetter(i), H)
-                )
+                own = jax.tree.map(operator.itemgetter(i), H)
+                yield LiveJump(jump, number, owner, rate, mean, variance, own)
 
     def _amplitudes(self, jump: Jump, channels: int, t: Time, x: States) -> Amplitudes[Array]:
         process = self.process
@@ -140,24 +143,41 @@ class Events(eqx.Module):
         x: States,
         u: Controls | None,
         regime: RegimeIndices,
-        normal: PerPath,
+        draws: StepDraws,
         keys: PRNGKeyArray | None,
     ) -> tuple[States, RegimeIndices]:
         """How far each path's event moves its state, and its new regime. −1 stands for no event.
 
-        A mark comes from the standard `normal`, or from the `keys` if its jump has a sampler.
+        A mark comes from the `draws`, or from the `keys` if its jump has a sampler.
         """
         move, channels = jnp.zeros_like(x), list(self.channels(t, x))
         for i, channel in enumerate(channels):
-            if channel.jump.sampler is None or keys is None:
-                mark = channel.mean + safe_sqrt(channel.variance) * normal
+            if (nudges := self.process.nudges) is None:
+                mark = _draw_mark(channel, draws, keys)
             else:
-                mark = _sampled(channel, keys)
+                mark = _draw_nudged_mark(channel, draws, keys, nudges[channel.number])
             move += materialised(jnp.where(event == i, mark, 0)) * channel.size(x, u)
         # Past the last channel, an event's number gives the regime that it switches to.
         if regime is not None:
             regime = jnp.where(event >= len(channels), event - len(channels), regime)
         return move, regime
+
+
+def _draw_mark(channel: LiveJump, draws: StepDraws, keys: PRNGKeyArray | None) -> PerPath:
+    if channel.jump.sampler is None or keys is None:
+        return channel.mean + safe_sqrt(channel.variance) * draws.mark
+    return _sampled(channel, keys)
+
+
+def _draw_nudged_mark(
+    channel: LiveJump, draws: StepDraws, keys: PRNGKeyArray | None, side: PerPath
+) -> PerPath:
+    """A mark in which a small, symmetric nudge carries any change in the variance."""
+    mean, fixed = jax.lax.stop_gradient((channel.mean, channel.variance))
+    variance = jnp.where(side == 0, channel.variance, fixed)
+    own = jnp.maximum(_NUDGE**2 * (mean**2 + fixed), _LEAST_NUDGE**2)
+    nudge = jnp.where(draws.coin, side, -side) * jnp.sqrt(own + (channel.variance - fixed))
+    return _draw_mark(channel._replace(variance=variance), draws, keys) + nudge
 
 
 def _sampled(channel: LiveJump, keys: PRNGKeyArray) -> PerPath:

@@ -27,6 +27,7 @@ from .flow import MIDPOINT, Flow, Point, Reading, Rule, Slopes
 from .grid import Cursor, GridStep, TimeGrid
 from .noise import Diffusion
 from .process import Process
+from .rare_events import Tilt
 from .resolving import Solves, Waiting, renewed, unsolved
 from .step import PathState, PathTotals, Stepper
 from .switchboard import record
@@ -85,6 +86,7 @@ class PathLoop(eqx.Module):
     controller: Controller
     solved_by_path: QuasiPolicy | None  # a policy that gives each path gains of its own
     variate: VariateTable | None
+    tilt: Tilt | None
     max_steps: Int[Array, ""]
     rule: Rule = eqx.field(static=True)
     save_count: int = eqx.field(static=True)  # the number of times in `ts`
@@ -135,6 +137,7 @@ class PathLoop(eqx.Module):
             is_done=no,
             events=none,
             hazard_left=keys.first_wait(),
+            odds=self.tilt and jnp.ones(count),
         )
         waiting = self.solved_by_path and Waiting.at_start(x0)
         chunk = Chunk(self.grid.first(), paths, waiting, self.max_steps > 0)
@@ -218,7 +221,9 @@ class PathLoop(eqx.Module):
                 step.width * (step.end - step.start),
             )
             process = dataclasses.replace(process, step_widths=step_widths(*stop_gradient(given)))
-        stepper = Stepper(process, self.controller, self.grid, keys, step, readings, self.rule)
+        stepper = Stepper(
+            process, self.controller, self.grid, keys, step, readings, self.tilt, self.rule
+        )
         paths, added, stages, dt, stride = stepper(old.paths, may_move)
 
         checked = stop_gradient(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -12,15 +13,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jlqgp._backend.staging import is_staged
-from jlqgp._common.arrays import as_array
+from jlqgp._common.arrays import as_array, tangent_only
 from jlqgp._common.derivatives import refuse_derivative, refuse_second_derivative
 from jlqgp._common.display import check_single, counted, labelled_axes, plot_bands, summary
 from jlqgp._common.keys import THREEFRY
 from jlqgp._common.tracing import concrete_or_none
 
+from .companions import Companions, Rows, Statistic, Values
 from .discontinuities import KERNEL, KINKED, count_steps, measure_spread
 from .draws import PathKeys
-from .estimates import less_best_multiples, require_mean, standard_error, tail, with_score
+from .estimates import fit_multiples, require_mean, subtract_variates
+from .standard_error import FEW_PATHS_CARRY, Error, estimate_error
 from .switchboard import observe_whole
 
 if TYPE_CHECKING:
@@ -41,17 +44,21 @@ class Paths(eqx.Module):
     any of them has the right gradient. For any other statistic use `expect`: its gradient raises if
     it needs that term.
 
+    The paths are a plain sample. If a jump or a switch is rare, `expected_cost`, `expect` and `cvar`
+    also weigh in further paths that have it more often, and so differ from a mean over these.
+
     Attributes:
         ts: the times at which `x`, `u` and `regime` were saved, or None.
         status: how the simulation ended, as the integer value of a `jlqgp.Status`. There is one
             status for all paths.
     """
 
-    _values: dict[str, Array]
-    _log_likelihood: Float[Array, " paths"] | None
+    _values: Values
+    _companions: Companions
     ts: Float[Array, " times"] | None
     status: Int[Array, ""]
     _throw: bool = eqx.field(static=True, default=True)
+    _may_be_heavy: bool = eqx.field(static=True, default=False)  # said of the cost's tail
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -61,58 +68,89 @@ class Paths(eqx.Module):
     @property
     def cost(self) -> Float[Array, " paths"]:
         """Each path's cost over the horizon, the final cost included."""
-        return self._for_a_mean(self._values["cost"])
+        return self._for_a_mean("cost")
 
     @property
     def final(self) -> Float[Array, "paths m"]:
         """Each path's state at tf."""
-        return self._for_a_mean(self._values["final"])
+        return self._for_a_mean("final")
 
     @property
     def jumps(self) -> Float[Array, "paths channels"]:
         """How often each channel jumped, in the order in which the channels were declared."""
-        return self._for_a_mean(self._values["jumps"])
+        return self._for_a_mean("jumps")
 
     @property
     def x(self) -> Float[Array, "paths times m"]:
         """Each path's state at the times `ts`. It raises a ValueError if there are none."""
-        return self._for_a_mean(self._saved("x"))
+        return self._for_a_mean("x")
 
     @property
     def u(self) -> Float[Array, "paths times n"]:
         """Each path's control at the times `ts`. It raises a ValueError if there are none."""
-        return self._for_a_mean(self._saved("u"))
+        return self._for_a_mean("u")
 
     @property
     def regime(self) -> Int[Array, "paths times"]:
         """Each path's regime at the times `ts`. It raises a ValueError if there are none."""
-        return refuse_derivative(self._saved("regime"), self._log_likelihood, _WHOLE_NUMBERS)
+        return refuse_derivative(
+            self._read("regime"), self._companions.log_likelihood, _WHOLE_NUMBERS
+        )
 
     @property
     def memory(self) -> Float[Array, "paths times k"]:
         """A policy's memory or estimate at the times `ts`. It raises a ValueError if none."""
         if self.ts is not None and "memory" not in self._values:
             raise ValueError("The policy has no memory. Only a DynamicPolicy or a filter has one.")
-        return self._for_a_mean(self._saved("memory"))
+        return self._for_a_mean("memory")
 
     @property
     def expected_cost(self) -> Float[Array, ""]:
         """The estimate of the expected cost: the mean of `cost`, less any control variate."""
-        return jnp.mean(self._with_score_term(self._adjusted_cost()), axis=-1)
+        return jnp.mean(self._find_terms(self._fit_variates()), axis=-1)
 
     @property
     def standard_error(self) -> Float[Array, ""]:
-        """The sampling error of `expected_cost`, without the step's bias; NaN for one path."""
-        return standard_error(self._adjusted_cost(), self._log_likelihood)
+        """The sampling error of `expected_cost`, without the step's bias; NaN for one path.
+
+        It is widened if a few paths carry the cost. If even that may not be enough, reading it
+        outside `jit` and `vmap` warns.
+        """
+        adjusted = self._fit_variates()
+        mean, error = self._judge(adjusted)
+        if np.any(concrete_or_none(error.is_doubtful)):
+            warnings.warn(FEW_PATHS_CARRY, stacklevel=3)
+        if not is_staged():
+            return error.size
+        # It changes as the cost's standard deviation does.
+        unit = jnp.where(error.size > 0, error.size, 1)[..., None]
+        squares = self._find_terms(
+            lambda *given: ((adjusted(*given) - mean[..., None]) / unit) ** 2
+        )
+        variance = jnp.where(error.size > 0, jnp.mean(squares, axis=-1), 1)
+        return error.size * jnp.exp(tangent_only(jnp.log(variance)) / 2)
+
+    def _judge(self, adjusted: Statistic) -> tuple[Float[Array, ""], Error]:
+        """The mean of these costs and its error, with no derivative."""
+        terms = self._companions.find_values(adjusted, self._values)
+        return terms.mean(axis=-1), estimate_error(terms, self._may_be_heavy)
 
     def _less_whole_variate(self) -> Float[Array, " paths"]:
-        """The costs less any variate, with no fitted multiple, which a heavy tail would mislead."""
-        cost, variate = self._values["cost"], self._values.get("variate")
-        return self._with_score_term(cost if variate is None else cost - variate[:, 0])
+        """Terms of the cost less any variate, with no fitted multiple for a heavy tail to mislead."""
+        if "variate" not in self._values:
+            return self._find_terms(_select("cost"))
+        return self._find_terms(lambda values, _: values["cost"] - values["variate"][:, 0])
 
-    def _adjusted_cost(self) -> Float[Array, " paths"]:
-        cost, variate = self._values["cost"], self._values.get("variate")
-        return cost if variate is None else less_best_multiples(cost, variate)
+    def _fit_variates(self) -> Statistic:
+        """A path's cost, less the best multiples of any control variates."""
+        if "variate" not in self._values:
+            return _select("cost")
+        multiples = fit_multiples(
+            *(self._companions.find_values(_select(k), self._values) for k in ("cost", "variate"))
+        )
+        return lambda values, rows: subtract_variates(
+            values["cost"], values["variate"], multiples[..., rows, :]
+        )
 
     def cvar(self, level: ArrayLike) -> Float[Array, ""]:
         """Estimate the conditional value at risk: the mean cost of the worst paths.
@@ -135,15 +173,15 @@ class Paths(eqx.Module):
             raise ValueError(
                 f"level must be one number above 0 and below 1, such as 0.95, got {level!r:.60}."
             )
-        threshold, excess = tail(self._values["cost"], share)
-        excess = refuse_second_derivative(excess, KINKED.format(what="cvar"))
-        return threshold + jnp.mean(self._with_score_term(excess), axis=-1)
+        threshold, excess = self._companions.find_tail(self._values["cost"], share)
+        terms = refuse_second_derivative(self._find_terms(excess), KINKED.format(what="cvar"))
+        return threshold + jnp.mean(terms, axis=-1)
 
     def expect(self, fn: Callable[[Paths], ArrayLike]) -> Array:
         """Estimate the expectation of any function of a path, with the right gradient.
 
-        Write `paths.expect(lambda p: p.cost**2)` and not `(paths.cost**2).mean()`. The values are
-        equal, but only the first has a gradient with respect to the jump rates. It also counts a
+        Write `paths.expect(lambda p: p.cost**2)` and not `(paths.cost**2).mean()`. Only the first
+        has a gradient with respect to the jump rates, and counts rare jumps well. It also counts a
         step in `fn`, so `paths.expect(lambda p: p.final > 1)` is a chance that can be tuned.
 
         Args:
@@ -156,11 +194,23 @@ class Paths(eqx.Module):
             ValueError: `fn` returns no value for each path, or the result is a batch.
         """
         check_single(self.status)
-        count = len(self._values["cost"])
+
+        def statistic(values: Values, rows: Rows) -> Array:
+            if isinstance(rows, slice):
+                return self._apply(fn, values)
+            # `fn` may hold a number for each path, so companions take the rows that they go with.
+            merged = {name: x.at[rows].set(values[name]) for name, x in self._values.items()}
+            return self._apply(fn, merged)[rows]
+
+        return jnp.mean(self._find_terms(statistic), axis=0)
+
+    def _apply(self, fn: Callable[[Paths], ArrayLike], given: Values) -> Array:
+        """`fn` of paths with these values, with a gradient that counts its steps."""
+        count = len(given["cost"])
 
         # `fn` sees the values without their score term, which is added once, to its result.
-        def of_values(values: dict[str, Array]) -> Array:
-            paths = Paths(self._values | values, None, self.ts, self.status)
+        def of_values(values: Values) -> Array:
+            paths = Paths(given | values, Companions(None), self.ts, self.status)
             result = jnp.asarray(fn(paths), float)
             if result.shape[:1] != (count,):
                 raise ValueError(
@@ -169,43 +219,41 @@ class Paths(eqx.Module):
                 )
             return result
 
-        # Counts and regimes are whole numbers, and cross no step.
-        moving = {k: x for k, x in self._values.items() if k not in ("jumps", "regime", "variate")}
         if not is_staged():  # No derivative is being taken.
-            return jnp.mean(of_values({}), axis=0)
-        # Transposed, each array has the paths last, and a saved one its entries first.
-        columns = {name: x.T for name, x in moving.items()}
+            return of_values({})
+        # Counts and regimes are whole numbers, and cross no step.
+        moving = [name for name in given if name not in ("jumps", "regime", "variate")]
 
-        def of_columns(columns: dict[str, Array]) -> Array:
+        # Transposed, each array has the paths last, and a saved one its entries first.
+        def of_columns(columns: Values) -> Array:
             return observe_whole(of_values, {name: x.T for name, x in columns.items()}).T
 
-        def widths() -> dict[str, Array]:
+        def widths() -> Values:
             # With more paths the kernel can be narrower, as for any estimate of a density.
             share = KERNEL * min((1000 / count) ** 0.2, 2)
-            return {name: share * measure_spread(x) for name, x in columns.items()}
+            return {name: share * measure_spread(self._values[name].T) for name in moving}
 
         # The paths are random already, so one key serves every call.
         keys = PathKeys(jax.random.key(0, impl=THREEFRY), jnp.arange(count, dtype=jnp.uint32), 3)
-        values = count_steps(
-            of_columns, columns, widths, keys.for_gradient(0), "the function of expect"
-        ).T
-        return jnp.mean(self._with_score_term(values), axis=0)
+        columns = {name: given[name].T for name in moving}
+        what = "the function of expect"
+        return count_steps(of_columns, columns, widths, keys.for_gradient(0), what).T
 
-    def _saved(self, name: str) -> Array:
-        if self.ts is None:
+    def _read(self, name: str) -> Array:
+        if name not in self._values:
             raise ValueError(f"{name} was not saved. Pass ts= to simulate, with the times to keep.")
         return self._values[name]
 
-    def _for_a_mean(self, values: Array) -> Array:
-        """The values with their score term, which is right only for a mean over the paths."""
-        if self._log_likelihood is None:
+    def _for_a_mean(self, name: str) -> Array:
+        """These values, with the terms of a derivative that are right only for a mean over paths."""
+        values, causes = self._read(name), self._companions.list_causes()
+        if not causes or not is_staged():
             return values
-        return require_mean((self._with_score_term(values), self._log_likelihood), self._throw)
+        terms = self._companions.find_terms(_select(name), self._values, is_reweighted=False)
+        return require_mean((terms, causes), self._throw)
 
-    def _with_score_term(self, values: Array) -> Array:
-        if self._log_likelihood is None:
-            return values
-        return with_score(values, self._log_likelihood)
+    def _find_terms(self, statistic: Statistic) -> Array:
+        return self._companions.find_terms(statistic, self._values)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each state's mean against time, in a band that holds 90% of the paths.
@@ -231,10 +279,14 @@ class Paths(eqx.Module):
 
     def __repr__(self) -> str:
         def cost() -> str:
-            values = np.asarray(jax.lax.stop_gradient(self._adjusted_cost()))
-            error = f" ± {values.std(ddof=1) / len(values) ** 0.5:.2g}" if len(values) > 1 else ""
-            return f"cost {values.mean():.6g}{error}"
+            mean, error = jax.tree.map(np.asarray, self._judge(self._fit_variates()))
+            spread = f" ± {error.size:.2g}" if len(self._values["cost"]) > 1 else ""
+            return f"cost {mean:.6g}{spread}{' or more' * bool(error.is_doubtful)}"
 
         saved = "" if self.ts is None else f"saved at {counted(self.ts.shape[-1], 'time')}"
         count = counted(self._values["cost"].shape[-1], "path")
         return summary("Paths", self.status, count, cost, saved)
+
+
+def _select(name: str) -> Statistic:
+    return lambda values, _: values[name]

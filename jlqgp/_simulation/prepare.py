@@ -30,6 +30,7 @@ from .grid import TimeGrid
 from .outcome import Failure
 from .path_loop import PathLoop
 from .process import Process
+from .rare_events import Tilt
 from .setup import Setup
 from .step_size import PILOT_PATHS, Guide, UnevenSteps, fits, linearised, piloted
 from .tables import FilterTable, SolutionGains, gain_table, value_table
@@ -62,6 +63,7 @@ class Request(eqx.Module):
     dt: Scalar | UnevenSteps | None
     hold: Scalar | None
     variate: Feedback | None  # which holds a `Solution` or a `SteadyState`
+    tilt: Tilt | None
     # `steps` and `max_steps`, as an array so that new values do not recompile.
     limits: Int[Array | np.ndarray, " 2"]
 
@@ -107,9 +109,8 @@ def prepare(request: Request) -> Setup:
         RALSTON if request.dt is None else MIDPOINT,
         jnp.where(status == 0, max_steps, 0),
     )
-    loop = PathLoop(
-        process, grid, controller, by_path, variate, allowed, rule, 0 if ts is None else len(ts)
-    )
+    saves = 0 if ts is None else len(ts)
+    loop = PathLoop(process, grid, controller, by_path, variate, request.tilt, allowed, rule, saves)
     key, guide = as_threefry(request.key), None
     refusal = Failure(status, *stop_gradient((t0, x0[0])))
     too_many = dataclasses.replace(refusal, status=jnp.int32(Status.MAX_STEPS))

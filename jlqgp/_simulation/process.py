@@ -42,6 +42,8 @@ class Process(eqx.Module):
     widths: Widths = None  # of the differences that stand for slopes in the state
     step_widths: Widths = None  # how far a step moves the states: the kernel for steps of events
     dice: Dice | None = None  # for the kernels of the present step
+    # For antithetic pairs: the side, ±1, to which each jump's marks are nudged, or 0 for none.
+    nudges: Float[Array, "jumps paths"] | None = None
 
     def of_event(
         self,

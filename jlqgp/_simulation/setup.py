@@ -16,7 +16,7 @@ from jlqgp._backend.map_batch import KernelJob
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.staging import is_staged
 from jlqgp._backend.tape import RECENT
-from jlqgp._common.arrays import Scalar, moved_only_by
+from jlqgp._common.arrays import Scalar, Tree, moved_only_by, tangent_only
 from jlqgp._common.derivatives import refuse_second_derivative
 from jlqgp._common.status import Status
 from jlqgp._ode.dense import NODES
@@ -44,13 +44,18 @@ _PATH_NUMBERS = 12  # the numbers in a path's result, apart from its states and 
 _WORKING_COPIES = 16  # the copies of its working arrays that a running path holds
 _TAPE_COPIES = 4  # Reverse mode keeps every chunk's tape only if they all fit this many times.
 _TOO_ROUGH = 3  # times the tolerance, from which the paths overrule the pilot
+# Where the indices of tilted paths start, and those of pairs, whose last bit tells the side.
+_FIRST_TILTED, _FIRST_PAIR = np.uint32(2**31), np.uint32(3 * 2**30)
 
 
 class Outcome(eqx.Module):
     """The results of some paths, on the first axis of each array."""
 
     values: dict[str, Array]  # those of `Paths`
-    log_likelihood: Float[Array, " paths"]
+    log_likelihood: Float[Array, " paths"]  # 0, with its derivative
+    # With a tilt, a path's true likelihood over its tilted one is `odds * exp(exposure)`.
+    odds: Float[Array, " paths"] | None
+    exposure: Float[Array, " paths"] | None
     # These are the same for all paths of a chunk.
     status: Int[Array, " paths"]
     t: Float[Array, " paths"]  # of a failure; the path's "final" state is then that of the failure
@@ -60,6 +65,7 @@ class Setup(KernelJob):
     """What all paths share. Calling it runs one chunk of them.
 
     A chunk is given by its paths' indices, and by their starting states unless they share `x0`.
+    Its paths are all the user's, or all tilted, or all in pairs.
     """
 
     loop: PathLoop
@@ -69,6 +75,7 @@ class Setup(KernelJob):
     key: PRNGKeyArray
     clock: Clock  # whose local time the loop runs in
     refusal: Failure  # what has failed before the loop, if its status is not 0
+    nudged: Bool[Array, " jumps"] | None = None  # for pairs, the jumps whose marks they nudge
     groups: int = eqx.field(static=True, default=1)  # of a chunk, which run in turn
     recompute: bool = eqx.field(static=True, default=False)  # in reverse mode, to save memory
 
@@ -95,14 +102,15 @@ class Setup(KernelJob):
 
     def _run(self, index: UInt32[Array, " paths"], x0: Float[Array, "paths m"] | None) -> Outcome:
         x0 = jnp.broadcast_to(self.x0, (len(index), len(self.x0))) if x0 is None else x0
-        loop = self.loop
-        keys = PathKeys(self.key, index)
+        loop, keys = self._choose_law(index)
         run = loop(x0.T, self.regime, keys)
         process = dataclasses.replace(loop.process, dice=keys.for_gradient(run.chunk.cursor.number))
         paths, tf = run.chunk.paths, clamp_inside(loop.grid.tf, loop.grid.t0, loop.grid.tf)
-        cost = run.totals.cost + paths.point.discounted(
-            process.final_cost(tf, paths.point.x, paths.regime)
-        )
+        last = paths.point.x
+        is_idle = loop.max_steps != self.loop.max_steps
+        if loop.tilt is not None:  # The final cost of an idle chunk may have no finite slope.
+            process, last = _hold_if(is_idle, (process, last))
+        cost = run.totals.cost + paths.point.discounted(process.final_cost(tf, last, paths.regime))
         fixed = stop_gradient((self, run, cost))
         failure = compile_as_kernel(lambda: Setup._judged(*fixed), reverse_mode=False)
 
@@ -115,8 +123,27 @@ class Setup(KernelJob):
             x, u, regime, memory = jnp.split(jnp.moveaxis(run.saved[:-1], -1, 0), cuts, axis=-1)
             values |= {"x": x, "u": u, "regime": regime[..., 0].astype(int)}
             values |= {"memory": memory} if memory.size else {}
-        status, t = (jnp.full(len(index), x) for x in (failure.status, failure.t))
-        return Outcome(values, run.totals.log_likelihood, status, t)
+        status, t = (jnp.full(len(index), x) for x in (failure.status * ~is_idle, failure.t))
+        log_likelihood, exposure = run.totals.log_likelihood, None
+        if loop.tilt is not None:
+            log_likelihood, exposure = tangent_only(log_likelihood), stop_gradient(log_likelihood)
+        return Outcome(values, log_likelihood, paths.odds, exposure, status, t)
+
+    def _choose_law(self, index: UInt32[Array, " paths"]) -> tuple[PathLoop, PathKeys]:
+        """The loop and the random numbers for this chunk's kind of paths."""
+        loop, tilt = self.loop, self.loop.tilt
+        if self.nudged is not None:
+            sides = jnp.where(index & 1 == 0, 1.0, -1.0)
+            process = dataclasses.replace(loop.process, nudges=self.nudged[:, None] * sides)
+            tilt = tilt and tilt.switch(tilt.has_rare)
+            loop = dataclasses.replace(loop, process=process, tilt=tilt)
+            index |= 1
+        elif tilt is not None:
+            # Under `jit` it may turn out only now that no tilted path is needed.
+            tilt = tilt.switch(index[0] >= _FIRST_TILTED)
+            allowed = jnp.where(tilt.is_on & ~tilt.is_needed, 0, loop.max_steps)
+            loop = dataclasses.replace(loop, tilt=tilt, max_steps=allowed)
+        return loop, PathKeys(self.key, index)
 
     def _judged(self, run: ChunkRun, cost: Float[Array, " paths"]) -> Failure:
         failure, too_long = (
@@ -143,6 +170,23 @@ class Setup(KernelJob):
         return Failure(
             status, loop.grid.bin_edges()[jnp.argmax(is_bad)], run.chunk.paths.point.x[:, 0]
         )
+
+
+def _hold_if(is_held: Bool[Array, ""], tree: Tree) -> Tree:
+    def hold(x: Array) -> Array:
+        return jnp.where(is_held, stop_gradient(x), x) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map(hold, tree)
+
+
+def number_tilted(count: int) -> UInt32[np.ndarray, " count"]:
+    """The indices of so many tilted paths."""
+    return _FIRST_TILTED + np.arange(count, dtype=np.uint32)
+
+
+def number_pairs(count: int) -> UInt32[np.ndarray, " 2*count"]:
+    """The indices of the paths in so many antithetic pairs."""
+    return _FIRST_PAIR + np.arange(2 * count, dtype=np.uint32)
 
 
 @eqx.filter_jit
@@ -210,18 +254,18 @@ def finish(setup: Setup, outcome: Outcome, x0: Float[Array, "starts m"]) -> Fail
     return Failure(status.astype(jnp.int32), t, failure.x)
 
 
-def restrict_derivatives(setup: Setup, outcome: Outcome) -> tuple[dict[str, Array], Array | None]:
-    """The values and the log-likelihood, with just the derivatives that they have, and get right.
+def restrict_derivatives(setup: Setup, outcome: Outcome) -> Outcome:
+    """The outcome, with just the derivatives that it has, and gets right.
 
     The loop's reverse mode cannot tell that most parameters leave the chance of each event alone.
     """
     loop = setup.loop
     values = outcome.values
     rates = Events(loop.process).rate_coefficients
-    log_likelihood = outcome.log_likelihood if rates else None
+    chances = outcome.log_likelihood, outcome.odds
     if rates and not depends_on_state(rates):
-        causes = jax.tree.leaves((rates, loop.grid.edges, loop.grid.hold))
-        log_likelihood = moved_only_by(outcome.log_likelihood, tuple(causes))
+        causes = tuple(jax.tree.leaves((rates, loop.grid.edges, loop.grid.hold)))
+        chances = jax.tree.map(lambda x: moved_only_by(x, causes), chances)
     kinks = {
         "the bounds": loop.controller.bounds is not None,
         "the policy": loop.solved_by_path is not None or loop.controller.has_corners,
@@ -233,4 +277,4 @@ def restrict_derivatives(setup: Setup, outcome: Outcome) -> tuple[dict[str, Arra
             k: x if k == "regime" else refuse_second_derivative(x, message)
             for k, x in values.items()
         }
-    return values, log_likelihood
+    return dataclasses.replace(outcome, values=values, log_likelihood=chances[0], odds=chances[1])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 
 import jax
@@ -15,14 +14,13 @@ from jlqgp._backend.accelerator import Device
 from jlqgp._backend.cholesky import semidefinite_factor
 from jlqgp._backend.chunks import MEMORY, check_budget
 from jlqgp._backend.devices import as_devices
-from jlqgp._backend.map_batch import map_chunks
 from jlqgp._backend.matmul import matmul
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, as_array, symmetric
 from jlqgp._common.checks import check_count
 from jlqgp._common.keys import as_threefry, check_key
 from jlqgp._common.progress import Progress
-from jlqgp._common.status import Status, nan_unless_ok
+from jlqgp._common.status import Status
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.checks import check_shape, check_values
 from jlqgp._problem.coefficients import varying_in
@@ -53,7 +51,11 @@ from .outcome import CROSSED_BOUNDS, MESSAGES, TOO_ROUGH, UNSTABLE
 from .paths import Paths
 from .prepare import Policy, Request, WithMemory, prepare
 from .process import Process
-from .setup import finish, make_budget, plan_chunks, refined, restrict_derivatives
+from .rare_events import find_tilt
+from .sampling import Sampler, gather_companions
+from .setup import refined
+from .small_variances import find_small_variances, refuse_second_derivatives
+from .standard_error import may_have_heavy_tail
 from .step_size import PILOT_PATHS, UnevenSteps
 
 
@@ -163,38 +165,40 @@ def simulate(
     frozen, first = frozen_at(problem, x0[0] if x0.ndim == 2 else x0, "x0")
     m, n = sizes_of(frozen)
     problem = fixed(problem, m)
-    x0 = x0.reshape(-1, m)
+    given, x0 = x0, x0.reshape(-1, m)
     widths, limited = _as_widths(slope_width, m), as_bounds(bounds, n, problem.t0, first)
     checked = _as_policy(
         policy, problem, first if len(x0) == 1 else x0.mean(0), n, hold is not None
     )
     hold = checked.hold if hold is None and isinstance(checked, Feedback) else hold
-    index = np.arange(paths, dtype=np.uint32)
-    if covariance is not None:
-        x0 = jnp.asarray(_scattered(x0, as_covariance(covariance, m), key, index))
+    covariance = None if covariance is None else as_covariance(covariance, m)
     problem, limited = add_found_breaks((problem, limited), problem.t0, problem.tf)
+    first_regime = as_regime(problem, regime)
+    tilt = find_tilt(problem, given, regime, paths)
+    if variances := find_small_variances(problem, given, covariance):
+        problem, covariance = variances.hold_small(problem)
+    if covariance is not None:
+        x0 = jnp.asarray(_scattered(x0, covariance, key, np.arange(paths, dtype=np.uint32)))
     request = Request(
         Process(problem, m, n, widths),
         checked,
         # The pilot starts from rows that are spread over those given.
         x0 if len(x0) == 1 else x0[np.arange(PILOT_PATHS) * len(x0) // PILOT_PATHS],
-        as_regime(problem, regime),
+        first_regime,
         key,
         None if ts is None else times_within(ts, problem.t0, problem.tf),
         limited and dataclasses.replace(limited, widths=widths),
         dt if isinstance(dt, UnevenSteps) else as_duration(dt, "dt"),
         as_duration(hold, "hold"),
         _as_variate(control_variate, problem, m),
+        tilt,
         limits,
     )
     setup = prepare(request)
     devices = as_devices(devices, setup)
-    budget = make_budget(setup, paths, memory, devices)
-    starts = index, x0 if len(x0) > 1 else None
+    sampler = Sampler(memory, devices, progress)
     while True:
-        plan = functools.partial(plan_chunks, setup, budget, devices)
-        outcome = map_chunks(plan, starts, devices, progress)
-        failure = finish(setup, outcome, x0)
+        outcome, failure = sampler.draw_paths(setup, x0, paths)
         # The paths may meet what the pilot did not. Where the status can be read, they run again.
         if dt is not None or concrete_or_none(failure.status) != Status.STEP_TOO_LONG:
             break
@@ -206,8 +210,11 @@ def simulate(
         messages[Status.INVALID_INPUT] += f"{CROSSED_BOUNDS} Or a bound {TOO_MANY_JUMPS}"
     if throw:
         status = raise_with_cause(status, problem, failure.t, messages, failure.x)
-    values, log_likelihood = restrict_derivatives(setup, outcome)
-    return Paths(_masked(status, values), log_likelihood, request.ts, status, throw)
+    values, companions = gather_companions(setup, outcome, status, paths)
+    if variances:
+        companions = sampler.add_pairs(companions, variances, setup, x0, values, throw)
+        values = refuse_second_derivatives(values, variances, throw)
+    return Paths(values, companions, request.ts, status, throw, may_have_heavy_tail(problem))
 
 
 def _as_policy(
@@ -281,8 +288,3 @@ def _check_quasi(policy: QuasiPolicy, problem: AnyProblem, x0: Array, n: int) ->
             f"The policy's problem has {controls} controls and {len(regimes_of(own))} regimes, but "
             f"the simulated one has {n} and {len(regimes_of(problem))}. Give both the same sizes."
         )
-
-
-@jax.jit
-def _masked(status: Array, values: dict[str, Array]) -> dict[str, Array]:
-    return {k: v if k == "regime" else nan_unless_ok(status, v) for k, v in values.items()}

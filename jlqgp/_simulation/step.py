@@ -34,6 +34,7 @@ from .flow import Flow, Point, Reading, Rule, Slopes, mean_slopes, moved, stages
 from .grid import GridStep, TimeGrid
 from .noise import Diffusion
 from .process import Process
+from .rare_events import Tilt
 from .switchboard import record
 from .variate import Terms
 
@@ -56,6 +57,8 @@ class PathState(eqx.Module):
     is_done: Mask
     events: Int[Array, " paths"]  # how many it has had
     hazard_left: PerPath  # the integrated rate that is left until the next one
+    # Over its events, the product of the true rate over the tilted one. None if there is no tilt.
+    odds: PerPath | None
 
 
 class PathTotals(NamedTuple):
@@ -63,7 +66,9 @@ class PathTotals(NamedTuple):
 
     cost: PerPath  # the running cost
     variate: Terms | None
-    log_likelihood: PerPath  # 0, with the derivative of the events' log-likelihood
+    # It has the derivative of the events' log-likelihood, apart from `odds`. Its value is 0, or
+    # with a tilt the integral of what that adds to the rates.
+    log_likelihood: PerPath
     counts: Float[Array, "events paths"]
 
 
@@ -86,6 +91,7 @@ class Stepper(eqx.Module):
     keys: PathKeys
     step: GridStep
     readings: list[Reading]  # at the nodes of the rule
+    tilt: Tilt | None
     rule: Rule = eqx.field(static=True)
 
     @property
@@ -101,11 +107,19 @@ class Stepper(eqx.Module):
         rates = Events(self.process).rates(self.own_time(offset), old.point.x, old.regime)
         rate = self.length * sum(rates)  # per fraction of the interval
         is_moving = may_move & ~old.is_done & (offset < self.step.width)
-        stride, aims, arrives = self._aim(offset, hazard_left, stop_gradient(rate), is_moving)
+        drawn, raised = stop_gradient(rate), []
+        if self.tilt is not None:  # What it adds is held for the whole step.
+            raised = [stop_gradient(self.length) * r for r in self.tilt.raise_by(rates, old.regime)]
+            drawn += self.tilt.is_on * sum(raised)
+        stride, aims, arrives = self._aim(offset, hazard_left, drawn, is_moving)
         flow = Flow(self.process, self.controller, old.regime, old.held)
         (point, owed), added, found, line, draws = self._between_events(flow, old, offset, stride)
 
         hazard = stride * rate if added.hazard is None else added.hazard
+        log_likelihood = -tangent_only(hazard)
+        if self.tilt is not None:
+            log_likelihood += stride * sum(raised)
+            hazard += stride * (self.tilt.is_on * sum(raised))
         new = dataclasses.replace(
             old,
             point=point,
@@ -117,14 +131,12 @@ class Stepper(eqx.Module):
         )
         assert added.cost is not None
         no_counts = jnp.zeros((0, len(stride)))
-        totals, dt = (
-            PathTotals(added.cost, added.variate, -tangent_only(hazard), no_counts),
-            line.dt,
-        )
+        totals = PathTotals(added.cost, added.variate, log_likelihood, no_counts)
+        dt = line.dt
         if rates:
             # A rate that changed within the step leaves a remainder, which the next draw inherits.
             is_due = is_moving & (new.hazard_left <= jnp.where(aims, _OVERDUE * hazard, 0))
-            new, totals = self._fire(flow, new, totals, draws, is_due)
+            new, totals = self._fire(flow, new, totals, draws, is_due, raised)
             line = dataclasses.replace(line, dt=jnp.where(new.events > old.events, 0, dt))
         if new.owed is not None:
             unpaid = jax.tree.map(lambda d, a, b: d - (a - b), new.owed, new.point, old.point)
@@ -215,18 +227,40 @@ class Stepper(eqx.Module):
         return crossing_term(policy, line, end.x, *sides)[0]
 
     def _fire(
-        self, flow: Flow, paths: PathState, totals: PathTotals, draws: StepDraws, is_due: Mask
+        self,
+        flow: Flow,
+        paths: PathState,
+        totals: PathTotals,
+        draws: StepDraws,
+        is_due: Mask,
+        raised: list[PerPath],
     ) -> tuple[PathState, PathTotals]:
         """The paths and the step's totals after the events that are due."""
         events, x, t = Events(self.process), paths.point.x, self.own_time(paths.offset)
         rates = [self.length * rate for rate in events.rates(t, x, paths.regime)]
-        total = stop_gradient(sum(rates))
+        drawn = stop_gradient(rates)
+        if self.tilt is not None:
+            drawn = [a + self.tilt.is_on * b for a, b in zip(drawn, raised, strict=True)]
+        total = sum(drawn)
         # The event is picked in proportion to its rate.
-        event, below = jnp.full_like(paths.events, -1), 0
-        for i, rate in enumerate(stop_gradient(rates)):
-            event = jnp.where(is_due & (rate > 0) & (below < draws.pick * total), i, event)
+        picked, below = jnp.full_like(paths.events, -1), 0
+        for i, rate in enumerate(drawn):
+            picked = jnp.where(is_due & (rate > 0) & (below < draws.pick * total), i, picked)
             below += rate
-        event = materialised(event)
+        event = picked = materialised(picked)
+
+        def of_picked(each: list[PerPath]) -> PerPath:
+            return jnp.asarray(sum(jnp.where(picked == i, rate, 0) for i, rate in enumerate(each)))
+
+        own_rate, is_scored, odds = of_picked(rates), picked >= 0, paths.odds
+        if self.tilt is not None and odds is not None:
+            # A score is a slope over the rate. The odds hold that slope with no such division.
+            is_raised = (own_raise := of_picked(raised)) > 0
+            tilted = jnp.where(is_raised, stop_gradient(own_rate) + own_raise, 1)
+            odds *= jnp.where(is_raised, own_rate / tilted, 1)
+            is_scored &= ~is_raised
+            # An event that cannot happen may lead to where the problem is not defined.
+            event = jnp.where((own_rate > 0) | self.tilt.counts_zeros, picked, -1)
 
         # An event comes at no shared time, so its gains and values are interpolated.
         (first, middle), share = self.readings[:2], 2 * paths.offset / self.step.width
@@ -235,23 +269,23 @@ class Stepper(eqx.Module):
             gains = jax.tree.map(lambda a, b: a + share * (b - a), first.gains, middle.gains)
             u = flow.control_at_once(Reading(t, gains, None), paths.point, self.process.step_widths)
         keys = self.keys.for_sampler(paths.events) if events.have_samplers else None
-        move, regime = events.effect(event, t, x, u, paths.regime, draws.mark, keys)
+        move, regime = events.effect(event, t, x, u, paths.regime, draws, keys)
         summed = totals.variate
         if summed is not None and first.variate and middle.variate:
             a, b = (
                 v.of_event(x, move, paths.regime, regime) for v in (first.variate, middle.variate)
             )
             summed += paths.point.discounted(a + share * (b - a))
-        own_rate = sum(jnp.where(event == i, rate, 0) for i, rate in enumerate(rates))
-        score = tangent_only(jnp.log(jnp.where(event < 0, 1, own_rate)))
+        score = tangent_only(jnp.log(jnp.where(is_scored, own_rate, 1)))
         counts = (event == jnp.arange(len(rates), dtype=event.dtype)[:, None]).astype(x.dtype)
         after = dataclasses.replace(
             paths,
             point=paths.point._replace(x=materialised(x + move)),
             owed=paths.owed and paths.owed._replace(x=paths.owed.x + move),
             regime=regime,
-            events=paths.events + (event >= 0),
+            events=paths.events + (picked >= 0),
             # A rate that is NaN makes the hazard so, and the path then fails.
-            hazard_left=paths.hazard_left + jnp.where(event < 0, 0 * total, draws.wait),
+            hazard_left=paths.hazard_left + jnp.where(picked < 0, 0 * total, draws.wait),
+            odds=odds,
         )
         return after, PathTotals(totals.cost, summed, totals.log_likelihood + score, counts)
