@@ -83,7 +83,7 @@ class Companions(eqx.Module):
         return causes  # pyright: ignore[reportReturnType]
 
     def find_tail(self, cost: Costs, level: Scalar) -> tuple[Float[Array, "*batch"], Statistic]:
-        """The value at risk of the user's paths' `cost`, and the statistic of the excess over it."""
+        """The value at risk, and the statistic of the excess over it. `cost` is the user's."""
         paths = cost.shape[-1]
         if self.tilted is None or self.shares is None:
             threshold, factors = find_tail(cost, jnp.ones_like(cost), level)

@@ -21,6 +21,27 @@ BIN_EDGES = np.concatenate([np.arange(31) / 32, 1 - 0.5 ** np.arange(5, 32), [1]
 Bins = Float[Array, " bins"]
 
 
+# The part of the horizon that a ramp makes an interval of its own, whose fractions are fine enough.
+_OPENING = 2.0**-10
+
+
+class Ramp(eqx.Module):
+    """A factor below 1 on the first steps, which rises with time. It resolves a fast start."""
+
+    first: Scalar  # 1 if there is no need
+    rise: Scalar  # in each unit of time
+
+    @property
+    def is_used(self) -> Bool[Array, ""]:
+        return self.first < 1
+
+    def is_resolved(self, span: Scalar, longest: Scalar) -> Bool[Array, ""]:
+        """Whether floating point can hold the first step."""
+        return ~self.is_used | (
+            self.first * longest > 8 * jnp.finfo(span.dtype).eps * _OPENING * span
+        )
+
+
 class Cursor(eqx.Module):
     """Where on the grid a step starts."""
 
@@ -59,6 +80,7 @@ class TimeGrid(eqx.Module):
     count: Int[Array, ""]  # of the edges that are stepped to; any others are breaks at tf
     hold: Scalar | None  # the time between samples
     longest: Bins
+    ramp: Ramp | None
 
     def __init__(
         self,
@@ -68,8 +90,12 @@ class TimeGrid(eqx.Module):
         ts: Float[Array, " times"] | None,
         hold: Scalar | None,
         longest: Scalar,
+        ramp: Ramp | None,
     ) -> None:
         (t0, tf), ts = horizon, jnp.zeros(0) if ts is None else ts
+        self.ramp = ramp
+        if ramp is not None:
+            breaks = jnp.append(breaks, jnp.where(ramp.is_used, t0 + _OPENING * (tf - t0), tf))
         # The first sample is taken at the end of an interval of no length.
         others = jnp.concatenate([breaks, t0[None][: hold is not None]])
         ends = jnp.concatenate([others, reviews, ts, tf[None]])
@@ -133,10 +159,12 @@ class TimeGrid(eqx.Module):
         cursor, edge = stop_gradient(cursor), jnp.minimum(cursor.edge, len(self.edges) - 1)
         start, end, at_edge, at_sample = self._interval(cursor, edge)
         rest = cursor.remaining * stop_gradient(end - start)
+        longest = entry(stop_gradient(self.longest), cursor.bin)
+        if self.ramp is not None:
+            elapsed = stop_gradient(start - self.t0 + (1 - cursor.remaining) * (end - start))
+            longest *= jnp.minimum(self.ramp.first + self.ramp.rise * elapsed, 1)
         # The rest of the interval is divided evenly. The 1e-3 keeps rounding from adding a step.
-        left = jnp.maximum(
-            jnp.ceil(rest / entry(stop_gradient(self.longest), cursor.bin) - 1e-3), 1
-        )
+        left = jnp.maximum(jnp.ceil(rest / longest - 1e-3), 1)
         is_last = ~(left > 1)
         # The width is what the rounded remainder shrinks by, so that the widths add up to 1.
         remaining = cursor.remaining - cursor.remaining / left
@@ -174,6 +202,8 @@ class TimeGrid(eqx.Module):
         """
         t = step.end - (step.cursor.remaining - offset) * (step.end - step.start)
         gap = time_resolution(self.t0, self.tf)
+        if self.ramp is not None:  # Its first steps may be shorter than that.
+            gap *= jnp.where(self.ramp.is_used & (step.start == self.t0), _OPENING, 1)
         first = jnp.maximum(step.start, entry(self.unmerged, step.cursor.edge - 1))
         last = jnp.minimum(step.end, entry(self.unmerged, step.cursor.edge))
         inside = jnp.clip(t, first + gap, last - gap)

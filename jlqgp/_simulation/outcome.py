@@ -22,15 +22,17 @@ MESSAGES = {
     Status.MAX_STEPS: "A path needs more than max_steps steps, and reached t = {t}: the closed "
     "loop is fast against the horizon, dt or hold is tiny, or jumps are very frequent. Raise "
     "max_steps, or use jlqgp.moments.",
+    Status.IMPRECISE: "The precision of floating point is too low for this horizon: a coefficient "
+    "has a pulse, or a filter with a vague prior has a start, that is only a few rounding errors of "
+    'time long. Lengthen it, shorten the horizon, or call jax.config.update("jax_enable_x64", True).',
     Status.POLICY_FAILED: "The QuasiPolicy could not solve its problem for a state at t = {t}. "
     'Raise its max_steps or give it solver="stiff"; policy(t, x) at such a state tells the cause.',
 }
 CROSSED_BOUNDS = " Check too that bounds has lower ≤ upper wherever the paths go."
 UNSTABLE = {
     Status.STEP_TOO_LONG: "The step dt is unstable near t = {t}: the closed loop is too fast "
-    "for it there, or a multiplicative noise too strong, or a filter's prior too "
-    "vague. Shorten dt, or leave it out to have "
-    "the steps chosen."
+    "for it there, or a multiplicative noise too strong. Shorten dt, or leave it out to have the "
+    "steps chosen."
 }
 TOO_ROUGH = {
     Status.STEP_TOO_LONG: "Near t = {t} the paths need shorter steps than could be given them. "

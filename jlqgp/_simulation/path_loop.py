@@ -17,6 +17,7 @@ from jlqgp._common.arrays import Scalar
 from jlqgp._solvers.quasi import QuasiPolicy
 
 from . import watch
+from .between_steps import Scan, begin_scan
 from .columns import Mask, PerPath, States, all_of_each, select, sum_of_rows
 from .controller import Controller
 from .crossings import step_widths
@@ -53,6 +54,7 @@ class Notes(NamedTuple):
     watched: watch.Watch
     has_failed: Mask
     last_finite: States  # each path's last finite state, once the run has stopped
+    scan: Scan | None
 
 
 class ChunkRun(NamedTuple):
@@ -90,6 +92,7 @@ class PathLoop(eqx.Module):
     max_steps: Int[Array, ""]
     rule: Rule = eqx.field(static=True)
     save_count: int = eqx.field(static=True)  # the number of times in `ts`
+    scans: bool = eqx.field(static=True, default=False)  # whether to look between the stages
 
     def __call__(self, x0: States, regime: Int[Array, ""], keys: PathKeys) -> ChunkRun:
         state = self._begin(x0, regime, keys)
@@ -151,10 +154,10 @@ class PathLoop(eqx.Module):
         saved = (
             jnp.zeros((self.save_count + 1, self._saved_rows, count)) if self.save_count else None
         )
-        watched = watch.begin(
-            self._watched_rows(paths.point), len(self.grid.longest), self.rule == MIDPOINT
-        )
-        return TapedState(chunk, totals, saved, Notes(watched, no, stop_gradient(x0)))
+        rows, bins = self._watched_rows(paths.point), len(self.grid.longest)
+        watched = watch.begin(rows, bins, self.rule == MIDPOINT)
+        scan = begin_scan(rows, bins) if self.scans else None
+        return TapedState(chunk, totals, saved, Notes(watched, no, stop_gradient(x0), scan))
 
     def time_of(self, chunk: Chunk) -> Scalar:
         return stop_gradient(self.grid.time(self.grid.step_at(chunk.cursor), 0.0))
@@ -303,6 +306,9 @@ class PathLoop(eqx.Module):
     def _observe(self, notes: Notes, seen: _Seen) -> Notes:
         step, after, is_strict = seen.step, seen.after, self.rule != MIDPOINT
         watched, is_surging = notes.watched.after(seen.stages, seen.dt)
+        dt = step.width * (step.end - step.start)
+        if notes.scan is not None:
+            notes = notes._replace(scan=self._scan(notes.scan, seen, dt))
 
         def close() -> Notes:
             def slopes_at(point: Point) -> Slopes:
@@ -311,19 +317,26 @@ class PathLoop(eqx.Module):
             is_finite = jnp.isfinite(sum_of_rows(after.paths.point.x))
             # A path that chatters may be rough in every other step alone, so bins take turns.
             probed = select(is_finite & (step.cursor.bin & 1 == 1), after.paths.point, seen.before)
-            rows, dt = (
-                self._watched_rows(probed),
-                step.width * (step.end - step.start),
-            )
+            rows = self._watched_rows(probed)
             # Steps that are chosen are short against the noise from the start.
             diffusion = Diffusion(self._flow(after.paths), seen.now)
             overshoots = not is_strict and diffusion.overshoots(probed, dt)
             closed = watched.closed(step.cursor.bin, rows, slopes_at, dt, is_surging, overshoots)
-            return Notes(
-                closed, ~seen.is_finite, jnp.where(is_finite, after.paths.point.x, seen.before.x)
-            )
+            last_finite = jnp.where(is_finite, after.paths.point.x, seen.before.x)
+            return Notes(closed, ~seen.is_finite, last_finite, notes.scan)
 
         # A path that surges is probed at once, since it may soon leave the regime that drives it.
         is_due = (after.cursor.bin != step.cursor.bin) | ~after.is_running | is_surging
         is_due &= seen.has_moved
         return jax.lax.cond(is_due, close, lambda: notes._replace(watched=watched))
+
+    def _scan(self, scan: Scan, seen: _Seen, dt: Scalar) -> Scan:
+        step, flow = seen.step, self._flow(seen.after.paths)
+
+        def slopes_at(fraction: PerPath, point: Point) -> Slopes:
+            t = self.grid.time(step, fraction * step.width)
+            return flow(seen.now._replace(t=t), t, point)
+
+        # Events make the loop take a step again, and it counts once.
+        dt = jnp.where(seen.after.cursor.number > step.cursor.number, dt, 0)
+        return scan.extend(step.cursor.bin, slopes_at, seen.before, seen.stages[0].point, dt)

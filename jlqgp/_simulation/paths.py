@@ -44,8 +44,8 @@ class Paths(eqx.Module):
     any of them has the right gradient. For any other statistic use `expect`: its gradient raises if
     it needs that term.
 
-    The paths are a plain sample. If a jump or a switch is rare, `expected_cost`, `expect` and `cvar`
-    also weigh in further paths that have it more often, and so differ from a mean over these.
+    The paths are a plain sample. If a jump or a switch is rare, `expected_cost`, `expect` and
+    `cvar` also weigh in further paths that have it more often, and so differ from a plain mean.
 
     Attributes:
         ts: the times at which `x`, `u` and `regime` were saved, or None.
@@ -136,7 +136,7 @@ class Paths(eqx.Module):
         return terms.mean(axis=-1), estimate_error(terms, self._may_be_heavy)
 
     def _less_whole_variate(self) -> Float[Array, " paths"]:
-        """Terms of the cost less any variate, with no fitted multiple for a heavy tail to mislead."""
+        """Terms of the cost less any variate, once: a heavy tail would mislead a fit."""
         if "variate" not in self._values:
             return self._find_terms(_select("cost"))
         return self._find_terms(lambda values, _: values["cost"] - values["variate"][:, 0])
@@ -245,7 +245,7 @@ class Paths(eqx.Module):
         return self._values[name]
 
     def _for_a_mean(self, name: str) -> Array:
-        """These values, with the terms of a derivative that are right only for a mean over paths."""
+        """These values, with the terms of a derivative that only a mean over paths gets right."""
         values, causes = self._read(name), self._companions.list_causes()
         if not causes or not is_staged():
             return values

@@ -32,7 +32,7 @@ from .path_loop import PathLoop
 from .process import Process
 from .rare_events import Tilt
 from .setup import Setup
-from .step_size import PILOT_PATHS, Guide, UnevenSteps, fits, linearised, piloted
+from .step_size import PILOT_PATHS, Guide, UnevenSteps, find_ramp, fits, linearised, piloted
 from .tables import FilterTable, SolutionGains, gain_table, value_table
 from .variate import VariateTable
 
@@ -95,7 +95,8 @@ def prepare(request: Request) -> Setup:
     longest = (tf - t0) / steps if dt is None else dt
     reviews = jnp.zeros(0) if by_path is None else by_path.review
     edges = breaks_in((process.problem, policy, bounds))
-    grid = TimeGrid((t0, tf), edges, reviews, ts, request.hold, longest)
+    ramp = find_ramp(*stop_gradient((process, controller, x0[0], regime, longest)))
+    grid = TimeGrid((t0, tf), edges, reviews, ts, request.hold, longest, ramp)
     # An integer that overflows leaves the limit as it was.
     max_steps = jnp.maximum(max_steps, max_steps + _STEPS_PER_BREAK * len(edges))
     if isinstance(request.dt, UnevenSteps):
@@ -104,6 +105,8 @@ def prepare(request: Request) -> Setup:
     # A simulation that cannot finish is allowed no steps, so that it fails at once.
     status = jnp.where(solved, Status.OK.value, Status.POLICY_FAILED.value)
     status = jnp.where(resolves_pulses(process.problem, tf), status, Status.IMPRECISE.value)
+    if ramp is not None:
+        status = jnp.where(ramp.is_resolved(tf - t0, longest), status, Status.IMPRECISE.value)
     status = jnp.where(is_valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
     rule, allowed = (
         RALSTON if request.dt is None else MIDPOINT,

@@ -32,8 +32,7 @@ from .draws import PathKeys
 from .events import Events
 from .outcome import Failure, failure_of
 from .path_loop import CHECKPOINTS, ChunkRun, PathLoop
-from .step_size import Guide, fits, spectral_radius
-from .tables import FilterTable
+from .step_size import Guide, fits
 
 # The paths that run side by side on a CPU. With a power of two, the rows of an array would all
 # compete for the same lines of the cache. Up to `_FEWEST_PER_CORE` are not worth splitting.
@@ -158,11 +157,6 @@ class Setup(KernelJob):
         """A failure if the steps were too long for these paths."""
         loop, sums = self.loop, run.notes.watched.sums()
         is_bad = watch.instability(sums, self.guide is None)
-        if self.guide is None and isinstance(table := loop.controller.gains, FilterTable):
-            # A vague prior makes a filter fast for so short a time that no stage of a step sees it.
-            m = len(self.x0)
-            rate = spectral_radius(table(loop.grid.t0)[1][:, m : 2 * m])
-            is_bad |= (np.arange(len(is_bad)) == 0) & (rate * loop.grid.longest[0] > 2)
         if self.guide is not None:
             by_bin, overall = self.guide.roughness(loop, sums)
             is_bad |= (overall > _TOO_ROUGH * watch.TOLERANCE) & (by_bin == by_bin.max())

@@ -58,7 +58,7 @@ class Variances(NamedTuple):
     is_small: Bool[Array, " jumps+1"]
 
     def hold_small(self, problem: AnyProblem) -> tuple[AnyProblem, Float[Array, "m m"] | None]:
-        """The problem and the covariance for the user's paths, with no slope in a small variance."""
+        """The problem and covariance for the user's paths, with no slope in a small variance."""
         *of_marks, of_start = _move_only(self.arrays, ~self.is_small)
         return _replace_variances(problem, of_marks), next(iter(of_start), None)
 

@@ -1,6 +1,7 @@
 """Choosing the steps: first from the linearised closed loop, then from a pilot run."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,13 +14,14 @@ from jlqgp._common.arrays import Counter, Scalar
 from jlqgp._common.status import Status
 from jlqgp._problem.horizon import time_resolution
 from jlqgp._problem.regimes import regimes_of
+from jlqgp._problem.snapshots import has_functions
 
 from . import watch
 from .columns import States
 from .controller import Controller
 from .draws import PathKeys
 from .flow import Flow, Point, Reading
-from .grid import Bins, TimeGrid
+from .grid import Bins, Ramp, TimeGrid
 from .outcome import Failure, failure_of
 from .path_loop import PathLoop
 from .process import Process
@@ -32,6 +34,10 @@ _MOST_HALVINGS = 4  # of a bin's step after one pilot run, whose z may be that o
 # is a multiple of one grid's, and so looks constant on it, then shows on the other.
 _STRETCH = 5**0.5 - 1
 _MOST_AT_FIRST = 128  # steps in a bin for the first pilot, since the loop may be fast at x0 alone
+_FAST_START = 5  # times too long, from which the first steps are shortened
+_GROWTH = (
+    1 / 24
+)  # those steps as a part of the time so far. A filter's rate falls as a few over that.
 
 
 class UnevenSteps(eqx.Module):
@@ -91,11 +97,29 @@ def linearised(
     rate = spectral_radius(F[:, :, 0]).max(axis=1)
     if process.multiplicative_noises:  # Their squares are the rates at which they spread the paths.
         rate = jnp.maximum(rate, spectral_radius(jnp.sum(F[:, :, 1:] ** 2, axis=2)).max(axis=1))
+    if grid.ramp is not None:  # which sees to a fast start
+        rate = rate.at[0].set(jnp.where(grid.ramp.is_used, rate[1], rate[0]))
     excess = jnp.maximum(rate[1:], rate[:-1]) * grid.longest / _STEP_TIMES_RATE
     # The geometric mean is not swayed by the few times at which gains soar.
     logs = jnp.log(jnp.nan_to_num(jnp.abs(rows), posinf=0).max(axis=1))
     typical = jnp.exp(jnp.mean(logs[:32], axis=0, where=jnp.isfinite(logs[:32])))
     return _halved(grid, excess), Guide(jnp.nan_to_num(typical), jnp.array(False))
+
+
+def find_ramp(
+    process: Process, controller: Controller, x0: Float[Array, " m"], regime: Array, longest: Scalar
+) -> Ramp | None:
+    """Shorter first steps for a policy with memory, if that starts too fast for the `longest`."""
+    if controller.memory is None:
+        return None
+    t0, u = process.problem.t0, jnp.zeros((process.n, 1))
+
+    def drift(memory: Float[Array, " k"]) -> Float[Array, " k"]:
+        given = x0[:, None], memory[:, None], u, regime[None]
+        return jnp.ravel(controller.memory_drift(controller.gains_at(t0), t0, *given))  # pyright: ignore
+
+    excess = spectral_radius(jax.jacfwd(drift)(controller.memory)) * longest / _STEP_TIMES_RATE
+    return Ramp(jnp.where(excess > _FAST_START, 1 / excess, 1), _GROWTH / longest)
 
 
 def spectral_radius(F: Float[Array, "*batch m m"]) -> Float[Array, "*batch"]:
@@ -128,6 +152,13 @@ def fits(grid: TimeGrid, max_steps: Int[Array, ""]) -> Bool[Array, ""]:
     return grid.steps_needed() <= 1.01 * max_steps.astype(grid.edges.dtype)
 
 
+class _Piloting(NamedTuple):
+    longest: Bins
+    guide: Guide
+    failure: Failure
+    laws_done: Int[Array, ""]  # The steps must suit the true law, and then any tilted one.
+
+
 def piloted(
     loop: PathLoop,
     limits: Bins,
@@ -142,15 +173,21 @@ def piloted(
     steps come to be too many, the failure tells why. The `limits` are those of `linearised`.
     """
     keys = PathKeys(key, jnp.arange(PILOT_PATHS, dtype=jnp.uint32), stream=1)
-    loop = dataclasses.replace(loop, variate=None, save_count=0)
+    controller = loop.controller
+    scans = has_functions((loop.process, controller.bounds)) or bool(controller.functions)
+    scans |= controller.has_corners
+    loop = dataclasses.replace(loop, variate=None, save_count=0, scans=scans)
 
-    def refine(old: tuple[Bins, Guide, Failure, Array]) -> tuple[Bins, Guide, Failure, Array]:
-        longest, guide, _, _ = old
-        trial = dataclasses.replace(loop, grid=loop.grid.with_limits(_STRETCH * longest))
+    def refine(old: _Piloting) -> _Piloting:
+        longest, guide = old.longest, old.guide
+        grid, tilt = loop.grid.with_limits(_STRETCH * longest), loop.tilt
+        trial = dataclasses.replace(loop, grid=grid, tilt=tilt and tilt.switch(old.laws_done > 0))
         run = trial(x0, regime, keys)
         sums = run.notes.watched.sums()
         guide = Guide(guide.typical, guide.has_jumps | (sums.jumps.sum() > 0))
         excess = guide.roughness(trial, sums)[0] / (_STRETCH * watch.TOLERANCE)
+        if run.notes.scan is not None:
+            excess = jnp.maximum(excess, run.notes.scan.find_excess() / _STRETCH)
         excess = jnp.where(sums.unstable > 0, jnp.maximum(excess, 4), excess)
         excess = jnp.minimum(excess, 2**_MOST_HALVINGS)
         # A bin in which no step starts follows the one before it. That includes those that a failed
@@ -162,10 +199,12 @@ def piloted(
         failure = jax.tree.map(
             lambda a, b: jnp.where(failure.status == 0, a, b), too_rough, failure
         )
-        return _halved(loop.grid.with_limits(longest), excess), guide, failure, jnp.any(excess > 1)
+        longest = _halved(loop.grid.with_limits(longest), excess)
+        return _Piloting(longest, guide, failure, old.laws_done + ~jnp.any(excess > 1))
 
-    def goes_on(now: tuple[Bins, Guide, Failure, Array]) -> Array:
-        return now[3] & fits(loop.grid.with_limits(now[0]), loop.max_steps)
+    def goes_on(now: _Piloting) -> Array:
+        laws = 1 if loop.tilt is None else 1 + loop.tilt.has_rare
+        return (now.laws_done < laws) & fits(loop.grid.with_limits(now.longest), loop.max_steps)
 
     too_many = Failure(jnp.int32(Status.MAX_STEPS), loop.grid.t0, x0[:, 0])
     first = _halved(
@@ -173,7 +212,7 @@ def piloted(
         loop.grid.longest / jnp.maximum(limits, jnp.diff(loop.grid.bin_edges()) / _MOST_AT_FIRST),
     )
     longest, guide, failure, _ = jax.lax.while_loop(
-        goes_on, refine, (first, guide, too_many, jnp.array(True))
+        goes_on, refine, _Piloting(first, guide, too_many, jnp.int32(0))
     )
     # A loop that is too fast at x0 already explains why the pilot overflowed.
     return (
