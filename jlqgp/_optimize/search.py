@@ -14,6 +14,7 @@ from jlqgp._common.status import Status
 from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.regimes import state_dependent_names
 from jlqgp._simulation.outcome import ARGUMENTS_OUT_OF_RANGE
+from jlqgp._simulation.standard_error import estimate_error, may_have_heavy_tail
 from jlqgp._simulation.step_size import UnevenSteps
 from jlqgp._solvers.solution import Solution
 from jlqgp._solvers.solve import solve
@@ -70,7 +71,7 @@ def searched(task: Task, budget: float, key: PRNGKeyArray, report: Report) -> Op
     report(1.0)
     return OptimizedPolicy(
         as_array(trial.mean, "cost"),
-        as_array(trial.error, "standard_error"),
+        estimate_error(as_array(trial.costs, "cost"), may_have_heavy_tail(task.problem)).size,
         as_array(frozen_cost, "frozen_cost"),
         jnp.array(is_settled),
         policy,

@@ -77,7 +77,7 @@ class Companions(eqx.Module):
 
     def list_causes(self) -> Causes:
         """What makes the terms right for a mean alone, if it has a derivative."""
-        causes = [(self.pairs[0].weights, self.uses_pairs)] if self.pairs else []
+        causes = [(self.pairs[0].values["cost"], self.uses_pairs)] if self.pairs else []
         if (moved := self.log_likelihood) is not None:
             causes.append((moved, jnp.ones(moved.shape[:-1], bool)))
         return causes  # pyright: ignore[reportReturnType]

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jlqgp._backend.staging import is_staged
-from jlqgp._common.arrays import as_array, tangent_only
+from jlqgp._common.arrays import as_array
 from jlqgp._common.derivatives import refuse_derivative, refuse_second_derivative
 from jlqgp._common.display import check_single, counted, labelled_axes, plot_bands, summary
 from jlqgp._common.keys import THREEFRY
@@ -128,7 +128,7 @@ class Paths(eqx.Module):
             lambda *given: ((adjusted(*given) - mean[..., None]) / unit) ** 2
         )
         variance = jnp.where(error.size > 0, jnp.mean(squares, axis=-1), 1)
-        return error.size * jnp.exp(tangent_only(jnp.log(variance)) / 2)
+        return error.size * jnp.sqrt(variance / jax.lax.stop_gradient(variance))
 
     def _judge(self, adjusted: Statistic) -> tuple[Float[Array, ""], Error]:
         """The mean of these costs and its error, with no derivative."""

@@ -16,7 +16,7 @@ from jlqgp._backend.map_batch import KernelJob
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.staging import is_staged
 from jlqgp._backend.tape import RECENT
-from jlqgp._common.arrays import Scalar, Tree, moved_only_by, tangent_only
+from jlqgp._common.arrays import Scalar, Tree, moved_only_by
 from jlqgp._common.derivatives import refuse_second_derivative
 from jlqgp._common.status import Status
 from jlqgp._ode.dense import NODES
@@ -125,7 +125,8 @@ class Setup(KernelJob):
         status, t = (jnp.full(len(index), x) for x in (failure.status * ~is_idle, failure.t))
         log_likelihood, exposure = run.totals.log_likelihood, None
         if loop.tilt is not None:
-            log_likelihood, exposure = tangent_only(log_likelihood), stop_gradient(log_likelihood)
+            exposure = stop_gradient(log_likelihood)
+            log_likelihood -= exposure
         return Outcome(values, log_likelihood, paths.odds, exposure, status, t)
 
     def _choose_law(self, index: UInt32[Array, " paths"]) -> tuple[PathLoop, PathKeys]:

@@ -8,6 +8,7 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jlqgp
+from jlqgp._simulation.companions import Companions
 from tests.support import X0, assert_mean, build, differences, random_data, scalar
 
 KEY = jax.random.key(0)
@@ -128,7 +129,7 @@ def test_cvar_and_its_gradient_against_a_poisson_mixture_of_normals():
 
 
 def with_costs(costs):
-    return jlqgp.Paths({"cost": jnp.asarray(costs, float)}, None, None, jnp.array(0))
+    return jlqgp.Paths({"cost": jnp.asarray(costs, float)}, Companions(None), None, jnp.array(0))
 
 
 def test_cvar_is_the_mean_of_the_worst_paths():

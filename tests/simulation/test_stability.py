@@ -58,16 +58,21 @@ def test_a_noise_that_turns_the_state_is_judged_in_any_units():
         assert (status(1.5, unit), status(2.5, unit)) == (Status.OK, Status.STEP_TOO_LONG)
 
 
-def test_a_filter_that_starts_too_fast_for_the_step():
-    dynamics = jlqgp.Dynamics(A=[[0, 1], [0, 0]], B=[0, 1], G=[0, 0.4])
-    problem = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=np.eye(2), R2=0.3), tf=6.0)
-
+@pytest.mark.parametrize(("dt", "x64"), [(None, False), (0.01, False), (1e-3, True)])
+def test_the_fast_start_of_a_filter_with_a_vague_prior_is_resolved(dt, x64):
     def simulated(prior):
+        dynamics = jlqgp.Dynamics(A=[[0, 1], [0, 0]], B=[0, 1], G=[0, 0.4])
+        problem = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=np.eye(2), R2=0.3), tf=6.0)
         start = {"x0": [1.0, 0.0], "covariance": prior * np.eye(2)}
         design = jlqgp.output_feedback(problem, jlqgp.Sensor([[1, 0]], 0.02), **start)
-        options = {"key": jax.random.key(0), "dt": 1e-3, "throw": False}
-        return jlqgp.simulate(problem, design, **start, **options), design.cost
+        options = {"key": jax.random.key(0), "dt": dt, "paths": 4000}
+        return jlqgp.simulate(problem, design, **start, **options).cost, design.cost
 
-    assert simulated(1e4)[0].status == Status.STEP_TOO_LONG
-    paths, expected = simulated(30.0)
-    assert_mean(paths.cost, expected)
+    with jax.enable_x64(x64):
+        assert_mean(simulated(1e4)[0], 11_577)
+        assert_mean(*simulated(30.0))
+        if x64:
+            assert_mean(*simulated(1e8))
+        else:
+            with pytest.raises(RuntimeError, match="vague prior"):
+                simulated(1e8)
