@@ -17,6 +17,8 @@ from jax.core import eval_jaxpr
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from jlqgp._common.derivatives import refuse_derivative
+
 from .jaxprs import body_of, is_float, open_jaxpr
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": 0, "le": 0}  # and the label for which each is true
@@ -32,14 +34,20 @@ _LOOPS = {"scan": "jaxpr", "while": "body_jaxpr"}
 _CONTINUOUS = """_interp celu det elu expm hard_tanh hypot leaky_relu selu sinc slogdet solve
     sparse_plus""".split()  # noqa: SIM905
 _MOST_LEVELS = 512  # of one choice or search, for each of its results
+_DISCRETE_DRAW = (
+    "A sampler or an update compares or rounds a random number, and the gradient cannot count how "
+    "a parameter changes that draw. State each outcome as a jump with a rate of its own, or round "
+    "the step off, as jax.nn.sigmoid does."
+)
 
 
 class Source(enum.IntEnum):
     """What a number moves with. The greatest source among its operands is its own."""
 
     NOTHING = 0
-    TIME = 1
-    STATE = 2
+    KEY = 1  # a random draw
+    TIME = 2
+    STATE = 3
 
 
 class Observer(abc.ABC):
@@ -95,8 +103,14 @@ def _call(code: PyTree, inputs: list[Tracked], observer: Observer | None) -> lis
             return values[x]
         return np.asarray(x.val, x.aval.dtype), Source.NOTHING  # pyright: ignore
 
+    magnitudes = {
+        eqn.outvars[0]: eqn.invars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "abs"
+    }
     for eqn in jaxpr.eqns:
-        results = _apply(jaxpr, eqn, list(map(read, eqn.invars)), observer)
+        given = list(map(read, eqn.invars))
+        if observer is not None and _hides_sign(eqn, magnitudes) and given[1][1] == Source.STATE:
+            observer.obstacle = "a quotient such as x / abs(x), which jnp.sign states openly,"
+        results = _apply(jaxpr, eqn, given, observer)
         values.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
@@ -106,7 +120,9 @@ def _apply(
 ) -> list[Tracked]:
     name = eqn.primitive.name
     operands = [value for value, _ in inputs]
-    source = max((source for x, source in inputs if is_float(x)), default=Source.NOTHING)
+    # Whole numbers cross no step, but a key's bits are what a draw is made of.
+    sources = (source for x, source in inputs if is_float(x) or source == Source.KEY)
+    source = max(sources, default=Source.NOTHING)
     if source and name in _CALLS and not _is_switch(eqn) and _needs_a_look(eqn):
         return _call(body_of(eqn), inputs, observer)
     if source and name == "cond" and _needs_a_look(eqn):
@@ -122,8 +138,10 @@ def _apply(
         # The inner `where` keeps an infinite slope out of the branch that is not taken.
         (root,) = _evaluate(jaxpr, eqn, [jnp.where(at_zero, 1, operands[0]), *operands[1:]])
         return [(jnp.where(at_zero, 0, root), source)]
+    if source == Source.KEY and (_is_switch(eqn) or _is_opaque(eqn)):
+        operands = [refuse_derivative(x, x, _DISCRETE_DRAW) if is_float(x) else x for x in operands]
     results = _evaluate(jaxpr, eqn, operands)
-    if source and observer is not None:
+    if source > Source.KEY and observer is not None:
         observer.has_kinks |= source == Source.STATE and _has_kink(eqn)
         if _is_switch(eqn):
             observer.steps_with_state |= source == Source.STATE
@@ -158,6 +176,14 @@ def _is_search(eqn: core.JaxprEqn) -> bool:
 
 def _is_division(eqn: core.JaxprEqn) -> bool:
     return eqn.params.get("name") in _DIVISIONS and len(eqn.invars) == 2
+
+
+def _hides_sign(eqn: core.JaxprEqn, magnitudes: dict[core.Var, PyTree]) -> bool:
+    """Whether it divides by an absolute value, or one by its own argument. The keys are those."""
+    if eqn.primitive.name != "div":
+        return False
+    above, below = (x if isinstance(x, core.Var) else None for x in eqn.invars)
+    return below is not None and (below in magnitudes or magnitudes.get(above) is below)  # pyright: ignore
 
 
 def _is_switch(eqn: core.JaxprEqn) -> bool:

@@ -2,6 +2,7 @@
 
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
@@ -33,6 +34,28 @@ def refuse_derivative(value: Tree, causes: PyTree, message: str) -> Tree:
     """The value. If any of the `causes` is being differentiated, raise a TypeError instead."""
     one = _one(message, causes)
     return jax.tree.map(lambda x: x * one.astype(x.dtype), value)
+
+
+def refuse_cotangent(value: Array, causes: PyTree, message: str) -> Array:
+    """`refuse_derivative` for reverse mode alone, which raises only if the value is used."""
+    return _refuse_cotangent((value, jax.tree.leaves(causes)), message)
+
+
+@eqx.filter_custom_vjp
+def _refuse_cotangent(given: tuple[Array, PyTree], message: str) -> Array:
+    return given[0]
+
+
+@_refuse_cotangent.def_fwd
+def _(perturbed: PyTree, given: tuple[Array, PyTree], message: str) -> tuple[Array, None]:
+    return given[0], None
+
+
+@_refuse_cotangent.def_bwd
+def _(_: None, cotangent: Array | None, perturbed: PyTree, given: PyTree, message: str) -> PyTree:
+    if cotangent is not None and any(jax.tree.leaves(perturbed[1])):
+        raise TypeError(message)
+    return cotangent, jax.tree.map(lambda _: None, given[1])
 
 
 def refuse_second_derivative(value: Tree, message: str) -> Tree:

@@ -151,4 +151,7 @@ def find_tail(cost: Costs, masses: Costs, level: Scalar) -> tuple[Float[Array, "
     threshold = jnp.take_along_axis(cost, jnp.take_along_axis(order, last, axis=-1), axis=-1)
     inside = jnp.clip(room / jnp.maximum(masses, jnp.finfo(masses.dtype).tiny), 0, 1)
     inside = jnp.take_along_axis(inside, jnp.argsort(order, axis=-1), axis=-1)
+    # If the dearest path alone overfills the tail, dearer ones that were not drawn would count.
+    first = jnp.argmax(masses > 0, axis=-1, keepdims=True)
+    threshold *= jnp.where(jnp.take_along_axis(room >= 0.99 * masses, first, axis=-1), 1, jnp.nan)
     return threshold[..., 0], inside / (1 - level)

@@ -23,8 +23,9 @@ MESSAGES = {
     "loop is fast against the horizon, dt or hold is tiny, or jumps are very frequent. Raise "
     "max_steps, or use jlqgp.moments.",
     Status.IMPRECISE: "The precision of floating point is too low for this horizon: a coefficient "
-    "has a pulse, or a filter with a vague prior has a start, that is only a few rounding errors of "
-    'time long. Lengthen it, shorten the horizon, or call jax.config.update("jax_enable_x64", True).',
+    "has a pulse, or a filter with a vague prior has a start, that is only a few rounding errors "
+    "of time long. Lengthen it, shorten the horizon, or call "
+    'jax.config.update("jax_enable_x64", True).',
     Status.POLICY_FAILED: "The QuasiPolicy could not solve its problem for a state at t = {t}. "
     'Raise its max_steps or give it solver="stiff"; policy(t, x) at such a state tells the cause.',
 }

@@ -156,17 +156,17 @@ class Paths(eqx.Module):
         """Estimate the conditional value at risk: the mean cost of the worst paths.
 
         Its gradient is right for every parameter, jump rates included. It uses the raw cost, and no
-        control variate. With fewer than about 20 paths beyond the level, it comes out too low.
+        control variate. Take enough paths for some dozens to lie beyond the level.
 
         Args:
             level: the share of paths that are left out, above 0 and below 1. At 0.95 it is the mean
                 of the dearest 5%.
 
         Returns:
-            The estimate, which is NaN if a traced level is out of range.
+            The estimate, which is NaN if a traced level would be refused.
 
         Raises:
-            ValueError: `level` is not one number between 0 and 1.
+            ValueError: `level` is not one number between 0 and 1, or leaves less than one path.
         """
         share = as_array(level, "level")
         if share.ndim or not ((known := concrete_or_none(share)) is None or 0 < known < 1):
@@ -174,6 +174,11 @@ class Paths(eqx.Module):
                 f"level must be one number above 0 and below 1, such as 0.95, got {level!r:.60}."
             )
         threshold, excess = self._companions.find_tail(self._values["cost"], share)
+        if np.any(concrete_or_none(jnp.isnan(threshold) & self.ok)):
+            raise ValueError(
+                f"Less than one path lies beyond the level {level!r:.60}, so the sample cannot "
+                "tell what the worst ones cost. Take more paths, or a lower level."
+            )
         terms = refuse_second_derivative(self._find_terms(excess), KINKED.format(what="cvar"))
         return threshold + jnp.mean(terms, axis=-1)
 

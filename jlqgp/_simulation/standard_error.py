@@ -2,7 +2,7 @@
 
 A sample of a skewed cost usually lacks its share of dear paths, so its mean and its spread are both
 too low. The factors below were set so that two errors cover in nine runs of ten, on lognormal,
-Pareto and compound Poisson costs. `experiments/coverage.py` measures that.
+Pareto and compound Poisson costs. `experiments/error_coverage.py` measures that.
 """
 
 import math

@@ -146,4 +146,5 @@ def observe_whole(function: Callable[[Tree], Array], argument: Tree) -> Array:
 
 
 def _sources(arguments: tuple[Array, ...]) -> list[Source]:
-    return [Source.TIME, *[Source.STATE] * (len(arguments) - 1)]
+    are_keys = (jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in arguments[1:])
+    return [Source.TIME, *(Source.KEY if is_key else Source.STATE for is_key in are_keys)]

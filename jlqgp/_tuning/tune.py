@@ -192,8 +192,9 @@ def _started(
         return search, now
     if not is_same(now.optimizer, earlier.optimizer):
         raise ValueError(
-            "resume comes from a search with another optimizer. Pass the same one, with the same "
-            "settings. To change it, leave resume out and start from resume.weights."
+            "resume comes from a search with another optimizer, or another release of jlqgp, JAX "
+            "or Optax. Pass the same optimizer, with the same settings, or leave resume out and "
+            "start from resume.weights."
         )
     first = structure.unflatten([t.start if t else x for t, x in pairs])
     if constraints is not None and not is_same(constrained_leaves(first, constraints), transforms):

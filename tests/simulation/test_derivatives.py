@@ -99,3 +99,43 @@ def test_the_mean_regime_is_refused_and_the_way_that_is_shown_is_right():
     slope = jax.jit(jax.grad(lambda *a: switching(*a).expect(lambda p: p.regime == 1)[0]))
     exact = jax.grad(lambda a: a / (a + 1) * (1 - jnp.exp(-2 * (a + 1))))(0.5)
     assert_mean([slope(0.5, key) for key in KEYS], exact)
+
+
+def test_a_parameter_of_a_discrete_draw_is_refused_and_one_of_its_size_is_not():
+    def mean(chance, size):
+        def sampler(key, mean, variance):
+            return size * jax.random.bernoulli(key, chance)
+
+        problem = scalar(B=0.0, additive_jumps=[{"H": 1.0, "rate": 2.0, "sampler": sampler}])
+        return jlqgp.simulate(problem, lambda t, x: 0.0, 0.0, key=KEY, dt=0.5).final.mean()
+
+    with pytest.raises(TypeError, match="changes that draw"):
+        jax.eval_shape(jax.grad(mean), 0.5, 3.0)
+    # The count of jumps that have a size is Poisson, with the mean 1.
+    assert_allclose(jax.grad(mean, 1)(0.5, 3.0), 1, atol=4 / 1000**0.5)
+
+
+@pytest.mark.parametrize("sign", [lambda x: 2 * x / abs(x), lambda x: abs(x) / x])
+def test_a_step_that_is_written_as_a_quotient_is_refused(sign):
+    def cost(edge):
+        problem, policy = scalar(G=1.0), lambda t, x: -sign(x - edge)
+        return jlqgp.simulate(problem, policy, 1.0, key=KEY, dt=0.1).expected_cost
+
+    with pytest.raises(TypeError, match=r"jnp\.sign"):
+        jax.eval_shape(jax.grad(cost), 0.5)
+
+
+def test_the_edge_of_a_subdomain_is_refused_where_the_control_is_read_at_an_instant():
+    problem = scalar(A=jlqgp.state_dependent(lambda t, x: x[0]), G=1.0)
+    policy = jlqgp.QuasiPolicy(problem, subdomain=lambda x: 1 * (x[0] > 0), states=[[-1.0], [1.0]])
+
+    def trace(read, **options):
+        def loss(x0):
+            return read(jlqgp.simulate(problem, policy, x0, key=KEY, dt=0.1, **options)).mean()
+
+        return jax.eval_shape(jax.grad(loss), 0.5)
+
+    assert trace(lambda p: p.expect(lambda p: p.x > 0), ts=[0.5]).shape == ()
+    for read, options in ((lambda p: p.u, {"ts": [0.5]}), (lambda p: p.cost, {"hold": 0.2})):
+        with pytest.raises(TypeError, match="read at an instant"):
+            trace(read, **options)

@@ -134,8 +134,10 @@ def with_costs(costs):
 
 def test_cvar_is_the_mean_of_the_worst_paths():
     paths = with_costs([3, 1, 5, 2, 4])
-    got = [paths.cvar(level) for level in (1e-12, 0.5, 0.6, 0.8, 0.99)]
-    assert_allclose(got, [3, (5 + 4 + 3 / 2) / 2.5, 4.5, 5, 5])
+    got = [paths.cvar(level) for level in (1e-12, 0.5, 0.6, 0.8)]
+    assert_allclose(got, [3, (5 + 4 + 3 / 2) / 2.5, 4.5, 5])
+    with pytest.raises(ValueError, match="Less than one path"):
+        paths.cvar(0.99)
     assert_array_equal(with_costs([[1, 3], [8, 2]]).cvar(0.5), [3, 8])
     slopes = jax.grad(lambda costs: with_costs(costs).cvar(0.5))(jnp.array([3.0, 1, 5, 2, 4]))
     assert_allclose(slopes, [0.2, 0, 0.4, 0, 0.4])
