@@ -71,7 +71,9 @@ def searched(task: Task, budget: float, key: PRNGKeyArray, report: Report) -> Op
     report(1.0)
     return OptimizedPolicy(
         as_array(trial.mean, "cost"),
-        estimate_error(as_array(trial.costs, "cost"), may_have_heavy_tail(task.problem)).size,
+        estimate_error(
+            as_array(trial.costs, "cost"), may_have_heavy_tail(task.problem), False
+        ).size,
         as_array(frozen_cost, "frozen_cost"),
         jnp.array(is_settled),
         policy,

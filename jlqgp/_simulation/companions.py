@@ -62,10 +62,8 @@ class Companions(eqx.Module):
         if self.tilted is None and not self.pairs:
             return own if self.log_likelihood is None else with_score(own, self.log_likelihood)
         rows = choose_rows(values["cost"].shape[-1])
-        tilted, *pairs = (
-            each and (statistic(each.values, rows), each.weights)
-            for each in (self.tilted, *self.pairs)
-        )
+        tilted = self.tilted and (statistic(self.tilted.values, rows), self.tilted.weights)
+        pairs = [(statistic(side.values, rows), side.weights) for side in self.pairs]
         return _combine(own, self.log_likelihood, self.shares, tilted, pairs, is_reweighted)
 
     def find_values(self, statistic: Statistic, values: Values) -> Array:

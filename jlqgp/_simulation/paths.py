@@ -133,7 +133,9 @@ class Paths(eqx.Module):
     def _judge(self, adjusted: Statistic) -> tuple[Float[Array, ""], Error]:
         """The mean of these costs and its error, with no derivative."""
         terms = self._companions.find_values(adjusted, self._values)
-        return terms.mean(axis=-1), estimate_error(terms, self._may_be_heavy)
+        return terms.mean(axis=-1), estimate_error(
+            terms, self._may_be_heavy, "variate" in self._values
+        )
 
     def _less_whole_variate(self) -> Float[Array, " paths"]:
         """Terms of the cost less any variate, once: a heavy tail would mislead a fit."""

@@ -220,7 +220,7 @@ def _nudge_starts(
     change = symmetric(covariance - stop_gradient(covariance)) / jnp.outer(sizes, sizes)
     # The columns of a Hadamard matrix are orthogonal, so no entry's slope adds noise to another's.
     signs = (-1.0) ** np.bitwise_count(np.arange(count)[:, None] & np.arange(m))
-    signs = signs * jax.random.rademacher(key, (m,), starts.dtype)
+    signs = jax.random.rademacher(key, (m,), starts.dtype) * signs
     return sizes * matmul(signs, semidefinite_factor(jnp.eye(m) + change).T)
 
 

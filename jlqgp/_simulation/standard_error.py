@@ -26,8 +26,9 @@ FEW_PATHS_CARRY = (
 _FEWEST = 10  # paths whose tail can be judged
 # The skewness of the mean is 1 if one path has all the variance. These are the values from which a
 # tail is looked at, from which the error is widened, and from which it is in doubt.
-_SKEWED, _VERY_SKEWED, _ONE_PATH = 0.08, 0.25, 0.7
-_HEAVY, _VERY_HEAVY = 0.1, 0.2  # the same two last, for a tail's index beyond an exponential's
+_SKEWED, _VERY_SKEWED, _ONE_PATH = 0.06, 0.25, 0.7
+_HEAVY, _VERY_HEAVY = 0.08, 0.18  # the same two last, for a tail's index beyond an exponential's
+_NO_MEAN = 0.55  # that excess for an index of about 1, from which no sample bounds the mean
 
 
 class Error(NamedTuple):
@@ -44,9 +45,9 @@ def may_have_heavy_tail(problem: AnyProblem) -> bool:
     return is_multiplicative or depends_on_state((amplitudes, [own.G for own in dynamics]))
 
 
-@jax.jit(static_argnums=1)
+@jax.jit(static_argnums=(1, 2))
 @in_plain_mode
-def estimate_error(terms: Costs, may_be_heavy: bool) -> Error:
+def estimate_error(terms: Costs, may_be_heavy: bool, has_variate: bool) -> Error:
     """The error of the terms' mean. It has no derivative."""
     terms, count = jax.lax.stop_gradient(terms), terms.shape[-1]
     # From the first path on, so that paths that are all alike have an error of exactly 0.
@@ -56,18 +57,24 @@ def estimate_error(terms: Costs, may_be_heavy: bool) -> Error:
     deviations /= jnp.where(unit > 0, unit, 1)[..., None]
     squares = jnp.sum(deviations**2, axis=-1)
     plain = unit * jnp.sqrt(squares / count / (count - 1))
+    if has_variate and count < 10 * _FEWEST:
+        # A variate leaves little but the rare paths that it fits badly, and few paths miss those.
+        plain *= 1 + _FEWEST / count
     if count < _FEWEST:
         return Error(plain, jnp.zeros(plain.shape, bool))
     skewness = jnp.abs(jnp.sum(deviations**3, axis=-1)) / jnp.where(unit > 0, squares, 1) ** 1.5
     factor = 1 + 2 * jnp.maximum(skewness - _VERY_SKEWED, 0)
-    is_doubtful = (skewness > _ONE_PATH) & (count >= 10 * _FEWEST)
+    is_doubtful, has_no_mean = (skewness > _ONE_PATH) & (count >= 10 * _FEWEST), False
     if may_be_heavy:
         # The runs that miss the dear paths are the least skewed, so skewness cannot tell them.
-        excess = jnp.where(skewness > _SKEWED, _measure_tail(terms), 0)
-        factor = jnp.maximum(factor, 1 + 5 * jnp.clip(excess - _HEAVY, 0, 1))
-        is_doubtful |= excess > _VERY_HEAVY
-    # What a nearly exact control variate leaves may have any shape, and does not matter.
-    return Error(factor * plain, is_doubtful & (plain > 1e-4 * jnp.abs(terms.mean(axis=-1))))
+        excess = jnp.clip(skewness / _SKEWED - 1, 0, 1) * _measure_tail(terms)
+        # It rises steeply at first, since a heavy tail that just escapes doubt is the worst case.
+        widths = jnp.interp(excess, jnp.array([_HEAVY, _VERY_HEAVY, 1]), jnp.array([1, 1.9, 5]))
+        factor = jnp.maximum(factor, widths)
+        is_doubtful, has_no_mean = is_doubtful | (excess > _VERY_HEAVY), excess > _NO_MEAN
+    # A tail of any shape may be too slight to matter, as is what a good control variate leaves.
+    matters = factor * plain > jnp.where(has_no_mean, 1e-4, 0.02) * jnp.abs(terms.mean(axis=-1))
+    return Error(factor * plain, is_doubtful & matters)
 
 
 def _measure_tail(terms: Costs) -> Float[Array, "*batch"]:

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_less
 
 import jlqgp
 from jlqgp import state_dependent
+from jlqgp._simulation.companions import Companions
 from tests.support import scalar
 
 pytestmark = pytest.mark.slow
@@ -176,7 +177,7 @@ def test_each_way_to_write_a_step_in_the_function_of_expect(way):
     def chance(p):
         mean, deviation = final_law(p[0])
         values = {"cost": jnp.zeros(len(noise)), "final": mean + deviation * noise}
-        paths = jlqgp.Paths(values, None, None, jnp.int32(0))
+        paths = jlqgp.Paths(values, Companions(None), None, jnp.int32(0))
         return paths.expect(lambda paths: above_or_not(way, paths.final[:, 0], p[1]))
 
     p = jnp.array([1.0, 0.5])
