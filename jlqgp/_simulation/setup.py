@@ -259,6 +259,8 @@ def restrict_derivatives(setup: Setup, outcome: Outcome) -> Outcome:
 
     The loop's reverse mode cannot tell that most parameters leave the chance of each event alone.
     """
+    if not is_staged():  # No derivative is being taken.
+        return outcome
     loop = setup.loop
     values = outcome.values
     rates = Events(loop.process).rate_coefficients
@@ -277,7 +279,7 @@ def restrict_derivatives(setup: Setup, outcome: Outcome) -> Outcome:
             k: x if k == "regime" else refuse_second_derivative(x, message)
             for k, x in values.items()
         }
-    values |= _refuse_uncounted_edges(setup, values)
+    values = values | _refuse_uncounted_edges(setup, values)
     return dataclasses.replace(outcome, values=values, log_likelihood=chances[0], odds=chances[1])
 
 
