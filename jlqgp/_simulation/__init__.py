@@ -14,5 +14,5 @@ A step evaluates the problem by `process` and `events`, and the policy by `contr
 `resolving`, on arrays that `columns` describes. `variate` adds the control variate.
 `switchboard` lists the steps in a user's functions, and `discontinuities` and `crossings` give the
 gradient's terms for them and for the edges of subdomains. `rare_events` and `small_variances` call
-for further paths, which `companions` weighs into a mean.
+for further paths, which `companions` weighs into a mean. `restrictions` refuses wrong slopes.
 """

@@ -17,6 +17,7 @@ from jlqgp._common.status import nan_unless_ok
 from .companions import Companions, Values, choose_rows, weigh_tilted
 from .events import Events
 from .outcome import Failure
+from .restrictions import restrict_derivatives
 from .setup import (
     Outcome,
     Setup,
@@ -24,7 +25,6 @@ from .setup import (
     make_budget,
     number_tilted,
     plan_chunks,
-    restrict_derivatives,
 )
 from .small_variances import Variances, draw_pairs
 

@@ -16,8 +16,7 @@ from jlqgp._backend.map_batch import KernelJob
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.staging import is_staged
 from jlqgp._backend.tape import RECENT
-from jlqgp._common.arrays import Scalar, Tree, moved_only_by
-from jlqgp._common.derivatives import refuse_cotangent, refuse_second_derivative
+from jlqgp._common.arrays import Scalar, Tree
 from jlqgp._common.status import Status
 from jlqgp._ode.dense import NODES
 from jlqgp._problem.clock import Clock
@@ -26,8 +25,6 @@ from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.regimes import regimes_of
 
 from . import watch
-from .columns import depends_on_state
-from .discontinuities import KINKED
 from .draws import PathKeys
 from .events import Events
 from .outcome import Failure, failure_of
@@ -45,11 +42,6 @@ _TAPE_COPIES = 4  # Reverse mode keeps every chunk's tape only if they all fit t
 _TOO_ROUGH = 3  # times the tolerance, from which the paths overrule the pilot
 # Where the indices of tilted paths start, and those of pairs, whose last bit tells the side.
 _FIRST_TILTED, _FIRST_PAIR = np.uint32(2**31), np.uint32(3 * 2**30)
-_AT_AN_INSTANT = (
-    "The gradient cannot count the edge of a QuasiPolicy's subdomain in a control that is read at "
-    "an instant: by hold, by a jump or a noise that grows with it, or as paths.u. Write the policy "
-    "as a function, which picks among the solutions by jnp.where."
-)
 
 
 class Outcome(eqx.Module):
@@ -252,45 +244,3 @@ def finish(setup: Setup, outcome: Outcome, x0: Float[Array, "starts m"]) -> Fail
     status = jnp.where(jnp.all(jnp.isfinite(x0)), failure.status, Status.INVALID_INPUT.value)
     t = setup.clock.absolute(failure.t, setup.clock.t0 + breaks_in(setup.loop.process.problem))
     return Failure(status.astype(jnp.int32), t, failure.x)
-
-
-def restrict_derivatives(setup: Setup, outcome: Outcome) -> Outcome:
-    """The outcome, with just the derivatives that it has, and gets right.
-
-    The loop's reverse mode cannot tell that most parameters leave the chance of each event alone.
-    """
-    if not is_staged():  # No derivative is being taken.
-        return outcome
-    loop = setup.loop
-    values = outcome.values
-    rates = Events(loop.process).rate_coefficients
-    chances = outcome.log_likelihood, outcome.odds
-    if rates and not depends_on_state(rates):
-        causes = tuple(jax.tree.leaves((rates, loop.grid.edges, loop.grid.hold)))
-        chances = jax.tree.map(lambda x: moved_only_by(x, causes), chances)
-    kinks = {
-        "the bounds": loop.controller.bounds is not None,
-        "the policy": loop.solved_by_path is not None or loop.controller.has_corners,
-        "the differences of slope_width": loop.process.widths is not None,
-    }
-    if kinked := [what for what, has_one in kinks.items() if has_one]:
-        message = KINKED.format(what=kinked[0])
-        values = {
-            k: x if k == "regime" else refuse_second_derivative(x, message)
-            for k, x in values.items()
-        }
-    values = values | _refuse_uncounted_edges(setup, values)
-    return dataclasses.replace(outcome, values=values, log_likelihood=chances[0], odds=chances[1])
-
-
-def _refuse_uncounted_edges(setup: Setup, values: dict[str, Array]) -> dict[str, Array]:
-    """The values whose slope would miss a subdomain's edge, each made to refuse it."""
-    loop = setup.loop
-    policy = loop.solved_by_path or getattr(loop.controller.gains, "policy", None)
-    if policy is None or policy.subdomain is None:
-        return {}
-    moves_paths = Events(loop.process).need_control or loop.process.noises_need_control
-    names = values.keys() - {"regime"} if moves_paths or loop.grid.hold is not None else {"u"}
-    dynamics = [member.dynamics for member in regimes_of(loop.process.problem)]
-    causes = dynamics, loop.controller, policy, loop.grid.hold, setup.x0
-    return {k: refuse_cotangent(x, causes, _AT_AN_INSTANT) for k, x in values.items() if k in names}
