@@ -2,6 +2,7 @@
 
 Such a switch has a level, an integer that changes just where it switches, and a gap, a smooth
 quantity that always has the same value there. For `t > a` they are the truth value and `t - a`.
+The same reading gathers the profiles of `time_pulses`, by which it can have a smooth pulse.
 """
 
 import functools
@@ -22,9 +23,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 from jlqgp._common.arrays import float_dtype
 
 from .jaxprs import body_of, is_float, open_jaxpr
+from .time_pulses import CURVED, SLOPED, SOFT_KINKS, can_pulse, find_motion, read_profile
 
 # What a value depends on, as bits. A switch counts only if time is its sole cause.
 FIXED, TIME, STATE = 0, 1, 2
+CLOCK = TIME | SLOPED  # the time itself
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 _ROUNDINGS = {"floor", "ceil", "round", "sign"}
@@ -40,7 +43,6 @@ _CALLS = {
     "checkpoint",
     "remat2",
 }
-_SMOOTH_CALLS = {"logaddexp", "softplus"}  # whose switches only guard against overflow
 _REPEATING = {"floor", "ceil", "round", "rem", "sin", "cos", "tan", "while"}
 
 
@@ -51,6 +53,8 @@ class TimeSwitches(NamedTuple):
     gaps: Float[Array, " switches"]
     # Where no gap is known, the one that is given merely depends on all that the true one may.
     is_opaque: Bool[Array, "#switches"] | bool = False
+    profiles: Float[Array | np.ndarray, " profiles"] = np.zeros(0, np.float32)
+    drivers: Float[Array | np.ndarray, " profiles"] = np.zeros(0, np.float32)
 
 
 class Outline(NamedTuple):
@@ -61,6 +65,11 @@ class Outline(NamedTuple):
     largest: int  # the entries of the largest array that it works on
     longest: int  # the longest axis of any, which may be that of a table that it steps through
     may_repeat: bool  # whether a switch may come round again and again
+    profiles: int = 0  # about how many there are
+
+    def repeat(self, count: int) -> "Outline":
+        """The outline of so many runs."""
+        return self._replace(switches=self.switches * count, profiles=self.profiles * count)
 
 
 def outline_jaxpr(jaxpr: core.Jaxpr, causes: Sequence[int]) -> Outline:
@@ -89,7 +98,7 @@ def read_switches(
     for eqn in jaxpr.eqns:
         given = _causes_of(eqn.invars, known)
         outline = _outline_equation(eqn, given)
-        if outline.switches:
+        if outline.switches or outline.profiles:
             results, switches = _read_equation(eqn, given, read(eqn.invars))
             found.append(switches)
         else:
@@ -110,18 +119,24 @@ def _causes_of(atoms: Sequence[PyTree], known: dict[core.Var, int]) -> list[int]
 
 
 def _join_outlines(causes: list[int], parts: Sequence[Outline]) -> Outline:
-    _, switches, largest, longest, may_repeat = zip(*parts, strict=True)
-    return Outline(causes, sum(switches), max(largest), max(longest), any(may_repeat))
+    _, switches, largest, longest, may_repeat, profiles = zip(*parts, strict=True)
+    return Outline(causes, sum(switches), max(largest), max(longest), any(may_repeat), sum(profiles))
 
 
 def _join_switches(parts: Sequence[TimeSwitches]) -> TimeSwitches:
-    rows = [jnp.broadcast_arrays(*part) for part in parts]
+    rows = [(*jnp.broadcast_arrays(*part[:3]), *jnp.broadcast_arrays(*part[3:])) for part in parts]
 
     def join(field: int, dtype: DTypeLike) -> Array:
         pieces = [row[field].ravel().astype(dtype) for row in rows]
         return jnp.concatenate([jnp.zeros(0, dtype), *pieces])
 
-    return TimeSwitches(join(0, jnp.int32), join(1, float_dtype()), join(2, bool))
+    real = float_dtype()
+    return TimeSwitches(*map(join, range(5), (jnp.int32, real, bool, real, real)))
+
+
+def _of_profiles(profiles: Array, drivers: Array) -> TimeSwitches:
+    nothing = jnp.zeros(0)
+    return TimeSwitches(nothing, nothing, False, *jax.lax.stop_gradient((profiles, drivers)))
 
 
 def _is_whole(atom: PyTree) -> bool:
@@ -159,11 +174,10 @@ def _while_causes(eqn: core.JaxprEqn, causes: Sequence[int]) -> tuple[list[int],
 
 def _outline_equation(eqn: core.JaxprEqn, causes: Sequence[int]) -> Outline:
     name = eqn.primitive.name
-    cause = functools.reduce(operator.or_, causes, FIXED)
-    results = [cause] * len(eqn.outvars)
-    if not cause & TIME or eqn.params.get("name") in _SMOOTH_CALLS:
-        return Outline(results, 0, 1, 1, False)
-    if name in _CALLS:
+    cause = functools.reduce(operator.or_, causes, FIXED) & (TIME | STATE)
+    if not cause & TIME:
+        return Outline([cause] * len(eqn.outvars), 0, 1, 1, False)
+    if name in _CALLS and not _is_soft_kink(eqn):
         return outline_jaxpr(open_jaxpr(body_of(eqn)), causes)
     if name == "cond":
         parts = [outline_jaxpr(open_jaxpr(branch), causes[1:]) for branch in eqn.params["branches"]]
@@ -174,18 +188,26 @@ def _outline_equation(eqn: core.JaxprEqn, causes: Sequence[int]) -> Outline:
     if name == "scan":
         body = eqn.params["jaxpr"]
         outline = outline_jaxpr(open_jaxpr(body), _settle_causes(body, causes, *_scan_counts(eqn)))
-        return outline._replace(switches=outline.switches * eqn.params["length"])
+        return outline.repeat(eqn.params["length"])
     if name == "while":
         jaxprs = open_jaxpr(eqn.params["cond_jaxpr"]), open_jaxpr(eqn.params["body_jaxpr"])
         parts = list(map(outline_jaxpr, jaxprs, _while_causes(eqn, causes)))
+        results = [cause | SLOPED | CURVED] * len(eqn.outvars)
         return _join_outlines(results, parts)._replace(may_repeat=True)
+    results = [cause | find_motion(eqn, causes)] * len(eqn.outvars)
     shapes = [getattr(x.aval, "shape", ()) for x in (*eqn.invars, *eqn.outvars)]
     size = max(map(math.prod, shapes))
     is_smooth_input = any(c and is_float(x) for c, x in zip(causes, eqn.invars, strict=True))
     is_cast = name not in _INSTANTS and any(map(_is_whole, eqn.outvars))
     is_switch = cause == TIME and is_smooth_input and (is_cast or name in _ROUNDINGS | _OTHERS)
     may_repeat = name in _REPEATING or (is_switch and is_cast and name not in _COMPARISONS)
-    return Outline(results, size * is_switch, size, max(itertools.chain([1], *shapes)), may_repeat)
+    longest = max(itertools.chain([1], *shapes))
+    has_profile = cause == TIME and can_pulse(eqn, causes)
+    return Outline(results, size * is_switch, size, longest, may_repeat, size * has_profile)
+
+
+def _is_soft_kink(eqn: core.JaxprEqn) -> bool:
+    return eqn.params.get("name") in SOFT_KINKS
 
 
 def _run_equation(eqn: core.JaxprEqn, args: Sequence[Array]) -> list[Array]:
@@ -199,16 +221,20 @@ def _read_equation(
     eqn: core.JaxprEqn, causes: Sequence[int], args: Sequence[Array]
 ) -> tuple[list[Array], TimeSwitches]:
     name = eqn.primitive.name
-    if name in _CALLS:
+    if name in _CALLS and not _is_soft_kink(eqn):
         return read_switches(body_of(eqn), causes, args)
     if name in ("cond", "scan", "while"):
         read = {"cond": _read_cond, "scan": _read_scan, "while": _read_while}[name]
         return read(eqn, causes, args)
     results = _run_equation(eqn, args)
-    if pairs := _levels_and_gaps(eqn, [jnp.asarray(x) for x in args], results):
-        return results, _join_switches([TimeSwitches(*pair) for pair in pairs])
-    whole = [y for y, atom in zip(results, eqn.outvars, strict=True) if _is_whole(atom)]
-    return results, _join_switches([TimeSwitches(y, _sum_floats(args), True) for y in whole])
+    operands = [jnp.asarray(x) for x in args]
+    found = [TimeSwitches(*pair) for pair in _levels_and_gaps(eqn, operands, results)]
+    if not found:
+        whole = [y for y, atom in zip(results, eqn.outvars, strict=True) if _is_whole(atom)]
+        found = [TimeSwitches(y, _sum_floats(args), True) for y in whole]
+    if can_pulse(eqn, causes):
+        found.append(_of_profiles(*read_profile(eqn, operands, results[0])))
+    return results, _join_switches(found)
 
 
 def _levels_and_gaps(
@@ -291,7 +317,10 @@ def _read_scan(
 def _read_while(
     eqn: core.JaxprEqn, causes: Sequence[int], args: Sequence[Array]
 ) -> tuple[list[Array], TimeSwitches]:
-    """The rounds are countless, so their levels become one hash, which has no gap."""
+    """The rounds are countless, so their levels become one hash, which has no gap.
+
+    The loop's results stand for the profiles within it.
+    """
     own = eqn.params["cond_nconsts"]
     first = own + eqn.params["body_nconsts"]
     in_condition, in_body = _while_causes(eqn, causes)
@@ -309,4 +338,7 @@ def _read_while(
 
     start = list(args[first:]), jnp.zeros((), jnp.uint32)
     carry, level = jax.lax.while_loop(lambda now: test(now[0])[0][0], advance, start)
-    return carry, _join_switches([TimeSwitches(level, gap, True)])
+    found = [TimeSwitches(level, gap, True)]
+    if _outline_equation(eqn, causes).profiles:
+        found += [_of_profiles(x, jnp.full_like(x, jnp.nan)) for x in carry if is_float(x)]
+    return carry, _join_switches(found)

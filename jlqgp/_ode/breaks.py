@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlqgp._common.arrays import Scalar, Tree, narrow_down, sort_if_many, straight_through
+from jlqgp._common.arrays import MOST_COUNTED, Scalar, Tree, narrow_down, sort_if_many, straight_through
 from jlqgp._problem.clock import can_move_breaks, move_breaks
 from jlqgp._problem.coefficients import breaks_in, in_order, is_varying, varying_in
 from jlqgp._problem.horizon import clamp_inside, time_resolution
@@ -26,6 +26,7 @@ class TimeAxis(eqx.Module):
     breaks: Float[Array, " breaks"]  # clipped to the horizon, and sorted if they are many
     is_valid: Bool[Array, ""]  # whether the horizon is finite, and it and the breaks are in order
     backward: bool = eqx.field(static=True)
+    may_be_steep: bool = eqx.field(static=True)  # as a dense table and a narrow pulse are
 
     def elapsed(self, t: Array) -> Array:
         return self.tf - t if self.backward else t - self.t0
@@ -97,4 +98,6 @@ def split_at_breaks(tree: Tree, t0: Scalar, tf: Scalar, *, backward: bool) -> tu
 
         tree = jax.tree.map(moved, tree, is_leaf=is_varying)
     breaks = jnp.where(within, breaks, jnp.where(breaks <= t0, t0, tf))
-    return tree, TimeAxis(t0, tf, sort_if_many(breaks), is_valid, backward)
+    has_cut_function = any(hasattr(c, "fn") and len(c.breaks) for c in coefficients)
+    may_be_steep = has_cut_function or len(breaks) > MOST_COUNTED
+    return tree, TimeAxis(t0, tf, sort_if_many(breaks), is_valid, backward, may_be_steep)

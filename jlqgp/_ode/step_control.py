@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from jlqgp._common.arrays import MOST_COUNTED, Scalar, max_abs
+from jlqgp._common.arrays import Scalar, max_abs
 from jlqgp._problem.horizon import time_resolution
 
 from .flat_state import FlatSystem
@@ -68,8 +68,8 @@ class StepController(diffrax.AbstractAdaptiveStepSizeController):
         state, planned = controller_state
         start, end, y0, y1, error = jax.lax.stop_gradient((t0, t1, y0, y1_candidate, y_error))
         size = args.magnitude(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
-        if len(args.axis.breaks) > MOST_COUNTED:
-            # A dense table is steep, so the rounding of time makes its values noisy. An entry that
+        if args.axis.may_be_steep:
+            # The rounding of time makes the values of a steep coefficient noisy. An entry that
             # passes through 0 need be no more exact than its own move in one such rounding.
             blur = time_resolution(args.axis.t0, args.axis.tf) / 2
             move = jnp.abs(y1 - y0) * blur / jnp.maximum(end - start, blur)

@@ -1,84 +1,43 @@
 """Finding where functions of time jump or have kinks, and making those times ordinary breaks.
 
 The levels of a function's switches are read on a fine grid, and each change is found by bisection.
-Its derivative is that of the root of the switch's gap. A function with no switch is left alone.
+Its derivative is that of the root of the switch's gap. `found_pulses` adds breaks across narrow
+smooth pulses. A function that can have neither is left alone.
 """
 
 import dataclasses
 import functools
-import weakref
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
-from jlqgp._backend.capture import Program
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._backend.time_switches import (
-    FIXED,
-    STATE,
-    TIME,
-    Outline,
-    TimeSwitches,
-    hash_levels,
-    outline_jaxpr,
-    read_switches,
-)
+from jlqgp._backend.time_switches import hash_levels
 from jlqgp._common.arrays import Scalar, Tree, count_up_to, entry, float_dtype
 from jlqgp._common.tracing import concrete_arrays, is_traced
 
 from .coefficients import Frozen, StateDependent, TimeVarying, is_varying
+from .found_pulses import FINE_CELLS, Pulses, find_pulses, may_have_pulses
 from .function import Function
 from .horizon import time_resolution
 from .snapshots import has_functions
+from .switching import Switching
 
 _CELLS = 10_243  # of the grid: over 10,000, and a prime, which no round period falls in step with
 _LEAST_ROOM = 8
 _ROOM_TO_REPEAT = 512  # for a periodic function, if its jumps cannot be counted beforehand
 _MOST_ROOM = 2**17
-_AT_ONCE = 2**20  # the most array entries in a block of the grid
+_ROOM_FOR_PULSES = 32  # the least, if they cannot be counted beforehand
 TOO_MANY_JUMPS = (
-    "jumps or has a kink more often than there is room to find. That is "
+    "jumps or has a kink more often than there is room to find, or has too many pulses. That is "
     f"{_MOST_ROOM:,} times, but under jit, vmap and solve_batch at most {_ROOM_TO_REPEAT} or the "
     "length of its tables. "
     "List the times in its breaks, or state it by jlqgp.piecewise or jlqgp.interpolated."
 )
-_OUTLINES: weakref.WeakKeyDictionary[Program, dict[int, Outline]] = weakref.WeakKeyDictionary()
-
-
-class _Switching(eqx.Module):
-    """A traced function, as the switches that time alone moves."""
-
-    arrays: list[Array]
-    state: Float[Array, " m"] | None  # None unless the function is frozen there
-    program: Program = eqx.field(static=True)
-    others: int = eqx.field(static=True)  # the number of its arguments after the time
-
-    @property
-    def causes(self) -> list[int]:
-        fixed = len(self.program.jaxpr.invars) - 1 - self.others
-        return [FIXED] * fixed + [TIME] + [STATE if self.state is None else FIXED] * self.others
-
-    @property
-    def outline(self) -> Outline:
-        """It is kept, since an outline takes as long as a small solve."""
-        known = _OUTLINES.setdefault(self.program, {})
-        if (key := self.causes[-1]) not in known:
-            known[key] = outline_jaxpr(self.program.jaxpr, self.causes)
-        return known[key]
-
-    def __call__(self, t: Scalar) -> TimeSwitches:
-        jaxpr = self.program.jaxpr
-        shapes = [x.aval for x in jaxpr.invars[len(jaxpr.invars) - self.others :]]
-        # No switch that counts depends on a live state, so any will do.
-        others = [jnp.ones(x.shape, x.dtype) for x in shapes]  # pyright: ignore
-        others = others if self.state is None else [self.state]
-        args = self.program.arguments(self.arrays, t, *others)
-        return read_switches(jaxpr, self.causes, args)[1]
 
 
 class _Found(NamedTuple):
@@ -89,7 +48,7 @@ class _Found(NamedTuple):
 
 
 def add_found_breaks(tree: Tree, t0: Scalar, tf: Scalar) -> Tree:
-    """The tree with the jumps and kinks of its functions among their breaks.
+    """The tree with the jumps, kinks and narrow pulses of its functions among their breaks.
 
     Room that is left over holds tf. If there is too little, the breaks are such that
     `has_too_many_jumps`, and are not `in_order`.
@@ -102,15 +61,14 @@ def add_found_breaks(tree: Tree, t0: Scalar, tf: Scalar) -> Tree:
             return node
         if not isinstance(node.fn, Function) or node.fn.snapshot is None:
             return node
-        switching = _Switching(
+        switching = Switching(
             jax.tree.leaves(node.fn.arrays),
             node.state if isinstance(node, Frozen) else None,
             node.fn.snapshot,
             int(not isinstance(node, TimeVarying)),
         )
-        if not switching.outline.switches:
-            return node
-        return dataclasses.replace(node, breaks=_complete_breaks(switching, node.breaks, t0, tf))
+        breaks = complete_breaks(switching, node.breaks, t0, tf)
+        return node if breaks is node.breaks else dataclasses.replace(node, breaks=breaks)
 
     return jax.tree.map(convert, tree, is_leaf=is_varying)
 
@@ -120,8 +78,59 @@ def has_too_many_jumps(breaks: Float[np.ndarray, " breaks"]) -> bool:
     return len(breaks) >= _LEAST_ROOM and bool(np.all(breaks == -np.inf))
 
 
-def _complete_breaks(
-    switching: _Switching, listed: Float[Array, " listed"], t0: Scalar, tf: Scalar
+def complete_breaks(
+    switching: Switching, listed: Float[Array, " listed"], t0: Scalar, tf: Scalar
+) -> Float[Array, " breaks"]:
+    """The listed breaks of one function, with those that are found."""
+    outline = switching.outline
+    breaks = _add_jumps(switching, listed, t0, tf) if outline.switches else listed
+    return _add_pulses(switching, breaks, t0, tf) if outline.profiles else breaks
+
+
+def _add_pulses(
+    switching: Switching, listed: Float[Array, " listed"], t0: Scalar, tf: Scalar
+) -> Float[Array, " breaks"]:
+    inputs = switching, listed, t0, tf
+    if (known := concrete_arrays(inputs)) is None:
+        outline = switching.outline
+        wanted = _ROOM_TO_REPEAT if outline.may_repeat else 4 * outline.profiles
+        room = _round_up(min(max(wanted, _ROOM_FOR_PULSES), _ROOM_TO_REPEAT))
+        return _merge_pulses(listed, find_pulses(*stop_gradient(inputs), room), room)
+    with jax.ensure_compile_time_eval():
+        if not may_have_pulses(known[0], *known[2:]):
+            return listed
+        found = find_pulses(*known, 2 * FINE_CELLS)
+        if not (total := int(found.total)):
+            return listed
+        room = _round_up(max(total, _ROOM_FOR_PULSES))
+        if not is_traced(listed):
+            return _merge_pulses(listed, found, room)
+    return _merge_pulses(listed, found, room)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@in_plain_mode
+def _merge_pulses(
+    listed: Float[Array, " listed"], found: Pulses, room: int
+) -> Float[Array, " listed+room"]:
+    has_failed = found.total > room
+    if len(listed) >= _LEAST_ROOM:  # They may stand for too many jumps.
+        has_failed |= jnp.all(listed == -jnp.inf)
+    return jnp.where(has_failed, -jnp.inf, _join_in_order(listed, found.breaks[:room]))
+
+
+def _join_in_order(
+    listed: Float[Array, " listed"], found: Float[Array, " found"]
+) -> Float[Array, " listed+found"]:
+    breaks = jnp.concatenate([listed, found])
+    if not len(listed):
+        return breaks
+    # Sorting must not hide that the user's are out of order.
+    return jnp.where(jnp.all(jnp.diff(listed) >= 0), jnp.sort(breaks), breaks)
+
+
+def _add_jumps(
+    switching: Switching, listed: Float[Array, " listed"], t0: Scalar, tf: Scalar
 ) -> Float[Array, " breaks"]:
     outline = switching.outline
     inputs = switching, listed, t0, tf
@@ -151,7 +160,7 @@ def _round_up(count: int) -> int:
 @functools.partial(jax.jit, static_argnums=4)
 @in_plain_mode
 def _search(
-    switching: _Switching, listed: Float[Array, " listed"], t0: Scalar, tf: Scalar, room: int
+    switching: Switching, listed: Float[Array, " listed"], t0: Scalar, tf: Scalar, room: int
 ) -> _Found:
     """The changes of level within the horizon, apart from those at listed breaks."""
 
@@ -164,7 +173,7 @@ def _search(
     # A jump at either end is outside the horizon.
     first = jnp.maximum(jnp.nextafter(t0, tf), t0 + finest)
     grid = jnp.clip(t0 + span * fractions, first, jnp.nextafter(tf, t0))
-    block = max(_AT_ONCE // switching.outline.largest, 1)
+    block = switching.block
     levels = jax.vmap(level)(grid) if block > _CELLS else jax.lax.map(level, grid, batch_size=block)
     # One time alone may round otherwise than many, so the cells on both sides are searched too.
     padded = jnp.pad(levels, 1, mode="edge")
@@ -211,7 +220,7 @@ def _is_listed(t: Scalar, listed: Float[Array, " listed"], slack: Scalar) -> Boo
 @functools.partial(jax.jit, static_argnums=(5, 6))
 @in_plain_mode
 def _merge(
-    switching: _Switching,
+    switching: Switching,
     listed: Float[Array, " listed"],
     t0: Scalar,
     tf: Scalar,
@@ -227,15 +236,13 @@ def _merge(
     times = brackets[:, 1]
     if may_move:
         follow = functools.partial(_follow_root, switching)
-        block = max(_AT_ONCE // switching.outline.largest, 1)
+        block = switching.block
         times = jax.lax.map(follow, brackets, batch_size=min(block, room))
-    breaks = jnp.concatenate([listed, jnp.where(is_used, times, stop_gradient(tf))])
-    if len(listed):  # Sorting must not hide that the user's are out of order.
-        breaks = jnp.where(jnp.all(jnp.diff(listed) >= 0), jnp.sort(breaks), breaks)
+    breaks = _join_in_order(listed, jnp.where(is_used, times, stop_gradient(tf)))
     return jnp.where(found.total > room, -jnp.inf, breaks)
 
 
-def _follow_root(switching: _Switching, bracket: Float[Array, " 2"]) -> Scalar:
+def _follow_root(switching: Switching, bracket: Float[Array, " 2"]) -> Scalar:
     """The end of the bracket, with the derivatives of the time at which its switch flips."""
     low, high = bracket
     still = stop_gradient(switching)
