@@ -120,7 +120,9 @@ def _causes_of(atoms: Sequence[PyTree], known: dict[core.Var, int]) -> list[int]
 
 def _join_outlines(causes: list[int], parts: Sequence[Outline]) -> Outline:
     _, switches, largest, longest, may_repeat, profiles = zip(*parts, strict=True)
-    return Outline(causes, sum(switches), max(largest), max(longest), any(may_repeat), sum(profiles))
+    return Outline(
+        causes, sum(switches), max(largest), max(longest), any(may_repeat), sum(profiles)
+    )
 
 
 def _join_switches(parts: Sequence[TimeSwitches]) -> TimeSwitches:

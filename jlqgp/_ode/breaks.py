@@ -6,7 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlqgp._common.arrays import MOST_COUNTED, Scalar, Tree, narrow_down, sort_if_many, straight_through
+from jlqgp._common.arrays import (
+    MOST_COUNTED,
+    Scalar,
+    Tree,
+    narrow_down,
+    sort_if_many,
+    straight_through,
+)
+from jlqgp._common.derivatives import is_differentiated
 from jlqgp._problem.clock import can_move_breaks, move_breaks
 from jlqgp._problem.coefficients import breaks_in, in_order, is_varying, varying_in
 from jlqgp._problem.horizon import clamp_inside, time_resolution
@@ -74,20 +82,18 @@ class TimeAxis(eqx.Module):
 def split_at_breaks(tree: Tree, t0: Scalar, tf: Scalar, *, backward: bool) -> tuple[Tree, TimeAxis]:
     """The time axis of a tree's coefficients, and the tree with its breaks on that time axis.
 
-    Equal breaks are moved apart by a few rounding errors. A step then lies between them, and
-    each gets its own derivative in place of one getting the sum.
+    Breaks that differ by rounding alone become one, so that their steps are taken together. Only a
+    break whose derivative is wanted is kept a few rounding errors from the others. A step then lies
+    between them, and each gets its own derivative in place of one getting the sum.
     """
     coefficients, breaks = varying_in(tree), breaks_in(tree)
     is_valid = (tf > t0) & jnp.isfinite(tf - t0) & in_order(tree)
     within = (breaks > t0) & (breaks < tf)
     if len(breaks) > 1 and any(map(can_move_breaks, coefficients)):
-        order = jnp.argsort(breaks)
-        spacing = 4 * time_resolution(t0, tf) * jnp.arange(len(breaks))
-        # With the spacing taken off, a running maximum moves each break just far enough from the
-        # one before it.
-        ranked = jax.lax.stop_gradient(jnp.where(within, breaks, -jnp.inf)[order]) - spacing
-        shift = jnp.where(within[order], jax.lax.cummax(ranked) - ranked, 0)
-        breaks += shift[jnp.argsort(order)]
+        flags = [jnp.full(len(c.breaks), is_differentiated(c.breaks)) for c in coefficients]
+        times = jax.lax.stop_gradient(breaks)
+        spaced = _space_out(times, within, jnp.concatenate(flags), 4 * time_resolution(t0, tf))
+        breaks = jnp.where(within, straight_through(breaks, spaced), breaks)
         moved_breaks = iter(jnp.split(breaks, np.cumsum([len(c.breaks) for c in coefficients])))
 
         def moved(node: object) -> object:
@@ -101,3 +107,22 @@ def split_at_breaks(tree: Tree, t0: Scalar, tf: Scalar, *, backward: bool) -> tu
     has_cut_function = any(hasattr(c, "fn") and len(c.breaks) for c in coefficients)
     may_be_steep = has_cut_function or len(breaks) > MOST_COUNTED
     return tree, TimeAxis(t0, tf, sort_if_many(breaks), is_valid, backward, may_be_steep)
+
+
+def _space_out(
+    breaks: Float[Array, " breaks"],
+    within: Bool[Array, " breaks"],
+    is_moving: Bool[Array, " breaks"],
+    gap: Scalar,
+) -> Float[Array, " breaks"]:
+    """The breaks `within` the horizon, joined if they are closer than the gap, unless one moves."""
+    order = jnp.argsort(breaks)
+    times = jnp.where(within, breaks, -jnp.inf)[order]
+    is_first = jnp.diff(times, prepend=-jnp.inf) > gap
+    joined = jax.lax.cummax(jnp.where(is_first, times, -jnp.inf))
+    is_moving = is_moving[order]
+    spacing = gap * jnp.cumsum(is_moving | jnp.roll(is_moving, 1), dtype=times.dtype)
+    # With the spacing taken off, a running maximum moves each break just far enough from the one
+    # before it.
+    ranked = joined - spacing
+    return (joined + (jax.lax.cummax(ranked) - ranked))[jnp.argsort(order)]

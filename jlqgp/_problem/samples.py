@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jlqgp._common.arrays import Scalar, Tree, as_array, straight_through
+from jlqgp._common.derivatives import is_differentiated
 from jlqgp._common.tracing import concrete_or_none
 
 from .clock import can_move_breaks, move_breaks
@@ -56,9 +57,10 @@ class SampleTimes(eqx.Module):
         return 4 * time_resolution(jnp.zeros_like(self.span), self.span)
 
     def with_breaks_inside(self, tree: Tree) -> Tree:
-        """The tree with each step of a coefficient that falls on a sample moved an instant later.
+        """The tree with each step of a coefficient that falls on a sample put just there.
 
-        Between two intervals, neither would give the time of the step its derivative.
+        If a derivative moves the one or the other, the step comes an instant later. Between two
+        intervals, neither would give its time that derivative.
         """
 
         def moved(node: object) -> object:
@@ -66,7 +68,8 @@ class SampleTimes(eqx.Module):
                 return node
             number = self.latest(node.breaks)
             is_on = self.includes(node.breaks) & (number > 0) & (number < self.count)
-            later = jnp.where(is_on, self.time(number) + self.instant, node.breaks)
+            delay = self.instant * is_differentiated((node.breaks, self.hold, self.span))
+            later = jnp.where(is_on, self.time(number) + delay, node.breaks)
             return move_breaks(node, straight_through(node.breaks, later))
 
         return jax.tree.map(moved, tree, is_leaf=is_varying)
