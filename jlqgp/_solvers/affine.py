@@ -13,6 +13,7 @@ from jlqgp._equations.centre import add_centre
 from jlqgp._equations.sizes import positive_or_least
 from jlqgp._ode.breaks import SAMPLE_FRACTIONS
 from jlqgp._ode.trajectory import Trajectory
+from jlqgp._problem.timed_law import TimedLaw
 
 from .feedback import Feedback
 
@@ -42,6 +43,9 @@ def fail_unless_affine(
         return jnp.abs(mean) + jnp.sqrt(jnp.abs(diagonal_of(P)[: len(x0)]))
 
     size = positive_or_least(jnp.fmax(jax.lax.map(size_at, times).max(axis=0), jnp.abs(x0)))
+    if isinstance(feedback.law, TimedLaw):  # It may be another law between any two breaks.
+        breaks = feedback.law.breaks
+        times = jnp.append(times, jnp.clip((breaks[:-1] + breaks[1:]) / 2, times[0], times[-1]))
     is_affine = jax.lax.map(
         lambda t: jnp.all(jnp.stack([_is_affine(feedback, t, i, size) for i in range(regimes)])),
         times,

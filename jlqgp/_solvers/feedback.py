@@ -11,16 +11,18 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jlqgp._backend.capture import Captured, capture
 from jlqgp._backend.matmul import matvec
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype, sort_if_many
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype
 from jlqgp._common.display import check_single, counted
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._equations.centre import Centre, add_centre, apply_gain, find_shift, subtract_centre
 from jlqgp._equations.filter import Compensator
 from jlqgp._problem.clock import Clock, OnLocalTime
 from jlqgp._problem.coefficients import Piecewise, varying_in
+from jlqgp._problem.fields import NamedCoefficient
 from jlqgp._problem.function import Function
 from jlqgp._problem.horizon import in_horizon, time_resolution
 from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
+from jlqgp._problem.timed_law import TimedLaw, find_law_breaks, localise_law
 
 from .filtered import OutputFeedback
 from .solution import Solution, control_at
@@ -37,7 +39,7 @@ class Feedback(eqx.Module):
     If the law has a filter, the state that it acts on is that filter's estimate.
     """
 
-    law: Designed | Captured | OnLocalTime
+    law: Designed | Captured | TimedLaw | OnLocalTime
     estimate: Float[Array, " m"] | None = None  # at t0; None if there is no filter
 
     @in_plain_mode
@@ -108,14 +110,23 @@ class Feedback(eqx.Module):
             return self
         if isinstance(self.law, Solution | OutputFeedback):
             return Feedback(self.law._on_clock(clock), self.estimate)
-        return Feedback(OnLocalTime(self.law, clock, sort_if_many(breaks)))
+        return Feedback(localise_law(self.law, clock, breaks))
 
-    def may_lag(self, problem: AnyProblem) -> bool:
-        """Whether the integrator may move a step of `u_ref` away from the policy's."""
+    def with_found_breaks(self, problem: AnyProblem) -> "Feedback":
+        """The policy with the jumps, kinks and narrow pulses in time of a function as its breaks."""
+        if not isinstance(self.law, Captured):
+            return self
+        return Feedback(find_law_breaks(self.law, problem))
+
+    def name_coefficients(self) -> list[NamedCoefficient]:
+        """What an error should blame if it has more breaks than could be found."""
+        return [("The policy", self.law, "finite")] if isinstance(self.law, TimedLaw) else []
+
+    def find_lagging(self, problem: AnyProblem) -> list[Float[Array, " breaks"]]:
+        """The breaks for whose derivatives a step of `u_ref` may be moved from the policy's."""
         has_steps = any(isinstance(p.cost.u_ref, Piecewise) for p in regimes_of(problem))
-        return (
-            has_steps and not self._shares_steps(problem) and len(varying_in((problem, self))) > 1
-        )
+        breaks = [c.breaks for c in varying_in((problem, self))]
+        return breaks if has_steps and not self._shares_steps(problem) and len(breaks) > 1 else []
 
     def _shares_steps(self, problem: AnyProblem) -> bool:
         """Whether `step_with` can match each regime's steps of `u_ref`."""
@@ -129,7 +140,8 @@ class Feedback(eqx.Module):
     def step_with(self, problem: AnyProblem) -> "Feedback":
         """The policy with the steps of its `u_ref` put back on those of the problem's.
 
-        The integrator moves equal breaks apart, and the control would pay a whole step in between.
+        For their derivatives the integrator moves equal breaks apart, and the control would pay a
+        whole step in between.
         """
         if not self._shares_steps(problem):
             return self

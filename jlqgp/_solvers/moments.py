@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from typing import TYPE_CHECKING
 
 import diffrax
@@ -15,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, Scalar
+from jlqgp._common.derivatives import is_differentiated
 from jlqgp._common.display import check_single, counted, plot_bands, summary
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._equations.centre import add_centre
@@ -201,7 +201,7 @@ def moments(
     problem, x0 = frozen_at(problem, x0, "x0")
     (m, n), regimes, horizon = sizes_of(problem), len(regimes_of(problem)), (problem.t0, problem.tf)
     start = x0, as_covariance(covariance, m), as_regime(problem, regime)
-    feedback = as_feedback(policy, problem, x0, n)
+    feedback = as_feedback(policy, problem, x0, n).with_found_breaks(problem)
     problem = add_found_breaks(problem, *horizon)
     tree, hold = (
         (problem, feedback, start),
@@ -229,25 +229,26 @@ def moments(
         messages = _MESSAGES | {Status.MAX_STEPS: HELD_OUT_OF_STEPS}
     if feedback.is_function:
         trajectory = fail_unless_affine(trajectory, feedback, x0, regimes)
-    may_lag = hold is None and feedback.may_lag(problem)
-    cost, status = _total_cost(problem, trajectory, x0, start[2], may_lag)
+    lagging = feedback.find_lagging(problem) if hold is None else []
+    cost, status = _total_cost(problem, trajectory, *start, lagging)
     trajectory = dataclasses.replace(trajectory, status=status)
     readable = trajectory if resume is None else between_samples(trajectory, resume, times)
     if throw:
-        readable = readable.raise_on_failure(problem, messages)
+        readable = readable.raise_on_failure(problem, messages, feedback.name_coefficients())
     # Under `jit` the check must be used, or it is dropped.
     cost = cost if readable.status is status else nan_unless_ok(readable.status, cost)
     return Moments(readable, throw, cost, (regimes, m))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@jax.jit
 @in_plain_mode
 def _total_cost(
     problem: AnyProblem,
     trajectory: Trajectory,
     x0: Float[Array, " m"],
+    covariance: Float[Array, "m m"],
     regime: Int[Array, ""],
-    may_lag: bool,
+    lagging: list[Float[Array, " breaks"]],
 ) -> tuple[Scalar, Int[Array, ""]]:
     """The running and the final cost together, and the status: `IMPRECISE` if they are lost."""
     P = trajectory(problem.tf)
@@ -262,7 +263,7 @@ def _total_cost(
     cost = P[:, -1, -1].sum() + average_final_cost(finals, P)
     doubt = doubt_of_run(*jax.lax.stop_gradient((local, centre, x0, finals, second)))
     doubt = doubt.add(doubt_at(trajectory, problem.t0, regime))
-    if may_lag:
-        doubt = doubt.add(doubt_of_steps(problem))
+    if lagging:
+        doubt = doubt.add(doubt_of_steps(problem), is_differentiated(lagging))
     status = fail_if_lost(trajectory.status, cost, doubt, problem)
     return nan_unless_ok(status, cost), status
