@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jlqgp._backend.cholesky import solve_definite
 from jlqgp._backend.errors import raise_unless_ok
 from jlqgp._backend.matmul import matmul, matvec
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import Scalar, diagonal_of
+from jlqgp._common.arrays import Scalar, diagonal_of, straight_through
+from jlqgp._common.derivatives import is_differentiated
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._equations.centre import Centre, subtract_centre
+from jlqgp._equations.increments import increment_moments
 from jlqgp._equations.quadratic_forms import running_cost
 from jlqgp._ode.trajectory import Trajectory
-from jlqgp._problem.coefficients import Coefficient, Piecewise, evaluate
-from jlqgp._problem.cost import Cost
+from jlqgp._problem.coefficients import Piecewise, evaluate, varying_in
 from jlqgp._problem.horizon import clamp_inside, time_resolution
+from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import AnyProblem, regimes_of, sizes_of
 
 _MOST_ERROR = 5e-3  # as a part of the cost
@@ -28,6 +31,7 @@ _MOST_ERROR = 5e-3  # as a part of the cost
 _NEAR = 0.1
 _AT = 2e-6
 _OF_WEIGHTS = 0.25  # the most that rounding the weights changes a form, in its own rounding errors
+_MANY_LAGS = 100  # the time constants that a horizon is taken to have
 _REMEDY = (
     "State a target with Cost.tracking, measure the state and the control from the path that they "
     'should follow, or in float32 call jax.config.update("jax_enable_x64", True).'
@@ -35,7 +39,8 @@ _REMEDY = (
 _CAUSE = (
     "the cost is a small difference of large terms: the state lies far from 0 with no reference "
     "near it, or a reference steps or swings far beyond the state's distance from it, or a "
-    "regime's reference lies far from the others."
+    "regime's reference lies far from the others, or a derivative is taken in the time of a great "
+    "step of u_ref that another step meets."
 )
 IMPRECISE_COST = (
     f"The precision of floating point is too low. Either {_CAUSE} Or a coefficient has a pulse "
@@ -48,7 +53,7 @@ class Doubt(NamedTuple):
 
     error: Float[Array, "*regimes"]
     # Without noise, a cost below this may be that of perfect tracking. No precision would give that
-    # a correct digit, so it is let pass.
+    # a correct digit, so it is taken to be 0. It is −∞ if the cost is known to be more.
     vanishing: Float[Array, "*regimes"]
 
     def add(self, other: Doubt, weight: Array | float = 1.0) -> Doubt:
@@ -106,18 +111,36 @@ def doubt_of_staying(
     m, n = sizes_of(problem)
     t = clamp_inside(t, problem.t0, problem.tf)
 
-    def accumulate(cost: Cost) -> Float[Array, "z z"]:
+    def measure(member: Problem, second: Float[Array, "z z"]) -> Doubt:
+        cost = member.cost
         fading = 1 + evaluate(cost.discount, (), t) * duration
-        return running_cost(cost, m, n, t, centre)[: m + 1, : m + 1] * (duration / fading)
+        W = running_cost(cost, m, n, t, centre) * (_OF_WEIGHTS * duration / fading)
+        # The control is taken at the centre, or at a target of its own that is multiplied out.
+        T = jnp.eye(m + 1 + n, m + 1)
+        if cost.R1 is None:
+            doubt = doubt_of_form(W[: m + 1, : m + 1], second)
+        else:
+            T = T.at[m + 1 :].set(-solve_definite(W[m + 1 :, m + 1 :], W[m + 1 :, : m + 1]))
+            doubt = doubt_of_form(W, matmul(T, matmul(second, T.T)))
+        if cost.Q1 is None or cost.C0 is None:
+            return doubt
+        # A state beside such a target costs something, and so does one that drifts off it.
+        drift = increment_moments(member.dynamics, None, m, n, t, centre).drift
+        pushes = drift * matvec(T, second[:, -1])[None]
+        is_at_rest = jnp.all(jnp.abs(pushes.sum(axis=1)) <= _AT * jnp.abs(pushes).sum(axis=1))
+        is_costly = (doubt.error > 0) & ~(is_at_rest & (doubt.vanishing > 0))
+        return doubt._replace(vanishing=jnp.where(is_costly, -jnp.inf, doubt.vanishing))
 
-    forms = jnp.stack([accumulate(member.cost) for member in regimes_of(problem)])
-    return doubt_of_form(_OF_WEIGHTS * forms, second)
+    members = regimes_of(problem)
+    seconds = jnp.broadcast_to(second, (len(members), m + 1, m + 1))
+    return jax.tree.map(lambda *each: jnp.stack(each), *map(measure, members, seconds))
 
 
 def doubt_of_run(
     problem: AnyProblem,
     centre: Centre | None,
     x0: Float[Array, " m"],
+    covariance: Float[Array, "m m"],
     finals: Float[Array, "*regimes z z"],
     second: Float[Array, "*regimes z z"],
 ) -> Doubt:
@@ -128,29 +151,58 @@ def doubt_of_run(
     late = doubt_of_staying(problem, centre, problem.tf, second, half)
     doubt = doubt_of_form(finals, second).add(late).total()
     doubt = doubt.add(early, 1 / len(regimes_of(problem)))
-    # A state that ends on its target has cost something, if it began beside it.
-    is_beside = (early.error > 0) & (early.vanishing == 0)
+    # A state that ends on its target has cost something, if it began beside it or scattered.
+    is_beside = ((early.error > 0) & (early.vanishing == 0)) | jnp.any(covariance != 0)
     return doubt._replace(vanishing=jnp.where(is_beside, 0, doubt.vanishing))
 
 
 def doubt_of_steps(problem: AnyProblem) -> Doubt:
     """The cost of a policy that follows the steps of `u_ref` a few rounding errors of time late."""
-    span = problem.tf - problem.t0
-    delay = 4 * time_resolution(jnp.zeros_like(span), span)
-    doubt = jnp.zeros_like(span)
-    for member in regimes_of(problem):
-        u_ref, R2 = member.cost.u_ref, member.cost.R2
-        if not isinstance(u_ref, Piecewise):
-            continue
-        steps = jnp.diff(u_ref.values.reshape(len(u_ref.values), -1), axis=0)
-
-        def charge(t: Scalar, step: Float[Array, " n"], R2: Coefficient = R2) -> Scalar:
-            return jnp.sum(step * matvec(evaluate(R2, (len(step),) * 2, t), step)) / 2
-
-        is_inside = (u_ref.breaks > problem.t0) & (u_ref.breaks < problem.tf)
-        costs = jnp.where(is_inside, jax.vmap(charge)(u_ref.breaks, steps), 0)
-        doubt = jnp.maximum(doubt, 2 * delay * costs.sum())
+    costs = [_charge_steps(member).sum() for member in regimes_of(problem) if _has_steps(member)]
+    doubt = 2 * _measure_gap(problem) * jnp.max(jnp.stack(costs))
     return Doubt(doubt, doubt)
+
+
+def _doubt_of_parting(problem: AnyProblem, cost: Array) -> Doubt:
+    """That of a cost, if a step of `u_ref` is moved from another for the derivative of either.
+
+    Their pushes may cancel. In the gap one acts alone, and the feedback pays for that kick.
+    """
+    gap = _measure_gap(problem)
+    charge = jnp.zeros_like(gap)
+    for member in filter(_has_steps, regimes_of(problem)):
+        own = member.cost.u_ref.breaks  # pyright: ignore
+        for other in varying_in(member.dynamics):
+            times = jnp.append(other.breaks, jnp.inf)
+            is_met = times[jnp.searchsorted(times, own - gap)] <= own + gap
+            is_parted = is_met & is_differentiated((own, other.breaks))
+            charge = jnp.maximum(charge, jnp.sum(_charge_steps(member), where=is_parted))
+    squared = charge * jnp.abs(cost) * _MANY_LAGS / (problem.tf - problem.t0)
+    error = gap * jnp.sqrt(jax.lax.stop_gradient(squared))
+    return Doubt(error, jnp.zeros_like(error))
+
+
+def _has_steps(problem: Problem) -> bool:
+    return isinstance(problem.cost.u_ref, Piecewise)
+
+
+def _measure_gap(problem: AnyProblem) -> Scalar:
+    """How far the integrator moves equal breaks apart."""
+    span = problem.tf - problem.t0
+    return 4 * time_resolution(jnp.zeros_like(span), span)
+
+
+def _charge_steps(problem: Problem) -> Float[Array, " breaks"]:
+    """The running cost of a control that is off by each step of `u_ref`."""
+    u_ref = problem.cost.u_ref
+    assert isinstance(u_ref, Piecewise)
+    steps = jnp.diff(u_ref.values.reshape(len(u_ref.values), -1), axis=0)
+
+    def charge(t: Scalar, step: Float[Array, " n"]) -> Scalar:
+        return jnp.sum(step * matvec(evaluate(problem.cost.R2, (len(step),) * 2, t), step)) / 2
+
+    is_inside = (u_ref.breaks > problem.t0) & (u_ref.breaks < problem.tf)
+    return jnp.where(is_inside, jax.vmap(charge)(u_ref.breaks, steps), 0)
 
 
 def has_noise(problem: AnyProblem) -> bool:
@@ -158,24 +210,37 @@ def has_noise(problem: AnyProblem) -> bool:
     return any(p.dynamics.G is not None or p.dynamics._channels for p in regimes_of(problem))
 
 
-def is_lost(cost: Array, doubt: Doubt, may_vanish: bool) -> Bool[Array, "..."]:
+def _is_lost(cost: Array, doubt: Doubt) -> Bool[Array, "..."]:
     """Whether the doubt is too great a part of the cost."""
-    size = jnp.abs(cost)
-    return (doubt.error > _MOST_ERROR * size) & ~(may_vanish & (size <= doubt.vanishing))
+    return doubt.error > _MOST_ERROR * jnp.abs(cost)
 
 
-def fail_if_lost(
+def _vanishes(cost: Array, doubt: Doubt, may_vanish: bool) -> Bool[Array, "..."]:
+    """Whether the cost is mere rounding about the 0 of perfect tracking."""
+    return may_vanish & _is_lost(cost, doubt) & (jnp.abs(cost) <= doubt.vanishing)
+
+
+def _clear(cost: Array, vanishes: Bool[Array, "..."]) -> Array:
+    return jnp.where(vanishes, straight_through(cost, jnp.zeros_like(cost)), cost)
+
+
+def judge_cost(
     status: Int[Array, ""], cost: Scalar, doubt: Doubt, problem: AnyProblem
-) -> Int[Array, ""]:
-    """The status, which is `IMPRECISE` if all else went well and the cost is lost."""
-    has_failed = (status == 0) & is_lost(cost, doubt, not has_noise(problem))
-    return jnp.where(has_failed, Status.IMPRECISE.value, status).astype(jnp.int32)
+) -> tuple[Scalar, Int[Array, ""]]:
+    """The cost, and the status, which is `IMPRECISE` if all else went well and the cost is lost."""
+    doubt = doubt.add(_doubt_of_parting(problem, cost))
+    vanishes = _vanishes(cost, doubt, not has_noise(problem))
+    has_failed = (status == 0) & _is_lost(cost, doubt) & ~vanishes
+    status = jnp.where(has_failed, Status.IMPRECISE.value, status).astype(jnp.int32)
+    return _clear(cost, vanishes), status
 
 
 def refuse_lost_values(
     readings: Float[Array, "*shape 3"], batch_axes: int, problem: AnyProblem, throw: bool
 ) -> Float[Array, "*shape"]:
     """The values, from rows of a value and its `Doubt`. One that is lost raises, or is NaN."""
+    if any(_has_steps(p) and varying_in(p.dynamics) for p in regimes_of(problem)):
+        readings = _add_parting(readings, batch_axes, problem)
     values, status = _judge(readings, batch_axes, not has_noise(problem))
     if not throw:
         return values
@@ -188,6 +253,18 @@ def refuse_lost_values(
     return values if checked is status else nan_unless_ok(checked, values)
 
 
+@functools.partial(jax.jit, static_argnums=1)
+@in_plain_mode
+def _add_parting(
+    readings: Float[Array, "*shape 3"], batch_axes: int, problem: AnyProblem
+) -> Float[Array, "*shape 3"]:
+    if batch_axes:
+        return jax.vmap(lambda own, member: _add_parting(own, batch_axes - 1, member))(
+            readings, problem
+        )
+    return readings.at[..., 1].add(_doubt_of_parting(problem, readings[..., 0]).error)
+
+
 @functools.partial(jax.jit, static_argnums=(1, 2))
 @in_plain_mode
 def _judge(
@@ -197,8 +274,8 @@ def _judge(
     # Values that are read together are judged by the greatest, since a curve may pass through 0.
     sizes = jnp.nan_to_num(jnp.abs(jax.lax.stop_gradient(values)))
     size = sizes.max(axis=tuple(range(batch_axes, values.ndim)), keepdims=True, initial=0)
-    lost = is_lost(size, Doubt(readings[..., 1], readings[..., 2]), may_vanish) & jnp.isfinite(
-        values
-    )
+    doubt = Doubt(readings[..., 1], readings[..., 2])
+    lost = _is_lost(size, doubt) & ~_vanishes(size, doubt, may_vanish) & jnp.isfinite(values)
+    values = _clear(values, _vanishes(values, doubt, may_vanish))
     status = jnp.where(lost, Status.IMPRECISE.value, 0).astype(jnp.int32)
     return nan_unless_ok(status, values), status

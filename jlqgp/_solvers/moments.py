@@ -36,7 +36,7 @@ from jlqgp._problem.regimes import (
 from jlqgp._problem.samples import as_duration
 
 from .affine import fail_unless_affine
-from .doubt import IMPRECISE_COST, doubt_at, doubt_of_run, doubt_of_steps, fail_if_lost
+from .doubt import IMPRECISE_COST, doubt_at, doubt_of_run, doubt_of_steps, judge_cost
 from .feedback import PolicyInput, as_feedback
 from .held_moments import between_samples, held_moments
 from .moment_equation import (
@@ -261,9 +261,9 @@ def _total_cost(
     # With a discount, the last set of blocks is the discounted one.
     second = raw_moments(P, len(members))[-len(members) :, z[:, None], z]
     cost = P[:, -1, -1].sum() + average_final_cost(finals, P)
-    doubt = doubt_of_run(*jax.lax.stop_gradient((local, centre, x0, finals, second)))
+    doubt = doubt_of_run(*jax.lax.stop_gradient((local, centre, x0, covariance, finals, second)))
     doubt = doubt.add(doubt_at(trajectory, problem.t0, regime))
     if lagging:
         doubt = doubt.add(doubt_of_steps(problem), is_differentiated(lagging))
-    status = fail_if_lost(trajectory.status, cost, doubt, problem)
+    cost, status = judge_cost(trajectory.status, cost, doubt, problem)
     return nan_unless_ok(status, cost), status

@@ -37,7 +37,7 @@ from jlqgp._problem.regimes import frozen_at, refuse_state_dependence
 from jlqgp._problem.sensor import Sensor, sensor_for
 
 from .alternation import Turn, until_settled
-from .doubt import IMPRECISE_COST, doubt_at, doubt_of_run, fail_if_lost
+from .doubt import IMPRECISE_COST, doubt_at, doubt_of_run, judge_cost
 from .filtered import OutputFeedback
 from .solve import regulator_messages
 
@@ -183,11 +183,10 @@ def _designed(
     final = final_value(problem, centre)
     second = discount_factor_in(end) * state_in(end).second
     cost = end[0, -1, -1] + discount_factor_in(end) * state_in(end).average(final)
-    doubt = doubt_of_run(*jax.lax.stop_gradient((problem, centre, x0, final, second)))
+    doubt = doubt_of_run(*jax.lax.stop_gradient((problem, centre, x0, covariance, final, second)))
     doubt = doubt.add(doubt_at(forward, problem.t0).total())
-    forward = dataclasses.replace(
-        forward, status=fail_if_lost(forward.status, cost, doubt, problem)
-    )
+    cost, status = judge_cost(forward.status, cost, doubt, problem)
+    forward = dataclasses.replace(forward, status=status)
     own_time = {"t0": t0, "tf": tf, "centre": centre and centre.delay(clock.t0)}
     forward = dataclasses.replace(
         forward, reached=clock.absolute(forward.reached, breaks), **own_time
