@@ -12,12 +12,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jlqgp._backend.capture import Captured
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import Scalar, sort_if_many
+from jlqgp._common.arrays import Scalar
 from jlqgp._common.keys import as_threefry
 from jlqgp._common.status import Status
-from jlqgp._problem.clock import Clock, OnLocalTime
+from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import breaks_in, in_order
 from jlqgp._problem.horizon import in_horizon, resolves_pulses
+from jlqgp._problem.regimes import AnyProblem
+from jlqgp._problem.timed_law import TimedLaw, find_law_breaks, localise_law
 from jlqgp._solvers.feedback import Feedback
 from jlqgp._solvers.quasi import QuasiPolicy
 from jlqgp._solvers.solution import Solution
@@ -43,7 +45,7 @@ _STEPS_PER_BREAK = 32
 class WithMemory(NamedTuple):
     """A `DynamicPolicy` whose functions have been captured."""
 
-    functions: dict[str, Captured]
+    functions: dict[str, Captured | TimedLaw]
     memory: Float[Array, " k"]
 
 
@@ -102,9 +104,10 @@ def prepare(request: Request) -> Setup:
     if isinstance(request.dt, UnevenSteps):
         grid = request.dt.on(grid)
 
+    is_resolved = resolves_pulses((process.problem, policy), tf)
     # A simulation that cannot finish is allowed no steps, so that it fails at once.
     status = jnp.where(solved, Status.OK.value, Status.POLICY_FAILED.value)
-    status = jnp.where(resolves_pulses(process.problem, tf), status, Status.IMPRECISE.value)
+    status = jnp.where(is_resolved, status, Status.IMPRECISE.value)
     if ramp is not None:
         status = jnp.where(ramp.is_resolved(tf - t0, longest), status, Status.IMPRECISE.value)
     status = jnp.where(is_valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
@@ -131,7 +134,7 @@ def _is_valid(request: Request) -> Bool[Array, ""]:
     problem, policy = request.process.problem, request.policy
     t0, tf = problem.t0, problem.tf
     positive = jax.tree.leaves((request.dt, request.hold, request.process.widths))
-    checks = [tf > t0, in_order(problem), request.regime >= 0, jnp.isfinite(request.x0)]
+    checks = [tf > t0, in_order((problem, policy)), request.regime >= 0, jnp.isfinite(request.x0)]
     checks += [] if request.ts is None else [in_horizon(request.ts, t0, tf)]
     checks += [] if request.bounds is None else [request.bounds.is_valid()]
     checks += [(x > 0) & jnp.isfinite(x) for x in positive]
@@ -141,12 +144,24 @@ def _is_valid(request: Request) -> Bool[Array, ""]:
     return jnp.all(jnp.concatenate([jnp.ravel(check) for check in checks]))
 
 
+def find_policy_breaks(policy: Policy, problem: AnyProblem, is_held: bool) -> Policy:
+    """The policy with the breaks of each function that is read between the samples."""
+    if not isinstance(policy, WithMemory):
+        is_read = isinstance(policy, Feedback) and not is_held
+        return policy.with_found_breaks(problem) if is_read else policy  # pyright: ignore
+    sampled = ("update", "control") if is_held else ("update",)
+    functions = {
+        name: f if name in sampled else find_law_breaks(f, problem)  # pyright: ignore
+        for name, f in policy.functions.items()
+    }
+    return policy._replace(functions=functions)
+
+
 def _on_clock(policy: Policy, clock: Clock, breaks: Float[Array, " breaks"]) -> Policy:
     if isinstance(policy, ColumnLaw):
         return policy.on_clock(clock)
     if isinstance(policy, WithMemory):
-        breaks = sort_if_many(breaks)
-        functions = {name: OnLocalTime(f, clock, breaks) for name, f in policy.functions.items()}
+        functions = {name: localise_law(f, clock, breaks) for name, f in policy.functions.items()}
         return policy._replace(functions=functions)
     return (
         policy.on_clock(clock, breaks) if isinstance(policy, Feedback) else policy._on_clock(clock)
@@ -164,7 +179,7 @@ def _controller(
     if isinstance(policy, Feedback):
         if policy.has_filter:
             return Controller(FilterTable(policy), {}, policy.estimate, bounds), True
-        if isinstance(policy.law, OnLocalTime | Captured):
+        if policy.is_function:
             return Controller(None, {"control": policy.law}, None, bounds), True
         assert isinstance(policy.law, Solution | SteadyState)
         return Controller(gain_table(policy.law), {}, None, bounds), True

@@ -38,6 +38,7 @@ from jlqgp._problem.regimes import (
     sizes_of,
 )
 from jlqgp._problem.samples import as_duration
+from jlqgp._problem.timed_law import TimedLaw
 from jlqgp._solvers.feedback import Feedback, PolicyInput, as_feedback, check_design
 from jlqgp._solvers.quasi import QuasiPolicy
 from jlqgp._solvers.solution import Solution
@@ -49,7 +50,7 @@ from .draws import PathKeys
 from .dynamic_policy import DynamicPolicy
 from .outcome import CROSSED_BOUNDS, MESSAGES, TOO_ROUGH, UNSTABLE
 from .paths import Paths
-from .prepare import Policy, Request, WithMemory, prepare
+from .prepare import Policy, Request, WithMemory, find_policy_breaks, prepare
 from .process import Process
 from .rare_events import find_tilt
 from .sampling import Sampler, gather_companions
@@ -171,6 +172,7 @@ def simulate(
         policy, problem, first if len(x0) == 1 else x0.mean(0), n, hold is not None
     )
     hold = checked.hold if hold is None and isinstance(checked, Feedback) else hold
+    checked = find_policy_breaks(checked, problem, hold is not None)
     covariance = None if covariance is None else as_covariance(covariance, m)
     problem, limited = add_found_breaks((problem, limited), problem.t0, problem.tf)
     first_regime = as_regime(problem, regime)
@@ -208,6 +210,8 @@ def simulate(
     status, messages = failure.status, MESSAGES | (TOO_ROUGH if dt is None else UNSTABLE)
     if varying_in(request.bounds):
         messages[Status.INVALID_INPUT] += f"{CROSSED_BOUNDS} Or a bound {TOO_MANY_JUMPS}"
+    if any(isinstance(c, TimedLaw) for c in varying_in(checked)):
+        messages[Status.INVALID_INPUT] += f" Or the policy {TOO_MANY_JUMPS}"
     if throw:
         status = raise_with_cause(status, problem, failure.t, messages, failure.x)
     values, companions = gather_companions(setup, outcome, status, paths)
