@@ -56,7 +56,7 @@ def may_have_pulses(switching: Switching, t0: Scalar, tf: Scalar) -> Bool[Array,
 def find_pulses(
     switching: Switching, listed: Float[Array, " listed"], t0: Scalar, tf: Scalar, room: int
 ) -> Pulses:
-    """The breaks for narrow pulses that are not listed yet. In little room, each pulse has fewer."""
+    """The breaks for narrow pulses that are not listed yet. In little room each has fewer."""
 
     def search() -> Pulses:
         blur = jnp.finfo(float_dtype()).eps * jnp.maximum(jnp.abs(t0), jnp.abs(tf))

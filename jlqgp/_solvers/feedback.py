@@ -113,7 +113,7 @@ class Feedback(eqx.Module):
         return Feedback(localise_law(self.law, clock, breaks))
 
     def with_found_breaks(self, problem: AnyProblem) -> "Feedback":
-        """The policy with the jumps, kinks and narrow pulses in time of a function as its breaks."""
+        """The policy with a function's jumps, kinks and narrow pulses in time as its breaks."""
         if not isinstance(self.law, Captured):
             return self
         return Feedback(find_law_breaks(self.law, problem))

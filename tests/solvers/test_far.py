@@ -261,8 +261,43 @@ def test_a_target_that_is_multiplied_out_is_right_or_refused(float32):
         for cost in noisy + list_costs(build_room(level, None), level + 0.5)[:2]:
             with pytest.raises(RuntimeError, match=r"far from 0.*Cost\.tracking"):
                 cost()
-    for cost in list_costs(build_room(2.1, None), 2.1)[:2]:
-        assert abs(cost()) < 1e-5
+    for level in (2.1, 293.15, 30_000.3):
+        for cost in list_costs(build_room(level, None), level)[:2]:
+            assert cost() == 0
+
+
+@pytest.mark.slow
+def test_a_cost_on_a_multiplied_out_target_is_zero_only_at_rest(float32):
+    level = 293.15
+
+    def compute_cost(C, covariance):
+        # The target of the control, which holds the leaking state, is multiplied out too.
+        cost = jlqgp.Cost(Q2=1.0, R2=1.0, Q1=-level, R1=-level, C0=level**2)
+        problem = jlqgp.Problem(jlqgp.Dynamics(-1.0, 1.0, C), cost, 10.0)
+        return jlqgp.moments(problem, lambda t, x: 2 * level - x, level, covariance=covariance).cost
+
+    assert compute_cost(0.0, 0.0) == 0
+    for C, covariance in ((0.01, 0.0), (0.0, 0.01)):
+        with pytest.raises(RuntimeError, match=r"far from 0.*Cost\.tracking"):
+            compute_cost(C, covariance)
+
+
+@pytest.mark.slow
+def test_great_steps_that_cancel_cost_nothing(float32):
+    def build_room(time):
+        u_ref, C = (jlqgp.piecewise([time], [0.0, step]) for step in (1e4, -1e4))
+        cost = jlqgp.Cost.tracking(x_ref=0.0, u_ref=u_ref, Q2=1.0, R2=1.0)
+        return jlqgp.Problem(jlqgp.Dynamics(0.0, 1.0, C, 0.05), cost, 10.0)
+
+    def compute_value(time):
+        return jlqgp.solve(build_room(time)).value(0.0, 0.5)
+
+    assert_allclose(compute_value(0.1), ROOM, rtol=1e-4)
+    # The policy steps a rounding error after 0.1, and with S = 1 throughout it costs 0.136875.
+    found = jlqgp.moments(build_room(0.1), lambda t, x: jnp.where(t > 0.1, 1e4, 0.0) - x, 0.5)
+    assert_allclose(found.cost, 0.136875, rtol=1e-4)
+    with pytest.raises(RuntimeError, match="derivative is taken in the time of a great step"):
+        jax.grad(compute_value)(0.1)
 
 
 @pytest.mark.slow
