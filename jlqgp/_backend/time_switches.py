@@ -138,7 +138,7 @@ def _join_switches(parts: Sequence[TimeSwitches]) -> TimeSwitches:
 
 def _of_profiles(profiles: Array, drivers: Array) -> TimeSwitches:
     nothing = jnp.zeros(0)
-    return TimeSwitches(nothing, nothing, False, *jax.lax.stop_gradient((profiles, drivers)))
+    return TimeSwitches(nothing, nothing, False, profiles, jax.lax.stop_gradient(drivers))
 
 
 def _is_whole(atom: PyTree) -> bool:

@@ -21,7 +21,7 @@ from jlqgp._common.arrays import Scalar, Tree, count_up_to, entry, float_dtype
 from jlqgp._common.tracing import concrete_arrays, is_traced
 
 from .coefficients import Frozen, StateDependent, TimeVarying, is_varying
-from .found_pulses import FINE_CELLS, Pulses, find_pulses, may_have_pulses
+from .found_pulses import FINE_CELLS, Pulses, find_pulses, follow_pulses, may_have_pulses
 from .function import Function
 from .horizon import time_resolution
 from .snapshots import has_functions
@@ -95,7 +95,7 @@ def _add_pulses(
         outline = switching.outline
         wanted = _ROOM_TO_REPEAT if outline.may_repeat else 4 * outline.profiles
         room = _round_up(min(max(wanted, _ROOM_FOR_PULSES), _ROOM_TO_REPEAT))
-        return _merge_pulses(listed, find_pulses(*stop_gradient(inputs), room), room)
+        return _merge_pulses(*inputs, find_pulses(*stop_gradient(inputs), room), room, True)
     with jax.ensure_compile_time_eval():
         if not may_have_pulses(known[0], *known[2:]):
             return listed
@@ -103,20 +103,29 @@ def _add_pulses(
         if not (total := int(found.total)):
             return listed
         room = _round_up(max(total, _ROOM_FOR_PULSES))
-        if not is_traced(listed):
-            return _merge_pulses(listed, found, room)
-    return _merge_pulses(listed, found, room)
+        if not is_traced(inputs):
+            return _merge_pulses(*inputs, found, room, False)
+    return _merge_pulses(*inputs, found, room, True)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jax.jit, static_argnums=(5, 6))
 @in_plain_mode
 def _merge_pulses(
-    listed: Float[Array, " listed"], found: Pulses, room: int
+    switching: Switching,
+    listed: Float[Array, " listed"],
+    t0: Scalar,
+    tf: Scalar,
+    found: Pulses,
+    room: int,
+    may_move: bool,
 ) -> Float[Array, " listed+room"]:
+    """The listed breaks and those of the pulses, with their derivatives if they `may_move`."""
+    found = found._replace(breaks=found.breaks[:room])
+    times = follow_pulses(switching, found, t0, tf) if may_move else found.breaks
     has_failed = found.total > room
     if len(listed) >= _LEAST_ROOM:  # They may stand for too many jumps.
         has_failed |= jnp.all(listed == -jnp.inf)
-    return jnp.where(has_failed, -jnp.inf, _join_in_order(listed, found.breaks[:room]))
+    return jnp.where(has_failed, -jnp.inf, _join_in_order(listed, times))
 
 
 def _join_in_order(

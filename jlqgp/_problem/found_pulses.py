@@ -1,8 +1,7 @@
 """Finding the narrow pulses of a smooth function of time, and breaks that lead a solver over them.
 
 The function's profiles are read on a fine grid. Wherever one bends more sharply than ordinary steps
-can see, the breaks are so close that it is nearly straight between them. They have no derivatives,
-since no result depends on where a smooth function is cut.
+can see, the breaks are so close that it is nearly straight between them.
 """
 
 import functools
@@ -36,6 +35,7 @@ class Pulses(NamedTuple):
 
     breaks: Float[Array, " room"]
     total: Int[Array, ""]  # one more than the room if the pulses did not fit
+    ranges: Float[Array, " profiles"]  # over the horizon
 
 
 @jax.jit
@@ -63,26 +63,66 @@ def find_pulses(
         cell = jnp.maximum((tf - t0) / FINE_CELLS, 4 * blur)
         grid = t0 + cell * jnp.arange(FINE_CELLS + 1, dtype=float_dtype())
         times = grid[1:-1]
-        bends = _measure_bends(switching, jnp.minimum(grid, tf), blur / cell)
+        bends, ranges = _measure_bends(switching, jnp.minimum(grid, tf), blur / cell)
         is_break, has_room = _choose_breaks(jnp.where(grid[2:] <= tf + blur, bends, 0), room)
         if len(listed):
             following = jnp.append(listed, jnp.inf)[jnp.searchsorted(listed, times - cell / 2)]
             is_break &= following > times + cell / 2
         (places,) = jnp.nonzero(is_break, size=room, fill_value=len(times))
         total = jnp.where(has_room, is_break.sum(), room + 1)
-        return Pulses(jnp.append(times, tf)[places], total.astype(jnp.int32))
+        return Pulses(jnp.append(times, tf)[places], total.astype(jnp.int32), ranges)
 
     def skip() -> Pulses:
-        return Pulses(jnp.full(room, tf, float_dtype()), jnp.int32(0))
+        ranges = jnp.ones(jax.eval_shape(Switching.__call__, switching, t0).profiles.shape)
+        return Pulses(jnp.full(room, tf, float_dtype()), jnp.int32(0), ranges)
 
     is_due = may_have_pulses(switching, t0, tf) & (tf > t0) & (tf - t0 < jnp.inf)
     return jax.lax.cond(any_member(is_due), search, skip)
 
 
+def follow_pulses(
+    switching: Switching, found: Pulses, t0: Scalar, tf: Scalar
+) -> Float[Array, " room"]:
+    """The breaks, with derivatives by which they move along with the profiles.
+
+    The true cost does not depend on them. But a pulse that slid over fixed breaks would have a
+    slope of the integration's error divided by its width.
+    """
+    t0, tf, still = jax.lax.stop_gradient((t0, tf, switching))
+    is_used = found.breaks < tf
+    gaps = jnp.diff(found.breaks, prepend=t0, append=tf)
+    reach = jnp.minimum(gaps[:-1], gaps[1:]) / 2
+    # A profile has no slope at its peak, so it is read on both sides. Spare room is read at an
+    # irregular time, where the function's derivatives should be finite.
+    sides = found.breaks[:, None] + jnp.stack([-reach, reach], axis=1)
+    sides = jnp.where(is_used[:, None], sides, t0 + 0.618 * (tf - t0))
+
+    def read(switching: Switching, times: Float[Array, " 2"]) -> Float[Array, "2 profiles"]:
+        return jax.vmap(lambda t: switching(t).profiles)(times)
+
+    def find_move(times: Float[Array, " 2"]) -> Scalar:
+        """A zero whose derivative is the shift that keeps the profiles, by least squares."""
+        slopes = jax.jvp(functools.partial(read, still), (times,), (jnp.ones_like(times),))[1]
+        slopes = _zero_unless_finite(slopes / found.ranges[None])
+        weights = _zero_unless_finite(slopes / jnp.sum(slopes**2) / found.ranges[None])
+        move = jnp.zeros_like(t0)
+        for _ in range(2):  # Each step of the chord method makes one more derivative exact.
+            profiles = _zero_unless_finite(read(switching, times + move))
+            move -= jnp.sum(weights * (profiles - jax.lax.stop_gradient(profiles)))
+        return move
+
+    moves = jax.lax.map(find_move, sides, batch_size=min(switching.block, len(sides)))
+    return found.breaks + jnp.where(is_used, moves, 0)
+
+
+def _zero_unless_finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
 def _measure_bends(
     switching: Switching, grid: Float[Array, " times"], blur: Scalar
-) -> Float[Array, " times-2"]:
-    """The sharpest bend of any profile at each inner time. Rounding moves a time `blur` cells."""
+) -> tuple[Float[Array, " times-2"], Float[Array, " profiles"]]:
+    """The sharpest bend at each inner time, and the ranges. Rounding moves a time `blur` cells."""
     # Small blocks stay in the cache, and keep a large batch within memory.
     size = min(switching.block, 512)
     starts = np.arange(0, len(grid) - 2, size)
@@ -111,7 +151,7 @@ def _measure_bends(
         is_smooth = jnp.diff(jax.vmap(hash_levels)(levels)) == 0
         return jnp.where(is_smooth[1:] & is_smooth[:-1], sharpest, 0)
 
-    return jax.lax.map(measure, blocks).ravel()[: len(grid) - 2]
+    return jax.lax.map(measure, blocks).ravel()[: len(grid) - 2], ranges
 
 
 def _choose_breaks(

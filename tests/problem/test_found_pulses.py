@@ -119,6 +119,16 @@ def test_gradients_reach_the_peak_and_the_width_under_jit():
 
 
 @pytest.mark.slow
+def test_the_slope_in_the_time_of_a_narrow_pulse_keeps_its_digits_in_float32():
+    def final(peak):
+        return jlqgp.moments(unlisted(peak), lambda t, x: -x, 0.0).mean(DAY)[0]
+
+    with jax.enable_x64(False):
+        found = jax.value_and_grad(final)(22.3)
+    np.testing.assert_allclose(found, np.sqrt(2 * np.pi) * np.exp(22.3 - DAY), rtol=1e-2)
+
+
+@pytest.mark.slow
 def test_other_solvers_count_a_pulse():
     problem = unlisted(9.3)
     # With no noise the estimate is exact, so the sensor costs nothing.
