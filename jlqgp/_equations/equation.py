@@ -22,6 +22,11 @@ class Equation(eqx.Module):
     """
 
     @property
+    def may_be_steep(self) -> bool:
+        """Whether its slope may change noticeably within one rounding of the time."""
+        return False
+
+    @property
     def has_edge(self) -> bool:
         """Whether the slope may turn NaN while P is moderate, as it does where R̂ turns singular."""
         return False

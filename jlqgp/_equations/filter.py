@@ -18,6 +18,7 @@ from jlqgp._backend.cholesky import inverse_factor, solve_definite
 from jlqgp._backend.matmul import matmul, matvec
 from jlqgp._common.arrays import Scalar, diagonal_of, symmetric
 from jlqgp._problem.coefficients import varying_in
+from jlqgp._problem.horizon import time_resolution
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.sensor import Sensor
 
@@ -130,12 +131,20 @@ class RegulatorEquation(Equation):
     sensor: Sensor
     forward: Callable[[Scalar], Array]  # the matrices of `FilterEquation`
     has_filter: Bool[Array, ""]  # if not, Se stays 0, and P is that of `solve`
+    earliest: Scalar  # the least local time at which Σ is read
 
     def __init__(
         self, tree: tuple[Problem, Sensor, Callable[[Scalar], Array], Array], centre: Centre | None
     ) -> None:
         problem, self.sensor, self.forward, self.has_filter = tree
         self.value = ValueEquation(problem, centre)
+        # A vague prior falls faster than a time that counts back from tf can follow. So short a
+        # start does not matter to the gain, and the cost is that of the gain as it is.
+        self.earliest = 32 * time_resolution(problem.t0, problem.tf)
+
+    @property
+    def may_be_steep(self) -> bool:
+        return True
 
     @property
     def has_edge(self) -> bool:
@@ -150,8 +159,9 @@ class RegulatorEquation(Equation):
         hamiltonian = Hamiltonian(dataclasses.replace(increment, channels=()), weights)
         slope, K = hamiltonian.minimum(P[0])
         W, gain = whitened(self.sensor, m, t), K[:, :m]
+        error = error_in(self.forward(jnp.maximum(t, self.earliest)))
         # The Hamiltonian's drift holds the discount.
-        of_error = hamiltonian.drift[:m, :m] - matmul(matmul(error_in(self.forward(t)), W.T), W)
+        of_error = hamiltonian.drift[:m, :m] - matmul(matmul(error, W.T), W)
         wasted = matmul(gain.T, matmul(weights[m + 1 :, m + 1 :], gain))
         error_slope = symmetric(2 * matmul(P[1, :m, :m], of_error) + self.has_filter * wasted)
         F = jnp.stack([closed_loop(hamiltonian.drift, K), jnp.pad(of_error, (0, 1))])

@@ -68,7 +68,7 @@ class StepController(diffrax.AbstractAdaptiveStepSizeController):
         state, planned = controller_state
         start, end, y0, y1, error = jax.lax.stop_gradient((t0, t1, y0, y1_candidate, y_error))
         size = args.magnitude(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
-        if args.axis.may_be_steep:
+        if args.axis.may_be_steep or args.equation.may_be_steep:
             # The rounding of time makes the values of a steep coefficient noisy. An entry that
             # passes through 0 need be no more exact than its own move in one such rounding.
             blur = time_resolution(args.axis.t0, args.axis.tf) / 2

@@ -46,8 +46,9 @@ _MESSAGES = {
     Status.INVALID_INPUT: "x0 and covariance must be finite, and the coefficients at t = {t} small "
     "enough to square. Rescale the problem.",
     Status.OVERFLOW: "The cost or the error of the estimate grows until it overflows, near "
-    "t = {t}: a mode is unstable, and the control cannot hold it or the sensor cannot see it. "
-    "Shorten the horizon, or check A, B and the Sensor output.",
+    "t = {t}: a mode is unstable, and the control cannot hold it or the sensor cannot see it, or "
+    "the covariance at t0 is too vague for this precision. Shorten the horizon, lower that "
+    "covariance, or check A, B and the Sensor output.",
     Status.NOT_SETTLED: "The filter and the regulator did not settle on each other. Shorten the "
     "horizon, lower the Sensor covariance or the multiplicative noise, or raise rtol.",
 }

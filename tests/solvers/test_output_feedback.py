@@ -208,3 +208,20 @@ def test_the_hessian_with_noise_on_the_control():
     at, moves = np.array([0.2, 0.4]), 0.01 * np.eye(2)
     expected = [[second_difference(a, b) for a in moves] for b in moves]
     assert_allclose(jax.jit(jax.hessian(cost))(at), expected, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_multiplicative", [False, True])
+def test_a_vague_prior_in_float32(is_multiplicative):
+    def compute_costs(prior):
+        noises = [jlqgp.AffineNoise(control=[0, 0.3])] if is_multiplicative else []
+        dynamics = jlqgp.Dynamics(A=[[0, 1], [0, 0]], B=[0, 1], G=[0, 0.4], noises=noises)
+        problem = jlqgp.Problem(dynamics, jlqgp.Cost(Q2=np.eye(2), R2=0.3), tf=6.0)
+        start = {"x0": [1.0, 0.0], "covariance": prior * np.eye(2)}
+        controller = jlqgp.output_feedback(problem, jlqgp.Sensor([1, 0], 0.02), **start)
+        return np.array([controller.cost, jlqgp.moments(problem, controller, **start).cost])
+
+    for prior in (1e4, 1e6):
+        expected = compute_costs(prior)[1]
+        with jax.enable_x64(False):
+            assert_allclose(compute_costs(prior), expected, rtol=1e-3)
