@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array
 
-from .jaxprs import is_float
+from .jaxprs import ROUNDINGS, is_float
 
 # How a value moves between its jumps, as bits beside those of its causes.
 SLOPED, CURVED = 4, 8
@@ -24,7 +24,7 @@ _PRODUCTS = {"mul", "dot_general"}
 _LINEAR = """add add_any sub neg select_n convert_element_type copy stop_gradient reduce_sum cumsum
     broadcast_in_dim reshape squeeze transpose rev concatenate stack unstack split pad slice
     dynamic_slice dynamic_update_slice gather scatter scatter-add""".split()  # noqa: SIM905
-_STEPWISE = {"floor", "ceil", "round", "sign"}
+_STEPWISE = {*ROUNDINGS, "sign"}
 _HIGH_POWER = 8  # a lower power of a sine is above half its height for over a quarter of the time
 
 

@@ -22,28 +22,21 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jlqgp._common.arrays import float_dtype
 
-from .jaxprs import body_of, is_float, open_jaxpr
+from .jaxprs import CALLS, COMPARISONS, ROUNDINGS, body_of, is_float, open_jaxpr, run_equation
+from .smooth_scope import is_marked_smooth
 from .time_pulses import CURVED, SLOPED, SOFT_KINKS, can_pulse, find_motion, read_profile
 
 # What a value depends on, as bits. A switch counts only if time is its sole cause.
 FIXED, TIME, STATE = 0, 1, 2
 CLOCK = TIME | SLOPED  # the time itself
 
-_COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
-_ROUNDINGS = {"floor", "ceil", "round", "sign"}
+_COMPARISONS = {*COMPARISONS, "lt_to", "le_to"}
+_ROUNDINGS = {*ROUNDINGS, "sign"}
 _OTHERS = {"abs", "max", "min", "clamp", "rem", "reduce_max", "reduce_min", "atan2"}
 # These take a float to an integer, but only at single instants, which no integral sees.
 _INSTANTS = {"eq", "ne", "eq_to", "is_finite"}
-_CALLS = {
-    "jit",
-    "pjit",
-    "closed_call",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "checkpoint",
-    "remat2",
-}
-_REPEATING = {"floor", "ceil", "round", "rem", "sin", "cos", "tan", "while"}
+_CALLS = {*CALLS, "pjit", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
+_REPEATING = {*ROUNDINGS, "rem", "sin", "cos", "tan", "while"}
 
 
 class TimeSwitches(NamedTuple):
@@ -102,7 +95,7 @@ def read_switches(
             results, switches = _read_equation(eqn, given, read(eqn.invars))
             found.append(switches)
         else:
-            results = _run_equation(eqn, read(eqn.invars))
+            results = run_equation(eqn, read(eqn.invars))
         values.update(zip(eqn.outvars, results, strict=True))
         known.update(zip(eqn.outvars, outline.causes, strict=True))
     return read(jaxpr.outvars), _join_switches(found)
@@ -179,6 +172,8 @@ def _outline_equation(eqn: core.JaxprEqn, causes: Sequence[int]) -> Outline:
     cause = functools.reduce(operator.or_, causes, FIXED) & (TIME | STATE)
     if not cause & TIME:
         return Outline([cause] * len(eqn.outvars), 0, 1, 1, False)
+    if is_marked_smooth(eqn):
+        return Outline([cause | SLOPED | CURVED] * len(eqn.outvars), 0, 1, 1, False)
     if name in _CALLS and not _is_soft_kink(eqn):
         return outline_jaxpr(open_jaxpr(body_of(eqn)), causes)
     if name == "cond":
@@ -212,13 +207,6 @@ def _is_soft_kink(eqn: core.JaxprEqn) -> bool:
     return eqn.params.get("name") in SOFT_KINKS
 
 
-def _run_equation(eqn: core.JaxprEqn, args: Sequence[Array]) -> list[Array]:
-    params = eqn.primitive.get_bind_params(eqn.params)
-    with eqn.ctx.manager:
-        results = eqn.primitive.bind(*args, **params)  # pyright: ignore
-    return list(results) if eqn.primitive.multiple_results else [results]
-
-
 def _read_equation(
     eqn: core.JaxprEqn, causes: Sequence[int], args: Sequence[Array]
 ) -> tuple[list[Array], TimeSwitches]:
@@ -228,7 +216,7 @@ def _read_equation(
     if name in ("cond", "scan", "while"):
         read = {"cond": _read_cond, "scan": _read_scan, "while": _read_while}[name]
         return read(eqn, causes, args)
-    results = _run_equation(eqn, args)
+    results = run_equation(eqn, args)
     operands = [jnp.asarray(x) for x in args]
     found = [TimeSwitches(*pair) for pair in _levels_and_gaps(eqn, operands, results)]
     if not found:
@@ -291,7 +279,7 @@ def _read_cond(
         guarded = [jnp.where(is_taken, x, jax.lax.stop_gradient(x)) for x in operands]
         own = read_switches(branch, causes[1:], guarded)[1]
         found.append(own._replace(levels=jnp.where(is_taken, own.levels, 0)))
-    return _run_equation(eqn, args), _join_switches(found)
+    return run_equation(eqn, args), _join_switches(found)
 
 
 def _read_scan(

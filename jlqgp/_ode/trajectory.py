@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jlqgp._backend.errors import raise_unless_ok
 from jlqgp._backend.modes import in_plain_mode
+from jlqgp._backend.smooth_scope import mark_smooth
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
@@ -63,7 +64,7 @@ class Trajectory(eqx.Module):
     def __call__(self, t: Scalar) -> Float[Array, "*regimes z z"]:
         """P at a time for which `is_stored` is true, or NaN after a failure."""
         if isinstance(self.output, DenseOutput | DoubledOutput):
-            P = self.output(self.tf - t if self.backward else t - self.t0)
+            P = mark_smooth(self.output.__call__)(self.tf - t if self.backward else t - self.t0)
             P = unpadded(P, self.shape)
         elif isinstance(self.output, SampledOutput):
             P = self.output(self.output.samples.correct_drift(t - self.t0, self.t0))
@@ -107,6 +108,7 @@ class Trajectory(eqx.Module):
         """The trajectory, which has also failed if this status is a failure."""
         return dataclasses.replace(self, status=jnp.where(status == 0, self.status, status))
 
+    @mark_smooth
     def read_status(self, t: Array, throw: bool) -> Int[Array, "..."]:
         """A status for each time, which is OK if it can be read. With `throw`, raise if not."""
         status = _readable(self, t)

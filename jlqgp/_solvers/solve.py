@@ -8,6 +8,7 @@ import diffrax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jlqgp._backend.smooth_scope import mark_smooth
 from jlqgp._common.arrays import ArrayInput
 from jlqgp._common.status import Status
 from jlqgp._common.tracing import concrete_or_none
@@ -93,6 +94,7 @@ def messages_for(problem: AnyProblem, is_held: bool, solver: Solver | None) -> d
     return _MESSAGES | (DOUBLING_MESSAGES if solver == "doubling" else _COULD_DOUBLE)
 
 
+@mark_smooth
 def solve(
     problem: AnyProblem,
     *,

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import jlqgp
+from jlqgp._problem.coefficients import varying_in
+from jlqgp._solvers.feedback import as_feedback
 
 KEY = jax.random.key(0)
 END = 24.0
@@ -118,3 +120,18 @@ def test_a_smooth_pulse_in_a_policy_counts():
     for dt in (None, 0.05):
         paths = jlqgp.simulate(build(), law, 0.0, key=KEY, paths=1, dt=dt)
         assert paths.final.item() == pytest.approx(expected, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_the_steps_of_a_solver_within_a_policy_are_no_breaks():
+    solution = jlqgp.solve(build())
+    wrapped = as_feedback(lambda t, x: solution.control(t, x) / 2, build(), jnp.zeros(1), 1)
+    assert not varying_in(wrapped.with_found_breaks(build()))
+
+    def solve_ahead(t, x):
+        ahead = eqx.tree_at(lambda problem: problem.t0, build(), t - 1)
+        return jlqgp.solve(ahead).control(t, x)
+
+    assert not varying_in(
+        as_feedback(solve_ahead, build(), jnp.zeros(1), 1).with_found_breaks(build())
+    )
