@@ -19,16 +19,14 @@ from jaxtyping import Array, PyTree
 
 from jlqgp._common.derivatives import refuse_derivative
 
-from .jaxprs import body_of, is_float, open_jaxpr
+from .jaxprs import CALLS, COMPARISONS, ROUNDINGS, body_of, is_float, open_jaxpr, run_equation
 
-_COMPARISONS = {"gt": 1, "ge": 1, "lt": 0, "le": 0}  # and the label for which each is true
-_ROUNDINGS = {"floor", "ceil", "round", "rem"}
+_ROUNDINGS = {*ROUNDINGS, "rem"}
 # Calls that are one switch. Their insides test for the very edge, where a thrown switch is read.
 _DIVISIONS = {"floor_divide", "remainder"}
 _CHOICES = {"argmax", "argmin"}
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
 _ROOTS = {"sqrt", "pow"}
-_CALLS = {"jit", "closed_call", "remat2"}
 _LOOPS = {"scan": "jaxpr", "while": "body_jaxpr"}
 # JAX's own functions that compare numbers, and yet are continuous.
 _CONTINUOUS = """_interp celu det elu expm hard_tanh hypot leaky_relu selu sinc slogdet solve
@@ -110,20 +108,18 @@ def _call(code: PyTree, inputs: list[Tracked], observer: Observer | None) -> lis
         given = list(map(read, eqn.invars))
         if observer is not None and _hides_sign(eqn, magnitudes) and given[1][1] == Source.STATE:
             observer.obstacle = "a quotient such as x / abs(x), which jnp.sign states openly,"
-        results = _apply(jaxpr, eqn, given, observer)
+        results = _apply(eqn, given, observer)
         values.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _apply(
-    jaxpr: core.Jaxpr, eqn: core.JaxprEqn, inputs: list[Tracked], observer: Observer | None
-) -> list[Tracked]:
+def _apply(eqn: core.JaxprEqn, inputs: list[Tracked], observer: Observer | None) -> list[Tracked]:
     name = eqn.primitive.name
     operands = [value for value, _ in inputs]
     # Whole numbers cross no step, but a key's bits are what a draw is made of.
     sources = (source for x, source in inputs if is_float(x) or source == Source.KEY)
     source = max(sources, default=Source.NOTHING)
-    if source and name in _CALLS and not _is_switch(eqn) and _needs_a_look(eqn):
+    if source and name in CALLS and not _is_switch(eqn) and _needs_a_look(eqn):
         return _call(body_of(eqn), inputs, observer)
     if source and name == "cond" and _needs_a_look(eqn):
         # On many paths both branches run anyway.
@@ -136,11 +132,11 @@ def _apply(
         is_root = name == "sqrt" or (operands[1] > 0) & (operands[1] < 1)
         at_zero = (operands[0] == 0) & is_root
         # The inner `where` keeps an infinite slope out of the branch that is not taken.
-        (root,) = _evaluate(jaxpr, eqn, [jnp.where(at_zero, 1, operands[0]), *operands[1:]])
+        (root,) = run_equation(eqn, [jnp.where(at_zero, 1, operands[0]), *operands[1:]])
         return [(jnp.where(at_zero, 0, root), source)]
     if source == Source.KEY and (_is_switch(eqn) or _is_opaque(eqn)):
         operands = [refuse_derivative(x, x, _DISCRETE_DRAW) if is_float(x) else x for x in operands]
-    results = _evaluate(jaxpr, eqn, operands)
+    results = run_equation(eqn, operands)
     if source > Source.KEY and observer is not None:
         observer.has_kinks |= source == Source.STATE and _has_kink(eqn)
         if _is_switch(eqn):
@@ -148,15 +144,8 @@ def _apply(
             results = [_overrule(eqn, operands, results[0], observer)]
         elif source == Source.STATE and _is_opaque(eqn):
             observer.obstacle = "a loop that compares" if name in _LOOPS else f"a {name}"
-    moves = name not in ("stop_gradient", "sign", "floor", "ceil", "round")
+    moves = name not in ("stop_gradient", "sign", *ROUNDINGS)
     return [(x, source if moves else Source.NOTHING) for x in results]
-
-
-def _evaluate(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, operands: Sequence[Array]) -> list[Array]:
-    given = {x: v for x, v in zip(eqn.invars, operands, strict=True) if isinstance(x, core.Var)}
-    origin = jaxpr.debug_info.with_unknown_names()
-    alone = core.Jaxpr((), list(given), eqn.outvars, [eqn], eqn.effects, origin)
-    return list(eval_jaxpr(alone, (), *given.values()))
 
 
 def _inner(eqn: core.JaxprEqn) -> list[core.JaxprEqn]:
@@ -191,7 +180,7 @@ def _is_switch(eqn: core.JaxprEqn) -> bool:
     if name == "convert_element_type":
         is_whole = jnp.issubdtype(eqn.params["new_dtype"], jnp.integer)
         return is_whole and is_float(eqn.invars[0])
-    is_listed = name in (*_COMPARISONS, *_ROUNDINGS, *_CHOICES, "sign")
+    is_listed = name in (*COMPARISONS, *_ROUNDINGS, *_CHOICES, "sign")
     is_listed |= _is_search(eqn) or _is_division(eqn)
     return is_listed and any(map(is_float, eqn.invars))
 
@@ -230,9 +219,9 @@ def _overrule(eqn: core.JaxprEqn, operands: list[Array], own: Array, observer: O
         return _overrule_choice(eqn, x, own, observer)
     if _is_search(eqn):
         return _overrule_search(x, operands[1], own, observer)
-    if name in _COMPARISONS:
+    if name in COMPARISONS:
         label = observer.overrule(jnp.broadcast_to(x - operands[1], own.shape), False)
-        result = label == _COMPARISONS[name]
+        result = label == COMPARISONS[name]
     elif _is_division(eqn):
         label = observer.overrule(x / operands[1], True)
         is_quotient = eqn.params["name"] == "floor_divide"
