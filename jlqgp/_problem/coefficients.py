@@ -165,8 +165,8 @@ def time_varying(fn: "Callable[[Scalar], ArrayInput]", *, breaks: "ArrayInput" =
             problem, gradients reach them, and new values never recompile. Any globals that it
             reads count as they are when the `Problem` is built.
         breaks: further times at which a step must end, in increasing order. The jumps and kinks of
-            `fn` are found without them, for any pulse of at least 1e-4 of the horizon. List the
-            peak of a smooth pulse that is shorter than about a fiftieth of the horizon.
+            `fn` are found without them, and so is a sharp or smooth pulse of at least 1e-4 of the
+            horizon.
 
     Returns:
         A coefficient for `Dynamics`, `Cost`, a jump or `Regimes`. Call it with a time to read it.
