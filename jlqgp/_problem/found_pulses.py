@@ -98,7 +98,7 @@ def follow_pulses(
     sides = jnp.where(is_used[:, None], sides, t0 + 0.618 * (tf - t0))
 
     def read(switching: Switching, times: Float[Array, " 2"]) -> Float[Array, "2 profiles"]:
-        return jax.vmap(lambda t: switching(t).profiles)(times)
+        return jnp.asarray(jax.vmap(lambda t: switching(t).profiles)(times))
 
     def find_move(times: Float[Array, " 2"]) -> Scalar:
         """A zero whose derivative is the shift that keeps the profiles, by least squares."""

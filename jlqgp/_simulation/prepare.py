@@ -1,6 +1,7 @@
 """The work before the paths run: what they can all share, and their grid of steps."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar
 from jlqgp._common.keys import as_threefry
 from jlqgp._common.status import Status
-from jlqgp._problem.clock import Clock
+from jlqgp._problem.clock import Clock, OnLocalTime
 from jlqgp._problem.coefficients import breaks_in, in_order
 from jlqgp._problem.horizon import in_horizon, resolves_pulses
 from jlqgp._problem.regimes import AnyProblem
@@ -45,7 +46,7 @@ _STEPS_PER_BREAK = 32
 class WithMemory(NamedTuple):
     """A `DynamicPolicy` whose functions have been captured."""
 
-    functions: dict[str, Captured | TimedLaw]
+    functions: Mapping[str, Captured | TimedLaw]
     memory: Float[Array, " k"]
 
 
@@ -179,7 +180,7 @@ def _controller(
     if isinstance(policy, Feedback):
         if policy.has_filter:
             return Controller(FilterTable(policy), {}, policy.estimate, bounds), True
-        if policy.is_function:
+        if isinstance(policy.law, OnLocalTime | Captured | TimedLaw):
             return Controller(None, {"control": policy.law}, None, bounds), True
         assert isinstance(policy.law, Solution | SteadyState)
         return Controller(gain_table(policy.law), {}, None, bounds), True
