@@ -12,7 +12,7 @@ from .arrays import Tree
 
 
 def is_differentiated(tree: PyTree) -> Bool[Array, ""]:
-    """Whether a derivative is being taken in any of these arrays. No value may depend on that.
+    """Whether a derivative is being taken in these arrays. It may change no more than rounding.
 
     Under `jit` it is not known while tracing, and is settled when the trace is differentiated.
     """
