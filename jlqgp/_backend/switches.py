@@ -17,6 +17,7 @@ from jax.core import eval_jaxpr
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from jlqgp._common.arrays import safe_sqrt
 from jlqgp._common.derivatives import refuse_derivative
 
 from .jaxprs import CALLS, COMPARISONS, ROUNDINGS, body_of, is_float, open_jaxpr, run_equation
@@ -101,14 +102,24 @@ def _call(code: PyTree, inputs: list[Tracked], observer: Observer | None) -> lis
             return values[x]
         return np.asarray(x.val, x.aval.dtype), Source.NOTHING  # pyright: ignore
 
-    magnitudes = {
-        eqn.outvars[0]: eqn.invars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "abs"
-    }
+    # The results of absolute values and squares, and the operations that gave them.
+    evens = {eqn.outvars[0]: eqn for eqn in jaxpr.eqns if _is_even(eqn)}
     for eqn in jaxpr.eqns:
         given = list(map(read, eqn.invars))
-        if observer is not None and _hides_sign(eqn, magnitudes) and given[1][1] == Source.STATE:
+        origins = [
+            evens.get(x) if isinstance(x, core.Var) and source == Source.STATE else None
+            for x, (_, source) in zip(eqn.invars, given, strict=True)
+        ]
+        if observer is not None and _hides_sign(eqn, origins):
             observer.obstacle = "a quotient such as x / abs(x), which jnp.sign states openly,"
-        results = _apply(eqn, given, observer)
+        if observer is not None and eqn.primitive.name in COMPARISONS and any(origins):
+            side = int(origins[0] is None)
+            even = origins[side]
+            assert even is not None
+            inner = read(even.invars[0])[0]
+            results = _compare_band(eqn, side, even, inner, given[1 - side], observer)
+        else:
+            results = _apply(eqn, given, observer)
         values.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
@@ -148,6 +159,28 @@ def _apply(eqn: core.JaxprEqn, inputs: list[Tracked], observer: Observer | None)
     return [(x, source if moves else Source.NOTHING) for x in results]
 
 
+def _compare_band(
+    eqn: core.JaxprEqn,
+    side: int,
+    even: core.JaxprEqn,
+    inner: Array,
+    limit: Tracked,
+    observer: Observer,
+) -> list[Tracked]:
+    """A comparison whose operand on this side is |inner| or its square, as one for each edge.
+
+    As a single switch, a narrow band would have the same label at both ends of a line across it.
+    """
+    if even.primitive.name != "abs":
+        limit = jnp.sign(limit[0]) * safe_sqrt(jnp.abs(limit[0])), limit[1]
+    edges = [
+        _apply(eqn, [(y, Source.STATE), limit][:: 1 - 2 * side], observer)[0][0]
+        for y in (inner, -inner)
+    ]
+    is_inside = COMPARISONS[eqn.primitive.name] == side
+    return [(edges[0] & edges[1] if is_inside else edges[0] | edges[1], Source.STATE)]
+
+
 def _inner(eqn: core.JaxprEqn) -> list[core.JaxprEqn]:
     return [each for jaxpr in core.jaxprs_in_params(eqn.params) for each in jaxpr.eqns]
 
@@ -167,12 +200,20 @@ def _is_division(eqn: core.JaxprEqn) -> bool:
     return eqn.params.get("name") in _DIVISIONS and len(eqn.invars) == 2
 
 
-def _hides_sign(eqn: core.JaxprEqn, magnitudes: dict[core.Var, PyTree]) -> bool:
-    """Whether it divides by an absolute value, or one by its own argument. The keys are those."""
+def _is_even(eqn: core.JaxprEqn) -> bool:
+    """Whether it is an absolute value or a square."""
+    name = eqn.primitive.name
+    is_square = name == "square" or (name == "integer_pow" and eqn.params["y"] == 2)
+    is_square |= name == "mul" and eqn.invars[0] is eqn.invars[1]
+    return (name == "abs" or is_square) and is_float(eqn.invars[0])
+
+
+def _hides_sign(eqn: core.JaxprEqn, origins: list[core.JaxprEqn | None]) -> bool:
+    """Whether it divides by an absolute value, or one by its own argument."""
     if eqn.primitive.name != "div":
         return False
-    above, below = (x if isinstance(x, core.Var) else None for x in eqn.invars)
-    return below is not None and (below in magnitudes or magnitudes.get(above) is below)  # pyright: ignore
+    above, below = (x if x and x.primitive.name == "abs" else None for x in origins)
+    return below is not None or (above is not None and above.invars[0] is eqn.invars[1])
 
 
 def _is_switch(eqn: core.JaxprEqn) -> bool:

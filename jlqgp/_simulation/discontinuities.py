@@ -30,6 +30,10 @@ from .switchboard import Levels, Recording, open_board, record
 # The half-width of a kernel, in standard deviations of the paths. For a normal distribution its
 # bias is under 0.5% within one deviation of the mean, and 2% at two and a half.
 KERNEL = 0.15
+# The paths that each is compared with, by their places. Each short pattern in the rows of x0
+# divides one of these. None is odd, or the two sides of an antithetic pair would be a group.
+_PARTNERS = 12, 2, 10, 14, 16, 18
+_NORMAL_GAP = 0.36  # what `measure_spread` leaves of the gaps in a normal sample, in deviations
 _TIE = 1e-3  # the part of a line within which two switches are taken to be at one place
 _OFF_EDGE = (
     0.25  # the part of its change by which a level may miss its edge, unless it jumps itself
@@ -114,17 +118,31 @@ def _sum_of_earlier(counts: Levels) -> Levels:
     return matmul(jnp.tri(len(counts), k=-1, dtype=counts.dtype), counts)
 
 
-def measure_spread(x: Float[Array, "*rows paths"]) -> Float[Array, "*rows"]:
-    """The standard deviation of a normal sample, by a measure that a heavy tail inflates less."""
+def measure_spread(x: Float[Array, "*rows paths"]) -> Float[Array, "*rows paths"]:
+    """For each path, the standard deviation of those around it; for a normal sample, of them all.
+
+    Paths that jumped, or started elsewhere, must not widen the kernel of a tight group.
+    """
     x = stop_gradient(x)
 
     def mean(x: Array) -> Array:  # as a product, which a kernel can hold
         rows = x.reshape(-1, x.shape[-1])
-        return matmul(rows, jnp.full((x.shape[-1], 1), 1 / x.shape[-1])).reshape(x.shape[:-1])
+        return matmul(rows, jnp.full((x.shape[-1], 1), 1 / x.shape[-1])).reshape(*x.shape[:-1], 1)
 
+    gaps = jnp.stack([jnp.abs(x - jnp.roll(x, shift, axis=-1)) for shift in _PARTNERS])
+    is_apart = gaps[0] > 100 * jnp.finfo(x.dtype).eps * jnp.abs(x)
     # From the first path on, so that paths that are all alike have a spread of exactly 0.
     x -= x[..., :1]
-    return (np.pi / 2) ** 0.5 * mean(jnp.abs(x - mean(x)[..., None]))
+    overall = (np.pi / 2) ** 0.5 * mean(jnp.abs(x - mean(x)))
+    # The gaps between groups drop out as the mean gap is taken again of those that lie near it.
+    gap = overall
+    for _ in range(3):
+        is_near = (is_apart & (gaps[0] < 1.5 * gap)).astype(x.dtype)
+        share = mean(is_near)
+        gap = jnp.where(share > 0, mean(is_near * gaps[0]) / jnp.where(share > 0, share, 1), gap)
+    tight = gap / _NORMAL_GAP
+    is_in_group = (functools.reduce(jnp.minimum, gaps) < 4 * tight) & (2 * tight < overall)
+    return jnp.where(is_in_group, tight, overall)
 
 
 def count_steps(
@@ -137,7 +155,7 @@ def count_steps(
 ) -> Array:
     """`function(state)`, with a gradient that counts its steps by a kernel of these half-widths.
 
-    The state's arrays and the result have the paths on their last axis, and the widths lack it.
+    The state's arrays and the result have the paths on their last axis. The widths may lack it.
     `what` names the function in an error. With no dice no gradient is wanted, and none is counted.
     """
     if dice is None:
@@ -181,7 +199,7 @@ def _draw_line(state: Tree, widths: Tree, dice: Dice) -> tuple[PerPath, Tree]:
         share = 2 * share - 1
         share += jnp.where(share > 0, 0.5, -0.5)
         share = share.reshape(len(share), *[1] * (x.ndim - 2), -1) if x.ndim > 1 else share[0]
-        halves.append(stop_gradient(width)[..., None] * share)
+        halves.append(stop_gradient(width if width.ndim == x.ndim else width[..., None]) * share)
     return uniform[0], structure.unflatten(halves)
 
 

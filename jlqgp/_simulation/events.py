@@ -31,7 +31,7 @@ from .draws import StepDraws
 from .process import Process
 from .switchboard import on_each_path, record
 
-_NUDGE, _LEAST_NUDGE = 0.02, 1e-3  # of a mark: a part of its root mean square, and a floor on that
+_NUDGE = 0.02  # of a mark, as a part of its root mean square
 
 
 class LiveJump(NamedTuple):
@@ -94,6 +94,11 @@ class Events(eqx.Module):
         """Whether the rates are constant between events and breaks."""
         rates = self.rate_coefficients
         return all(isinstance(c, Piecewise) or not isinstance(c, Varying) for c in rates)
+
+    @property
+    def have_constant_rates(self) -> bool:
+        """Whether each rate is the same on all paths, all the time."""
+        return not self.switches and not any(isinstance(c, Varying) for c in self.rate_coefficients)
 
     @property
     def rate_coefficients(self) -> list[Coefficient]:
@@ -175,7 +180,7 @@ def _draw_nudged_mark(
     """A mark in which a small, symmetric nudge carries any change in the variance."""
     mean, fixed = jax.lax.stop_gradient((channel.mean, channel.variance))
     variance = jnp.where(side == 0, channel.variance, fixed)
-    own = jnp.maximum(_NUDGE**2 * (mean**2 + fixed), _LEAST_NUDGE**2)
+    own = jnp.maximum(_NUDGE**2 * (mean**2 + fixed), jnp.finfo(fixed.dtype).eps)
     nudge = jnp.where(draws.coin, side, -side) * jnp.sqrt(own + (channel.variance - fixed))
     return _draw_mark(channel._replace(variance=variance), draws, keys) + nudge
 

@@ -31,9 +31,9 @@ MESSAGES = {
 }
 CROSSED_BOUNDS = " Check too that bounds has lower ≤ upper wherever the paths go."
 UNSTABLE = {
-    Status.STEP_TOO_LONG: "The step dt is unstable near t = {t}: the closed loop is too fast "
-    "for it there, or a multiplicative noise too strong. Shorten dt, or leave it out to have the "
-    "steps chosen."
+    Status.STEP_TOO_LONG: "The step dt is unstable near t = {t}: the closed loop or an input is "
+    "too fast for it there, or a multiplicative noise too strong. Shorten dt, or leave it out to "
+    "have the steps chosen."
 }
 TOO_ROUGH = {
     Status.STEP_TOO_LONG: "Near t = {t} the paths need shorter steps than could be given them. "

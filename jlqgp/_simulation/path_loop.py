@@ -140,7 +140,7 @@ class PathLoop(eqx.Module):
             is_done=no,
             events=none,
             hazard_left=keys.first_wait(),
-            odds=self.tilt and jnp.ones(count),
+            odds=None if self.tilt is None or events.have_constant_rates else jnp.ones(count),
         )
         waiting = self.solved_by_path and Waiting.at_start(x0)
         chunk = Chunk(self.grid.first(), paths, waiting, self.max_steps > 0)

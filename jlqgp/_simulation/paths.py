@@ -238,7 +238,7 @@ class Paths(eqx.Module):
         def widths() -> Values:
             # With more paths the kernel can be narrower, as for any estimate of a density.
             share = KERNEL * min((1000 / count) ** 0.2, 2)
-            return {name: share * measure_spread(self._values[name].T) for name in moving}
+            return {name: share * measure_spread(given[name].T) for name in moving}
 
         # The paths are random already, so one key serves every call.
         keys = PathKeys(jax.random.key(0, impl=THREEFRY), jnp.arange(count, dtype=jnp.uint32), 3)

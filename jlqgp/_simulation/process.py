@@ -120,7 +120,7 @@ class Process(eqx.Module):
             term = functools.partial(self._cost_term, problem.cost, t, x, None)
             return jnp.zeros_like(x[0]) + (term("Sf", "xx") / 2 + term("Df", "x") + term("Ef"))
 
-        def widths() -> Float[Array, " m"]:
+        def widths() -> Float[Array, "m *paths"]:
             return KERNEL * measure_spread(x) if self.widths is None else self.widths
 
         def at(x: States) -> PerPath:

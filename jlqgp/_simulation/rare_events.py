@@ -6,6 +6,7 @@ from a tilted law, in which each has about one such event. `companions` weighs t
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -36,6 +37,7 @@ Table = Float[Array, "regimes events"]
 # An event is rare if a path expects fewer than the first number. A small sample raises that limit
 # towards the second, until all its paths together expect the third.
 _RARE, _RARE_AMONG_FEW, _ENOUGH = 1 / 32, 1 / 4, 16
+_UNLIKELY = 1 / 2  # the expected count below which a switch is raised along with a rare event
 _LONG = 1 / 8  # the part of the horizon for which a rate must be low to be raised there
 
 
@@ -68,6 +70,21 @@ class Tilt(eqx.Module):
             top, peak, base, ceiling = by_index(regime, [tuple(row) for row in tables[:, i]])
             added.append(top * jnp.minimum(rate / peak, 1) + jnp.where(rate <= ceiling, base, 0))
         return added
+
+    def count_odds(self, rates: list[PerPath], counts: Float[Array, "events paths"]) -> PerPath:
+        """The product of `find_odds` over each path's events, if the rates are constant."""
+        each = jnp.stack(list(map(find_odds, rates, self.raise_by(rates, None))))
+        counts = stop_gradient(counts).astype(jnp.int32)
+        # The slopes of a low power would divide by odds of 0.
+        powers = jnp.where(
+            counts < 2, jnp.where(counts == 0, 1, each), each ** jnp.maximum(counts, 2)
+        )
+        return functools.reduce(jnp.multiply, powers)
+
+
+def find_odds(rate: PerPath, added: PerPath) -> PerPath:
+    """An event's true rate over its tilted one, which has no derivative; 1 if nothing is added."""
+    return jnp.where(added > 0, rate / jnp.where(added > 0, stop_gradient(rate) + added, 1), 1)
 
 
 class _Rates(NamedTuple):
@@ -121,14 +138,19 @@ def divide_horizon(
 def _design_tilt(rates: _Rates, rare: Scalar) -> Tilt:
     t0, tf = rates.horizon
     times, widths = divide_horizon((rates.of_jumps, rates.generator), t0, tf)
-    found, is_function, is_possible = _sample_rates(rates, times)
+    sampled, (is_possible, is_function, is_stateful) = _sample_rates(rates, times)
     widths = widths[:, None, None]
-    found = jnp.where(widths > 0, found, jnp.nan)
+    found = jnp.where(widths > 0, jnp.nanmax(sampled, axis=0), jnp.nan)
     mean, peak = jnp.nansum(widths * found, axis=0), jnp.nanmax(found, axis=0)
     stay = (tf - t0) * _find_stays(mean, tf - t0, rates.regime)[:, None]
 
     is_rare = (mean > 0) & (mean * stay < rare)
     is_often_low = jnp.sum(widths * ((found > 0) & (found * stay < rare)), axis=0) >= _LONG
+    if rates.x0 is not None:  # A rate of 0 near the start may be merely low further on.
+        is_often_low |= is_stateful & jnp.any(sampled * stay < rare, axis=(0, 1))
+    if rates.generator is not None:  # The way to a rare event may lead through an unlikely regime.
+        is_switch = np.arange(mean.shape[1]) >= mean.shape[1] - len(mean)
+        is_rare |= jnp.any(is_rare) & is_switch & (mean > 0) & (mean * stay < _UNLIKELY)
     is_often_low &= ~is_rare
     may_vanish = is_possible & (is_function | jnp.any(found == 0, axis=0))
 
@@ -152,10 +174,10 @@ def _design_tilt(rates: _Rates, rare: Scalar) -> Tilt:
 
 def _sample_rates(
     rates: _Rates, times: Float[Array, " cells"]
-) -> tuple[Float[Array, "cells regimes events"], np.ndarray, np.ndarray]:
-    """Each event's rate in each regime; whether a function gives it; and whether it can happen.
+) -> tuple[Float[Array, "states cells regimes events"], Bool[np.ndarray, "3 regimes events"]]:
+    """Each event's rate in each regime, and flags. The events are numbered as in `Events`.
 
-    The events are numbered as in `Events`.
+    The flags tell whether it can happen, and whether by a function, and by one of the state.
     """
     count = len(rates.of_jumps)
     eye = np.eye(count, dtype=bool)
@@ -167,23 +189,22 @@ def _sample_rates(
         return blocks
 
     if rates.x0 is None:
-        blocks = jax.vmap(read, (0, None))(times, None)
+        blocks = [block[None] for block in jax.vmap(read, (0, None))(times, None)]
     else:
         # Where the paths go is not known yet, and a rate that is low at the start need not stay so.
         x0 = jnp.atleast_2d(rates.x0).mean(axis=0)
         states = x0 + np.array([[0], [-2], [2]]) * jnp.maximum(jnp.abs(x0), 1)
-        blocks = jax.vmap(jax.vmap(read, (None, 0)), (0, None))(times, states)
-        blocks = [jnp.nanmax(block, axis=1) for block in blocks]
+        blocks = jax.vmap(jax.vmap(read, (0, None)), (None, 0))(times, states)
     owned = [(eye[:, [i]], c) for i, own in enumerate(rates.of_jumps) for c in own]
     owned += [] if rates.generator is None else [(~eye, rates.generator)]
-    columns = []
+    values, flags = [], []
     for block, (mask, coefficient) in zip(blocks, owned, strict=True):
         mask = np.broadcast_to(mask, (count, block.shape[-1]))
-        values = jnp.where(mask, block.reshape(len(times), -1, block.shape[-1]), 0)
+        values.append(jnp.where(mask, block.reshape(*block.shape[:2], -1, block.shape[-1]), 0))
         is_table = isinstance(coefficient, Piecewise | Interpolated)
-        columns.append((values, mask & (isinstance(coefficient, Varying) and not is_table), mask))
-    values, is_function, is_possible = zip(*columns, strict=True)
-    return jnp.concatenate(values, axis=-1), np.hstack(is_function), np.hstack(is_possible)
+        is_function = isinstance(coefficient, Varying) and not is_table
+        flags.append([mask, mask & is_function, mask & depends_on_state(coefficient)])
+    return jnp.concatenate(values, axis=-1), np.concatenate(flags, axis=-1)
 
 
 def _find_stays(mean: Table, span: Scalar, first: ArrayLike | None) -> Float[Array, " regimes"]:

@@ -121,10 +121,13 @@ class Setup(KernelJob):
             values |= {"memory": memory} if memory.size else {}
         status, t = (jnp.full(len(index), x) for x in (failure.status * ~is_idle, failure.t))
         log_likelihood, exposure = run.totals.log_likelihood, None
+        odds = paths.odds
         if loop.tilt is not None:
             exposure = stop_gradient(log_likelihood)
             log_likelihood -= exposure
-        return Outcome(values, log_likelihood, paths.odds, exposure, status, t)
+            if odds is None:
+                odds = loop.tilt.count_odds(Events(process).rates(tf, last, None), jumps)
+        return Outcome(values, log_likelihood, odds, exposure, status, t)
 
     def _choose_law(self, index: UInt32[Array, " paths"]) -> tuple[PathLoop, PathKeys]:
         """The loop and the random numbers for this chunk's kind of paths."""

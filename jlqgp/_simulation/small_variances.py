@@ -32,6 +32,7 @@ from jlqgp._problem.coefficients import Coefficient, Interpolated, Piecewise, Va
 from jlqgp._problem.regimes import AnyProblem, regimes_of
 
 from .companions import Sample, Values, choose_rows, keep_where
+from .discontinuities import measure_spread
 from .rare_events import divide_horizon
 from .setup import Outcome, Setup, number_pairs
 
@@ -39,7 +40,7 @@ from .setup import Outcome, Setup, number_pairs
 # a part of its mean, or of 1. That of a start, given the states before it, is a part of its own
 # spread, of 1, or of a tenth of x0. Either way is unbiased, so units can only cost accuracy.
 _SMALL_MARK, _SMALL_START = 0.2, 0.1
-_NUDGE = 0.01  # of a start, as a part of how far the paths move
+_NUDGE = 0.01  # of a start, as a part of how far the paths spread
 _FAILED = (
     "The slope in a variance near 0 needs paths whose marks or starts are nudged a little to "
     "either side, and those failed with {status}. Define each function for such states, or hold "
@@ -213,9 +214,10 @@ def _nudge_starts(
 ) -> Float[Array, "pairs m"]:
     """Small moves, whose covariance has the derivative of the given one."""
     count, m = starts.shape
-    reach = jnp.sqrt(jnp.diag(covariance)) + jnp.mean(jnp.abs(final - starts), axis=0)
+    reach = jnp.sqrt(jnp.diag(covariance)) + measure_spread(final.T).min(axis=1)
     # A nudge must also outlast the rounding of the state.
-    sizes = _NUDGE * reach + 1e3 * jnp.finfo(starts.dtype).eps * jnp.mean(jnp.abs(starts), axis=0)
+    largest = jnp.mean(jnp.abs(starts) + jnp.abs(final), axis=0)
+    sizes = _NUDGE * reach + jnp.finfo(starts.dtype).eps ** 0.6 * largest
     sizes = stop_gradient(jnp.where(sizes > 0, sizes, 1e-3))
     change = symmetric(covariance - stop_gradient(covariance)) / jnp.outer(sizes, sizes)
     # The columns of a Hadamard matrix are orthogonal, so no entry's slope adds noise to another's.

@@ -34,7 +34,7 @@ from .flow import Flow, Point, Reading, Rule, Slopes, mean_slopes, moved, stages
 from .grid import GridStep, TimeGrid
 from .noise import Diffusion
 from .process import Process
-from .rare_events import Tilt
+from .rare_events import Tilt, find_odds
 from .switchboard import record
 from .variate import Terms
 
@@ -57,7 +57,8 @@ class PathState(eqx.Module):
     is_done: Mask
     events: Int[Array, " paths"]  # how many it has had
     hazard_left: PerPath  # the integrated rate that is left until the next one
-    # Over its events, the product of the true rate over the tilted one. None if there is no tilt.
+    # Over its events, the product of the true rate over the tilted one. None if there is no tilt,
+    # or if the counts of events tell it, which keeps it off a gradient's tape.
     odds: PerPath | None
 
 
@@ -107,10 +108,11 @@ class Stepper(eqx.Module):
         rates = Events(self.process).rates(self.own_time(offset), old.point.x, old.regime)
         rate = self.length * sum(rates)  # per fraction of the interval
         is_moving = may_move & ~old.is_done & (offset < self.step.width)
-        drawn, raised = stop_gradient(rate), []
+        drawn, raised, extra = stop_gradient(rate), [], 0.0
         if self.tilt is not None:  # What it adds is held for the whole step.
-            raised = [stop_gradient(self.length) * r for r in self.tilt.raise_by(rates, old.regime)]
-            drawn += self.tilt.is_on * sum(raised)
+            raised = self.tilt.raise_by(rates, old.regime)
+            extra = stop_gradient(self.length) * sum(raised)
+            drawn += self.tilt.is_on * extra
         stride, aims, arrives = self._aim(offset, hazard_left, drawn, is_moving)
         flow = Flow(self.process, self.controller, old.regime, old.held)
         (point, owed), added, found, line, draws = self._between_events(flow, old, offset, stride)
@@ -118,8 +120,8 @@ class Stepper(eqx.Module):
         hazard = stride * rate if added.hazard is None else added.hazard
         log_likelihood = -tangent_only(hazard)
         if self.tilt is not None:
-            log_likelihood += stride * sum(raised)
-            hazard += stride * (self.tilt.is_on * sum(raised))
+            log_likelihood += stride * extra
+            hazard += stride * (self.tilt.is_on * extra)
         new = dataclasses.replace(
             old,
             point=point,
@@ -237,7 +239,7 @@ class Stepper(eqx.Module):
     ) -> tuple[PathState, PathTotals]:
         """The paths and the step's totals after the events that are due."""
         events, x, t = Events(self.process), paths.point.x, self.own_time(paths.offset)
-        rates = [self.length * rate for rate in events.rates(t, x, paths.regime)]
+        rates = events.rates(t, x, paths.regime)
         drawn = stop_gradient(rates)
         if self.tilt is not None:
             drawn = [a + self.tilt.is_on * b for a, b in zip(drawn, raised, strict=True)]
@@ -252,13 +254,13 @@ class Stepper(eqx.Module):
         def of_picked(each: list[PerPath]) -> PerPath:
             return jnp.asarray(sum(jnp.where(picked == i, rate, 0) for i, rate in enumerate(each)))
 
-        own_rate, is_scored, odds = of_picked(rates), picked >= 0, paths.odds
-        if self.tilt is not None and odds is not None:
+        scored = own_rate = of_picked(rates)
+        odds = paths.odds
+        if self.tilt is not None:
             # A score is a slope over the rate. The odds hold that slope with no such division.
-            is_raised = (own_raise := of_picked(raised)) > 0
-            tilted = jnp.where(is_raised, stop_gradient(own_rate) + own_raise, 1)
-            odds *= jnp.where(is_raised, own_rate / tilted, 1)
-            is_scored &= ~is_raised
+            own_raise = of_picked(raised)
+            scored = jnp.where(own_raise > 0, 1, own_rate)
+            odds = None if odds is None else odds * find_odds(own_rate, own_raise)
             # An event that cannot happen may lead to where the problem is not defined.
             event = jnp.where((own_rate > 0) | self.tilt.counts_zeros, picked, -1)
 
@@ -276,8 +278,8 @@ class Stepper(eqx.Module):
                 v.of_event(x, move, paths.regime, regime) for v in (first.variate, middle.variate)
             )
             summed += paths.point.discounted(a + share * (b - a))
-        score = tangent_only(jnp.log(jnp.where(is_scored, own_rate, 1)))
-        counts = (event == jnp.arange(len(rates), dtype=event.dtype)[:, None]).astype(x.dtype)
+        score = tangent_only(jnp.log(jnp.where(picked < 0, 1, self.length * scored)))
+        counts = (picked == jnp.arange(len(rates), dtype=event.dtype)[:, None]).astype(x.dtype)
         after = dataclasses.replace(
             paths,
             point=paths.point._replace(x=materialised(x + move)),

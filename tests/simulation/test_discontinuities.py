@@ -323,3 +323,35 @@ def test_the_search_of_a_long_table_is_no_step():
         return jlqgp.simulate(scalar(C=table), policy, 1.0, key=KEY, dt=0.01, paths=1).cost[0]
 
     assert_allclose(jax.grad(cost)(1.0), (cost(1.001) - cost(0.999)) / 0.002, rtol=1e-4)
+
+
+@pytest.mark.parametrize("in_final_cost", [False, True])
+def test_far_paths_do_not_widen_the_kernel_of_a_tight_group(in_final_cost):
+    fine = jlqgp.state_dependent(lambda t, x: jnp.where(x[0] > 0.1, 1.0, 0.0))
+    starts = np.resize([[0.0], [0.0], [20.0]], (48_000, 1))
+
+    def chance(drift):
+        crash = {"H": -100.0, "rate": 0.1}
+        problem = scalar(C=drift, G=0.1, Q2=0.0, Ef=fine, additive_jumps=[crash])
+        paths = jlqgp.simulate(problem, lambda t, x: 0.0, starts, key=KEY, paths=48_000, dt=0.5)
+        return paths.expected_cost if in_final_cost else paths.expect(lambda p: p.final[:, 0] > 0.1)
+
+    exact = 2 / 3 * np.exp(-0.1) * jax.scipy.stats.norm.pdf(1.0) / 0.1
+    assert_allclose(jax.jit(jax.grad(chance))(0.0), exact, rtol=0.08)  # four standard errors
+
+
+@pytest.mark.parametrize(
+    "is_inside",
+    [
+        lambda y, w: jnp.abs(y) < w,
+        lambda y, w: w**2 >= y**2,
+        lambda y, w: 1 - (y * y > w * w),
+        lambda y, w: 1 - (w <= abs(y)),
+    ],
+)
+def test_a_band_that_is_narrower_than_the_kernel(is_inside):
+    values = {"cost": jnp.zeros(400_000), "final": jax.random.normal(KEY, (400_000, 1))}
+    paths = jlqgp.Paths(values, Companions(None), None, jnp.int32(0))
+    chance = jax.value_and_grad(lambda w: paths.expect(lambda p: is_inside(p.final[:, 0] - 1, w)))
+    density = jax.scipy.stats.norm.pdf(1.0)
+    assert_allclose(jax.jit(chance)(0.005), [0.01 * density, 2 * density], rtol=0.1)

@@ -134,3 +134,24 @@ def test_the_second_derivative_in_a_rate_of_zero():
     curvature = jax.jit(jax.hessian(lambda r, key: run(kicked(r), key, paths=4000).expected_cost))
     # The mean is linear in the rate, by 1 − e⁻ᵗ, and the variance has no curvature.
     assert_mean([curvature(0.0, key) for key in KEYS], 1 + 4 * np.exp(-2) - np.exp(-4))
+
+
+def test_a_hazard_that_is_zero_near_the_start_and_rare_further_on():
+    def estimate(level, key):
+        rate = jlqgp.state_dependent(lambda t, x: jnp.where(x[0] > 5, level, 0.0))
+        problem = scalar(B=0.0, C=10.0, additive_jumps=[{"H": 0.0, "rate": rate}])
+        return run(problem, key, 0.0, dt=0.01).expect(lambda p: p.jumps[:, 0])
+
+    both = jax.jit(jax.value_and_grad(estimate))
+    found = np.array([both(1e-6, key) for key in KEYS])
+    assert_mean(found, np.array([0.5e-6, 0.5]))
+    assert np.all(found.std(axis=0) < 0.3 * found.mean(axis=0))
+
+
+def test_a_rare_switch_behind_one_that_is_merely_unlikely():
+    problems = [scalar(G=0.3, C0=fine) for fine in (0.0, 0.0, 1e6)]
+    chain = jlqgp.Regimes(problems, [[-0.05, 0.05, 0], [0, -1e-3, 1e-3], [0, 0, 0]])
+    samples = [run(chain, key, paths=4000) for key in KEYS]
+    costs, errors = np.array([(p.expected_cost, p.standard_error) for p in samples]).T
+    assert np.mean(np.abs(costs - exact_cost(chain)) < 2 * errors) >= 0.85
+    assert errors.mean() < 0.3 * exact_cost(chain)

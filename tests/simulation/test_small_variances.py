@@ -103,3 +103,14 @@ def test_what_the_pairs_cannot_give_is_refused():
     root = scalar(B=0.0, C0=jlqgp.state_dependent(lambda t, x: jnp.sqrt(x[0])))
     with pytest.raises(RuntimeError, match="nudged"):
         jax.grad(lambda v: run(root, x0=0.0, covariance=v, paths=16).expected_cost)(0.0)
+
+
+def test_the_nudge_of_a_start_ignores_how_far_the_paths_travel():
+    def penalty(variance, key):
+        problem = scalar(B=0.0, C=1000.0, G=0.5)
+        paths = run(problem, key, 0.0, covariance=variance, dt=0.5)
+        return paths.expect(lambda p: 1 - jnp.exp(-((p.final[:, 0] - 1000) ** 2) / 2))
+
+    with jax.enable_x64(False):
+        slope = jax.jit(jax.grad(penalty))
+        assert_mean([slope(0.0, key) for key in KEYS], 1.25**-1.5 / 2)
