@@ -16,6 +16,8 @@ from jaxtyping import Array
 
 from .plain import Output
 
+_FEW_ENTRIES = 64  # in its operands, up to which XLA is far from sharing a loop among threads
+
 
 def fusion_barrier(x: Array) -> Array:
     """`x`, computed once and in one flat loop, and not again inside each loop that reads it."""
@@ -30,6 +32,19 @@ def materialised(x: Array) -> Array:
 def unfused_call(function: Callable[..., Output], *arrays: Array) -> Output:
     """A call that XLA fuses with nothing around it. Every result must be computed in it."""
     return with_attributes(_with_spare_result(function, *arrays)[0], inlineable="false")
+
+
+def unfused_operation(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`unfused_call` for a function that takes few operations for each entry of its operands."""
+    if sum(x.size for x in arrays) > _FEW_ENTRIES:
+        return unfused_call(function, *arrays)
+    # A spare result is a constant, and each constant costs every call of a program an allocation.
+    return with_attributes(_call(function, *arrays), inlineable="false")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _call(function: Callable[..., Array], *arrays: Array) -> Array:
+    return function(*arrays)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -54,4 +69,4 @@ _barrier.def_abstract_eval(lambda x: x)
 ad.deflinear(_barrier, lambda cotangent: [fusion_barrier(cotangent)])
 batching.primitive_batchers[_barrier] = lambda operands, axes: (operands[0], axes[0])
 mlir.register_lowering(_barrier, lambda context, x: [x])
-mlir.register_lowering(_barrier, mlir.lower_fun(lambda x: [unfused_call(_copy, x)]), "cpu")
+mlir.register_lowering(_barrier, mlir.lower_fun(lambda x: [unfused_operation(_copy, x)]), "cpu")

@@ -1,8 +1,10 @@
 """The kernel layer's interface in plain JAX, for any version and any backend."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
@@ -11,6 +13,7 @@ from jlqgp._backend.accelerator import is_accelerator
 Output = TypeVar("Output")
 SMALL_PRODUCT = 2048  # multiplications up to which a loop beats the set-up of a library call
 VECTOR_WIDTH = 4  # the entries that XLA's loops on a CPU take at once
+_SHORT_SUM = 8  # terms up to which the sums of a tiny product are written out
 _THIN = 150  # the entries of a matrix up to which an accelerator multiplies by it without a library
 
 
@@ -62,4 +65,9 @@ def multiplications(a: Inexact[Array, "*#batch i k"], b: Inexact[Array, "*#batch
 def sum_of_outer_products(
     a: Inexact[Array, "*#batch i k"], b: Inexact[Array, "*#batch k j"]
 ) -> Inexact[Array, "*batch i j"]:
+    depth = a.shape[-1]
+    if 0 < depth <= _SHORT_SUM and multiplications(a, b) <= _SHORT_SUM**3 and not is_accelerator():
+        # On a CPU, each reduction in a program costs every call of it three allocations.
+        at = jax.lax.index_in_dim  # which is traced far sooner than NumPy's indexing
+        return functools.reduce(jnp.add, (at(a, k, -1) * at(b, k, -2) for k in range(depth)))
     return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)

@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from .barrier import fusion_barrier, unfused_call
+from .barrier import fusion_barrier, unfused_operation
 from .plain import (
     SMALL_PRODUCT,
     VECTOR_WIDTH,
@@ -61,7 +61,7 @@ def _on_cpu(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j
         # A single row has too little work to repay the compiling of an unrolled sum.
         method = _unrolled if depth <= MOST_UNROLLED and rows > 1 else _row_by_row
     # As a call, or XLA would compute the operands anew for each entry of the product.
-    return unfused_call(method, a, b)[:, :width]
+    return unfused_operation(method, a, b)[:, :width]
 
 
 def _with_transposes(method: Callable[[Array, Array], Array]) -> Callable[..., Array]:
