@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jlqgp._backend.cholesky import inverse_factor
-from jlqgp._backend.kernels import compile_as_kernel
+from jlqgp._backend.kernels import compile_as_kernel, materialised
 from jlqgp._backend.loops import any_member
 from jlqgp._backend.matmul import matmul, matvec
 from jlqgp._common.arrays import Scalar, diagonal_of
@@ -72,7 +72,7 @@ def _choose(members: tuple[Problem, ...], x0: Float[Array, " m"] | None, is_held
     references = [(member.cost.x_ref, member.cost.u_ref) for member in members]
     cells = CELLS if varying_in(references) else 8
     times = clamp_inside(t0 + (tf - t0) * np.linspace(0, 1, cells + 1, dtype=t0.dtype), t0, tf)
-    samples = _sample(members, times)
+    samples = jax.tree.map(materialised, _sample(members, times))
     weights = samples.weights.max(axis=1).at[:, :m].add(samples.final / (tf - t0))
     chosen = _choose_references(members, samples, weights)
     centre = _place(members, chosen[-1])

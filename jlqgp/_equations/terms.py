@@ -68,11 +68,11 @@ class Terms(eqx.Module):
         increment, cost = self.dynamics, self.cost
         if not isinstance(increment, IncrementMoments):
             increment = increment_moments(*increment, self.m, self.n, t, self.centre)
+        shift = self.centre and self.centre.travel(t)
         if isinstance(cost, Cost):
-            cost = running_cost(cost, self.m, self.n, t, self.centre)
+            cost = running_cost(cost, self.m, self.n, t, self.centre, shift)
         further = self.to_u_ref(t)
-        if self.centre is not None and (self._has_track or further is not None):
-            shift = self.centre.travel(t)
+        if shift is not None and (self._has_track or further is not None):
             increment = shift_increment(
                 increment, shift if further is None else shift._replace(u=further.u)
             )
