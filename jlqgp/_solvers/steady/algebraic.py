@@ -4,10 +4,13 @@ Entry (i, j) of S is always judged against √(Sᵢᵢ Sⱼⱼ), so the units of
 """
 
 import dataclasses
+from collections.abc import Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jlqgp._backend.kernels import compile_as_kernel
@@ -16,8 +19,17 @@ from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Counter, Scalar, diagonal_of, max_abs
 from jlqgp._common.status import Status
 from jlqgp._equations.algebraic import AlgebraicEquation, Squares, Weights
+from jlqgp._equations.increments import IncrementMoments
 
-from .free_modes import FreeModes, damp_modes, decays, find_free_modes, follow_modes, state_uncosted
+from .free_modes import (
+    FreeModes,
+    costs_every_state,
+    damp_modes,
+    decays,
+    find_free_modes,
+    follow_modes,
+    state_uncosted,
+)
 from .linearised import Vector, as_root, solve_linearised
 from .stabilising_start import Balance, balance_of, stabilising_start, with_definite_R2
 
@@ -40,48 +52,96 @@ def stabilising_root(
     which the modes that cost nothing are left to themselves.
     """
     fixed = jax.lax.stop_gradient(equation)
-    weights = with_definite_R2(fixed).costs
-    balance = balance_of(dataclasses.replace(fixed, costs=weights))
+    found, damping = _find_root(fixed, may_damp, is_filtered)
+    return _attach_derivative(equation, equation, found, damping, is_filtered)
+
+
+def stabilising_roots(equations: Sequence[AlgebraicEquation], may_damp: bool) -> list[Root]:
+    """The roots of uncoupled equations with the same states, by one compiled search for all."""
+    w = max(equation.costs.shape[-1] for equation in equations)
+    alike = [_pad_controls(equation, w) for equation in equations]
+    fixed = jax.lax.stop_gradient(jax.tree.map(lambda *x: jnp.stack(x), *alike))
+    results = jax.lax.map(lambda each: _find_root(each, may_damp, False), fixed)
+    return [
+        _attach_derivative(equation, padded, *jax.tree.map(itemgetter(i), results), False)
+        for i, (equation, padded) in enumerate(zip(equations, alike, strict=True))
+    ]
+
+
+def _pad_controls(equation: AlgebraicEquation, w: int) -> AlgebraicEquation:
+    """The uncoupled equation with idle controls that bring (x, 1, u) to w entries."""
+    (increment,) = equation.increments
+    added = 0, w - equation.costs.shape[-1]
+    is_idle = np.diag(np.arange(w) >= equation.costs.shape[-1])
+    costs = jnp.where(is_idle, 1, jnp.pad(equation.costs, ((0, 0), added, added)))
+    drift = jnp.pad(increment.drift, ((0, 0), added))
+    # Equations with a discount and without one must stack.
+    discount = equation.discounts[0].astype(drift.dtype)
+    return AlgebraicEquation((IncrementMoments(drift, increment.noise, (), discount),), costs)
+
+
+class _Found(NamedTuple):
+    """The result of one search."""
+
+    S: Squares
+    F: Squares  # its closed loop
+    units: Vector
+    status: Int[Array, ""]
+
+
+class _Damping(NamedTuple):
+    """The free modes, and how a search damped them."""
+
+    modes: FreeModes
+    is_used: Bool[Array, ""]
+    units: Vector
+    rate: Scalar
+
+
+def _find_root(
+    equation: AlgebraicEquation, may_damp: bool, is_filtered: bool
+) -> tuple[_Found, _Damping | None]:
+    """Search for the root: with `may_damp`, once more without the free modes if that fails."""
+    weights = with_definite_R2(equation).costs
+    balance = balance_of(dataclasses.replace(equation, costs=weights))
     if not may_damp:
-        return _attach_derivative(equation, *_search(fixed, weights, balance))
+        return _search(equation, weights, balance), None
 
-    def analyse() -> tuple[Squares, FreeModes]:
-        conditions, sizes = state_uncosted(fixed, weights, balance.units, is_filtered)
-        return conditions.links, find_free_modes(conditions, sizes)
+    def analyse() -> tuple[FreeModes, Bool[Array, ""]]:
+        conditions, sizes = state_uncosted(equation, weights, balance.units, is_filtered)
+        modes = compile_as_kernel(lambda: find_free_modes(conditions, sizes), reverse_mode=False)
+        # Rounding can give a free mode on the edge of stability a tiny cost, and so a false root.
+        return modes, modes.exists & jax.lax.cond(
+            any_member(modes.exists),
+            lambda: _is_marginal(equation, conditions.links, modes.projector, balance),
+            lambda: jnp.array(False),
+        )
 
-    links, modes = compile_as_kernel(analyse, reverse_mode=False)
-    # Rounding can give a free mode on the edge of stability a tiny cost, and so a false root.
-    is_marginal = modes.exists & jax.lax.cond(
-        any_member(modes.exists),
-        lambda: _is_marginal(fixed, links, modes.projector, balance),
-        lambda: jnp.array(False),
+    modes, is_marginal = jax.lax.cond(
+        any_member(~costs_every_state(equation)),
+        analyse,
+        lambda: (FreeModes.none(balance.units), jnp.array(False)),
     )
     rate = jnp.exp(jnp.mean(jnp.log(balance.rates)))
 
     def attempt(carry: PyTree) -> PyTree:
         tries, _ = carry
         projector = jnp.where(is_marginal | (tries > 0), modes.projector, 0)
-        return tries + 1, _search(
-            damp_modes(fixed, projector, balance.units, rate), weights, balance
-        )
+        damped = damp_modes(equation, projector, balance.units, rate)
+        return tries + 1, _search(damped, weights, balance)
 
     def goes_on(carry: PyTree) -> Bool[Array, ""]:
-        tries, (*_, status) = carry
-        return (tries == 0) | ((tries == 1) & (status != 0) & modes.exists & ~is_marginal)
+        tries, found = carry
+        return (tries == 0) | ((tries == 1) & (found.status != 0) & modes.exists & ~is_marginal)
 
-    blank = jnp.zeros_like(fixed.drifts[..., : len(balance.units)])
-    start = 0, (blank, blank, balance.units, jnp.zeros((), int))
+    blank = jnp.zeros_like(equation.drifts[..., : len(balance.units)])
+    start = 0, _Found(blank, blank, balance.units, jnp.zeros((), int))
     tries, found = jax.lax.while_loop(goes_on, attempt, start)
-    live = with_definite_R2(equation).costs
-    conditions, _ = state_uncosted(equation, live, balance.units, is_filtered)
-    projector = follow_modes(conditions, modes, is_marginal | (tries > 1))
-    return _attach_derivative(damp_modes(equation, projector, balance.units, rate), *found)
+    return found, _Damping(modes, is_marginal | (tries > 1), balance.units, rate)
 
 
-def _search(
-    equation: AlgebraicEquation, weights: Weights, balance: Balance
-) -> tuple[Squares, Squares, Vector, Int[Array, ""]]:
-    """S, its closed loop, its units and a status. `weights` are the costs with a definite R2."""
+def _search(equation: AlgebraicEquation, weights: Weights, balance: Balance) -> _Found:
+    """The root of one equation. `weights` are the costs with a definite R2."""
     start = stabilising_start(dataclasses.replace(equation, costs=weights), balance)
     last = _newton(equation, weights, start, balance.least)
     S, units = last.S, _units_of(last.S, balance.least)
@@ -91,12 +151,23 @@ def _search(
     exists = jnp.all(jnp.isfinite(F)) & (last.slow_steps < 5) & _is_stable(equation, S, F, units)
     is_precise = last.change <= jnp.finfo(S.dtype).eps ** 0.4
     status = jnp.where(is_precise, Status.OK.value, Status.IMPRECISE.value)
-    return S, F, units, jnp.where(exists, status, Status.NOT_STABILISABLE.value)
+    return _Found(S, F, units, jnp.where(exists, status, Status.NOT_STABILISABLE.value))
 
 
 def _attach_derivative(
-    equation: AlgebraicEquation, S: Squares, F: Squares, units: Vector, status: Int[Array, ""]
+    equation: AlgebraicEquation,
+    searched: AlgebraicEquation,
+    found: _Found,
+    damping: _Damping | None,
+    is_filtered: bool,
 ) -> Root:
+    """The root that was found for `searched`, which is the equation with any idle controls."""
+    if damping is not None:
+        modes, is_used, units, rate = damping
+        weights = with_definite_R2(searched).costs
+        conditions, _ = state_uncosted(searched, weights, units, is_filtered)
+        equation = damp_modes(equation, follow_modes(conditions, modes, is_used), units, rate)
+    S, F, units, status = found
     S = as_root(lambda S: equation.residual(S)[0], S, equation.is_coupled, F, units)
     return Root(S, units, status, equation)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jlqgp._backend.cholesky import solve_definite
@@ -38,10 +39,29 @@ class FreeModes(NamedTuple):
     pivots: Int[Array, " m"]  # the row or product that gave each vector of the complement's basis
     rank: Int[Array, ""]  # of that basis
 
+    @staticmethod
+    def none(units: Vector) -> "FreeModes":
+        """The N that is nothing."""
+        m = len(units)
+        return FreeModes(jnp.zeros((m, m), units.dtype), jnp.zeros(m, jnp.int32), jnp.int32(m))
+
     @property
     def exists(self) -> Bool[Array, ""]:
         """Whether N is neither nothing nor everything. A cost that sees no state is a mistake."""
         return (self.rank > 0) & (self.rank < len(self.projector))
+
+
+def costs_every_state(equation: AlgebraicEquation) -> Bool[Array, ""]:
+    """Whether the first regime's cost of (x, u) is definite, by a margin that rounding cannot give.
+
+    No mode is then free, and one factorisation spares the search for them.
+    """
+    cost = equation.costs[0]
+    is_one = np.arange(len(cost)) == equation.drifts.shape[1]
+    form = jnp.where(is_one | is_one[:, None], np.diag(is_one), cost)
+    margin = jnp.finfo(cost.dtype).eps ** 0.5
+    factor = jax.lax.linalg.cholesky(jnp.where(np.eye(len(cost)), 1 - margin, 1) * form)
+    return jnp.isfinite(factor[-1, -1])
 
 
 def state_uncosted(

@@ -18,9 +18,17 @@ from jlqgp._equations.riccati import closed_loop
 from jlqgp._equations.sizes import fastest_rate, passed_on, reach_of
 from jlqgp._solvers.alternation import Turn, until_settled
 
-from .algebraic import Root, stabilising_root
-from .free_modes import damp_modes, decays, find_free_modes, follow_modes, state_unseen
-from .linearised import in_units, solve_lyapunov
+from .algebraic import Root, stabilising_root, stabilising_roots
+from .free_modes import (
+    FreeModes,
+    costs_every_state,
+    damp_modes,
+    decays,
+    find_free_modes,
+    follow_modes,
+    state_unseen,
+)
+from .linearised import Vector, in_units, solve_lyapunov
 from .regulator import Regulator, regulator_of
 from .stabilising_start import balance_of, with_definite_R2
 from .unseen import EstimateError, complete_error
@@ -42,16 +50,13 @@ def with_filter(
         found, error, _ = design(equation, W, False)
         return found, EstimateError(error, error)
     fixed = jax.lax.stop_gradient(equation)
-    units, rates, _ = balance_of(with_definite_R2(fixed))
-    conditions = state_unseen(equation, W, units)
-    known = jax.lax.stop_gradient(conditions)
-    sizes = jax.tree.map(jnp.abs, known)
-    modes = compile_as_kernel(lambda: find_free_modes(known, sizes), reverse_mode=False)
-    is_unseen = modes.exists & jax.lax.cond(
-        any_member(modes.exists),
-        lambda: ~decays(known.links[0], modes.projector, rates.max()),
-        lambda: jnp.array(False),
+    ones = jnp.ones_like(W[0])
+    modes, is_unseen, units, rates = jax.lax.cond(
+        any_member(~costs_every_state(fixed)),
+        lambda: _find_unseen(fixed, jax.lax.stop_gradient(W)),
+        lambda: (FreeModes.none(ones), jnp.array(False), ones, ones),
     )
+    conditions = state_unseen(equation, W, units)
     free = follow_modes(conditions, modes, is_unseen)
     rate = jnp.exp(jnp.mean(jnp.log(rates)))
     found, error, joint = design(damp_modes(equation, free, units, rate), W, True)
@@ -65,13 +70,30 @@ def with_filter(
     return found._replace(status=status), jax.tree.map(lambda x: x / size, whole)
 
 
+def _find_unseen(
+    equation: AlgebraicEquation, W: Whitened
+) -> tuple[FreeModes, Bool[Array, ""], Vector, Vector]:
+    """The modes that nothing sees, whether one does not decay, and the states' units and rates."""
+    units, rates, _ = balance_of(with_definite_R2(equation))
+    conditions = state_unseen(equation, W, units)
+    sizes = jax.tree.map(jnp.abs, conditions)
+    modes = compile_as_kernel(lambda: find_free_modes(conditions, sizes), reverse_mode=False)
+    persists = jax.lax.cond(
+        any_member(modes.exists),
+        lambda: ~decays(conditions.links[0], modes.projector, rates.max()),
+        lambda: jnp.array(False),
+    )
+    return modes, modes.exists & persists, units, rates
+
+
 def _separate(
     equation: AlgebraicEquation, W: Whitened, may_damp: bool
 ) -> tuple[Regulator, Square, Array]:
     """With additive noise alone, each half is designed by itself, and no moment is needed."""
     (increment,), (cost,), m = equation.increments, equation.costs, W.shape[1]
-    found = regulator_of(stabilising_root(equation, may_damp))
-    filtered = _filter(increment.drift[:, :m], W, increment.noise, may_damp)
+    dual = _state_dual(increment.drift[:, :m], W, increment.noise)
+    root, filtered = stabilising_roots([equation, dual], may_damp)
+    found = regulator_of(root)
     gain, error = found.K[0, :, :m], filtered.S[0]
     # The error costs by the control that it spoils. Under a discount, so does its part in the
     # start.
@@ -79,16 +101,20 @@ def _separate(
         matmul(gain.T, matmul(cost[m + 1 :, m + 1 :], gain))
         + equation.discounts[0] * found.P[0, :m, :m]
     )
-    status = jnp.where(found.status == 0, filtered.status, found.status)
+    status = jnp.where(found.status == 0, _status_of_filter(filtered), found.status)
     rates = found.rates + frobenius(weight, error) / 2
     return found._replace(rates=rates, status=status), error, jnp.zeros_like(cost)
 
 
-def _filter(A: Square, W: Whitened, noise: Square, may_damp: bool) -> Root:
+def _state_dual(A: Square, W: Whitened, noise: Square) -> AlgebraicEquation:
+    """The equation whose root is the filter's Σ."""
     increment, cost = dual_stage(A, W, noise)
-    root = stabilising_root(AlgebraicEquation((increment,), cost[None]), may_damp)
+    return AlgebraicEquation((increment,), cost[None])
+
+
+def _status_of_filter(root: Root) -> Int[Array, ""]:
     is_unstable = root.status == Status.NOT_STABILISABLE
-    return root._replace(status=jnp.where(is_unstable, Status.NOT_DETECTABLE.value, root.status))
+    return jnp.where(is_unstable, Status.NOT_DETECTABLE.value, root.status)
 
 
 class _Design(NamedTuple):
@@ -117,14 +143,14 @@ def _alternated(
         rate, resolution = _resolution(*jax.lax.stop_gradient((closed[:, :m], A, W)))
         joint = find_joint(mean, old.spread, old.error, K).second
         noise = increment.covariance(joint) + is_first * _SEED * rate * resolution
-        filtered = _filter(A, W, noise, False)
+        filtered = stabilising_root(_state_dual(A, W, noise), False)
         error, seen = filtered.S[0], matmul(filtered.S[0], W.T)
         innovation, R_hat = matmul(seen, seen.T), (weights + increment.form(S))[m + 1 :, m + 1 :]
         wasted = matmul(K[:, :m].T, matmul(R_hat, K[:, :m]))
         error_weight = solve_lyapunov(A - matmul(seen, W), wasted, 1 / filtered.units)
         spread = solve_lyapunov(closed[:, :m].T, innovation, 1 / units)
         rates = found.rates + frobenius(error_weight, increment.noise + innovation) / 2
-        status = _status_of(found.status, filtered.status, is_first)
+        status = _status_of(found.status, _status_of_filter(filtered), is_first)
         least = eps * resolution  # so that an error which dies away is seen to settle
         watched = jnp.stack([S + error_weight, error + least, spread + error + least])[:, None]
         return Turn(

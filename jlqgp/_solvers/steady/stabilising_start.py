@@ -78,7 +78,8 @@ def balance_of(equation: AlgebraicEquation) -> Balance:
     def sweep(_: Counter, units: Vector) -> Vector:
         """Osborne's iteration, which discounts tiny entries. It is damped, as all move at once."""
         row, column = row_and_column(units)
-        return units * jnp.where((row > 0) & (column > 0), (column / row) ** 0.25, 1)
+        factor = jnp.sqrt(jnp.sqrt(column / row))  # several times faster than a power
+        return units * jnp.where((row > 0) & (column > 0), factor, 1)
 
     units = jax.lax.fori_loop(0, 40, sweep, _least_squares_units(hamiltonian(A)))
     rates = jnp.maximum(*row_and_column(units))
