@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jlqgp._backend.directions import Leaks
 from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.loops import any_member
 from jlqgp._backend.matmul import matmul
@@ -41,6 +42,7 @@ class Root(NamedTuple):
     units: Vector  # in which the greatest diagonal of any regime's S is 1
     status: Int[Array, ""]
     equation: AlgebraicEquation  # whose root it is: the given one, with any free modes damped
+    leaks: Leaks | None  # of the changes that make such a mode cost; None without `may_damp`
 
 
 def stabilising_root(
@@ -53,18 +55,20 @@ def stabilising_root(
     """
     fixed = jax.lax.stop_gradient(equation)
     found, damping = _find_root(fixed, may_damp, is_filtered)
-    return _attach_derivative(equation, equation, found, damping, is_filtered)
+    return _attach_derivative(equation, found, _follow_damping(equation, damping, is_filtered))
 
 
 def stabilising_roots(equations: Sequence[AlgebraicEquation], may_damp: bool) -> list[Root]:
     """The roots of uncoupled equations with the same states, by one compiled search for all."""
     w = max(equation.costs.shape[-1] for equation in equations)
     alike = [_pad_controls(equation, w) for equation in equations]
-    fixed = jax.lax.stop_gradient(jax.tree.map(lambda *x: jnp.stack(x), *alike))
-    results = jax.lax.map(lambda each: _find_root(each, may_damp, False), fixed)
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *alike)
+    fixed = jax.lax.stop_gradient(stacked)
+    found, damping = jax.lax.map(lambda each: _find_root(each, may_damp, False), fixed)
+    followed = jax.vmap(lambda *each: _follow_damping(*each, False))(stacked, damping)
     return [
-        _attach_derivative(equation, padded, *jax.tree.map(itemgetter(i), results), False)
-        for i, (equation, padded) in enumerate(zip(equations, alike, strict=True))
+        _attach_derivative(equation, *jax.tree.map(itemgetter(i), (found, followed)))
+        for i, equation in enumerate(equations)
     ]
 
 
@@ -94,6 +98,15 @@ class _Damping(NamedTuple):
 
     modes: FreeModes
     is_used: Bool[Array, ""]
+    units: Vector
+    rate: Scalar
+
+
+class _Followed(NamedTuple):
+    """That damping, with derivatives."""
+
+    projector: Float[Array, "m m"]
+    leaks: Leaks
     units: Vector
     rate: Scalar
 
@@ -154,22 +167,25 @@ def _search(equation: AlgebraicEquation, weights: Weights, balance: Balance) -> 
     return _Found(S, F, units, jnp.where(exists, status, Status.NOT_STABILISABLE.value))
 
 
+def _follow_damping(
+    equation: AlgebraicEquation, damping: _Damping | None, is_filtered: bool
+) -> _Followed | None:
+    if damping is None:
+        return None
+    modes, is_used, units, rate = damping
+    weights = with_definite_R2(equation).costs
+    conditions = state_uncosted(equation, weights, units, is_filtered)
+    return _Followed(*follow_modes(*conditions, modes, is_used), units, rate)
+
+
 def _attach_derivative(
-    equation: AlgebraicEquation,
-    searched: AlgebraicEquation,
-    found: _Found,
-    damping: _Damping | None,
-    is_filtered: bool,
+    equation: AlgebraicEquation, found: _Found, followed: _Followed | None
 ) -> Root:
-    """The root that was found for `searched`, which is the equation with any idle controls."""
-    if damping is not None:
-        modes, is_used, units, rate = damping
-        weights = with_definite_R2(searched).costs
-        conditions, _ = state_uncosted(searched, weights, units, is_filtered)
-        equation = damp_modes(equation, follow_modes(conditions, modes, is_used), units, rate)
+    if followed is not None:
+        equation = damp_modes(equation, followed.projector, followed.units, followed.rate)
     S, F, units, status = found
     S = as_root(lambda S: equation.residual(S)[0], S, equation.is_coupled, F, units)
-    return Root(S, units, status, equation)
+    return Root(S, units, status, equation, followed and followed.leaks)
 
 
 def _is_marginal(

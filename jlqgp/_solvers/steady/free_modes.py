@@ -13,16 +13,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jlqgp._backend.cholesky import solve_definite
+from jlqgp._backend.directions import Leaks, Probes
 from jlqgp._backend.loops import any_member
 from jlqgp._backend.lyapunov import lyapunov
-from jlqgp._backend.matmul import matmul, matvec
+from jlqgp._backend.matmul import library_matmul, matmul, matvec
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar
 from jlqgp._equations.algebraic import AlgebraicEquation, Weights
 from jlqgp._equations.filter import Square, Whitened
 from jlqgp._equations.increments import IncrementMoments
+from jlqgp._equations.sizes import positive_or_least
 
 from .linearised import Vector, in_units
+
+_PROBES = 4  # sums by which a direction is judged, so that chance cannot hide or feign a leak
 
 
 class Conditions(NamedTuple):
@@ -157,19 +161,38 @@ def decays(drift: Square, projector: Square, rate: Scalar, help: Scalar | float 
     return jnp.all(jnp.isfinite(lyapunov(-within, jnp.ones(()))(eye)))
 
 
+def follow_modes(
+    conditions: Conditions, sizes: Conditions, modes: FreeModes, is_used: Bool[Array, ""]
+) -> tuple[Square, Leaks]:
+    """The projector on N, or 0, with the derivative that follows N as the conditions turn it.
+
+    That derivative is right only while N stays free. The leaks tell in which directions it does not.
+    """
+    projector, probes = _follow(conditions, sizes, modes, is_used)
+    return projector, Leaks(probes, is_used)
+
+
+def blank_leaks() -> Leaks:
+    """Leaks of the shapes that `follow_modes` gives, which refuse nothing."""
+    return Leaks(jnp.zeros((2, _PROBES)), jnp.array(False))
+
+
 @jax.custom_jvp
-def follow_modes(conditions: Conditions, modes: FreeModes, is_used: Bool[Array, ""]) -> Square:
-    """The projector on N, or 0, with the derivative that follows N as the conditions turn it."""
-    return jnp.where(is_used, modes.projector, 0)
+def _follow(
+    conditions: Conditions, sizes: Conditions, modes: FreeModes, is_used: Bool[Array, ""]
+) -> tuple[Square, Probes]:
+    # Under `vmap`, JAX needs the probes to have the batch's axis, as their derivatives do.
+    return jnp.where(is_used, modes.projector, 0), is_used * blank_leaks().probes
 
 
-@follow_modes.defjvp
-def _(primals: PyTree, tangents: PyTree) -> tuple[Square, Square]:
-    conditions, modes, is_used = primals
+@_follow.defjvp
+def _(primals: PyTree, tangents: PyTree) -> PyTree:
+    conditions, _, modes, is_used = primals
     count, m, _ = conditions.links.shape
+    values = _follow(*primals)
 
     @jax.checkpoint  # or every problem would keep room for m bases
-    def rebuild(conditions: Conditions) -> Square:
+    def rebuild(conditions: Conditions, sizes: Conditions) -> tuple[Square, Probes]:
         def extend(basis: Square, k: Array) -> tuple[Square, None]:
             pivot = modes.pivots[k]
             earlier, link = jnp.divmod(jnp.maximum(pivot - len(conditions.rows), 0), count)
@@ -180,13 +203,37 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[Square, Square]:
             return basis.at[k].set(jnp.where(is_due, vector, 0)), None
 
         basis = jax.lax.scan(extend, jnp.zeros_like(modes.projector), jnp.arange(m))[0]
-        return -matmul(basis.T, basis)
+        projector = jnp.eye(m) - matmul(basis.T, basis)
+        return projector, jnp.where(is_used, _probe(conditions, sizes, projector), 0)
 
     @in_plain_mode  # JAX traces this rule later, in the caller's modes
-    def rebuild_if_used(conditions: Conditions) -> Square:
-        return jax.lax.cond(any_member(is_used), rebuild, lambda c: 0 * c.links[0], conditions)
+    def rebuild_if_used(*both: Conditions) -> tuple[Square, Probes]:
+        zeros = jax.tree.map(jnp.zeros_like, values)
+        return jax.lax.cond(any_member(is_used), rebuild, lambda *_: zeros, *both)
 
-    return follow_modes(*primals), jax.jvp(rebuild_if_used, (conditions,), (tangents[0],))[1]
+    return values, jax.jvp(rebuild_if_used, primals[:2], tangents[:2])[1]
+
+
+def _probe(conditions: Conditions, sizes: Conditions, projector: Square) -> Probes:
+    """Irregular sums of what N fails the conditions by, and of the sizes of their terms."""
+    m = len(projector)
+    escaping = conditions.links - matmul(projector, conditions.links)
+    failures = jnp.concatenate([conditions.rows, escaping.reshape(-1, m)])
+    terms = jnp.concatenate([sizes.rows, sizes.links.reshape(-1, m)])
+    # Each row is measured by its own terms, and each link by those of its whole matrix.
+    rows, links = jax.lax.stop_gradient(sizes)
+    rates = jnp.repeat(positive_or_least(links.max(axis=(1, 2))), m)
+    scales = jnp.concatenate([positive_or_least(rows.max(axis=1)), rates])
+    # Fixed weights, none of them small, keep any pattern of changes from cancelling in all sums.
+    random = np.random.default_rng(0)
+    shape = len(terms) + m, _PROBES
+    weights = (random.uniform(0.5, 1.5, shape) * random.choice([-1, 1], shape)).astype(terms.dtype)
+    right = jnp.asarray(weights[:m])
+    products = (
+        library_matmul(failures, library_matmul(projector, right)),
+        library_matmul(terms, right),
+    )
+    return jnp.sum(jnp.stack(products) * (weights[m:] / scales[:, None]), axis=1)
 
 
 def damp_modes(

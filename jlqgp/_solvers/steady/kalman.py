@@ -21,6 +21,7 @@ from jlqgp._solvers.alternation import Turn, until_settled
 from .algebraic import Root, stabilising_root, stabilising_roots
 from .free_modes import (
     FreeModes,
+    blank_leaks,
     costs_every_state,
     damp_modes,
     decays,
@@ -57,7 +58,7 @@ def with_filter(
         lambda: (FreeModes.none(ones), jnp.array(False), ones, ones),
     )
     conditions = state_unseen(equation, W, units)
-    free = follow_modes(conditions, modes, is_unseen)
+    free, leaks = follow_modes(conditions, jax.tree.map(jnp.abs, conditions), modes, is_unseen)
     rate = jnp.exp(jnp.mean(jnp.log(rates)))
     found, error, joint = design(damp_modes(equation, free, units, rate), W, True)
     size = jnp.outer(units, units)
@@ -67,7 +68,8 @@ def with_filter(
     whole = jax.lax.cond(any_member(is_unseen), lambda: complete_error(*parts), lambda: seen)
     is_lost = (found.status == 0) & ~jnp.all(jnp.isfinite(whole.finite))
     status = jnp.where(is_lost, Status.NOT_DETECTABLE.value, found.status)
-    return found._replace(status=status), jax.tree.map(lambda x: x / size, whole)
+    found = found._replace(status=status, leaks=leaks.add(found.leaks))
+    return found, jax.tree.map(lambda x: x / size, whole)
 
 
 def _find_unseen(
@@ -103,7 +105,8 @@ def _separate(
     )
     status = jnp.where(found.status == 0, _status_of_filter(filtered), found.status)
     rates = found.rates + frobenius(weight, error) / 2
-    return found._replace(rates=rates, status=status), error, jnp.zeros_like(cost)
+    leaks = root.leaks and root.leaks.add(filtered.leaks)
+    return found._replace(rates=rates, status=status, leaks=leaks), error, jnp.zeros_like(cost)
 
 
 def _state_dual(A: Square, W: Whitened, noise: Square) -> AlgebraicEquation:
@@ -161,8 +164,9 @@ def _alternated(
 
     zero, (w, _) = jnp.zeros_like(A), cost.shape
     shapes = (1, m + 1, m + 1), (1, w - m - 1, m + 1), (1,), (m,)
+    leaks = blank_leaks() if may_damp else None
     blank = _Design(
-        Regulator._make([*map(jnp.zeros, shapes), jnp.zeros((), int)]),
+        Regulator._make([*map(jnp.zeros, shapes), jnp.zeros((), int), leaks]),
         zero,
         zero,
         zero,

@@ -7,6 +7,7 @@ import jax.scipy.linalg as jsl
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jlqgp._backend.directions import Leaks
 from jlqgp._equations.riccati import closed_loop
 
 from .algebraic import Root
@@ -21,10 +22,11 @@ class Regulator(NamedTuple):
     rates: Float[Array, " regimes"]  # the right side of the equation of E, where E is 0
     units: Vector  # see `Root`
     status: Int[Array, ""]
+    leaks: Leaks | None  # see `Root`
 
 
 def regulator_of(root: Root) -> Regulator:
-    S, units, status, equation = root
+    S, units, status, equation, leaks = root
     # Given S, the equations of D are linear. They are solved for all regimes at once.
     P, (count, m, _) = jnp.pad(S, ((0, 0), (0, 1), (0, 1))), S.shape
     slope, K = equation.minimum(P)
@@ -37,4 +39,4 @@ def regulator_of(root: Root) -> Regulator:
         step = units * jsl.lu_solve(factors, (slope[:, :-1, -1] / units).ravel()).reshape(count, m)
         P = P.at[:, :-1, -1].add(-step).at[:, -1, :-1].add(-step)
         slope, K = equation.minimum(P)
-    return Regulator(P, K, slope[:, -1, -1] / 2, units, status)
+    return Regulator(P, K, slope[:, -1, -1] / 2, units, status, leaks)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from jlqgp._backend.directions import Leaks, guard_directions
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.staging import is_staged
-from jlqgp._common.arrays import ArrayInput, float_dtype
+from jlqgp._common.arrays import ArrayInput, Scalar, float_dtype
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none, is_traced
 from jlqgp._equations.algebraic import AlgebraicEquation
@@ -70,6 +72,12 @@ _MESSAGES = {
     "there is one: its rates lie too far apart, or the control barely reaches an unstable mode. "
     'In float32, call jax.config.update("jax_enable_x64", True). Otherwise use jlqgp.solve.',
 }
+_NO_DERIVATIVE = (
+    "The steady state has no derivative for this change: it makes a mode cost something, or get "
+    "noise or be seen, that was left to itself because it did not. Add a discount, or start from a "
+    "small positive weight. If the change does leave that mode free, build the problem within the "
+    "innermost jit, scan or cond that holds steady_state, or use jax.jacfwd."
+)
 _NO_ROOT = Status.NOT_STABILISABLE, Status.NOT_DETECTABLE
 _IN_FLOAT32 = (
     " The precision of float32 may be the cause too: outside jit and vmap, steady_state tells."
@@ -144,7 +152,9 @@ def steady_state(
                 f"{name} varies with time, so there is no steady state. Give it a constant "
                 f"value, or use jlqgp.{'solve' if sensor is None else 'output_feedback'}."
             )
-    found = _solve_with_fallback(problem, sensor, as_regime(problem, regime))
+    found, leaks, _ = _solve_with_fallback(problem, sensor, as_regime(problem, regime))
+    if leaks is not None and is_traced(leaks):
+        found = _scale(found, guard_directions(leaks, _NO_DERIVATIVE if throw else None))
     status, messages = found.status, dict(_MESSAGES)
     if has_noisy_control(problem):
         messages[Status.NOT_STABILISABLE] += _WITH_NOISY_CONTROL
@@ -205,41 +215,44 @@ def _designed(
     return with_filter(equation, W, may_damp)
 
 
+class _Outcome(NamedTuple):
+    """The result of one compiled solve, and what is needed to judge it."""
+
+    result: SteadyState
+    leaks: Leaks | None
+    coefficients: tuple[AlgebraicEquation, Whitened | None] | None  # None unless asked for
+
+
 def _solve_with_fallback(
     problem: AnyProblem, sensor: Sensor | None, regime: Int[Array, ""]
-) -> SteadyState:
+) -> _Outcome:
     """Where the status can be read, the code for free modes is compiled only after a failure."""
     inputs = problem, sensor, regime
     has_sensor = sensor is not None
     # Under `grad` it can be. Under `jit` it cannot, even if all inputs are constants.
     if is_staged() and not (is_traced(inputs) and concrete_or_none(inputs) is not None):
-        return _solved(*inputs, may_have_free_modes(problem, has_sensor))
-    found = _solved(*inputs, False)
-    if concrete_or_none(found.status) != Status.OK:
-        return _solved(*inputs, True) if may_have_free_modes(problem, has_sensor) else found
-    if not may_cancel(problem, has_sensor):
-        return found
-    equation, W = _evaluate(problem, sensor)
-    return _solved(*inputs, True) if rests_on_rounding(equation, W, found) else found
+        return _solve(*inputs, may_have_free_modes(problem, has_sensor), False)
+    is_doubted = may_cancel(problem, has_sensor)
+    outcome = _solve(*inputs, False, is_doubted)
+    if concrete_or_none(outcome.result.status) != Status.OK:
+        is_damped = may_have_free_modes(problem, has_sensor)
+    else:
+        is_damped = is_doubted and rests_on_rounding(*outcome.coefficients, outcome.result)
+    return _solve(*inputs, True, False) if is_damped else outcome
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=(3, 4))
 @in_plain_mode
-def _evaluate(
-    problem: AnyProblem, sensor: Sensor | None
-) -> tuple[AlgebraicEquation, Whitened | None]:
-    problem, sensor = jax.lax.stop_gradient((problem, sensor))
-    return _coefficients(problem, sensor, choose_steady_centre(problem))
-
-
-@functools.partial(jax.jit, static_argnums=3)
-@in_plain_mode
-def _solved(
-    problem: AnyProblem, sensor: Sensor | None, regime: Int[Array, ""], may_damp: bool
-) -> SteadyState:
+def _solve(
+    problem: AnyProblem,
+    sensor: Sensor | None,
+    regime: Int[Array, ""],
+    may_damp: bool,
+    keeps_coefficients: bool,
+) -> _Outcome:
     centre = choose_steady_centre(problem)
     equation, W = _coefficients(problem, sensor, centre)
-    (P, K, rates, _, status), error = _designed(equation, W, may_damp)
+    (P, K, rates, _, status, leaks), error = _designed(equation, W, may_damp)
     future = long_run(equation, rates, regime)
     if centre is not None:
         # The average is counted from x = 0, which matters with a discount.
@@ -258,7 +271,7 @@ def _solved(
         compensator = Compensator.of(equation.increments[0], K, error.finite, W)
     D, offset, centred = move_to_origin(P, K, centre)
     feedback = P[..., :-1, :-1], D, K[..., :-1], offset
-    return SteadyState(
+    result = SteadyState(
         *feedback,
         future.average,
         status.astype(jnp.int32),
@@ -269,6 +282,8 @@ def _solved(
         regimes,
         centred,
     )
+    kept = jax.lax.stop_gradient((equation, W)) if keeps_coefficients else None
+    return _Outcome(result, leaks, kept)
 
 
 @in_plain_mode
@@ -280,6 +295,15 @@ def _has_root_in_float64(problem: AnyProblem, sensor: Sensor | None) -> bool:
     with jax.enable_x64(True):
         found, _ = design(*jax.tree.map(lambda x: x.astype(float), coefficients), may_damp=may_damp)
         return bool(found.status == 0)
+
+
+@jax.jit
+@in_plain_mode
+def _scale(found: SteadyState, one: Scalar) -> SteadyState:
+    """The result times a factor of 1, which carries a derivative. The centre must have none."""
+    values: PyTree = dataclasses.replace(found, status=None, _centred=None)
+    values = jax.tree.map(lambda x: jnp.where(jnp.isinf(x), x, x * one), values)
+    return dataclasses.replace(values, status=found.status, _centred=found._centred)
 
 
 @jax.jit

@@ -143,6 +143,67 @@ def test_second_derivatives_follow_a_free_mode():
     assert_allclose(jax.jit(jax.hessian(cost))(p), jax.hessian(closed_form)(p), rtol=1e-8)
 
 
+def cost_of_motor(weights, throw=True):
+    problem = build([[0, 1], [0, -0.5]], [0, 1], [0.0, 0.5], jnp.diag(weights))
+    return jlqgp.steady_state(problem, throw=throw).average_cost
+
+
+@pytest.mark.parametrize(
+    "differentiate",
+    [jax.grad, lambda f: jax.grad(jax.jit(f)), jax.jacfwd],
+    ids=["reverse", "reverse over jit", "forward"],
+)
+def test_a_weight_on_a_free_mode_has_no_derivative_and_the_other_has(differentiate):
+    # The cost is (√(1/4 + q) − 1/2) / 8, for q = weights[1] + 2 √weights[0].
+    assert_allclose(differentiate(cost_of_motor)(jnp.array([0.0, 2.0])), [np.nan, 1 / 24])
+
+
+def test_a_derivative_that_has_no_entry_left_is_refused():
+    def cost(angle, throw=True):
+        return cost_of_motor(jnp.array([angle, 2.0]), throw)
+
+    with pytest.raises(RuntimeError, match="no derivative"):
+        jax.grad(cost)(0.0)
+    with pytest.raises(RuntimeError, match="no derivative"):
+        jax.jvp(cost, (0.0,), (1.0,))
+    assert np.isnan(jax.grad(cost)(0.0, False))
+    assert np.isnan(jax.grad(jax.checkpoint(cost))(0.0))
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_each_member_of_a_batch_is_judged_alone_and_so_is_each_mix_of_entries(double):
+    def cost(p):
+        Q2 = p[1] * jnp.outer(jnp.array([1, -p[2]]), jnp.array([1, -p[2]]))
+        Q2 = Q2.at[1, 1].add(p[0])
+        return jlqgp.steady_state(build(np.zeros((2, 2)), [0, 1], [0.3, 0.5], Q2))
+
+    def closed_form(p):
+        return jnp.sqrt(p[1]) * (0.09 + 0.25 * p[2] ** 2) / (2 * p[2])
+
+    def total(ps):
+        return jax.vmap(cost)(ps).average_cost.sum()
+
+    ps = np.array([[0.0, 4.0, 1.3], [0.0, 1e-3, 20.0]])
+    with jax.enable_x64(double):
+        found = np.asarray(jax.jit(jax.grad(total))(ps))
+    assert np.isnan(found[:, 0]).all()
+    assert_allclose(found[:, 1:], jax.vmap(jax.grad(closed_form))(ps)[:, 1:], rtol=1e-3)
+
+
+def test_the_gradient_of_a_whole_problem_keeps_the_entries_that_leave_a_mode_free():
+    def cost(problem, sensor):
+        return jlqgp.steady_state(problem, sensor=sensor).average_cost
+
+    found, of_sensor = jax.grad(cost, (0, 1))(motor(), jlqgp.Sensor([0, 1], 0.1))
+    alone = jlqgp.Problem(jlqgp.Dynamics(-0.5, 1.0, G=0.5), jlqgp.Cost(Q2=2.0, R2=1.0), 60.0)
+    slopes, of_speed = jax.grad(cost, (0, 1))(alone, jlqgp.Sensor(1.0, 0.1))
+    assert_allclose(found.dynamics.A, [[0, 0], [np.nan, slopes.dynamics.A]], atol=1e-12)
+    assert_allclose(found.dynamics.B, [0, slopes.dynamics.B], atol=1e-12)
+    assert_allclose(found.cost.Q2, [[np.nan, np.nan], [np.nan, slopes.cost.Q2]])
+    assert_allclose(found.cost.R2, slopes.cost.R2)
+    assert_allclose(of_sensor.output, [np.nan, of_speed.output])
+
+
 @pytest.mark.parametrize("double", [False, True])
 def test_free_modes_of_every_kind_in_any_coordinates(double):
     @jax.jit
