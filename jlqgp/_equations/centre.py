@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlqgp._backend.matmul import matvec
-from jlqgp._common.arrays import Scalar, symmetric
+from jlqgp._common.arrays import Scalar, Tree, symmetric
+from jlqgp._problem.clock import Clock
 
 from .track import Track
 
@@ -59,6 +60,13 @@ class Centre(eqx.Module):
         if self.track is None:
             return self
         return eqx.tree_at(lambda centre: centre.track.t0, self, self.track.t0 + by)
+
+
+def localise_with_centre(
+    tree: Tree, centre: Centre | None, clock: Clock
+) -> tuple[Tree, Centre | None]:
+    """Coefficients and the centre of their result, both in the clock's local time."""
+    return clock.local(tree), centre and centre.delay(-clock.t0)
 
 
 def subtract_centre(centre: Centre | None, t: Scalar, x: Float[Array, " m"]) -> Float[Array, " m"]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jlqgp._common.arrays import ArrayInput, Scalar
 from jlqgp._common.display import add_legend, check_single, counted, labelled_axes, summary
 from jlqgp._common.status import nan_unless_ok
-from jlqgp._equations.centre import Centre, apply_gain
+from jlqgp._equations.centre import Centre, apply_gain, localise_with_centre
 from jlqgp._equations.filter import Compensator, error_in, gain_of, kalman_gain, whitened
 from jlqgp._equations.terms import Terms
 from jlqgp._ode.trajectory import Trajectory, read
@@ -154,8 +154,7 @@ def _coefficients(
     if not varying_in((problem, sensor)):
         return problem, sensor, centre, t
     clock = Clock(problem.t0, problem.tf)
-    problem, sensor = clock.local((problem, sensor))
-    centre = centre and centre.delay(-clock.t0)
+    (problem, sensor), centre = localise_with_centre((problem, sensor), centre, clock)
     return problem, sensor, centre, clamp_inside(t - clock.t0, problem.t0, problem.tf)
 
 

@@ -17,7 +17,7 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, Scalar
 from jlqgp._common.display import check_single, counted, plot_bands, summary
 from jlqgp._common.status import Status, nan_unless_ok
-from jlqgp._equations.centre import add_centre
+from jlqgp._equations.centre import add_centre, localise_with_centre
 from jlqgp._equations.value import final_value
 from jlqgp._ode.driver import IntegratorArguments, Solver, integrate
 from jlqgp._ode.trajectory import Trajectory, read
@@ -251,10 +251,8 @@ def _total_cost(
 ) -> tuple[Scalar, Int[Array, ""]]:
     """The running and the final cost together, and the status: `IMPRECISE` if they are lost."""
     P = trajectory(problem.tf)
-    clock = Clock(problem.t0, problem.tf)
-    local = clock.local(problem)
+    local, centre = localise_with_centre(problem, trajectory.centre, Clock(problem.t0, problem.tf))
     members = regimes_of(local)
-    centre = trajectory.centre and trajectory.centre.delay(-clock.t0)
     finals = jnp.stack([final_value(member, centre) for member in members])
     z = np.r_[: len(x0), -1]
     # With a discount, the last set of blocks is the discounted one.

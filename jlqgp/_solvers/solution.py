@@ -19,6 +19,7 @@ from jlqgp._equations.centre import (
     Centre,
     apply_gain,
     find_shift,
+    localise_with_centre,
     shift_gain,
     shift_value,
     subtract_centre,
@@ -335,8 +336,7 @@ def _centred_feedback(solution: Solution, t: Scalar) -> Float[Array, "*regimes n
     centre = solution._trajectory.centre
     if varying_in(problem):
         clock = Clock(problem.t0, problem.tf)
-        problem = clock.local(problem)
-        centre = centre and centre.delay(-clock.t0)
+        problem, centre = localise_with_centre(problem, centre, clock)
         t = clamp_inside(t - clock.t0, problem.t0, problem.tf)
     if isinstance(problem, Regimes):
         pairs = zip(problem.problems, P, strict=True)
