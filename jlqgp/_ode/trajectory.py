@@ -1,6 +1,7 @@
 """The result of an integration, and how it is read."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Protocol
@@ -220,7 +221,7 @@ def _read_batch(result: Readable, reader: Callable[..., Array], t: Array, *state
     return jax.vmap(lambda member: read(member, reader, t, *states))(result)
 
 
-@eqx.filter_jit
+@functools.partial(jax.jit, static_argnums=1)  # Equinox's filter would take as long as the reading
 @in_plain_mode
 def _read(
     result: Readable, reader: Callable[..., Array], status: Array, t: Array, *xs: Array

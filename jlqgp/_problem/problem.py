@@ -88,7 +88,9 @@ def as_state(x: ArrayInput, m: int, name: str) -> Float[Array, " m"]:
 
 def as_covariance(given: ArrayInput | None, m: int) -> Float[Array, "m m"]:
     """The covariance of the state at t0, which by default is zero."""
-    covariance = as_array(np.zeros((m, m)) if given is None else given, "covariance")
+    if given is None:  # The checks would be a noticeable part of a small call.
+        return as_array(np.zeros((m, m)), "covariance")
+    covariance = as_array(given, "covariance")
     check_shape(covariance, "covariance", (m, m), "a row and a column for each state")
     check_values(covariance, "covariance", "semidefinite")
     return covariance.reshape(m, m)

@@ -1,11 +1,13 @@
 """Telling on the host whether a problem needs the code for free modes, which is slow to compile."""
 
+import math
+
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jlqgp._common.arrays import float_dtype
-from jlqgp._common.tracing import concrete_or_none
+from jlqgp._common.tracing import concrete_arrays, concrete_or_none
 from jlqgp._equations.algebraic import AlgebraicEquation
 from jlqgp._equations.filter import Whitened
 from jlqgp._problem.regimes import AnyProblem, regimes_of, sizes_of
@@ -26,8 +28,8 @@ def may_cancel(problem: AnyProblem, has_sensor: bool) -> bool:
     forms = _read_forms(problem, has_sensor)
     if forms is None or (has_sensor and regimes_of(problem)[0].dynamics.jumps):
         return sizes_of(problem)[0] > 1
-    used = [form[np.ix_(form.any(axis=0), form.any(axis=0))] for form in forms]
-    return not all(map(_is_definite, used))
+    # A state with no part in a form cancels nothing, so it is given a weight of its own.
+    return not all(_is_definite(form + np.diag(~form.any(axis=0))) for form in forms)
 
 
 def rests_on_rounding(equation: AlgebraicEquation, W: Whitened | None, found: SteadyState) -> bool:
@@ -58,13 +60,14 @@ def _has_cancelled_mode(closed: Matrix, T: Matrix, form: Matrix) -> bool:
 def _read_forms(problem: AnyProblem, has_sensor: bool) -> list[Matrix] | None:
     """Q2 and, for a filter, G Gᵀ. None if one is unknown, or a cross weight may cancel Q2."""
     first = regimes_of(problem)[0]
-    m = sizes_of(problem)[0]
-    given = [first.cost.Q2, first.dynamics.G][: 1 + has_sensor]
-    if first.cost.C2 is not None or not all(isinstance(c, jax.Array) for c in given):
+    cost = first.cost
+    given = [cost.Q2, first.dynamics.G] if has_sensor else [cost.Q2]
+    if cost.C2 is not None or not all(isinstance(c, jax.Array) for c in given):
         return None
-    if (known := concrete_or_none(given)) is None:
+    if (known := concrete_arrays(given)) is None:
         return None
-    weight, *noises = (x.reshape(m, -1).astype(float) for x in known)
+    m = math.isqrt(known[0].size)
+    weight, *noises = (np.asarray(x, float).reshape(m, -1) for x in known)
     return [weight + weight.T, *(G @ G.T for G in noises)]
 
 

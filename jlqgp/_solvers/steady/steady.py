@@ -22,11 +22,11 @@ from jlqgp._equations.centre import Centre
 from jlqgp._equations.centring import choose_steady_centre
 from jlqgp._equations.filter import Compensator, Whitened, kalman_gain, whitened
 from jlqgp._equations.terms import Terms
-from jlqgp._problem.coefficients import Frozen, Varying
+from jlqgp._problem.coefficients import Frozen, Varying, varying_in
 from jlqgp._problem.cost import FINAL_WEIGHTS, Cost
 from jlqgp._problem.dynamics import Dynamics, StateSpaceLike
 from jlqgp._problem.explain import raise_with_cause
-from jlqgp._problem.fields import named_fields
+from jlqgp._problem.fields import NamedCoefficient, named_fields
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import (
     AnyProblem,
@@ -136,13 +136,38 @@ def steady_state(
         (2.0, 1.0)
     """
     problem = fixed(_as_problem(dynamics, cost))
-    if state is None:
-        refuse_state_dependence(problem, "Pass state=x to freeze the problem there.")
-    else:
+    if state is not None:
         problem, _ = frozen_at(problem, state, "state")
+    elif varying_in(problem):
+        refuse_state_dependence(problem, "Pass state=x to freeze the problem there.")
     sensor = None if sensor is None else _checked_sensor(sensor, problem)
-    of_sensor = [] if sensor is None else list(named_fields(sensor, "Sensor "))
-    for name, c, _ in (*named_coefficients(problem), *of_sensor):
+    # Naming the coefficients, here or for an error, would be a noticeable part of a small solve.
+    if varying_in((problem, sensor)):
+        _refuse_time_dependence(problem, sensor)
+    found, leaks, _ = _solve_with_fallback(problem, sensor, as_regime(problem, regime))
+    if leaks is not None and is_traced(leaks):
+        found = _scale(found, guard_directions(leaks, _NO_DERIVATIVE if throw else None))
+    if concrete_or_none(found.status) == Status.OK:
+        return found
+    status, messages = found.status, dict(_MESSAGES)
+    if has_noisy_control(problem):
+        messages[Status.NOT_STABILISABLE] += _WITH_NOISY_CONTROL
+    if float_dtype() == np.float32 and is_traced((problem, sensor, status)):
+        messages |= {cause: messages[cause] + _IN_FLOAT32 for cause in _NO_ROOT}
+    elif float_dtype() == np.float32 and int(status) in _NO_ROOT:
+        status = jnp.where(_has_root_in_float64(problem, sensor), Status.IMPRECISE.value, status)
+    if throw:
+        others = _name_fields(sensor)
+        status = raise_with_cause(status, problem, problem.t0, messages, others=others)
+    return _masked(status, found)
+
+
+def _name_fields(sensor: Sensor | None) -> list[NamedCoefficient]:
+    return [] if sensor is None else list(named_fields(sensor, "Sensor "))
+
+
+def _refuse_time_dependence(problem: AnyProblem, sensor: Sensor | None) -> None:
+    for name, c, _ in (*named_coefficients(problem), *_name_fields(sensor)):
         if (
             isinstance(c, Varying)
             and not isinstance(c, Frozen)
@@ -152,19 +177,6 @@ def steady_state(
                 f"{name} varies with time, so there is no steady state. Give it a constant "
                 f"value, or use jlqgp.{'solve' if sensor is None else 'output_feedback'}."
             )
-    found, leaks, _ = _solve_with_fallback(problem, sensor, as_regime(problem, regime))
-    if leaks is not None and is_traced(leaks):
-        found = _scale(found, guard_directions(leaks, _NO_DERIVATIVE if throw else None))
-    status, messages = found.status, dict(_MESSAGES)
-    if has_noisy_control(problem):
-        messages[Status.NOT_STABILISABLE] += _WITH_NOISY_CONTROL
-    if float_dtype() == np.float32 and is_traced((problem, sensor, status)):
-        messages |= {cause: messages[cause] + _IN_FLOAT32 for cause in _NO_ROOT}
-    elif float_dtype() == np.float32 and int(status) in _NO_ROOT:
-        status = jnp.where(_has_root_in_float64(problem, sensor), Status.IMPRECISE.value, status)
-    if throw:
-        status = raise_with_cause(status, problem, problem.t0, messages, others=of_sensor)
-    return _masked(status, found)
 
 
 def _as_problem(dynamics: Dynamics | StateSpaceLike | AnyProblem, cost: Cost | None) -> AnyProblem:
