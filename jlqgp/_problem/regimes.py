@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Hashable, Iterator, Sequence
 from typing import TypeVar
 
@@ -183,8 +184,11 @@ def as_regime(problem: AnyProblem, regime: int | Array | np.integer) -> Int[Arra
     is_integer = index.shape == () and jnp.issubdtype(index.dtype, jnp.integer)
     if not is_integer or not (is_traced(index) or 0 <= index < count):
         raise ValueError(f"regime must be an integer from 0 to {count - 1}, got {regime!r}.")
-    if not is_traced(index):  # One transfer takes less time than the operations below.
-        return jax.device_put(index.astype(jax.dtypes.canonicalize_dtype(int)))
+    return _mark_out_of_range(index, count)
+
+
+@functools.partial(jax.jit, static_argnums=1)  # one call takes less time than four operations
+def _mark_out_of_range(index: Int[Array, ""], count: int) -> Int[Array, ""]:
     return jnp.where((index >= 0) & (index < count), index, -1).astype(int)
 
 

@@ -24,13 +24,17 @@ def with_snapshots(tree: Tree, m: int, *, renew: bool = False) -> Tree:
         is_kept = not renew and function.has_snapshot_for(*args)
         return function if is_kept else function.with_new_snapshot(*args)
 
+    def with_function(node: TimeVarying | StateDependent, function: Function) -> object:
+        # Building a module anew would be a noticeable part of a small solve.
+        return node if function is node.fn else type(node)(node.breaks, function)
+
     def convert(node: object) -> object:
         if isinstance(node, Function):  # Outside a coefficient, it is a jump's sampler.
             return taken(node, jax.eval_shape(_any_key), number, number)
         if isinstance(node, TimeVarying) and isinstance(node.fn, Function):
-            return TimeVarying(node.breaks, taken(node.fn, number))
+            return with_function(node, taken(node.fn, number))
         if isinstance(node, StateDependent) and isinstance(node.fn, Function) and m:
-            return StateDependent(node.breaks, taken(node.fn, number, state))
+            return with_function(node, taken(node.fn, number, state))
         return node
 
     return jax.tree.map(convert, tree, is_leaf=_has_function)
