@@ -14,7 +14,7 @@ from jlqgp._common.tracing import concrete_or_none
 from jlqgp._equations.regimes import value_equation
 from jlqgp._ode.driver import IntegratorArguments, Solver, integrate
 from jlqgp._problem.checks import check_values
-from jlqgp._problem.coefficients import Frozen, TimeVarying, varying_in
+from jlqgp._problem.coefficients import Frozen, StateDependent, TimeVarying, varying_in
 from jlqgp._problem.found_breaks import add_found_breaks
 from jlqgp._problem.horizon import times_within
 from jlqgp._problem.problem import Problem
@@ -26,6 +26,7 @@ from jlqgp._problem.regimes import (
     has_noisy_control,
     named_coefficients,
     refuse_state_dependence,
+    regimes_of,
     sizes_of,
 )
 from jlqgp._problem.samples import as_duration
@@ -166,13 +167,16 @@ def solve(
     """
     problem = fixed(problem) if state is None else frozen_at(problem, state, "state")[0]
     z = sizes_of(problem)[0] + 1
-    if varying_in(problem):
-        refuse_state_dependence(
-            problem,
-            "Pass state=x to freeze the problem there, or use jlqgp.QuasiPolicy to solve again "
-            "as the state moves.",
-        )
-        _check_functions_symmetric(problem)
+    if varying := varying_in(problem):
+        # Each check names every coefficient, which would be a noticeable part of a small solve.
+        if any(type(c) is StateDependent for c in varying):
+            refuse_state_dependence(
+                problem,
+                "Pass state=x to freeze the problem there, or use jlqgp.QuasiPolicy to solve again "
+                "as the state moves.",
+            )
+        if varying_in([(member.cost.Q2, member.cost.R2) for member in regimes_of(problem)]):
+            _check_functions_symmetric(problem)
         problem = add_found_breaks(problem, problem.t0, problem.tf)
     horizon, hold = (problem.t0, problem.tf), as_duration(hold, "hold")
     times = None if ts is None else times_within(ts, *horizon)
