@@ -110,7 +110,7 @@ def adapt_optimizer(
     case = _identify_case(imprint, leaves)
     if case in _PASSED:
         return Optimizer(transformation, optimizer.extras, _PASSED[case]), imprint, parameters
-    sees_sizes = not _remembers_parameters(optimizer, parameters)
+    sees_sizes = not _remembers_parameters(optimizer, parameters, trace)
     optimizer = Optimizer(transformation, optimizer.extras, sees_sizes)
     trial = functools.partial(_try_proportion if sees_sizes else _try_origins, optimizer)
     failures = _run_trial(capture(trial, parameters, leaves, derivatives=False), parameters, leaves)
@@ -202,8 +202,13 @@ def _may_have_logarithms(leaves: list[ConstrainedLeaf]) -> bool:
     return known is None or any(map(np.any, jax.tree.leaves(known)))
 
 
-def _remembers_parameters(optimizer: Optimizer, parameters: PyTree) -> bool:
+def _remembers_parameters(optimizer: Optimizer, parameters: PyTree, trace: PyTree) -> bool:
     """Whether the state depends on the parameters. `vmap` knows, even through branches."""
+    count = len(jax.tree.leaves(parameters))
+    given = set(map(id, trace.jaxpr.invars[:count]))
+    # L-BFGS stores them as they are, and `vmap` would take long over its line search.
+    if not given.isdisjoint(map(id, trace.jaxpr.outvars[count:])):
+        return True
     step = jax.vmap(lambda p: _take_first_step(optimizer, p, parameters)[1], out_axes=None)
     batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), parameters)
     try:
