@@ -166,7 +166,7 @@ def follow_modes(
 ) -> tuple[Square, Leaks]:
     """The projector on N, or 0, with the derivative that follows N as the conditions turn it.
 
-    That derivative is right only while N stays free. The leaks tell in which directions it does not.
+    That derivative is right only while N stays free. The leaks tell where it does not.
     """
     projector, probes = _follow(conditions, sizes, modes, is_used)
     return projector, Leaks(probes, is_used)
