@@ -119,8 +119,10 @@ def _read_record(slopes: Probes) -> _Record | None:
         whole, constants = trace.to_jaxpr(
             [tracer], trace.frame.debug_info.with_unknown_names(), place
         )
-        variables = list(trace.frame.invars)
-        closed = whole.replace(constvars=(), invars=[*whole.constvars, *variables])
+        # Some versions of JAX count the constants among the arguments.
+        every = [*whole.constvars, *whole.invars]
+        variables = every[len(constants) :]
+        closed = whole.replace(constvars=(), invars=every)
         body, used = partial_eval.dce_jaxpr(closed, [True])
         known = [x for x, is_used in zip(constants, used, strict=False) if is_used]
         pairs = zip(variables, used[len(constants) :], strict=True)

@@ -65,7 +65,7 @@ def stabilising_roots(equations: Sequence[AlgebraicEquation], may_damp: bool) ->
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *alike)
     fixed = jax.lax.stop_gradient(stacked)
     found, damping = jax.lax.map(lambda each: _find_root(each, may_damp, False), fixed)
-    followed = jax.vmap(lambda *each: _follow_damping(*each, False))(stacked, damping)
+    followed = jax.vmap(lambda each, own: _follow_damping(each, own, False))(stacked, damping)
     return [
         _attach_derivative(equation, *jax.tree.map(itemgetter(i), (found, followed)))
         for i, equation in enumerate(equations)

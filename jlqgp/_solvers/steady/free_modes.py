@@ -182,7 +182,7 @@ def _follow(
     conditions: Conditions, sizes: Conditions, modes: FreeModes, is_used: Bool[Array, ""]
 ) -> tuple[Square, Probes]:
     # Under `vmap`, JAX needs the probes to have the batch's axis, as their derivatives do.
-    return jnp.where(is_used, modes.projector, 0), is_used * blank_leaks().probes
+    return jnp.where(is_used, modes.projector, 0), jnp.where(is_used, blank_leaks().probes, 0)
 
 
 @_follow.defjvp

@@ -244,12 +244,13 @@ def _solve_with_fallback(
     # Under `grad` it can be. Under `jit` it cannot, even if all inputs are constants.
     if is_staged() and not (is_traced(inputs) and concrete_or_none(inputs) is not None):
         return _solve(*inputs, may_have_free_modes(problem, has_sensor), False)
-    is_doubted = may_cancel(problem, has_sensor)
-    outcome = _solve(*inputs, False, is_doubted)
+    outcome = _solve(*inputs, False, may_cancel(problem, has_sensor))
     if concrete_or_none(outcome.result.status) != Status.OK:
         is_damped = may_have_free_modes(problem, has_sensor)
+    elif outcome.coefficients is None:
+        is_damped = False
     else:
-        is_damped = is_doubted and rests_on_rounding(*outcome.coefficients, outcome.result)
+        is_damped = rests_on_rounding(*outcome.coefficients, outcome.result)
     return _solve(*inputs, True, False) if is_damped else outcome
 
 
