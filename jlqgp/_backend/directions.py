@@ -50,7 +50,7 @@ def guard_directions(leaks: Leaks, message: str | None) -> Scalar:
     With a message, it raises a RuntimeError if all the directions that are asked for leak. Call it
     outside the library's own `jit`, whose arguments would hide how the user has built them.
     """
-    return jnp.ones((), leaks.probes.dtype)
+    return jnp.ones_like(leaks.is_watched, leaks.probes.dtype)  # which has its type on a mesh
 
 
 @guard_directions.defjvp
@@ -139,8 +139,9 @@ def _find_leaking_entries(record: _Record, like: Probes, message: str | None) ->
     """For each entry of the inputs, whether it leaks."""
     pull_back = jax.linear_transpose(record.linear, *record.inputs)
     *_, rows, count = like.shape
-    units = np.eye(rows * count, dtype=like.dtype).reshape(-1, rows, count)
-    pulled = jax.lax.map(lambda unit: pull_back(jnp.broadcast_to(unit, like.shape)), units)
+    shape = -1, *[1] * (like.ndim - 2), rows, count
+    units = np.eye(rows * count, dtype=like.dtype).reshape(shape)
+    pulled = jax.lax.map(lambda unit: pull_back(jnp.zeros_like(like) + unit), units)
     slopes = [jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:], rows, count) for x in pulled]
     flags = [_has_leak(jnp.abs(x).astype(like.dtype)) for x in slopes]
     is_refused = jnp.all(jnp.stack([jnp.all(x) for x in flags]))
@@ -155,16 +156,20 @@ class _JudgeAtInputs(Primitive):
         if is_input or (record := _read_record(slopes)) is None:
             return super().bind(slopes, flags, message=message, is_input=is_input)
         inputs = record.inputs
-        found = jax.lax.cond(
-            jnp.any(flags),
-            lambda: _find_leaking_entries(record, slopes, message),
-            lambda: [jnp.zeros(x.shape, bool) for x in inputs],
-        )
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            # Pulling back may sum over the devices, so none may skip it, or raise alone.
+            found = _find_leaking_entries(record, slopes, None)
+        else:
+            found = jax.lax.cond(
+                jnp.any(flags),
+                lambda: _find_leaking_entries(record, slopes, message),
+                lambda: [jnp.zeros_like(x, bool) for x in inputs],
+            )
         marks = (
             jnp.sum(self.bind(x, leaks, message=None, is_input=True)).real.astype(slopes.dtype)
             for x, leaks in zip(inputs, found, strict=True)
         )
-        return jnp.broadcast_to(functools.reduce(jnp.add, marks), jnp.shape(flags))
+        return jnp.where(flags, functools.reduce(jnp.add, marks), 0)
 
 
 # NaN where a tangent leaks, and 0 elsewhere. The tangent is that of probes, or with `is_input` that
