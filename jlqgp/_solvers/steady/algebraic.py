@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jlqgp._backend.directions import Leaks
 from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.loops import any_member
-from jlqgp._backend.matmul import matmul
+from jlqgp._backend.matmul import library_matmul, matmul
 from jlqgp._common.arrays import Counter, Scalar, diagonal_of, max_abs
 from jlqgp._common.status import Status
 from jlqgp._equations.algebraic import AlgebraicEquation, Squares, Weights
@@ -174,7 +174,7 @@ def _follow_damping(
         return None
     modes, is_used, units, rate = damping
     weights = with_definite_R2(equation).costs
-    conditions = state_uncosted(equation, weights, units, is_filtered)
+    conditions = state_uncosted(equation, weights, units, is_filtered, library_matmul)
     return _Followed(*follow_modes(*conditions, modes, is_used), units, rate)
 
 

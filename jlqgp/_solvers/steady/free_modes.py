@@ -5,6 +5,7 @@ stabilising root of a problem in which N just decays, and that one the usual sol
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,9 @@ from jlqgp._equations.sizes import positive_or_least
 
 from .linearised import Vector, in_units
 
+# Code that serves derivatives alone multiplies by the library. The reverse of jlqgp's own product
+# has many reductions, each of which costs every call of the program three allocations.
+Product = Callable[[Array, Array], Array]
 _PROBES = 4  # sums by which a direction is judged, so that chance cannot hide or feign a leak
 
 
@@ -69,7 +73,11 @@ def costs_every_state(equation: AlgebraicEquation) -> Bool[Array, ""]:
 
 
 def state_uncosted(
-    equation: AlgebraicEquation, definite: Weights, units: Vector, is_filtered: bool
+    equation: AlgebraicEquation,
+    definite: Weights,
+    units: Vector,
+    is_filtered: bool,
+    multiply: Product = matmul,
 ) -> tuple[Conditions, Conditions]:
     """The conditions on modes that cost nothing, and the sizes of the terms that make them up.
 
@@ -82,10 +90,10 @@ def state_uncosted(
     T = jnp.eye(equation.costs.shape[-1], m) - jnp.pad(gain, ((0, 0), (m + 1, 0), (0, 0)))
 
     def close(each: PyTree) -> Conditions:
-        costs = matmul(each(equation.costs), each(T)).reshape(-1, m)
-        drifts = matmul(each(equation.drifts), each(T))
+        costs = multiply(each(equation.costs), each(T)).reshape(-1, m)
+        drifts = multiply(each(equation.drifts), each(T))
         channels = [
-            matmul(each(group.H), each(own[group.columns]))
+            multiply(each(group.H), each(own[group.columns]))
             for increment, own in zip(equation.increments, T, strict=True)
             for group in increment.channels
         ]
@@ -148,9 +156,9 @@ def find_free_modes(conditions: Conditions, sizes: Conditions) -> FreeModes:
     return FreeModes(jnp.where(jnp.abs(projector) > rounding, projector, 0), pivots, rank)
 
 
-def _orthonormalise(vector: Vector, basis: Square) -> Vector:
+def _orthonormalise(vector: Vector, basis: Square, multiply: Product = matvec) -> Vector:
     for _ in range(2):  # Once leaves an error as large as the cancellation.
-        vector -= matvec(basis.T, matvec(basis, vector))
+        vector -= multiply(basis.T, multiply(basis, vector))
     return vector / jnp.linalg.norm(vector)
 
 
@@ -196,14 +204,15 @@ def _(primals: PyTree, tangents: PyTree) -> PyTree:
         def extend(basis: Square, k: Array) -> tuple[Square, None]:
             pivot = modes.pivots[k]
             earlier, link = jnp.divmod(jnp.maximum(pivot - len(conditions.rows), 0), count)
-            product = matvec(conditions.links[link].T, basis[earlier])
+            product = library_matmul(conditions.links[link].T, basis[earlier])
             vector = jnp.where(pivot < len(conditions.rows), conditions.rows[pivot], product)
             is_due = is_used & (k < modes.rank)
-            vector = _orthonormalise(jnp.where(is_due, vector, 1), jnp.where(is_due, basis, 0))
+            earlier = jnp.where(is_due, basis, 0)
+            vector = _orthonormalise(jnp.where(is_due, vector, 1), earlier, library_matmul)
             return basis.at[k].set(jnp.where(is_due, vector, 0)), None
 
         basis = jax.lax.scan(extend, jnp.zeros_like(modes.projector), jnp.arange(m))[0]
-        projector = jnp.eye(m) - matmul(basis.T, basis)
+        projector = jnp.eye(m) - library_matmul(basis.T, basis)
         return projector, jnp.where(is_used, _probe(conditions, sizes, projector), 0)
 
     @in_plain_mode  # JAX traces this rule later, in the caller's modes
@@ -217,7 +226,7 @@ def _(primals: PyTree, tangents: PyTree) -> PyTree:
 def _probe(conditions: Conditions, sizes: Conditions, projector: Square) -> Probes:
     """Irregular sums of what N fails the conditions by, and of the sizes of their terms."""
     m = len(projector)
-    escaping = conditions.links - matmul(projector, conditions.links)
+    escaping = conditions.links - library_matmul(projector, conditions.links)
     failures = jnp.concatenate([conditions.rows, escaping.reshape(-1, m)])
     terms = jnp.concatenate([sizes.rows, sizes.links.reshape(-1, m)])
     # Each row is measured by its own terms, and each link by those of its whole matrix.
