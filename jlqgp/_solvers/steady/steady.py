@@ -250,7 +250,8 @@ def _solve_with_fallback(
     elif outcome.coefficients is None:
         is_damped = False
     else:
-        is_damped = rests_on_rounding(*outcome.coefficients, outcome.result)
+        equation, W = outcome.coefficients
+        is_damped = rests_on_rounding(equation, W, outcome.result)
     return _solve(*inputs, True, False) if is_damped else outcome
 
 
