@@ -5,23 +5,32 @@ stabilising root of a problem in which N just decays, and that one the usual sol
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jlqgp._backend.cholesky import solve_definite
+from jlqgp._backend.directions import Leaks, Probes
 from jlqgp._backend.loops import any_member
 from jlqgp._backend.lyapunov import lyapunov
-from jlqgp._backend.matmul import matmul, matvec
+from jlqgp._backend.matmul import library_matmul, matmul, matvec
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar
 from jlqgp._equations.algebraic import AlgebraicEquation, Weights
 from jlqgp._equations.filter import Square, Whitened
 from jlqgp._equations.increments import IncrementMoments
+from jlqgp._equations.sizes import positive_or_least
 
 from .linearised import Vector, in_units
+
+# Code that serves derivatives alone multiplies by the library. The reverse of jlqgp's own product
+# has many reductions, each of which costs every call of the program three allocations.
+Product = Callable[[Array, Array], Array]
+_PROBES = 4  # sums by which a direction is judged, so that chance cannot hide or feign a leak
 
 
 class Conditions(NamedTuple):
@@ -38,14 +47,37 @@ class FreeModes(NamedTuple):
     pivots: Int[Array, " m"]  # the row or product that gave each vector of the complement's basis
     rank: Int[Array, ""]  # of that basis
 
+    @staticmethod
+    def none(units: Vector) -> "FreeModes":
+        """The N that is nothing."""
+        m = len(units)
+        return FreeModes(jnp.zeros((m, m), units.dtype), jnp.zeros(m, jnp.int32), jnp.int32(m))
+
     @property
     def exists(self) -> Bool[Array, ""]:
         """Whether N is neither nothing nor everything. A cost that sees no state is a mistake."""
         return (self.rank > 0) & (self.rank < len(self.projector))
 
 
+def costs_every_state(equation: AlgebraicEquation) -> Bool[Array, ""]:
+    """Whether the first regime's cost of (x, u) is definite, by a margin that rounding cannot give.
+
+    No mode is then free, and one factorisation spares the search for them.
+    """
+    cost = equation.costs[0]
+    is_one = np.arange(len(cost)) == equation.drifts.shape[1]
+    form = jnp.where(is_one | is_one[:, None], np.diag(is_one), cost)
+    margin = jnp.finfo(cost.dtype).eps ** 0.5
+    factor = jax.lax.linalg.cholesky(jnp.where(np.eye(len(cost)), 1 - margin, 1) * form)
+    return jnp.isfinite(factor[-1, -1])
+
+
 def state_uncosted(
-    equation: AlgebraicEquation, definite: Weights, units: Vector, is_filtered: bool
+    equation: AlgebraicEquation,
+    definite: Weights,
+    units: Vector,
+    is_filtered: bool,
+    multiply: Product = matmul,
 ) -> tuple[Conditions, Conditions]:
     """The conditions on modes that cost nothing, and the sizes of the terms that make them up.
 
@@ -58,10 +90,10 @@ def state_uncosted(
     T = jnp.eye(equation.costs.shape[-1], m) - jnp.pad(gain, ((0, 0), (m + 1, 0), (0, 0)))
 
     def close(each: PyTree) -> Conditions:
-        costs = matmul(each(equation.costs), each(T)).reshape(-1, m)
-        drifts = matmul(each(equation.drifts), each(T))
+        costs = multiply(each(equation.costs), each(T)).reshape(-1, m)
+        drifts = multiply(each(equation.drifts), each(T))
         channels = [
-            matmul(each(group.H), each(own[group.columns]))
+            multiply(each(group.H), each(own[group.columns]))
             for increment, own in zip(equation.increments, T, strict=True)
             for group in increment.channels
         ]
@@ -124,9 +156,9 @@ def find_free_modes(conditions: Conditions, sizes: Conditions) -> FreeModes:
     return FreeModes(jnp.where(jnp.abs(projector) > rounding, projector, 0), pivots, rank)
 
 
-def _orthonormalise(vector: Vector, basis: Square) -> Vector:
+def _orthonormalise(vector: Vector, basis: Square, multiply: Product = matvec) -> Vector:
     for _ in range(2):  # Once leaves an error as large as the cancellation.
-        vector -= matvec(basis.T, matvec(basis, vector))
+        vector -= multiply(basis.T, multiply(basis, vector))
     return vector / jnp.linalg.norm(vector)
 
 
@@ -137,36 +169,80 @@ def decays(drift: Square, projector: Square, rate: Scalar, help: Scalar | float 
     return jnp.all(jnp.isfinite(lyapunov(-within, jnp.ones(()))(eye)))
 
 
+def follow_modes(
+    conditions: Conditions, sizes: Conditions, modes: FreeModes, is_used: Bool[Array, ""]
+) -> tuple[Square, Leaks]:
+    """The projector on N, or 0, with the derivative that follows N as the conditions turn it.
+
+    That derivative is right only while N stays free. The leaks tell where it does not.
+    """
+    projector, probes = _follow(conditions, sizes, modes, is_used)
+    return projector, Leaks(probes, is_used)
+
+
+def blank_leaks() -> Leaks:
+    """Leaks of the shapes that `follow_modes` gives, which refuse nothing."""
+    return Leaks(jnp.zeros((2, _PROBES)), jnp.array(False))
+
+
 @jax.custom_jvp
-def follow_modes(conditions: Conditions, modes: FreeModes, is_used: Bool[Array, ""]) -> Square:
-    """The projector on N, or 0, with the derivative that follows N as the conditions turn it."""
-    return jnp.where(is_used, modes.projector, 0)
+def _follow(
+    conditions: Conditions, sizes: Conditions, modes: FreeModes, is_used: Bool[Array, ""]
+) -> tuple[Square, Probes]:
+    # Under `vmap`, JAX needs the probes to have the batch's axis, as their derivatives do.
+    return jnp.where(is_used, modes.projector, 0), jnp.where(is_used, blank_leaks().probes, 0)
 
 
-@follow_modes.defjvp
-def _(primals: PyTree, tangents: PyTree) -> tuple[Square, Square]:
-    conditions, modes, is_used = primals
+@_follow.defjvp
+def _(primals: PyTree, tangents: PyTree) -> PyTree:
+    conditions, _, modes, is_used = primals
     count, m, _ = conditions.links.shape
+    values = _follow(*primals)
 
     @jax.checkpoint  # or every problem would keep room for m bases
-    def rebuild(conditions: Conditions) -> Square:
+    def rebuild(conditions: Conditions, sizes: Conditions) -> tuple[Square, Probes]:
         def extend(basis: Square, k: Array) -> tuple[Square, None]:
             pivot = modes.pivots[k]
             earlier, link = jnp.divmod(jnp.maximum(pivot - len(conditions.rows), 0), count)
-            product = matvec(conditions.links[link].T, basis[earlier])
+            product = library_matmul(conditions.links[link].T, basis[earlier])
             vector = jnp.where(pivot < len(conditions.rows), conditions.rows[pivot], product)
             is_due = is_used & (k < modes.rank)
-            vector = _orthonormalise(jnp.where(is_due, vector, 1), jnp.where(is_due, basis, 0))
+            earlier = jnp.where(is_due, basis, 0)
+            vector = _orthonormalise(jnp.where(is_due, vector, 1), earlier, library_matmul)
             return basis.at[k].set(jnp.where(is_due, vector, 0)), None
 
         basis = jax.lax.scan(extend, jnp.zeros_like(modes.projector), jnp.arange(m))[0]
-        return -matmul(basis.T, basis)
+        projector = jnp.eye(m) - library_matmul(basis.T, basis)
+        return projector, jnp.where(is_used, _probe(conditions, sizes, projector), 0)
 
     @in_plain_mode  # JAX traces this rule later, in the caller's modes
-    def rebuild_if_used(conditions: Conditions) -> Square:
-        return jax.lax.cond(any_member(is_used), rebuild, lambda c: 0 * c.links[0], conditions)
+    def rebuild_if_used(*both: Conditions) -> tuple[Square, Probes]:
+        zeros = jax.tree.map(jnp.zeros_like, values)
+        return jax.lax.cond(any_member(is_used), rebuild, lambda *_: zeros, *both)
 
-    return follow_modes(*primals), jax.jvp(rebuild_if_used, (conditions,), (tangents[0],))[1]
+    return values, jax.jvp(rebuild_if_used, primals[:2], tangents[:2])[1]
+
+
+def _probe(conditions: Conditions, sizes: Conditions, projector: Square) -> Probes:
+    """Irregular sums of what N fails the conditions by, and of the sizes of their terms."""
+    m = len(projector)
+    escaping = conditions.links - library_matmul(projector, conditions.links)
+    failures = jnp.concatenate([conditions.rows, escaping.reshape(-1, m)])
+    terms = jnp.concatenate([sizes.rows, sizes.links.reshape(-1, m)])
+    # Each row is measured by its own terms, and each link by those of its whole matrix.
+    rows, links = jax.lax.stop_gradient(sizes)
+    rates = jnp.repeat(positive_or_least(links.max(axis=(1, 2))), m)
+    scales = jnp.concatenate([positive_or_least(rows.max(axis=1)), rates])
+    # Fixed weights, none of them small, keep any pattern of changes from cancelling in all sums.
+    random = np.random.default_rng(0)
+    shape = len(terms) + m, _PROBES
+    weights = (random.uniform(0.5, 1.5, shape) * random.choice([-1, 1], shape)).astype(terms.dtype)
+    right = jnp.asarray(weights[:m])
+    products = (
+        library_matmul(failures, library_matmul(projector, right)),
+        library_matmul(terms, right),
+    )
+    return jnp.sum(jnp.stack(products) * (weights[m:] / scales[:, None]), axis=1)
 
 
 def damp_modes(

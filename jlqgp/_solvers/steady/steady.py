@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from jlqgp._backend.directions import Leaks, guard_directions
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.staging import is_staged
-from jlqgp._common.arrays import ArrayInput, float_dtype
+from jlqgp._common.arrays import ArrayInput, Scalar, float_dtype
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none, is_traced
 from jlqgp._equations.algebraic import AlgebraicEquation
@@ -20,11 +22,11 @@ from jlqgp._equations.centre import Centre
 from jlqgp._equations.centring import choose_steady_centre
 from jlqgp._equations.filter import Compensator, Whitened, kalman_gain, whitened
 from jlqgp._equations.terms import Terms
-from jlqgp._problem.coefficients import Frozen, Varying
+from jlqgp._problem.coefficients import Frozen, Varying, varying_in
 from jlqgp._problem.cost import FINAL_WEIGHTS, Cost
 from jlqgp._problem.dynamics import Dynamics, StateSpaceLike
 from jlqgp._problem.explain import raise_with_cause
-from jlqgp._problem.fields import named_fields
+from jlqgp._problem.fields import NamedCoefficient, named_fields
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import (
     AnyProblem,
@@ -70,6 +72,12 @@ _MESSAGES = {
     "there is one: its rates lie too far apart, or the control barely reaches an unstable mode. "
     'In float32, call jax.config.update("jax_enable_x64", True). Otherwise use jlqgp.solve.',
 }
+_NO_DERIVATIVE = (
+    "The steady state has no derivative for this change: it makes a mode cost something, or get "
+    "noise or be seen, that was left to itself because it did not. Add a discount, or start from a "
+    "small positive weight. If the change does leave that mode free, build the problem within the "
+    "innermost jit, scan or cond that holds steady_state, or use jax.jacfwd."
+)
 _NO_ROOT = Status.NOT_STABILISABLE, Status.NOT_DETECTABLE
 _IN_FLOAT32 = (
     " The precision of float32 may be the cause too: outside jit and vmap, steady_state tells."
@@ -128,13 +136,38 @@ def steady_state(
         (2.0, 1.0)
     """
     problem = fixed(_as_problem(dynamics, cost))
-    if state is None:
-        refuse_state_dependence(problem, "Pass state=x to freeze the problem there.")
-    else:
+    if state is not None:
         problem, _ = frozen_at(problem, state, "state")
+    elif varying_in(problem):
+        refuse_state_dependence(problem, "Pass state=x to freeze the problem there.")
     sensor = None if sensor is None else _checked_sensor(sensor, problem)
-    of_sensor = [] if sensor is None else list(named_fields(sensor, "Sensor "))
-    for name, c, _ in (*named_coefficients(problem), *of_sensor):
+    # Naming the coefficients, here or for an error, would be a noticeable part of a small solve.
+    if varying_in((problem, sensor)):
+        _refuse_time_dependence(problem, sensor)
+    found, leaks, _ = _solve_with_fallback(problem, sensor, as_regime(problem, regime))
+    if leaks is not None and is_traced(leaks):
+        found = _scale(found, guard_directions(leaks, _NO_DERIVATIVE if throw else None))
+    if concrete_or_none(found.status) == Status.OK:
+        return found
+    status, messages = found.status, dict(_MESSAGES)
+    if has_noisy_control(problem):
+        messages[Status.NOT_STABILISABLE] += _WITH_NOISY_CONTROL
+    if float_dtype() == np.float32 and is_traced((problem, sensor, status)):
+        messages |= {cause: messages[cause] + _IN_FLOAT32 for cause in _NO_ROOT}
+    elif float_dtype() == np.float32 and int(status) in _NO_ROOT:
+        status = jnp.where(_has_root_in_float64(problem, sensor), Status.IMPRECISE.value, status)
+    if throw:
+        others = _name_fields(sensor)
+        status = raise_with_cause(status, problem, problem.t0, messages, others=others)
+    return _masked(status, found)
+
+
+def _name_fields(sensor: Sensor | None) -> list[NamedCoefficient]:
+    return [] if sensor is None else list(named_fields(sensor, "Sensor "))
+
+
+def _refuse_time_dependence(problem: AnyProblem, sensor: Sensor | None) -> None:
+    for name, c, _ in (*named_coefficients(problem), *_name_fields(sensor)):
         if (
             isinstance(c, Varying)
             and not isinstance(c, Frozen)
@@ -144,17 +177,6 @@ def steady_state(
                 f"{name} varies with time, so there is no steady state. Give it a constant "
                 f"value, or use jlqgp.{'solve' if sensor is None else 'output_feedback'}."
             )
-    found = _solve_with_fallback(problem, sensor, as_regime(problem, regime))
-    status, messages = found.status, dict(_MESSAGES)
-    if has_noisy_control(problem):
-        messages[Status.NOT_STABILISABLE] += _WITH_NOISY_CONTROL
-    if float_dtype() == np.float32 and is_traced((problem, sensor, status)):
-        messages |= {cause: messages[cause] + _IN_FLOAT32 for cause in _NO_ROOT}
-    elif float_dtype() == np.float32 and int(status) in _NO_ROOT:
-        status = jnp.where(_has_root_in_float64(problem, sensor), Status.IMPRECISE.value, status)
-    if throw:
-        status = raise_with_cause(status, problem, problem.t0, messages, others=of_sensor)
-    return _masked(status, found)
 
 
 def _as_problem(dynamics: Dynamics | StateSpaceLike | AnyProblem, cost: Cost | None) -> AnyProblem:
@@ -205,41 +227,46 @@ def _designed(
     return with_filter(equation, W, may_damp)
 
 
+class _Outcome(NamedTuple):
+    """The result of one compiled solve, and what is needed to judge it."""
+
+    result: SteadyState
+    leaks: Leaks | None
+    coefficients: tuple[AlgebraicEquation, Whitened | None] | None  # None unless asked for
+
+
 def _solve_with_fallback(
     problem: AnyProblem, sensor: Sensor | None, regime: Int[Array, ""]
-) -> SteadyState:
+) -> _Outcome:
     """Where the status can be read, the code for free modes is compiled only after a failure."""
     inputs = problem, sensor, regime
     has_sensor = sensor is not None
     # Under `grad` it can be. Under `jit` it cannot, even if all inputs are constants.
     if is_staged() and not (is_traced(inputs) and concrete_or_none(inputs) is not None):
-        return _solved(*inputs, may_have_free_modes(problem, has_sensor))
-    found = _solved(*inputs, False)
-    if concrete_or_none(found.status) != Status.OK:
-        return _solved(*inputs, True) if may_have_free_modes(problem, has_sensor) else found
-    if not may_cancel(problem, has_sensor):
-        return found
-    equation, W = _evaluate(problem, sensor)
-    return _solved(*inputs, True) if rests_on_rounding(equation, W, found) else found
+        return _solve(*inputs, may_have_free_modes(problem, has_sensor), False)
+    outcome = _solve(*inputs, False, may_cancel(problem, has_sensor))
+    if concrete_or_none(outcome.result.status) != Status.OK:
+        is_damped = may_have_free_modes(problem, has_sensor)
+    elif outcome.coefficients is None:
+        is_damped = False
+    else:
+        equation, W = outcome.coefficients
+        is_damped = rests_on_rounding(equation, W, outcome.result)
+    return _solve(*inputs, True, False) if is_damped else outcome
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=(3, 4))
 @in_plain_mode
-def _evaluate(
-    problem: AnyProblem, sensor: Sensor | None
-) -> tuple[AlgebraicEquation, Whitened | None]:
-    problem, sensor = jax.lax.stop_gradient((problem, sensor))
-    return _coefficients(problem, sensor, choose_steady_centre(problem))
-
-
-@functools.partial(jax.jit, static_argnums=3)
-@in_plain_mode
-def _solved(
-    problem: AnyProblem, sensor: Sensor | None, regime: Int[Array, ""], may_damp: bool
-) -> SteadyState:
+def _solve(
+    problem: AnyProblem,
+    sensor: Sensor | None,
+    regime: Int[Array, ""],
+    may_damp: bool,
+    keeps_coefficients: bool,
+) -> _Outcome:
     centre = choose_steady_centre(problem)
     equation, W = _coefficients(problem, sensor, centre)
-    (P, K, rates, _, status), error = _designed(equation, W, may_damp)
+    (P, K, rates, _, status, leaks), error = _designed(equation, W, may_damp)
     future = long_run(equation, rates, regime)
     if centre is not None:
         # The average is counted from x = 0, which matters with a discount.
@@ -258,7 +285,7 @@ def _solved(
         compensator = Compensator.of(equation.increments[0], K, error.finite, W)
     D, offset, centred = move_to_origin(P, K, centre)
     feedback = P[..., :-1, :-1], D, K[..., :-1], offset
-    return SteadyState(
+    result = SteadyState(
         *feedback,
         future.average,
         status.astype(jnp.int32),
@@ -269,6 +296,8 @@ def _solved(
         regimes,
         centred,
     )
+    kept = jax.lax.stop_gradient((equation, W)) if keeps_coefficients else None
+    return _Outcome(result, leaks, kept)
 
 
 @in_plain_mode
@@ -280,6 +309,15 @@ def _has_root_in_float64(problem: AnyProblem, sensor: Sensor | None) -> bool:
     with jax.enable_x64(True):
         found, _ = design(*jax.tree.map(lambda x: x.astype(float), coefficients), may_damp=may_damp)
         return bool(found.status == 0)
+
+
+@jax.jit
+@in_plain_mode
+def _scale(found: SteadyState, one: Scalar) -> SteadyState:
+    """The result times a factor of 1, which carries a derivative. The centre must have none."""
+    values: PyTree = dataclasses.replace(found, status=None, _centred=None)
+    values = jax.tree.map(lambda x: jnp.where(jnp.isinf(x), x, x * one), values)
+    return dataclasses.replace(values, status=found.status, _centred=found._centred)
 
 
 @jax.jit
