@@ -73,9 +73,9 @@ class Companions(eqx.Module):
         bare = Companions(self.log_likelihood, self.shares, self.tilted)
         return stop_gradient(bare).find_terms(statistic, stop_gradient(values))
 
-    def list_causes(self) -> Causes:
-        """What makes the terms right for a mean alone, if it has a derivative."""
-        causes = [(self.pairs[0].values["cost"], self.uses_pairs)] if self.pairs else []
+    def list_causes(self, name: str) -> Causes:
+        """What makes the terms of this name right for a mean alone, if it has a derivative."""
+        causes = [(self.pairs[0].values[name], self.uses_pairs)] if self.pairs else []
         if (moved := self.log_likelihood) is not None:
             causes.append((moved, jnp.ones(moved.shape[:-1], bool)))
         return causes  # pyright: ignore[reportReturnType]

@@ -253,7 +253,7 @@ class Paths(eqx.Module):
 
     def _for_a_mean(self, name: str) -> Array:
         """These values, with the terms of a derivative that only a mean over paths gets right."""
-        values, causes = self._read(name), self._companions.list_causes()
+        values, causes = self._read(name), self._companions.list_causes(name)
         if not causes or not is_staged():
             return values
         terms = self._companions.find_terms(_select(name), self._values, is_reweighted=False)
