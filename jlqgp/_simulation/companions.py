@@ -36,7 +36,7 @@ def choose_rows(paths: int) -> Int[np.ndarray, " companions"]:
     return edges[:-1] + (np.arange(count) * 0.6180339887 % 1 * np.diff(edges)).astype(int)
 
 
-class Sample(eqx.Module):
+class WeightedPaths(eqx.Module):
     """One companion for each chosen row. It adds the mean of `weights * (value − baseline)`."""
 
     values: Values
@@ -48,8 +48,8 @@ class Companions(eqx.Module):
 
     log_likelihood: Float[Array, "*batch paths"] | None  # of those paths: 0, with a derivative
     shares: Float[Array, "*batch paths"] | None = None  # their weights, if there are tilted ones
-    tilted: Sample | None = None
-    pairs: tuple[Sample, ...] = ()  # the two sides, which add a derivative and no value
+    tilted: WeightedPaths | None = None
+    pairs: tuple[WeightedPaths, ...] = ()  # the two sides, which add a derivative and no value
     uses_pairs: Bool[Array, "*batch"] | None = None
 
     def find_terms(self, statistic: Statistic, values: Values, is_reweighted: bool = True) -> Array:
@@ -165,7 +165,7 @@ def weigh_tilted(
     weights = jnp.where(has_event, count * weights * jnp.exp(log_likelihood), 0)[paths:]
     own = {name: x[:paths] for name, x in values.items()}
     tilted = keep_where(has_event[paths:], {name: x[paths:] for name, x in values.items()}, own)
-    return own, Companions(log_likelihood[:paths], shares, Sample(tilted, weights))
+    return own, Companions(log_likelihood[:paths], shares, WeightedPaths(tilted, weights))
 
 
 def keep_where(is_used: Bool[Array, "*companions"], values: Values, like: Values) -> Values:

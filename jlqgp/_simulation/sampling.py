@@ -29,7 +29,7 @@ from .setup import (
 from .small_variances import Variances, draw_pairs
 
 
-class Sampler(NamedTuple):
+class Runner(NamedTuple):
     """Where paths are drawn, as `simulate` was told."""
 
     memory: float

@@ -53,7 +53,7 @@ from .paths import Paths
 from .prepare import Policy, Request, WithMemory, find_policy_breaks, prepare
 from .process import Process
 from .rare_events import find_tilt
-from .sampling import Sampler, gather_companions
+from .sampling import Runner, gather_companions
 from .setup import refined
 from .small_variances import find_small_variances, refuse_second_derivatives
 from .standard_error import may_have_heavy_tail
@@ -198,9 +198,9 @@ def simulate(
     )
     setup = prepare(request)
     devices = as_devices(devices, setup)
-    sampler = Sampler(memory, devices, progress)
+    runner = Runner(memory, devices, progress)
     while True:
-        outcome, failure = sampler.draw_paths(setup, x0, paths)
+        outcome, failure = runner.draw_paths(setup, x0, paths)
         # The paths may meet what the pilot did not. Where the status can be read, they run again.
         if dt is not None or concrete_or_none(failure.status) != Status.STEP_TOO_LONG:
             break
@@ -216,7 +216,7 @@ def simulate(
         status = raise_with_cause(status, problem, failure.t, messages, failure.x)
     values, companions = gather_companions(setup, outcome, status, paths)
     if variances:
-        companions = sampler.add_pairs(companions, variances, setup, x0, values, throw)
+        companions = runner.add_pairs(companions, variances, setup, x0, values, throw)
         values = refuse_second_derivatives(values, variances, throw)
     return Paths(values, companions, request.ts, status, throw, may_have_heavy_tail(problem))
 

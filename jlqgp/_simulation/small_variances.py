@@ -31,7 +31,7 @@ from jlqgp._problem.clock import OnLocalTime
 from jlqgp._problem.coefficients import Coefficient, Interpolated, Piecewise, Varying, evaluate
 from jlqgp._problem.regimes import AnyProblem, regimes_of
 
-from .companions import Sample, Values, choose_rows, keep_where
+from .companions import Values, WeightedPaths, choose_rows, keep_where
 from .discontinuities import measure_spread
 from .rare_events import divide_horizon
 from .setup import Outcome, Setup, number_pairs
@@ -149,7 +149,7 @@ def draw_pairs(
     values: Values,
     run: Callable[[Setup, PyTree], tuple[Outcome, Array]],
     throw: bool,
-) -> tuple[Sample, ...]:
+) -> tuple[WeightedPaths, ...]:
     """The two sides of the pairs that go with the user's paths, which have these starts and values.
 
     `run` takes a setup and starts, and gives their outcome and its status.
@@ -158,7 +158,7 @@ def draw_pairs(
     starts = jnp.broadcast_to(x0, values["final"].shape)[rows]
     given = setup, variances.is_small, starts, stop_gradient(values)
 
-    def differentiate(arrays: list[list[Array]], given: PyTree) -> tuple[Sample, ...]:
+    def differentiate(arrays: list[list[Array]], given: PyTree) -> tuple[WeightedPaths, ...]:
         setup, is_small, starts, like = given
         *of_marks, of_start = arrays
         paired = _pair(setup, of_marks, is_small)
@@ -177,9 +177,9 @@ def draw_pairs(
 
     # With no derivative to take, the pairs do not run, and are not even compiled.
     @eqx.filter_custom_jvp
-    def idle(arrays: list[list[Array]], given: PyTree) -> tuple[Sample, ...]:
+    def idle(arrays: list[list[Array]], given: PyTree) -> tuple[WeightedPaths, ...]:
         copies = {name: x[rows] for name, x in given[-1].items()}
-        return (Sample(copies, jnp.zeros(len(rows))),) * 2
+        return (WeightedPaths(copies, jnp.zeros(len(rows))),) * 2
 
     @idle.def_jvp
     def _(primals: PyTree, tangents: PyTree) -> PyTree:
@@ -230,7 +230,7 @@ def _nudge_starts(
 @in_plain_mode
 def _weigh_pairs(
     outcome: Outcome, setup: Setup, status: Array, is_used: Bool[Array, ""], like: Values
-) -> tuple[Sample, ...]:
+) -> tuple[WeightedPaths, ...]:
     weights = jnp.exp(outcome.log_likelihood) / 2
     if outcome.odds is not None and outcome.exposure is not None and setup.loop.tilt is not None:
         # Pairs follow the tilted law where events are rare, or they would have none to nudge.
@@ -238,7 +238,9 @@ def _weigh_pairs(
         weights *= jnp.where(setup.loop.tilt.has_rare, tilted, outcome.odds)
     weights = nan_unless_ok(status, jnp.where(is_used, weights, 0))
     sides = (jax.tree.map(lambda x, i=i: x[i::2], (outcome.values, weights)) for i in (0, 1))
-    return tuple(Sample(keep_where(is_used, values, like), weights) for values, weights in sides)
+    return tuple(
+        WeightedPaths(keep_where(is_used, values, like), weights) for values, weights in sides
+    )
 
 
 def refuse_second_derivatives(values: Values, variances: Variances, throw: bool) -> Values:
