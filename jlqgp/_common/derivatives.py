@@ -30,6 +30,15 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     return _flag_tangents(*primals) if is_still else jnp.ones(()), jnp.zeros(())
 
 
+def stop_gradient_if(is_held: Bool[Array, ""], tree: Tree) -> Tree:
+    """The tree, with no derivative if `is_held`. Not even a NaN then passes back through it."""
+
+    def hold(x: Array) -> Array:
+        return jnp.where(is_held, jax.lax.stop_gradient(x), x) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map(hold, tree)
+
+
 def refuse_derivative(value: Tree, causes: PyTree, message: str) -> Tree:
     """The value. If any of the `causes` is being differentiated, raise a TypeError instead."""
     one = _one(message, causes)

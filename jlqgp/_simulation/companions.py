@@ -60,7 +60,7 @@ class Companions(eqx.Module):
         """
         own = statistic(values, slice(None))
         if self.tilted is None and not self.pairs:
-            return own if self.log_likelihood is None else with_score(own, self.log_likelihood)
+            return _add_score(own, self.log_likelihood)
         rows = choose_rows(values["cost"].shape[-1])
         tilted = self.tilted and (statistic(self.tilted.values, rows), self.tilted.weights)
         pairs = [(statistic(side.values, rows), side.weights) for side in self.pairs]
@@ -102,6 +102,10 @@ class Companions(eqx.Module):
         return threshold, excess
 
 
+def _add_score(values: Array, log_likelihood: Array | None) -> Array:
+    return values if log_likelihood is None else with_score(values, log_likelihood)
+
+
 Weighted = tuple[Array, Float[Array, "*batch companions"]]
 
 
@@ -124,7 +128,7 @@ def _combine(
 
     added = sum(tangent_only(weigh(*side, baseline[rows])) for side in pairs)
     if tilted is None:
-        terms = own if log_likelihood is None else with_score(own, log_likelihood)
+        terms = _add_score(own, log_likelihood)
     else:
         assert shares is not None
         assert log_likelihood is not None

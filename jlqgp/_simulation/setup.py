@@ -16,7 +16,8 @@ from jlqgp._backend.map_batch import KernelJob
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.staging import is_staged
 from jlqgp._backend.tape import RECENT
-from jlqgp._common.arrays import Scalar, Tree
+from jlqgp._common.arrays import Scalar
+from jlqgp._common.derivatives import stop_gradient_if
 from jlqgp._common.status import Status
 from jlqgp._ode.dense import NODES
 from jlqgp._problem.clock import Clock
@@ -105,7 +106,7 @@ class Setup(KernelJob):
         last = paths.point.x
         is_idle = loop.max_steps != self.loop.max_steps
         if loop.tilt is not None:  # The final cost of an idle chunk may have no finite slope.
-            process, last = _hold_if(is_idle, (process, last))
+            process, last = stop_gradient_if(is_idle, (process, last))
         cost = run.totals.cost + paths.point.discounted(process.final_cost(tf, last, paths.regime))
         fixed = stop_gradient((self, run, cost))
         failure = compile_as_kernel(lambda: Setup._judged(*fixed), reverse_mode=False)
@@ -165,13 +166,6 @@ class Setup(KernelJob):
         return Failure(
             status, loop.grid.bin_edges()[jnp.argmax(is_bad)], run.chunk.paths.point.x[:, 0]
         )
-
-
-def _hold_if(is_held: Bool[Array, ""], tree: Tree) -> Tree:
-    def hold(x: Array) -> Array:
-        return jnp.where(is_held, stop_gradient(x), x) if eqx.is_inexact_array(x) else x
-
-    return jax.tree.map(hold, tree)
 
 
 def number_tilted(count: int) -> UInt32[np.ndarray, " count"]:

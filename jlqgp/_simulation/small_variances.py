@@ -23,7 +23,7 @@ from jlqgp._backend.errors import raise_unless_ok
 from jlqgp._backend.matmul import matmul
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar, moved_only_by, symmetric
-from jlqgp._common.derivatives import is_differentiated
+from jlqgp._common.derivatives import is_differentiated, stop_gradient_if
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_arrays, is_traced
 from jlqgp._problem.channels import Jump
@@ -67,10 +67,7 @@ class Variances(NamedTuple):
 @jax.jit
 @in_plain_mode
 def _move_only(arrays: list[list[Array]], flags: Bool[Array, " jumps+1"]) -> list[list[Array]]:
-    return [
-        [jnp.where(flag, x, stop_gradient(x)) for x in own]
-        for flag, own in zip(flags, arrays, strict=True)
-    ]
+    return [stop_gradient_if(~flag, own) for flag, own in zip(flags, arrays, strict=True)]
 
 
 def find_small_variances(

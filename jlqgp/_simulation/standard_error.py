@@ -1,8 +1,8 @@
 """The standard error of a mean over paths, made wide enough to cover where a few paths carry it.
 
 A sample of a skewed cost usually lacks its share of dear paths, so its mean and its spread are both
-too low. The factors below were set so that two errors cover in nine runs of ten, on lognormal,
-Pareto and compound Poisson costs. `experiments/error_coverage.py` measures that.
+too low. The factors below were set so that two errors cover in nine runs of ten, on scalar
+problems with multiplicative noise or large jumps. `experiments/error_coverage.py` measures that.
 """
 
 import math

@@ -35,9 +35,8 @@ _MOST_HALVINGS = 4  # of a bin's step after one pilot run, whose z may be that o
 _STRETCH = 5**0.5 - 1
 _MOST_AT_FIRST = 128  # steps in a bin for the first pilot, since the loop may be fast at x0 alone
 _FAST_START = 5  # times too long, from which the first steps are shortened
-_GROWTH = (
-    1 / 24
-)  # those steps as a part of the time so far. A filter's rate falls as a few over that.
+# Those steps as a part of the time so far, since a filter's rate falls as a few over that time.
+_GROWTH = 1 / 24
 
 
 class UnevenSteps(eqx.Module):
