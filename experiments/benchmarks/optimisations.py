@@ -29,6 +29,7 @@ from jaxtyping import Array, PyTree
 import jlqgp
 from jlqgp import production
 from jlqgp._backend import cholesky, kernels, matmul
+from jlqgp._backend.devices import first_of, with_axis
 from jlqgp._backend.kernels import plain, supported
 from jlqgp._backend.outer_jit import WIDE_VECTORS
 from jlqgp._backend.tape import Lookup, Round, TapedState, taped_loop
@@ -187,22 +188,24 @@ def in_the_line(name: str) -> list[Row]:
 
 def untaped_loop(
     condition: Callable[[PyTree], Array],
-    body: Callable[[PyTree, list[PyTree]], Round],
+    body: Callable[[PyTree, PyTree, list[PyTree]], Round],
     observe: Callable[[PyTree, PyTree], PyTree],
-    start: TapedState,
+    starts: TapedState,
+    runs: PyTree,
     lookup: Lookup,
     checkpoints: int,
 ) -> TapedState:
-    """`taped_loop` by Equinox's checkpointed loop, for a simulation that saves nothing."""
+    """`taped_loop` by Equinox's checkpointed loop, for one run that saves nothing."""
+    start, run = first_of((starts, runs))
 
     def once(old: TapedState) -> TapedState:
         rows = [jax.tree.map(itemgetter(i), lookup.tables) for i in lookup.rows(old.carry)]
-        carry, added, _, seen = body(old.carry, rows)
+        carry, added, _, seen = body(run, old.carry, rows)
         notes = observe(*jax.lax.stop_gradient((old.notes, seen)))
         return TapedState(carry, jax.tree.map(jnp.add, old.totals, added), None, notes)
 
     options = {"kind": "checkpointed", "checkpoints": checkpoints}
-    return eqxi.while_loop(lambda now: condition(now.carry), once, start, **options)
+    return with_axis(eqxi.while_loop(lambda now: condition(now.carry), once, start, **options))
 
 
 def in_a_simulation(states: int) -> list[Row]:

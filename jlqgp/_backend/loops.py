@@ -49,6 +49,21 @@ def while_loop_of_kind(
     return reversible_while_loop(condition, body, start, checkpoints=min(most, 12))
 
 
+def scan_unless_one(
+    body: Callable[[Carry, PyTree], tuple[Carry, PyTree]], start: Carry, items: PyTree
+) -> tuple[Carry, PyTree]:
+    """`jax.lax.scan`. A single item gets a plain call, which is traced and compiled sooner."""
+    if len(jax.tree.leaves(items)[0]) > 1:
+        return jax.lax.scan(body, start, items)
+    end, result = body(start, jax.tree.map(lambda x: x[0], items))
+    return end, jax.tree.map(lambda x: jnp.asarray(x)[None], result)
+
+
+def map_unless_one(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
+    """`jax.lax.map`, in the way of `scan_unless_one`."""
+    return scan_unless_one(lambda _, item: (None, function(item)), None, items)[1]
+
+
 def any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """The flag, or under `vmap` whether any member's is set, so that work can still be skipped."""
     return eqxi.unvmap_any(flag)

@@ -30,6 +30,7 @@ from .devices import (
     worker_count,
 )
 from .kernels import compile_as_kernel
+from .loops import map_unless_one
 from .meshes import gathered, has_mesh
 from .outer_jit import wide_jit
 from .staging import is_staged
@@ -39,8 +40,10 @@ from .threads import Workers
 class KernelJob(Pure):
     """A function that has no forward mode, so that its loop over chunks can be one kernel.
 
-    That compiles sooner.
+    That compiles sooner. One call takes the items of `chunks` chunks, and runs them in turn.
     """
+
+    chunks: int = eqx.field(static=True, default=1, kw_only=True)
 
 
 def map_batch(
@@ -148,10 +151,11 @@ def map_chunks(
     """
 
     def run(function: Pure, items: PyTree, chunk: int) -> PyTree:
-        options = {"memory": None, "devices": devices, "progress": progress}
+        at_once = chunk * (function.chunks if isinstance(function, KernelJob) else 1)
+        options = {"chunk": at_once, "memory": None, "devices": devices, "progress": progress}
         if cut is None or not (gap := -cut % chunk):
-            return map_batch(function, items, chunk=chunk, **options)
-        results = map_batch(function, _open_gap(items, cut, gap), chunk=chunk, **options)
+            return map_batch(function, items, **options)
+        results = map_batch(function, _open_gap(items, cut, gap), **options)
         return _close_gap(results, cut, gap)
 
     function, chunk = plan(False)
@@ -223,10 +227,12 @@ def _map_staged(
         return x.reshape(shape + x.shape[1:])
 
     def in_turn(chunks: PyTree) -> PyTree:
-        if chunks_per_device == 1:
-            return with_axis(_apply(function, first_of(chunks)))
-        loop = functools.partial(jax.lax.map, lambda items: _apply(function, items), chunks)
-        if one_device and isinstance(function, KernelJob):
+        loop = functools.partial(map_unless_one, lambda items: _apply(function, items), chunks)
+        if (
+            one_device
+            and isinstance(function, KernelJob)
+            and chunks_per_device * function.chunks > 1
+        ):
             return compile_as_kernel(loop, reverse_mode=True, between_products=False)
         return loop()
 

@@ -1,22 +1,27 @@
-"""A loop of unknown length for reverse mode, with its states on a tape and its results off it.
+"""Loops of unknown length for reverse mode, with their states on a tape and their results off it.
 
 Equinox's checkpointed loop does the same job. This one holds two copies of the body where that has
 three, and each of its passes can be a kernel. docs/optimisations.md gives the gain.
+
+Several runs of one loop take turns, and write to the same tape in place. A `scan` over runs with a
+tape each would copy every tape twice, which costs a third as much as the run, even an idle one.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jlqgp._common.arrays import entry, is_none
 
 from .capture import Captured, closure_converted
 from .kernels import compile_as_kernel
-from .loops import any_member
+from .loops import any_member, scan_unless_one
 from .packing import pack, unpack
 
 Record = tuple[Int[Array, ""], Array]  # a row of the results, and what to add to it
@@ -52,30 +57,35 @@ class Lookup(NamedTuple):
 
 def taped_loop(
     condition: Callable[[PyTree], Bool[Array, ""]],
-    body: Callable[[PyTree, list[PyTree]], Round],
+    body: Callable[[PyTree, PyTree, list[PyTree]], Round],
     observe: Callable[[PyTree, PyTree], PyTree],
-    start: TapedState,
+    starts: TapedState,
+    runs: PyTree,
     lookup: Lookup,
     checkpoints: int,
 ) -> TapedState:
-    """Repeat `body` while `condition` holds of the carry. Call it under `jit`.
+    """For each run, repeat `body` while `condition` holds of the carry. Call it under `jit`.
 
-    The body takes the carry and the rows that were looked up, and `observe` takes the notes and
-    what the body has seen. Once the condition is false they must change nothing: under `vmap`, all
-    members run as long as any does. Reverse mode stores an odd number of `checkpoints`, and there
-    is no forward mode except on top of it.
+    `starts`, `runs` and the result have a first axis for the run. The body takes its run's part of
+    `runs`, which has no derivative, the carry and the rows that were looked up. `observe` takes the
+    notes and what the body has seen. Once the condition is false they must change nothing: under
+    `vmap`, all members run as long as any does. Reverse mode stores an odd number of `checkpoints`
+    for each run, and there is no forward mode except on top of it.
     """
-    carry, totals, results, notes = start
+    (carry, _, _, notes), run, row = _without_axis((starts, runs, lookup.tables))
     # A custom derivative sees only its arguments, so what the functions close over must become one.
     locate = closure_converted(lookup.rows, carry)
-    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), lookup.tables)
-    converted = closure_converted(body, carry, [row] * len(_result_of(locate)))
+    converted = closure_converted(body, run, carry, [row] * len(_result_of(locate)))
     observe = closure_converted(observe, notes, _result_of(converted).seen)
-    fixed = jax.lax.stop_gradient((closure_converted(condition, carry), locate, observe, notes))
-    carry, totals, results, notes = _loop(
-        (converted, lookup.tables, carry, totals, results), fixed, checkpoints
-    )
-    return TapedState(carry, totals, results, jax.lax.stop_gradient(notes))
+    fixed = closure_converted(condition, carry), locate, observe, starts.notes, runs
+    inputs = converted, lookup.tables, *starts[:3]
+    *ends, notes = _loop(inputs, jax.lax.stop_gradient(fixed), checkpoints)
+    return TapedState(*ends, jax.lax.stop_gradient(notes))
+
+
+def _without_axis(tree: PyTree) -> PyTree:
+    """The shapes of a tree's arrays without their first axis."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tree)
 
 
 def _result_of(function: Captured) -> PyTree:
@@ -90,27 +100,43 @@ def _as_kernel(loop: Callable[[], PyTree]) -> PyTree:
 
 
 def _run(inputs: PyTree, fixed: PyTree, checkpoints: int | None) -> tuple[PyTree, PyTree]:
-    """The forward pass. With `checkpoints`, it also gives the number of rounds and the tape."""
-    (body, tables, *start), (condition, locate, observe, notes) = inputs, fixed
+    """The forward pass. With `checkpoints`, it also gives each run's rounds, and the tape."""
+    body, tables, *starts = inputs
+    condition, locate, observe, notes, runs = fixed
+    numbers = _number_runs(starts)
 
-    def once(old: PyTree) -> PyTree:
-        (carry, totals, results, notes), (i, tape) = old
-        new, added, record, seen = body(carry, [_loaded(tables, row) for row in locate(carry)])
+    def once(number: Array, run: PyTree, old: PyTree) -> PyTree:
+        (carry, totals, results, notes), i, tape = old
+        new, added, record, seen = body(run, carry, [_loaded(tables, row) for row in locate(carry)])
         results = results if record is None else _added(results, *record)
         if checkpoints:
-            tape = _stored(tape, _slot(i, _stride(i, checkpoints), checkpoints), pack(carry))
+            slot = _slot(number, i, _stride(i, checkpoints), checkpoints)
+            tape = _stored(tape, slot, pack(carry))
             i += 1
-        return (new, jax.tree.map(jnp.add, totals, added), results, observe(notes, seen)), (i, tape)
+        return (new, jax.tree.map(jnp.add, totals, added), results, observe(notes, seen)), i, tape
 
-    def blank(x: Array) -> Array:
-        return jnp.zeros(((checkpoints or 0) + RECENT, *jnp.shape(x)), jnp.result_type(x))
+    def run_one(tape: PyTree, given: PyTree) -> tuple[PyTree, PyTree]:
+        number, run, start = given
+        end, rounds, tape = jax.lax.while_loop(
+            lambda now: any_member(condition(now[0][0])),
+            functools.partial(once, number, run),
+            (start, jnp.int32(0), tape),
+        )
+        return tape, (end, rounds)
+
+    def blank(x: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros((RECENT + len(numbers) * (checkpoints or 0), *x.shape), x.dtype)
 
     def loop() -> PyTree:
-        tape = checkpoints and jax.tree.map(blank, pack(start[0]))
-        first = (*start, notes), (jnp.int32(0), tape)
-        return jax.lax.while_loop(lambda now: any_member(condition(now[0][0])), once, first)
+        tape = checkpoints and jax.tree.map(blank, jax.eval_shape(pack, _without_axis(starts[0])))
+        tape, (ends, rounds) = scan_unless_one(run_one, tape, (numbers, runs, (*starts, notes)))
+        return ends, (rounds, tape)
 
     return _as_kernel(loop)
+
+
+def _number_runs(starts: PyTree) -> Int[np.ndarray, " runs"]:
+    return np.arange(len(jax.tree.leaves(starts)[0]), dtype=np.int32)
 
 
 @eqx.filter_custom_vjp
@@ -127,10 +153,10 @@ def _stride(i: Array, checkpoints: int) -> Array:
     return jnp.int32(1) << (32 - jax.lax.clz(jax.lax.div(i, jnp.int32(checkpoints))))
 
 
-def _slot(i: Array, stride: Array, checkpoints: int) -> Array:
-    """Where round i is stored. The rounds between checkpoints share a ring at the tape's end."""
-    among_checkpoints = jax.lax.rem(i, jnp.int32(checkpoints))
-    return jnp.where(i & (stride - 1) == 0, among_checkpoints, checkpoints + (i & (RECENT - 1)))
+def _slot(run: Array, i: Array, stride: Array, checkpoints: int) -> Array:
+    """Where a run's round i is stored. Rounds between checkpoints share a ring before them."""
+    among_checkpoints = RECENT + run * checkpoints + jax.lax.rem(i, jnp.int32(checkpoints))
+    return jnp.where(i & (stride - 1) == 0, among_checkpoints, i & (RECENT - 1))
 
 
 def _stored(tape: PyTree, slot: Array, carry: PyTree) -> PyTree:
@@ -167,6 +193,75 @@ class _Rewind(NamedTuple):
     cotangents: tuple[PyTree, PyTree, PyTree]  # of the body's own arrays, the tables and the carry
 
 
+class _Rewinder(NamedTuple):
+    """What stays the same during the backward pass of one run."""
+
+    moving: tuple[Captured, PyTree]  # the body's arrays and the tables that have a derivative
+    still: tuple[Captured, PyTree]  # and the others
+    locate: Captured
+    checkpoints: int
+    carry_shapes: PyTree
+    number: Array  # of the run
+    run: PyTree
+    rounds: Array
+    of_totals: PyTree
+    of_results: Array | None
+
+    def rewind(self, tape: PyTree, cotangents: PyTree) -> _Rewind:
+        """Undo all rounds."""
+        stride = _stride(jnp.maximum(self.rounds - 1, 0), self.checkpoints)
+
+        def seek(here: Array, target: Array, oldest: Array, tape: PyTree, of: PyTree) -> _Rewind:
+            checkpoint = jnp.maximum(target, 0) & ~(stride - 1)
+            here, oldest = (jnp.where(target < oldest, checkpoint, x) for x in (here, oldest))
+            packed = _loaded(tape, _slot(self.number, here, stride, self.checkpoints))
+            return _Rewind(here, target, oldest, unpack(packed, self.carry_shapes), tape, of)
+
+        def once(old: _Rewind) -> _Rewind:
+            is_due = old.here == old.target
+            new, cotangents = self._pull_back(old.carry, old.cotangents, is_due)
+            # What comes after the target is needed no more, and may be overwritten.
+            tape = _stored(old.tape, (old.here + 1) & (RECENT - 1), pack(new))
+            oldest = jnp.maximum(old.oldest, old.here + 2 - RECENT)
+            here = jnp.where(is_due, old.target - 1, old.here + 1)
+            target = jnp.where(is_due, old.target - 1, old.target)
+            return seek(here, target, oldest, tape, cotangents)
+
+        first = seek(self.rounds, self.rounds - 1, self.rounds, tape, cotangents)
+        return jax.lax.while_loop(lambda now: now.target >= 0, once, first)
+
+    def _pull_back(self, carry: PyTree, cotangents: PyTree, is_due: Array) -> tuple[PyTree, PyTree]:
+        """The carry after one round, and the cotangents from before it if it `is_due`."""
+        of_body, of_tables, of_carry = cotangents
+        of_totals, of_results = self.of_totals, self.of_results
+        floats, rest = eqx.partition(carry, eqx.is_inexact_array)
+        rows = self.locate(carry)
+
+        def differentiable(moving: Captured, looked_up: list[PyTree], floats: PyTree) -> PyTree:
+            whole = eqx.combine(looked_up, [_loaded(self.still[1], row) for row in rows])
+            body = eqx.combine(moving, self.still[0])
+            new, added, record, _ = body(self.run, eqx.combine(floats, rest), whole)
+            row, recorded = (None, None) if of_results is None else record
+            added = jax.tree.map(
+                lambda c, x: None if c is None else x, of_totals, added, is_leaf=is_none
+            )
+            return (eqx.filter(new, eqx.is_inexact_array), added, recorded), (new, row)
+
+        looked_up = [_loaded(self.moving[1], row) for row in rows]
+        _, pull_back, (new, row) = jax.vjp(
+            differentiable, self.moving[0], looked_up, floats, has_aux=True
+        )
+        # On the way to the target the cotangents are zeros. That compiles sooner than a branch.
+        given = of_carry, of_totals, None if of_results is None else _loaded(of_results, row)
+        to_body, to_rows, earlier = pull_back(
+            jax.tree.map(lambda x: jnp.where(is_due, x, 0), given)
+        )
+        for row, terms in zip(rows, to_rows, strict=True):
+            of_tables = _added(of_tables, row, terms)
+        of_carry = jax.tree.map(lambda a, b: jnp.where(is_due, a, b), earlier, of_carry)
+        return new, (jax.tree.map(jnp.add, of_body, to_body), of_tables, of_carry)
+
+
 @_loop.def_bwd
 def _backward(
     residuals: PyTree,
@@ -176,53 +271,24 @@ def _backward(
     fixed: PyTree,
     checkpoints: int,
 ) -> PyTree:
-    (rounds, tape), (of_carry, of_totals, of_results, _), locate = residuals, cotangents, fixed[1]
-    (moving, tables), still = eqx.partition(inputs[:2], perturbed[:2])
-    stride = _stride(jnp.maximum(rounds - 1, 0), checkpoints)
+    rounds, tape = residuals
+    of_carry, of_totals, of_results, _ = cotangents
+    moving, still = eqx.partition(inputs[:2], perturbed[:2])
+    starts, locate, runs = inputs[2], fixed[1], fixed[4]
 
-    def at(here: Array, target: Array, oldest: Array, tape: PyTree, cotangents: PyTree) -> _Rewind:
-        checkpoint = jnp.maximum(target, 0) & ~(stride - 1)
-        here, oldest = (jnp.where(target < oldest, checkpoint, x) for x in (here, oldest))
-        carry = unpack(_loaded(tape, _slot(here, stride, checkpoints)), like=inputs[2])
-        return _Rewind(here, target, oldest, carry, tape, cotangents)
-
-    def once(old: _Rewind) -> _Rewind:
-        here, target, oldest, carry, tape, (of_body, of_tables, of_carry) = old
-        (floats, rest), rows = eqx.partition(carry, eqx.is_inexact_array), locate(carry)
-
-        def differentiable(moving: Captured, looked_up: list[PyTree], floats: PyTree) -> PyTree:
-            whole = eqx.combine(looked_up, [_loaded(still[1], row) for row in rows])
-            new, added, record, _ = eqx.combine(moving, still[0])(eqx.combine(floats, rest), whole)
-            row, recorded = (None, None) if of_results is None else record
-            added = jax.tree.map(
-                lambda c, x: None if c is None else x, of_totals, added, is_leaf=is_none
-            )
-            return (eqx.filter(new, eqx.is_inexact_array), added, recorded), (new, row)
-
-        looked_up = [_loaded(tables, row) for row in rows]
-        _, pull_back, (new, row) = jax.vjp(differentiable, moving, looked_up, floats, has_aux=True)
-        is_due = here == target
-        # On the way to the target the cotangents are zeros. That compiles sooner than a branch.
-        given = of_carry, of_totals, None if of_results is None else _loaded(of_results, row)
-        to_body, to_rows, earlier = pull_back(
-            jax.tree.map(lambda x: jnp.where(is_due, x, 0), given)
-        )
-        for row, terms in zip(rows, to_rows, strict=True):
-            of_tables = _added(of_tables, row, terms)
-        of_carry = jax.tree.map(lambda a, b: jnp.where(is_due, a, b), earlier, of_carry)
-        # What comes after the target is needed no more, and may be overwritten.
-        tape = _stored(tape, checkpoints + ((here + 1) & (RECENT - 1)), pack(new))
-        oldest, here = (
-            jnp.maximum(oldest, here + 2 - RECENT),
-            jnp.where(is_due, target - 1, here + 1),
-        )
-        cotangents = jax.tree.map(jnp.add, of_body, to_body), of_tables, of_carry
-        return at(here, jnp.where(is_due, target - 1, target), oldest, tape, cotangents)
+    def rewind_one(old: PyTree, given: PyTree) -> tuple[PyTree, PyTree]:
+        *run, of_carry = given
+        tape, shared = old
+        rewinder = _Rewinder(moving, still, locate, checkpoints, _without_axis(starts), *run)
+        end = rewinder.rewind(tape, (*shared, of_carry))
+        return (end.tape, end.cotangents[:2]), end.cotangents[2]
 
     def loop() -> PyTree:
-        floats = eqx.filter(inputs[2], eqx.is_inexact_array)
-        *zeros, blank = jax.tree.map(jnp.zeros_like, (moving, tables, floats))
-        first = at(rounds, rounds - 1, rounds, tape, (*zeros, eqx.combine(of_carry, blank)))
-        return jax.lax.while_loop(lambda now: now.target >= 0, once, first).cotangents
+        floats = eqx.filter(starts, eqx.is_inexact_array)
+        zeros, blank = jax.tree.map(jnp.zeros_like, (moving, floats))
+        of_ends = of_totals, of_results, eqx.combine(of_carry, blank)
+        given = _number_runs(starts), runs, rounds, *of_ends
+        (_, shared), of_starts = scan_unless_one(rewind_one, (tape, zeros), given)
+        return *shared, of_starts
 
     return *_as_kernel(loop), of_totals, of_results

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar, tangent_only
+from jlqgp._common.tracing import is_traced
 
 from .estimates import Causes, Costs, find_tail, mean_of_others, on_rows, with_score
 
@@ -103,7 +104,9 @@ class Companions(eqx.Module):
 
 
 def _add_score(values: Array, log_likelihood: Array | None) -> Array:
-    return values if log_likelihood is None else with_score(values, log_likelihood)
+    if log_likelihood is None or not is_traced(log_likelihood):
+        return values
+    return with_score(values, log_likelihood)
 
 
 Weighted = tuple[Array, Float[Array, "*batch companions"]]

@@ -76,8 +76,11 @@ class PathKeys(eqx.Module):
         is_own = np.arange(len(rows))[:, None] < 2 * pairs
         count = jnp.where(is_own, part * np.uint32(2 * pairs), 4 * events) + rows
         words = materialised(threefry(self.words, (jnp.where(is_own, step, _EVENT), count))[0])
-        normals = _normals(words[:pairs], words[pairs : 2 * pairs]).reshape(2 * pairs, len(part))
-        mark, pick = _normals(words[-4], words[-3])[0], _uniform(words[-2]).astype(float_dtype())
+        sides = min(max(noises, 1), 2)
+        normals = _normals(words[:pairs], words[pairs : 2 * pairs], sides)
+        normals = normals.reshape(sides * pairs, len(part))
+        (mark,) = _normals(words[-4], words[-3], 1)
+        pick = _uniform(words[-2]).astype(float_dtype())
         # No uniform number uses the last bit of its word.
         wait = _exponential(_uniform(words[-1]))
         return StepDraws(normals[:noises], words[0] & 1 == 1, mark, pick, wait, words[-1] & 1 == 1)
@@ -112,10 +115,12 @@ def _exponential(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
     return compute_once(-jnp.log(uniform)).astype(float_dtype())
 
 
-def _normals(first: UInt32[Array, "..."], second: UInt32[Array, "..."]) -> Float[Array, "2 ..."]:
-    """The Box–Muller transform, with the sine by its Taylor series, which vectorises."""
+def _normals(
+    first: UInt32[Array, "..."], second: UInt32[Array, "..."], sides: int
+) -> Float[Array, "sides ..."]:
+    """One or both results of the Box–Muller transform. The sine is a series, which vectorises."""
     # As a signed integer the second word is an angle from −π to π, which wraps round by itself.
-    quarter_turn = np.array([0, 2**30], np.uint32).reshape(2, *[1] * second.ndim)
+    quarter_turn = np.array([0, 2**30], np.uint32)[:sides].reshape(sides, *[1] * second.ndim)
     turn = jax.lax.bitcast_convert_type(second + quarter_turn, jnp.int32).astype(jnp.float32)
     angle, series = (jnp.abs(turn) * 2.0**-31 - 0.5) * math.pi, 0.0
     for odd in range(11, 0, -2):

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jlqgp._backend.loops import reversible_while_loop
+from jlqgp._backend.devices import first_of, with_axis
+from jlqgp._backend.loops import map_unless_one, reversible_while_loop
 from jlqgp._backend.tape import Lookup, Record, Round, TapedState, taped_loop
 from jlqgp._common.arrays import Scalar
 from jlqgp._solvers.quasi import QuasiPolicy
@@ -37,6 +38,15 @@ from .variate import VariateTable
 
 CHECKPOINTS = 511  # the steps that reverse mode stores; it computes any others again
 _BETWEEN_SOLVES = 63  # the same, for a stretch between two solves of a `QuasiPolicy`
+
+
+class Group(NamedTuple):
+    """What sets the paths of one chunk apart from those of the others, but for their starts."""
+
+    keys: PathKeys
+    is_tilted: Bool[Array, ""]  # whether they follow the tilted law, if there is one
+    is_idle: Bool[Array, ""]  # whether they are of no use, and take no step
+    nudges: Float[Array, "jumps paths"] | None = None  # of the marks, in antithetic pairs
 
 
 class Chunk(eqx.Module):
@@ -94,10 +104,19 @@ class PathLoop(eqx.Module):
     save_count: int = eqx.field(static=True)  # the number of times in `ts`
     scans: bool = eqx.field(static=True, default=False)  # whether to look between the stages
 
-    def __call__(self, x0: States, regime: Int[Array, ""], keys: PathKeys) -> ChunkRun:
-        state = self._begin(x0, regime, keys)
-        if (policy := self.solved_by_path) is None:
-            return ChunkRun(*self._until_stopped(state, keys, None, CHECKPOINTS), None)
+    def __call__(
+        self, x0: Float[Array, "chunks m paths"], regime: Int[Array, ""], groups: Group
+    ) -> ChunkRun:
+        """Run chunks in turn. The arrays of `groups` and of the result have an axis for them."""
+        if (policy := self.solved_by_path) is not None:
+            return map_unless_one(lambda own: self._run_solving(policy, regime, *own), (x0, groups))
+        starts = jax.vmap(self._begin, (None, 0, 0))(regime, x0, groups)
+        return ChunkRun(*self._until_stopped(starts, groups, None, CHECKPOINTS), None)
+
+    def _run_solving(
+        self, policy: QuasiPolicy, regime: Int[Array, ""], x0: States, group: Group
+    ) -> ChunkRun:
+        """One chunk, each of whose paths solves for its own gains."""
 
         def solve_and_advance(old: tuple[TapedState, Solves]) -> tuple[TapedState, Solves]:
             (chunk, totals, saved, notes), solves = old
@@ -110,13 +129,13 @@ class PathLoop(eqx.Module):
             chunk = Chunk(
                 chunk.cursor, paths, waiting, chunk.is_running & jnp.all(solves.status == 0)
             )
-            state = TapedState(chunk, totals, saved, notes)
-            return self._until_stopped(state, keys, solves, _BETWEEN_SOLVES), solves
+            given = with_axis((TapedState(chunk, totals, saved, notes), group))
+            return first_of(self._until_stopped(*given, solves, _BETWEEN_SOLVES)), solves
 
         state, solves = reversible_while_loop(
             lambda now: now[0].carry.is_running,
             solve_and_advance,
-            (state, unsolved(policy, x0, self.grid.t0)),
+            (self._begin(regime, x0, group), unsolved(policy, x0, self.grid.t0)),
         )
         return ChunkRun(*state, solves.status)
 
@@ -125,7 +144,7 @@ class PathLoop(eqx.Module):
         memory = self.controller.memory
         return self.process.m + self.process.n + 1 + (0 if memory is None else len(memory))
 
-    def _begin(self, x0: States, regime: Int[Array, ""], keys: PathKeys) -> TapedState:
+    def _begin(self, regime: Int[Array, ""], x0: States, group: Group) -> TapedState:
         count, memory, events = x0.shape[1], self.controller.memory, Events(self.process)
         zero, none, no = jnp.zeros(count), jnp.zeros(count, jnp.int32), jnp.zeros(count, bool)
         discount = jnp.ones((1, count)) if self.process.has_discount else None
@@ -139,11 +158,11 @@ class PathLoop(eqx.Module):
             part=none,
             is_done=no,
             events=none,
-            hazard_left=keys.first_wait(),
+            hazard_left=group.keys.first_wait(),
             odds=None if self.tilt is None or events.have_constant_rates else jnp.ones(count),
         )
         waiting = self.solved_by_path and Waiting.at_start(x0)
-        chunk = Chunk(self.grid.first(), paths, waiting, self.max_steps > 0)
+        chunk = Chunk(self.grid.first(), paths, waiting, (self.max_steps > 0) & ~group.is_idle)
         totals = PathTotals(
             zero,
             self.variate and jnp.zeros((self.variate.count, count)),
@@ -168,7 +187,7 @@ class PathLoop(eqx.Module):
         return chunk.is_running & ~jnp.any(chunk.waiting.is_stale & ~chunk.paths.is_done)
 
     def _until_stopped(
-        self, start: TapedState, keys: PathKeys, solves: Solves | None, checkpoints: int
+        self, starts: TapedState, groups: Group, solves: Solves | None, checkpoints: int
     ) -> TapedState:
         gains = self.controller.gains
 
@@ -181,8 +200,10 @@ class PathLoop(eqx.Module):
             ]
 
         lookup = Lookup(gains.values.pieces if isinstance(gains, SolutionGains) else None, slots)
-        body = functools.partial(self._advance, keys, solves)
-        return taped_loop(self._can_advance, body, self._observe, start, lookup, checkpoints)
+        body = functools.partial(self._advance, solves)
+        return taped_loop(
+            self._can_advance, body, self._observe, starts, groups, lookup, checkpoints
+        )
 
     def _times(self, step: GridStep) -> list[Scalar]:
         """The times of the rule's nodes, and if need be the time just after the step."""
@@ -204,7 +225,7 @@ class PathLoop(eqx.Module):
         return Flow(self.process, self.controller, paths.regime, paths.held)
 
     def _advance(
-        self, keys: PathKeys, solves: Solves | None, old: Chunk, pieces: list[Piece]
+        self, solves: Solves | None, group: Group, old: Chunk, pieces: list[Piece]
     ) -> Round:
         """One round. A step of the grid is taken again until every path is done with it."""
         may_move, waiting, step = self._can_advance(old), old.waiting, self.grid.step_at(old.cursor)
@@ -213,8 +234,9 @@ class PathLoop(eqx.Module):
             gains = solves.gains_at(t) if solves else self.controller.gains_at(t, piece)
             readings.append(Reading(t, gains, self.variate and self.variate(self.process, t)))
         readings[:0] = [readings[0]._replace(t=t) for t in times[: self._first_read]]
+        keys = group.keys
         dice = keys.for_gradient(old.cursor.number + (old.paths.part << 20))
-        process = dataclasses.replace(self.process, dice=dice)
+        process = dataclasses.replace(self.process, dice=dice, nudges=group.nudges)
         events = Events(process)
         if events.depend_on_state or (events.need_control and self.controller.has_functions):
             given = (
@@ -224,8 +246,9 @@ class PathLoop(eqx.Module):
                 step.width * (step.end - step.start),
             )
             process = dataclasses.replace(process, step_widths=step_widths(*stop_gradient(given)))
+        tilt = self.tilt and self.tilt.switch(group.is_tilted)
         stepper = Stepper(
-            process, self.controller, self.grid, keys, step, readings, self.tilt, self.rule
+            process, self.controller, self.grid, keys, step, readings, tilt, self.rule
         )
         paths, added, stages, dt, stride = stepper(old.paths, may_move)
 

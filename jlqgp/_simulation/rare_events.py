@@ -27,6 +27,7 @@ from jlqgp._problem.coefficients import (
     Varying,
     breaks_in,
     evaluate,
+    varying_in,
 )
 from jlqgp._problem.regimes import AnyProblem, Regimes, generator_at, regimes_of
 
@@ -113,6 +114,8 @@ def find_tilt(problem: AnyProblem, x0: Array, regime: ArrayLike, paths: int) -> 
     rare = np.asarray(np.clip(_ENOUGH / paths, _RARE, _RARE_AMONG_FEW), x0.dtype)
     if (known := concrete_arrays(rates)) is None:
         tilt = _design_tilt(stop_gradient(rates), rare)
+    elif _are_plainly_common(known, rare):
+        return None
     else:
         with jax.ensure_compile_time_eval():
             tilt = _design_tilt(known, rare)
@@ -121,6 +124,14 @@ def find_tilt(problem: AnyProblem, x0: Array, regime: ArrayLike, paths: int) -> 
     return dataclasses.replace(
         tilt, counts_zeros=tilt.counts_zeros & is_differentiated(coefficients)
     )
+
+
+def _are_plainly_common(rates: _Rates, rare: np.ndarray) -> bool:
+    """Whether all rates are constant and none is rare. That usual case then compiles no tilt."""
+    if rates.generator is not None or varying_in(rates.of_jumps):
+        return False
+    t0, tf = map(np.asarray, rates.horizon)
+    return all(np.all(np.asarray(rate) * (tf - t0) >= rare) for rate in rates.of_jumps[0])
 
 
 def divide_horizon(

@@ -69,7 +69,8 @@ class Runner(NamedTuple):
 
     def _run(self, setup: Setup, starts: PyTree, count: int, cut: int | None) -> Outcome:
         budget = make_budget(setup, count, self.memory, self.devices)
-        plan = functools.partial(plan_chunks, setup, budget, self.devices)
+        parts = [count, len(starts[0]) - count]
+        plan = functools.partial(plan_chunks, setup, budget, self.devices, parts)
         return map_chunks(plan, starts, self.devices, self.progress, cut)
 
 

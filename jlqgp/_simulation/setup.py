@@ -1,6 +1,8 @@
 """What all paths share, how they are split into chunks, and the outcome of them all."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -12,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from jlqgp._backend.accelerator import Devices, is_accelerator
 from jlqgp._backend.chunks import Budget, Footprint
 from jlqgp._backend.kernels import compile_as_kernel
+from jlqgp._backend.loops import map_unless_one
 from jlqgp._backend.map_batch import KernelJob
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.staging import is_staged
@@ -29,13 +32,14 @@ from . import watch
 from .draws import PathKeys
 from .events import Events
 from .outcome import Failure, failure_of
-from .path_loop import CHECKPOINTS, ChunkRun, PathLoop
+from .path_loop import CHECKPOINTS, ChunkRun, Group, PathLoop
 from .step_size import Guide, fits
 
-# The paths that run side by side on a CPU. With a power of two, the rows of an array would all
-# compete for the same lines of the cache. Up to `_FEWEST_PER_CORE` are not worth splitting.
-_LARGEST_CHUNK, _FEWEST_PER_CORE = 240, 256
-_GROUPS = 4  # of that size in one call, for so many paths that starting each call would be felt
+# The paths that run side by side on a CPU: the most whose states take so few bytes that a few such
+# arrays fit its first cache. With a power of two, their rows would all compete for the same lines.
+_WIDTHS, _STATE_BYTES = (240, 176, 112), 11 * 2**10
+_FEWEST_PER_CORE = 256  # paths, up to which they are not worth splitting
+_PER_CALL = 960  # paths, in several chunks, for so many paths that starting each call would be felt
 _VECTOR = 16  # the paths that a CPU takes at once
 _PATH_NUMBERS = 12  # the numbers in a path's result, apart from its states and controls
 _WORKING_COPIES = 16  # the copies of its working arrays that a running path holds
@@ -59,10 +63,10 @@ class Outcome(eqx.Module):
 
 
 class Setup(KernelJob):
-    """What all paths share. Calling it runs one chunk of them.
+    """What all paths share. Calling it runs `chunks` chunks of them in turn.
 
-    A chunk is given by its paths' indices, and by their starting states unless they share `x0`.
-    Its paths are all the user's, or all tilted, or all in pairs.
+    The paths are given by their indices, and by their starting states unless they share `x0`.
+    Those of a chunk are all the user's, or all tilted, or all in pairs.
     """
 
     loop: PathLoop
@@ -73,39 +77,27 @@ class Setup(KernelJob):
     clock: Clock  # whose local time the loop runs in
     refusal: Failure  # what has failed before the loop, if its status is not 0
     nudged: Bool[Array, " jumps"] | None = None  # for pairs, the jumps whose marks they nudge
-    groups: int = eqx.field(static=True, default=1)  # of a chunk, which run in turn
     recompute: bool = eqx.field(static=True, default=False)  # in reverse mode, to save memory
 
     @in_plain_mode
     def __call__(self, starts: tuple[UInt32[Array, " paths"], Array | None]) -> Outcome:
-        if self.recompute:
-            return jax.checkpoint(Setup._run)(self, *starts)
-        if self.groups == 1:
-            return self._run(*starts)
-        index, x0 = jax.tree.map(lambda x: x.reshape(self.groups, -1, *x.shape[1:]), starts)
-        # Copies of the last path fill up the last chunk, and a group of nothing else takes no step.
-        allowed = (
-            jnp.where(index[:, 0] == jnp.roll(index[:, -1], 1), 0, self.loop.max_steps)
-            .at[0]
-            .set(self.loop.max_steps)
-        )
-
-        def run(group: tuple[Array, Array, Array | None]) -> Outcome:
-            return eqx.tree_at(lambda s: s.loop.max_steps, self, group[0])._run(*group[1:])
-
-        return jax.tree.map(
-            lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(run, (allowed, index, x0))
-        )
+        return (jax.checkpoint(Setup._run) if self.recompute else Setup._run)(self, *starts)
 
     def _run(self, index: UInt32[Array, " paths"], x0: Float[Array, "paths m"] | None) -> Outcome:
         x0 = jnp.broadcast_to(self.x0, (len(index), len(self.x0))) if x0 is None else x0
-        loop, keys = self._choose_law(index)
-        run = loop(x0.T, self.regime, keys)
+        groups = self._form_groups(index.reshape(self.chunks, -1))
+        runs = self.loop(x0.reshape(self.chunks, -1, len(self.x0)).mT, self.regime, groups)
+        outcome = map_unless_one(lambda own: self._conclude(*own), (runs, groups))
+        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), outcome)
+
+    def _conclude(self, run: ChunkRun, group: Group) -> Outcome:
+        """The outcome of one chunk, with its final costs."""
+        loop, keys, is_idle = self.loop, group.keys, group.is_idle
         process = dataclasses.replace(loop.process, dice=keys.for_gradient(run.chunk.cursor.number))
         paths, tf = run.chunk.paths, clamp_inside(loop.grid.tf, loop.grid.t0, loop.grid.tf)
         last = paths.point.x
-        is_idle = loop.max_steps != self.loop.max_steps
-        if loop.tilt is not None:  # The final cost of an idle chunk may have no finite slope.
+        if self.chunks > 1 or loop.tilt is not None:
+            # The final cost of an idle chunk may have no finite slope.
             process, last = stop_gradient_if(is_idle, (process, last))
         cost = run.totals.cost + paths.point.discounted(process.final_cost(tf, last, paths.regime))
         fixed = stop_gradient((self, run, cost))
@@ -120,7 +112,7 @@ class Setup(KernelJob):
             x, u, regime, memory = jnp.split(jnp.moveaxis(run.saved[:-1], -1, 0), cuts, axis=-1)
             values |= {"x": x, "u": u, "regime": regime[..., 0].astype(int)}
             values |= {"memory": memory} if memory.size else {}
-        status, t = (jnp.full(len(index), x) for x in (failure.status * ~is_idle, failure.t))
+        status, t = (jnp.full(len(cost), x) for x in (failure.status * ~is_idle, failure.t))
         log_likelihood, exposure = run.totals.log_likelihood, None
         odds = paths.odds
         if loop.tilt is not None:
@@ -130,21 +122,21 @@ class Setup(KernelJob):
                 odds = loop.tilt.count_odds(Events(process).rates(tf, last, None), jumps)
         return Outcome(values, log_likelihood, odds, exposure, status, t)
 
-    def _choose_law(self, index: UInt32[Array, " paths"]) -> tuple[PathLoop, PathKeys]:
-        """The loop and the random numbers for this chunk's kind of paths."""
-        loop, tilt = self.loop, self.loop.tilt
+    def _form_groups(self, index: UInt32[Array, "chunks paths"]) -> Group:
+        """The law and the random numbers of each chunk, by its kind of paths."""
+        tilt, first = self.loop.tilt, index[:, 0]
+        # Copies of the last path fill up the last call, and a chunk of nothing else takes no step.
+        is_idle = jnp.append(False, first[1:] == index[:-1, -1])
+        is_tilted, nudges = jnp.zeros_like(is_idle), None
         if self.nudged is not None:
-            sides = jnp.where(index & 1 == 0, 1.0, -1.0)
-            process = dataclasses.replace(loop.process, nudges=self.nudged[:, None] * sides)
-            tilt = tilt and tilt.switch(tilt.has_rare)
-            loop = dataclasses.replace(loop, process=process, tilt=tilt)
+            nudges = self.nudged[:, None] * jnp.where(index[:, None] & 1 == 0, 1.0, -1.0)
+            is_tilted |= tilt is not None and tilt.has_rare
             index |= 1
         elif tilt is not None:
+            is_tilted = first >= _FIRST_TILTED
             # Under `jit` it may turn out only now that no tilted path is needed.
-            tilt = tilt.switch(index[0] >= _FIRST_TILTED)
-            allowed = jnp.where(tilt.is_on & ~tilt.is_needed, 0, loop.max_steps)
-            loop = dataclasses.replace(loop, tilt=tilt, max_steps=allowed)
-        return loop, PathKeys(self.key, index)
+            is_idle |= is_tilted & ~tilt.is_needed
+        return Group(PathKeys(self.key, index), is_tilted, is_idle, nudges)
 
     def _judged(self, run: ChunkRun, cost: Float[Array, " paths"]) -> Failure:
         failure, too_long = (
@@ -204,29 +196,33 @@ def make_budget(setup: Setup, paths: int, memory: float, devices: Devices) -> Bu
         working *= policy._max_steps * len(NODES)
         taped += 4 * working
     working += _WORKING_COPIES * _PATH_NUMBERS
-    numbers = result, working, taped, _TAPE_COPIES * taped
+    numbers = result, working, taped, _TAPE_COPIES * (taped + saved)
     footprint = Footprint(*(count * setup.x0.dtype.itemsize for count in numbers))
     remedy = "Store fewer ts or take fewer paths" if saved else "Take fewer paths"
     return Budget(paths, footprint, memory, devices, f"{paths:,} paths", remedy)
 
 
 def plan_chunks(
-    setup: Setup, budget: Budget, devices: Devices, reverse_mode: bool
+    setup: Setup, budget: Budget, devices: Devices, parts: Sequence[int], reverse_mode: bool
 ) -> tuple[Setup, int]:
-    """The setup, and the paths to run in one call."""
+    """The setup, and the paths in a chunk. `parts` counts the paths that may not share one."""
     paths = budget.count
+    room = budget.most(reverse_mode)
+    fitting = (w for w in _WIDTHS if w * setup.x0.size * setup.x0.dtype.itemsize <= _STATE_BYTES)
+    width = next(fitting, _WIDTHS[-1])
     if is_accelerator(devices[0]):  # which has no cache to fit, and is idle unless it is full
         chunk, recompute = budget.chunks(reverse_mode)
-        return dataclasses.replace(setup, recompute=recompute), chunk
-    grouped = _GROUPS * _LARGEST_CHUNK
-    room = budget.most(reverse_mode)
-    if not is_staged() and room >= grouped and paths > 2 * budget.workers * grouped:
-        return dataclasses.replace(setup, groups=_GROUPS), grouped
-    most = min(room, _LARGEST_CHUNK if paths > _FEWEST_PER_CORE else paths)
-    chunk, recompute = budget.chunks(reverse_mode, most, _FEWEST_PER_CORE)
-    if chunk < paths:
-        chunk = min(chunk + -chunk % _VECTOR, most)
-    return dataclasses.replace(setup, recompute=recompute), chunk
+    elif not is_staged() and room >= _PER_CALL and paths > 2 * budget.workers * _PER_CALL:
+        return dataclasses.replace(setup, chunks=_PER_CALL // width), width
+    else:
+        most = min(room, width if paths > _FEWEST_PER_CORE else paths)
+        chunk, recompute = budget.chunks(reverse_mode, most, _FEWEST_PER_CORE)
+        if chunk < paths:
+            chunk = min(chunk + -chunk % _VECTOR, most)
+    if is_staged() and reverse_mode and not recompute:  # A device's chunks then share one tape.
+        count = sum(math.ceil(part / chunk) for part in parts)
+        return dataclasses.replace(setup, chunks=math.ceil(count / len(devices))), chunk
+    return dataclasses.replace(setup, recompute=True) if recompute else setup, chunk
 
 
 @eqx.filter_jit

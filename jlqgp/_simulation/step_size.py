@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jlqgp._backend.devices import first_of, with_axis
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Counter, Scalar
 from jlqgp._common.status import Status
@@ -23,7 +24,7 @@ from .draws import PathKeys
 from .flow import Flow, Point, Reading
 from .grid import Bins, Ramp, TimeGrid
 from .outcome import Failure, failure_of
-from .path_loop import PathLoop
+from .path_loop import Group, PathLoop
 from .process import Process
 
 PILOT_PATHS = 64
@@ -179,9 +180,9 @@ def piloted(
 
     def refine(old: _Piloting) -> _Piloting:
         longest, guide = old.longest, old.guide
-        grid, tilt = loop.grid.with_limits(_STRETCH * longest), loop.tilt
-        trial = dataclasses.replace(loop, grid=grid, tilt=tilt and tilt.switch(old.laws_done > 0))
-        run = trial(x0, regime, keys)
+        trial = dataclasses.replace(loop, grid=loop.grid.with_limits(_STRETCH * longest))
+        group = Group(keys, is_tilted=old.laws_done > 0, is_idle=jnp.array(False))
+        run = first_of(trial(x0[None], regime, with_axis(group)))
         sums = run.notes.watched.sums()
         guide = Guide(guide.typical, guide.has_jumps | (sums.jumps.sum() > 0))
         excess = guide.roughness(trial, sums)[0] / (_STRETCH * watch.TOLERANCE)
