@@ -155,7 +155,7 @@ def switch_term(
         # The line takes the drift at its start, since any stage may already be across the edge.
         shaken = as_rows(noise, jnp.zeros_like(dt))
         end = (begin + shaken + dt * speed(here.result)).at[-1].set(span[1])
-        crossing = find_crossing(here, run(end), dice.roll(1)[0])
+        crossing = find_crossing(here.levels, run(end).levels, here.is_rounding, dice.roll(1)[0])
         point = begin + crossing.fraction * (end - begin)
         distance = crossing.distance(run(point).levels)
         old, new = (run(point, labels).result for labels in (crossing.before, crossing.after))

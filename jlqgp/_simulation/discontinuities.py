@@ -19,11 +19,13 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jlqgp._backend.capture import closure_converted
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Tree
 from jlqgp._common.derivatives import refuse_derivative, refuse_second_derivative
 
 from .columns import Mask, PerPath, sum_of_rows
+from .curved_levels import find_straight_piece, label_levels
 from .draws import Dice
 from .switchboard import Levels, Recording, open_board, record
 
@@ -75,15 +77,12 @@ class Crossing(NamedTuple):
         return (self.number > 0) & (jnp.abs(distance) < _OFF_EDGE)
 
 
-def find_crossing(start: Recording, end: Recording, uniform: PerPath) -> Crossing:
-    """The switch between the ends of each line, which is picked by a `uniform` number."""
-    first, last = stop_gradient((start.levels, end.levels))
-    is_rounding = start.is_rounding
-
-    def label_of(levels: Levels) -> Levels:
-        above = (levels > 0).astype(levels.dtype)
-        return jnp.where(is_rounding, jnp.floor(levels), above) if is_rounding.any() else above
-
+def find_crossing(
+    first: Levels, last: Levels, is_rounding: Bool[np.ndarray, "switches 1"], uniform: PerPath
+) -> Crossing:
+    """The switch between the levels at each line's ends, which is picked by a `uniform` number."""
+    first, last = stop_gradient((first, last))
+    label_of = functools.partial(label_levels, is_rounding=is_rounding)
     rises = last - first
     counts = jnp.where(jnp.isfinite(rises), jnp.abs(label_of(last) - label_of(first)), 0)
     earlier = _sum_of_earlier(counts)
@@ -172,14 +171,17 @@ def count_steps(
         return value
     uniform, line = _draw_line(state, widths(), dice)
 
-    def at(fraction: PerPath | float) -> Tree:
+    def at(fraction: PerPath) -> Tree:
         return jax.tree.map(lambda x, half: x + (2 * fraction - 1) * half, state, line)
 
-    crossing = find_crossing(run(at(0.0)), run(at(1.0)), uniform)
-    point = at(crossing.fraction)
+    levels_at = closure_converted(lambda fraction: run(at(fraction)).levels, uniform)
+    levels_at, middle = stop_gradient((levels_at, here.levels))
+    piece = find_straight_piece(levels_at, middle, here.is_rounding, uniform)
+    crossing = find_crossing(piece.levels[0], piece.levels[2], here.is_rounding, piece.uniform)
+    point = at(piece.start + piece.length * crossing.fraction)
     distance = crossing.distance(run(point).levels)
     old, new = (run(point, labels).result for labels in (crossing.before, crossing.after))
-    height = (old - new) * crossing.number
+    height = (old - new) * (crossing.number * piece.length / piece.chance)
     if is_rate:  # Its slope is felt only through events, so it is shared out where they happen.
         height *= 2 * value / (old + new)
     return value + attach_slope(height, crossing.is_true(distance), distance)

@@ -355,3 +355,23 @@ def test_a_band_that_is_narrower_than_the_kernel(is_inside):
     chance = jax.value_and_grad(lambda w: paths.expect(lambda p: is_inside(p.final[:, 0] - 1, w)))
     density = jax.scipy.stats.norm.pdf(1.0)
     assert_allclose(jax.jit(chance)(0.005), [0.01 * density, 2 * density], rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    "is_inside",
+    [lambda x, r: jnp.sum(x**2, axis=1) < r**2, lambda x, r: jnp.linalg.norm(x, axis=1) - r < 0],
+)
+def test_a_disc_that_is_smaller_than_the_kernel(is_inside):
+    @jax.jit
+    @jax.grad
+    def slope(r, key):
+        values = {"cost": jnp.zeros(50_000), "final": jax.random.normal(key, (50_000, 2))}
+        paths = jlqgp.Paths(values, Companions(None), None, jnp.int32(0))
+        return paths.expect(lambda p: is_inside(p.final, r))
+
+    for r in (0.02, 0.1, 0.3):
+        ratios = np.array([slope(r, key) for key in jax.random.split(KEY, 20)])
+        ratios /= r * np.exp(-(r**2) / 2)  # Rayleigh's density
+        error = ratios.std() / 20**0.5
+        assert error < 0.08
+        assert abs(ratios.mean() - 1) < 4 * error
