@@ -2,8 +2,7 @@
 
 from ._read import read_events, read_plant
 from ._status import read_status, write_status
-from .logs._fit import fit
-from .logs._results import Fit
+from .logs._fit import Fit, fit
 from .plant._check import Check, check
 from .plant._init import Example, init
 from .text._write import check_writable, write_csv, write_text

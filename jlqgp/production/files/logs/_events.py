@@ -6,8 +6,10 @@ from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
+from jlqgp.production._fitting.cuts import join_pieces
+from jlqgp.production._fitting.stops import LoggedStop, StopRecords
 from jlqgp.production.files.tables._stop_table import EVENT_LIST
-from jlqgp.production.files.tables._table import ReadOptions
+from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_times import Time
 from jlqgp.production.files.text._dates import hours_after
 from jlqgp.production.files.text._notes import warn
@@ -15,9 +17,7 @@ from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._when import both_ways
 from jlqgp.production.files.text._words import counted, fold, quote, suggestion
 
-from ._cuts import join_pieces
-from ._records import StopRecords, read_records
-from ._stops import LoggedStop
+from ._records import read_records
 
 _ROUNDING = 1e-9  # hours by which a stop may seem to run into the next, as 0.1 + 0.2 does into 0.3
 
@@ -88,7 +88,7 @@ def _hours(table: StopRecords, row: int, column: str, time: Time, start: datetim
         raise table.error(row, column, str(error)) from None
 
 
-def _workstation_indices(table: StopRecords, names: Sequence[str]) -> list[int]:
+def _workstation_indices(table: StopRecords[DataTable], names: Sequence[str]) -> list[int]:
     """The index of each stop's workstation among the plant's `names`."""
     index = {fold(name): i for i, name in enumerate(names)}
     by_value: dict[object, list[str]] = {}  # the names that are numbers, under their value

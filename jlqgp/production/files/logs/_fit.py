@@ -1,20 +1,23 @@
 """`fit`: estimate failure and repair parameters from a downtime log."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import gc
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import datetime
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Literal
 
 from jlqgp.production._errors import InputError
+from jlqgp.production._fitting.pools import form_pools
+from jlqgp.production._fitting.results import Fit
 from jlqgp.production.files.plant._calendar import read_calendar
+from jlqgp.production.files.tables._stop_table import LOG
 from jlqgp.production.files.tables._table import ReadOptions
 from jlqgp.production.files.text._notes import collect_warnings
 from jlqgp.production.files.text._source import FilePath, read_toml, record_reads
-from jlqgp.production.files.text._words import fold, quote, suggestion
 from jlqgp.production.files.text._write import check_outputs
 
-from ._results import Fit
+from ._records import read_records
 
 
 def fit(
@@ -91,27 +94,30 @@ def fit(
         True
     """
     # These import SciPy, which is slow, and `check` has no need of it.
-    from ._estimates import estimate
+    from jlqgp.production._fitting.estimates import estimate
+    from jlqgp.production._fitting.log import build_log
+
     from ._fitted_table import write_estimates
-    from ._log import load_log
 
     if out is not None:
         _check_suffix(out)
-    with collect_warnings() as notes, record_reads() as read:
+    with collect_warnings() as notes, record_reads() as read, _pause_garbage_collection():
         shifts = None
         if calendar is not None:
             if "calendar" not in (document := read_toml(calendar)):
                 raise InputError(f"{calendar}: there is no [calendar]. Add it, or drop --calendar.")
             shifts = read_calendar(document, calendar)
         options = ReadOptions(columns, dates, decimal, sheet)
-        data = load_log(log, options, events, name, shifts, start, end)
+        # With no plant to compare them with, numbers that could be serial dates need `--dates`.
+        records = read_records(log, LOG, options, lambda _: None, events, name)
+        data = build_log(records, shifts, start, end)
         check_outputs([out], read)
-        groups = _pools([pools] if isinstance(pools, str) else pools, list(data.histories))
+        groups = form_pools([pools] if isinstance(pools, str) else pools, list(data.histories))
         stations = estimate(data, groups, modes, end is not None)
     if out is not None:
         write_estimates(out, stations, data.histories)
-    rows, understood = len(data.records.stops), tuple(data.records.understood)
-    return Fit(stations, rows, data.start, data.end, tuple(notes), understood)
+    understood = tuple(records.understood)
+    return Fit(stations, len(records.stops), data.start, data.end, tuple(notes), understood)
 
 
 def _check_suffix(out: FilePath) -> None:
@@ -123,22 +129,17 @@ def _check_suffix(out: FilePath) -> None:
         )
 
 
-def _pools(groups: Iterable[str | Sequence[str]], names: list[str]) -> list[list[str]]:
-    """Partition the names into pools. A workstation that no group matches is a pool by itself."""
-    known, pools, pooled = {fold(name): name for name in names}, [], set()
-    for group in groups:
-        if isinstance(group, str):
-            group = [group] if fold(group) in known else group.split(",")
-        members = set()
-        for pattern in map(fold, group):
-            matches = [name for key, name in known.items() if fnmatchcase(key, pattern)]
-            # An exact name wins over a pattern, since a name may contain * or [.
-            if not (matches := [known[pattern]] if pattern in known else matches):
-                remedy = suggestion(pattern, names)
-                raise InputError(f"--pool: the log has no workstation {quote(pattern)}. {remedy}")
-            members.update(matches)
-        if twice := sorted(members & pooled):
-            raise InputError(f"--pool: {quote(twice[0])} is in two pools. Keep it in one.")
-        pooled |= members
-        pools += [[name for name in names if name in members]] if members else []
-    return pools + [[name] for name in names if name not in pooled]
+@contextmanager
+def _pause_garbage_collection() -> Iterator[None]:
+    """Pause the cyclic garbage collector.
+
+    The rows hold no reference cycles, but searching them for cycles would take half of the reading
+    time, and a larger share the longer the log is.
+    """
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 
+from jlqgp.production._fitting.history import History
+from jlqgp.production._fitting.results import FittedKind, FittedWorkstation
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import listing
 from jlqgp.production.files.text._write import write_csv
-
-from ._history import History
-from ._results import FittedKind, FittedWorkstation
 
 _FIELDS = ["mtbf", "weibull_shape", "mttr", "pm_duration", "repair_cv", "pm_cv", "age"]
 _MOST_VARIATION = 10  # that a plant file accepts

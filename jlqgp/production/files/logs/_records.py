@@ -1,13 +1,12 @@
 """Read one or more tables of stops, of any shape, as one list of stops."""
 
 import os
-from bisect import bisect_right
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import groupby
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from jlqgp.production._errors import InputError
+from jlqgp.production._fitting.stops import StopRecords
 from jlqgp.production.files.tables._header_row import (
     ALL_SHEETS,
     HeaderRow,
@@ -23,62 +22,9 @@ from jlqgp.production.files.text._words import clean, fold, listing, quote
 from ._inquiry import Inquiry
 from ._shapes import stop_rows
 from ._stop_reader import StopReader
-from ._stops import StopRow
 from ._vocabulary import EventWords, Meaning, likely_meaning
 
 OWN_NAMES = "*"  # as the name of a machine: that of each file or sheet
-
-
-@dataclass
-class StopRecords:
-    """The stops of some tables. A row is known by its index among the data rows of them all.
-
-    Attributes:
-        tables: the tables, in the order given.
-        stops: the failures and the maintenance.
-        others: the rows that are no stops. They still show how long the log was kept.
-        understood: sentences that say how the tables were read.
-    """
-
-    tables: list[DataTable] = field(default_factory=list)
-    stops: list[StopRow] = field(default_factory=list)
-    others: list[StopRow] = field(default_factory=list)
-    understood: list[str] = field(default_factory=list)
-    _firsts: list[int] = field(default_factory=lambda: [0])
-
-    @property
-    def name(self) -> str:
-        return listing((table.name for table in self.tables), 3)
-
-    def add(self, table: DataTable, stops: list[StopRow], others: list[StopRow]) -> None:
-        if first := self._firsts[-1]:
-            stops, others = ([r._replace(row=r.row + first) for r in rs] for rs in (stops, others))
-        self.tables.append(table)
-        self.stops += stops
-        self.others += others
-        self._firsts.append(first + len(table.rows))
-
-    def locate(self, row: int) -> tuple[DataTable, int]:
-        """The table of a row, and its index there."""
-        index = bisect_right(self._firsts, row) - 1
-        return self.tables[index], row - self._firsts[index]
-
-    def error(self, row: int, column: str | None, message: str) -> InputError:
-        table, own = self.locate(row)
-        return table.error(own, column, message)
-
-    def numbered(self, rows: Iterable[int]) -> str:
-        """Some rows by their spreadsheet numbers, each with its table if there are several."""
-        parts = []
-        for _, group in groupby(map(self.locate, sorted(set(rows))), lambda found: id(found[0])):
-            tables, own = zip(*group, strict=True)
-            place = f" of {tables[0].name}" if len(self.tables) > 1 else ""
-            parts.append(tables[0].numbered(list(own)) + place)
-        return "; ".join(parts)
-
-    def ends_before_start_error(self, stop: StopRow) -> InputError:
-        message = f"the stop ends at {stop.end}, before it starts at {stop.start}."
-        return self.error(stop.row, "end", f"{message} Correct one of them.")
 
 
 def read_records(
@@ -88,7 +34,7 @@ def read_records(
     are_serials: Callable[[list[float]], bool | None],
     events: Mapping[str, str] | None,
     name: str | None,
-) -> StopRecords:
+) -> StopRecords[DataTable]:
     """Read every table, or raise one error with all that is in doubt about any of them.
 
     `are_serials` is as in `read_times`, and `events` and `name` are as in `fit`.
@@ -109,7 +55,7 @@ def read_records(
         reader.read(default)
     _name_machines(readers, titles, defaults, inquiry)
     inquiry.ask()
-    records = StopRecords(understood=inquiry.understood)
+    records = StopRecords[DataTable](understood=inquiry.understood)
     for reader in readers:
         records.add(reader.table, *stop_rows(reader, inquiry.understood))
     return records

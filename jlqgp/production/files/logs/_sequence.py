@@ -1,32 +1,14 @@
 """The rows of each workstation in order of time, and what that order shows of a log's shape."""
 
-import math
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jlqgp.production.files.tables._table_times import Time
-from jlqgp.production.files.text._dates import HOUR
-from jlqgp.production.files.text._words import fold
+from jlqgp.production._fitting.stops import NEAR, Time, as_hours, name_key
 
-NEAR = 2 / 60  # hours within which one row goes on from another, as 00:00 does from 23:59
-_EPOCH = datetime(1970, 1, 1)
 _FEWEST = 6  # with fewer rows that follow another, a pattern may be chance
-
-
-def as_hours(time: Time | None) -> float:
-    """A number that puts times in order, or NaN for no time."""
-    if isinstance(time, datetime):
-        return (time - (_EPOCH.replace(tzinfo=UTC) if time.tzinfo else _EPOCH)) / HOUR
-    return math.nan if time is None else time
-
-
-def name_key(name: str) -> str:
-    """What the spellings of one workstation's name have in common."""
-    return fold(name).rstrip(".,;:") or name
 
 
 class RowSequence:

@@ -9,16 +9,16 @@ from typing import cast
 import numpy as np
 
 from jlqgp.production._errors import InputError
+from jlqgp.production._fitting.stops import StopRow, as_hours
 from jlqgp.production.files.tables._table import DataTable
 from jlqgp.production.files.tables._table_times import Time
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import hours
 from jlqgp.production.files.text._words import counted, listing, quote
 
-from ._sequence import RowSequence, as_hours
+from ._sequence import RowSequence
 from ._spare_columns import report_unread
 from ._stop_reader import StopReader
-from ._stops import StopRow
 from ._vocabulary import STOPS
 
 # A person writes these for a length that is not known. A database's NULL is just an empty cell.

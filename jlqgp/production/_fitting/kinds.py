@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jlqgp.production._statistics.mixture import parting
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._words import fold
 
-from ._history import History, Observed
-from ._stops import INSTANT, LoggedStop
+from .history import History, Observed
+from .mixture import parting
+from .stops import INSTANT, LoggedStop
 
 _FEWEST = 3  # failures that a reason needs to be a kind of its own
 _OTHER = "other"

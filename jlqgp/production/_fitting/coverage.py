@@ -8,9 +8,7 @@ from jlqgp.production._model.periods import Periods, working_hours
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._words import counted
 
-from ._records import StopRecords
-from ._sequence import NEAR
-from ._stops import INSTANT, LoggedStop
+from .stops import INSTANT, NEAR, LoggedStop, StopRecords
 
 
 def warn_of_shorter_tables(records: StopRecords, stops: list[LoggedStop], length: float) -> None:

@@ -6,8 +6,7 @@ import pytest
 
 from jlqgp.production import files
 from tests.production.files.conftest import EXAMPLES, plant_text, refusal
-
-from .conftest import remarked
+from tests.production.files.logs.conftest import remarked
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jlqgp.production._statistics.weibull import (
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._words import listing, quote
+
+from .checks import FitChecks
+from .history import History, Observed
+from .kinds import hours_since_maintenance, kind_histories, sort_failures
+from .log import Log
+from .results import FittedKind, FittedWorkstation
+from .weibull import (
     FEWEST_FOR_SHAPE,
     Interval,
     Sample,
@@ -14,14 +22,6 @@ from jlqgp.production._statistics.weibull import (
     fit_life,
     fitted_cycle,
 )
-from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._words import listing, quote
-
-from ._checks import FitChecks
-from ._history import History, Observed
-from ._kinds import hours_since_maintenance, kind_histories, sort_failures
-from ._log import Log
-from ._results import FittedKind, FittedWorkstation
 
 # With fewer failures than this, the interval of an MTBF spans a factor of about four or more.
 _FEW_FAILURES = 10

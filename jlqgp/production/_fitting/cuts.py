@@ -14,9 +14,7 @@ from typing import NamedTuple
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._words import counted
 
-from ._records import StopRecords
-from ._sequence import NEAR
-from ._stops import INSTANT, LoggedStop
+from .stops import INSTANT, NEAR, LoggedStop, StopRecords
 
 _DAY = 1440  # minutes
 _WINDOW = 15  # gaps of up to this many times NEAR show how common short lives are

@@ -9,20 +9,18 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jlqgp.production._statistics.mixture import parting
-from jlqgp.production._statistics.weibull import (
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._words import counted, listing
+
+from .history import History, Observed
+from .mixture import parting
+from .stops import INSTANT, NEAR, StopRecords
+from .weibull import (
     FEWEST_FOR_SHAPE,
     Sample,
     best_life,
     cumulative_hazard,
 )
-from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._words import counted, listing
-
-from ._history import History, Observed
-from ._records import StopRecords
-from ._sequence import NEAR
-from ._stops import INSTANT
 
 _CHANCE = 0.005  # that one check gives a false alarm anywhere in a sound log
 _SURE = 1e-4  # the chance below which a last life is left out, and not just remarked on

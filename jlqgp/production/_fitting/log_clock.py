@@ -1,20 +1,30 @@
 """Turn a log's times, which may be hours or dates in any zone, into hours from its start."""
 
 import math
-from datetime import datetime
+from datetime import datetime, tzinfo
+from typing import Protocol
 
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.plant._calendar import CalendarSection
-from jlqgp.production.files.tables._table_times import Time
+from jlqgp.production._model.periods import Periods
 from jlqgp.production.files.text._dates import HOUR, single_date, stamp
 from jlqgp.production.files.text._quantities import hours
 from jlqgp.production.files.text._zones import hours_between, later, on_clock
 
-from ._records import StopRecords
-from ._stops import StopRow
+from .stops import StopRecords, StopRow, Time
 
 
-def check_times_alike(records: StopRecords, calendar: CalendarSection | None) -> None:
+class WorkCalendar(Protocol):
+    """A plant's calendar: the date of its time 0, the zone of its clock, and its working time."""
+
+    start: datetime | None
+
+    @property
+    def clock(self) -> tzinfo | None: ...
+
+    def spells(self, origin: datetime | None, length: float) -> Periods: ...
+
+
+def check_times_alike(records: StopRecords, calendar: WorkCalendar | None) -> None:
     """Refuse stops that mix hours and dates, or zones and none unless the calendar has one."""
     has_clock = calendar is not None and calendar.clock is not None
 
@@ -39,7 +49,7 @@ def check_times_alike(records: StopRecords, calendar: CalendarSection | None) ->
 
 
 def parse_bound(
-    option: str, value: Time | str | None, like: Time, calendar: CalendarSection | None
+    option: str, value: Time | str | None, like: Time, calendar: WorkCalendar | None
 ) -> Time | None:
     """Parse `--start` or `--end` into the same kind of time as `like`: a date or hours."""
     if value is None:
@@ -67,7 +77,7 @@ class LogClock:
     """
 
     def __init__(
-        self, rows: list[StopRow], first: Time | None, calendar: CalendarSection | None
+        self, rows: list[StopRow], first: Time | None, calendar: WorkCalendar | None
     ) -> None:
         self._calendar = calendar
         self.origin = self._local(rows[0].start)

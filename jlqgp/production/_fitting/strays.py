@@ -8,9 +8,7 @@ from jaxtyping import Bool, Float
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._words import counted
 
-from ._records import StopRecords
-from ._sequence import as_hours
-from ._stops import StopRow
+from .stops import StopRecords, StopRow, as_hours
 
 _FEWEST = 10  # rows that it takes to tell where the others lie
 _YEAR = 300 * 24  # hours; a slip of a year, less some weeks for the life before it

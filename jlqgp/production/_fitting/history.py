@@ -7,10 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jlqgp.production._statistics.weibull import Sample
-
-from ._sequence import NEAR
-from ._stops import INSTANT, LoggedStop
+from .stops import INSTANT, NEAR, LoggedStop
+from .weibull import Sample
 
 
 class Observed(NamedTuple):

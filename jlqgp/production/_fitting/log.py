@@ -1,10 +1,7 @@
-"""Read a downtime log: its span, and each workstation's history in working hours."""
+"""A downtime log's span, and each workstation's history in working hours."""
 
-import gc
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from datetime import datetime
 from typing import NamedTuple
 
@@ -12,30 +9,23 @@ import numpy as np
 
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods, merged, working_hours
-from jlqgp.production.files.plant._calendar import CalendarSection
-from jlqgp.production.files.tables._stop_table import LOG
-from jlqgp.production.files.tables._table import ReadOptions
-from jlqgp.production.files.tables._table_times import Time
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._dates import HOUR
 from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import counted, listing, quote
 from jlqgp.production.files.text._zones import later
 
-from ._coverage import (
+from .coverage import (
     warn_of_closed_ends,
     warn_of_closed_hours,
     warn_of_closed_starts,
     warn_of_shorter_tables,
 )
-from ._cuts import join_pieces, warn_of_overnight_pieces
-from ._history import History, build_history, place_within_days
-from ._log_clock import LogClock, check_times_alike, parse_bound
-from ._records import StopRecords, read_records
-from ._sequence import NEAR, name_key
-from ._stops import LoggedStop
-from ._strays import set_strays_aside
+from .cuts import join_pieces, warn_of_overnight_pieces
+from .history import History, build_history, place_within_days
+from .log_clock import LogClock, WorkCalendar, check_times_alike, parse_bound
+from .stops import NEAR, LoggedStop, StopRecords, Time, name_key
+from .strays import set_strays_aside
 
 _LONGEST = 1e6  # hours that a log may span
 
@@ -49,35 +39,16 @@ class Log(NamedTuple):
     histories: dict[str, History]
 
 
-@contextmanager
-def _garbage_collection_paused() -> Iterator[None]:
-    """Pause the cyclic garbage collector.
-
-    The rows hold no reference cycles, but searching them for cycles would take half of the reading
-    time, and a larger share the longer the log is.
-    """
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
-@_garbage_collection_paused()
-def load_log(
-    paths: FilePath | Sequence[FilePath],
-    options: ReadOptions,
-    events: Mapping[str, str] | None,
-    name: str | None,
-    calendar: CalendarSection | None,
+def build_log(
+    records: StopRecords,
+    calendar: WorkCalendar | None,
     start: Time | str | None,
     end: Time | str | None,
 ) -> Log:
-    """Read a log. The arguments are those of `fit`."""
-    # With no plant to compare them with, numbers that could be serial dates need `--dates`.
-    records = read_records(paths, LOG, options, lambda _: None, events, name)
+    """Put the stops in working hours, and take each workstation's history from them.
+
+    The other arguments are those of `fit`.
+    """
     if not records.stops:
         raise InputError(f"{records.name}: the log has no stops. Export a longer period.")
     check_times_alike(records, calendar)
@@ -149,9 +120,7 @@ def _length(
     return length
 
 
-def _spells(
-    records: StopRecords, calendar: CalendarSection, origin: Time, length: float
-) -> Periods:
+def _spells(records: StopRecords, calendar: WorkCalendar, origin: Time, length: float) -> Periods:
     """The working time of the log, in hours from its start."""
     if not isinstance(origin, datetime):  # hours from the calendar's start, or from a midnight
         if abs(origin) > _LONGEST:

@@ -8,9 +8,8 @@ import pytest
 from jlqgp.production import files
 from jlqgp.production.files.plant._plant_file import load_plant
 from tests.production.files.conftest import plant_text, refusal
-
-from .conftest import remarked
-from .histories import HEADER, text
+from tests.production.files.logs.conftest import remarked
+from tests.production.files.logs.histories import HEADER, text
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

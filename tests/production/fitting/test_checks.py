@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from .conftest import remarked
-from .histories import HEADER, MINUTE, simulated, text
+from tests.production.files.logs.conftest import remarked
+from tests.production.files.logs.histories import HEADER, MINUTE, simulated, text
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

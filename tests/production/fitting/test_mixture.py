@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jlqgp.production._statistics.mixture import parting
+from jlqgp.production._fitting.mixture import parting
 
 
 @pytest.mark.parametrize(("short", "long"), [(2436, 8), (60, 40), (20_000, 300), (20, 10)])
