@@ -69,6 +69,7 @@ def fit(
     dates: Dates = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
+    encoding: Annotated[str | None, Parameter(group="Reading the table")] = None,
     json: Json = False,
 ) -> None:
     """Estimate failure and repair parameters from a downtime log.
@@ -76,7 +77,7 @@ def fit(
     Parameters
     ----------
     logs
-        One or more CSV, TSV or xlsx tables of stops, of changes of state, or of samples.
+        One or more CSV tables or workbooks of stops, of changes of state, or of samples.
     out
         A CSV file to write, which a plant file takes in with `workstations = "FILE"`.
     pools
@@ -91,6 +92,8 @@ def fit(
         When the log was closed. By default the latest time in it.
     modes
         Fit each kind of failure apart: by its reason, or else as short and long stops.
+    encoding
+        That of a text file, such as cp1251, if it is not UTF-8, UTF-16 or Windows-1252.
     """
     result = production.fit(
         logs,
@@ -106,6 +109,7 @@ def fit(
         dates=dates,
         decimal=decimal,
         sheet=sheet,
+        encoding=encoding,
     )
     if json:
         return print_json(result.to_dict())

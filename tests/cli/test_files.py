@@ -144,7 +144,7 @@ def test_ctrl_c_is_quiet(run):
         signal.signal(signal.SIGINT, usual)
 
 
-def test_the_command_that_fit_prints_settles_its_questions(run):
+def test_the_command_that_fit_prints_runs_once_it_is_filled_in(run):
     rows = [
         f"{'AB'[i % 2]},2026-03-{i + 10} 08:00,{i + 1},{'Jam' if i % 3 else 'Oil $'}"
         for i in range(12)
@@ -153,6 +153,20 @@ def test_the_command_that_fit_prints_settles_its_questions(run):
     Path("pm.csv").write_text("machine,start,hours\nA,2026-03-25 08:00,1")
     code, _, err = run("fit", "my log.csv", "pm.csv", "--modes", "--column", "start=Began")
     assert (code, err.count("\n")) == (2, 1)
-    code, out, _ = run(*shlex.split(err.partition("run it: jlqgp ")[2]))
+    command = err.partition("and run: jlqgp ")[2]
+    assert "in place of ___" in run(*shlex.split(command))[2]
+    for blank, answer in [
+        ("start=___", "start=Begun"),
+        ("station=___", "station=Tag"),
+        ("___", "failure"),
+    ]:
+        command = command.replace(blank, answer)
+    code, out, _ = run(*shlex.split(command))
     assert code == 0
     assert all(words in out for words in ["count as maintenance", "\n  Jam ", "as logged"])
+
+
+def test_a_log_in_another_encoding(run):
+    Path("log.csv").write_text("machine,start,end\nПила,1,2", "cp1251")
+    code, out, _ = run("fit", "log.csv", "--encoding", "cp1251", "--json")
+    assert (code, list(json.loads(out)["workstations"])) == (0, ["Пила"])

@@ -1,9 +1,11 @@
-"""Warn where a log's stops do not fit the time that it is taken to cover."""
+"""Hold a log's stops against the time that it is taken to cover."""
 
 from datetime import datetime
+from itertools import compress
 
 import numpy as np
 
+from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods, working_hours
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._words import counted
@@ -48,6 +50,26 @@ def warn_of_closed_hours(records: StopRecords, length: float) -> None:
             f"{records.name}: no failure begins at some hours or on some days of the week. If the "
             "plant is closed then, give --calendar PLANT, or closed time counts as running time."
         )
+
+
+def split_off_closed_time(
+    records: StopRecords, stops: list[LoggedStop], spells: Periods
+) -> tuple[list[LoggedStop], list[LoggedStop]]:
+    """The stops that took working time, and those that only say that the plant was closed."""
+    starts, ends = np.array([(stop.start, stop.end) for stop in stops]).T
+    worked = working_hours(spells, np.minimum(ends, spells[-1, 1])) - working_hours(spells, starts)
+    # A log of the night may begin and end it a little within the shifts.
+    is_closed = (worked < INSTANT) | ((worked <= NEAR) & (ends - starts > 1))
+    is_closed &= (starts < ends) & (ends < np.inf) & [stop.source.timed for stop in stops]
+    closed = list(compress(stops, is_closed))
+    if len(closed) == len(stops):
+        raise InputError(f"{records.name}: no stop lies in working time. Check the calendar.")
+    if closed:
+        warn(
+            f"{records.name}: {counted(len(closed), 'stop')} left out, lying wholly outside "
+            f"working time: {records.numbered(stop.row for stop in closed)}."
+        )
+    return list(compress(stops, ~is_closed)), closed
 
 
 def warn_of_closed_starts(records: StopRecords, stops: list[LoggedStop], spells: Periods) -> None:

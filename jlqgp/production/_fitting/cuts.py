@@ -37,6 +37,7 @@ class _ShortGaps(NamedTuple):
     gaps: list[_Gap]
     longer: int
     far_longer: int
+    hours: set[int]  # of the day, in which any stop begins
 
 
 def join_pieces(records: StopRecords, stations: Sequence[list[LoggedStop]]) -> None:
@@ -44,16 +45,17 @@ def join_pieces(records: StopRecords, stations: Sequence[list[LoggedStop]]) -> N
     found = [_short_gaps(stops) for stops in stations]
     # Cutting is a habit of the whole log, so the workstations' evidence is pooled too.
     every = [gap for own in found for gap in own.gaps]
-    longer, far_longer = sum(own.longer for own in found), sum(own.far_longer for own in found)
-    common = _cut_times(_ShortGaps(every, longer, far_longer))
+    longer = sum(own.longer for own in found)
+    far_longer = sum(own.far_longer for own in found)
+    hours = {hour for own in found for hour in own.hours}
+    common = _cut_times(_ShortGaps(every, longer, far_longer, hours))
     joined = []
     for stops, own in zip(stations, found, strict=True):
-        gaps, times = own.gaps, common | _cut_times(own)
+        gaps = own.gaps
+        times = common | _cut_times(own)
         cut = [gap for gap in gaps if gap.is_exact or times.intersection(gap.minutes)]
-        # At whatever times, far more short gaps than even bursts of failures give are no lives.
-        are_too_many = _at_least(len(gaps) - len(cut), (own.longer + 1) / 2) < _CHANCE / 10
         # In a log that is known to cut, any short gap is a cut where short lives are rare.
-        if are_too_many or (len(cut) > 1 and own.longer < _WINDOW / 5):
+        if len(cut) > max(1, len(gaps) / 2) and own.longer < _WINDOW / 5:
             cut = gaps
         if pieces := {gap.after.row for gap in cut}:
             stops[:] = _joined(stops, pieces)
@@ -68,7 +70,10 @@ def join_pieces(records: StopRecords, stations: Sequence[list[LoggedStop]]) -> N
 def _short_gaps(stops: list[LoggedStop]) -> _ShortGaps:
     """The short gaps between stops of one kind, and the count of those a little longer."""
     stops.sort(key=lambda stop: (stop.start, not stop.source.failure, stop.end))
-    gaps, longer, far_longer, reach = [], 0, 0, -math.inf
+    gaps = []
+    hours = {int(minute_of_day(stop.source.start) // 60) for stop in stops}
+    longer = far_longer = 0
+    reach = -math.inf
     for before, after in pairwise(stops):
         reach = max(reach, before.end) if before.end < math.inf else -math.inf
         if not INSTANT < (gap := after.start - reach) <= _WIDE_WINDOW * NEAR:
@@ -76,7 +81,8 @@ def _short_gaps(stops: list[LoggedStop]) -> _ShortGaps:
         if before.failure != after.failure or not after.source.timed:
             continue
         if gap > NEAR + INSTANT:
-            longer, far_longer = longer + (gap <= _WINDOW * NEAR), far_longer + 1
+            longer += gap <= _WINDOW * NEAR
+            far_longer += 1
             continue
         resumed = minute_of_day(after.source.start)
         first, last = math.ceil(resumed - 60 * gap - 0.5), math.floor(resumed + 0.5)
@@ -84,7 +90,7 @@ def _short_gaps(stops: list[LoggedStop]) -> _ShortGaps:
         is_ragged = all(abs(x - round(x)) > 0.02 for x in (resumed, resumed - 60 * gap))
         minutes = [minute % _DAY for minute in range(first, last + 1)]
         gaps.append(_Gap(after, minutes, is_exact, is_ragged))
-    return _ShortGaps(gaps, longer, far_longer)
+    return _ShortGaps(gaps, longer, far_longer, hours)
 
 
 def minute_of_day(time: datetime | float) -> float:
@@ -97,10 +103,16 @@ def _cut_times(found: _ShortGaps) -> set[int]:
     """The minutes of the day that more of these gaps touch than chance explains."""
     # A gap touches about two minutes. In bursts, as under a Weibull shape of a half, the count of
     # lives below a length grows with its square root.
-    steady = 2 * (found.longer + 0.5) / (_WINDOW - 1) / _DAY
+    worked = 60 * max(len(found.hours), 1)  # minutes of the day
+    steady = 2 * (found.longer / worked + 0.5 / _DAY) / (_WINDOW - 1)
     in_bursts = max(steady, 2 * found.far_longer / math.sqrt(_WIDE_WINDOW) / _DAY)
     neat = {minute for gap in found.gaps if not gap.is_ragged for minute in gap.minutes}
     counts = Counter(minute for gap in found.gaps for minute in gap.minutes)
+    # Where lives are as short as the gaps, the other minutes of the working day show what chance
+    # gives. Cuts touch too few minutes for that.
+    usual = counts.total() / worked if len(counts) > worked / 8 else 0.0
+    steady = max(steady, usual)
+    in_bursts = max(in_bursts, usual)
     times = set()
     for minute, count in counts.items():
         # The rounder a time is, the fewer others there are that would have been as suspect.

@@ -16,6 +16,7 @@ from jlqgp.production.files.text._words import counted, listing, quote
 from jlqgp.production.files.text._zones import later
 
 from .coverage import (
+    split_off_closed_time,
     warn_of_closed_ends,
     warn_of_closed_hours,
     warn_of_closed_starts,
@@ -66,6 +67,8 @@ def build_log(
         warn_of_closed_hours(records, length)
     else:
         spells = _spells(records, calendar, clock.origin, length + 24 * bool(day_ends))
+        stops, closed = split_off_closed_time(records, stops, spells)
+        others += closed
         warn_of_closed_starts(records, stops, spells)
         warn_of_closed_ends(records, stops, spells)
         _keep_working_time(stops + others, spells, day_ends)

@@ -84,7 +84,8 @@ class LogClock:
         if first is None:
             starts = (row.start for row in rows)
             first = min(starts) if calendar is None else min(starts, key=self.elapsed)
-        self.written, self.origin = first, self._local(first)
+        self.written = first
+        self.origin = self._local(first)
 
     def _local(self, time: Time) -> Time:
         if self._calendar is None or not isinstance(time, datetime):
@@ -92,7 +93,8 @@ class LogClock:
         return on_clock(time, self._calendar.clock)
 
     def elapsed(self, time: Time) -> float:
-        time, origin = self._local(time), self.origin
+        origin = self.origin
+        time = time if self._calendar is None else self._local(time)
         if isinstance(time, datetime) and isinstance(origin, datetime):
             return hours_between(origin, time)
         return time - origin  # pyright: ignore

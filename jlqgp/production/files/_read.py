@@ -51,6 +51,7 @@ def read_events(
     dates: Literal["dmy", "mdy", "ymd", "serial", "hours"] | None = None,
     decimal: Literal["point", "comma"] | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
 ) -> "Stops":
     """Read an event list: the recorded stops that `replay` follows.
 
@@ -59,7 +60,7 @@ def read_events(
     time 0 counts from then.
 
     Args:
-        path: a CSV, TSV or xlsx table with the columns `time`, `workstation`, `event` (failure or
+        path: a CSV table or a workbook with the columns `time`, `workstation`, `event` (failure or
             maintenance), and `duration` or `end`. Times are hours from time 0, or dates if the
             plant has a start date. It may have any shape of a downtime log that tells how long
             the stops took, and several files are read as one.
@@ -73,6 +74,7 @@ def read_events(
             it open.
         decimal: the decimal mark, if the table leaves a number such as 1,234 ambiguous.
         sheet: the sheet to read, if several in a workbook hold such a table.
+        encoding: that of a text file, such as "cp1251", if it is not UTF-8, UTF-16 or Windows-1252.
 
     Returns:
         The stops in order of time, as the arrays `time`, `workstation` (an index into the plant's
@@ -90,7 +92,8 @@ def read_events(
         >>> stops.time.tolist(), stops.duration.tolist()
         ([15.0, 30.0, 72.0], [7.0, 2.5, 2.0])
     """
-    names, options = plant.workstations.names, ReadOptions(columns, dates, decimal, sheet)
+    names = plant.workstations.names
+    options = ReadOptions(columns, dates, decimal, sheet, encoding)
     stops = load_events(path, names, float(plant.horizon), plant.start, options, events, name)
     from ._arrays import to_stops
 

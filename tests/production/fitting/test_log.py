@@ -92,7 +92,7 @@ def test_pools(fit):
 
 def test_the_logs_own_words(fit):
     text = LOG.replace("failure", "Jam") + "A,50,60,Setup"
-    assert '--event "Jam=failure"' in refusal(fit, text)
+    assert '--event "Jam=___"' in refusal(fit, text)
     result = fit(text, events={"jam": "failure", "setup": "ignore"})
     assert estimates(result) == (3, 54, 27, 3)
     assert remarked(result, "1 row ignored: row 6")
@@ -154,7 +154,7 @@ def test_numbers_that_may_be_hours_or_days(fit):
         (LOG + "A,2026-03-02 08:00,,failure", {}, ["row 6", "Write all times alike"]),
         (LOG + "A,inf,,failure", {}, ["cell B6"]),
         (LOG + "A,1e7,,failure", {}, ["limit", "rows 2, 6"]),
-        (HEADER + "A,1772438400,1772442000,failure", {}, ["cell B2", "too large for hours"]),
+        (HEADER + "A,772438400,772442000,failure", {}, ["cell B2", "too large for hours"]),
         (LOG, {"start": 11}, ["row 2", "before --start"]),
         (LOG, {"end": 73}, ["row 5", "past --end"]),
     ],

@@ -1,6 +1,5 @@
 """Records of stops: event lists for `replay`, and downtime logs for `fit`.
 
-`_records` reads tables of any shape into stops, and asks all that is in doubt at once. `_events`
-hands those to a replay. For a fit, `_log` puts them in working hours, `_history` cuts them into
-lives, `_estimates` fits those, and `_checks` holds the result against the log.
+`_records` reads tables of any shape into stops. What it does not know it never guesses: `_inquiry`
+asks it all at once. `_events` hands the stops to a replay, and `_fit` to `production/_fitting/`.
 """

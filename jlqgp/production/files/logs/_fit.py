@@ -35,6 +35,7 @@ def fit(
     dates: Literal["dmy", "mdy", "ymd", "serial", "hours"] | None = None,
     decimal: Literal["point", "comma"] | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
 ) -> Fit:
     """Estimate each workstation's MTBF, Weibull shape and MTTR from a downtime log.
 
@@ -44,7 +45,7 @@ def fit(
     on little data, and a fit that the log does not bear out each give a `UserWarning`.
 
     Args:
-        log: a CSV, TSV or xlsx table, or several that are read as one. It may have a row for each
+        log: a CSV table or a workbook, or several that are read as one. It may have a row for each
             stop, for each period of running and standing, for each change of state or for each
             sample. The usual columns are `workstation`, `start`, `end` or `duration`, and `event`,
             but only `start` is needed. With no `event`, every stop is a failure.
@@ -73,6 +74,7 @@ def fit(
             open.
         decimal: the decimal mark, if the log leaves a number such as 1,234 ambiguous.
         sheet: the sheet to read, if several in a workbook hold such a table; "*" reads them all.
+        encoding: that of a text file, such as "cp1251", if it is not UTF-8, UTF-16 or Windows-1252.
 
     Returns:
         A `Fit`, whose `workstations` holds the estimates and their 95% confidence intervals.
@@ -107,7 +109,7 @@ def fit(
             if "calendar" not in (document := read_toml(calendar)):
                 raise InputError(f"{calendar}: there is no [calendar]. Add it, or drop --calendar.")
             shifts = read_calendar(document, calendar)
-        options = ReadOptions(columns, dates, decimal, sheet)
+        options = ReadOptions(columns, dates, decimal, sheet, encoding)
         # With no plant to compare them with, numbers that could be serial dates need `--dates`.
         records = read_records(log, LOG, options, lambda _: None, events, name)
         data = build_log(records, shifts, start, end)

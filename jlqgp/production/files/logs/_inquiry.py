@@ -1,42 +1,44 @@
-"""Gather what was understood of some tables, and what is in doubt, to ask it all at once."""
+"""Gather what is in doubt about some tables, to ask it all at once."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 
 from jlqgp.production._errors import InputError
+from jlqgp.production.files.tables._contents import BLANK, describe_columns
+from jlqgp.production.files.tables._table import DataTable
 from jlqgp.production.files.text._questions import OpenQuestions
 
 
-@dataclass
 class Inquiry:
-    """The findings so far.
+    """The doubts so far under each table's name, and the options that need an answer."""
 
-    Attributes:
-        understood: sentences that say how the tables were read.
-        doubts: for each table's name, the sentences that say what is unclear.
-        columns, events: the likeliest answers, as values of `--column` and `--event`.
-        lacks_header: whether a column is missing. No cell that may hold a name is then quoted.
-    """
+    def __init__(self) -> None:
+        self.doubts: dict[str, list[str]] = {}
+        self._blanks: list[tuple[str, str]] = []
+        self._described: dict[str, DataTable] = {}
 
-    understood: list[str] = field(default_factory=list)
-    doubts: dict[str, list[str]] = field(default_factory=dict)
-    columns: dict[str, list[str]] = field(default_factory=dict)
-    events: dict[str, str] = field(default_factory=dict)
-    lacks_header: bool = False
+    def doubt(self, table: str, sentence: str, blanks: Iterable[tuple[str, str]] = ()) -> None:
+        self.doubts.setdefault(table, []).append(sentence)
+        self._blanks += blanks
 
-    def doubt(self, table: str, sentence: str) -> None:
-        earlier = self.doubts.setdefault(table, [])
-        # The first follows the table's name and a colon.
-        earlier.append((sentence[0].upper() if earlier else sentence[0].lower()) + sentence[1:])
+    def ask_columns(self, table: DataTable, sentence: str, *columns: str) -> None:
+        """Ask which headers some columns have. The message then says what each column holds."""
+        self.doubt(table.name, sentence, (("--column", column) for column in columns))
+        self._described[table.name] = table
 
-    def offer_column(self, column: str, header: str) -> None:
-        if header not in (headers := self.columns.setdefault(column, [])):
-            headers.append(header)
+    def ask_words(self, table: str, sentence: str, words: Iterable[str]) -> None:
+        # An option is cut at its first equals sign, so a wildcard stands in for that.
+        blanks = (("--event", word.replace("=", "?") or BLANK) for word in words)
+        self.doubt(table, f"{sentence} Each is failure, maintenance, running or ignore.", blanks)
 
-    def ask(self) -> None:
+    def asks(self, column: str) -> bool:
+        return ("--column", column) in self._blanks
+
+    def settle(self) -> None:
         """Raise one error with every doubt, if there is any."""
-        if not self.doubts:
-            return
+        for name, table in self._described.items():
+            self.doubts[name].append(describe_columns(table))
         text = " ".join(f"{table}: {' '.join(doubts)}" for table, doubts in self.doubts.items())
-        options = [("--column", f"{c}={'|'.join(headers)}") for c, headers in self.columns.items()]
-        options += [("--event", f"{word}={meaning}") for word, meaning in self.events.items()]
-        raise OpenQuestions(text, options) if options else InputError(text)
+        if self._blanks:
+            raise OpenQuestions(text, list(dict.fromkeys(self._blanks)))
+        if text:
+            raise InputError(text)

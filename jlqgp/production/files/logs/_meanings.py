@@ -2,106 +2,91 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
 
+import numpy as np
+
+from jlqgp.production.files.tables._contents import TableColumn, TableColumns, with_counts
 from jlqgp.production.files.tables._table import DataTable
 from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._words import counted, quote
+from jlqgp.production.files.text._words import counted, fold, quote
 
+from ._columns import role_of
 from ._inquiry import Inquiry
 from ._sequence import RowSequence
-from ._spare_columns import SpareColumn, SpareColumns, with_counts
 from ._vocabulary import (
-    BLANK,
     STOPS,
     EventWords,
     Meaning,
+    casts_doubt,
     flag_meanings,
-    likely_meaning,
     says_running,
     usual_meaning,
 )
 
-_MOST_OPTIONS = 8  # more unknown words for failures are offered as "*=failure"
+_VOID = {"cancelled", "canceled", "void", "voided", "rejected", "deleted", "duplicate"}
 
 
 class RowMeanings:
-    """The meanings of one table's rows, from its event column or from one that acts as such.
+    """The meanings of one table's rows, by the user's options and else by known words.
 
-    `sequence` is None if the times could not be read. Only the words can then be judged.
+    Making it chooses the columns. `sequence` is None if the times could not be read.
     """
 
     def __init__(
         self,
         table: DataTable,
-        spares: SpareColumns,
+        columns: TableColumns,
         events: EventWords,
         sequence: RowSequence | None,
     ) -> None:
-        self._table, self._spares, self._events, self.sequence = table, spares, events, sequence
+        self._table = table
+        self._columns = columns
+        self._events = events
         self._of_changes = not table.columns.keys() & {"end", "duration"}
+        self._may_be_states = self._of_changes or sequence is None or sequence.is_unbroken
         self._implied: dict[str, Meaning] = {}
-
-    @cached_property
-    def _words(self) -> list[str]:
-        """The event of each row. It must not be asked for until the columns are chosen."""
-        return self._table.names("event")
-
-    @property
-    def _may_be_states(self) -> bool:
-        return self._of_changes or self.sequence is None or self.sequence.is_unbroken
-
-    def choose_columns(self, no_event: bool, no_reason: bool) -> None:
-        """Take the spare columns whose values show them to be the event, or to add to it."""
-        table = self._table
-        spares = [spare for spare in self._spares.left() if spare.counts and not no_event]
-        if "event" in table.columns:
-            if state := next(filter(self._is_state, spares), None):
-                state.take("state")
-        elif (best := max(spares, key=self._evidence, default=None)) and self._evidence(best):
-            self._implied = self._flags(best)
-            best.take("event")
-        reasons = [spare for spare in self._spares.left() if spare.role == "reason"]
-        # A column that `--event` speaks of must be heard, whatever its header.
-        if named := [
-            s for s in self._spares.left("words") if self._is_named(s) and s not in reasons
-        ]:
-            named[0].take("qualifier")
-        if reasons and "reason" not in table.columns and not no_reason:
+        if "event" not in table.chosen:
+            self._choose_event()
+        reasons = [c for c in columns.spare() if role_of(c) in ("reason", "code")]
+        if reasons and "reason" not in table.columns and "reason" not in table.chosen:
             reasons[0].take("reason")
+        self._words = table.names("event")
 
-    def _flags(self, spare: SpareColumn) -> dict[str, Meaning]:
-        words = list(spare.counts or ())
-        return flag_meanings(spare.header, words, self._may_be_states) if len(words) < 5 else {}
+    def _choose_event(self) -> None:
+        """Take the column whose words are all known, or else that which `--event` speaks of."""
+        spare = [c for c in self._columns.spare() if c.counts and role_of(c) != "aside"]
+        states = list(filter(self._is_state, spare))
+        if "event" in self._table.columns:
+            if len(states) == 1:
+                states[0].take("state")
+            return
+        flags = [column for column in spare if self._flags(column)]
+        named = [
+            column for column in spare if any(map(self._events.given, filter(None, column.counts)))
+        ]
+        # Where two columns have an equal claim, the user is asked.
+        claims = states or flags or named or list(filter(self._is_kind, spare))
+        if len(claims) == 1:
+            self._implied = self._flags(claims[0])
+            claims[0].take("event")
 
-    def _is_named(self, spare: SpareColumn) -> bool:
-        return any(self._events.given(word) for word in spare.counts or () if word)
+    def _flags(self, column: TableColumn) -> dict[str, Meaning]:
+        return flag_meanings(column.header, list(column.counts), self._may_be_states)
 
-    def _is_state(self, spare: SpareColumn) -> bool:
+    def _is_state(self, column: TableColumn) -> bool:
         """Whether a column says, in known words alone, if the workstation ran or stood."""
-        said = {self._known(word) for word in spare.counts or ()}
-        is_plain = any(map(says_running, spare.counts or ()))
-        is_sure = None not in said and "running" in said and bool(said & set(STOPS))
-        return is_sure and spare.role != "aside" and is_plain and self._may_be_states
+        said = {usual_meaning(word, self._of_changes) for word in column.counts}
+        is_sure = None not in said and "running" in said and not said.isdisjoint(STOPS)
+        return is_sure and any(map(says_running, column.counts)) and self._may_be_states
 
-    def _evidence(self, spare: SpareColumn) -> int:
-        """How surely a column tells the kinds of stop apart, from 0 for not at all."""
-        words = list(spare.counts or ())
-        if self._is_state(spare) or self._flags(spare):
-            return 5
-        said = {self._known(word) or likely_meaning(word) for word in words}
+    def _is_kind(self, column: TableColumn) -> bool:
+        """Whether a column has a known word for a failure, and one for something else."""
+        said = {usual_meaning(word, self._of_changes) for word in column.counts}
         # Among work orders, "OK" and "Normal" do not mean running.
-        if "running" in said and not self._may_be_states:
-            is_plain = any(map(says_running, words)) and "failure" in map(usual_meaning, words)
-            said -= set() if is_plain and spare.role == "status" else {"running"}
-        is_known = all(map(self._known, words))
-        tells = said & {"maintenance", "running", "ignore"} and (is_known or spare.holds_kinds)
-        speaks = "failure" in said or (spare.role in ("status", "reason") and None in said)
-        if tells and speaks and spare.role != "aside":
-            return 3 + ("running" in said or is_known)
-        if self._is_named(spare) and spare.role != "aside":
-            return 2
-        return is_known and spare.role == "status" and "failure" in said
+        if not (self._may_be_states or any(map(says_running, column.counts))):
+            said -= {"running"}
+        is_status = said == {"failure"} and role_of(column) == "status"
+        return is_status or ("failure" in said and bool(said - {"failure", None}))
 
     def _known(self, word: str) -> Meaning | None:
         given = self._events.given(word)
@@ -110,117 +95,162 @@ class RowMeanings:
     def read(self, default: Meaning) -> list[Meaning | None]:
         """Each row's meaning, or None for an unknown word. `default` is for a table with none."""
         table = self._table
+        given = self._events.given
         meanings: list[Meaning | None] = [default] * len(table.rows)
         if "event" in table.columns:
-            words = self._words
-            known: dict[str, Meaning | None] = {word: self._known(word) for word in set(words)}
-            meanings = [known[word] for word in words]
+            known = {word: self._known(word) or self._events.rest for word in set(self._words)}
+            meanings = [known[word] for word in self._words]
         if "state" in table.columns:
             # A state of "Down" leaves it to the event to say why, if the row has one.
-            for row, state in enumerate(table.names("state")):
-                if not (self._known(state) == "failure" and self._words[row]):
+            for row, (state, word) in enumerate(
+                zip(table.names("state"), self._words, strict=True)
+            ):
+                if not (given(word) or (word and self._known(state) == "failure")):
                     meanings[row] = self._known(state)
-        meanings = [meaning or self._events.rest for meaning in meanings]
-        if "reason" in table.columns:
+        if "reason" in table.columns and "running" in meanings:
             # Beside a bare state such as "Down", a reason such as "Changeover" says what it was.
-            read = self._known if "running" in meanings else self._events.given
-            meanings = [
-                (reason and read(reason)) or meaning if meaning == "failure" else meaning
-                for meaning, reason in zip(meanings, self.reasons(), strict=True)
-            ]
-        if "qualifier" in table.columns:
-            for row, word in enumerate(self._spares.at("qualifier").words):
-                if self._events.given(word) not in (None, "failure") and meanings[row] != "running":
-                    meanings[row] = self._events.given(word)
+            for row, (reason, word) in enumerate(zip(self.reasons(), self._words, strict=True)):
+                if meanings[row] == "failure" and reason and not given(word):
+                    meanings[row] = self._known(reason) or "failure"
+        # An option that has no word in the event column speaks of another, as of "Cancelled".
+        spent = set(map(self._events.option_for, set(self._words)))
+        for column in self._others():
+            named = {w for w in column.counts if w and self._events.option_for(w) not in spent}
+            if named := {word for word in named if given(word) not in (None, "failure")}:
+                for row, word in enumerate(column.words):
+                    if word in named and meanings[row] != "running":
+                        meanings[row] = given(word)
         return meanings
+
+    def _others(self) -> list[TableColumn]:
+        """The columns of words and codes that are no event, but may have a bearing on it."""
+        reason = [self._columns["reason"]] if "reason" in self._table.columns else []
+        return reason + self._columns.spare("words", "numbers")
 
     def reasons(self) -> list[str]:
         """Each row's own word for why it stopped."""
-        table = self._table
-        if "reason" not in table.columns:
-            return self._words
+        if "reason" not in self._table.columns:
+            return [""] * len(self._words) if self._table.declines("reason") else self._words
         # A reason is only a label, so a cell that became a date must not have the log refused.
-        return (
-            table.names("reason") if table.joined.get("reason") else self._spares.at("reason").words
-        )
+        is_joined = self._table.joined.get("reason")
+        return self._table.names("reason") if is_joined else self._columns["reason"].words
 
-    def ask(self, meanings: Sequence[Meaning | None], inquiry: Inquiry, declined: bool) -> None:
-        """Ask about all unknown words, and about a column that seems to say when it ran."""
-        table, running = self._table, None
-        if not declined and "running" not in meanings:
-            # Rows that are ignored may be those for running, and no other column need then say so.
-            spare, running = self._running_word(in_others="ignore" not in meanings)
-            if spare is not None and spare.position != table.columns.get("event"):
-                return self._ask_of_column(spare, running, inquiry)
-        words = self._words
-        unknown = Counter(w for w, m in zip(words, meanings, strict=True) if m is None)
-        if running is not None and running not in unknown:
-            doubt = f"The rows look like states, in which {quote(running)} means running."
-            inquiry.doubt(table.name, doubt)
-            inquiry.events[running or BLANK] = "running"
-        if unknown:
+    def ask(
+        self,
+        meanings: Sequence[Meaning | None],
+        inquiry: Inquiry,
+        sequence: RowSequence | None,
+        is_told: bool,
+    ) -> None:
+        """Ask all that is not known. `is_told` says that the user has said what every row is."""
+        table = self._table
+        is_told = is_told or table.declines("event")
+        if unknown := Counter(w for w, m in zip(self._words, meanings, strict=True) if m is None):
             first = table.place(meanings.index(None), "event").removeprefix(f"{table.name}: ")
-            inquiry.doubt(
-                table.name,
-                f"{first}: {counted(len(unknown), 'word')} not known as failure or maintenance, "
-                f"running or to ignore: {with_counts(unknown, 100)}.",
+            count = counted(len(unknown), "word")
+            sentence = f"From {first} on, it has {count} not known: {with_counts(unknown, 100)}."
+            rest = ' --event "*=failure" would take all that have no option of their own.'
+            words = [word for word, _ in unknown.most_common(100)]
+            inquiry.ask_words(table.name, sentence + rest * (len(unknown) > 8), words)
+        elif not is_told and set(meanings) <= set(STOPS):
+            self._ask_if_all_are_stops(inquiry, sequence)
+        for column in self._others():
+            void = [w for w in column.counts if fold(w) in _VOID and not self._events.given(w)]
+            if said := self._among(column, meanings, STOPS, void):
+                sentence = f"Column {quote(column.header)} says {with_counts(said)} of some stops."
+                inquiry.ask_words(table.name, sentence, said)
+
+    def _ask_if_all_are_stops(self, inquiry: Inquiry, sequence: RowSequence | None) -> None:
+        """Ask if the order of the rows, or an unread column, suggests that some are no failures."""
+        table = self._table
+        fill = "The rows follow on each other and fill the day, as rows of production do."
+        if "event" in table.columns:
+            counts = Counter(word for word in self._words if not self._events.given(word))
+            turns = (
+                sequence
+                and self._of_changes
+                and any(
+                    sequence.alternates(np.equal(self._words, word))
+                    for word, _ in counts.most_common(2)
+                )
             )
-            _offer(unknown, running, inquiry)
-        return None
+            if counts and sequence and (turns or sequence.fills_the_day):
+                fact = "The rows take turns, as stops and restarts do." if turns else fill
+                inquiry.ask_words(
+                    table.name, f"{fact} They say {with_counts(counts, 100)}.", counts
+                )
+            return
+        remedy = "Name the column that says what each row is, or give none if all are failures."
+        if sequence and sequence.fills_the_day:
+            inquiry.ask_columns(table, f"{fill} Only stops can be fitted. {remedy}", "event")
+            return
+        unread = list(filter(self._may_be_event, self._others()))
+        # Some logs have a column for each cause, and fill in one of them in each row.
+        causes = [column for column in unread if column.counts[""] > len(table.rows) / 2]
+        if len(causes) > 2 and not any(
+            casts_doubt(w) for c in causes for w in [c.header, *c.counts]
+        ):
+            unread = [column for column in unread if column not in causes]
+        if unread:
+            inquiry.ask_columns(table, f"There is no column event. {remedy}", "event")
 
-    def _running_word(self, in_others: bool) -> tuple[SpareColumn | None, str | None]:
-        """The column and the word that the order of the rows shows to mean running, if any."""
-        own = [self._spares.at("event")] if "event" in self._table.columns else []
-        others = [s for s in self._spares.left() if s.holds_kinds and s.role != "aside"]
-        for spare in own + others * in_others if self.sequence and self._may_be_states else []:
-            word = self.sequence.running_word(spare.words) if self.sequence else None
-            if word is not None and not self._events.given(word) and self._known(word) != "ignore":
-                return spare, word
-        return None, None
+    def _may_be_event(self, column: TableColumn) -> bool:
+        role = role_of(column)
+        is_machine = fold(column.header) in self._table.layout.fallbacks["workstation"]
+        if role in ("aside", "place") or is_machine or not column.counts:
+            return False
+        if any(casts_doubt(word) and not self._events.given(word) for word in column.counts):
+            return True
+        is_reason = role == "reason" and not self._flags(column)
+        is_chosen = "reason" in self._table.chosen and column is self._others()[0]
+        return column.holds_kinds and not (is_reason or is_chosen) and self._varies(column)
 
-    def _ask_of_column(self, spare: SpareColumn, running: str | None, inquiry: Inquiry) -> None:
-        counts = spare.counts or Counter()
-        # Beside a missing header, a column of words may hold people's names.
-        is_safe = spare.content == "numbers" or any(map(likely_meaning, counts))
-        quoted = is_safe or not inquiry.lacks_header
-        inquiry.doubt(
-            self._table.name,
-            f"The rows look like states, running among them, and column {quote(spare.header)} "
-            f"seems to say which{f': {with_counts(counts, 100)}' if quoted else ''}. "
-            "If every row is a stop, give --column event=none instead.",
-        )
-        inquiry.offer_column("event", spare.header)
-        if quoted:
-            unknown = {w: n for w, n in counts.items() if w == running or not self._known(w)}
-            _offer(Counter(unknown), running, inquiry)
+    def _varies(self, column: TableColumn) -> bool:
+        """Whether a column does more than describe each workstation, by being alike in its rows."""
+        names = self._table.names("workstation")
+        return len(set(zip(names, column.words, strict=True))) > len(set(names))
+
+    @staticmethod
+    def _among(
+        column: TableColumn,
+        meanings: Sequence[Meaning | None],
+        wanted: Sequence[str],
+        words: list[str],
+    ) -> Counter[str]:
+        """How often a column has these words in rows of the `wanted` meanings."""
+        rows = zip(column.words, meanings, strict=True) if words else ()
+        return Counter(word for word, meaning in rows if meaning in wanted and word in words)
 
     def describe(self, meanings: Sequence[Meaning]) -> str:
-        """The words of each meaning. Warns if "*" took one that seems to mean something else."""
-        table, words = self._table, self._words
-        by_meaning: dict[Meaning, Counter[str]] = {}
-        if "state" in table.columns:
-            pairs = zip(table.names("state"), words, strict=True)
-            words = [f"{state} {word}".strip() for state, word in pairs]
-        for (meaning, word), count in Counter(zip(meanings, words, strict=True)).items():
-            by_meaning.setdefault(meaning, Counter())[word] = count
-        if (rest := self._events.rest) and "state" not in table.columns:
-            taken = {w: n for w, n in by_meaning.get(rest, {}).items() if not self._known(w)}
-            if odd := {w: n for w, n in taken.items() if likely_meaning(w) not in (None, rest)}:
+        """The words of each meaning. Warns of other columns that say something else."""
+        table = self._table
+        for column in self._others():
+            header = quote(column.header or column.position + 1)
+            odd = [
+                w
+                for w in column.counts
+                if usual_meaning(w) == "maintenance" and not self._events.given(w)
+            ]
+            if said := self._among(column, meanings, ["failure"], odd):
                 warn(
-                    f'{table.name}: --event "*={rest}" also takes {with_counts(Counter(odd))}. '
-                    "If that is wrong, give each its own --event."
+                    f"{table.name}: column {header} says {with_counts(said)} of stops that count "
+                    f"as failures. To go by it, give --column event={header}."
                 )
+            elif role_of(column) == "place" and column.holds_kinds and self._varies(column):
+                own = f"+{table.header('workstation')}" if "workstation" in table.columns else ""
+                joined = quote(column.header + own, 400)
+                warn(
+                    f"{table.name}: column {header} has {with_counts(column.counts)} for one name. "
+                    f"If those are different ones, give --column workstation={joined}."
+                )
+        if "event" not in table.columns:
+            kinds = sorted(
+                {"failures" if meaning == "failure" else meaning for meaning in meanings}
+            )
+            return f"It has no event column, so its rows count as {' or '.join(kinds)}."
+        by_meaning: dict[Meaning, Counter[str]] = {}
+        rows = zip(meanings, table.names("state"), self._words, strict=True)
+        for (meaning, state, word), count in Counter(rows).items():
+            by_meaning.setdefault(meaning, Counter())[f"{state} {word}".strip()] = count
         said = (f"{meaning}: {with_counts(counts)}" for meaning, counts in by_meaning.items())
         return f"By column {quote(table.header('event'))}, {'; '.join(said)}."
-
-
-def _offer(unknown: Counter[str], running: str | None, inquiry: Inquiry) -> None:
-    """Offer the likeliest meaning of each word."""
-    likely = {
-        word: "running" if word == running else likely_meaning(word) or "failure"
-        for word, _ in unknown.most_common()
-    }
-    if list(likely.values()).count("failure") > _MOST_OPTIONS:
-        likely = {w: m for w, m in likely.items() if m != "failure"} | {"*": "failure"}
-    # An option is cut at its first equals sign, so a wildcard stands in for that.
-    inquiry.events |= {word.replace("=", "?") or BLANK: m for word, m in likely.items()}

@@ -2,27 +2,28 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from jlqgp.production._errors import InputError
-from jlqgp.production._fitting.stops import StopRecords
+from jlqgp.production._fitting.stops import StopRecords, as_hours
+from jlqgp.production.files.tables._cells import ALL_SHEETS
 from jlqgp.production.files.tables._header_row import (
-    ALL_SHEETS,
     HeaderRow,
     find_headers,
+    match_row,
     several_sheets_error,
 )
 from jlqgp.production.files.tables._headers import NO_COLUMN, TableLayout
 from jlqgp.production.files.tables._table import DataTable, ReadOptions
-from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.tables._table_file import table_below
+from jlqgp.production.files.text._dates import stamp
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import clean, fold, listing, quote
 
 from ._inquiry import Inquiry
 from ._shapes import stop_rows
 from ._stop_reader import StopReader
-from ._vocabulary import EventWords, Meaning, likely_meaning
+from ._vocabulary import EventWords, Meaning, title_meaning
 
 OWN_NAMES = "*"  # as the name of a machine: that of each file or sheet
 
@@ -44,43 +45,66 @@ def read_records(
         raise InputError("No log is given. Name at least one file.")
     if name is not None and not (name := clean(name)):
         raise InputError("--name: the name is empty. Give one.")
-    words, inquiry = EventWords(events), Inquiry()
-    headers = _headers(paths, layout, options)
-    readers = [
-        StopReader(header, layout, options, words, inquiry, are_serials, name) for header in headers
-    ]
+    words = EventWords(events)
+    inquiry = Inquiry()
+    headers = _find_tables(paths, layout, options)
+    tables = (table_below(header, layout, options) for header in headers)
+    readers = [StopReader(table, words, inquiry, are_serials, name) for table in tables]
     titles = [_title(header) for header in headers]
-    defaults = _defaults(readers, titles, words)
+    defaults = _defaults(titles, words)
     for reader, default in zip(readers, defaults, strict=True):
         reader.read(default)
     _name_machines(readers, titles, defaults, inquiry)
-    inquiry.ask()
-    records = StopRecords[DataTable](understood=inquiry.understood)
+    if not inquiry.doubts:
+        _ask_of_parallel_tables(readers, titles, defaults, inquiry)
+    inquiry.settle()
+    records = StopRecords[DataTable]()
     for reader in readers:
-        records.add(reader.table, *stop_rows(reader, inquiry.understood))
+        records.add(reader.table, *stop_rows(reader, records.understood))
     return records
 
 
-def _headers(paths: list[FilePath], layout: TableLayout, options: ReadOptions) -> list[HeaderRow]:
+def _find_tables(
+    paths: list[FilePath], layout: TableLayout, options: ReadOptions
+) -> list[HeaderRow]:
     """The header of each table. A header that the user chose need be in only one of them."""
-    each = [find_headers(path, layout, options) for path in paths]
-    for path, found in zip(paths, each, strict=True):
-        if len(found) > 1 and options.sheet != ALL_SHEETS:
-            raise several_sheets_error(path, found, options, 'Read them all with --sheet "*"')
-    headers = [(path, header) for path, found in zip(paths, each, strict=True) for header in found]
-    met = {column for _, header in headers for column in header.found}
-    result = []
-    for path, header in headers:
-        own = {
-            column: wanted
-            for column, wanted in header.chosen.items()
-            if column in header.found or column not in met or fold(wanted) == NO_COLUMN
-        }
-        if len(own) < len(header.chosen):
-            again = replace(options, columns=own, sheet=header.grid.sheet)
-            header = find_headers(path, layout, again)[0]
-        result.append(header)
-    return result
+    headers = [header for path in paths for header in _choose_sheets(path, layout, options)]
+    met = {column for header in headers for column in header.found}
+    return [
+        match_row(
+            h.name,
+            h.grid,
+            h.place,
+            layout,
+            {
+                column: wanted
+                for column, wanted in h.chosen.items()
+                if column not in met or column not in h.missing or fold(wanted) == NO_COLUMN
+            },
+        )
+        for h in headers
+    ]
+
+
+def _choose_sheets(path: FilePath, layout: TableLayout, options: ReadOptions) -> list[HeaderRow]:
+    """The tables of a file. Headers alone cannot tell a sheet of stops from a summary of them."""
+    best, *others = find_headers(path, layout, options)
+    with_starts = [
+        other for other in others if other.found.keys() & {"start", "time", "start_date"}
+    ]
+    if options.sheet == ALL_SHEETS:
+        return [best, *with_starts]
+    if not best.missing and best.found.keys() & {"end", "event"}:
+        rivals = [other for other in others if not other.missing]
+    else:
+        rivals = [other for other in others if other in with_starts or _has_dates(other)]
+    if rivals:
+        raise several_sheets_error(path, [best, *rivals], options, 'Read them all with --sheet "*"')
+    return [best]
+
+
+def _has_dates(header: HeaderRow) -> bool:
+    return sum(any(map(stamp, cells)) for cells in header.below) > 2
 
 
 def _title(header: HeaderRow) -> tuple[str, str]:
@@ -89,9 +113,7 @@ def _title(header: HeaderRow) -> tuple[str, str]:
     return Path(header.name.removesuffix(f", sheet {quote(sheet)}")).name, sheet
 
 
-def _defaults(
-    readers: list[StopReader], titles: list[tuple[str, str]], words: EventWords
-) -> list[Meaning | None]:
+def _defaults(titles: list[tuple[str, str]], words: EventWords) -> list[Meaning | None]:
     """For each table, what its rows are if it has no event column, as far as its name says.
 
     A name counts only beside other tables, since a lone "maintenance log" holds repairs too.
@@ -100,26 +122,38 @@ def _defaults(
         words.given(sheet or file) or words.given(file) or words.given(Path(file).stem)
         for file, sheet in titles
     ]
-    hinted: list[Meaning | None] = [
-        likely_meaning(sheet) or likely_meaning(Path(file).stem) for file, sheet in titles
+    named: list[Meaning | None] = [
+        title_meaning(sheet) or title_meaning(Path(file).stem) for file, sheet in titles
     ]
-    if set(hinted) == {"maintenance"} or len(readers) == 1:
-        hinted = [None] * len(readers)
-    defaults: list[Meaning | None] = [
-        own or (hint if hint in ("failure", "maintenance") else words.rest)
-        for own, hint in zip(given, hinted, strict=True)
+    if len(set(named)) == 1:
+        named = [None] * len(titles)
+    return [own or known or words.rest for own, known in zip(given, named, strict=True)]
+
+
+def _ask_of_parallel_tables(
+    readers: list[StopReader],
+    titles: list[tuple[str, str]],
+    defaults: list[Meaning | None],
+    inquiry: Inquiry,
+) -> None:
+    """Ask what a table holds if another covers the same machines and time, as one of PM would."""
+    if len(readers) == 1 or "maintenance" in defaults:
+        return
+    spans = [
+        sorted(as_hours(t) for t in reader.starts if t is not None) or [0.0] for reader in readers
     ]
-    unsure = [
-        sheet or file
-        for reader, (file, sheet), default in zip(readers, titles, defaults, strict=True)
-        if default is None and "event" not in reader.table.columns
-    ]
-    if unsure and len(readers) > 1 and "maintenance" not in defaults:
-        warn(
-            f"{listing(unsure)}: with no event column, every stop counts as a failure. For a table "
-            f'of maintenance, give --event "{unsure[-1]}=maintenance".'
-        )
-    return defaults
+    names = [{name or reader.name for name in reader.names} for reader in readers]
+    for i, reader in enumerate(readers):
+        middle = spans[i][len(spans[i]) // 2]
+        others = (j for j in range(len(readers)) if j != i and names[i] & names[j])
+        is_parallel = any(spans[j][0] <= middle <= spans[j][-1] for j in others)
+        if is_parallel and defaults[i] is None and "event" not in reader.table.columns:
+            sentence = "There is no column event, and another table covers the same time."
+            inquiry.ask_words(
+                reader.table.name,
+                f"{sentence} Say what its rows are.",
+                [titles[i][1] or titles[i][0]],
+            )
 
 
 def _name_machines(
@@ -137,7 +171,7 @@ def _name_machines(
     if len(unnamed) == len(readers) == len({d == "maintenance" for d in defaults}):
         for reader in unnamed:
             reader.name = stems[0]
-    elif unnamed and not unnamed[0].is_event_list:
+    elif unnamed and not inquiry.asks("workstation"):
         inquiry.doubt(
             listing(reader.table.name for reader in unnamed),
             "There is no column workstation. Add it, or give --name NAME if the stops are of one "

@@ -1,6 +1,7 @@
 """The rows of each workstation in order of time, and what that order shows of a log's shape."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +23,10 @@ class RowSequence:
         durations: Sequence[float | None],
         has_ends: bool,
     ) -> None:
-        self._names, self._starts, self._ends, self._durations = names, starts, ends, durations
+        self._names = names
+        self._starts = starts
+        self._ends = ends
+        self._durations = durations
         self.has_ends = has_ends
 
     @cached_property
@@ -36,7 +40,8 @@ class RowSequence:
         if len(rows) and self._begins[rows[0]] > self._begins[rows[-1]]:
             rows = rows[::-1]  # the newest comes first, also among rows of the same minute
         keys = {name: name_key(name) for name in set(self._names)}
-        station = np.unique([keys[name] for name in self._names], return_inverse=True)[1]
+        codes = {key: code for code, key in enumerate(sorted(set(keys.values())))}
+        station = np.array([codes[keys[name]] for name in self._names], int)
         rows = rows[np.lexsort((self._begins[rows], station[rows]))]
         return np.array([rows[:-1], rows[1:]])[:, station[rows[:-1]] == station[rows[1:]]]
 
@@ -83,13 +88,20 @@ class RowSequence:
             return False
         return bool(second[~first].mean() > 0.75 and second[first].mean() < 0.25)
 
-    def running_word(self, words: Sequence[str]) -> str | None:
-        """The value of a column that seems to mean running, if the rows look like states."""
-        if len(self.steps) < _FEWEST or (self.has_ends and not self.is_unbroken):
-            return None
-        values, codes = np.unique(words, return_inverse=True)
-        spent = np.bincount(codes[self.pairs[0]], np.maximum(self.lengths, 0), len(values))
-        if len(values) < 2 or spent.max() <= 0.55 * spent.sum():
-            return None
-        is_state = self.has_ends or self.interval or self.alternates(codes == spent.argmax())
-        return str(values[spent.argmax()]) if is_state else None
+    @property
+    def fills_the_day(self) -> bool:
+        """Whether long dated rows mostly follow closely on each other, as batches do.
+
+        Jams do so too, but are short. So do the pieces of cut stops, but those cover little time.
+        """
+        is_dated = any(isinstance(start, datetime) for start in self._starts[:10])
+        if not (self.has_ends and is_dated) or len(self.steps) < _FEWEST:
+            return False
+        usual = np.quantile(self.lengths, 0.25)
+        gap = np.quantile(abs(self.steps - self.lengths), 0.4)
+        return bool(usual >= 1 / 3 and gap < usual / 2 and self.coverage > 0.15)
+
+    @property
+    def overruns(self) -> bool:
+        """Whether many rows last into the next, as they do if minutes are read as hours."""
+        return len(self.steps) >= _FEWEST and bool(np.mean(self.lengths > self.steps + NEAR) > 0.3)

@@ -5,24 +5,20 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
 
-import numpy as np
-
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.tables._header_row import HeaderRow, headers_seen
-from jlqgp.production.files.tables._headers import TableLayout
+from jlqgp.production._fitting.stops import Time
+from jlqgp.production.files.tables._contents import TableColumns
 from jlqgp.production.files.tables._stop_table import EVENT_LIST
-from jlqgp.production.files.tables._table import DataTable, ReadOptions
-from jlqgp.production.files.tables._table_file import table_below
-from jlqgp.production.files.tables._table_times import Time, is_open, read_times
+from jlqgp.production.files.tables._table import DataTable
+from jlqgp.production.files.tables._table_times import is_open, read_times
 from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._quantities import HOURS_IN, hours, is_numeral
+from jlqgp.production.files.text._quantities import hours
 from jlqgp.production.files.text._words import quote
 
+from ._columns import ask_for_ends, ask_for_names, complete_times, rename_column
 from ._inquiry import Inquiry
 from ._meanings import RowMeanings
-from ._missing_columns import MissingColumns
 from ._sequence import RowSequence
-from ._spare_columns import SpareColumns
 from ._vocabulary import STOPS, EventWords, Meaning
 
 _TIMES = ("start", "end", "start_date", "end_date", "duration")
@@ -34,127 +30,112 @@ class StopReader:
     Attributes:
         table: the table. Its first time is called "start" in either layout.
         is_event_list: whether it is for a replay, which cannot do with unknown names or lengths.
+        infers_events: whether no header says which column is the event.
         name: the workstation of the rows that name none.
-        spares, words: its unused columns, and the judge of its words.
+        columns, words: its columns by their contents, and the judge of its words.
         names, starts, ends, durations, meanings: for each row. With an end, it has no duration.
         sequence: the order of the rows, or None if their times cannot be read.
     """
 
     def __init__(
         self,
-        header: HeaderRow,
-        layout: TableLayout,
-        options: ReadOptions,
+        table: DataTable,
         events: EventWords,
         inquiry: Inquiry,
         are_serials: Callable[[list[float]], bool | None],
         name: str | None,
     ) -> None:
-        self.table = table = table_below(header, layout, options)
-        self.is_event_list, self.name = layout is EVENT_LIST, name
-        self._header, self._inquiry, self._are_serials = header, inquiry, are_serials
+        self.table = table
+        self.is_event_list = table.layout is EVENT_LIST
+        self.infers_events = "event" not in table.columns
+        self.name = name
+        self._inquiry = inquiry
+        self._are_serials = are_serials
+        table.chosen = {"start" if c == "time" else c: h for c, h in table.chosen.items()}
         if "time" in table.columns:
-            table.columns["start"] = table.columns.pop("time")
-            table.units["start"] = table.units.pop("time")
+            rename_column(table, "time", "start")
         # Where many stops all lack their ends, the export has the column but nobody fills it in.
         if len(table.rows) > 5 and not self.is_event_list:
             for column in table.columns.keys() & {"end", "end_date", "duration"}:
-                first = replace(table, rows=table.rows[:10]).cells(column)
-                if set(first) == {None} and set(table.cells(column)) == {None}:
+                if all(cell is None for cell in table.cells(column)):
                     del table.columns[column]
-        self.spares = SpareColumns(table)
-        self._missing = MissingColumns(header, table, self.spares, inquiry)
-        self._missing.find_times()
-        self.names: list[str] = []
+        complete_times(table, TableColumns(table), inquiry)
+        if "start" in table.columns:
+            table.drop_leftovers()
+        self.columns = TableColumns(table)
+        self.names = table.names("workstation")
         self.starts: list[Time | None] = []
         self.ends: list[Time | None] = []
         self.durations: list[float | None] = []
         self.meanings: list[Meaning] = []
         self._fault = self._read_times(table)
-        if unit := self._unit_by_steps():
-            table.units["duration"] = unit
-            self._fault = self._read_times(table)
-        self.words = RowMeanings(table, self.spares, events, self.sequence)
-        self.words.choose_columns(self.declined("event"), self.declined("reason"))
-        has_names = "workstation" in table.columns
-        self._missing.find_names(name is not None, self.is_event_list)
-        self._missing.ask_of_failed_choices()
-        if not has_names and "workstation" in table.columns:
-            self.words.sequence = self.sequence = self.sequence and self._sequence()
+        self.words = RowMeanings(table, self.columns, events, self.sequence)
 
     @property
     def has_ends(self) -> bool:
         return bool(self.table.columns.keys() & {"end", "duration"})
 
-    @property
-    def infers_events(self) -> bool:
-        """Whether something other than the header "event" or its like told what the rows are."""
-        return "event" not in self._header.found
-
-    def declined(self, column: str) -> bool:
-        """Whether the user said that the table has no such column."""
-        return self._missing.declined(column)
-
     def read(self, default: Meaning | None) -> None:
         """Read the meanings. `default` is that of every row if the table has no event column."""
-        table, inquiry, missing = self.table, self._inquiry, self._missing
+        table = self.table
+        inquiry = self._inquiry
         meanings = self.words.read(default or "failure")
-        if self._fault and {"running", "ignore"} & set(meanings):
+        if self._fault and self.has_ends and {"running", "ignore"} & set(meanings):
             # A row that is no stop need not be readable.
-            first, self._fault = self._fault, self._read_times(_with_stops_alone(table, meanings))
-            if self._fault is None and not inquiry.doubts:
+            first = self._fault
+            self._fault = self._read_times(_with_stops_alone(table, meanings))
+            if self._fault is None:
                 warn(f"{first} Until then, the times of the rows that are no stops are not used.")
-            self.words.sequence = self.sequence
-        self.words.ask(meanings, inquiry, missing.declined("event"))
+        if "workstation" not in table.columns and self.name is None:
+            ask_for_names(table, self.columns, inquiry, self.is_event_list)
+        ask_for_ends(table, self.columns, inquiry, "running" in meanings)
+        for column in table.missing:
+            if column in table.chosen and not (table.declines(column) or inquiry.asks(column)):
+                inquiry.ask_columns(table, f"There is {table.say_missing(column)}.", column)
+        self._ask_for_unit()
+        # The order of the rows shows nothing while it is not known whose they are.
+        sequence = None if table.name in inquiry.doubts else self.sequence
+        self.words.ask(meanings, inquiry, sequence, default is not None)
         if self.is_event_list and table.name not in inquiry.doubts:
             if "event" not in table.columns and default is None:
-                missing.ask("event", None, ", or say what every row is")
-                inquiry.events["*"] = "failure"
+                inquiry.ask_words(
+                    table.name,
+                    'There is no column event. Add it, or say under "*" what all rows are.',
+                    "*",
+                )
             if not self.has_ends and set(meanings) <= set(STOPS):
-                missing.ask("duration", None, ", or a column end")
-        self._offer_unit()
-        if missing.asked:
-            inquiry.doubt(table.name, headers_seen(self._header.number, self._header.cells))
+                inquiry.doubt(table.name, "There is no column duration: add it, or a column end.")
+        if self._fault and not inquiry.doubts:
+            raise self._fault
         if self._fault:
-            self._add_fault(self._fault)
+            text = str(self._fault).removeprefix(f"{table.name}: ")
+            flags = dict.fromkeys(re.findall(r"(--dates|--decimal) [a-z]", text))
+            inquiry.doubt(table.name, f"In {text}", ((flag, "") for flag in flags))
         self.meanings = [meaning or "ignore" for meaning in meanings]
 
-    def _unit_by_steps(self) -> str | None:
-        """The unit in which bare durations each reach to the next row, as those of states do."""
+    def _ask_for_unit(self) -> None:
+        """Bare durations are hours. Beside dates they may be minutes, so ask on any sign of it."""
         table = self.table
-        if self.sequence is None or "end" in table.columns or table.units.get("duration", "h"):
-            return None
-        steps, lengths = self.sequence.steps, self.sequence.lengths
-        for unit in ("min", "s") if len(steps) > 5 else ():
-            if np.mean(abs(lengths * HOURS_IN[unit] - steps) < 0.05 * steps) > 0.7:
-                return unit
-        return None
-
-    def _offer_unit(self) -> None:
-        """Give a guessed column of bare durations its likelier unit, to spare a second round."""
-        table, sequence = self.table, self.sequence
-        offered = self._inquiry.columns.get("duration", [])
-        if "duration" not in table.columns or table.header("duration") not in offered:
+        if "duration" not in table.columns or table.units["duration"] or self.sequence is None:
             return
-        spare = self.spares.at("duration")
-        is_bare = not table.units["duration"] and is_numeral(next(filter(None, spare.words)))
-        if is_bare and sequence and any(isinstance(start, datetime) for start in self.starts):
-            unit = "min" if sequence.coverage > 0.5 and not sequence.is_unbroken else "h"
-            self._inquiry.doubt(table.name, f"{quote(spare.header)} has no unit: it may be {unit}.")
-            offered[offered.index(spare.header)] = f"{spare.header} ({unit})"
-
-    def _add_fault(self, fault: InputError) -> None:
-        """Put a cell that cannot be read with the other doubts, if there are any."""
-        inquiry = self._inquiry
-        if not inquiry.doubts:
-            raise fault
-        text = str(fault)
-        # A guessed column may be the wrong one, and its cells are then not to be quoted.
-        if not inquiry.lacks_header:
-            inquiry.doubt(self.table.name, text.removeprefix(f"{self.table.name}: "))
-        elif ways := re.findall(r"--(?:dates|decimal) [a-z]+", text):
-            doubt = f"Some cells can be read in two ways: add {' or '.join(ways)} too."
-            inquiry.doubt(self.table.name, doubt)
+        rows = zip(self.starts, self.durations, table.cells("duration"), strict=True)
+        bare = (
+            row
+            for row, (start, length, cell) in enumerate(rows)
+            if length and isinstance(start, datetime) and re.fullmatch(r"[\d., ]+", str(cell))
+        )
+        if (row := next(bare, None)) is None:
+            return
+        header = table.header("duration")
+        has_other_ends = any(self.ends) or self.columns.spare("dates with times")
+        if self.sequence.overruns or has_other_ends or "duration" in table.chosen:
+            hint = f'Give it one, as in "{header} (min)" or "{header} (h)".'
+            self._inquiry.ask_columns(table, f"{quote(header)} has no unit. {hint}", "duration")
+        elif not self.is_event_list:
+            warn(
+                f"{table.place(row, 'duration')}: durations with no unit are read as hours. "
+                f'For minutes, give --column duration="{header} (min)".'
+            )
 
     def _read_times(self, table: DataTable) -> InputError | None:
         """Read the starts, ends and durations, and return the error that prevents it, if any."""
@@ -162,21 +143,18 @@ class StopReader:
         if "start" not in table.columns:
             return None
         try:
-            self.starts, self.ends = read_times(table, "start", self._are_serials)
+            self.starts, self.ends = read_times(table, self._are_serials)
+            rows = enumerate(zip(self.ends, table.cells("duration"), strict=True))
             self.durations = [
                 None if end is not None or cell is None or is_open(cell) else _length(table, row)
-                for row, (end, cell) in enumerate(
-                    zip(self.ends, table.cells("duration"), strict=True)
-                )
+                for row, (end, cell) in rows
             ]
         except InputError as error:
             return error
-        self.sequence = self._sequence()
+        self.sequence = RowSequence(
+            self.names, self.starts, self.ends, self.durations, self.has_ends
+        )
         return None
-
-    def _sequence(self) -> RowSequence:
-        self.names = self.table.names("workstation")
-        return RowSequence(self.names, self.starts, self.ends, self.durations, self.has_ends)
 
 
 def _length(table: DataTable, row: int) -> float:
@@ -187,9 +165,7 @@ def _length(table: DataTable, row: int) -> float:
 
 
 def _with_stops_alone(table: DataTable, meanings: list[Meaning | None]) -> DataTable:
-    """A copy in which the other rows have no times. Without ends, every row's time is needed."""
-    if not table.columns.keys() & {"end", "duration"}:
-        return table
+    """A copy in which the other rows have no times."""
     positions = {table.columns[column] for column in _TIMES if column in table.columns}
     rows = [
         row

@@ -1,19 +1,19 @@
 """What the words of a log mean: by the user's `--event` options, or in the usual English."""
 
-import re
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import Literal, TypeAlias, cast, get_args
 
 from jlqgp.production._errors import InputError
+from jlqgp.production.files.tables._contents import BLANK
 from jlqgp.production.files.tables._stop_table import FAILURE_WORDS, MAINTENANCE_WORDS
-from jlqgp.production.files.text._words import fold
+from jlqgp.production.files.text._questions import refuse_unanswered
+from jlqgp.production.files.text._words import fold, split_words
 
 # Rows that are running or ignored both count as running time. Only ignored ones get a warning.
 Meaning: TypeAlias = Literal["failure", "maintenance", "running", "ignore"]
 STOPS = ("failure", "maintenance")
-BLANK = "(blank)"  # how messages and options spell an empty cell
 
 
 def _words(text: str) -> frozenset[str]:
@@ -27,8 +27,9 @@ _FAILURE = frozenset(FAILURE_WORDS) | _words(
     "faulted faulty error alarm trip tripped malfunction forced"
 )
 _FAILURE_NOUNS = _words("failure breakdown fault malfunction")
-_MAINTENANCE = frozenset(MAINTENANCE_WORDS) | _words(
-    "maint servicing inspection routine periodic ppm daily weekly monthly quarterly annual"
+_PERIODS = _words("daily weekly monthly quarterly annual")
+_MAINTENANCE = (
+    _PERIODS | {*MAINTENANCE_WORDS} | _words("maint servicing inspection routine periodic ppm")
 )
 _PLAINLY_RUNNING = _words("running run up uptime producing operating operational")
 _RUNNING = _PLAINLY_RUNNING | _words(
@@ -47,43 +48,11 @@ _PHRASES: dict[str, Meaning] = {
     "change over": "ignore",
     "stand by": "ignore",
 }
-# Words that suggest a meaning, in several languages. They shape a question, and never answer it.
-_HINTS: dict[Meaning, frozenset[str]] = {
-    "failure": _FAILURE
-    | _words(
-        "ungeplante ungeplanter ungeplantes stuck "
-        "jam jammed leak störung stoerung ausfall defekt ungeplant reparatur panne défaut "
-        "défaillance curatif correctif avería averia fallo falla correctivo guasto correttiva "
-        "storing avaria falha quebra corretiva awaria porucha arıza haveri авария отказ 故障"
-    ),
-    "maintenance": (_MAINTENANCE - _words("daily weekly monthly quarterly annual"))
-    | _words(
-        "geplante geplanter geplantes programado programada planifié programmato gepland "
-        "wartung geplant inspektion entretien préventif préventive mantenimiento preventivo "
-        "manutenzione preventiva onderhoud manutenção przegląd konserwacja údržba bakım "
-        "underhåll обслуживание 保养 保全 点検"
-    ),
-    "ignore": _IDLE
-    | _words(
-        "cancelled canceled void "
-        "lunch meeting holiday warning info informational rüsten umrüsten pause reinigung nettoyage"
-    ),
-    "running": _RUNNING
-    | _words(
-        "läuft laeuft betrieb produktion marche marcha funcionando producción marcia produzione "
-        "draait bedrijf operando produzindo praca работа 运行 稼働 運転"
-    ),
-}
-# Beside a part, as in "Belt break" or "Blocked nozzle", these hint at nothing but a failure.
-_ONLY_ALONE = _words("break blocked service")
-_PLANNED = _words("planned scheduled")
-_NEGATIONS = _words("no not non nicht não niet")
-_TRUE, _FALSE = _words("1 y yes true x on"), _words("0 n no false off") | {""}
-
-
-def _tokens(word: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", word)
-    return re.findall(r"[^\W_]+", fold(spaced))
+_TRUE = _words("1 y yes true x on")
+_FALSE = _words("0 n no false off") | {""}
+_NO_FAILURE = _MAINTENANCE | _IDLE | _PLAINLY_RUNNING | _words("productive lunch meeting holiday")
+# Beside a part, as in "Belt break" or "Blocked nozzle", these speak of nothing but a failure.
+_ONLY_ALONE = _words("break blocked service up run daily")
 
 
 @lru_cache(maxsize=4096)
@@ -92,7 +61,7 @@ def usual_meaning(word: str, of_changes: bool = False) -> Meaning | None:
 
     `of_changes` says that the log's rows are moments, and have no ends.
     """
-    tokens = _tokens(word)
+    tokens = split_words(word)
     if phrase := _PHRASES.get(" ".join(tokens)):
         return phrase
     said = {t.removesuffix("s") if t[:-1] in _FAILURE | _STANDING else t for t in tokens} - _FILLER
@@ -113,25 +82,21 @@ def usual_meaning(word: str, of_changes: bool = False) -> Meaning | None:
 
 
 @lru_cache(maxsize=4096)
-def likely_meaning(word: str) -> Meaning | None:
-    """What a word may well mean, in any of several languages. It is only fit to be offered."""
-    tokens = set(_tokens(word))
-    # Time that nobody meant to produce in renews nothing, though it is planned too.
-    if tokens & _PLANNED and (tokens & (_IDLE | {"production"}) or tokens == {"not", "scheduled"}):
-        return "ignore"
-    tokens -= _ONLY_ALONE if len(tokens) > 1 else set()
-    if tokens & _NEGATIONS and tokens & _HINTS["maintenance"]:
-        return "failure"
-    hinted: list[Meaning] = [meaning for meaning, hints in _HINTS.items() if tokens & hints]
-    # A word for running says nothing as part of a remark, such as "Belt on the floor".
-    if hinted == ["running"] and len(tokens) > 2:
-        hinted = []
-    return usual_meaning(word) or next(iter(hinted), None)
+def casts_doubt(text: str) -> bool:
+    """Whether text such as "Lunch, line 2" has a word for something other than a failure."""
+    words = set(split_words(text))
+    return bool((words - _ONLY_ALONE if len(words) > 1 else words) & _NO_FAILURE)
+
+
+def title_meaning(title: str) -> Meaning | None:
+    """What the rows of a file or sheet are, if a known word of its name says so, as in pm-2026."""
+    said = {usual_meaning(word) for word in set(split_words(title)) - _PERIODS}
+    return "failure" if "failure" in said else "maintenance" if "maintenance" in said else None
 
 
 def says_running(word: str) -> bool:
     """Whether a word can hardly mean anything but running, unlike "OK" or "Normal"."""
-    return usual_meaning(word) == "running" and bool(set(_tokens(word)) & _PLAINLY_RUNNING)
+    return usual_meaning(word) == "running" and bool(set(split_words(word)) & _PLAINLY_RUNNING)
 
 
 def flag_meanings(header: str, words: list[str], of_states: bool) -> dict[str, Meaning]:
@@ -145,7 +110,7 @@ def flag_meanings(header: str, words: list[str], of_states: bool) -> dict[str, M
     pairs: dict[Meaning | None, tuple[Meaning, Meaning]] = {}
     if of_states:
         pairs = {"running": ("failure", "running"), "failure": ("running", "failure")}
-    elif set(_tokens(header)) & {"planned", "pm", "preventive", "preventative"}:
+    elif set(split_words(header)) & {"planned", "pm", "preventive", "preventative"}:
         pairs = {"maintenance": ("failure", "maintenance")}
     pair = pairs.get(usual_meaning(header))
     return {word: pair[yes] for word, yes in said.items()} if pair else {}
@@ -155,23 +120,24 @@ class EventWords:
     """The user's `--event` options. An exact word wins over a pattern, and "*" takes the rest."""
 
     def __init__(self, events: Mapping[str, str] | None) -> None:
+        refuse_unanswered(events, "--event")
         self._given: dict[str, Meaning] = {}
         for word, meaning in (events or {}).items():
             if fold(meaning) not in get_args(Meaning):
                 remedy = "give failure, maintenance, running or ignore."
                 raise InputError(f"--event {word}={meaning}: {remedy}")
             self._given[fold(word) or BLANK] = cast("Meaning", fold(meaning))
-        self._found: dict[str, Meaning | None] = {}  # few words fill many rows
+        self._options: dict[str, str] = {}  # few words fill many rows
         self.rest: Meaning | None = self._given.pop("*", None)
+
+    def option_for(self, word: str) -> str:
+        """The word or pattern under which the user gave this word a meaning, if there is one."""
+        if word not in self._options:
+            key = fold(word) or BLANK
+            patterns = self._given if word and key not in self._given else ()
+            self._options[word] = next((p for p in patterns if fnmatchcase(key, p)), key)
+        return self._options[word]
 
     def given(self, word: str) -> Meaning | None:
         """The meaning that the user gave to this word or to a pattern for it, other than "*"."""
-        if word not in self._found:
-            key, patterns = fold(word) or BLANK, self._given if word else {}
-            pattern = (
-                key
-                if key in self._given
-                else next((p for p in patterns if fnmatchcase(key, p)), key)
-            )
-            self._found[word] = self._given.get(pattern)
-        return self._found[word]
+        return self._given.get(self.option_for(word))

@@ -2,66 +2,28 @@
 
 import math
 import re
-from datetime import datetime, time, timedelta
+from collections import Counter
+from datetime import datetime, timedelta
 
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.tables._headers import TableLayout, spellings
-from jlqgp.production.files.tables._table import DataTable, ReadOptions
+from jlqgp.production.files.tables._cells import FormattedNumber
+from jlqgp.production.files.tables._contents import TableColumns
+from jlqgp.production.files.tables._table import CURRENCY, DataTable, ReadOptions
 from jlqgp.production.files.tables._table_file import read_table
-from jlqgp.production.files.tables._table_times import Time, read_dates
-from jlqgp.production.files.text import _limits
-from jlqgp.production.files.text._dates import hours_after
+from jlqgp.production.files.tables._table_times import join_time, parse_times
+from jlqgp.production.files.text._dates import Stamp, hours_after, stamp
 from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._quantities import PIECES, number
+from jlqgp.production.files.text._quantities import number
 from jlqgp.production.files.text._source import FilePath, named_file
-from jlqgp.production.files.text._words import counted, fold, listing, quote
+from jlqgp.production.files.text._words import fold, listing, quote, suggestion
 
+from ._order_layout import ORDER_BOOK, PIECE_UNITS, status_meaning
+from ._order_questions import OrderQuestions
 from ._schema import OrderBookSource, OrderSection
 
-_LAYOUT = TableLayout(
-    {
-        "name": spellings(
-            "order, order no, order number, order nr, order id, sales order, sales order no, "
-            "sales order number, so, so no, so number, sales document, document no, reference, id"
-        ),
-        "line": spellings("order line, line no, line number, position, pos"),
-        "due": spellings(
-            "due date, date due, ship date, ship by, shipment date, promised date, promise date, "
-            "confirmed date, delivery date, requested date, requested delivery date, "
-            "required date, need date, deadline, delivery, date"
-        ),
-        "due_time": spellings("ship time, delivery time"),
-        "quantity": spellings(
-            "qty, order quantity, order qty, ordered quantity, ordered qty, quantity ordered, "
-            "qty ordered, ordered, pieces, pcs, units"
-        ),
-        "open_quantity": spellings(
-            "open qty, qty open, quantity open, outstanding quantity, outstanding qty, "
-            "remaining quantity, remaining qty, qty remaining, outstanding, remaining, open"
-        ),
-        "shipped": spellings(
-            "shipped quantity, shipped qty, qty shipped, quantity shipped, delivered quantity, "
-            "delivered qty, qty delivered, quantity delivered, shipped to date, "
-            "qty shipped to date, quantity shipped to date"
-        ),
-        "late_fee": spellings("late penalty, late charge, penalty, fee"),
-        "status": spellings("order status, line status"),
-        "unit": spellings("uom, unit of measure, sales unit"),
-        "product": spellings("material, part, part no, part number, sku, article, item number"),
-    },
-    [["due"], ["quantity", "open_quantity"]],
-    ["name", "line", "status", "product", "unit"],
-    _limits.ORDER_BOOK_ROWS,
-)
-# The statuses of an order for which nothing more is to be made.
-_FINISHED = {
-    *("closed", "complete", "completed", "shipped", "delivered", "invoiced", "done"),
-    *("cancelled", "canceled", "rejected", "void", "deleted"),
-}
-_PIECE_UNITS = {*PIECES, "each", "st", "stk", "pce"}
-_CURRENCY = re.compile(r"[$€£¥₹]|\b[A-Z]{3}\b")
-# Words in a header that say that its column may change what is to be made, or its cost.
-_MAY_MATTER = re.compile(r"qty|quantit|shipped|delivered|cancel|hold|block|fee|penalt|late|due")
+_ALL_PRODUCTS = "*"
+# Words in a header that say that its column may change how much is to be made, or its cost.
+_MAY_MATTER = re.compile(r"qty|quantit|shipped|delivered|fee|penalt|late|due")
 
 
 def read_order_book(
@@ -71,35 +33,190 @@ def read_order_book(
 
     The due times are hours from time 0, and may lie outside the plan.
     """
-    options = ReadOptions(source.columns, source.dates, source.decimal, source.sheet, "orders")
-    table = read_table(named_file(source.file, path, "orders"), _LAYOUT, options)
-    _leave_out(table, [fold(s) in _FINISHED for s in table.names("status")], "closed or cancelled")
+    options = ReadOptions(
+        source.columns, source.dates, source.decimal, source.sheet, source.encoding, "orders"
+    )
+    table = read_table(named_file(source.file, path, "orders"), ORDER_BOOK, options)
+    questions = OrderQuestions(table, source)
+    questions.ask_columns()
+    _complete_lines(table)
+    # Workbooks and databases keep a date alone as its midnight, so 00:00 is a time of day only in
+    # a book that has others.
+    stamps = map(stamp, table.cells("due") + table.cells("due_time"))
+    has_clocks = any(found and found.clock for found in stamps)
+    _keep_open_rows(table, source, questions)
+    if table.missing:
+        questions.settle()
+    _keep_the_product(table, source, questions)
+    quantities = _count_pieces(table, source, questions)
+    questions.settle()
     _check_fee_header(table)
     _warn_of_doubtful_columns(table)
-    _leave_out(table, [pieces == 0 for pieces in _quantities(table)], "with nothing left to ship")
+    table.leave_out([row for row, x in enumerate(quantities) if not x], "with nothing left to ship")
     if not table.rows:
         warn(f"{table.name}: the order book has no open order.")
-    if len(products := sorted({name for name in table.names("product") if name})) > 1:
-        warn(
-            f"{table.name}: the orders are for {len(products)} products, {listing(products, 5)}. "
-            "All are planned as the line's one product. If it does not make them all, filter the "
-            "export."
-        )
-    # With a start date, a number as large as a spreadsheet's date is one.
-    dates = read_dates(table, "due", "due_time", lambda _: start is not None or None)
-    _warn_of_midnights(table, dates)
-    names = zip(table.names("name"), table.names("line"), strict=True)
-    rows = zip(names, dates, table.cells("due"), _quantities(table), strict=True)
-    fees = _amounts(table, "late_fee")
+    names = zip(table.rows, table.names("name"), table.names("line"), strict=True)
+    dues = _read_dues(table, start, has_clocks)
+    rows = zip(names, dues, filter(None, quantities), _amounts(table, "late_fee"), strict=True)
     return table.name, [
         OrderSection.model_construct(
-            name="/".join(filter(None, [name or f"Row {table.rows[row][0]}", line])),
-            due=_due(table, row, date, "24:00" in str(cell), start),
+            name="/".join(filter(None, [name or f"Row {row[0]}", line])),
+            due=due,
             quantity=pieces,
-            late_fee=fees[row] or 0.0,
+            late_fee=fee or 0.0,
         )
-        for row, ((name, line), date, cell, pieces) in enumerate(rows)
+        for (row, name, line), due, pieces, fee in rows
     ]
+
+
+def _complete_lines(table: DataTable) -> None:
+    """Give each further line of an order the fields that it leaves blank, from the line before.
+
+    Such a line repeats the order's name, or has neither a name nor a status.
+    """
+    found = table.columns
+    if "name" not in found:
+        return
+    latest = {}
+    name = ""
+    for _, cells in table.rows:
+        has_status = "status" in found and cells[found["status"]] != ""
+        name = cells[found["name"]] if cells[found["name"]] != "" or has_status else name
+        before = latest.get(name, cells) if name != "" else cells
+        # A time goes with its date, and a unit with its product.
+        for first, *others in [["name"], ["status"], ["due", "due_time"], ["product", "unit"]]:
+            if first in found and cells[found[first]] == "":
+                for position in (found[column] for column in (first, *others) if column in found):
+                    cells[position] = before[position] if cells[position] == "" else cells[position]
+        latest[name] = cells
+
+
+def _keep_open_rows(table: DataTable, source: OrderBookSource, questions: OrderQuestions) -> None:
+    given = {fold(word): meaning for word, meaning in source.statuses.items()}
+    knows_shipped = bool(table.columns.keys() & {"shipped", "open_quantity"})
+    statuses = table.names("status")
+    meanings = {s: given.get(fold(s)) or status_meaning(s, knows_shipped) for s in set(statuses)}
+    unknown = Counter(status for status in statuses if not meanings[status])
+    sentence = 'Statuses not known: {}. Each is "open", or "ignore" if nothing is to be made.'
+    questions.ask_words("statuses", sentence, unknown)
+    closed = [row for row, status in enumerate(statuses) if meanings[status] == "ignore"]
+    table.leave_out(closed, "closed, cancelled or only quoted")
+
+
+def _keep_the_product(table: DataTable, source: OrderBookSource, questions: OrderQuestions) -> None:
+    """Leave out the rows of other products than those that the plant names."""
+    products = table.names("product")
+    known = {fold(product): product for product in reversed(products) if product}
+    wanted = set(map(fold, source.product))
+    if not wanted and len(known) > 1:
+        questions.ask_product(Counter(known[fold(product)] for product in products if product))
+    if not wanted or _ALL_PRODUCTS in wanted or not products:
+        return
+    if "" in products:
+        remedy = "Fill it in, or name its header under columns."
+        raise table.error(products.index(""), "product", f"the product is missing. {remedy}")
+    if wanted.isdisjoint(known):
+        raise InputError(
+            f"{table.name}: no open order is for the product {quote(source.product[0])}. "
+            + suggestion(source.product[0], known.values())
+        )
+    others = [row for row, product in enumerate(products) if fold(product) not in wanted]
+    table.leave_out(others, "being for other products")
+
+
+def _count_pieces(
+    table: DataTable, source: OrderBookSource, questions: OrderQuestions
+) -> list[float]:
+    """The pieces still to ship: the open quantity, or else that ordered less that shipped."""
+    sizes = dict.fromkeys(PIECE_UNITS, 1.0) | {fold(u): x for u, x in source.units.items()}
+    unknown: Counter[str] = Counter()
+
+    def size_of(unit: str) -> float:
+        unknown.update([] if (key := fold(unit).rstrip(".")) in sizes else [unit])
+        return sizes.get(key, 1.0)
+
+    def read(column: str) -> list[float | None]:
+        """A column's amounts, times the unit that its header or a cell's format states."""
+        header_unit = table.units.get(column, "")
+        table.units[column] = ""
+        units = (getattr(cell, "unit", "") or header_unit for cell in table.cells(column))
+        amounts = zip(_amounts(table, column), units, table.names("unit"), strict=True)
+        return [x and x * (1 if fold(own) == unit else size_of(unit)) for x, unit, own in amounts]
+
+    is_open = "open_quantity" in table.columns and "quantity" not in table.chosen
+    column = "open_quantity" if is_open else "quantity"
+    amounts = read(column)
+    shipped = [None] * len(amounts) if is_open else read("shipped")
+    units = zip(table.names("unit"), table.names("stock_unit"), _factors(table), strict=True)
+    pieces = []
+    for row, (amount, sent, (unit, stock_unit, factor)) in enumerate(
+        zip(amounts, shipped, units, strict=True)
+    ):
+        if amount is None:
+            raise table.error(row, column, "the quantity is missing. Fill it in, or cut the row.")
+        left = max(amount - (sent or 0.0), 0.0)
+        is_converted = factor and fold(unit) not in map(fold, source.units)
+        pieces.append(
+            left
+            and left * (factor * size_of(stock_unit) if factor and is_converted else size_of(unit))
+        )
+    questions.ask_words(
+        "units", "Units that are not pieces: {}. Give the pieces in one of each.", unknown
+    )
+    return pieces
+
+
+def _factors(table: DataTable) -> list[float | None]:
+    """For each row, the units of stock in one unit of sale, where the book tells."""
+    if (
+        "factor" in table.columns
+        or not {"stock_quantity", "stock_unit", "unit"} <= table.columns.keys()
+    ):
+        return _amounts(table, "factor")
+    units = zip(table.names("unit"), table.names("stock_unit"), strict=True)
+    rows = zip(_amounts(table, "stock_quantity"), _amounts(table, "quantity"), units, strict=True)
+    # In one and the same unit, a quantity of stock may well be that on hand.
+    return [
+        stock / sold if stock and sold and fold(a) != fold(b) else None
+        for stock, sold, (a, b) in rows
+    ]
+
+
+def _amounts(table: DataTable, column: str) -> list[float | None]:
+    """A column of numbers from 0 on, with None for an empty cell."""
+    amounts = []
+    for row, cell in enumerate(table.cells(column)):
+        if column == "late_fee" and isinstance(cell, str):
+            cell = CURRENCY.sub("", cell).strip() or cell
+        elif column != "late_fee" and isinstance(cell, FormattedNumber):
+            cell = float(cell)
+        amount = None if cell is None else table.quantity(row, column, cell, number)
+        if amount is not None and not 0 <= amount < math.inf:
+            raise table.error(
+                row, column, f"{quote(cell)} is out of range. Give 0 or more, or cut the row."
+            )
+        amounts.append(amount)
+    return amounts
+
+
+def _read_dues(table: DataTable, start: datetime | None, has_clocks: bool) -> list[float]:
+    """The due times as hours from time 0. A date with no time of day is the end of that day."""
+    # With a start date, a number as large as a spreadsheet's date is one.
+    parsed, order = parse_times(table, ("due", "due_time"), lambda _: start is not None or None)
+    dues = []
+    for row, (day, time) in enumerate(zip(*parsed.values(), strict=True)):
+        if day is None:
+            raise table.error(row, "due", "the due date is missing. Fill it in, or cut the row.")
+        column, value = ("due", day) if time is None else ("due_time", time)
+        due = join_time(table, row, column, value, None if time is None else day, order)
+        if isinstance(due, datetime) and isinstance(value, Stamp):
+            is_timed = value.clock is not None and (value.clock or value.zone or has_clocks)
+            try:
+                due = hours_after(start, due + timedelta(days=not is_timed))
+            except ValueError as error:
+                raise table.error(row, "due", str(error)) from None
+        dues.append(due)
+    return dues
 
 
 def _check_fee_header(table: DataTable) -> None:
@@ -118,85 +235,15 @@ def _check_fee_header(table: DataTable) -> None:
 
 def _warn_of_doubtful_columns(table: DataTable) -> None:
     """Name the columns that may have been misread, or left unread though they matter."""
-    headers, option = list(map(str, table.headers)), table.options.spelled("column", 'due="HEADER"')
-    if fold(due := headers[table.columns["due"]]) == "date" and not table.options.columns:
+    if fold(due := table.header("due")) == "date" and "due" not in table.chosen:
+        option = table.options.spelled("column", 'due = "HEADER"')
         warn(
             f"{table.name}: {quote(due)} is read as the due date. If it is the date of ordering, "
             f"name the right column with {option}."
         )
-    unread = [
-        quote(header)
-        for i, header in enumerate(headers)
-        if i not in table.columns.values() and _MAY_MATTER.search(fold(header))
-    ]
-    if unread:
+    headers = (column.header for column in TableColumns(table).spare())
+    if unread := [quote(header) for header in headers if _MAY_MATTER.search(fold(header))]:
         warn(
             f"{table.name}: columns not read: {listing(unread)}. If one holds the quantity, the "
-            "pieces shipped, a late_fee or a status, give it that name."
+            "pieces shipped or a late_fee, give it that name."
         )
-    if units := {unit for unit in table.names("unit") if fold(unit) not in _PIECE_UNITS}:
-        warn(f"{table.name}: quantities in {listing(sorted(units))} are each counted as one piece.")
-
-
-def _leave_out(table: DataTable, unwanted: list[bool], reason: str) -> None:
-    if rows := [row for row, leave in enumerate(unwanted) if leave]:
-        warn(
-            f"{table.name}: {counted(len(rows), 'row')} left out, {reason}: {table.numbered(rows)}."
-        )
-        table.rows = [row for row, leave in zip(table.rows, unwanted, strict=True) if not leave]
-
-
-def _amounts(table: DataTable, column: str) -> list[float | None]:
-    """A column of numbers from 0 on, with None for an empty cell."""
-    amounts = []
-    for row, cell in enumerate(table.cells(column)):
-        if column == "late_fee" and isinstance(cell, str):
-            cell = _CURRENCY.sub("", cell).strip() or cell
-        amount = None if cell is None else table.quantity(row, column, cell, number)
-        if amount is not None and not 0 <= amount < math.inf:
-            raise table.error(
-                row, column, f"{quote(cell)} is out of range. Give 0 or more, or cut the row."
-            )
-        amounts.append(amount)
-    return amounts
-
-
-def _quantities(table: DataTable) -> list[float]:
-    """The pieces still to ship: the open quantity, or else that ordered less that shipped."""
-    chosen = "quantity" in map(fold, table.options.columns or {})
-    column = "open_quantity" if "open_quantity" in table.columns and not chosen else "quantity"
-    shipped = _amounts(table, "shipped") if column == "quantity" else [None] * len(table.rows)
-    quantities = []
-    for row, pieces in enumerate(_amounts(table, column)):
-        if pieces is None:
-            raise table.error(row, column, "the quantity is missing. Fill it in, or cut the row.")
-        quantities.append(max(pieces - (shipped[row] or 0.0), 0.0))
-    return quantities
-
-
-def _warn_of_midnights(table: DataTable, dates: list[Time | None]) -> None:
-    """Warn of a 00:00 that is written out among other times of day, where it may be meant."""
-    clocks = [date.time() if isinstance(date, datetime) else time() for date in dates]
-    written = [isinstance(cell, str) and "00:00" in cell for cell in table.cells("due")]
-    rows = [row for row, clock in enumerate(clocks) if written[row] and clock == time()]
-    if rows and set(clocks) != {time()}:
-        warn(
-            f"{table.name}: a due time of 00:00 is taken as the end of that day: "
-            f"{table.numbered(rows)}. For its start, write 24:00 of the day before."
-        )
-
-
-def _due(
-    table: DataTable, row: int, date: Time | None, ends_a_day: bool, start: datetime | None
-) -> float:
-    """A due date as hours from time 0. `ends_a_day` says that its cell reads 24:00."""
-    if date is None:
-        raise table.error(row, "due", "the due date is missing. Fill it in, or cut the row.")
-    if not isinstance(date, datetime):
-        return date
-    # Workbooks and databases keep a date alone as its midnight, so 00:00 is no time of day.
-    whole_day = date.time() == time() and not ends_a_day
-    try:
-        return hours_after(start, date + timedelta(days=whole_day))
-    except ValueError as error:
-        raise table.error(row, "due", str(error)) from None

@@ -10,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._quantities import DecimalMark, hours, number, rate, share
+from jlqgp.production.files.text._questions import UNANSWERED
 
 from ._calendar import CalendarSection
 from ._fields import Deadline, Flag, Moment, Name, Section, choice, many, quantity
@@ -162,6 +163,7 @@ class TableSource(Section):
     columns: dict[str, str] = Field(default_factory=dict)
     decimal: Annotated[DecimalMark, choice(point="dot", comma="")] | None = None
     sheet: Name | None = None
+    encoding: Name | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -173,6 +175,18 @@ class OrderBookSource(TableSource):
     """The value of `orders`: the file of an order book, and how to read it."""
 
     dates: Annotated[str, choice(dmy="", mdy="", ymd="", serial="", hours="")] | None = None
+    statuses: dict[str, Annotated[str, choice(open="", ignore="closed")]] = Field(
+        default_factory=dict
+    )
+    units: dict[str, Positive] = Field(default_factory=dict)  # the pieces in one of each
+    product: Annotated[list[Name], many(_limits.ORDERS)] = Field(default_factory=list)
+
+    @field_validator("statuses", "units", "product", mode="before")
+    @classmethod
+    def _answered(cls, value: object) -> object:
+        if UNANSWERED in (value.values() if isinstance(value, dict) else [value]):
+            raise ValueError(f"put your answer in place of {UNANSWERED}.")
+        return value
 
 
 class PlantFile(InheritedFields):

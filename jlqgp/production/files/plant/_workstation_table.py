@@ -5,12 +5,14 @@ import re
 from pydantic import ValidationError
 
 from jlqgp.production._errors import InputError
+from jlqgp.production.files.tables._contents import describe_columns
 from jlqgp.production.files.tables._headers import WORKSTATION_HEADERS, TableLayout, bare
 from jlqgp.production.files.tables._table import DataTable, QuantityReader, ReadOptions
 from jlqgp.production.files.tables._table_file import read_table
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import WORKING_DAY, hours, in_days, number, rate, share
+from jlqgp.production.files.text._questions import UNANSWERED
 from jlqgp.production.files.text._source import FilePath, named_file
 from jlqgp.production.files.text._words import counted, fold, listing, quote, suggestion
 
@@ -49,8 +51,18 @@ def add_table(file: PlantFile, source: TableSource, path: FilePath, shifts: bool
     `shifts` says whether the plant's calendar limits its working time. The result holds the place
     in the table of each workstation that was added, for later error messages.
     """
-    options = ReadOptions(source.columns, None, source.decimal, source.sheet, "workstations")
+    options = ReadOptions(
+        source.columns, None, source.decimal, source.sheet, source.encoding, "workstations"
+    )
     table = read_table(named_file(source.file, path, "workstations"), _LAYOUT, options)
+    if table.missing:
+        remedies = (
+            options.spelled("column", f'{column} = "{UNANSWERED}"') for column in table.missing
+        )
+        raise InputError(
+            f"{table.name}: there is {' and '.join(map(table.say_missing, table.missing))}. "
+            f"{describe_columns(table)} Add it, or name its header in {' and '.join(remedies)}."
+        )
     if "failure" not in table.columns:  # these two belong to kinds of failure alone
         table.columns = {c: i for c, i in table.columns.items() if c not in ("crew", "cost")}
     table.units["cost"] = ""  # the header may name a currency

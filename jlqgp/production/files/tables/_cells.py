@@ -1,6 +1,5 @@
 """The types of a table's cells and rows, which text and workbooks share."""
 
-from collections.abc import Callable, Iterator
 from datetime import date, datetime, time, timedelta
 from typing import NamedTuple, TypeAlias
 
@@ -13,24 +12,27 @@ Cell: TypeAlias = str | int | float | date | time | timedelta
 Row: TypeAlias = tuple[int, list[Cell]]  # its number as a spreadsheet shows it, and its cells
 
 DAY_ZERO = datetime(1899, 12, 30)  # from which most spreadsheets count their serial dates
+ALL_SHEETS = "*"  # no sheet can have this name
 
 
 class Grid(NamedTuple):
-    """One way to read a file as rows: a sheet of a workbook, or text cut at one separator.
+    """The cells of a text file, or of one sheet of a workbook.
 
     Attributes:
-        rows: starts a new pass over the rows at each call.
+        rows: the rows that hold anything.
         sheet: the sheet's name, or None for text.
         separator: the character between the cells of text, or None for a sheet.
-        hidden: whether the workbook hides this sheet.
         day_zero: the date from which serial dates count. Some workbooks count from 1904.
+        hidden: the numbers of the rows that the sheet hides.
+        is_filtered: whether the sheet has a filter, which is then what hides them.
     """
 
-    rows: Callable[[], Iterator[Row]]
+    rows: list[Row]
     sheet: str | None = None
     separator: str | None = None
-    hidden: bool = False
     day_zero: datetime = DAY_ZERO
+    hidden: frozenset[int] = frozenset()
+    is_filtered: bool = False
 
 
 class FormattedNumber(float):

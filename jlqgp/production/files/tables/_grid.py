@@ -1,46 +1,52 @@
-"""The cells of a CSV, TSV or xlsx file, before anything is known about their meaning."""
+"""The cells of a text file or a workbook, before anything is known about their meaning."""
 
 import csv
 import io
-import re
 from collections.abc import Iterator
-from functools import partial
+from itertools import islice
 
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._source import FilePath, decode, read_bytes
 from jlqgp.production.files.text._words import FORMULA_STARTS
 
-from ._cells import Grid, Row, too_large
-from ._workbook import sheets
+from ._cells import Cell, Grid, Row, too_large
+from ._table import ReadOptions
+
+_SEPARATORS = ",;\t|"
+_SAMPLE = 10_000  # characters in which the separator is sought
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how xlsx and ods files begin, and xls files
 
 
-def grids(path: FilePath) -> list[Grid]:
-    """Every way to read a file: one for each sheet, or for each possible separator.
+def read_grids(path: FilePath, options: ReadOptions, most_rows: int) -> list[Grid]:
+    """The first rows of a text file, or the sheets of a workbook that are to be searched.
 
     The content decides the file's type, because exports often have the wrong suffix.
     """
     data = read_bytes(path, _limits.TABLE_BYTES)
-    if data.startswith(b"PK\x03\x04"):  # a zip archive, as xlsx is
-        return sheets(data, path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):  # Microsoft's compound file format
-        raise InputError(
-            f"{path}: this is an old or password-protected workbook. Save it as xlsx or CSV."
-        )
+    if data.startswith(_WORKBOOKS):
+        from ._workbook import read_sheets
+
+        return read_sheets(data, path, options.sheet)
     if max(data.count(b"\n"), data.count(b"\r")) > _limits.ROWS:
         raise too_large(path)
-    text = decode(data, path)
-    if sum(map(text.count, ",;\t|")) > _limits.CELLS:
+    remedy = (
+        f"Save it as UTF-8, or name its encoding, as in {options.spelled('encoding', 'cp1251')}."
+    )
+    text = decode(data, path, options.encoding, remedy)
+    if sum(map(text.count, _SEPARATORS)) > _limits.CELLS:
         raise too_large(path)
-    # Excel's convention: a first line such as "sep=;" declares the separator.
-    declared = re.match(r'"?sep=(.)"?\W*\n', text, re.IGNORECASE)
-    separators = declared[1] if declared else ",;\t|"
-    return [Grid(partial(_text_rows, text, mark, path), separator=mark) for mark in separators]
+    from clevercsv import Sniffer  # slow to import, and many plants name no table
+
+    dialect = Sniffer().sniff(text[:_SAMPLE], list(_SEPARATORS))
+    separator = (dialect and dialect.delimiter) or ","  # a table of one column has none
+    return [Grid(list(islice(_text_rows(text, separator, path), most_rows)), separator=separator)]
 
 
 def _text_rows(text: str, separator: str, path: FilePath) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    number = line = width = 0
+    clean = _text_cell if "'" in text or "=" in text else str.strip
+    line = width = 0
     try:
         for number, cells in enumerate(reader, 1):
             width = max(width, len(cells))
@@ -48,7 +54,9 @@ def _text_rows(text: str, separator: str, path: FilePath) -> Iterator[Row]:
             if reader.line_num > line + 1 and _swallows_rows(cells, separator, width):
                 raise csv.Error
             line = reader.line_num
-            yield number, [_text_cell(cell) for cell in cells]
+            row: list[Cell] = list(map(clean, cells))
+            if any(row):
+                yield number, row
     except csv.Error:
         raise InputError(
             f"{path}: line {line + 1}: a quotation mark opens a cell and runs over the rows below. "

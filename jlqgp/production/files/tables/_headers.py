@@ -29,7 +29,6 @@ class TableLayout(NamedTuple):
             first.
         most_rows: the limit on data rows.
         fallbacks: less certain headers. They count only if no column of the group has been found.
-        dispensable: the first columns of the required groups that a reader can do without.
     """
 
     spellings: Mapping[str, Sequence[str]]
@@ -37,7 +36,6 @@ class TableLayout(NamedTuple):
     labels: Sequence[str]
     most_rows: int = _limits.ROWS
     fallbacks: Mapping[str, Sequence[str]] = MappingProxyType({})
-    dispensable: Sequence[str] = ()
 
 
 class HeaderMatch(NamedTuple):
@@ -106,7 +104,7 @@ def match(
     found = {
         column: candidates
         for column, wanted in chosen.items()
-        if (candidates := _chosen(headers, wanted, column in layout.labels))
+        if (candidates := _chosen(headers, wanted)) and fold(wanted) != NO_COLUMN
     }
     _add_known(found, headers, {c: [c, *s] for c, s in layout.spellings.items() if c not in chosen})
     settled = {c for group in layout.required if found.keys() & set(group) for c in group}
@@ -115,7 +113,7 @@ def match(
     return {column: sorted(candidates) for column, candidates in found.items()}
 
 
-def _chosen(headers: Mapping[int, str], wanted: str, may_join: bool) -> list[HeaderMatch]:
+def _chosen(headers: Mapping[int, str], wanted: str) -> list[HeaderMatch]:
     """The headers that a user's choice means. "A|B" is either header, and "A+B" joins both."""
     found = []
     for i, header in headers.items():
@@ -128,10 +126,10 @@ def _chosen(headers: Mapping[int, str], wanted: str, may_join: bool) -> list[Hea
             # "Downtime (min)" chooses the header Downtime, and gives it the unit that it lacks.
             found.append(HeaderMatch(3, i, unit))
     if not found and "|" in wanted:
-        each = (_chosen(headers, part.strip(), may_join) for part in wanted.split("|"))
+        each = (_chosen(headers, part.strip()) for part in wanted.split("|"))
         return next(filter(None, each), [])
-    if not found and may_join and "+" in wanted:
-        parts = [_chosen(headers, part.strip(), False) for part in wanted.split("+")]
+    if not found and "+" in wanted:
+        parts = [_chosen(headers, part.strip()) for part in wanted.split("+")]
         if all(parts):
             first, *others = map(min, parts)
             return [first._replace(more=tuple(other.position for other in others))]

@@ -27,7 +27,8 @@ _FALLBACKS = {
         "equipment code, asset name, asset id, asset no, asset number, asset code, asset tag, "
         "station name, station id, work center, work centre, resource, resource name, resource id, "
         "device, device name, device id, unit id, unit no, turbine, turbine id, lift, lift id, "
-        "elevator, node, node id, host, hostname, vehicle, line, line name, production line"
+        "elevator, node, node id, host, hostname, system, vehicle, line, line name, "
+        "production line"
     ),
     "end": spellings(
         "ended at, end at, end timestamp, finished at, finish time, time to, to time, "
@@ -43,22 +44,20 @@ _FALLBACKS = {
         "delay, delay time, stoppage, stoppage time"
     ),
 }
-# The last two are never found by their headers, but by their values.
-_LABELS = ["workstation", "event", "reason", "state", "qualifier"]
+# The last is never found by its header, but by its values.
+_LABELS = ["workstation", "event", "reason", "state"]
 # A downtime log calls its first time "start", and an event list calls it "time".
 LOG = TableLayout(
     {"start": [*_START, "time", "timestamp"], **_SPELLINGS},
     [["workstation"], ["start", "start_date"], ["end", "duration", "end_date"]],
     _LABELS,
     fallbacks={"start": _START_FALLBACKS, **_FALLBACKS},
-    dispensable=["workstation", "end"],
 )
 EVENT_LIST = TableLayout(
     {"time": ["start", *_START, "timestamp"], **_SPELLINGS},
     [["workstation"], ["time", "start_date"], ["event"], ["duration", "end", "end_date"]],
     _LABELS,
     fallbacks={"time": _START_FALLBACKS, **_FALLBACKS},
-    dispensable=["workstation", "event", "duration"],
 )
 
 FAILURE_WORDS = (

@@ -8,7 +8,7 @@ from datetime import date, datetime, time, timedelta
 from functools import cached_property
 
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text._dates import stamp
+from jlqgp.production.files.text._dates import ORDERS, stamp
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import (
     HOURS_IN,
@@ -22,13 +22,16 @@ from jlqgp.production.files.text._quantities import (
     rate,
     share,
 )
-from jlqgp.production.files.text._words import clean, listing, quote
+from jlqgp.production.files.text._words import clean, counted, fold, listing, quote
 
 from ._cells import DAY_ZERO, Cell, FormattedNumber, Row, UnsavedFormula
-from ._headers import TableLayout
+from ._headers import NO_COLUMN, TableLayout
 
 # What exports write for a missing value, in lower case. The last is a database's \N.
 _NO_VALUE = {"", "-", "--", "–", "—", "n/a", "n.a.", "na", "null", "none", "nan", "nat", "\\n"}
+# What a formula shows if the cells that it reads are empty.
+_LEFTOVERS = {"", 0, "0", "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NV", "#WERT!"}
+CURRENCY = re.compile(r"[$€£¥₹]|\b[A-Z]{3}\b")
 
 # `number`, `share`, `hours` or `rate`: from a cell, a decimal mark and a unit to a number.
 QuantityReader = Callable[[object, MarkSetting, float], float]
@@ -38,7 +41,7 @@ QuantityReader = Callable[[object, MarkSetting, float], float]
 class ReadOptions:
     """The user's choices for a table that could be read in more than one way.
 
-    The first four fields are as in `read_events`. `field` is the field of a plant file that gave
+    The first five fields are as in `read_events`. `field` is the field of a plant file that gave
     the options, or None if they come from the command line. Messages spell them accordingly.
     """
 
@@ -46,7 +49,14 @@ class ReadOptions:
     dates: str | None = None
     decimal: DecimalMark | None = None
     sheet: str | None = None
+    encoding: str | None = None
     field: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, "point", "comma"):
+            raise InputError(f'decimal: {quote(self.decimal)} is not "point" or "comma". Give one.')
+        if self.dates not in (None, *ORDERS, "serial", "hours"):
+            raise InputError(f"dates: {quote(self.dates)} is not dmy, mdy, ymd, serial or hours.")
 
     def spelled(self, option: str, value: str) -> str:
         """An option as the user would have to write it, for the remedy in a message."""
@@ -71,8 +81,9 @@ class DataTable:
         columns: the position of each column that was found.
         units: the unit of each of those columns, or "".
         rows: the data rows, each at least as long as the header.
-        joined: for a column of names, the positions of further columns that complete them.
+        joined: for a column of names or dates, the positions of others that complete it.
         day_zero: the date from which a spreadsheet's serial dates count.
+        chosen, missing: as in `HeaderRow`.
     """
 
     name: str
@@ -85,13 +96,43 @@ class DataTable:
     rows: list[Row] = field(default_factory=list)
     joined: dict[str, tuple[int, ...]] = field(default_factory=dict)
     day_zero: datetime = DAY_ZERO
+    chosen: Mapping[str, str] = field(default_factory=dict)
+    missing: list[str] = field(default_factory=list)
+
+    def declines(self, column: str) -> bool:
+        """Whether the user said that the table has no such column."""
+        return fold(self.chosen.get(column, "")) == NO_COLUMN
+
+    def say_missing(self, column: str) -> str:
+        """That a column is missing, by the header that was asked for if one was."""
+        return f"no column {quote(self.chosen[column]) if column in self.chosen else column}"
+
+    def leave_out(self, rows: list[int], reason: str) -> None:
+        """Drop some rows, and name them in a warning."""
+        if rows:
+            count = counted(len(rows), "row")
+            warn(f"{self.name}: {count} left out, {reason}: {self.numbered(rows)}.")
+            dropped = set(rows)
+            self.rows = [row for i, row in enumerate(self.rows) if i not in dropped]
+
+    def drop_leftovers(self) -> None:
+        """Drop the rows in which formulas that were filled down too far show only 0 or errors."""
+        used = list(self.columns.values())
+        rows = [
+            row for row, (_, cells) in enumerate(self.rows) if used and cells[used[0]] in _LEFTOVERS
+        ]
+        shown = {row: {self.rows[row][1][i] for i in used} for row in rows}
+        empty = [row for row in rows if shown[row] <= _LEFTOVERS and shown[row] - {0, "0"}]
+        self.leave_out(empty, "with no data")
 
     def place(self, row: int, column: str | None = None) -> str:
         """Where a row or a cell is, as in 'log.csv: row 5, column "End" (cell C5)'."""
         number = self.rows[row][0]
         if column not in self.columns:
             return f"{self.name}: row {number}"
-        header, letters, n = self.headers[self.columns[column]], "", self.columns[column] + 1
+        header = self.headers[self.columns[column]]
+        letters = ""
+        n = self.columns[column] + 1
         while n:  # a spreadsheet's column letters: A to Z, then AA
             n, letter = divmod(n - 1, 26)
             letters = chr(ord("A") + letter) + letters
@@ -113,9 +154,14 @@ class DataTable:
         if (i := self.columns.get(column)) is None:
             return [None] * len(self.rows)
         cells = [cells[i] for _, cells in self.rows]
+        if self.joined.get(column) and column not in self.layout.labels:
+            positions = (i, *self.joined[column])
+            return [_join_date([cells[p] for p in positions]) for _, cells in self.rows]
         if column in self.layout.labels:  # a workstation may really be called "NA"
             return [None if cell == "" else cell for cell in cells]
-        return [None if isinstance(c, str) and c.lower() in _NO_VALUE else c for c in cells]
+        return [
+            None if type(c) is str and len(c) < 5 and c.lower() in _NO_VALUE else c for c in cells
+        ]
 
     def names(self, column: str) -> list[str]:
         """A column as text, with "" for an empty cell. Joined columns follow after a space."""
@@ -160,12 +206,11 @@ class DataTable:
         if isinstance(cell, FormattedNumber) and cell.unit:
             with suppress(ValueError):
                 return read(f"{float(cell)!r} {cell.unit}", "point", 1)
-            if read in (hours, rate) and cell.unit not in PIECES and not self.units[column]:
-                warn(
-                    f"{self.name}: column {quote(self.headers[self.columns[column]])}: the cells' "
-                    f"format shows {quote(cell.unit)}, which is not a unit of {column}, so they "
-                    "are read in hours. If that is wrong, put the unit in the header."
-                )
+            is_money = column in ("cost", "late_fee") and CURRENCY.search(cell.unit.upper())
+            if not (is_money or cell.unit in PIECES or self.units[column]):
+                message = f"its format shows {quote(cell.unit)}, which is not a unit of {column}."
+                remedy = "Put a unit such as h or min in the header, or take it out of the format."
+                raise self.error(row, column, f"{message} {remedy}")
         # A workbook stores 25% as 0.25, so a header's "%" must not divide it again.
         is_percentage = isinstance(cell, FormattedNumber) and cell.is_percentage
         if is_percentage and read in (hours, rate):
@@ -214,8 +259,21 @@ class DataTable:
         }
         if len(shown) == 1:
             return "point" if "point" in shown else "comma"
-        # With commas between the cells and no evidence against it, 1.234 has a decimal point.
-        return None if self.separator == "," and not shown else "unknown"
+        # With commas between the cells, 1.234 has a decimal point, unless something speaks against
+        # it. Those who write 14.03.2026 mostly mean a thousand by it.
+        has_dots = any(re.match(r"\d\d?\.\d\d?\.\d\d", text) for text in texts)
+        return None if self.separator == "," and not (shown or has_dots) else "unknown"
+
+
+def _join_date(parts: list[Cell]) -> str | None:
+    """A time from its year, month, day, hour and minute, or from its date and its time of day."""
+    words = [as_name(part) for part in parts if part != ""]
+    if len(parts) < 3 or not words:
+        return " ".join(words) or None
+    clock = [word.zfill(2) for word in words[3:]] + ["00"] * (
+        len(words) == 4 and words[3].isdigit()
+    )
+    return f"{'-'.join(words[:3])} {':'.join(clock)}".strip()
 
 
 def as_name(cell: Cell) -> str:

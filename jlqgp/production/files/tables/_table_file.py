@@ -1,10 +1,9 @@
 """Read a table from a file: the rows below its header, less those that are not data."""
 
 import re
-from collections import Counter
-from collections.abc import Iterator
+from collections import defaultdict
 from datetime import date
-from itertools import islice
+from statistics import mode
 from typing import TypeGuard
 
 from jlqgp.production._errors import InputError
@@ -13,14 +12,11 @@ from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import counted, fold, quote
 
-from ._cells import Cell, Row, UnsavedFormula
+from ._cells import Cell, UnsavedFormula
 from ._header_row import (
     HEADER_ROWS,
     HeaderRow,
-    choice_or_column,
-    filled_rows,
     find_headers,
-    headers_seen,
     several_sheets_error,
 )
 from ._headers import TableLayout, is_unit
@@ -28,25 +24,19 @@ from ._table import DataTable, ReadOptions, row_list
 
 _TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|totaal|totale)"
 _EXACT_TOTAL = re.compile(rf"(?:{_TOTAL}|average|mean|count):?")
-# A quick test that spares most rows the two slower patterns.
 _HINT_OF_TOTAL = re.compile("tota|sum|gesamt|average|mean|count")
 _ANY_TOTAL = re.compile(rf"^{_TOTAL}\b|\b{_TOTAL}:?$")
 
 
 def read_table(path: FilePath, layout: TableLayout, options: ReadOptions) -> DataTable:
-    """Read the columns of `layout` from a CSV, TSV or xlsx file."""
-    header, *others = find_headers(path, layout, options)
-    if header.missing:
-        absent = [choice_or_column(header.chosen, column) for column in header.missing]
-        remedies = (options.spelled("column", f'{column}="HEADER"') for column in header.missing)
-        raise InputError(
-            f"{header.name}: there is no column {' and no column '.join(absent)}. "
-            f"{headers_seen(header.number, header.cells)} Add what is missing, or name its header "
-            f"with {' and '.join(remedies)}."
-        )
-    if others:
-        raise several_sheets_error(path, [header, *others], options)
-    return table_below(header, layout, options)
+    """Read the columns of `layout` from a file. Those that it lacks are listed in `missing`."""
+    best, *others = find_headers(path, layout, options)
+    if rivals := [other for other in others if not other.missing]:
+        raise several_sheets_error(path, [best, *rivals], options)
+    table = table_below(best, layout, options)
+    if not table.missing:
+        table.drop_leftovers()
+    return table
 
 
 def table_below(header: HeaderRow, layout: TableLayout, options: ReadOptions) -> DataTable:
@@ -68,50 +58,58 @@ def table_below(header: HeaderRow, layout: TableLayout, options: ReadOptions) ->
     table = DataTable(name, layout, options, header.grid.separator, header.cells, columns, units)
     table.joined = {column: found[0].more for column, found in header.found.items()}
     table.day_zero = header.grid.day_zero
-    table.rows = list(_data_rows(table, header))
+    table.chosen = header.chosen
+    table.missing = header.missing
+    _add_rows(table, header)
     return table
 
 
-def _data_rows(table: DataTable, header: HeaderRow) -> Iterator[Row]:
-    """The data rows below the header. A warning names each non-empty row that is left out.
+def _add_rows(table: DataTable, header: HeaderRow) -> None:
+    """Give a table the rows below its header. A warning names each that is left out.
 
     A row of units directly below the header is not data either: it updates `table.units`.
     """
-    width = len(header.cells)
-    most = table.layout.most_rows
-    # Read no further than the limit needs, with some slack for titles, totals and notes.
-    rows = list(islice(filled_rows(header.grid), most + 2 * HEADER_ROWS))
-    if sum(number > header.number for number, _ in rows) > most + HEADER_ROWS // 2:
+    grid = header.grid
+    width = len(table.headers)
+    rows = grid.rows[header.place + 1 :]
+    if len(rows) > (most := table.layout.most_rows) + HEADER_ROWS // 2:
         raise InputError(f"{table.name}: there are more rows than the limit of {most:,}. Cut some.")
-    skipped: dict[str, list[int]] = {"above the header": [], "as a total": []}
-    while rows[-1][0] > header.number and _is_note(rows[-1][1]):
-        skipped.setdefault("as a note", []).insert(0, rows.pop()[0])
-    before_data, usual_width = True, Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
-    for number, cells in rows:
-        cells += [""] * (width - len(cells))
-        if number <= header.number:
-            if number < header.number and _looks_like_data(table, cells):
-                skipped["above the header"].append(number)
-        elif cells[:width] == header.cells:
-            skipped.setdefault("as a repeat of the header", []).append(number)
-        elif _is_total(table, cells):
+    skipped: dict[str, list[int]] = defaultdict(list)
+    for number, cells in grid.rows[: header.place]:
+        if _looks_like_data(table, cells + [""] * width):
+            skipped["above the header"].append(number)
+    while rows and _is_note(rows[-1][1]):
+        skipped["as a note"].insert(0, rows.pop()[0])
+    usual_width = mode(len(cells) for _, cells in grid.rows[header.place :])
+    # A quick look at each text with no time in it spares most rows the test for a total.
+    texts = {c for _, cells in rows for c in cells if type(c) is str and ":" not in c[:-1]}
+    hints = {text for text in texts if _HINT_OF_TOTAL.search(text.lower())}
+    for row in rows:
+        number, cells = row
+        if len(cells) < width:
+            cells += [""] * (width - len(cells))
+        if grid.is_filtered and number in grid.hidden:
+            skipped["as hidden by a filter"].append(number)
+        elif cells[:width] == table.headers:
+            skipped["as a repeat of the header"].append(number)
+        elif not hints.isdisjoint(cells) and _is_total(table, cells):
             skipped["as a total"].append(number)
-        elif before_data and (units := _units(table, cells)) is not None:
+        elif not table.rows and (units := _units(table, cells)) is not None:
             table.units |= units
-        elif (
-            table.separator and len(cells) > width and _overflows(cells, header.cells, usual_width)
-        ):
+        elif len(cells) > width and _overflows(cells, table.headers, usual_width):
             raise InputError(
                 f"{table.name}: row {number} has more cells than the header. Give every column a "
                 f"header, and put quotes round a cell that holds {quote(table.separator)}."
             )
         else:
-            before_data = False
-            yield number, cells
+            table.rows.append(row)
     for reason, numbers in skipped.items():
-        if numbers:
-            count = counted(len(numbers), "row")
-            warn(f"{table.name}: {count} left out {reason}: {row_list(numbers)}.")
+        warn(
+            f"{table.name}: {counted(len(numbers), 'row')} left out {reason}: {row_list(numbers)}."
+        )
+    if hidden := [number for number, _ in table.rows if number in grid.hidden]:
+        count = counted(len(hidden), "row")
+        warn(f"{table.name}: {count} hidden, not by a filter, and so read: {row_list(hidden)}.")
 
 
 def _is_note(cells: list[Cell]) -> bool:
@@ -131,8 +129,6 @@ def _looks_like_data(table: DataTable, cells: list[Cell]) -> bool:
 
 def _is_total(table: DataTable, cells: list[Cell]) -> bool:
     """Whether a row has a label such as "Total", and beside it nothing but numbers."""
-    if not _HINT_OF_TOTAL.search(" ".join([c for c in cells if isinstance(c, str)]).lower()):
-        return False
     label = next((cell for cell in cells if _is_words(cell)), "")
     exact = bool(_EXACT_TOTAL.fullmatch(label.lower()))
     if not (exact or _ANY_TOTAL.search(label.lower())):

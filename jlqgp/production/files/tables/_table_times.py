@@ -1,4 +1,4 @@
-"""Read the start and end times in a table of stops: dates, times of day or hours.
+"""Read the times in a table: dates, times of day or hours.
 
 A doubt such as the order of day and month is decided once, from all the cells of the file.
 """
@@ -8,23 +8,35 @@ import re
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
 
-from jlqgp.production._errors import InputError
-from jlqgp.production.files.text._dates import HOUR, ORDERS, Stamp, spelled, stamp, usual_orders
+from jlqgp.production._fitting.stops import Time
+from jlqgp.production.files.text._dates import (
+    HOUR,
+    ORDERS,
+    Stamp,
+    compact_date,
+    spelled,
+    stamp,
+    usual_orders,
+)
 from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._quantities import HOURS_IN, AmbiguousNumber, hours, is_numeral
+from jlqgp.production.files.text._quantities import (
+    HOURS_IN,
+    AmbiguousNumber,
+    hours,
+    is_numeral,
+    number,
+)
 from jlqgp.production.files.text._words import counted, quote
 
-from ._cells import DAY_ZERO
+from ._cells import DAY_ZERO, Cell
 from ._table import DataTable
 
 _OPEN = {"open", "ongoing", "running", "in progress", "still down", "inf"}
 # A spreadsheet stores a date as a "serial date": the number of days since the table's `day_zero`.
 _SERIALS = (32874, 73051)  # those of the years 1990 to 2099, from the usual day
+_LATEST = 1e8  # hours
+_UNIX = re.compile(r"1\d{9}(\d{3})?([.,]\d*)?")  # seconds or milliseconds, from 2001 to 2033
 
-_LATEST = 1e8  # hours; a larger time is likely to be seconds since 1970
-
-# A date, or a number of hours.
-Time = datetime | float
 _Cells = dict[str, list[Stamp | float | None]]
 
 
@@ -34,32 +46,27 @@ def is_open(cell: object) -> bool:
 
 
 def read_times(
-    table: DataTable, start: str, are_serials: Callable[[list[float]], bool | None]
+    table: DataTable, are_serials: Callable[[list[float]], bool | None]
 ) -> tuple[list[Time | None], list[Time | None]]:
     """The start and end of each row, with a date in one column joined to a time in another.
 
-    `start` is the name of the start column. `are_serials` decides whether bare numbers are serial
-    dates when the table itself does not, and returns None if it cannot tell either.
+    `are_serials` decides whether bare numbers are serial dates when the table itself does not, and
+    returns None if it cannot tell either.
     """
-    parsed, order = _parse(table, (start, "end", "start_date", "end_date"), are_serials)
+    parsed, order = parse_times(table, ("start", "end", "start_date", "end_date"), are_serials)
     starts: list[Time | None] = []
     ends: list[Time | None] = []
     overnight = []
     for row, (begin, end, day, end_day) in enumerate(zip(*parsed.values(), strict=True)):
-        starts.append(_join(table, row, start, begin, day, order))
+        started = join_time(table, row, "start", begin, day, order)
         # An end that is only a time of day takes the start's date.
-        same_day = isinstance(end, Stamp) and not end.days and end_day is None
-        end_day = (begin if day is None else day) if same_day else end_day
-        ends.append(_join(table, row, "end", end, end_day, order))
-        started, ended = starts[-1], ends[-1]
-        if (
-            same_day
-            and isinstance(started, datetime)
-            and isinstance(ended, datetime)
-            and _earlier(ended, started)
-        ):
-            ends[-1] = ended + 24 * HOUR
+        same_day = end_day is None and isinstance(end, Stamp) and not end.days
+        ended = join_time(table, row, "end", end, (day or begin) if same_day else end_day, order)
+        if same_day and isinstance(ended, datetime) and _is_earlier(ended, started):
+            ended += 24 * HOUR
             overnight.append(row)
+        starts.append(started)
+        ends.append(ended)
     if overnight:
         warn(
             f"{table.name}: {counted(len(overnight), 'stop')} with an end earlier in the day than "
@@ -68,30 +75,15 @@ def read_times(
     return starts, ends
 
 
-def read_dates(
-    table: DataTable, column: str, clock: str, are_serials: Callable[[list[float]], bool | None]
-) -> list[Time | None]:
-    """The dates in `column`, each with the time of day in the column `clock` if that has one."""
-    parsed, order = _parse(table, (column, clock), are_serials)
-    return [
-        _join(table, row, column, day, None, order)
-        if time is None or day is None
-        else _join(table, row, clock, time, day, order)
-        for row, (day, time) in enumerate(zip(*parsed.values(), strict=True))
-    ]
-
-
-def _parse(
+def parse_times(
     table: DataTable, columns: Sequence[str], are_serials: Callable[[list[float]], bool | None]
 ) -> tuple[_Cells, str]:
     """The cells of these columns, and the order of day, month and year that they share."""
-    if table.options.dates not in (None, *ORDERS, "serial", "hours"):
-        raise InputError(
-            f"dates: {quote(table.options.dates)} is not dmy, mdy, ymd, serial or hours."
-        )
     parsed: _Cells = {column: _parse_column(table, column) for column in columns}
-    _read_spans_as_clocks(table, parsed)
-    numbers = [x for column in parsed.values() for x in column if isinstance(x, float)]
+    numbers = [x for column in parsed.values() for x in column if type(x) is float]
+    if numbers and table.separator is None:
+        _read_spans_as_clocks(table, parsed)
+        numbers = [x for column in parsed.values() for x in column if type(x) is float]
     if numbers and _has_serial_dates(table, parsed, numbers, are_serials):
         parsed = {
             c: [_from_serial(table, row, c, x) for row, x in enumerate(xs)]
@@ -105,8 +97,6 @@ def _read_spans_as_clocks(table: DataTable, parsed: _Cells) -> None:
 
     The format [h]:mm makes a length of any time of day, and 25:30 is then half past one next day.
     """
-    if table.separator is not None:
-        return
     for column, values in parsed.items():
         for row, cell in enumerate(table.cells(column)):
             if not isinstance(cell, timedelta):
@@ -125,28 +115,39 @@ def _option(table: DataTable, dates: str | None) -> str:
     return table.options.spelled("dates", str(dates))
 
 
-def _earlier(a: datetime, b: datetime) -> bool:
-    return a.replace(tzinfo=None) < b.replace(tzinfo=None)
+def _is_earlier(a: datetime, b: Time | None) -> bool:
+    return isinstance(b, datetime) and a.replace(tzinfo=None) < b.replace(tzinfo=None)
 
 
 def _parse_column(table: DataTable, column: str) -> list[Stamp | float | None]:
-    values: list[Stamp | float | None] = []
-    for row, cell in enumerate(table.cells(column)):
-        if cell is None or (column.startswith("end") and is_open(cell)):
-            values.append(None)
-        elif found := stamp(cell) or compact_date(cell):
-            in_utc = table.units[column] in ("utc", "gmt") and found.zone is None
-            values.append(found._replace(zone=UTC) if in_utc else found)
-        elif not _is_hours(cell):
-            table.check_saved(row, column, cell)
-            message = "is not a date or a time. Write it as in 2026-03-31 14:30, or as hours."
-            raise table.error(row, column, f"{quote(cell)} {message}")
-        elif abs(elapsed := table.quantity(row, column, cell, hours)) < _LATEST:
-            values.append(elapsed)
-        else:
-            message = "is too large for hours. Write it as a date, as in 2026-03-31 14:30."
-            raise table.error(row, column, f"{quote(cell)} {message}")
+    if column not in table.columns:
+        return [None] * len(table.rows)
+    values = [
+        None if cell is None else stamp(cell) or _parse_number(table, row, column, cell)
+        for row, cell in enumerate(table.cells(column))
+    ]
+    if table.units[column] in ("utc", "gmt"):
+        return [x._replace(zone=x.zone or UTC) if isinstance(x, Stamp) else x for x in values]
     return values
+
+
+def _parse_number(table: DataTable, row: int, column: str, cell: Cell) -> Stamp | float | None:
+    """A time that is not spelt as a date: a compact date, a Unix time, or hours."""
+    if column.startswith("end") and is_open(cell):
+        return None
+    if unix := _UNIX.fullmatch(str(cell)):
+        seconds = number(unix[0].replace(",", "."), "point") / (1000 if unix[1] else 1)
+        return stamp(datetime.fromtimestamp(seconds, UTC))
+    if found := compact_date(cell):
+        return found
+    if not _is_hours(cell):
+        table.check_saved(row, column, cell)
+        message = "is not a date or a time. Write it as in 2026-03-31 14:30, or as hours."
+        raise table.error(row, column, f"{quote(cell)} {message}")
+    if abs(elapsed := table.quantity(row, column, cell, hours)) >= _LATEST:
+        message = "is too large for hours. Write it as a date, as in 2026-03-31 14:30."
+        raise table.error(row, column, f"{quote(cell)} {message}")
+    return elapsed
 
 
 def _is_hours(cell: object) -> bool:
@@ -154,12 +155,6 @@ def _is_hours(cell: object) -> bool:
         return math.isfinite(hours(cell))
     except ValueError as error:
         return isinstance(error, AmbiguousNumber)  # which the table may settle
-
-
-def compact_date(cell: object) -> Stamp | None:
-    """A date such as 20260331 or 202603311430."""
-    found = re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d) ?(?:(\d\d):?(\d\d):?(\d\d)?)?", str(cell))
-    return stamp("{}-{}-{} {}:{}:{}".format(*found.groups("00"))) if found else None
 
 
 def _has_serial_dates(
@@ -200,24 +195,29 @@ def _from_serial(
     if not 0 <= value < _SERIALS[1]:
         raise table.error(row, column, f"{value:g} is not a spreadsheet's date. Correct it.")
     moment = table.day_zero + timedelta(seconds=round(value * 86400))
-    return stamp(moment if value >= 1 else moment.time())
+    return stamp(moment.time() if value < 1 else moment if value % 1 else moment.date())
 
 
 def _date_order(table: DataTable, parsed: _Cells) -> str:
     """The order of day, month and year under which every date in the table can be read."""
     given = table.options.dates if table.options.dates in ORDERS else None
-    # The dates whose reading depends on the order.
-    doubtful = [
-        (row, column, value)
-        for column, values in parsed.items()
-        for row, value in enumerate(values)
-        if isinstance(value, Stamp) and value.days and (len(value.days) < 3 or value.ambiguous)
-    ]
+    # The dates whose reading depends on the order. Cells of one day share their `days`.
+    firsts = {
+        id(value.days): (row, column, value)
+        for column, values in reversed(parsed.items())
+        for row in reversed(range(len(values)))
+        if isinstance(value := values[row], Stamp) and value.days
+    }
+    doubtful = sorted(
+        (found for found in firsts.values() if _needs_order(found[2])),
+        key=lambda found: found[0],
+    )
     if not doubtful:
         return "ymd"  # any order gives the same dates
     cells = {column: table.cells(column) for column in parsed}
     first = str(cells[doubtful[0][1]][doubtful[0][0]])
-    orders, evidence = {given} if given else usual_orders(first), _option(table, given)
+    orders = {given} if given else usual_orders(first)
+    evidence = _option(table, given)
     # Each date rules out the orders that cannot read it.
     for row, column, value in doubtful:
         if not orders & value.days.keys():
@@ -240,7 +240,11 @@ def _date_order(table: DataTable, parsed: _Cells) -> str:
     return min(orders)  # "dmy", if it remains
 
 
-def _join(
+def _needs_order(value: Stamp) -> bool:
+    return len(value.days) < len(ORDERS) or len(set(value.days.values())) > 1
+
+
+def join_time(
     table: DataTable,
     row: int,
     column: str,

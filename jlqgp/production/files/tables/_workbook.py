@@ -1,204 +1,99 @@
-"""The cells of an xlsx workbook, each with the meaning that its format gives it."""
+"""The cells of an xlsx, xls or ods workbook, as calamine reads them."""
 
 import io
-import re
-import warnings
 import zipfile
-from collections.abc import Iterator
-from datetime import datetime, timedelta
-from functools import lru_cache, partial
-from itertools import islice, repeat
-from typing import TYPE_CHECKING, NamedTuple, cast
+from datetime import date, datetime, time
+from typing import cast
+
+from python_calamine import (
+    CalamineError,
+    CalamineSheet,
+    CellError,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+    load_workbook,
+)
 
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text import _limits
+from jlqgp.production.files.text._quantities import is_numeral
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import fold
+from jlqgp.production.files.text._words import fold, quote, suggestion
 
-from ._cells import Cell, FormattedNumber, Grid, Row, UnsavedFormula, too_large
+from ._appearance import Appearance
+from ._cells import ALL_SHEETS, DAY_ZERO, Cell, Grid, too_large
 
-if TYPE_CHECKING:
-    from openpyxl.cell.cell import Cell as SheetCell
-    from openpyxl.cell.cell import MergedCell
-    from openpyxl.workbook import Workbook
-    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
-
-# Strict Open XML is the usual format under other namespaces, with two more attributes.
-_STRICT = b"http://purl.oclc.org/ooxml/"
-_FROM_STRICT = [
-    (_STRICT + rb"(\w+)/", rb"http://schemas.openxmlformats.org/\1/2006/"),
-    (rb' (?:conformance|dateCompatibility)="\w+"', b""),
-]
-# The end of a formula that is followed by no value, or by a 0 that may only stand in for one.
-_NO_RESULT = re.compile(rb"f(?:>| [^<>]*/>)\s*<(?:/(?:\w+:)?c>|(?:\w+:)?v(?: ?/>|>0?<))")
-# A piece of a number format: quoted text, an escaped character, padding, a [setting], or a code.
-_FORMAT_PIECE = re.compile(r'"([^"]*)"|\\(.)|[_*].|\[[^\]]*\]|(.)')
-_LONGEST_SPAN = timedelta(days=1000)  # a later serial date is a date, whatever its format
+# How an ods file marks a row that a filter hides, and the records of a filter at work in xls.
+_ODS_FILTER = b'visibility="filter"'
+_XLS_FILTER = b"\x9b\x00\x00\x00\x9d\x00\x02\x00"
 
 
-class _Format(NamedTuple):
-    """A number format: its codes, such as 0.00, and the text that it puts before and after them."""
-
-    before: str
-    codes: str
-    after: str
-
-
-def sheets(data: bytes, path: FilePath) -> list[Grid]:
-    """A grid for each sheet. The unpacked size is checked before anything is unpacked."""
+def read_sheets(data: bytes, path: FilePath, wanted: str | None) -> list[Grid]:
+    """A grid for the sheet that is `wanted`, or else for each visible one."""
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) <= _limits.UNPACKED_BYTES:
-                return _grids(archive, data, path)
+        parts = _unpack(data, path)
+        book = load_workbook(io.BytesIO(data))
+        if _ODS_FILTER in parts.get("content.xml", b"") or (not parts and _XLS_FILTER in data):
+            raise InputError(f"{path}: a filter hides some rows. Clear it, or save as xlsx.")
+        sheets = [s for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
+        names = [s.name for s in sheets if s.visible == SheetVisibleEnum.Visible]
+        if wanted is not None and wanted != ALL_SHEETS:
+            names = [s.name for s in sheets if fold(s.name) == fold(wanted)]
+            if not names:
+                remedy = suggestion(wanted, book.sheet_names)
+                raise InputError(f"{path}: there is no sheet {quote(wanted)}. {remedy}")
+        has_merges = "content.xml" not in parts  # calamine knows none in ods
+        return [
+            _read_sheet(book.get_sheet_by_name(name, load_merged_cells=has_merges), parts, path)
+            for name in names
+        ]
+    except InputError:
+        raise
     except Exception as error:  # a damaged archive can fail in any of several libraries
-        raise _damaged(path) from error
-    raise too_large(path)
+        if isinstance(error, CalamineError) and "limit" in str(error):
+            raise too_large(path) from None
+        remedy = "Save it again as xlsx or CSV, with no password."
+        raise InputError(f"{path}: this is not a readable workbook. {remedy}") from error
 
 
-def _grids(archive: zipfile.ZipFile, data: bytes, path: FilePath) -> list[Grid]:
-    parts = archive.namelist()
-    index = b"".join(archive.read(part) for part in parts if part.endswith("workbook.xml"))
-    if _STRICT in index:
-        data = _as_transitional(archive)
-    book = _load(data, values=True)
-    # openpyxl gives a formula's value or its text, never both. A second pass for the texts doubles
-    # the time, so it is made only if some formula may lack its value.
-    in_doubt = any(_NO_RESULT.search(archive.read(part)) for part in parts if "worksheets/" in part)
-    formulas = _load(data, values=False).worksheets if in_doubt else repeat(None)
-    # Programs that cannot calculate ask the spreadsheet to do so, and may store 0 in the meantime.
-    stale = re.search(rb'fullCalcOnLoad="(?:1|true)"', index) is not None
-    return [
-        Grid(
-            partial(_sheet_rows, sheet, texts, stale, path),
-            sheet.title,
-            hidden=sheet.sheet_state != "visible",
-            day_zero=book.epoch,
-        )
-        for sheet, texts in zip(book.worksheets, formulas, strict=False)
-    ]
+def _unpack(data: bytes, path: FilePath) -> dict[str, bytes]:
+    """The XML parts of a workbook, which an xls file has none of. Their size is checked first."""
+    if not data.startswith(b"PK"):
+        return {}
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > _limits.UNPACKED_BYTES:
+            raise too_large(path)
+        return {n: archive.read(n) for n in archive.namelist() if n.endswith((".xml", ".rels"))}
 
 
-def _load(data: bytes, values: bool) -> "Workbook":
-    import openpyxl  # slow to import, and most tables are text
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and features that are not read
-        return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
-
-
-def _as_transitional(archive: zipfile.ZipFile) -> bytes:
-    """A workbook in Strict Open XML, rewritten in the variant that openpyxl reads."""
-    result = io.BytesIO()
-    with zipfile.ZipFile(result, "w") as rewritten:
-        for part in archive.namelist():
-            content = archive.read(part)
-            for pattern, replacement in _FROM_STRICT if part.endswith((".xml", ".rels")) else []:
-                content = re.sub(pattern, replacement, content)
-            rewritten.writestr(part, content)
-    return result.getvalue()
-
-
-def _sheet_rows(
-    sheet: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet | None", stale: bool, path: FilePath
-) -> Iterator[Row]:
-    total, day_zero = 0, sheet.parent.epoch
-    texts = repeat(()) if formulas is None else _quiet_rows(formulas)
-    try:
-        for number, (cells, written) in enumerate(zip(_quiet_rows(sheet), texts, strict=False), 1):
-            total += len(cells)
-            if number > _limits.ROWS or total > _limits.CELLS:
-                break
-            values = [_sheet_cell(cell, day_zero) for cell in cells]
-            for i, formula in enumerate(written):
-                # The type "str" marks a formula whose saved value is text, even empty text.
-                is_empty = cells[i].value is None and cells[i].data_type != "str"
-                is_zero = str(cells[i].value) in ("0", "00:00:00", "0:00:00")
-                if formula.data_type == "f" and (is_empty or (stale and is_zero)):
-                    values[i] = UnsavedFormula(getattr(formula.value, "text", formula.value))
-            yield number, values
-        else:
-            return
-    except Exception as error:
-        raise _damaged(path) from error
-    raise too_large(path)
+def _read_sheet(sheet: CalamineSheet, parts: dict[str, bytes], path: FilePath) -> Grid:
+    height, width = (last + 1 for last in sheet.end or (0, 0))
+    if height > _limits.ROWS or height * width > _limits.CELLS:
+        raise too_large(path)
+    values = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+    rows = [list(map(_convert, row)) for row in values]
+    appearance = Appearance(parts, sheet.name)
+    appearance.apply(rows)
+    for (top, left), (bottom, _) in [] if "content.xml" in parts else sheet.merged_cell_ranges:
+        # A word or a date holds for all the rows that it spans. An amount would count many times.
+        cell = rows[top][left] if top < len(rows) and left < width else ""
+        if isinstance(cell, date) or (isinstance(cell, str) and cell and not is_numeral(cell)):
+            for row in rows[top + 1 : bottom + 1]:
+                row[left] = cell
+    filled = [(number, row) for number, row in enumerate(rows, 1) if row.count("") < len(row)]
+    hidden = appearance.hidden_rows()
+    return Grid(filled, sheet.name, None, appearance.day_zero, hidden, appearance.is_filtered)
 
 
-def _quiet_rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple["SheetCell | MergedCell", ...]]:
-    """The rows, without openpyxl's warnings of features that it would lose if it saved the file."""
-    sheet.reset_dimensions()  # some programs record a wrong size, which would hide rows
-    rows = iter(sheet.iter_rows())
-    while True:
-        # The filter must be lifted before each yield, or it would hide the caller's warnings too.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            batch = list(islice(rows, 100))
-        if not batch:
-            return
-        yield from batch
-
-
-def _sheet_cell(cell: "SheetCell | MergedCell", day_zero: datetime) -> Cell:
-    """A cell's value, with what its format adds to that."""
-    value = cast("Cell | None", cell.value)  # opened for values only, so no formulas or rich text
-    if value is None:
-        return ""
+def _convert(value: Cell | CellError) -> Cell:
     if isinstance(value, str):
-        if "_x" in value:  # the escape of a control character, such as _x000D_
-            value = re.sub(r"_x(00[01][\dA-F])_", lambda code: chr(int(code[1], 16)), value)
         return value.strip()
-    if isinstance(value, datetime) and value - day_zero < _LONGEST_SPAN:
-        from openpyxl.utils.datetime import to_excel
-
-        # In the format hh:mm, 27 hours come as 03:00 on the first day of the workbook's calendar.
-        if "y" not in _format(cell.number_format).codes.lower():
-            return timedelta(seconds=round(86400 * cast("float", to_excel(value, day_zero)), 3))
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return value
-    style = cell.number_format
-    return value if style == "General" else _formatted(value, _format(style))
-
-
-@lru_cache(maxsize=1024)
-def _format(style: str) -> _Format:
-    """The first section of a format, which is the one for positive numbers."""
-    before = codes = after = ""
-    for quoted, escaped, code in _FORMAT_PIECE.findall(style.replace("General", "#")):
-        if code == ";":
-            break
-        # Any character that has no meaning in a format stands for itself.
-        if re.fullmatch(r"[0#?.,%yY]", code):
-            codes += code
-        elif codes:
-            after += quoted + escaped + code
-        else:
-            before += quoted + escaped + code
-    return _Format(before, codes, after)
-
-
-def _formatted(value: float, style: _Format) -> float:
-    """A number with its displayed text, if its format pads it or gives it a unit or a prefix."""
-    number = FormattedNumber(value)
-    if "%" in style.codes:
-        number.text, number.is_percentage = f"{100 * value:g}%", True
-        return number
-    shown = None
-    # Formats such as 000 and 0.00 give the names 007 and 1.10, unless they round the value.
-    if digits := re.fullmatch(r"(0+)(?:\.(0+))?", style.codes):
-        padded = f"{value:0{len(style.codes)}.{len(digits[2] or '')}f}"
-        shown = padded if float(padded) == value else None
-    # The letter of an exponent, as in 0.0E+00, is no unit.
-    before, after = (
-        text if re.search(r"[^\W\d]|%", text) and text.upper() not in ("E+", "E-") else ""
-        for text in (style.before, style.after)
-    )
-    if shown is None and not (before or after):
-        return value
-    number.text = f"{before}{shown or format(value, '.15g')}{after}".strip()
-    number.unit = fold(after).strip(" .()[]")
-    return number
-
-
-def _damaged(path: FilePath) -> InputError:
-    return InputError(
-        f"{path}: this is not a readable xlsx workbook. Save it again as xlsx or CSV."
-    )
+    if isinstance(value, float):
+        return int(value) if value.is_integer() else value
+    # In the format hh:mm, 27 hours come as 03:00 on a first day of the workbook's calendar.
+    if isinstance(value, date) and value.year < 1907:
+        moment = value if isinstance(value, datetime) else datetime.combine(value, time())
+        # The calendar of 1900 counts a 29 February that never was.
+        zero = datetime(1899, 12, 31) if moment < datetime(1900, 3, 1) else DAY_ZERO
+        return moment - (datetime(1904, 1, 1) if moment.year >= 1904 else zero)
+    return value.value if isinstance(value, CellError) else cast("Cell", value)

@@ -11,6 +11,8 @@ from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
 
+from dateutil import parser
+
 from ._quantities import hours, tidy
 from ._words import quote
 from ._zones import HOUR, hours_between, on_clock
@@ -18,22 +20,21 @@ from ._zones import HOUR, hours_between, on_clock
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 ORDERS: tuple[str, ...] = ("dmy", "mdy", "ymd")
 
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-)
-# A time of day at the end of the text. Its groups are the hour, minute and second, "a" or "p" for
-# am or pm, a name of UTC, and the sign, hours and minutes of an offset. A dot may separate hour and
+# A time of day: its hour, minute and second, and what follows them. A dot may separate hour and
 # minute (14.30) only after a date, because on its own that is a decimal number.
 _CLOCK = re.compile(
     r"(?:^|,? (?:at |- )?|(?<=\d)t)(\d\d?)"
-    r"(?:(?:[:h]|(?<!^\d)(?<!^\d\d)\.)([0-5]\d)(?:[:.]([0-5]\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
-    r" ?(?:([ap])\.?m\.?)? ?(z|utc|gmt)? ?(?:([-+])([01]?\d):?([0-5]\d)?)?$"
+    r"(?:(?:[:h]|(?<!^\d)(?<!^\d\d)\.)(\d\d)(?:[:.]([0-5]\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
+    r"( ?[ap]\.?m\.?)? ?(z|utc|gmt)??( ?[-+]\d\d?(?::?\d\d)?)?(?:$|,? (?=\d|[a-z]+\.? \d))"
 )
-# A time of day before the date or its year, as in "14:30 31/03/2026" or "Tue Mar 31 14:30 2026".
-_CLOCK_FIRST = re.compile(r"(|[^:]* )(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? ([^:]*\d\d)")
-_ISO = re.compile(r"(\d{4}-\d\d-\d\d)[ T]([01]\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d)?|\d{8}T\d{4}.*")
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d) ?(?:(\d\d):?(\d\d):?(\d\d)?)?")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? (?!\d\d?[:h])")
+# Three parts make a date. dateutil would fill in any that is missing, and take "1.5" for a day.
+_DAY = re.compile(
+    r"([a-z]+|\d+)(?:(?:st|nd|rd|th)(?: of)?)?(?:[-/., 年]+|(?=[a-z]))"
+    r"([a-z]+|\d+)(?:st|nd|rd|th)?(?:[-/., 月]+|(?<=[a-z]))(\d+)[.日]?"
+)
 _DATE_HINT = "is not a date. Write it as in 2026-03-31 14:30."
 
 
@@ -52,82 +53,94 @@ class Stamp(NamedTuple):
 
     def at(self, order: str) -> datetime:
         """The date and time under one of the orders in `days`."""
-        return datetime.combine(self.days[order], time(), self.zone) + (self.clock or timedelta())
-
-    @property
-    def ambiguous(self) -> bool:
-        """Whether different orders give different dates."""
-        dates = list(self.days.values())
-        return bool(dates) and dates.count(dates[0]) < len(dates)
+        return datetime.combine(self.days[order], time.min, self.zone) + (self.clock or timedelta())
 
 
 def stamp(value: object) -> Stamp | None:
     """Parse a value as a date, a time of day or both. Returns None if it is neither."""
-    if isinstance(value, datetime | time):
-        clock = timedelta(0, value.second, value.microsecond, 0, value.minute, value.hour)
-        days = dict.fromkeys(ORDERS, value.date()) if isinstance(value, datetime) else {}
-        return Stamp(days, clock, value.tzinfo)
+    if isinstance(value, str) and _ISO.fullmatch(value):
+        with suppress(ValueError):  # as for 24:00, which is read below
+            value = datetime.fromisoformat(value)
+    if isinstance(value, (datetime, time)):
+        seconds = 3600 * value.hour + 60 * value.minute + value.second
+        days = _in_any_order(value.date()) if isinstance(value, datetime) else {}
+        return Stamp(days, timedelta(0, seconds, value.microsecond), value.tzinfo)
     if isinstance(value, date):
-        return Stamp(dict.fromkeys(ORDERS, value))
-    if not isinstance(value, str):
+        return Stamp(_in_any_order(value))
+    if not isinstance(value, str) or len(value) > 80:
         return None
-    # Most exports write this form, and it is read in a third of the time that the others take.
-    if (iso := _ISO.fullmatch(value)) and (days := _days(iso[1])):
-        return Stamp(days, timedelta(0, 3600 * int(iso[2]) + 60 * int(iso[3]) + int(iso[4] or 0)))
-    if len(text := tidy(value)) > 80:
-        return None
-    # The compact form of ISO 8601, as in 20260331T1430.
-    if text[8:9] == "t" and re.fullmatch(r"\d{8}t\d{4}.*", text):
-        with suppress(ValueError):
-            return stamp(datetime.fromisoformat(text.upper()))
+    # The day and the minute are parsed apart, since few of each fill a long log. That takes a
+    # tenth of the time that dateutil needs for every cell in each of three orders.
+    text = tidy(value)
+    if text[:1].isalpha():
+        text = _WEEKDAY.sub("", text)
     if not (found := _CLOCK.search(text)):
-        if early := _CLOCK_FIRST.fullmatch(text):
-            return stamp(f"{early[1]}{early[3]} {early[2]}")  # with the time moved to the end
-        return Stamp(days) if (days := _days(text)) else None
-    hour, minute, second, am_pm, utc, sign, zone_hours, zone_minutes = found.groups("")
-    if am_pm and not 1 <= int(hour) <= 12:
+        return Stamp(days) if (days := _parse_days(text)) else None
+    hour, minute, second, am_pm, utc, offset = found.groups("")
+    day = f"{text[: found.start()]} {text[found.end() :]}".strip()
+    days = _parse_days(day)
+    clock = _parse_clock(hour, minute or "00", f"{am_pm} {offset or utc}")
+    if clock is None or (day and not days):
         return None
-    whole_hours = int(hour) % 12 + 12 * (am_pm == "p") if am_pm else int(hour)
-    seconds = 3600 * whole_hours + 60 * int(minute or 0) + float(second.replace(",", ".") or 0)
-    days = _days(day := text[: found.start()])
-    if seconds > 86400 or (day and not days):
+    return Stamp(days, timedelta(0, clock[0] + float(second.replace(",", ".") or 0)), clock[1])
+
+
+def compact_date(value: object) -> Stamp | None:
+    """Parse a date such as 20260331 or 202603311430, which only a column of times can hold."""
+    if not (found := _COMPACT.fullmatch(str(value))):
         return None
-    zone = None
-    if utc or sign:
-        offset = timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
-        zone = timezone(-offset if sign == "-" else offset)
-    return Stamp(days, timedelta(0, seconds), zone)
+    return stamp(("{}-{}-{} {}:{}:{}" if found[4] else "{}-{}-{}").format(*found.groups("00")))
 
 
 @lru_cache(maxsize=8192)
-def _days(text: str) -> dict[str, date]:
+def _in_any_order(day: date) -> dict[str, date]:
+    return dict.fromkeys(ORDERS, day)
+
+
+def _parse(text: str, order: str = "mdy") -> datetime | None:
+    try:
+        return parser.parse(text, dayfirst=order == "dmy", yearfirst=order == "ymd")
+    except (ValueError, OverflowError):
+        return None
+
+
+@lru_cache(maxsize=8192)
+def _parse_clock(hour: str, minute: str, suffix: str) -> tuple[int, tzinfo | None] | None:
+    """The seconds since midnight, and the offset if there is one."""
+    ends_the_day = (hour, minute) == ("24", "00")
+    if not (found := _parse(f"{0 if ends_the_day else hour}:{minute} {suffix.upper()}")):
+        return None
+    offset = found.utcoffset()
+    seconds = 86400 * ends_the_day + 3600 * found.hour + 60 * found.minute
+    return seconds, None if offset is None else timezone(offset)
+
+
+@lru_cache(maxsize=8192)
+def _parse_days(text: str) -> dict[str, date]:
     """The date that `text` means under each order. Orders that give no valid date are left out."""
-    # Drop a leading weekday, and ordinal endings as in "3rd of March".
-    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b( of)?", "", _WEEKDAY.sub("", text))
-    if not re.fullmatch(r"[a-z\d]+(?:[-/., 年月]+[a-z\d]+){2}[.日]?|\d\d?[a-z]{3}\d{4}", text):
+    if not (found := _DAY.fullmatch(text)) or not re.search("[-/.年a-z]", text):
         return {}
-    parts = re.findall(r"\d+|[a-z]+", text)
-    named = [part.isalpha() for part in parts]
-    if len(parts) != 3 or not (any(named) or re.search("[-/.年]", text)):
-        return {}
+    parts = found.groups()
     # A leading four-digit year or a month's name fixes the layout, whichever order is asked for.
-    if len(parts[0]) == 4 and not named[0]:
+    if len(parts[0]) == 4 and parts[0].isdigit():
         layouts = dict.fromkeys(ORDERS, "ymd")
-    elif any(named):
-        layouts = dict.fromkeys(ORDERS, "mdy" if named[0] else "dmy")
+    elif not "".join(parts).isdigit():
+        layouts = dict.fromkeys(ORDERS, "mdy" if parts[0].isalpha() else "dmy")
     else:
         layouts = {order: order for order in ORDERS}
     days = {}
     for order, layout in layouts.items():
         day, month, year = (parts[layout.index(letter)] for letter in "dmy")
-        months = [str(i + 1) for i, name in enumerate(_MONTHS) if name.startswith(month)]
-        with suppress(ValueError, OverflowError):
-            month = months[0] if len(month) >= 3 and months else month
-            # Two-digit years run from 1970 to 2069.
-            century = {2: 1900 if year >= "70" else 2000, 4: 0}.get(len(year))
-            if century is not None and 1900 <= century + int(year) < 3000 and len(day) <= 2:
-                days[order] = date(century + int(year), int(month), int(day))
+        moment = _parse("-".join(parts), layout) if len(year) in (2, 4) else None
+        # Where the order does not fit, dateutil takes another without a word.
+        is_kept = moment and day.lstrip("0") == str(moment.day) and year in str(moment.year)
+        if moment and is_kept and 1900 <= moment.year < 3000 and month[:3] in _spell_month(moment):
+            days[order] = moment.date()
     return days
+
+
+def _spell_month(day: date) -> tuple[str, str, str]:
+    return str(day.month), f"{day.month:02}", parser.parserinfo.MONTHS[day.month - 1][0].lower()
 
 
 def usual_orders(text: str) -> set[str]:
@@ -140,7 +153,7 @@ def usual_orders(text: str) -> set[str]:
 
 def spelled(moment: date) -> str:
     """A date with the month's name, as in "3 April 2026", so that a message is unambiguous."""
-    return f"{moment.day} {_MONTHS[moment.month - 1].title()} {moment.year}"
+    return f"{moment.day} {parser.parserinfo.MONTHS[moment.month - 1][-1]} {moment.year}"
 
 
 def single_date(value: object, end_of_day: bool = False) -> datetime:

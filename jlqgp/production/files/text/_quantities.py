@@ -20,6 +20,7 @@ MarkSetting: TypeAlias = DecimalMark | Literal["unknown"] | None
 
 # The spellings of each unit of time, under its length in hours.
 _UNITS = {
+    1 / 3_600_000: "ms msec millisecond milliseconds",
     1 / 3600: "s sec secs second seconds",
     1 / 60: "m min mins minute minutes",
     1.0: "h hr hrs hour hours",

@@ -1,51 +1,55 @@
-"""The error that asks everything in doubt about a table at once, with the options to settle it."""
+"""The error that asks all that is in doubt about a log at once, with a blank for each answer."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from jlqgp.production._errors import InputError
 
-Option = tuple[str, str]  # a flag and its value
+UNANSWERED = "___"  # stands for an answer, and is refused wherever it is left
 
 
 class OpenQuestions(InputError):
-    """A table cannot be read until the user has confirmed or corrected some options.
+    """A table cannot be read until the user has said what some of it means.
 
     Attributes:
         doubts: the sentences that say what is unclear.
-        options: the likeliest answers.
+        blanks: each option that needs an answer, as its flag and the name before its "=", if any.
     """
 
-    def __init__(self, doubts: str, options: Sequence[Option]) -> None:
-        super().__init__(doubts, options)
-        self.doubts, self.options = doubts, list(options)
+    def __init__(self, doubts: str, blanks: Sequence[tuple[str, str]]) -> None:
+        super().__init__(doubts, blanks)
+        self.doubts = doubts
+        self.blanks = list(blanks)
 
     def __str__(self) -> str:
-        return f"{self.doubts} Check these options, and add them: {_typed(self.options)}"
+        return f"{self.doubts} Fill in each {UNANSWERED}, and add: {self._spell_blanks()}"
 
     def with_command(self, tokens: Sequence[str]) -> InputError:
         """The same error, ending in the whole command. `tokens` are those that the user typed."""
-        chosen = {value.partition("=")[0] for flag, value in self.options if flag == "--column"}
+        # A column may be chosen only once, so its blank replaces a header that is not there.
+        again = tuple(f"{name}=" for flag, name in self.blanks if flag == "--column")
         kept: list[str] = []
         for token in tokens:
-            # A column may be chosen only once, so a new choice replaces the one that failed.
-            if kept[-1:] == ["--column"] and token.partition("=")[0] in chosen:
+            if kept[-1:] == ["--column"] and token.startswith(again):
                 kept.pop()
-            elif not any(token.startswith(f"--column={column}=") for column in chosen):
+            elif not token.startswith(tuple(f"--column={start}" for start in again)):
                 kept.append(token)
-        command = " ".join(["jlqgp", *map(_for_shell, kept), _typed(self.options)])
-        return InputError(f"{self.doubts} Check this command, and run it: {command}")
+        command = " ".join(["jlqgp", *map(_for_shell, kept), self._spell_blanks()])
+        return InputError(f"{self.doubts} Fill in each {UNANSWERED}, and run: {command}")
+
+    def _spell_blanks(self) -> str:
+        words = []
+        for flag, name in self.blanks:
+            value = _quoted(f"{name}={UNANSWERED}" if name else UNANSWERED)
+            # A value that begins with a hyphen would be taken for a flag.
+            words.append(f"{flag}{'=' if name.startswith('-') else ' '}{value}")
+        return " ".join(words)
 
 
-def _typed(options: Sequence[Option]) -> str:
-    words = []
-    for flag, value in options:
-        if flag == "--column":
-            column, _, header = value.partition("=")
-            words.append(f"{flag} {column}={_quoted(header)}")
-        else:  # a value that begins with a hyphen would be taken for a flag
-            words.append(f"{flag}{'=' if value.startswith('-') else ' '}{_quoted(value)}")
-    return " ".join(words)
+def refuse_unanswered(answers: Mapping[str, object] | None, place: str) -> None:
+    """Raise if a blank of a question has not been filled in."""
+    if left := [name for name, answer in (answers or {}).items() if answer == UNANSWERED]:
+        raise InputError(f"{place} {', '.join(left)}: put your answer in place of {UNANSWERED}.")
 
 
 def _for_shell(token: str) -> str:

@@ -1,6 +1,5 @@
 """Read a file as bytes, text or a TOML document, whichever encoding it was saved in."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -9,6 +8,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeAlias
+
+from charset_normalizer import from_bytes
 
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
@@ -23,14 +24,7 @@ _SYNTAX_HINT = (
     'Give each field once, as name = value, with text and units in straight quotes ("2 h") '
     "and numbers with a decimal point."
 )
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 @contextmanager
@@ -82,28 +76,25 @@ def named_file(name: str, path: FilePath, field: str) -> Path:
     return found
 
 
-def decode(data: bytes, path: FilePath) -> str:
-    """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ended by a newline alone."""
-    encodings = [name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)][:1]
-    # UTF-16 without a byte-order mark shows itself by a zero in every other byte of Latin text. If
-    # zeros are rare, they are only stray characters in UTF-8.
-    if not encodings and b"\0" in (head := data[:2000]):
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-        if head.count(0) < len(head) / 4:
-            encodings = ["utf-8"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
+def decode(
+    data: bytes, path: FilePath, encoding: str | None = None, remedy: str = "Save it as UTF-8."
+) -> str:
+    """Text in `encoding`, or else in one of the usual ones, with lines ended by a newline alone."""
+    if encoding is not None:
         try:
-            # Old Windows programs end a file with Ctrl-Z, and joined files hold several byte-order
-            # marks.
-            text = data.decode(encoding).rstrip("\x1a\0").replace("\ufeff", "")
-        except UnicodeDecodeError:
-            continue
-        # Windows-1252 decodes nearly any bytes, so control characters must reveal a binary file.
-        if not re.search(r"[\x01-\x08]", text[:2000]):
-            text = re.sub(r"\r\r?\n|\r", "\n", text.replace("\0", ""))
-            # Text copied from a chat or a manual may still have its code fence.
-            return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text
-    raise InputError(f"{path}: this is not a text file in a known encoding. Save it as UTF-8.")
+            text = data.decode(encoding)
+        except (LookupError, ValueError):
+            message = f"{path}: this is not text in an encoding called {quote(encoding)}."
+            raise InputError(f"{message} {remedy}") from None
+    else:
+        # Tables are mostly digits and marks, which the usual threshold would take for noise.
+        found = from_bytes(data, threshold=0.5, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
+        if not found:
+            raise InputError(f"{path}: this is not a text file in a known encoding. {remedy}")
+        # Other bytes are hardly ever valid UTF-8, whichever reading looks most like a language.
+        text = str(max(found, key=lambda reading: "utf_8" in reading.could_be_from_charset))
+    # Joined files hold several byte-order marks, and fields of fixed width are padded with zeros.
+    return re.sub(r"\r\r?\n|\r", "\n", text.replace("\ufeff", "").replace("\0", ""))
 
 
 def read_toml(path: FilePath, remedy: str = _SYNTAX_HINT) -> Document:

@@ -21,7 +21,14 @@ def clean(text: str) -> str:
 
 def fold(text: str) -> str:
     """The form in which names and keywords are compared: no letter case, no full-width letters."""
+    if text.isascii() and text.isprintable():  # as nearly every cell of a long log is
+        return " ".join(text.lower().split())
     return unicodedata.normalize("NFKC", clean(text)).casefold()
+
+
+def split_words(text: str) -> list[str]:
+    """The words of a header or a keyword, folded. Those of CamelCase and snake_case are parted."""
+    return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)))
 
 
 def counted(count: int, noun: str) -> str:

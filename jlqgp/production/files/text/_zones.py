@@ -53,7 +53,7 @@ def hours_between(first: datetime, second: datetime) -> float:
     # Python subtracts the readings of one zone's clock, and so misses a change of clocks.
     if first.tzinfo is not None and first.tzinfo is second.tzinfo:
         span -= (second.utcoffset() or timedelta()) - (first.utcoffset() or timedelta())
-    return span / HOUR
+    return span.total_seconds() / 3600
 
 
 def later(moment: datetime, span: timedelta) -> datetime:

@@ -7,7 +7,6 @@ import openpyxl
 import pytest
 
 from jlqgp import production
-from jlqgp.production.files.logs._vocabulary import likely_meaning
 
 RANDOM = np.random.default_rng(0)
 MINUTES = np.cumsum(RANDOM.integers([1000, 30], [9000, 400], (40, 2))).reshape(-1, 2).tolist()
@@ -69,9 +68,13 @@ def test_maintenance_that_was_logged_for_less_time(table):
         (
             "Machine,REPORTDATE,ACTSTART,ACTFINISH",
             "Saw,{a},{a},{b}",
-            'start="ACTSTART".*end="ACTFINISH"',
+            '"ACTSTART" holds dates with times.*"start=___" --column "end=___"',
         ),
-        ("Timestamp,Saw,Drill", "{a},Down,Running\n{b},Running,Down", "Fit one at a time"),
+        (
+            "Timestamp,Saw,Drill",
+            "{a},Down,Running\n{b},Running,Down",
+            '"Drill" holds "Running".*"event=___"',
+        ),
         ("Plant,Exported by,Ann Lee,Line A", "Bo Kim,Saw,{a},{b}", "no row looks like a header"),
     ],
 )
@@ -79,22 +82,6 @@ def test_what_is_asked(table, header, row, message):
     with pytest.raises(production.InputError, match=message) as caught:
         production.fit(table(header, row))
     assert "Ann Lee" not in str(caught.value)
-
-
-@pytest.mark.parametrize(
-    ("word", "meaning"),
-    [
-        ("Belt break", None),
-        ("Service brake stuck", "failure"),
-        ("Scheduled break", "ignore"),
-        ("No planned production", "ignore"),
-        ("Geplanter Stillstand", "maintenance"),
-        ("No programado", "failure"),
-        ("Cancelled", "ignore"),
-    ],
-)
-def test_the_meaning_that_is_offered(word, meaning):
-    assert likely_meaning(word) == meaning
 
 
 def test_a_percentage_is_no_duration(tmp_path):

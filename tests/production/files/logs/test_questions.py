@@ -1,6 +1,8 @@
-"""All that is in doubt about a log comes in one message, with the options that settle it."""
+"""All that is in doubt about a log comes in one message, with a blank for each answer."""
 
+import re
 import shlex
+from pathlib import Path
 
 import openpyxl
 import pytest
@@ -8,7 +10,6 @@ import pytest
 from jlqgp.production import files
 from tests.production.files.conftest import refusal
 
-from .conftest import remarked
 from .histories import FIRST, HEADER, MINUTE, changes, samples, simulated, text, with_running
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -17,6 +18,7 @@ STOPS = simulated(0, ("Saw", "Drill"), count=14, due=80)
 GERMAN = {"failure": "Störung", "maintenance": "Wartung", "Running": "Läuft"}
 FINNISH = {"failure": "Vika", "maintenance": "Vika", "Running": "Käy"}
 CODES = {"failure": 0, "maintenance": 0, "Running": 1}
+SAMPLES = Path(__file__).with_name("samples")
 PEOPLE = ["Ada Quill", "Bo Wren", "Cy Marsh"]
 
 
@@ -24,14 +26,12 @@ def worded(rows, words):
     return [(*row[:-1], words[row[-1]]) for row in rows]
 
 
-def offered(message):
-    """The options at the end of a message, as arguments of `fit`."""
-    tokens = shlex.split(message.rpartition("add them: ")[2])
-    pairs = list(zip(tokens[::2], (token.split("=") for token in tokens[1::2]), strict=True))
-    return {
-        argument: dict(value for flag, value in pairs if flag == option)
-        for argument, option in [("columns", "--column"), ("events", "--event")]
-    }
+def blanks(message):
+    """The columns and the words that a message asks about. It must propose no answer."""
+    tokens = shlex.split(message.rpartition("and add: ")[2])
+    assert all(token.endswith("=___") for token in tokens[1::2]), message
+    pairs = list(zip(tokens[::2], (token[:-4] for token in tokens[1::2]), strict=True))
+    return [{name for flag, name in pairs if flag == wanted} for wanted in ("--column", "--event")]
 
 
 def totals(result):
@@ -39,46 +39,121 @@ def totals(result):
     return w.failures + w.maintenances, round(w.running_hours)
 
 
+def in_minutes(*more):
+    return [(s.machine, s.start, *(s.end for _ in more), round(60 * s.hours)) for s in STOPS]
+
+
+MEANINGS = {"Störung": "failure", "Wartung": "maintenance", "Vika": "failure", "0": "failure"}
+MEANINGS |= dict.fromkeys(["Läuft", "Käy", "1", "Repair"], "running")
+
+
 @pytest.mark.parametrize(
-    "log",
+    ("header", "rows", "columns"),
     [
-        text(["Anlage", "Beginn", "Ende", "Art"], worded(STOPS, GERMAN)),
-        text([*HEADER[:3], "Art"], worded(STOPS, GERMAN)),
-        text([*HEADER[:3], "Tila"], worded(with_running(STOPS), FINNISH)),
-        text([*HEADER[:3], "Z"], worded(with_running(STOPS), CODES)),
-        text(["machine", "time", "Tila"], worded(changes(STOPS), FINNISH)),
-        text(["Anlage", "Zeit", "Zustand"], worded(changes(STOPS), GERMAN)),
-        text(["machine", "time", "event"], changes(STOPS, "Repair")),
-        text(
-            ["Anlage", "Datum", "Von", "Dauer (min)"],
+        (
+            "Anlage,Beginn,Ende,Art",
+            worded(STOPS, GERMAN),
+            {"workstation": "Anlage", "start": "Beginn", "end": "Ende", "event": "Art"},
+        ),
+        ("machine,start,end,Art", worded(STOPS, GERMAN), {"event": "Art"}),
+        ("machine,start,end,Tila", worded(with_running(STOPS), FINNISH), {"event": "Tila"}),
+        ("machine,start,end,Z", worded(with_running(STOPS), CODES), {"event": "Z"}),
+        ("machine,time,Tila", worded(changes(STOPS), FINNISH), {"event": "Tila"}),
+        ("machine,time,event", list(changes(STOPS, "Repair")), {}),
+        (
+            "machine,Datum,Von,Dauer (min)",
             [(s.machine, s.start.date(), s.start.time(), round(60 * s.hours)) for s in STOPS],
+            {"start": "Von", "start_date": "Datum", "duration": "Dauer (min)", "end": "none"},
         ),
-        text(
-            ["Anlage", "Beginn", "Dauer"],
-            [(s.machine, s.start, round(60 * s.hours)) for s in STOPS],
+        (
+            "machine,date,Von,minutes",
+            [(s.machine, s.start.date(), s.start.time(), round(60 * s.hours)) for s in STOPS],
+            {"start": "Von"},
         ),
-        text(["machine", "Stop time", "Start time"], [stop[:3] for stop in STOPS]),
-        text(HEADER, [stop._replace(event=f"E{i}") for i, stop in enumerate(STOPS)]),
-        text(
-            HEADER,
-            [stop._replace(event=["", "a=b", "it's $5"][i % 3]) for i, stop in enumerate(STOPS)],
+        ("machine,start,Dauer", in_minutes(), {"duration": "Dauer (min)"}),
+        ("machine,start,downtime", in_minutes(), {"duration": "downtime (min)"}),
+        ("machine,start,Klar,downtime", in_minutes("end"), {"duration": "downtime (min)"}),
+        (
+            "machine,Stop time,Start time",
+            [s[:3] for s in STOPS],
+            {"start": "Stop time", "end": "Start time"},
+        ),
+        (
+            "machine,start,end,event",
+            [(*s[:3], ["", "a=b", "it's $5"][i % 3]) for i, s in enumerate(STOPS)],
+            {},
         ),
     ],
-    ids=lambda log: ascii(log[:40]),
+    ids=lambda value: ascii(value) if isinstance(value, str) else "",
 )
-def test_the_options_that_are_offered_settle_it_in_one_round(fit, log):
-    assert totals(fit(log, **offered(refusal(fit, log)))) == totals(fit(text(HEADER, STOPS)))
+def test_filling_in_the_blanks_settles_a_log(fit, header, rows, columns):
+    log = text([header], rows)
+    asked, words = blanks(refusal(fit, log))
+    assert asked == columns.keys()
+    if "event" in asked:  # its words can be asked about only once it is known
+        words = blanks(refusal(fit, log, columns=columns))[1]
+    events = {word: MEANINGS.get(word, "failure") for word in words}
+    assert totals(fit(log, columns=columns, events=events)) == totals(fit(text(HEADER, STOPS)))
+
+
+def test_a_blank_that_is_left_is_refused(fit):
+    log = text(HEADER, STOPS)
+    assert "in place of ___" in refusal(fit, log, events={"Jam": "___"})
+    assert "in place of ___" in refusal(fit, log, columns={"end": "___"})
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "asked", "shown"),
+    [
+        ("go-stop.csv", {"columns": {"event": "Mode"}}, [set(), {"PLAY"}], '"PLAY" (36)'),
+        ("go-stop.csv", {}, [{"event"}, set()], '"Mode" holds "PLAY" (36), "STOP" (12)'),
+        ("loss-reasons.csv", {}, [{"event"}, set()], '"Performance" (12)'),
+        ("loss-reasons.csv", {}, [{"event"}, set()], '"Reduced Speed" (12)'),
+        ("piece-count.csv", {}, [{"start"}, set()], '"ts" holds dates with times'),
+        ("batch-log.csv", {}, [{"event"}, set()], "fill the day"),
+    ],
+)
+def test_exports_whose_meaning_is_asked(file, options, asked, shown):
+    message = refusal(files.fit, SAMPLES / file, **options)
+    assert blanks(message) == asked
+    assert shown in message
+
+
+@pytest.mark.parametrize("pause", [0, 20])
+def test_rows_of_production_are_not_taken_for_stops(fit, pause):
+    starts = [FIRST + (1440 * day + 150 * i) * MINUTE for day in range(5) for i in range(3)]
+    log = text(HEADER[:3], [("Saw", start, start + (150 - pause) * MINUTE) for start in starts])
+    assert "fill the day" in refusal(fit, log)
+    assert fit(log, columns={"event": "none"}).rows == 15
+
+
+def test_a_summary_beside_the_stops_is_asked_about():
+    message = refusal(files.fit, SAMPLES / "summary-and-events.xlsx")
+    assert re.search('"per_hour" .*"stop_events" .*--sheet NAME', message)
 
 
 def test_samples_in_codes_are_asked_about(fit):
     log = text(["machine", "time", "Z"], worded(samples(STOPS, 60 * MINUTE), CODES))
-    assert offered(refusal(fit, log))["events"] == {"1": "running", "0": "failure"}
-    assert '"1=running"' in refusal(fit, log, columns={"event": "Z"}, events={"*": "failure"})
+    assert "event" in blanks(refusal(fit, log))[0]
+    assert blanks(refusal(fit, log, columns={"event": "Z"})) == [set(), {"0", "1"}]
 
 
-def test_a_star_does_not_make_failures_of_the_running_rows(fit):
-    rows = worded(with_running(STOPS), FINNISH | {"maintenance": "Setup"})
-    assert '"Käy=running"' in refusal(fit, text(HEADER, rows), events={"*": "failure"})
+@pytest.mark.parametrize(
+    ("header", "beside", "options"),
+    [
+        ("State", {"Vika": "Running", "Käy": "Down"}, {"columns": {"event": "event"}}),
+        ("State", {"Vika": "Running", "Käy": "Down"}, {}),
+        ("Reason", {"Vika": "Changeover", "Käy": ""}, {}),
+        ("Before", {"Vika": "Käy", "Käy": "Vika"}, {}),
+    ],
+)
+def test_no_other_column_overrules_an_option(fit, header, beside, options):
+    rows = [(*row, beside[row[-1]]) for row in worded(with_running(STOPS), FINNISH)]
+    events = {"Vika": "failure", "Käy": "running"}
+    assert (
+        fit(text([*HEADER, header], rows), events=events, **options).workstations["Saw"].failures
+        == 14
+    )
 
 
 def test_missing_columns_and_unknown_words_come_together_with_the_sheet(tmp_path):
@@ -95,7 +170,7 @@ def test_missing_columns_and_unknown_words_come_together_with_the_sheet(tmp_path
 
 def test_dates_that_read_two_ways_are_in_the_same_round(fit):
     message = refusal(fit, "machine,start,hours,event\nSaw,03/04/2026 08:00,1,Jam")
-    assert all(words in message for words in ["--dates dmy", '"Jam=failure"'])
+    assert all(words in message for words in ["--dates dmy", '--dates "___"', '"Jam=___"'])
 
 
 @pytest.mark.parametrize(
@@ -121,27 +196,30 @@ def test_a_star_takes_only_the_unknown_words(fit):
     log = text(HEADER, [stop._replace(event=words[i % 5]) for i, stop in enumerate(STOPS[:10])])
     result = fit(log, events={"*": "failure", "e1*": "maintenance", "lunch": "ignore"})
     assert (result.workstations["Saw"].failures, result.workstations["Saw"].maintenances) == (4, 4)
-    assert remarked(result, 'also takes "Wartung" (2)')
 
 
 @pytest.mark.parametrize(
-    ("header", "values", "words"),
+    ("header", "values", "asked"),
     [
-        ("Laji", ["Vika", "Huolto"], ['"Vika"', '--column event="Laji"']),
-        ("Typ", [1, 2, 3], ['--column event="Typ"']),
-        ("Linja", ["A", "B"], ['--column workstation="Linja+machine"']),
-        ("Status", ["Closed", "Cancelled"], ['--event "Cancelled=ignore"']),
+        ("Laji", ["Vika", "Huolto"], '"event=___"'),
+        ("Typ", [1, 2, 3], '"event=___"'),
+        ("Reason", ["Belt", "Late lunch"], '"event=___"'),
+        ("Status", ["Closed", "Cancelled"], '--event "Cancelled=___"'),
+        ("Reason", ["Belt break", "Blocked nozzle"], None),
         ("Priority", ["Emergency", "Normal"], None),
         ("Status", ["Open", "Closed", "Active"], None),
         ("Operator", PEOPLE, None),
     ],
 )
-def test_no_column_of_kinds_is_passed_over_in_silence(fit, header, values, words):
+def test_no_column_of_kinds_is_passed_over_in_silence(fit, header, values, asked):
     rows = [(*stop[:3], values[i % len(values)]) for i, stop in enumerate(STOPS)]
-    result = fit(text([*HEADER[:3], header], rows))
-    assert result.workstations["Saw"].failures == 14
-    assert remarked(result, f'column "{header}"', *words or []) == bool(words)
-    assert words or f'Not read: "{header}".' in result.understood
+    log = text([*HEADER[:3], header], rows)
+    if asked:
+        assert asked in refusal(fit, log)
+    else:
+        result = fit(log)
+        assert result.workstations["Saw"].failures == 14
+        assert f'"{header}"' in " ".join(result.understood)
 
 
 def test_cancelled_work_orders_can_be_left_out(fit):
@@ -150,23 +228,17 @@ def test_cancelled_work_orders_can_be_left_out(fit):
     assert totals(result) == totals(fit(text(HEADER, STOPS)))
 
 
-def test_bare_durations_take_the_unit_that_matches_the_ends(fit):
-    rows = [(*stop, round(60 * stop.hours)) for stop in STOPS]
-    result = fit(text(["machine", "start", "Klar", "event", "downtime"], rows))
-    assert totals(result) == totals(fit(text(HEADER, STOPS)))
-
-
 def test_a_column_that_may_hold_names_is_asked_about(fit):
-    log = text(["Tag", "start", "end"], [stop[:3] for stop in STOPS])
-    assert all(words in refusal(fit, log) for words in ['workstation="Tag"', "--name NAME"])
-    assert remarked(fit(log, name="Cell"), 'column "Tag"')
+    log = text(["Tag", *HEADER[1:]], STOPS)
+    assert all(words in refusal(fit, log) for words in ['"workstation=___"', "--name NAME"])
+    assert list(fit(log, name="Cell").workstations) == ["Cell"]
     numbered = [(i % 20, *stop[1:3]) for i, stop in enumerate(simulated(0, count=60))]
-    assert 'workstation="Nr"' in refusal(fit, text(["Nr", "start", "end"], numbered))
+    assert "workstation" in blanks(refusal(fit, text(["Nr", "start", "end"], numbered)))[0]
 
 
 def test_a_column_that_may_hold_ends_is_asked_about(fit):
     log = text(["machine", "start", "Back"], [stop[:3] for stop in STOPS])
-    assert offered(refusal(fit, log))["columns"] == {"end": "Back"}
+    assert blanks(refusal(fit, log)) == [{"end"}, set()]
     assert fit(log, columns={"end": "none"}).workstations["Saw"].mttr is None
 
 

@@ -100,8 +100,8 @@ SHAPES = {
     "running too, cut": lambda s: text(
         [*HEADER[:3], "Zustand"], worded(cut(with_running(s), at("00:00")), STATES)
     ),
-    "states with bare minutes": lambda s: text(
-        ["machine", "start", "duration", "state"],
+    "states with minutes": lambda s: text(
+        ["machine", "start", "minutes", "state"],
         [(x.machine, x.start, round(60 * x.hours), STATES[x.event]) for x in with_running(s)],
     ),
     "state and reason": lambda s: text([*HEADER[:3], "state", "reason"], with_reasons(s)),
@@ -282,7 +282,7 @@ def test_a_length_that_is_not_known_is_no_stop_that_goes_on(fit):
 def test_files_whose_names_do_not_say_what_they_hold(save):
     stops = simulated(0, due=80)
     logs = [save(log, f"{i}.csv") for i, log in enumerate(by_kind(stops).values())]
-    assert remarked(files.fit(logs), '--event "1.csv=maintenance"')
+    assert '--event "0.csv=___" --event "1.csv=___"' in refusal(files.fit, logs)
     logs[1].write_text(logs[1].read_text().replace("start", "Begun"))
     result = files.fit(logs, events={"1.csv": "maintenance"}, columns={"start": "Begun"})
     assert figures(result) == pytest.approx(truth(stops), rel=1e-3)
@@ -298,3 +298,97 @@ def test_a_replay_reads_each_shape(save, shape):
     found = files.read_events(logs, files.read_plant(save(top, "plant.toml")))
     assert found.duration.tolist() == pytest.approx([stop.hours for stop in stops], abs=0.04)
     assert found.status.tolist() == [1 + (stop.event == "maintenance") for stop in stops]
+
+
+def test_a_file_for_each_month_raises_no_question(save):
+    stops = simulated(0)
+    logs = [
+        save(
+            text(HEADER[:3], [stop[:3] for stop in stops if stop.start.month == month]),
+            f"{month}.csv",
+        )
+        for month in {stop.start.month for stop in stops}
+    ]
+    assert figures(files.fit(logs)) == pytest.approx(truth(stops), rel=1e-3)
+
+
+@pytest.mark.parametrize("life", [10, 40, 120, 400])
+@pytest.mark.parametrize("count", [60, 2000])
+def test_jams_that_come_within_seconds_stay_apart(fit, life, count):
+    for seed in range(5):
+        spans = 2 + np.random.default_rng(seed).exponential([life, 90], (count, 2)).round()
+        rows = [
+            ("Saw", *(FIRST + s * SECOND for s in pair)) for pair in spans.cumsum().reshape(-1, 2)
+        ]
+        assert fit(text(HEADER[:3], rows)).workstations["Saw"].failures == count
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "options"),
+    [
+        ("Year,Month,Day,Hour,Minute", "{0.year},{0.month},{0.day},{0.hour},{0.minute}", {}),
+        ("Day,Month,Year,Time", "{0.day},{0:%b},{0.year},{0:%H:%M}", {}),
+        ("J,M,T,Uhr", "{0.year},{0.month},{0.day},{0:%H:%M}", {"columns": {"start": "J+M+T+Uhr"}}),
+        ("start", "{1:.0f}", {}),
+        ("start", "{1:.3f}", {}),
+        ("start", "{1:.0f}000", {}),
+    ],
+)
+def test_starts_in_parts_and_in_unix_time(history, fit, header, row, options):
+    stops, expected = history
+    rows = [
+        (
+            s.machine,
+            row.format(s.start, s.start.replace(tzinfo=UTC).timestamp()),
+            round(3.6e6 * s.hours),
+            s.event,
+        )
+        for s in stops
+    ]
+    result = fit(text(["machine", header, "duration (ms)", "event"], rows), **options)
+    assert figures(result) == pytest.approx(expected, rel=1e-3)
+    assert result.start.replace(tzinfo=None) == min(stop.start for stop in stops)
+
+
+def test_a_month_and_a_day_need_their_year(fit):
+    assert "no year" in refusal(fit, "Month,Day,Machine,Minutes\n3,5,Saw,40\n4,1,Saw,20")
+
+
+@pytest.mark.parametrize("leftover", ["#N/A,,,", ",#REF!,#REF!,#REF!", ",,,0", "0,,,"])
+def test_a_leftover_formula_is_no_row(fit, leftover):
+    log = (SAMPLES / "leftover-formula.csv").read_text().replace("#N/A,,,", leftover)
+    assert figures(fit(log), "Oven")[::3] == pytest.approx((14, 0.4))
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "failures", "mttr"),
+    [
+        (
+            "two-flags.csv",
+            {
+                "name": "K",
+                "columns": {"event": "Tripped"},
+                "events": {"TRUE": "failure", "FALSE": "running"},
+            },
+            12,
+            2,
+        ),
+        ("fast-jams.csv", {}, 120, 0.0338),
+        ("stop-outside-shift.csv", {"calendar": SAMPLES / "day-shift.toml"}, 10, 0.5),
+        ("summary-and-events.xlsx", {"sheet": "stop_events"}, 24, 0.1),
+        ("split-date.csv", {}, 14, 0.5),
+        ("go-stop.csv", {"columns": {"event": "Mode"}, "events": {"PLAY": "running"}}, 12, 0.5),
+        (
+            "loss-reasons.csv",
+            {"events": {"Fully*": "running", "Reduced Speed": "running"}},
+            12,
+            0.5,
+        ),
+        ("piece-count.csv", {"columns": {"start": "ts"}}, 8, 1 / 6),
+        ("unix-times.csv", {"events": {"performance_loss": "running"}}, 12, 0.25),
+        ("cell-repeats-header.csv", {"columns": {"workstation": "none"}}, 14, 0.5),
+    ],
+)
+def test_exports_of_real_systems(file, options, failures, mttr):
+    (found,) = files.fit(SAMPLES / file, **options).workstations.values()
+    assert (found.failures, found.mttr) == (failures, pytest.approx(mttr, rel=1e-3))

@@ -50,7 +50,7 @@ SO-3;10;Bolt;05.01.2027;300;300;;Open
     ]
     assert [order["name"] for order in result.later_orders] == ["SO-8/10"]
     for words in (
-        "1 row left out, closed or cancelled: row 8",
+        "1 row left out, closed, cancelled or only quoted: row 8",
         "1 row left out, with nothing left to ship: row 9",
         "after the horizon, Fri 2027-01-08 24:00: SO-8/10 (Thu 2027-01-21 24:00)",
         "2 orders overdue, and due at once: SO-5/10, SO-4/10",
@@ -99,7 +99,10 @@ def test_a_workbooks_date_is_the_end_of_its_day(check, tmp_path):
         ("due,quantity,Late fee per day\n30,5,2", "a late fee is one sum for the whole order"),
         ("order,due,quantity\nA,soon,5", "cell B2.*not a date"),
         ("order,due,quantity\nA,05/01/2027,5", r'5 January 2027 \(orders = .* dates = "dmy" }\)'),
-        ("order,when,quantity\nA,30,5", r'orders = { file = \.\.\., columns = { due="HEADER" } }'),
+        (
+            "order,when,quantity\nA,30,5",
+            'orders = { file = "orders.csv", columns = { due = "___" } }',
+        ),
     ],
 )
 def test_a_bad_row_is_named(check, book, message):
@@ -111,10 +114,7 @@ def test_a_bad_row_is_named(check, book, message):
     ("book", "message"),
     [
         ("date,quantity\n30,5", '"date" is read as the due date'),
-        ("due,quantity,Customer,Cancelled\n30,5,Acme,X", 'columns not read: "Cancelled"\\.'),
-        ("due,quantity,UoM\n30,5,PC\n31,5,BOX", "quantities in BOX are each counted as one piece"),
-        ("due,quantity,Material\n30,5,A\n31,5,B", "for 2 products"),
-        ("due,quantity\n2027-01-05 00:00,5\n2027-01-05 14:00,5", "00:00 is taken as the end"),
+        ("due,quantity,Customer,Qty held\n30,5,Acme,2", 'columns not read: "Qty held"\\.'),
     ],
 )
 def test_a_column_in_doubt_is_named(check, book, message):

@@ -3,6 +3,7 @@
 import math
 import zipfile
 from datetime import date, datetime, time, timedelta
+from pathlib import Path
 
 import openpyxl
 import pytest
@@ -103,7 +104,8 @@ def test_ways_to_save_the_same_stops(read, content):
         *("%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%S.000", "%Y/%m/%d %H:%M", "%Y%m%dT%H%M%S"),
         *("%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p", "%m/%d/%y %H:%M", "%d.%m.%Y %H.%M"),
         *("%d %b %Y %H:%M", "%d-%b-%y %H:%M:%S", "%A, %B %d, %Y at %I:%M%p", "%Y%m%d%H%M"),
-        *("%H:%M %d/%m/%Y", "%a %b %d %H:%M:%S %Y"),
+        *("%H:%M %d/%m/%Y", "%a %b %d %H:%M:%S %Y", "%d%b%Y %H:%M", "%Y年%m月%d日 %H:%M"),
+        *("%a %d.%m.%y %Hh%M", "%dth of %B %Y, %H:%M"),
     ],
 )
 def test_spellings_of_dates(read, style):
@@ -160,7 +162,7 @@ def test_rows_that_are_no_data_are_counted(read, extra, reason):
 
 def test_other_headers(read):
     text = PLAIN.replace("workstation", "Tag ID").replace("duration", "Gone (h)")
-    assert '--column duration="Gone (h)" --column workstation="Tag ID"' in refusal(read, text)
+    assert '--column "workstation=___" --column "duration=___"' in refusal(read, text)
     assert read(text, columns={"workstation": "tag id", "duration": "Gone"}) == STOPS
     assert '"Tag ID"' in refusal(read, text, columns={"workstation": "Tag no"})
     assert 'mean "workstation"' in refusal(read, text, columns={"workstatoin": "Tag ID"})
@@ -180,7 +182,7 @@ def test_other_headers(read):
         (HEADER + "1,Sage,failure,1", ["cell B2", 'mean "Säge"']),
         (HEADER + "1,,failure,1", ["cell B2", "missing"]),
         (HEADER + ",007,failure,1", ["cell A2", "missing"]),
-        (HEADER + "1,007,lunch,1", ["cell C2", "failure or maintenance"]),
+        (HEADER + "1,007,lunch,1", ["cell C2", '"lunch=___"']),
         (HEADER + "1,007,failure,-1", ["cell D2", "negative"]),
         (HEADER + "1,007,failure,about 2", ["cell D2", "not a length of time"]),
         (HEADER + "1,007,failure,#DIV/0!", ["cell D2", "not a length of time"]),
@@ -275,9 +277,28 @@ def test_two_sheets_of_stops_need_a_choice(read, workbook):
 
 def test_workbooks_that_cannot_be_read(read, workbook, tmp_path):
     assert "Save it again" in refusal(read, workbook(A=[["x"]]).read_bytes()[:900])
-    assert "old or password-protected" in refusal(read, b"\xd0\xcf\x11\xe0" + bytes(600))
+    assert "with no password" in refusal(read, b"\xd0\xcf\x11\xe0" + bytes(600))
     with zipfile.ZipFile(tmp_path / "other.zip", "w") as archive:
         archive.writestr("a.txt", "x")
     assert "Save it again" in refusal(read, tmp_path / "other.zip")
     error = workbook(A=[HEADER.strip().split(","), [1, "007", "pm", "#REF!"]])
     assert "cell D2" in refusal(read, error)
+
+
+@pytest.mark.parametrize("name", ["stops.xls", "stops.ods"])
+def test_older_and_open_workbooks(read, name):
+    assert read(Path(__file__).with_name("samples") / name) == STOPS
+
+
+def test_any_other_encoding_is_named(read):
+    text = PLAIN.replace("failure", "Поломка").replace("Säge", "1.1")
+    options = {"events": {"Поломка": "failure"}}
+    assert "--encoding cp1251" in refusal(read, (PLAIN[:-20] + "、故障").encode("shift_jis"))
+    assert read(text.encode("cp1251"), encoding="cp1251", **options)[:2] == STOPS[:2]
+    assert read(PLAIN.encode("cp850"), encoding="cp850") == STOPS
+    assert 'called "klingon"' in refusal(read, PLAIN, encoding="klingon")
+
+
+@pytest.mark.parametrize("text", ["1.5.3", "13/13/2026", "March 2026", "Mon 14:30", "3 Mai 2026"])
+def test_no_part_of_a_date_is_made_up(read, text):
+    assert "is not a date" in refusal(read, f"{HEADER}{text},007,pm,1")

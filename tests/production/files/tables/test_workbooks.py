@@ -76,6 +76,7 @@ def stops(workbook, save):
         ("mtbf", 75.5, "d hh:mm", 75.5 * 24),
         ("rate", 2, '0 "pcs/min"', 120),
         ("rate", 2, '0 "pcs"', 2),
+        ("rate", 12000, '0,"k"', 12000),
         ("pm_capacity (%)", 0.5, "0.0%_);(0.0%)", 0.5),
         ("pm_capacity", 50, '0"%"', 0.5),
         ("name", 7, '"M-"000', "M-007"),
@@ -87,8 +88,7 @@ def test_a_cell_means_what_its_format_shows(station, header, value, style, expec
 
 
 def test_a_unit_in_a_format_that_is_not_known(station):
-    with pytest.warns(UserWarning, match='format shows "tage"'):
-        station("mtbf", 3, '0 "Tage"')
+    assert 'format shows "tage"' in refusal(station, "mtbf", 3, '0 "Tage"')
 
 
 def saved(value, kind="n"):
@@ -143,3 +143,34 @@ def test_drop_down_lists_are_passed_over_in_silence(stops):
 def test_a_duration_that_is_not_known_is_refused(stops):
     message = refusal(stops, HEADER, [1, "Saw", "pm", "n/a"])
     assert all(words in message for words in ["cell D2", '"n/a" cannot be read'])
+
+
+@pytest.mark.parametrize(
+    ("after", "times", "words"),
+    [
+        ('<autoFilter ref="A1:D4"/>', [1, 9], "1 row left out as hidden by a filter: row 3"),
+        ("", [1, 5, 9], "1 row hidden, not by a filter"),
+    ],
+)
+def test_rows_that_a_filter_hides_are_left_out(stops, after, times, words):
+    def hide(part, xml):
+        return xml.replace('<row r="3"', '<row r="3" hidden="1"').replace(
+            "</sheetData>", f"</sheetData>{after}"
+        )
+
+    with pytest.warns(UserWarning, match=words):
+        found = stops(HEADER, *([time, "Saw", "pm", 1] for time in (1, 5, 9)), edit=hide)
+    assert [time for time, _ in found] == times
+
+
+def test_a_last_row_of_formulas_with_no_values_is_not_lost(stops):
+    assert "no saved value" in refusal(
+        stops, HEADER, [1, "Saw", "pm", 2], ["=A2+9", "=B2", "=C2", "=D2"]
+    )
+
+
+def test_a_stray_cell_far_away_is_refused_at_once(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD1048576"] = "x"
+    book.save(tmp_path / "log.xlsx")
+    assert "past the limits" in refusal(files.fit, tmp_path / "log.xlsx")

@@ -1,0 +1,227 @@
+"""Complete the columns of a table of stops by the English words in their headers, or ask."""
+
+from itertools import pairwise, takewhile
+from typing import Literal
+
+from jlqgp.production.files.tables._contents import PEOPLE, Content, TableColumn, TableColumns
+from jlqgp.production.files.tables._headers import bare, stated_unit
+from jlqgp.production.files.tables._table import DataTable
+from jlqgp.production.files.text._dates import HOUR, stamp
+from jlqgp.production.files.text._quantities import HOURS_IN
+from jlqgp.production.files.text._words import fold, quote
+
+from ._inquiry import Inquiry
+from ._vocabulary import usual_meaning
+
+Role = Literal["aside", "status", "reason", "code", "place"]
+
+# The words of a header that tell what its column is for. The first role that fits counts.
+_ROLES: dict[Role, str] = {
+    "aside": (
+        f"{PEOPLE} shift crew team department dept comment comments note notes remark remarks "
+        "action order wo ticket priority severity product batch lot sku job cost price week "
+        "weekday month year quarter schicht turno"
+    ),
+    "status": "status state condition activity event type kind class",
+    "reason": "reason cause failure fault problem error alarm component description",
+    "code": "mode category code",
+    "place": "line area plant site cell hall building factory location",
+}
+_ORDER_STATES = {
+    "open",
+    "closed",
+    "complete",
+    "completed",
+    "done",
+    "in progress",
+    "resolved",
+    "fixed",
+}
+# Words that make a header of times that of the start, the end, or neither.
+_BEGINS = "start started begin began from"
+_STOPS = "stop stopped down failed failure fault breakdown occurred"
+_ENDS = "end ended finish finished fixed restored restart restarted resumed repaired"
+_INTENDED = "planned scheduled target due expected estimated shift"
+_TIMES: tuple[Content, ...] = ("dates with times", "dates", "times of day")
+
+
+def role_of(column: TableColumn) -> Role | None:
+    """What a column's header says that it is for, if that is in English."""
+    is_order_state = any(fold(word) in _ORDER_STATES for word in column.counts)
+    if is_order_state and "failure" not in map(usual_meaning, column.counts):
+        return "aside"
+    return next((role for role, words in _ROLES.items() if column.mentions(words)), None)
+
+
+def complete_times(table: DataTable, columns: TableColumns, inquiry: Inquiry) -> None:
+    """Take the columns of times whose headers say what they are, and ask for the start."""
+    found = table.columns
+    _join_date_parts(table, columns, inquiry)
+    if not found.keys() & {"start", "start_date"}:
+        _take_named(table, columns, "start", _BEGINS, "dates with times", "dates")
+    _add_time_of_day(table, columns, "start", _BEGINS)
+    if "duration" in found:
+        _add_time_of_day(table, columns, "start", _STOPS)
+    if "start" in found and not table.units.get("duration") and "end_date" not in found:
+        _take_end(table, columns, inquiry)
+    _add_time_of_day(table, columns, "end", _ENDS)
+    # A date column with no time column beside it holds the whole time.
+    for column in ("start", "end"):
+        if column not in found and f"{column}_date" in found:
+            rename_column(table, f"{column}_date", column)
+    times = _spare_times(columns)
+    if "start" not in found:
+        is_split = {"dates", "times of day"} <= {column.content for column in times}
+        apart = " Under start_date goes the date beside a time of day, or none." * is_split
+        sentence = f"There is {table.say_missing('start')}.{apart}"
+        inquiry.ask_columns(table, sentence, "start", *["start_date"] * is_split)
+    elif (
+        columns["start"].content == "dates"
+        and not table.chosen.keys() & {"start", "start_date"}
+        and any(column.content != "dates" for column in times)
+    ):
+        sentence = "The starts are dates alone, but another column has times of day."
+        inquiry.ask_columns(table, f"{sentence} Name that of the start, or the dates.", "start")
+
+
+def rename_column(table: DataTable, old: str, new: str) -> None:
+    table.columns[new] = table.columns.pop(old)
+    table.units[new] = table.units.pop(old)
+    table.joined[new] = table.joined.pop(old, ())
+
+
+def _join_date_parts(table: DataTable, columns: TableColumns, inquiry: Inquiry) -> None:
+    """Make one date of the columns year, month and day, and perhaps hour and minute."""
+    headers = {bare(str(header)): i for i, header in enumerate(table.headers)}
+    if "start_date" in table.columns or not {"month", "day"} <= headers.keys():
+        return
+    is_day = table.columns.get("start") == headers["day"]
+    if TableColumn(table, headers["day"]).content != "numbers" or (
+        is_day and "start" in table.chosen
+    ):
+        return
+    if is_day:
+        del table.columns["start"], table.units["start"]
+    if "year" not in headers:
+        if is_day:
+            inquiry.doubt(table.name, "The month and the day have no year. Add a column year.")
+        return
+    parts = ["month", "day", *takewhile(headers.__contains__, ["hour", "minute", "second"])]
+    table.columns["start_date"] = headers["year"]
+    table.units["start_date"] = ""
+    table.joined["start_date"] = tuple(headers[part] for part in parts)
+
+
+def _take_named(
+    table: DataTable, columns: TableColumns, column: str, words: str, *contents: Content
+) -> bool:
+    """Take a column of times if it is the only one whose header has one of these words."""
+    named = [c for c in _spare_times(columns) if c.content in contents and c.mentions(words)]
+    is_taken = len(named) == 1 and column not in table.chosen
+    if is_taken:
+        named[0].take(column)
+    return is_taken
+
+
+def _add_time_of_day(table: DataTable, columns: TableColumns, column: str, words: str) -> None:
+    """If only the date of the start or the end has been found, take its time from beside it."""
+    found = table.columns
+    day = f"{column}_date"
+    if column in found and day not in found and columns[column].content == "dates":
+        rename_column(table, column, day)
+    if day in found and column not in found and not _holds_moments(table, columns, day):
+        clocks = [c for c in _spare_times(columns) if c.content != "dates" and c.mentions(words)]
+        if len(clocks) == 1:
+            clocks[0].take(column)
+
+
+def _holds_moments(table: DataTable, columns: TableColumns, day: str) -> bool:
+    return columns[day].content == "dates with times" or len(table.joined.get(day, ())) > 2
+
+
+def _take_end(table: DataTable, columns: TableColumns, inquiry: Inquiry) -> None:
+    """Take the column whose header says that it is the end, unless it comes before the start."""
+    start = columns["start"]
+    if "end" in table.columns or not start.content:
+        return
+    is_taken = _take_named(table, columns, "end", f"{_ENDS} stop stopped", start.content)
+    # In some logs the machine stops first, and then starts again.
+    if is_taken and _mostly_precedes(columns["end"], start):
+        sentence = f"Column {quote(start.header)} comes after {quote(table.header('end'))}."
+        inquiry.ask_columns(
+            table, f"{sentence} Name the start and the end of a stop.", "start", "end"
+        )
+        del table.columns["start"], table.columns["end"]
+
+
+def _mostly_precedes(first: TableColumn, second: TableColumn) -> bool:
+    """Whether the first times of one column mostly lie before those beside them in another."""
+    votes = 0
+    for _, cells in first.table.rows[:50]:
+        if (a := stamp(cells[first.position])) and (b := stamp(cells[second.position])):
+            spans = (b.days[order] - a.days[order] for order in a.days if order in b.days)
+            span = (
+                min(spans, key=abs, default=0 * HOUR)
+                + (b.clock or 0 * HOUR)
+                - (a.clock or 0 * HOUR)
+            )
+            votes += 1 if span > 0 * HOUR else -1
+    return votes > 0
+
+
+def _spare_times(columns: TableColumns) -> list[TableColumn]:
+    """The unused columns of times, other than lengths and the times that were only intended."""
+    return [c for c in columns.spare(*_TIMES) if not (c.mentions(_INTENDED) or _has_unit(c))]
+
+
+def _has_unit(column: TableColumn) -> bool:
+    """Whether its header or its first cell names a unit of time."""
+    is_bare = column.content != "numbers" or next(filter(None, column.words), "0")[-1].isdigit()
+    return stated_unit(column.header) in HOURS_IN or not is_bare
+
+
+def ask_for_ends(
+    table: DataTable, columns: TableColumns, inquiry: Inquiry, of_states: bool
+) -> None:
+    """A log may have no ends, but not while it has a column that could hold them."""
+    if table.columns.keys() & {"end", "duration"} or any(map(table.declines, ("end", "duration"))):
+        return
+    times = [column for column in _spare_times(columns) if role_of(column) != "aside"]
+    lengths = [
+        column
+        for column in columns.spare("numbers", "times of day")
+        if _has_unit(column) or not (of_states or role_of(column) or _counts_rows(column))
+    ]
+    asked = ["end"] * (len(times) > ("start" not in table.columns)) + ["duration"] * bool(lengths)
+    if asked:
+        sentence = f"There is {' and '.join(map(table.say_missing, asked))}."
+        hint = (
+            'A length may be given its unit, as in "Lost (min)", and none says that there is none.'
+        )
+        inquiry.ask_columns(table, f"{sentence} {hint}", *asked)
+
+
+def _counts_rows(column: TableColumn) -> bool:
+    numbers = [int(word) for word in column.words if word.isdecimal() and len(word) < 19]
+    steps = {b - a for a, b in pairwise(numbers)}
+    return len(numbers) == len(column.words) > 3 and steps in ({1}, {-1})
+
+
+def ask_for_names(table: DataTable, columns: TableColumns, inquiry: Inquiry, needed: bool) -> None:
+    """Ask for the workstations, unless the log can only be that of one machine."""
+    if needed or (not table.declines("workstation") and any(map(_may_name, columns.spare()))):
+        hint = "For a log of one machine, give --name NAME instead."
+        sentence = f"There is {table.say_missing('workstation')}. {hint}"
+        inquiry.ask_columns(table, sentence, "workstation")
+
+
+def _may_name(column: TableColumn) -> bool:
+    """Whether a column has several words, or whole numbers that recur, and no other plain use."""
+    is_of_machines = column.mentions("machine equipment asset station node unit device turbine")
+    if role_of(column) == "aside" or (
+        role_of(column) not in (None, "place") and not is_of_machines
+    ):
+        return False
+    values = set(column.words)
+    are_codes = all(map(str.isdecimal, values - {""})) and len(values) <= len(column.words) / 2
+    return len(values) > 1 and (column.content == "words" or column.holds_kinds or are_codes)

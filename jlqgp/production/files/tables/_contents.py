@@ -1,0 +1,146 @@
+"""What the columns of a table hold, whatever their headers. It is told, and never interpreted."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import cached_property
+from itertools import chain, islice
+from typing import Literal
+
+from jlqgp.production.files.text._dates import compact_date, stamp
+from jlqgp.production.files.text._quantities import hours
+from jlqgp.production.files.text._words import counted, listing, quote, split_words
+
+from ._cells import Cell
+from ._headers import stated_unit
+from ._table import DataTable, as_name
+
+Content = Literal["dates with times", "dates", "times of day", "numbers", "words"]
+BLANK = "(blank)"  # how messages and options spell an empty cell
+# The words of a header over people, whose names no message shows.
+PEOPLE = (
+    "operator technician tech engineer mechanic employee person user by supervisor assigned "
+    "assignee lead owner who customer client buyer contact bearbeiter bediener techniker wer "
+    "opérateur technicien operador operario técnico tecnico operatore"
+)
+_FULL_NAME = re.compile(r"[A-Z][^\W\dA-Z]*[.,]? [A-Z][^\W\dA-Z]+")
+_MOST_WORDS = 200  # a column with more different values holds no kinds
+_MOST_CODES = 12  # the same, for whole numbers
+
+
+@dataclass(eq=False)
+class TableColumn:
+    """One column of a table, by its position."""
+
+    table: DataTable
+    position: int
+
+    @cached_property
+    def header(self) -> str:
+        return as_name(self.table.headers[self.position])
+
+    def mentions(self, words: str) -> bool:
+        """Whether its header has one of these words, which spaces separate."""
+        return not set(words.split()).isdisjoint(split_words(self.header))
+
+    @cached_property
+    def content(self) -> Content | None:
+        """What most of its first cells hold, or None if it is empty."""
+        cells = (cells[self.position] for _, cells in self.table.rows)
+        found: list[Content] = list(map(_classify, islice((c for c in cells if c != ""), 50)))
+        if "dates with times" in found:  # midnight looks like a date alone
+            found = ["dates with times" if content == "dates" else content for content in found]
+        return max(found, key=found.count) if found else None
+
+    @cached_property
+    def words(self) -> list[str]:
+        """Each cell as text."""
+        cells = [cells[self.position] for _, cells in self.table.rows]
+        names = {cell: as_name(cell) for cell in set(cells)}
+        return [names[cell] for cell in cells]
+
+    @cached_property
+    def counts(self) -> Counter[str]:
+        """How often each value occurs. Empty if they are too many, or are no words or codes."""
+        most = {"words": _MOST_WORDS, "numbers": _MOST_CODES}.get(self.content or "", 0)
+        # The first rows spare a long column of remarks or numbers the full count.
+        if len({cells[self.position] for _, cells in self.table.rows[:1000]}) > most:
+            return Counter()
+        counts = Counter(self.words)
+        is_kept = self.content == "words" or all(re.fullmatch(r"-?\d*", word) for word in counts)
+        return counts if len(counts) <= most and is_kept else Counter()
+
+    @property
+    def holds_kinds(self) -> bool:
+        """Whether a few values recur in it, as those of a status or a kind of stop do."""
+        recurs = any(count > 1 for word, count in self.counts.items() if word)
+        return recurs and 1 < len(self.counts) <= max(len(self.table.rows) * 2 / 3, 3)
+
+    def take(self, column: str) -> None:
+        """Make it this column of its table."""
+        self.table.columns[column] = self.position
+        self.table.units[column] = stated_unit(self.header) if column == "duration" else ""
+
+    def describe(self) -> str:
+        """What it holds. The values are shown only if they are few, and do not look like people."""
+        names = sum(bool(_FULL_NAME.fullmatch(word)) for word in self.counts)
+        is_private = self.mentions(PEOPLE) or names >= len(self.counts.keys() - {""})
+        if (
+            len(self.counts) > 1
+            and not is_private
+            and (self.holds_kinds or self.content == "words")
+        ):
+            return with_counts(self.counts, 12)
+        if self.content == "words":
+            return counted(len(set(self.words) - {""}), "different text")
+        return self.content or "nothing"
+
+
+def _classify(cell: Cell) -> Content:
+    if found := stamp(cell) or compact_date(cell):
+        return "times of day" if not found.days else "dates with times" if found.clock else "dates"
+    if isinstance(cell, timedelta):
+        return "times of day"
+    try:
+        hours(cell, "comma" if "," in str(cell) else "point")
+    except ValueError:
+        return "words"
+    return "numbers"
+
+
+class TableColumns:
+    """All columns of a table. One that is taken is no longer spare."""
+
+    def __init__(self, table: DataTable) -> None:
+        self._table = table
+        self._all = [TableColumn(table, position) for position in range(len(table.headers))]
+
+    def spare(self, *contents: Content) -> list[TableColumn]:
+        """The filled ones that are not in use, with one of these contents or with any."""
+        used = {*self._table.columns.values(), *chain(*self._table.joined.values())}
+        free = (column for column in self._all if column.position not in used and column.content)
+        return [column for column in free if not contents or column.content in contents]
+
+    def __getitem__(self, column: str) -> TableColumn:
+        return self._all[self._table.columns[column]]
+
+
+def describe_columns(table: DataTable) -> str:
+    """A sentence that says of each column what it is read as, or else what it holds."""
+    uses = {position: column for column, position in table.columns.items()}
+    uses |= {position: column for column, more in table.joined.items() for position in more}
+    said = []
+    for position in range(min(len(table.headers), 100)):
+        column = TableColumn(table, position)
+        if uses.get(position, "reason") != "reason":  # a reason may turn out to be the event
+            said.append(f"{quote(column.header)} is read as {uses[position]}")
+        elif column.header:
+            said.append(f"{quote(column.header)} holds {column.describe()}")
+    return f"Of the columns, {'; '.join(said)}."
+
+
+def with_counts(counts: Counter[str], most: int = 6) -> str:
+    """Words with how often each occurs, as in '"Jam" (3), "Leak" (2)'."""
+    shown = (f"{quote(word, 40) if word else BLANK} ({n:,})" for word, n in counts.most_common())
+    return listing(shown, most)

@@ -1,0 +1,219 @@
+"""What an order book counts as demand, and what it asks."""
+
+import tomllib
+from datetime import date, datetime, time
+from pathlib import Path
+
+import openpyxl
+import pytest
+
+from jlqgp import production
+from tests.production.files.conftest import plant_text, refusal
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+SAMPLES = {path.stem: path.read_text() for path in Path(__file__).with_name("samples").iterdir()}
+CALENDAR = '[calendar]\nstart = 2026-03-02\nzone = "America/New_York"'
+
+
+@pytest.fixture
+def check(save, tmp_path):
+    """Check a plant whose book is some text, or a workbook, with these answers beside its name."""
+
+    def check(book, answers=""):
+        if isinstance(book, openpyxl.Workbook):
+            book.save(tmp_path / "book")
+        else:
+            save(book, "book")
+        entry = (
+            answers
+            if answers.startswith("{")
+            else f'{{ file = "book"{answers and ", "}{answers} }}'
+        )
+        return production.check(
+            save(plant_text(f"orders = {entry}", demand=None, end=CALENDAR), "plant.toml")
+        )
+
+    return check
+
+
+def workbook(*rows, **formats):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for cell, style in formats.items():
+        book.active[cell].number_format = style
+    return book
+
+
+def entry_of(message):
+    return message.rpartition("orders = ")[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "pieces"), [("quotes", 100), ("continued-lines", 110), ("boxes", 150)]
+)
+def test_exports_of_real_systems(check, name, pieces):
+    assert check(SAMPLES[name]).total_demand == pieces
+
+
+@pytest.mark.parametrize(
+    "status", ["Voided", "Fully Shipped", "Cancelled by customer", "QUOTATION"]
+)
+def test_known_statuses_that_are_no_demand(check, status):
+    assert check(SAMPLES["quotes"].replace("quote", status)).total_demand == 100
+
+
+@pytest.mark.parametrize(
+    "status", ["Storniert", "Not shipped", "Partially shipped", "On hold", "?"]
+)
+def test_any_other_status_is_asked_about(check, status):
+    book = SAMPLES["quotes"].replace("quote", status)
+    message = refusal(check, book)
+    assert f'"{status}" (1)' in message
+    entry = entry_of(message)
+    assert "in place of ___" in refusal(check, book, entry)
+    assert check(book, entry.replace("___", "ignore")).total_demand == 100
+    assert check(book, entry.replace("___", "open")).total_demand == 500
+
+
+def test_an_answer_overrules_a_known_status(check):
+    assert check(SAMPLES["quotes"], 'statuses = { Quote = "open" }').total_demand == 500
+
+
+def test_a_line_takes_the_blank_fields_of_its_order_but_not_its_fee(check):
+    rows = ["A,Open,30,5,100", "B,Cancelled,40,7,", "A,,,6,", "B,,50,8,", ",Open,60,9,"]
+    result = check("\n".join(["order,status,due,qty,late fee", *rows]))
+    assert [tuple(order.values()) for order in result.orders] == [
+        ("A", 30, 5, 100),
+        ("A (2)", 30, 6, 0),
+        ("Row 6", 60, 9, 0),
+    ]
+
+
+def test_a_merged_status_holds_for_all_its_rows_and_a_merged_amount_does_not(check):
+    rows = [["A", "Cancelled", 30, 1], ["B", None, 30, 2], ["C", None, 30, 4], ["D", "Open", 30, 8]]
+    book = workbook(["Order", "Status", "Due", "Qty"], *rows, ["E", "Open", 30])
+    book.active.merge_cells("B2:B4")
+    book.active.merge_cells("D5:D6")
+    assert "quantity is missing" in refusal(check, book)
+    book.active.unmerge_cells("D5:D6")
+    book.active["D6"] = 16
+    assert check(book).total_demand == 24
+
+
+def test_rows_that_a_filter_hides_are_left_out(check):
+    book = workbook(["Due", "Qty"], [30, 1], [30, 2], [30, 4])
+    book.active.auto_filter.ref = "A1:B4"
+    book.active.row_dimensions[3].hidden = True
+    result = check(book)
+    assert result.total_demand == 5
+    assert "1 row left out as hidden by a filter" in result.warnings[0]
+
+
+def test_strange_headers_over_products_and_units_are_asked_about(check):
+    book = SAMPLES["mixed-units"]
+    message = refusal(check, book)
+    assert all(words in message for words in ['"Hinge" (2), "Cord" (1)', '"mtr" (1)'])
+    asked = tomllib.loads(f"orders = {entry_of(message)}")["orders"]["columns"]
+    assert asked == dict.fromkeys(["unit", "status", "product"], "___")
+    unit = "order_line/product_uom/display_name"
+    columns = f'columns = {{ unit = "{unit}", status = "none", product = "order_line/name" }}'
+    assert entry_of(refusal(check, book, columns)).endswith(
+        'product = "___", units = { mtr = "___" } }'
+    )
+    assert check(book, f'{columns}, product = "Hinge"').total_demand == 400
+
+
+@pytest.mark.parametrize(
+    ("header", "values", "column"),
+    [
+        ("Cancelled", ["", "X"], "status"),
+        ("Phase", ["Won", "Quote"], "status"),
+        ("ME", ["ST", "KG"], "unit"),
+        ("Artikel", ["A", "B"], "product"),
+    ],
+)
+def test_an_unread_column_that_may_matter_is_asked_about(check, header, values, column):
+    book = f"due,qty,{header}\n30,1,{values[0]}\n30,2,{values[1]}"
+    entry = entry_of(refusal(check, book))
+    assert f'{column} = "___"' in entry
+    assert check(book, entry.replace("___", "none")).total_demand == 3
+
+
+def test_products_are_never_pooled_unasked(check):
+    book = "due,qty,Item\n" + "".join(f"30,{2**i},{name}\n" for i, name in enumerate("ABCDE"))
+    assert entry_of(refusal(check, book)) == '{ file = "book", product = "___" }'
+    for answer, pieces in [('"b"', 2), ('["A", "E"]', 17), ('"*"', 31)]:
+        assert check(book, f"product = {answer}").total_demand == pieces
+    assert 'for the product "F"' in refusal(check, book, 'product = "F"')
+    assert "cell C7" in refusal(check, f"{book}30,1,", 'product = "A"')
+
+
+@pytest.mark.parametrize(
+    ("book", "unit"),
+    [
+        ("due,qty,UoM\n30,12,Box", "Box"),
+        ("due,qty (boxes)\n30,12", "boxes"),
+        ("due,qty,UoM,Conversion factor,Stock UoM\n30,6,Roll,2,kg", "kg"),
+        (workbook(["Due", "Qty"], [30, 12], B2='0 "pallets"'), "pallets"),
+        (workbook(["Due", "Qty"], [30, 12], B2='0"k"'), "k"),
+    ],
+)
+def test_a_unit_that_is_not_pieces_is_asked_about(check, book, unit):
+    entry = entry_of(refusal(check, book))
+    assert entry == f'{{ file = "book", units = {{ {unit} = "___" }} }}'
+    assert check(book, entry.replace('"___"', "50")).total_demand == 600
+
+
+def test_what_has_shipped_is_in_the_unit_of_sale_too(check):
+    book = "due,qty,delivered qty,UoM,Stock qty,Stock UoM\n30,10,4,Box,120,Nos\n30,5,0,Nos,900,Nos"
+    assert check(book).total_demand == 6 * 12 + 5
+
+
+def test_a_point_beside_dates_with_dots_is_asked_about(check):
+    book = "due,qty\n05.03.2026,1.200\n14.03.2026,5"
+    assert "1.2 or 1200" in refusal(check, book)
+    assert check(book, 'decimal = "comma"').total_demand == 1200
+
+
+@pytest.mark.parametrize(
+    ("book", "dues"),
+    [
+        ("due,ship time,qty\n2026-03-05,24:00,1", [96]),
+        (
+            "due,ship time,qty\n2026-03-05,00:00,1\n2026-03-06,14:00,1\n2026-03-07,,1",
+            [72, 110, 144],
+        ),
+        ("due,qty\n2026-03-06T00:00:00Z,1", [91]),
+        ("due,qty\n2026-03-05 00:00,1\n2026-03-06 14:00,1\n2026-03-07,1", [72, 110, 144]),
+        ("due,qty\n2026-03-05 00:00,1\n2026-03-06 00:00,1", [96, 120]),
+        ("due,qty\n20260305,1\n202603061400,1", [96, 110]),
+        (
+            workbook(
+                ["Due", "Qty"],
+                [datetime(2026, 3, 5), 1],
+                [datetime(2026, 3, 6, 14), 1],
+                [date(2026, 3, 7), 1],
+            ),
+            [72, 110, 144],
+        ),
+        (
+            workbook(
+                ["Due", "Ship time", "Qty"],
+                [date(2026, 3, 5), 1, 1],
+                [date(2026, 3, 6), time(14), 1],
+                B2="hh:mm",
+            ),
+            [96, 110],
+        ),
+    ],
+)
+def test_a_midnight_that_is_written_is_that_very_time(check, book, dues):
+    assert [order["due"] for order in check(book).orders] == dues
+
+
+def test_any_other_encoding_is_named_beside_the_file(check):
+    book = "order,due,qty\n注文・一,30,5".encode("shift_jis")
+    assert 'encoding = "cp1251"' in refusal(check, book)
+    assert check(book, 'encoding = "shift_jis"').orders[0]["name"] == "注文・一"
