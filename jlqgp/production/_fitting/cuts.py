@@ -14,7 +14,7 @@ from typing import NamedTuple
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._words import counted
 
-from .stops import INSTANT, NEAR, LoggedStop, StopRecords
+from .stops import INSTANT, NEAR, LoggedStop, StopRecords, as_hours
 
 _DAY = 1440  # minutes
 _WINDOW = 15  # gaps of up to this many times NEAR show how common short lives are
@@ -105,9 +105,19 @@ def _cut_times(found: _ShortGaps) -> set[int]:
     # lives below a length grows with its square root.
     worked = 60 * max(len(found.hours), 1)  # minutes of the day
     steady = 2 * (found.longer / worked + 0.5 / _DAY) / (_WINDOW - 1)
-    in_bursts = max(steady, 2 * found.far_longer / math.sqrt(_WIDE_WINDOW) / _DAY)
+    in_bursts = max(steady, 2 * found.far_longer / math.sqrt(_WIDE_WINDOW) / worked)
     neat = {minute for gap in found.gaps if not gap.is_ragged for minute in gap.minutes}
-    counts = Counter(minute for gap in found.gaps for minute in gap.minutes)
+    # A log cuts a workstation once a day at each time, so the two gaps around a jam count as one.
+    touched = {
+        (
+            minute,
+            gap.after.source.workstation,
+            round(as_hours(gap.after.source.start) / 24 - minute / _DAY),
+        )
+        for gap in found.gaps
+        for minute in gap.minutes
+    }
+    counts = Counter(minute for minute, _, _ in touched)
     # Where lives are as short as the gaps, the other minutes of the working day show what chance
     # gives. Cuts touch too few minutes for that.
     usual = counts.total() / worked if len(counts) > worked / 8 else 0.0

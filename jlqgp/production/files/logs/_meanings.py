@@ -98,7 +98,9 @@ class RowMeanings:
         given = self._events.given
         meanings: list[Meaning | None] = [default] * len(table.rows)
         if "event" in table.columns:
-            known = {word: self._known(word) or self._events.rest for word in set(self._words)}
+            known: dict[str, Meaning | None] = {
+                word: self._known(word) or self._events.rest for word in set(self._words)
+            }
             meanings = [known[word] for word in self._words]
         if "state" in table.columns:
             # A state of "Down" leaves it to the event to say why, if the row has one.

@@ -73,7 +73,7 @@ class Appearance:
             row, column = _locate(b" " + tag)
             is_unsaved = is_stale if result else b't="str"' not in tag  # "str" is an empty text
             if is_unsaved and rows and column < len(rows[0]) and row < _limits.ROWS:
-                rows += [[""] * len(rows[0]) for _ in range(len(rows), row + 1)]
+                rows.extend([""] * len(rows[0]) for _ in range(len(rows), row + 1))
                 rows[row][column] = UnsavedFormula(f"={unescape(formula.decode())}")
 
     def _part(self, ending: str) -> bytes:

@@ -48,7 +48,7 @@ class TableColumn:
     def content(self) -> Content | None:
         """What most of its first cells hold, or None if it is empty."""
         cells = (cells[self.position] for _, cells in self.table.rows)
-        found: list[Content] = list(map(_classify, islice((c for c in cells if c != ""), 50)))
+        found: list[Content] = [_classify(c) for c in islice((c for c in cells if c != ""), 50)]
         if "dates with times" in found:  # midnight looks like a date alone
             found = ["dates with times" if content == "dates" else content for content in found]
         return max(found, key=found.count) if found else None
