@@ -54,7 +54,7 @@ def seconds(path: Path, rows: int, spelling: str | None) -> float:
 
 
 def seconds_in(checkout: Path, path: Path) -> float:
-    """The same for the jlqgp of some checkout, in a process of its own, less its imports."""
+    """The same for the jlqgp of some checkout, in a process of its own, less most imports."""
     code = (
         "import sys, time, openpyxl, scipy.optimize; from jlqgp.production import fit; "
         "start = time.process_time(); fit(sys.argv[1]); print(time.process_time() - start)"

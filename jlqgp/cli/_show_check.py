@@ -37,7 +37,8 @@ _MOST_SPELLS = 14  # intervals of working time to list
 
 
 def show_check(plant: "Check") -> None:
-    at, by = partial(when, start=plant.start), partial(deadline, start=plant.start)
+    at = partial(when, start=plant.start)
+    by = partial(deadline, start=plant.start)
     bottleneck = next(stage for stage in plant.stages if stage["name"] == plant.bottleneck)
     span = f" from {at(0)} to {by(plant.horizon)}" if plant.start else ""
     work = f", {plant.working_hours:,g} of them worked" * (plant.working_hours < plant.horizon)

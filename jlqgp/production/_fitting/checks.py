@@ -32,7 +32,8 @@ class FitChecks:
     """The findings for one log. `report` turns them into warnings."""
 
     def __init__(self, records: StopRecords, workstations: int) -> None:
-        self._records, self._workstations = records, workstations
+        self._records = records
+        self._workstations = workstations
         self._chance = _CHANCE / workstations
         self._findings: dict[str, list[tuple[str, str]]] = {}
 
@@ -51,7 +52,8 @@ class FitChecks:
         hours = history.lives.sample.hours
         if history.age <= 0 or len(hours) <= FEWEST_FOR_SHAPE or hours[-1] < 2 * hours[:-1].max():
             return history
-        last, others = hours[-1], hours[:-1]
+        last = hours[-1]
+        others = hours[:-1]
         chance, at_worst = _chances_of(last, others)
         if chance > self._chance:
             return history
@@ -177,7 +179,8 @@ class FitChecks:
         (hours, complete), rows = repairs
         if (cut := parting(hours[complete], self._workstations)) is None:
             return
-        short, long = hours[hours <= cut], hours[hours > cut]
+        short = hours[hours <= cut]
+        long = hours[hours > cut]
         self._add(
             "the repairs mix two kinds",
             names,

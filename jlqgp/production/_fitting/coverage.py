@@ -26,10 +26,8 @@ def warn_of_shorter_tables(records: StopRecords, stops: list[LoggedStop], length
             continue
         missing = max(alike[0], length - alike[-1])
         if missing > max(3 * np.diff(alike).max(), length / 10):
-            kind, when = (
-                ("maintenance", "failure")[True in kinds],
-                ("last", "first")[missing == alike[0]],
-            )
+            kind = ("maintenance", "failure")[True in kinds]
+            when = ("last", "first")[missing == alike[0]]
             warn(
                 f"{name}: there is no {kind} in the {when} {missing:,.0f} hours of the log. If "
                 "none was recorded then, those lives are wrong: cut all tables to one period."

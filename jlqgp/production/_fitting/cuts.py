@@ -85,7 +85,8 @@ def _short_gaps(stops: list[LoggedStop]) -> _ShortGaps:
             far_longer += 1
             continue
         resumed = minute_of_day(after.source.start)
-        first, last = math.ceil(resumed - 60 * gap - 0.5), math.floor(resumed + 0.5)
+        first = math.ceil(resumed - 60 * gap - 0.5)
+        last = math.floor(resumed + 0.5)
         is_exact = gap < 1.01 / 3600 and resumed % 60 == 0
         is_ragged = all(abs(x - round(x)) > 0.02 for x in (resumed, resumed - 60 * gap))
         minutes = [minute % _DAY for minute in range(first, last + 1)]
@@ -160,7 +161,8 @@ def warn_of_overnight_pieces(records: StopRecords, stations: Sequence[list[Logge
     nights: dict[tuple[int, int], list[int]] = {}
     pairs = 0
     for before, after in (pair for stops in stations for pair in pairwise(stops)):
-        gap, stop = after.start - before.end, after.source
+        gap = after.start - before.end
+        stop = after.source
         if 1 <= gap <= 72 and stop.failure and stop.timed and before.source.failure:
             pairs += 1
             opens = minute_of_day(stop.start)

@@ -66,7 +66,8 @@ def estimate(
 
     The histories in `log` lose the last life of a workstation that has left service.
     """
-    histories, checks = log.histories, FitChecks(log.records, len(log.histories))
+    histories = log.histories
+    checks = FitChecks(log.records, len(log.histories))
     for name, history in histories.items():
         histories[name] = checks.without_retirement(name, history, end_given)
     fitted: dict[str, FittedWorkstation] = {}
@@ -97,7 +98,9 @@ def _fit_process(
 ) -> _Process:
     is_coarse = by_day and lives.hours.sum() < _DAYS * lives.completed
     mtbf, shape = fit_life(lives, with_shape=not is_coarse)
-    doubt, per_failure, maintenances = None, None, 0.0
+    doubt = None
+    per_failure = None
+    maintenances = 0.0
     if mtbf.value is None:
         cause = "no failure follows an earlier stop" if failures else "no failure"
         doubt = f"{cause}, so mtbf has only a lower bound. {_MORE}"
@@ -111,7 +114,8 @@ def _fit_process(
         doubt = "mtbf is longer than any life in the log, so it rests on the Weibull curve."
     if mtbf.value and shape.value:
         running, fails = fitted_cycle(lives, maintained, mtbf.value, shape.value)
-        per_failure, maintenances = running / fails, (1 - fails) / fails
+        per_failure = running / fails
+        maintenances = (1 - fails) / fails
     return _Process(mtbf, shape, *fit_duration(repairs), per_failure, maintenances, doubt)
 
 
@@ -168,7 +172,8 @@ def _with_kinds(
     by_day = any(history.by_day for history in histories.values())
     processes = {}
     for kind in sorting.names:
-        pooled, label = [own[kind] for own in each.values()], f"{listing(each)} ({quote(kind)})"
+        pooled = [own[kind] for own in each.values()]
+        label = f"{listing(each)} ({quote(kind)})"
         lives = Observed.joined([h.lives for h in pooled])
         maintained = np.concatenate([h.maintained for h in pooled])
         unaged = Observed.joined([h.unaged for h in pooled])
@@ -176,10 +181,8 @@ def _with_kinds(
         if (lives.sample.completed + unaged.sample.completed) < FEWEST_FOR_SHAPE:
             lives = Observed.joined([lives, unaged])
             maintained = np.r_[maintained, np.zeros(len(unaged.rows), bool)]
-        repairs, failures = (
-            Observed.joined([h.repairs for h in pooled]),
-            sum(h.failures for h in pooled),
-        )
+        repairs = Observed.joined([h.repairs for h in pooled])
+        failures = sum(h.failures for h in pooled)
         processes[kind] = fit = _fit_process(
             lives.sample, maintained, repairs.sample, failures, by_day
         )
@@ -218,9 +221,11 @@ def _check(
     checks: FitChecks,
 ) -> None:
     """Hold a pool's fit against its histories. Kinds of failure have had their own checks."""
-    names, pooled = listing(histories), histories.values()
+    names = listing(histories)
+    pooled = histories.values()
     has_kinds = any(station.kinds for station in stations.values())
-    mtbf, shape = process.mtbf.value, process.shape.value
+    mtbf = process.mtbf.value
+    shape = process.shape.value
     for name, history in histories.items():
         checks.long_life(name, history)
         checks.short_lives(name, history.lives)

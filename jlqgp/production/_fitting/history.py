@@ -94,7 +94,8 @@ def build_history(
     durations: dict[bool, list[tuple[float, bool, int]]] = {True: [], False: []}
     last_renewal = 0.0 if starts_new else math.inf  # inf while the age is unknown
     for stop in stops:
-        row, failure = stop.source.row, stop.source.failure
+        row = stop.source.row
+        failure = stop.source.failure
         if (life := stop.start - last_renewal) > INSTANT:
             lives.append((life, failure, row))
         elif failure and last_renewal < math.inf:
@@ -135,8 +136,10 @@ def place_within_days(stops: list[LoggedStop], day_ends: dict[int, float]) -> No
     full_from, full_until = ({round(span[i], 6) for span in full} for i in (0, 1))
     free = -math.inf  # the end of the last stop that was placed
     for day, own in days:
-        lengths, day_end = [stop.end - stop.start for stop in own], day_ends[own[0].row]
-        goes_on, runs_over = round(day, 6) in full_until, round(day_end, 6) in full_from
+        lengths = [stop.end - stop.start for stop in own]
+        day_end = day_ends[own[0].row]
+        goes_on = round(day, 6) in full_until
+        runs_over = round(day_end, 6) in full_from
         # The day begins with running if it ends in a stop, or once yesterday's stop is over.
         leading = not goes_on and (runs_over or free >= day - INSTANT)
         now = free if goes_on else max(day, free)
@@ -144,7 +147,8 @@ def place_within_days(stops: list[LoggedStop], day_ends: dict[int, float]) -> No
         gap = max(room, 0) / max(len(own) + leading - runs_over, 1)
         now += gap * leading
         for stop, length in zip(own, lengths, strict=True):
-            stop.start, stop.end = now, now + length
+            stop.start = now
+            stop.end = now + length
             free = stop.end if length < math.inf else now
             now = free + gap
 

@@ -100,7 +100,8 @@ def _kind_history(history: History, kinds: list[str | None], name: str) -> KindH
             times[is_aged].append((hours, cause == name, row))
             maintained.extend([cause is None] * is_aged)
 
-    age, is_aged = 0.0, history.starts_new
+    age = 0.0
+    is_aged = history.starts_new
     last_end = 0.0 if history.starts_new else math.inf
     for stop, kind in zip(history.stops, kinds, strict=True):
         age += max(stop.start - last_end, 0)
@@ -110,10 +111,12 @@ def _kind_history(history: History, kinds: list[str | None], name: str) -> KindH
         is_lost = stop.end == math.inf and stop is not history.stops[-1]
         if kind in (name, None) or is_lost:
             close(age, is_aged, kind, stop.row)
-            age, is_aged = 0.0, not is_lost
+            age = 0.0
+            is_aged = not is_lost
     age += history.age * history.in_service
     close(age, is_aged, "the log's end", history.stops[-1].row if history.stops else -1)
     rows = [stop.row for stop, kind in zip(history.stops, kinds, strict=True) if kind == name]
     repairs = history.repairs.among(rows)
-    lives, unaged = Observed.of(times[True]), Observed.of(times[False])
+    lives = Observed.of(times[True])
+    unaged = Observed.of(times[False])
     return KindHistory(lives, np.array(maintained, bool), unaged, repairs, len(rows), age)

@@ -108,7 +108,8 @@ def _length(
     """The hours that the log spans. Refuses stops that end too soon, or lie outside the span."""
     if backwards := next((stop for stop in stops if stop.end < stop.start), None):
         raise records.ends_before_start_error(backwards.source)
-    earliest, latest = min(stops, key=lambda stop: stop.start), max(stops, key=_last_time)
+    earliest = min(stops, key=lambda stop: stop.start)
+    latest = max(stops, key=_last_time)
     if earliest.start < 0:
         raise records.error(earliest.row, "start", "this is before --start. Give an earlier one.")
     if given is not None and given < _last_time(latest):
@@ -144,7 +145,8 @@ def _keep_working_time(
     for stop, (start, end) in zip(stops, worked.tolist(), strict=True):
         # Minutes that were lost on some day are working minutes already.
         end = end if stop.source.timed else start + (stop.end - stop.start)
-        stop.start, stop.end = start, end
+        stop.start = start
+        stop.end = end
     ends = working_hours(spells, np.array(list(day_ends.values())))
     day_ends.update(zip(list(day_ends), ends.tolist(), strict=True))
 
@@ -198,7 +200,9 @@ def _warn_of_unlogged_time(
     periods: dict[str, list[LoggedStop]] = {}
     for row in (row for row in others if row.end < math.inf):
         periods.setdefault(row.source.workstation, []).append(row)
-    patchy, covered, spanned = [], 0.0, 0.0
+    patchy = []
+    covered = 0.0
+    spanned = 0.0
     for name, own in periods.items():
         if name in stations and any(row.source.running for row in own):
             # The margin closes the gap from 23:59 to 00:00.
@@ -207,7 +211,8 @@ def _warn_of_unlogged_time(
             )
             if (logged := np.diff(spans).sum()) < 0.9 * (span := spans[-1, 1] - spans[0, 0]):
                 patchy.append(name)
-                covered, spanned = covered + logged, spanned + span
+                covered = covered + logged
+                spanned = spanned + span
     if patchy:
         remedy = "check the calendar" if has_calendar else "give --calendar PLANT"
         warn(

@@ -113,5 +113,6 @@ class LogClock:
         """The time so many hours after the beginning, in the same terms as that was written."""
         if not (isinstance(self.origin, datetime) and isinstance(self.written, datetime)):
             return self.origin + elapsed  # pyright: ignore
-        moment, zone = later(self.origin, elapsed * HOUR), self.written.tzinfo
+        moment = later(self.origin, elapsed * HOUR)
+        zone = self.written.tzinfo
         return moment.astimezone(zone) if zone and moment.tzinfo else moment.replace(tzinfo=zone)

@@ -29,7 +29,8 @@ def parting(hours: _Values, tries: int = 1) -> float | None:
     if len(hours) < 4 * _FEWEST or hours[-_FEWEST] < _APART * hours[int(_LEAST_SHARE * len(hours))]:
         return None
     hours, counts = _grouped(hours)
-    logs, total = np.log(hours), counts.sum()
+    logs = np.log(hours)
+    total = counts.sum()
     # Each start calls everything above one point long: at a few quantiles, and at the widest gaps.
     below = np.cumsum(counts)[:-1]
     allowed = np.flatnonzero((below >= _LEAST_SHARE * total) & (below <= total - _FEWEST))
@@ -37,7 +38,9 @@ def parting(hours: _Values, tries: int = 1) -> float | None:
         return None
     widest = allowed[np.argsort(np.diff(logs)[allowed])[-2:]]
     cuts = np.unique([*widest, *allowed[(np.array([0.2, 0.6, 0.95]) * len(allowed)).astype(int)]])
-    single, best, is_long = -math.inf, -math.inf, np.zeros(len(hours))
+    single = -math.inf
+    best = -math.inf
+    is_long = np.zeros(len(hours))
     for density in (_gamma, _lognormal):
         single = max(single, float(density(hours, logs, counts[None])[0] @ counts))
         long = (np.arange(len(hours)) > cuts[:, None]).astype(float)
@@ -48,7 +51,8 @@ def parting(hours: _Values, tries: int = 1) -> float | None:
             mixed = np.logaddexp(*np.split(joint, 2))
             long = np.exp(joint[len(cuts) :] - mixed)
         if (likelihoods := mixed @ counts).max() > best:
-            best, is_long = float(likelihoods.max()), long[likelihoods.argmax()]
+            best = float(likelihoods.max())
+            is_long = long[likelihoods.argmax()]
     # This is the Bayesian information criterion for three more parameters, with a margin.
     if 2 * (best - single) < 3 * math.log(total) + 2 + 2 * math.log(tries):
         return None
@@ -67,8 +71,10 @@ def _plain_cut(hours: _Values, counts: _Values, is_long: _Values) -> float | Non
     confused = np.cumsum(counts * is_long) + np.cumsum((counts * (1 - is_long))[::-1])[::-1]
     cut = int(np.argmin(confused[1:] - (counts * is_long)[1:])) + 1  # the first long one
     wrong = confused[cut] - counts[cut] * is_long[cut]
-    short, long = counts[:cut].sum(), counts[cut:].sum()
-    short_hours, long_hours = counts[:cut] @ hours[:cut], counts[cut:] @ hours[cut:]
+    short = counts[:cut].sum()
+    long = counts[cut:].sum()
+    short_hours = counts[:cut] @ hours[:cut]
+    long_hours = counts[cut:] @ hours[cut:]
     is_plain = (
         min(short, long) >= _FEWEST
         and wrong <= _MOST_CONFUSED * min(short, long)

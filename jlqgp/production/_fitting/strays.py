@@ -30,7 +30,8 @@ def set_strays_aside(records: StopRecords, keep_early: bool, keep_late: bool) ->
     misplaced = _a_year_out_of_order(records.stops, starts)
     maybe_early, maybe_late = _beyond_a_gap(starts, is_sure=False)
     is_misplaced = np.isin([row.row for row in rows], list(misplaced)) if misplaced else False
-    early, late = early | (maybe_early & is_misplaced), late | (maybe_late & is_misplaced)
+    early = early | (maybe_early & is_misplaced)
+    late = late | (maybe_late & is_misplaced)
     outside = early | late
     # A workstation whose rows lie mostly out there may just have been logged for longer.
     inside = Counter(rows[i].workstation for i in np.flatnonzero(~outside)) if outside.any() else {}
@@ -75,7 +76,8 @@ def _beyond_a_gap(
 
     Unless it `is_sure`, a smaller gap will do, provided that the log spans about a year or more.
     """
-    times, few = np.sort(starts), min(len(starts) // _FEWEST, 20)
+    times = np.sort(starts)
+    few = min(len(starts) // _FEWEST, 20)
     gaps = np.diff(times)
     usual = gaps[few:-few]
     vast = max(5 * usual.max(), 30 * usual.mean(), min(usual.sum() / 2, _YEAR / 2), 24)
@@ -92,7 +94,8 @@ def _a_year_out_of_order(stops: list[StopRow], starts: Float[np.ndarray, " rows"
     steps = np.diff(starts[: len(stops)])
     if len(steps) < _FEWEST or max(np.mean(steps >= 0), np.mean(steps <= 0)) < 0.85:
         return set()
-    there, back = steps[:-1], steps[1:]
+    there = steps[:-1]
+    back = steps[1:]
     jumps = (np.minimum(abs(there), abs(back)) > _YEAR) & (abs(there + back) < _YEAR / 5)
     return {
         stops[i + 1].row

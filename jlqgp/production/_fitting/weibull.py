@@ -74,13 +74,15 @@ def best_life(lives: Sample) -> tuple[float, float]:
 
 def fit_duration(durations: Sample) -> tuple[Interval, float | None]:
     """The mean of a repair or maintenance time, and its coefficient of variation."""
-    count, total = durations.completed, float(durations.hours.sum())
+    count = durations.completed
+    total = float(durations.hours.sum())
     if not (count and total):
         return Interval(0.0 if count else None), None
     finished = durations.hours[durations.complete]
     if count < FEWEST_FOR_SHAPE or not finished.any():
         return _exponential_mean(durations), None
-    mean, spread = total / count, round(float(finished.std(ddof=1) / finished.mean()), 12)
+    mean = total / count
+    spread = round(float(finished.std(ddof=1) / finished.mean()), 12)
     if not spread:
         return Interval(mean, mean, mean), 0.0
     # A sum of gamma times is gamma. Student's t widens it, since the spread is estimated too.
@@ -116,7 +118,8 @@ def fitted_cycle(
 
 def _exponential_mean(sample: Sample) -> Interval:
     """The mean of exponential times, with its chi-squared interval."""
-    count, total = sample.completed, float(sample.hours.sum())
+    count = sample.completed
+    total = float(sample.hours.sum())
     if not count:
         return Interval(low=total / -math.log(2 * _TAIL))  # one-sided
     # With a censored time, the next failure might have been just about to come.

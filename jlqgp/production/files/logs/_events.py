@@ -59,9 +59,11 @@ def load_events(
             raise table.error(stop.row, "start", message)
         stations[index].append(LoggedStop(time, end, stop))
     join_pieces(table, stations)
-    events, outside = [], []
+    events = []
+    outside = []
     for index, stop in ((i, stop) for i, own in enumerate(stations) for stop in own):
-        time, stated = max(stop.start, 0), stop.source.duration
+        time = max(stop.start, 0)
+        stated = stop.source.duration
         if stop.start > horizon or (stop.start < 0 and stop.end <= 0):
             outside.append(stop.row)  # a dated log may well cover more than the plan
         else:
@@ -76,7 +78,8 @@ def load_events(
         )
     events = _without_overlaps(table, events, names, start)
     if endless := [event.row for event in events if math.isinf(event.duration)]:
-        count, rows = counted(len(endless), "stop"), table.numbered(endless)
+        count = counted(len(endless), "stop")
+        rows = table.numbered(endless)
         warn(f"{table.name}: {count} with no end, taken to last past the horizon: {rows}.")
     return events
 

@@ -37,7 +37,8 @@ def write_estimates(
             entries.append((kind, values | {"age": fitted.age}, notes))
         for kind, values, notes in entries:
             if not histories[name].in_service:
-                values["age"], notes = None, [*notes, "it seems to have left service"]
+                values["age"] = None
+                notes = [*notes, "it seems to have left service"]
             cells = (_rounded(field, values.get(field)) for field in _FIELDS)
             rows.append([*[name, kind][: len(labels)], *cells, "; ".join(notes)])
     write_csv(path, [*labels, *_FIELDS, "note"], rows)

@@ -104,7 +104,8 @@ def _names(reader: StopReader) -> list[str]:
         message = f"the workstation is missing{count}. Fill it in, or give --name NAME."
         raise table.error(blank[0], "workstation", message)
     if blank:
-        count, rows = counted(len(blank), "row"), table.numbered(blank)
+        count = counted(len(blank), "row")
+        rows = table.numbered(blank)
         warn(f"{table.name}: {count} left out, having no workstation: {rows}.")
     return names
 
@@ -190,7 +191,8 @@ def _by_day(reader: StopReader, stops: list[StopRow], others: list[StopRow]) -> 
         "stop that has a row on each of two days counts twice."
     )
     if idle:
-        count, rows = counted(len(idle), "row"), table.numbered([stop.row for stop in idle])
+        count = counted(len(idle), "row")
+        rows = table.numbered([stop.row for stop in idle])
         warn(f"{table.name}: {count} with no time lost, taken to be no stop: {rows}.")
     others += idle
     return found

@@ -71,7 +71,8 @@ def _weekdays(value: object) -> frozenset[int]:
             days.update(_GROUPS[word.removesuffix("s")])
             continue
         first, _, last = word.partition("-")
-        a, b = _weekday(first), _weekday(last or first)
+        a = _weekday(first)
+        b = _weekday(last or first)
         # A range may wrap round the end of the week, as "Sat-Tue" does.
         days.update((a + step) % 7 for step in range((b - a) % 7 + 1))
     if not days:
@@ -114,16 +115,21 @@ def _span(table: Document, also: list[str]) -> tuple[object, object]:
 def _shift(value: object) -> Shift:
     """Parse a shift from a table, a pair of times, or text such as "Mon-Fri 22:00-06:00"."""
     if isinstance(value, dict):
-        (opens, closes), days = _span(value, ["days", "name"]), value.get("days", "daily")
+        (opens, closes) = _span(value, ["days", "name"])
+        days = value.get("days", "daily")
     elif isinstance(value, list) and len(value) == 2:
-        (opens, closes), days = value, "daily"
+        (opens, closes) = value
+        days = "daily"
     elif isinstance(value, str) and len(value) < 200 and (found := _SHIFT.fullmatch(tidy(value))):
-        opens, closes, days = found[2], found[3], f"{found[1]} {found[4]}".strip() or "daily"
+        opens = found[2]
+        closes = found[3]
+        days = f"{found[1]} {found[4]}".strip() or "daily"
     else:
         raise ValueError(
             f'{quote(value)} is not a shift. Write it as in "06:00-14:00" or "Mon-Fri 22:00-06:00".'
         )
-    opens, closes = _time_of_day(opens), _time_of_day(closes)
+    opens = _time_of_day(opens)
+    closes = _time_of_day(closes)
     if opens == closes:
         raise ValueError('the shift ends as it starts. For a whole day write "00:00-24:00".')
     return Shift(opens, closes if closes > opens else closes + 24, _weekdays(days))
@@ -228,7 +234,8 @@ class CalendarSection(Section):
         origin = origin or datetime(2001, 1, 1)
         since_midnight = (origin - origin.replace(hour=0, minute=0, second=0, microsecond=0)) / HOUR
         days = np.arange(-1, math.ceil(length / 24) + 2)  # yesterday's night shift may still run
-        weekday, ordinal = (days + origin.weekday()) % 7, days + origin.toordinal()
+        weekday = (days + origin.weekday()) % 7
+        ordinal = days + origin.toordinal()
         working = ~np.isin(weekday, [day for closure in self.closed for day in closure.days])
         for _, first, last in self.closed:
             a, b = np.searchsorted(ordinal, [first.toordinal(), last.toordinal() + 1])
@@ -273,7 +280,8 @@ def _clock_gain(
     # Ask the zone once a day, and again only for the readings on a day when the clocks change.
     day = (readings // 24).astype(int)
     daily = np.array([gain(24 * d) for d in range(day.min(), day.max() + 2)])
-    gains, next_day = daily[day - day.min()], daily[day - day.min() + 1]
+    gains = daily[day - day.min()]
+    next_day = daily[day - day.min() + 1]
     changing = gains != next_day
     gains[changing] = [gain(reading) for reading in readings[changing].tolist()]
     return gains
@@ -281,7 +289,8 @@ def _clock_gain(
 
 def read_calendar(document: Document, path: FilePath) -> CalendarSection:
     """Validate only the calendar of a plant file. The rest of the file may be unfinished."""
-    table, place = document.get("calendar", {}), f"{path}: calendar"
+    table = document.get("calendar", {})
+    place = f"{path}: calendar"
     if not isinstance(table, dict) or "extra" not in table:
         return validate(CalendarSection, table, place)
     # The dates of extra shifts can be read only once the start is known.

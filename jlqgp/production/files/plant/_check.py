@@ -151,7 +151,8 @@ def check(plant: FilePath) -> Check:
 
 def _stages(description: CheckedPlant) -> list[Document]:
     """Each stage's fields, capacity and load."""
-    file, stages = description.file, []
+    file = description.file
+    stages = []
     columns = zip(*((s.stock, s.end_stock, s.good_share) for s in file.stage), strict=True)
     to_start = pieces_to_start(description.total_demand, *columns)
     for stage, needed in zip(file.stage, to_start, strict=True):

@@ -173,7 +173,8 @@ def validate(model: type[Model], data: object, place: str, start: datetime | Non
 def first_error(errors: ValidationError) -> tuple[tuple[int | str, ...], str]:
     """The location of the first validation error, and the message for it."""
     error = errors.errors()[0]
-    where, cause = error["loc"], error.get("ctx", {}).get("error")
+    where = error["loc"]
+    cause = error.get("ctx", {}).get("error")
     if error["type"] == "missing":
         return where[:-1], f"the field {where[-1]} is missing. Add it."
     if error["type"] == "too_short":

@@ -77,14 +77,19 @@ def _complete_lines(table: DataTable) -> None:
     found = table.columns
     if "name" not in found:
         return
+    # Where an order may begin with no status, a blank one says something of its own.
+    firsts = dict(zip(table.names("name")[::-1], table.names("status")[::-1], strict=True))
+    blank_is_open = any(name and not status for name, status in firsts.items())
     latest = {}
     name = ""
     for _, cells in table.rows:
         has_status = "status" in found and cells[found["status"]] != ""
+        shared = [["name"], ["due", "due_time"], ["product", "unit"]]
+        shared += [] if blank_is_open and cells[found["name"]] != "" else [["status"]]
         name = cells[found["name"]] if cells[found["name"]] != "" or has_status else name
         before = latest.get(name, cells) if name != "" else cells
         # A time goes with its date, and a unit with its product.
-        for first, *others in [["name"], ["status"], ["due", "due_time"], ["product", "unit"]]:
+        for first, *others in shared:
             if first in found and cells[found[first]] == "":
                 for position in (found[column] for column in (first, *others) if column in found):
                     cells[position] = before[position] if cells[position] == "" else cells[position]

@@ -75,7 +75,8 @@ def _check_typed(order: OrderSection, place: str, file: PlantFile, start: dateti
 
 def _name_apart(book: list[OrderSection], typed: list[OrderSection], place: str) -> None:
     """Number the repeats of a name. An export has a row for each line of an order."""
-    taken, repeats = {fold(order.name) for order in typed}, Counter()
+    taken = {fold(order.name) for order in typed}
+    repeats = Counter()
     for order in book:
         name = order.name
         while fold(order.name) in taken:

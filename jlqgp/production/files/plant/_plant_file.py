@@ -58,7 +58,8 @@ class CheckedPlant:
 
     @property
     def total_demand(self) -> float:
-        steps, orders = self.file.demand, self.file.order
+        steps = self.file.demand
+        orders = self.file.order
         ends = [*(step.start for step in steps[1:]), self.file.horizon]
         by_rate = sum(s.rate * (end - s.start) for s, end in zip(steps, ends, strict=True))
         return by_rate + sum(order.quantity for order in orders)

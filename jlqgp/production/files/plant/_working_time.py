@@ -49,7 +49,8 @@ def complete_extra_shifts(
     usual = calendar.model_copy(update={"extra": []}).spells(calendar.start, horizon)
     for number, shift in enumerate(calendar.extra, 1):
         place = f"{path}: calendar, extra {number}"
-        opens, closes = max(shift.opens, 0.0), min(shift.closes, horizon)
+        opens = max(shift.opens, 0.0)
+        closes = min(shift.closes, horizon)
         if closes <= opens:
             warn(f"{place}: {_outside(horizon, calendar.start)}")
             continue

@@ -80,7 +80,9 @@ def add_table(file: PlantFile, source: TableSource, path: FilePath, shifts: bool
         file.stage = _stages_of(table, labels)
     known = {fold(w.name): (stage, w) for stage in file.stage for w in stage.workstation}
     stations = _workstations(table, {name: w for name, (_, w) in known.items()})
-    replaced, unplaced, places = [], [], {}
+    replaced = []
+    unplaced = []
+    places = {}
     for row, station in stations.items():
         stage = _stage(table, row, labels[row], file.stage) if labels[row] else None
         if fold(station.name) in known:
@@ -115,12 +117,16 @@ def _workstations(
 
     An empty cell is a field that is not given. `known` holds the plant's workstations so far.
     """
-    names, kinds, rows = table.names("name"), table.names("failure"), _fields(table)
+    names = table.names("name")
+    kinds = table.names("failure")
+    rows = _fields(table)
     stations: dict[int, WorkstationSection] = {}
     seen: dict[tuple[str, str], int] = {}
     # A workstation's own row goes first. One that has only rows of kinds takes the first of those.
     for row in sorted(range(len(rows)), key=lambda row: bool(kinds[row])):
-        name, kind, fields = fold(names[row]), kinds[row], rows[row]
+        name = fold(names[row])
+        kind = kinds[row]
+        fields = rows[row]
         if (first := seen.setdefault((name, fold(kind)), row)) != row:
             column, noun = ("failure", "kind of failure") if kind else ("name", "workstation")
             message = f"the name {quote(kind or names[row])} is also in {table.numbered([first])}."

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator
 from itertools import islice
 
@@ -15,6 +16,8 @@ from ._table import ReadOptions
 
 _SEPARATORS = ",;\t|"
 _SAMPLE = 10_000  # characters in which the separator is sought
+# The sniffer judges the cells too, and remarks and decimal commas mislead it. It is shown none.
+_WORDS = re.compile(r'(?:[^,;\t|"\n]|(?<=\d),(?=\d))+')
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how xlsx and ods files begin, and xls files
 
 
@@ -38,7 +41,7 @@ def read_grids(path: FilePath, options: ReadOptions, most_rows: int) -> list[Gri
         raise too_large(path)
     from clevercsv import Sniffer  # slow to import, and many plants name no table
 
-    dialect = Sniffer().sniff(text[:_SAMPLE], list(_SEPARATORS))
+    dialect = Sniffer().sniff(_WORDS.sub("a", text[:_SAMPLE]), list(_SEPARATORS))
     separator = (dialect and dialect.delimiter) or ","  # a table of one column has none
     return [Grid(list(islice(_text_rows(text, separator, path), most_rows)), separator=separator)]
 

@@ -174,7 +174,8 @@ class DataTable:
     def _own_names(self, column: str) -> list[str]:
         if column not in self.columns:
             return [""] * len(self.rows)
-        names, cells = [], self.cells(column)
+        names = []
+        cells = self.cells(column)
         # Few names fill many rows, so each is cleaned only once.
         texts = {cell: as_name(cell) for cell in set(cells) if type(cell) is str}
         for row, cell in enumerate(cells):

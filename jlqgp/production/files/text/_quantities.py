@@ -113,7 +113,8 @@ def _split(value: object, mark: MarkSetting, hint: str) -> tuple[float, str]:
         return math.inf, ""
     # A value that is not text must be a number. `value == value` excludes NaN.
     if found := _QUANTITY.fullmatch(text):
-        value, words = _numeral(found[1], mark), found[2]
+        value = _numeral(found[1], mark)
+        words = found[2]
     elif isinstance(value, int | float) and not isinstance(value, bool) and value == value:
         words = ""
     else:

@@ -28,5 +28,6 @@ def deadline(hours: float, start: datetime | None) -> str:
 
 def both_ways(hours: float, start: datetime | None) -> str:
     """The date and the hour, for a message about a time that the user wrote as either."""
-    date, hour = when(hours, start), when(hours, None)
+    date = when(hours, start)
+    hour = when(hours, None)
     return hour if date == hour else f"{date} ({hour})"

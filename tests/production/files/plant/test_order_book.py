@@ -91,6 +91,10 @@ def test_a_line_takes_the_blank_fields_of_its_order_but_not_its_fee(check):
     ]
 
 
+def test_a_blank_status_is_open_in_a_book_that_marks_only_cancelled_lines(check):
+    assert check("order,status,due,qty\nA,,30,1\nB,Cancelled,30,2\nB,,30,4").total_demand == 5
+
+
 def test_a_merged_status_holds_for_all_its_rows_and_a_merged_amount_does_not(check):
     rows = [["A", "Cancelled", 30, 1], ["B", None, 30, 2], ["C", None, 30, 4], ["D", "Open", 30, 8]]
     book = workbook(["Order", "Status", "Due", "Qty"], *rows, ["E", "Open", 30])

@@ -302,3 +302,11 @@ def test_any_other_encoding_is_named(read):
 @pytest.mark.parametrize("text", ["1.5.3", "13/13/2026", "March 2026", "Mon 14:30", "3 Mai 2026"])
 def test_no_part_of_a_date_is_made_up(read, text):
     assert "is not a date" in refusal(read, f"{HEADER}{text},007,pm,1")
+
+
+@pytest.mark.parametrize("mark", [";", "\t"])
+def test_remarks_and_decimal_commas_do_not_hide_the_separator(read, mark):
+    notes = ["belt, torn", "l'été, d'où", "see C:\\tmp, #12 @ 3%", "~ok~ & *fine*!", "oil, fuse"]
+    rows = [[f"{2 * i},5", "007", "pm", "1,5", notes[i % 5]] for i in range(30)]
+    text = "\n".join(map(mark.join, [[*HEADER.strip().split(","), "note"], *rows]))
+    assert read(text) == [(2 * i + 0.5, "007", 2, 1.5) for i in range(30)]
