@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from jlqgp.production import InputError, files
 
-from .conftest import EXAMPLES
+from .conftest import EXAMPLES, plant_text
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),
@@ -24,6 +24,8 @@ SCRAPS = [
 ]
 LOG = "".join((EXAMPLES / "five-stage-log.csv").read_text().splitlines(keepends=True)[:12])
 TABLE = "stage,name,rate,mtbf,mttr,pm_interval,pm_duration\n1,a,5,9,1,4,1\n2,b,5,9,1,,"
+BOOK = "order,status,due,ship time,qty,shipped,uom,conversion factor,late fee\n"
+BOOK += "A,Open,2026-03-04,14:00,9,1,Box,12,50\n,,2026-03-05,,5,0,pcs,1,\nB,Closed,30,,4,4,pcs,1,"
 
 
 @st.composite
@@ -43,7 +45,10 @@ def readers(tmp_path_factory):
     shifts = EXAMPLES / "five-stage.toml"
     plant, owner = files.read_plant(shifts), path.with_name("plant.toml")
     owner.write_text('horizon = 8\ndemand = 1\nworkstations = "file"')
+    seller = path.with_name("seller.toml")
+    seller.write_text(plant_text('orders = "file"', end="[calendar]\nstart = 2026-03-02"))
     return path, {
+        "orders": lambda: files.check(seller),
         "plant": lambda: files.check(path),
         "table": lambda: files.check(owner),
         "status": lambda: files.read_status(path, plant),
@@ -58,6 +63,7 @@ def readers(tmp_path_factory):
         ("plant", (EXAMPLES / "five-stage.toml").read_text()),
         ("status", (EXAMPLES / "five-stage-status.toml").read_text()),
         ("table", TABLE),
+        ("orders", BOOK),
         ("events", LOG.replace("2025-09-0", "2026-03-0")),
         ("log", LOG),
         ("log", "workstation,start,duration\n" + "".join(f"a,{i * i},1\n" for i in range(2, 11))),

@@ -1,23 +1,22 @@
 """Read an order book: a table with a row for each order, as an ERP system exports it."""
 
-import math
 import re
 from collections import Counter
 from datetime import datetime, timedelta
 
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.tables._cells import FormattedNumber
+from jlqgp.production.files.tables._cells import Cell
 from jlqgp.production.files.tables._contents import TableColumns
-from jlqgp.production.files.tables._table import CURRENCY, DataTable, ReadOptions
+from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_file import read_table
 from jlqgp.production.files.tables._table_times import join_time, parse_times
 from jlqgp.production.files.text._dates import Stamp, hours_after, stamp
 from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._quantities import number
 from jlqgp.production.files.text._source import FilePath, named_file
 from jlqgp.production.files.text._words import fold, listing, quote, suggestion
 
 from ._order_layout import ORDER_BOOK, PIECE_UNITS, status_meaning
+from ._order_quantities import count_pieces, read_amounts
 from ._order_questions import OrderQuestions
 from ._schema import OrderBookSource, OrderSection
 
@@ -48,7 +47,7 @@ def read_order_book(
     if table.missing:
         questions.settle()
     _keep_the_product(table, source, questions)
-    quantities = _count_pieces(table, source, questions)
+    quantities = count_pieces(table, source, questions)
     questions.settle()
     _check_fee_header(table)
     _warn_of_doubtful_columns(table)
@@ -57,7 +56,7 @@ def read_order_book(
         warn(f"{table.name}: the order book has no open order.")
     names = zip(table.rows, table.names("name"), table.names("line"), strict=True)
     dues = _read_dues(table, start, has_clocks)
-    rows = zip(names, dues, filter(None, quantities), _amounts(table, "late_fee"), strict=True)
+    rows = zip(names, dues, filter(None, quantities), read_amounts(table, "late_fee"), strict=True)
     return table.name, [
         OrderSection.model_construct(
             name="/".join(filter(None, [name or f"Row {row[0]}", line])),
@@ -77,23 +76,28 @@ def _complete_lines(table: DataTable) -> None:
     found = table.columns
     if "name" not in found:
         return
+    names = table.names("name")
+    statuses = table.names("status")
     # Where an order may begin with no status, a blank one says something of its own.
-    firsts = dict(zip(table.names("name")[::-1], table.names("status")[::-1], strict=True))
+    firsts = dict(zip(names[::-1], statuses[::-1], strict=True))
     blank_is_open = any(name and not status for name, status in firsts.items())
-    latest = {}
-    name = ""
-    for _, cells in table.rows:
-        has_status = "status" in found and cells[found["status"]] != ""
-        shared = [["name"], ["due", "due_time"], ["product", "unit"]]
-        shared += [] if blank_is_open and cells[found["name"]] != "" else [["status"]]
-        name = cells[found["name"]] if cells[found["name"]] != "" or has_status else name
-        before = latest.get(name, cells) if name != "" else cells
-        # A time goes with its date, and a unit with its product.
-        for first, *others in shared:
-            if first in found and cells[found[first]] == "":
-                for position in (found[column] for column in (first, *others) if column in found):
-                    cells[position] = before[position] if cells[position] == "" else cells[position]
-        latest[name] = cells
+    labels = zip(names, table.names("line"), table.names("product"), strict=True)
+    latest: dict[str, list[Cell]] = {}
+    order = ""
+    for (_, cells), name, status, own in zip(table.rows, names, statuses, labels, strict=True):
+        order = name if name or status else order
+        shared = [["name"], ["product", "unit"]]  # a unit goes with its product
+        if not (name and blank_is_open):
+            shared.append(["status"])
+        if any(own):  # a row of bare numbers may be a total, and must not become an order
+            shared.append(["due", "due_time"])
+        for group in shared if order in latest else ():
+            positions = [found[column] for column in group if column in found]
+            if group[0] in found and cells[positions[0]] == "":
+                for i in positions:
+                    cells[i] = latest[order][i] if cells[i] == "" else cells[i]
+        if order:
+            latest[order] = cells
 
 
 def _keep_open_rows(table: DataTable, source: OrderBookSource, questions: OrderQuestions) -> None:
@@ -110,9 +114,9 @@ def _keep_open_rows(table: DataTable, source: OrderBookSource, questions: OrderQ
 
 def _keep_the_product(table: DataTable, source: OrderBookSource, questions: OrderQuestions) -> None:
     """Leave out the rows of other products than those that the plant names."""
-    products = table.names("product")
+    products = [product.rstrip(".") for product in table.names("product")]
     known = {fold(product): product for product in reversed(products) if product}
-    wanted = set(map(fold, source.product))
+    wanted = {fold(product).rstrip(".") for product in source.product}
     if not wanted and len(known) > 1:
         questions.ask_product(Counter(known[fold(product)] for product in products if product))
     if not wanted or _ALL_PRODUCTS in wanted or not products:
@@ -129,83 +133,10 @@ def _keep_the_product(table: DataTable, source: OrderBookSource, questions: Orde
     table.leave_out(others, "being for other products")
 
 
-def _count_pieces(
-    table: DataTable, source: OrderBookSource, questions: OrderQuestions
-) -> list[float]:
-    """The pieces still to ship: the open quantity, or else that ordered less that shipped."""
-    sizes = dict.fromkeys(PIECE_UNITS, 1.0) | {fold(u): x for u, x in source.units.items()}
-    unknown: Counter[str] = Counter()
-
-    def size_of(unit: str) -> float:
-        unknown.update([] if (key := fold(unit).rstrip(".")) in sizes else [unit])
-        return sizes.get(key, 1.0)
-
-    def read(column: str) -> list[float | None]:
-        """A column's amounts, times the unit that its header or a cell's format states."""
-        header_unit = table.units.get(column, "")
-        table.units[column] = ""
-        units = (getattr(cell, "unit", "") or header_unit for cell in table.cells(column))
-        amounts = zip(_amounts(table, column), units, table.names("unit"), strict=True)
-        return [x and x * (1 if fold(own) == unit else size_of(unit)) for x, unit, own in amounts]
-
-    is_open = "open_quantity" in table.columns and "quantity" not in table.chosen
-    column = "open_quantity" if is_open else "quantity"
-    amounts = read(column)
-    shipped = [None] * len(amounts) if is_open else read("shipped")
-    units = zip(table.names("unit"), table.names("stock_unit"), _factors(table), strict=True)
-    pieces = []
-    for row, (amount, sent, (unit, stock_unit, factor)) in enumerate(
-        zip(amounts, shipped, units, strict=True)
-    ):
-        if amount is None:
-            raise table.error(row, column, "the quantity is missing. Fill it in, or cut the row.")
-        left = max(amount - (sent or 0.0), 0.0)
-        is_converted = factor and fold(unit) not in map(fold, source.units)
-        pieces.append(
-            left
-            and left * (factor * size_of(stock_unit) if factor and is_converted else size_of(unit))
-        )
-    questions.ask_words(
-        "units", "Units that are not pieces: {}. Give the pieces in one of each.", unknown
-    )
-    return pieces
-
-
-def _factors(table: DataTable) -> list[float | None]:
-    """For each row, the units of stock in one unit of sale, where the book tells."""
-    if (
-        "factor" in table.columns
-        or not {"stock_quantity", "stock_unit", "unit"} <= table.columns.keys()
-    ):
-        return _amounts(table, "factor")
-    units = zip(table.names("unit"), table.names("stock_unit"), strict=True)
-    rows = zip(_amounts(table, "stock_quantity"), _amounts(table, "quantity"), units, strict=True)
-    # In one and the same unit, a quantity of stock may well be that on hand.
-    return [
-        stock / sold if stock and sold and fold(a) != fold(b) else None
-        for stock, sold, (a, b) in rows
-    ]
-
-
-def _amounts(table: DataTable, column: str) -> list[float | None]:
-    """A column of numbers from 0 on, with None for an empty cell."""
-    amounts = []
-    for row, cell in enumerate(table.cells(column)):
-        if column == "late_fee" and isinstance(cell, str):
-            cell = CURRENCY.sub("", cell).strip() or cell
-        elif column != "late_fee" and isinstance(cell, FormattedNumber):
-            cell = float(cell)
-        amount = None if cell is None else table.quantity(row, column, cell, number)
-        if amount is not None and not 0 <= amount < math.inf:
-            raise table.error(
-                row, column, f"{quote(cell)} is out of range. Give 0 or more, or cut the row."
-            )
-        amounts.append(amount)
-    return amounts
-
-
 def _read_dues(table: DataTable, start: datetime | None, has_clocks: bool) -> list[float]:
     """The due times as hours from time 0. A date with no time of day is the end of that day."""
+    if table.units["due"] in PIECE_UNITS:  # as in "Delivery Date (Items)"
+        table.units["due"] = ""
     # With a start date, a number as large as a spreadsheet's date is one.
     parsed, order = parse_times(table, ("due", "due_time"), lambda _: start is not None or None)
     dues = []

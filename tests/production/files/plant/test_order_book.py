@@ -95,6 +95,10 @@ def test_a_blank_status_is_open_in_a_book_that_marks_only_cancelled_lines(check)
     assert check("order,status,due,qty\nA,,30,1\nB,Cancelled,30,2\nB,,30,4").total_demand == 5
 
 
+def test_a_total_with_no_label_is_no_line_of_the_last_order(check):
+    assert "due date is missing" in refusal(check, "order,due,qty\nA,30,1\nB,30,2\n,,3")
+
+
 def test_a_merged_status_holds_for_all_its_rows_and_a_merged_amount_does_not(check):
     rows = [["A", "Cancelled", 30, 1], ["B", None, 30, 2], ["C", None, 30, 4], ["D", "Open", 30, 8]]
     book = workbook(["Order", "Status", "Due", "Qty"], *rows, ["E", "Open", 30])
