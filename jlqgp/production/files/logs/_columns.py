@@ -56,7 +56,7 @@ def role_of(column: TableColumn) -> Role | None:
 def complete_times(table: DataTable, columns: TableColumns, inquiry: Inquiry) -> None:
     """Take the columns of times whose headers say what they are, and ask for the start."""
     found = table.columns
-    _join_date_parts(table, columns, inquiry)
+    _join_date_parts(table)
     if not found.keys() & {"start", "start_date"}:
         _take_named(table, columns, "start", _BEGINS, "dates with times", "dates")
     _add_time_of_day(table, columns, "start", _BEGINS)
@@ -70,16 +70,15 @@ def complete_times(table: DataTable, columns: TableColumns, inquiry: Inquiry) ->
         if column not in found and f"{column}_date" in found:
             rename_column(table, f"{column}_date", column)
     times = _spare_times(columns)
+    has_clocks = any(column.content != "dates" for column in times)
+    is_chosen = table.chosen.keys() & {"start", "start_date"}
     if "start" not in found:
         is_split = {"dates", "times of day"} <= {column.content for column in times}
         apart = " Under start_date goes the date beside a time of day, or none." * is_split
+        apart = apart if times else ' A date in parts is named as in "Year+Month+Day".'
         sentence = f"There is {table.say_missing('start')}.{apart}"
         inquiry.ask_columns(table, sentence, "start", *["start_date"] * is_split)
-    elif (
-        columns["start"].content == "dates"
-        and not table.chosen.keys() & {"start", "start_date"}
-        and any(column.content != "dates" for column in times)
-    ):
+    elif columns["start"].content == "dates" and has_clocks and not is_chosen:
         sentence = "The starts are dates alone, but another column has times of day."
         inquiry.ask_columns(table, f"{sentence} Name that of the start, or the dates.", "start")
 
@@ -90,21 +89,19 @@ def rename_column(table: DataTable, old: str, new: str) -> None:
     table.joined[new] = table.joined.pop(old, ())
 
 
-def _join_date_parts(table: DataTable, columns: TableColumns, inquiry: Inquiry) -> None:
+def _join_date_parts(table: DataTable) -> None:
     """Make one date of the columns year, month and day, and perhaps hour and minute."""
     headers = {bare(str(header)): i for i, header in enumerate(table.headers)}
-    if "start_date" in table.columns or not {"month", "day"} <= headers.keys():
+    if "day" not in headers or "start_date" in table.columns:
         return
-    is_day = table.columns.get("start") == headers["day"]
-    if TableColumn(table, headers["day"]).content != "numbers" or (
-        is_day and "start" in table.chosen
-    ):
+    days = TableColumn(table, headers["day"]).words
+    if not all(day.isdecimal() and len(day) < 3 for day in days if day):
         return
-    if is_day:
-        del table.columns["start"], table.units["start"]
-    if "year" not in headers:
-        if is_day:
-            inquiry.doubt(table.name, "The month and the day have no year. Add a column year.")
+    if table.columns.get("start") == headers["day"]:
+        if "start" in table.chosen:
+            return
+        del table.columns["start"]  # a day of the month is no time by itself
+    if not {"year", "month"} <= headers.keys():
         return
     parts = ["month", "day", *takewhile(headers.__contains__, ["hour", "minute", "second"])]
     table.columns["start_date"] = headers["year"]

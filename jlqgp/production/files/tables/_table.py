@@ -31,6 +31,7 @@ from ._headers import NO_COLUMN, TableLayout
 _NO_VALUE = {"", "-", "--", "–", "—", "n/a", "n.a.", "na", "null", "none", "nan", "nat", "\\n"}
 # What a formula shows if the cells that it reads are empty.
 _LEFTOVERS = {"", 0, "0", "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NV", "#WERT!"}
+_LEFTOVERS |= {time(), timedelta(), "0:00", "00:00", "0:00:00", "00:00:00"}
 CURRENCY = re.compile(r"[$€£¥₹]|\b[A-Z]{3}\b")
 
 # `number`, `share`, `hours` or `rate`: from a cell, a decimal mark and a unit to a number.

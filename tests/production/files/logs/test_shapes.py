@@ -350,11 +350,13 @@ def test_starts_in_parts_and_in_unix_time(history, fit, header, row, options):
     assert result.start.replace(tzinfo=None) == min(stop.start for stop in stops)
 
 
-def test_a_month_and_a_day_need_their_year(fit):
-    assert "no year" in refusal(fit, "Month,Day,Machine,Minutes\n3,5,Saw,40\n4,1,Saw,20")
+@pytest.mark.parametrize("header", ["Week,Month", "Yr,Mo"])
+def test_a_day_of_the_month_is_not_taken_for_the_start(fit, header):
+    log = f"{header},Day,Machine,Minutes\n10,3,5,Saw,40\n14,4,1,Saw,20"
+    assert '"start=___"' in refusal(fit, log)
 
 
-@pytest.mark.parametrize("leftover", ["#N/A,,,", ",#REF!,#REF!,#REF!", ",,,0", "0,,,"])
+@pytest.mark.parametrize("leftover", ["#N/A,,,", ",#REF!,#REF!,#REF!", ",,,0", ",00:00,,0", "0,,,"])
 def test_a_leftover_formula_is_no_row(fit, leftover):
     log = (SAMPLES / "leftover-formula.csv").read_text().replace("#N/A,,,", leftover)
     assert figures(fit(log), "Oven")[::3] == pytest.approx((14, 0.4))
