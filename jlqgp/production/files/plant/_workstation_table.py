@@ -5,6 +5,7 @@ import re
 from pydantic import ValidationError
 
 from jlqgp.production._errors import InputError
+from jlqgp.production._fitting.stops import name_key
 from jlqgp.production.files.tables._contents import describe_columns
 from jlqgp.production.files.tables._headers import WORKSTATION_HEADERS, TableLayout, bare
 from jlqgp.production.files.tables._table import DataTable, QuantityReader, ReadOptions
@@ -199,7 +200,7 @@ def _stages_of(table: DataTable, labels: list[str]) -> list[StageSection]:
     Names such as "Op 2" and "Op 10", with one prefix and distinct numbers, are sorted by number.
     Others keep the order in which they first appear.
     """
-    names = list({fold(label): label for label in labels if label}.values())
+    names = list({name_key(label): label for label in labels if label}.values())
     numbered = [re.fullmatch(r"(\D*)(\d{1,9})(?:\W\D*)?", fold(name)) for name in names]
     keys = [(found[1], int(found[2])) for found in numbered if found]
     if len(set(keys)) == len(names) and len({prefix for prefix, _ in keys}) == 1:
@@ -222,8 +223,10 @@ def _stage(table: DataTable, row: int, label: str, stages: list[StageSection]) -
     by_name = {str(k + 1): stage for k, stage in enumerate(stages)}
     if any(stage.name.isdecimal() for stage in stages):
         by_name = {}  # numbers are then names, not places in the line
+    by_name |= {name_key(stage.name): stage for stage in stages}
     by_name |= {fold(stage.name): stage for stage in stages}
-    if (key := fold(label)) not in by_name and (key := key.removesuffix(".0")) not in by_name:
+    keys = (fold(label), name_key(label).removesuffix(".0"))
+    if (key := next((key for key in keys if key in by_name), None)) is None:
         remedy = suggestion(label, [stage.name for stage in stages])
         raise table.error(row, "stage", f"the plant file has no stage {quote(label)}. {remedy}")
     return by_name[key]

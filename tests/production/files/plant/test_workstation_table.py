@@ -120,3 +120,9 @@ def test_a_name_that_speaks_of_a_total_is_no_total(read):
     with pytest.warns(UserWarning, match="1 row left out as a total: row 4"):
         plant = read(table)
     assert plant.workstations.names == ("Total station", "Final count")
+
+
+def test_a_full_stop_after_a_stages_name_makes_no_new_stage(save):
+    save("stage,name,rate,mtbf\nMilling.,A,5,inf\nMilling,B,7,inf")
+    plant = save('horizon = 8\ndemand = 1\nworkstations = "table.csv"', "plant.toml")
+    assert [(s["name"], s["capacity"]) for s in files.check(plant).stages] == [("Milling", 12)]
