@@ -6,8 +6,10 @@ from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
+from jlqgp.production._fitting.cuts import join_pieces
+from jlqgp.production._fitting.stops import LoggedStop, StopRecords
 from jlqgp.production.files.tables._stop_table import EVENT_LIST
-from jlqgp.production.files.tables._table import ReadOptions
+from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_times import Time
 from jlqgp.production.files.text._dates import hours_after
 from jlqgp.production.files.text._notes import warn
@@ -15,9 +17,7 @@ from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._when import both_ways
 from jlqgp.production.files.text._words import counted, fold, quote, suggestion
 
-from ._cuts import join_pieces
-from ._records import StopRecords, read_records
-from ._stops import LoggedStop
+from ._records import read_records
 
 _ROUNDING = 1e-9  # hours by which a stop may seem to run into the next, as 0.1 + 0.2 does into 0.3
 
@@ -59,9 +59,11 @@ def load_events(
             raise table.error(stop.row, "start", message)
         stations[index].append(LoggedStop(time, end, stop))
     join_pieces(table, stations)
-    events, outside = [], []
+    events = []
+    outside = []
     for index, stop in ((i, stop) for i, own in enumerate(stations) for stop in own):
-        time, stated = max(stop.start, 0), stop.source.duration
+        time = max(stop.start, 0)
+        stated = stop.source.duration
         if stop.start > horizon or (stop.start < 0 and stop.end <= 0):
             outside.append(stop.row)  # a dated log may well cover more than the plan
         else:
@@ -76,7 +78,8 @@ def load_events(
         )
     events = _without_overlaps(table, events, names, start)
     if endless := [event.row for event in events if math.isinf(event.duration)]:
-        count, rows = counted(len(endless), "stop"), table.numbered(endless)
+        count = counted(len(endless), "stop")
+        rows = table.numbered(endless)
         warn(f"{table.name}: {count} with no end, taken to last past the horizon: {rows}.")
     return events
 
@@ -88,7 +91,7 @@ def _hours(table: StopRecords, row: int, column: str, time: Time, start: datetim
         raise table.error(row, column, str(error)) from None
 
 
-def _workstation_indices(table: StopRecords, names: Sequence[str]) -> list[int]:
+def _workstation_indices(table: StopRecords[DataTable], names: Sequence[str]) -> list[int]:
     """The index of each stop's workstation among the plant's `names`."""
     index = {fold(name): i for i, name in enumerate(names)}
     by_value: dict[object, list[str]] = {}  # the names that are numbers, under their value

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 
+from jlqgp.production._fitting.history import History
+from jlqgp.production._fitting.results import FittedKind, FittedWorkstation
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import listing
 from jlqgp.production.files.text._write import write_csv
-
-from ._history import History
-from ._results import FittedKind, FittedWorkstation
 
 _FIELDS = ["mtbf", "weibull_shape", "mttr", "pm_duration", "repair_cv", "pm_cv", "age"]
 _MOST_VARIATION = 10  # that a plant file accepts
@@ -38,7 +37,8 @@ def write_estimates(
             entries.append((kind, values | {"age": fitted.age}, notes))
         for kind, values, notes in entries:
             if not histories[name].in_service:
-                values["age"], notes = None, [*notes, "it seems to have left service"]
+                values["age"] = None
+                notes = [*notes, "it seems to have left service"]
             cells = (_rounded(field, values.get(field)) for field in _FIELDS)
             rows.append([*[name, kind][: len(labels)], *cells, "; ".join(notes)])
     write_csv(path, [*labels, *_FIELDS, "note"], rows)

@@ -5,12 +5,15 @@ import re
 from pydantic import ValidationError
 
 from jlqgp.production._errors import InputError
+from jlqgp.production._fitting.stops import name_key
+from jlqgp.production.files.tables._contents import describe_columns
 from jlqgp.production.files.tables._headers import WORKSTATION_HEADERS, TableLayout, bare
 from jlqgp.production.files.tables._table import DataTable, QuantityReader, ReadOptions
 from jlqgp.production.files.tables._table_file import read_table
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import WORKING_DAY, hours, in_days, number, rate, share
+from jlqgp.production.files.text._questions import UNANSWERED
 from jlqgp.production.files.text._source import FilePath, named_file
 from jlqgp.production.files.text._words import counted, fold, listing, quote, suggestion
 
@@ -49,8 +52,18 @@ def add_table(file: PlantFile, source: TableSource, path: FilePath, shifts: bool
     `shifts` says whether the plant's calendar limits its working time. The result holds the place
     in the table of each workstation that was added, for later error messages.
     """
-    options = ReadOptions(source.columns, None, source.decimal, source.sheet, "workstations")
+    options = ReadOptions(
+        source.columns, None, source.decimal, source.sheet, source.encoding, "workstations"
+    )
     table = read_table(named_file(source.file, path, "workstations"), _LAYOUT, options)
+    if table.missing:
+        remedies = (
+            options.spelled("column", f'{column} = "{UNANSWERED}"') for column in table.missing
+        )
+        raise InputError(
+            f"{table.name}: there is {' and '.join(map(table.say_missing, table.missing))}. "
+            f"{describe_columns(table)} Add it, or name its header in {' and '.join(remedies)}."
+        )
     if "failure" not in table.columns:  # these two belong to kinds of failure alone
         table.columns = {c: i for c, i in table.columns.items() if c not in ("crew", "cost")}
     table.units["cost"] = ""  # the header may name a currency
@@ -68,7 +81,9 @@ def add_table(file: PlantFile, source: TableSource, path: FilePath, shifts: bool
         file.stage = _stages_of(table, labels)
     known = {fold(w.name): (stage, w) for stage in file.stage for w in stage.workstation}
     stations = _workstations(table, {name: w for name, (_, w) in known.items()})
-    replaced, unplaced, places = [], [], {}
+    replaced = []
+    unplaced = []
+    places = {}
     for row, station in stations.items():
         stage = _stage(table, row, labels[row], file.stage) if labels[row] else None
         if fold(station.name) in known:
@@ -103,12 +118,16 @@ def _workstations(
 
     An empty cell is a field that is not given. `known` holds the plant's workstations so far.
     """
-    names, kinds, rows = table.names("name"), table.names("failure"), _fields(table)
+    names = table.names("name")
+    kinds = table.names("failure")
+    rows = _fields(table)
     stations: dict[int, WorkstationSection] = {}
     seen: dict[tuple[str, str], int] = {}
     # A workstation's own row goes first. One that has only rows of kinds takes the first of those.
     for row in sorted(range(len(rows)), key=lambda row: bool(kinds[row])):
-        name, kind, fields = fold(names[row]), kinds[row], rows[row]
+        name = fold(names[row])
+        kind = kinds[row]
+        fields = rows[row]
         if (first := seen.setdefault((name, fold(kind)), row)) != row:
             column, noun = ("failure", "kind of failure") if kind else ("name", "workstation")
             message = f"the name {quote(kind or names[row])} is also in {table.numbered([first])}."
@@ -181,7 +200,7 @@ def _stages_of(table: DataTable, labels: list[str]) -> list[StageSection]:
     Names such as "Op 2" and "Op 10", with one prefix and distinct numbers, are sorted by number.
     Others keep the order in which they first appear.
     """
-    names = list({fold(label): label for label in labels if label}.values())
+    names = list({name_key(label): label for label in labels if label}.values())
     numbered = [re.fullmatch(r"(\D*)(\d{1,9})(?:\W\D*)?", fold(name)) for name in names]
     keys = [(found[1], int(found[2])) for found in numbered if found]
     if len(set(keys)) == len(names) and len({prefix for prefix, _ in keys}) == 1:
@@ -204,8 +223,10 @@ def _stage(table: DataTable, row: int, label: str, stages: list[StageSection]) -
     by_name = {str(k + 1): stage for k, stage in enumerate(stages)}
     if any(stage.name.isdecimal() for stage in stages):
         by_name = {}  # numbers are then names, not places in the line
+    by_name |= {name_key(stage.name): stage for stage in stages}
     by_name |= {fold(stage.name): stage for stage in stages}
-    if (key := fold(label)) not in by_name and (key := key.removesuffix(".0")) not in by_name:
+    keys = (fold(label), name_key(label).removesuffix(".0"))
+    if (key := next((key for key in keys if key in by_name), None)) is None:
         remedy = suggestion(label, [stage.name for stage in stages])
         raise table.error(row, "stage", f"the plant file has no stage {quote(label)}. {remedy}")
     return by_name[key]

@@ -20,6 +20,7 @@ MarkSetting: TypeAlias = DecimalMark | Literal["unknown"] | None
 
 # The spellings of each unit of time, under its length in hours.
 _UNITS = {
+    1 / 3_600_000: "ms msec millisecond milliseconds",
     1 / 3600: "s sec secs second seconds",
     1 / 60: "m min mins minute minutes",
     1.0: "h hr hrs hour hours",
@@ -112,7 +113,8 @@ def _split(value: object, mark: MarkSetting, hint: str) -> tuple[float, str]:
         return math.inf, ""
     # A value that is not text must be a number. `value == value` excludes NaN.
     if found := _QUANTITY.fullmatch(text):
-        value, words = _numeral(found[1], mark), found[2]
+        value = _numeral(found[1], mark)
+        words = found[2]
     elif isinstance(value, int | float) and not isinstance(value, bool) and value == value:
         words = ""
     else:

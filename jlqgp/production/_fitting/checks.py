@@ -9,20 +9,18 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jlqgp.production._statistics.mixture import parting
-from jlqgp.production._statistics.weibull import (
+from jlqgp.production.files.text._notes import warn
+from jlqgp.production.files.text._words import counted, listing
+
+from .history import History, Observed
+from .mixture import parting
+from .stops import INSTANT, NEAR, StopRecords
+from .weibull import (
     FEWEST_FOR_SHAPE,
     Sample,
     best_life,
     cumulative_hazard,
 )
-from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._words import counted, listing
-
-from ._history import History, Observed
-from ._records import StopRecords
-from ._sequence import NEAR
-from ._stops import INSTANT
 
 _CHANCE = 0.005  # that one check gives a false alarm anywhere in a sound log
 _SURE = 1e-4  # the chance below which a last life is left out, and not just remarked on
@@ -34,7 +32,8 @@ class FitChecks:
     """The findings for one log. `report` turns them into warnings."""
 
     def __init__(self, records: StopRecords, workstations: int) -> None:
-        self._records, self._workstations = records, workstations
+        self._records = records
+        self._workstations = workstations
         self._chance = _CHANCE / workstations
         self._findings: dict[str, list[tuple[str, str]]] = {}
 
@@ -53,7 +52,8 @@ class FitChecks:
         hours = history.lives.sample.hours
         if history.age <= 0 or len(hours) <= FEWEST_FOR_SHAPE or hours[-1] < 2 * hours[:-1].max():
             return history
-        last, others = hours[-1], hours[:-1]
+        last = hours[-1]
+        others = hours[:-1]
         chance, at_worst = _chances_of(last, others)
         if chance > self._chance:
             return history
@@ -179,7 +179,8 @@ class FitChecks:
         (hours, complete), rows = repairs
         if (cut := parting(hours[complete], self._workstations)) is None:
             return
-        short, long = hours[hours <= cut], hours[hours > cut]
+        short = hours[hours <= cut]
+        long = hours[hours > cut]
         self._add(
             "the repairs mix two kinds",
             names,

@@ -1,10 +1,7 @@
-"""Read a downtime log: its span, and each workstation's history in working hours."""
+"""A downtime log's span, and each workstation's history in working hours."""
 
-import gc
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from datetime import datetime
 from typing import NamedTuple
 
@@ -12,30 +9,24 @@ import numpy as np
 
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods, merged, working_hours
-from jlqgp.production.files.plant._calendar import CalendarSection
-from jlqgp.production.files.tables._stop_table import LOG
-from jlqgp.production.files.tables._table import ReadOptions
-from jlqgp.production.files.tables._table_times import Time
 from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._dates import HOUR
 from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._words import counted, listing, quote
 from jlqgp.production.files.text._zones import later
 
-from ._coverage import (
+from .coverage import (
+    split_off_closed_time,
     warn_of_closed_ends,
     warn_of_closed_hours,
     warn_of_closed_starts,
     warn_of_shorter_tables,
 )
-from ._cuts import join_pieces, warn_of_overnight_pieces
-from ._history import History, build_history, place_within_days
-from ._log_clock import LogClock, check_times_alike, parse_bound
-from ._records import StopRecords, read_records
-from ._sequence import NEAR, name_key
-from ._stops import LoggedStop
-from ._strays import set_strays_aside
+from .cuts import join_pieces, warn_of_overnight_pieces
+from .history import History, build_history, place_within_days
+from .log_clock import LogClock, WorkCalendar, check_times_alike, parse_bound
+from .stops import NEAR, LoggedStop, StopRecords, Time, name_key
+from .strays import set_strays_aside
 
 _LONGEST = 1e6  # hours that a log may span
 
@@ -49,35 +40,16 @@ class Log(NamedTuple):
     histories: dict[str, History]
 
 
-@contextmanager
-def _garbage_collection_paused() -> Iterator[None]:
-    """Pause the cyclic garbage collector.
-
-    The rows hold no reference cycles, but searching them for cycles would take half of the reading
-    time, and a larger share the longer the log is.
-    """
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
-@_garbage_collection_paused()
-def load_log(
-    paths: FilePath | Sequence[FilePath],
-    options: ReadOptions,
-    events: Mapping[str, str] | None,
-    name: str | None,
-    calendar: CalendarSection | None,
+def build_log(
+    records: StopRecords,
+    calendar: WorkCalendar | None,
     start: Time | str | None,
     end: Time | str | None,
 ) -> Log:
-    """Read a log. The arguments are those of `fit`."""
-    # With no plant to compare them with, numbers that could be serial dates need `--dates`.
-    records = read_records(paths, LOG, options, lambda _: None, events, name)
+    """Put the stops in working hours, and take each workstation's history from them.
+
+    The other arguments are those of `fit`.
+    """
     if not records.stops:
         raise InputError(f"{records.name}: the log has no stops. Export a longer period.")
     check_times_alike(records, calendar)
@@ -95,6 +67,8 @@ def load_log(
         warn_of_closed_hours(records, length)
     else:
         spells = _spells(records, calendar, clock.origin, length + 24 * bool(day_ends))
+        stops, closed = split_off_closed_time(records, stops, spells)
+        others += closed
         warn_of_closed_starts(records, stops, spells)
         warn_of_closed_ends(records, stops, spells)
         _keep_working_time(stops + others, spells, day_ends)
@@ -134,7 +108,8 @@ def _length(
     """The hours that the log spans. Refuses stops that end too soon, or lie outside the span."""
     if backwards := next((stop for stop in stops if stop.end < stop.start), None):
         raise records.ends_before_start_error(backwards.source)
-    earliest, latest = min(stops, key=lambda stop: stop.start), max(stops, key=_last_time)
+    earliest = min(stops, key=lambda stop: stop.start)
+    latest = max(stops, key=_last_time)
     if earliest.start < 0:
         raise records.error(earliest.row, "start", "this is before --start. Give an earlier one.")
     if given is not None and given < _last_time(latest):
@@ -149,9 +124,7 @@ def _length(
     return length
 
 
-def _spells(
-    records: StopRecords, calendar: CalendarSection, origin: Time, length: float
-) -> Periods:
+def _spells(records: StopRecords, calendar: WorkCalendar, origin: Time, length: float) -> Periods:
     """The working time of the log, in hours from its start."""
     if not isinstance(origin, datetime):  # hours from the calendar's start, or from a midnight
         if abs(origin) > _LONGEST:
@@ -172,7 +145,8 @@ def _keep_working_time(
     for stop, (start, end) in zip(stops, worked.tolist(), strict=True):
         # Minutes that were lost on some day are working minutes already.
         end = end if stop.source.timed else start + (stop.end - stop.start)
-        stop.start, stop.end = start, end
+        stop.start = start
+        stop.end = end
     ends = working_hours(spells, np.array(list(day_ends.values())))
     day_ends.update(zip(list(day_ends), ends.tolist(), strict=True))
 
@@ -226,7 +200,9 @@ def _warn_of_unlogged_time(
     periods: dict[str, list[LoggedStop]] = {}
     for row in (row for row in others if row.end < math.inf):
         periods.setdefault(row.source.workstation, []).append(row)
-    patchy, covered, spanned = [], 0.0, 0.0
+    patchy = []
+    covered = 0.0
+    spanned = 0.0
     for name, own in periods.items():
         if name in stations and any(row.source.running for row in own):
             # The margin closes the gap from 23:59 to 00:00.
@@ -235,7 +211,8 @@ def _warn_of_unlogged_time(
             )
             if (logged := np.diff(spans).sum()) < 0.9 * (span := spans[-1, 1] - spans[0, 0]):
                 patchy.append(name)
-                covered, spanned = covered + logged, spanned + span
+                covered = covered + logged
+                spanned = spanned + span
     if patchy:
         remedy = "check the calendar" if has_calendar else "give --calendar PLANT"
         warn(
