@@ -1,20 +1,22 @@
 """Write a file atomically (whole or not at all), and never over an input."""
 
-import csv
-import io
 import math
+import numbers
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import tomli_w
 
-from jlqgp._common.atomic import draft_of, replacing
+from jlqgp._common.atomic import OwnershipError, drafting, replacing
 from jlqgp.production._errors import InputError
 
+from ._formulas import guard_formulas
 from ._source import FilePath
 from ._streams import check_stream, is_stream, standard_stream_of, write_to_stream
-from ._words import FORMULA_STARTS
+
+_NEEDS_QUOTES = re.compile(r'[,;|"\t\r\n]')
 
 
 def write_text(path: FilePath, text: str) -> None:
@@ -24,16 +26,17 @@ def write_text(path: FilePath, text: str) -> None:
     write fails or is interrupted, an existing file is left as it was.
 
     Args:
-        path: the file to write, in a folder that exists. An existing file keeps its permissions,
-            and a symbolic link is followed. A device, a pipe or an open descriptor such as
-            /dev/stdout is added to, wherever it leads.
+        path: the file to write, in a folder that exists. An existing file keeps its owner, group
+            and permissions, and a symbolic link is followed. A device, a pipe or an open descriptor
+            such as /dev/stdout is added to, wherever it leads.
         text: the whole content. Line endings are not translated.
 
     Returns:
         None.
 
     Raises:
-        InputError: `path` is a folder or read-only, its folder is missing, or the write fails.
+        InputError: `path` is a folder or read-only, its folder is missing, its owner or group
+            cannot be kept, or the write fails.
 
     Example:
         >>> from pathlib import Path
@@ -70,7 +73,8 @@ def check_writable(path: FilePath) -> None:
         None, if the file can be written.
 
     Raises:
-        InputError: `path` is a folder or read-only, or its folder is missing or cannot be written.
+        InputError: `path` is a folder or read-only, its folder is missing or cannot be written, or
+            its owner or group cannot be kept.
 
     Example:
         >>> from jlqgp.production import InputError, files
@@ -85,9 +89,8 @@ def check_writable(path: FilePath) -> None:
         if is_stream(path):
             check_stream(path)
         else:
-            draft = draft_of(_target(path))
-            draft.touch(exist_ok=False)
-            draft.unlink()
+            with drafting(_target(path)):
+                pass
     except OSError as error:
         raise _unwritable(path, error) from None
 
@@ -118,8 +121,9 @@ def write_csv(path: FilePath, headers: Sequence[str], rows: Iterable[Sequence[ob
     """Write a CSV file for a spreadsheet, in which text stays text and numbers stay numbers.
 
     The file is written atomically, as by `write_text`. A byte-order mark tells Excel that it is
-    UTF-8. Text that a spreadsheet would run as a formula, such as "=A1", gets a leading apostrophe,
-    which jlqgp's readers remove again.
+    UTF-8. Text that a spreadsheet would run as a formula, such as "=A1", gets a leading apostrophe.
+    So does such a part of a text that follows a semicolon or another separator, at which a
+    spreadsheet might split it. jlqgp's readers remove the apostrophes again.
 
     Args:
         path: the file to write.
@@ -140,21 +144,22 @@ def write_csv(path: FilePath, headers: Sequence[str], rows: Iterable[Sequence[ob
         >>> Path("rates.csv").read_text("utf-8-sig").splitlines()
         ['name,rate', 'Saw,40', "'=A1,"]
     """
-    text = io.StringIO()
-    csv.writer(text).writerows([_cell(value) for value in row] for row in [headers, *rows])
-    write_text(path, "\ufeff" + text.getvalue())
+    # A row of one empty cell needs quotes, or it would be read as a blank line.
+    lines = (",".join(map(_format_cell, row)) or '""' for row in [headers, *rows])
+    write_text(path, "\ufeff" + "".join(f"{line}\r\n" for line in lines))
 
 
-def _cell(value: object) -> object:
-    """A value as it is written to a CSV file."""
+def _format_cell(value: object) -> str:
+    """A value as it is written to a CSV file. Python's writer would not quote a semicolon."""
     if item := getattr(value, "item", None):  # a NumPy or JAX scalar
         value = item()
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
     # A spreadsheet would take -inf for a formula, so it is guarded like text.
-    if value == -math.inf:
-        value = str(value)
-    if isinstance(value, str) and value.lstrip("' ").startswith(FORMULA_STARTS):
-        return "'" + value
-    return None if isinstance(value, float) and math.isnan(value) else value
+    if isinstance(value, numbers.Number) and value != -math.inf:
+        return str(value)
+    text = guard_formulas(str(value))
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def _same_file(a: FilePath, b: FilePath) -> bool:
@@ -177,6 +182,8 @@ def _target(path: FilePath) -> Path:
 
 
 def _unwritable(path: FilePath, error: OSError) -> InputError:
+    if isinstance(error, OwnershipError):
+        return InputError(f"{path}: {error.strerror}.")
     return InputError(
         f"{path}: cannot write the file ({error.strerror or error}). "
         "Close any program that has it open, or write it somewhere else."

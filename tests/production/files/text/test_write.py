@@ -5,8 +5,11 @@ import os
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from jlqgp.production import InputError, files
+from jlqgp.production.files.text._formulas import guard_formulas, remove_guards
 from tests.production.files.conftest import EXAMPLES, refusal
 
 
@@ -95,3 +98,24 @@ def test_init_replaces_nothing_in_silence(tmp_path):
     files.init(out=plant, force=True)
     assert events.read_text() == (EXAMPLES / "paper-events.csv").read_text()
     assert 'mean "five-stage"' in refusal(files.init, "fivestage", out=tmp_path)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", "|"])
+def test_no_separator_splits_a_formula_out_of_a_name(tmp_path, separator):
+    names = [f"Saw{s}{pad}{x}1+1{s}" for s in ",;\t|\n" for pad in ("", " ", '"') for x in "=+-@"]
+    files.write_csv(tmp_path / "out.csv", ["n", "name"], list(enumerate(names)))
+    with open(tmp_path / "out.csv", encoding="utf-8-sig", newline="") as file:
+        cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
+    assert len(cells) > len(names)
+    assert [cell for cell in cells if cell.lstrip(' "').startswith(tuple("=+-@"))] == []
+
+
+@given(st.text("a=+-@'\" ,;:|\t\n", max_size=8))
+@settings(max_examples=500, derandomize=True, database=None)
+def test_guards_come_off_again(text):
+    assert remove_guards(guard_formulas(text)) == text
+
+
+def test_ordinary_names_get_no_guard():
+    for name in ("Line - east", "SO-7/10", "O'Brien, J.", "Oven +200", "a; b", "06:00-14:00"):
+        assert guard_formulas(name) == name
