@@ -14,8 +14,8 @@ import math
 import os
 import pickle
 import secrets
-import tempfile
 import threading
+import warnings
 from collections.abc import Callable, Hashable, Iterable
 from importlib import metadata
 from pathlib import Path
@@ -27,6 +27,8 @@ import jax
 from jaxtyping import Array, PyTree
 
 from jlqgp._common import installation
+from jlqgp._common.atomic import replacing
+from jlqgp._common.private import find_exposure
 
 from .accelerator import Device, default_devices
 from .capture import Program
@@ -44,7 +46,19 @@ Options = dict[str, int | bool | str] | None
 
 def is_enabled() -> bool:
     """Whether programs are kept. One that is stored is tied to its devices."""
-    return bool(os.environ.get(FOLDER)) and len(default_devices()) == 1
+    return _trusted_folder(os.environ.get(FOLDER)) is not None and len(default_devices()) == 1
+
+
+@functools.cache
+def _trusted_folder(name: str | None) -> Path | None:
+    """The folder of that name, unless others can write to it: loading an entry runs its code."""
+    if not name:
+        return None
+    folder = Path(os.path.realpath(name))
+    if exposure := find_exposure(folder):
+        warnings.warn(f"No compiled programs are kept, because {exposure}.", stacklevel=2)
+        return None
+    return folder
 
 
 class Executable(NamedTuple):
@@ -83,7 +97,9 @@ class Programs:
         signature = [(x.shape, str(x.dtype), x.weak_type) for x in types]
         if not (name := _digest(function.__module__, function.__qualname__, skeleton, signature)):
             return None
-        file = Path(os.environ[FOLDER]) / f"program-{name}-cache"
+        folder = _trusted_folder(os.environ[FOLDER])
+        assert folder is not None
+        file = folder / f"program-{name}-cache"
         if (program := _load(file)) is not None or not os.access(file.parent, os.W_OK):
             return program
         results = []
@@ -189,6 +205,5 @@ def _store(file: Path, program: Executable) -> None:
     unsupported = ValueError, NotImplementedError, jax.errors.JaxRuntimeError
     with contextlib.suppress(OSError, *unsupported):
         content = pickle.dumps((serialize_executable.serialize(program.compiled), program.result))
-        with tempfile.NamedTemporaryFile(dir=file.parent, suffix="-cache", delete=False) as draft:
+        with replacing(file) as draft:
             draft.write(hashlib.sha256(content).digest() + content)
-        os.replace(draft.name, file)

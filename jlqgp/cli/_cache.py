@@ -9,6 +9,10 @@ from pathlib import Path
 
 import platformdirs
 
+from jlqgp._common.private import find_exposure
+
+_JAX_FOLDER = "JAX_COMPILATION_CACHE_DIR"
+_PROGRAM_FOLDER = "JLQGP_PROGRAM_CACHE"
 _LIMIT = 256 * 2**20  # bytes
 # JAX only warns of a damaged entry, and never replaces it. The second group is the program's name.
 _CACHE_WARNING = re.compile(
@@ -23,19 +27,54 @@ def compilation_cache() -> Iterator[None]:
     JAX's own size limit is not used: it scans the folder at each write, under a lock that a
     read-only folder cannot give, and one lost time stamp stops it for good.
     """
-    folder = _folder()
-    try:
-        wanted = not os.environ.get("JLQGP_NO_CACHE")
-        if wanted and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private: the entries are code
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-            os.environ["JLQGP_PROGRAM_CACHE"] = str(folder)
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    except OSError:
-        pass
+    exposure = _choose_folder()
     yield
-    if _in_use() and "jax" in sys.modules:
-        trim(folder, _LIMIT)
+    if "jax" not in sys.modules:  # this command had no use for a cache
+        return
+    if exposure:
+        with contextlib.suppress(OSError):
+            print(
+                f"warning: compiled programs were neither loaded nor kept, because {exposure}. "
+                f"Delete the cache, or set {_JAX_FOLDER} to a folder that only you can change.",
+                file=sys.stderr,
+            )
+    elif _in_use():
+        trim(_folder(), _LIMIT)
+
+
+def _choose_folder() -> str | None:
+    """Name the cache's folder in the environment. If it is unsafe, name none and return why."""
+    os.environ.pop(_PROGRAM_FOLDER, None)
+    given = os.environ.get(_JAX_FOLDER)
+    if given is None and os.environ.get("JLQGP_NO_CACHE"):
+        return None
+    # An empty name is JAX's way to have no cache, and a bucket has no owner or mode to check.
+    if given is not None and (not given or re.match(r"(?!file)\w+://", given)):
+        return None
+    os.environ.pop(_JAX_FOLDER, None)
+    folder = _folder() if given is None else Path(os.path.realpath(given.removeprefix("file://")))
+    try:
+        _make_private(folder)
+    except OSError:
+        return None
+    # The entries are code, which would run as this user.
+    if exposure := find_exposure(folder):
+        return exposure
+    os.environ[_JAX_FOLDER] = str(folder)
+    if given is None:
+        os.environ[_PROGRAM_FOLDER] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        if folder.stat().st_mode & 0o077:
+            with contextlib.suppress(OSError):
+                folder.chmod(folder.stat().st_mode & 0o700)
+    return None
+
+
+def _make_private(folder: Path) -> None:
+    """Make the folder, and any that is missing above it, closed to others whatever the umask."""
+    if not folder.parent.exists():
+        _make_private(folder.parent)
+    folder.mkdir(mode=0o700, exist_ok=True)
 
 
 def discard_bad_entries(warning: str) -> bool:
@@ -52,7 +91,7 @@ def discard_bad_entries(warning: str) -> bool:
 def trim(folder: Path, limit: int) -> None:
     """Delete the least recently used entries, until the rest take at most `limit` bytes."""
     with contextlib.suppress(OSError):
-        entries = [(entry, entry.stat()) for entry in folder.glob("*-cache") if entry.is_file()]
+        entries = [(entry, entry.stat()) for entry in folder.iterdir() if entry.is_file()]
         for entry, stat in sorted(entries, key=lambda e: -max(e[1].st_atime, e[1].st_mtime)):
             limit -= stat.st_size
             if limit < 0:
@@ -60,9 +99,11 @@ def trim(folder: Path, limit: int) -> None:
 
 
 def _folder() -> Path:
-    return platformdirs.user_cache_path("jlqgp", appauthor=False) / "compiled"
+    """Our cache folder, without the symbolic links that could be changed after it is checked."""
+    named = platformdirs.user_cache_path("jlqgp", appauthor=False) / "compiled"
+    return Path(os.path.realpath(named))
 
 
 def _in_use() -> bool:
     """Whether JAX uses our cache folder, and not none or the user's own."""
-    return os.environ.get("JAX_COMPILATION_CACHE_DIR") == str(_folder())
+    return os.environ.get(_JAX_FOLDER) == str(_folder())

@@ -135,6 +135,23 @@ def test_the_cache_can_be_turned_off(cache, monkeypatch):
     assert not cache.parent.exists()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("variable", [None, "JAX_COMPILATION_CACHE_DIR"])
+def test_a_folder_that_others_can_write_to_is_not_used(cache, monkeypatch, variable):
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if variable:
+        monkeypatch.setenv(variable, str(cache))
+    python(TRACE)
+    entries = sorted(cache.iterdir())
+    assert entries
+    entries.pop().unlink()
+    cache.chmod(0o777)
+    done = subprocess.run([sys.executable, "-c", TRACE], capture_output=True, text=True, check=True)
+    assert done.stdout.endswith("; 3\n")  # all were traced again
+    assert f"because other users can write to {cache}." in done.stderr
+    assert sorted(cache.iterdir()) == entries
+
+
 def test_trimming_keeps_what_was_last_used(tmp_path):
     for name, used, made in [("a", 5, 1), ("b", 2, 2), ("c", 3, 3), ("d", 4, 4)]:
         (tmp_path / f"{name}-cache").write_bytes(bytes(100))
