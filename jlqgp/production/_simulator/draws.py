@@ -24,7 +24,13 @@ def remaining_life(
     """
     left = scale * exponential
     if (shape := stations.weibull_shape) is not None:
-        left = scale * power(power(age / scale, shape) + exponential, 1 / shape) - age
+        # With ageing by use the age has a derivative, which an infinite scale would make NaN.
+        fails = jnp.isfinite(scale)
+        scale = jnp.where(fails, scale, 1)
+        life = scale * power(
+            power(jnp.where(fails, age, 0) / scale, shape) + exponential, 1 / shape
+        )
+        left = jnp.where(fails, life - age, jnp.inf)
     uniform_life = (stations.max_life - age) * (1 - uniform)
     return jnp.maximum(jnp.minimum(left, uniform_life), 0)
 
