@@ -18,15 +18,15 @@ if TYPE_CHECKING:
     from jlqgp.production._model.plant import Plant
     from jlqgp.production.policies import Policy
 
-FORMAT = 1
+FORMAT = 2  # 1 has no [checksums]
 _REWRITE_HINT = "Write it again with `jlqgp tune --out` or `jlqgp plan --out`."
 
 
 def write_policy(path: FilePath, plant: "Plant", policy: "Policy") -> None:
     """Write a policy to a TOML file, for `read_policy` or the command line's `--policy`.
 
-    The file also records the names of the line and its main parameters, so that reading it for
-    another plant is noticed.
+    The file also records the names of the line, its main parameters and checksums of the rest, so
+    that reading it for another plant is noticed.
 
     Args:
         path: the file to write. It is written whole or not at all.
@@ -49,10 +49,13 @@ def write_policy(path: FilePath, plant: "Plant", policy: "Policy") -> None:
         >>> tomllib.loads(Path("policy.toml").read_text())["weights"]
         {'stock': [20.0, 40.0]}
     """
+    from jlqgp.production._model.checksums import checksum_fields
+
     policy._check(plant)
     tables = {
         "line": _line_names(plant),
         "tuned_for": _plant_parameters(plant),
+        "checksums": checksum_fields(plant),
         "weights": policy.weights(),
     }
     if policy.pm_interval is not None:
@@ -64,8 +67,8 @@ def write_policy(path: FilePath, plant: "Plant", policy: "Policy") -> None:
 def read_policy(path: FilePath, plant: "Plant") -> "Policy":
     """Read a policy file that `write_policy`, `jlqgp tune` or `jlqgp plan` wrote.
 
-    If the plant's rates, lives, repair times, horizon, review or total demand differ from those
-    that the policy was written for, a `UserWarning` says so. The policy still runs.
+    If the plant differs from that which the policy was written for, in anything but its opening
+    stocks, ages and start date, a `UserWarning` names the fields. The policy still runs.
 
     Args:
         path: the policy file.
@@ -109,15 +112,38 @@ def read_policy(path: FilePath, plant: "Plant") -> "Policy":
         policy._check(plant)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if doubt := _describe_changes(path, document, plant, policy):
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return policy
+
+
+def _describe_changes(path: FilePath, document: Document, plant: "Plant", policy: "Policy") -> str:
+    """How the plant differs from that which the policy was tuned for, or "" if it does not."""
+    from jlqgp.production._model.checksums import checksum_fields
+
     current = _plant_parameters(plant)
     saved = _table(path, document, "tuned_for", current)
-    if changed := [key for key in current if not _alike(saved[key], current[key])]:
-        warnings.warn(
-            f"{path}: the plant's {listing(changed)} differed when this policy was tuned. "
-            "It runs, but a new one may cost less.",
-            stacklevel=2,
+    changed = [key for key in current if not _alike(saved[key], current[key])]
+    has_checksums = document["format"] != 1
+    if has_checksums:
+        now = checksum_fields(plant)
+        then = document.get("checksums")
+        if not isinstance(then, dict):
+            raise InputError(f"{path}: [checksums] is missing. {_REWRITE_HINT}")
+        changed += [key for key in now | then if now.get(key) != then.get(key)]
+    sentences = []
+    if changed:
+        sentences.append(
+            f"the plant's {listing(dict.fromkeys(changed))} differed when this policy was tuned. "
+            "It runs, but a new one may cost less."
         )
-    return policy
+    if not has_checksums and policy.weights():
+        subject = "The file" if changed else "the file"
+        sentences.append(
+            f"{subject} has format 1, which cannot show whether costs, buffers, yields or due "
+            f"times have changed. {_REWRITE_HINT}"
+        )
+    return " ".join(sentences)
 
 
 def _read_document(path: FilePath) -> Document:
@@ -134,9 +160,10 @@ def _read_document(path: FilePath) -> Document:
         )
     if "end" not in document:
         raise InputError(f"{path}: the file is cut short: it has no [end]. {_REWRITE_HINT}")
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise InputError(f"{path}: format is {quote(version)}. Write format = {FORMAT}.")
     known = ("format", "policy", "line", "tuned_for", "weights", "maintenance", "end")
+    known += () if version == 1 else ("checksums",)
     for key in [key for key in document if key not in known] + list(document["end"] or ()):
         raise InputError(f"{path}: {quote(key)} does not belong there. {suggestion(key, known)}")
     return document
@@ -181,7 +208,7 @@ def _line_names(plant: "Plant") -> Document:
 
 
 def _plant_parameters(plant: "Plant") -> Document:
-    """The parameters of a plant whose change would call for tuning again."""
+    """The main parameters of a plant, which the file holds as numbers."""
     from jlqgp.production._model.known import demand_in_all
 
     stations = plant.workstations

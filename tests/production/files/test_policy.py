@@ -1,13 +1,15 @@
+import contextlib
 import dataclasses
 import tomllib
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
 from jlqgp import production
 from jlqgp.production.policies import BY_NAME
-from tests.production.plants import example, plant_from, stage
+from tests.production.plants import FAULTS, example, plant_from, stage
 
 
 @pytest.fixture(scope="module")
@@ -50,8 +52,8 @@ def test_a_file_cut_anywhere_is_refused(plant, written):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format = 1", "format = 2", "format 2.*Upgrade"),
-        ("format = 1", 'format = "one"', 'format is "one"'),
+        ("format = 2", "format = 3", "format 3.*Upgrade"),
+        ("format = 2", 'format = "one"', 'format is "one"'),
         ('"hedging"', '"hedgin"', 'Did you mean "hedging"'),
         ('policy = "hedging"', "", "not a policy file"),
         ("stock =", "stok =", 'no field "stok".*"stock"'),
@@ -76,3 +78,39 @@ def test_the_same_line_with_other_parameters_gets_a_warning(plant, written):
     faster = eqx.tree_at(lambda p: p.workstations.rate, plant, 2 * plant.workstations.rate)
     with pytest.warns(UserWarning, match="plant's rate differed"):
         assert production.read_policy(written, faster).name == "hedging"
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ("backlog = 0.05", "backlog = 0.5", "backlog cost"),
+        ("buffer = 800", "buffer = 700", "buffer"),
+        ("buffer = 800", "", "buffer"),
+        ("stock = 300", "yield = 0.9", "yield"),
+        ("crews = 1", "crews = 2", "crews"),
+        ("mttr=1}", "mttr=1, repair_cv=0}", "repair_cv"),
+        ("Mon-Fri 14:00-22:00", "Mon-Thu 14:00-22:00", "calendar, shifts"),
+        ("01-15 20:45", "01-15 20:00", "due times"),
+        ('"on-off"', '"variable"', "run"),
+        ("stock = 300", "stock = 10", None),
+        ("age=20", "age=1", None),
+        ('"NEW"', '"Other"', None),
+    ],
+)
+def test_any_change_that_tuning_would_see_is_named(tmp_path, old, new, named):
+    folder = FAULTS / "week-of-orders"
+    text = (folder / "promised.toml").read_text().replace('orders = "orders.csv"', "")
+    with jax.enable_x64(False):
+        production.write_policy(tmp_path / "p", plant_from(text), production.HedgingPolicy([1, 2]))
+    changed = plant_from(text.replace(old, new))
+    expected = pytest.warns(UserWarning, match=f"plant's {named} differed")
+    with expected if named else contextlib.nullcontext():
+        production.read_policy(tmp_path / "p", changed)
+
+
+def test_a_file_of_format_1_opens_and_says_what_it_cannot_check():
+    folder = FAULTS / "week-of-orders"
+    plant = production.read_plant(folder / "line.toml")
+    with pytest.warns(UserWarning, match="the file has format 1, which cannot show whether costs"):
+        assert production.read_policy(folder / "policy.toml", plant).reserve[1] == 52.5
