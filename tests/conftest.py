@@ -60,6 +60,7 @@ LONG = (
     "test_target_is_within_one_percent_of_the_optimum[tandem-0.5-1173]",
     "test_a_service_level_is_met_and_not_overdone",
     "test_the_planners_walk",
+    "test_plants_with_every_option_are_tuned_and_compared",
     "test_a_stored_policy_that_no_longer_fits_is_told_so",
     "test_a_tuned_policy_is_no_worse_than_catching_up[short-repairs]",
     "test_a_tuned_policy_is_no_worse_than_catching_up[no-demand]",

@@ -12,6 +12,7 @@ from jlqgp.production.files.text._questions import OpenQuestions
 from . import _files, _planning, _promise, _replay  # noqa: F401  (importing them registers their commands)
 from ._app import app
 from ._cache import discard_bad_entries
+from ._cautions import caution, cautions
 from ._output import complain
 from ._report import command_line
 from ._streams import GuardedStream
@@ -34,6 +35,7 @@ def dispatch(tokens: list[str]) -> int:
 
 def _run_command(tokens: list[str]) -> int:
     command_line.set(tokens)
+    cautions.set([])
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -53,4 +55,4 @@ def _run_command(tokens: list[str]) -> int:
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     """Print a warning as one line. One about the cache is dealt with and not shown."""
     if not discard_bad_entries(str(message)):
-        complain(f"warning: {message}")
+        caution(str(message))

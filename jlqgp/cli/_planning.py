@@ -1,14 +1,14 @@
 """The commands that simulate. Each prints before it writes, so a failed write loses nothing."""
 
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from jlqgp import production
 from jlqgp.production.files.tables._export import write_metrics, write_schedule, write_shifts
 from jlqgp.production.report._headline import verdict
 
 from ._app import app
-from ._cautions import warn_of_policy
+from ._cautions import list_cautions, repeat_cautions, warn_of_policy
 from ._inputs import (
     parse_service,
     read_line,
@@ -32,6 +32,9 @@ from ._output import complain, print_json, progress_bar
 from ._report import write_report
 from ._show_plan import show_plan
 from ._show_runs import show_comparison, show_metrics, show_tuned
+
+if TYPE_CHECKING:
+    from jlqgp.production import LineState, Plant
 
 
 @app.command(sort_key=0)
@@ -69,6 +72,7 @@ def plan(
             line, start = read_line(plant, status, progress)
             rule = None if policy is None else resolve_policy(policy, line)
         warn_of_policy(line, rule)
+        warnings = list_cautions()
         result = production.plan(
             line,
             rule,
@@ -79,7 +83,11 @@ def plan(
             steps=steps,
             progress=progress,
         )
-    print_json(result.to_dict()) if json else show_plan(line, result)
+    if json:
+        print_json({"warnings": warnings} | result.to_dict())
+    else:
+        repeat_cautions(warnings)
+        show_plan(line, result)
     if json and result.better is not None:
         complain(f"warning: {' '.join(verdict(result))}")
     if out is not None:
@@ -91,7 +99,7 @@ def plan(
     if figures is not None:
         write_metrics(figures, {"plan": result.figures} | result.baselines, "policy")
     if report is not None:
-        write_report(report, line, result, start, seed, read)
+        write_report(report, line, result, start, seed, read, warnings)
 
 
 @app.command
@@ -172,8 +180,7 @@ def simulate(
         )
     name = rule if isinstance(rule, str) else rule.name
     document = {"policy": name} | result.to_dict()
-    begin = 0.0 if start is None else float(start.time)
-    print_json(document) if json else show_metrics(line, name, result, begin)
+    print_json(document) if json else show_metrics(line, name, result, start)
     if figures is not None:
         write_metrics(figures, {name: result}, "policy")
 
@@ -182,6 +189,7 @@ def simulate(
 def compare(
     *plants: Path,
     policy: PolicyOrUsual = None,
+    status: Status = None,
     service: Service = None,
     report: Report = None,
     figures: MetricsFile = None,
@@ -197,25 +205,48 @@ def compare(
     plants
         The present plant, then one file for each what-if.
     """
-    level, lines = parse_service(service), {}
+    level = parse_service(service)
+    lines = {}
+    starts = {}
     with progress_bar() as progress:
         with reading_inputs(figures, report) as read:
             for number, path in enumerate(plants):
                 # A file that is given twice needs a second name.
                 repeats = plants[:number].count(path)
-                lines[f"{path} ({repeats + 1})" if repeats else str(path)], _ = read_line(
-                    path, None, progress
-                )
+                name = f"{path} ({repeats + 1})" if repeats else str(path)
+                lines[name], _ = read_line(path, None, progress)
+                if status is not None:
+                    starts[name] = _read_status_for(name, status, lines[name])
             # A policy file is checked against every plant, though only one copy is passed on.
             rules = [policy and resolve_policy(policy, line) for line in lines.values()]
         for line, rule in list(zip(lines.values(), rules, strict=True))[:1]:
             warn_of_policy(line, rule)
+        warnings = list_cautions()
         result = production.compare(
-            lines, *rules[:1], service=level, seed=seed, paths=paths, steps=steps, progress=progress
+            lines,
+            *rules[:1],
+            start=starts or None,
+            service=level,
+            seed=seed,
+            paths=paths,
+            steps=steps,
+            progress=progress,
         )
     tuned = not isinstance(rules[0], production.Policy)
-    print_json(result.to_dict()) if json else show_comparison(result, tuned)
+    if json:
+        print_json({"warnings": warnings} | result.to_dict())
+    else:
+        repeat_cautions(warnings)
+        show_comparison(lines, starts, result, tuned)
     if figures is not None:
         write_metrics(figures, result.figures, "plant")
     if report is not None:
-        write_report(report, lines, result, None, seed, read)
+        write_report(report, lines, result, starts or None, seed, read, warnings)
+
+
+def _read_status_for(name: str, status: Path, plant: "Plant") -> "LineState":
+    """Read the one status for one of several plants. An error says which that is."""
+    try:
+        return production.read_status(status, plant)
+    except production.InputError as error:
+        raise production.InputError(f"{name}: {error}") from None

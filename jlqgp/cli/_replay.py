@@ -10,7 +10,7 @@ from jlqgp.production import InputError
 from jlqgp.production.files.tables._export import write_schedule
 
 from ._app import app
-from ._cautions import warn_of_policy
+from ._cautions import list_cautions, warn_of_policy
 from ._inputs import (
     column_map,
     parse_pairs,
@@ -81,6 +81,7 @@ def replay(
             rule = resolve_policy(policy, line)
         end = parse_time("--until", until, line)
         warn_of_policy(line, rule)
+        warnings = list_cautions()
         if out is not None and (end is None or end >= line.horizon):
             raise InputError(
                 "--out writes a status to go on from. Give --until, before the horizon."
@@ -94,4 +95,4 @@ def replay(
     if schedule is not None:
         write_schedule(schedule, line, result.steps)
     if report is not None:
-        write_report(report, line, result, start, seed, read)
+        write_report(report, line, result, start, seed, read, warnings)

@@ -19,9 +19,10 @@ def write_report(
     path: Path,
     plant: "Plant | Mapping[str, Plant]",
     result: "Plan | Comparison | Replay",
-    start: "LineState | None",
+    start: "LineState | Mapping[str, LineState] | None",
     seed: int,
     read: Mapping[Path, bytes],
+    warnings: list[str],
 ) -> None:
     """Write the page, with the inputs as they were `read`: the files may have changed since."""
     from jlqgp.production.report._write import write_page
@@ -29,4 +30,4 @@ def write_report(
     command = shlex.join(["jlqgp", *command_line.get()])
     with progress_bar() as progress:
         progress("Writing the report", 0, 1)
-        write_page(path, plant, result, start, seed, read, command)
+        write_page(path, plant, result, start, seed, read, command, warnings)

@@ -24,7 +24,8 @@ def show_plan(plant: "Plant", plan: "Plan") -> None:
         say("The rest of this, and any file that is written, is for the policy that you gave.\n")
     _show_summary(plan, headline)
     _show_instructions(plant, plan, headline.own)
-    show_orders(plant, plan.figures, plan.schedule[0].time, _tables.shipping(plant, plan))
+    gone = _tables.describe_gone(plant, plan.schedule[0].time, plan.shipped)
+    show_orders(plant, plan.figures, gone, _tables.shipping(plant, plan))
     _show_shifts(plant, plan)
     rows = [[name, *map(_rate, rates)] for name, rates in headline.if_stopped.items()]
     if rows:
@@ -40,17 +41,16 @@ def show_plan(plant: "Plant", plan: "Plan") -> None:
 
 def _show_summary(plan: "Plan", headline: Headline) -> None:
     metrics, bottleneck = plan.figures, plan.bottleneck
-    say(
-        "\n".join(
-            filter(None, [headline.own.summary, headline.at_risk, headline.hint, *headline.stops])
-        )
-    )
+    lines = [headline.own.summary, headline.at_risk, headline.lack, headline.hint, *headline.stops]
+    say("\n".join(filter(None, lines)))
     say(f"Chance of missing demand at the horizon: {metrics.miss_probability}.")
     if (service := plan.service) is not None:
         asked, only = f"{100 * service.asked:.6g}%", "only " * (not service.met)
         say(f"Chance of all demand on time: {only}{service.achieved}. You asked for {asked}.")
         if not service.met:
             say(f"Running flat out would reach {service.reachable}, and nothing can do better.")
+        if headline.alone:
+            say(headline.alone)
     say(
         f"Bottleneck: {bottleneck.stage}. It can finish {amount(bottleneck.capacity)} pieces a "
         f"working hour in the long run, and demand takes {load(bottleneck.load)} of what it can "
@@ -61,16 +61,17 @@ def _show_summary(plan: "Plan", headline: Headline) -> None:
 
 
 def _show_instructions(plant: "Plant", plan: "Plan", instructions: Instructions) -> None:
-    if instructions.shift is None:
-        return
-    rows = [
-        [*row[:-1], "; ".join(f"{name}: {hours}" for name, hours in row.workstations.items())]
-        for row in _tables.sheet(plant, instructions)
-    ]
-    headers = ["stage", "start at", "pieces", "done at", "closing stock", "running hours"]
-    title = f"The shift from {_tables.shift_span(plant, instructions.shift)}, if nothing fails"
-    print_table(title, headers, rows, _tables.sheet_note(plant, instructions))
-    if not instructions.by_quota:
+    balance = _tables.balance_headings(plant)
+    headers = ["stage", "start at", "pieces", "done at", *balance, "running hours"]
+    for shift in instructions.sheets:
+        rows = [
+            [*row[:4], *row.balance, "; ".join(map(": ".join, row.workstations.items()))]
+            for row in _tables.sheet(plant, shift)
+        ]
+        title = f"The shift from {_tables.shift_span(plant, shift)}, if nothing fails"
+        is_last = shift is instructions.sheets[-1]
+        print_table(title, headers, rows, _tables.sheet_note(plant, instructions) * is_last)
+    if instructions.has_rates:
         _show_rates(plant, plan, instructions)
 
 

@@ -12,21 +12,21 @@ from jlqgp.production.report._words import amount, percent, policy_in_words
 from ._output import print_table, say
 
 if TYPE_CHECKING:
-    from jlqgp.production import Comparison, Plant, Replay, Tuned
+    from jlqgp.production import Comparison, LineState, Plant, Replay, Tuned
     from jlqgp.production._statistics.estimates import Metrics
 
 _TRACKING = "the weighted gap between output and demand"
-_PAST = "fell due before the start"
-_PAST_NOTE = (
-    "Pieces still owed on an earlier order must be in the status, as negative finished stock."
-)
 
 
-def show_metrics(plant: "Plant", name: str, metrics: "Metrics", begin: float) -> None:
-    """Print a policy's metrics, and each order's risk. `begin` is when the paths start."""
+def show_metrics(plant: "Plant", name: str, metrics: "Metrics", start: "LineState | None") -> None:
+    """Print a policy's metrics, and each order's risk."""
     show_expectations(f"the policy {policy_in_words(name)}", metrics)
-    show_orders(plant, metrics, begin)
+    show_orders(plant, metrics, _describe_gone(plant, start))
     show_cost_parts(metrics)
+
+
+def _describe_gone(plant: "Plant", start: "LineState | None") -> dict[str, str]:
+    return {} if start is None else _tables.describe_gone(plant, float(start.time), start.shipped)
 
 
 def show_expectations(subject: str, metrics: "Metrics", distance: bool = True) -> None:
@@ -47,20 +47,21 @@ def show_expectations(subject: str, metrics: "Metrics", distance: bool = True) -
 def show_orders(
     plant: "Plant",
     metrics: "Metrics",
-    begin: float,
+    gone: Mapping[str, str],
     shipping: Mapping[str, Sequence[str]] | None = None,
 ) -> None:
-    """Print each order's risk, and its `shipping` cells if a plan has given them."""
-    demand, rows, note = plant.demand, [], ""
+    """Print each order's risk or why it is `gone`, and its `shipping` cells if there are any."""
+    demand = plant.demand
+    rows = []
     more = [] if shipping is None else ["likely to ship", "95% sure by", "pieces short if late"]
     orders = zip(metrics.orders.items(), demand.due.tolist(), demand.quantity.tolist(), strict=True)
     for (name, late), due, size in orders:
         cells = [late, *(shipping or {}).get(name, [])]
-        if begin > 0 and due <= begin:
-            cells, note = [_PAST, *[None] * len(more)], _PAST_NOTE
+        if name in gone:
+            cells = [gone[name], *[None] * len(more)]
         rows.append([name, _tables.due_time(plant, due), amount(size), *cells])
     if rows:
-        print_table("Orders", ["order", "due", "pieces", "chance of being late", *more], rows, note)
+        print_table("Orders", ["order", "due", "pieces", "chance of being late", *more], rows)
 
 
 def show_cost_parts(metrics: "Metrics") -> None:
@@ -124,7 +125,12 @@ def show_replay(plant: "Plant", replay: "Replay") -> None:
     print_table(title, ["from", *headers], rows)
 
 
-def show_comparison(comparison: "Comparison", tuned: bool) -> None:
+def show_comparison(
+    plants: Mapping[str, "Plant"],
+    starts: Mapping[str, "LineState"],
+    comparison: "Comparison",
+    tuned: bool,
+) -> None:
     """`tuned` says whether each plant has a policy of its own, and not one from a file."""
     headers, figures = (
         ["plant", "cost", "output", "shortfall", "chance of a miss"],
@@ -135,6 +141,8 @@ def show_comparison(comparison: "Comparison", tuned: bool) -> None:
     ]
     base, metrics = next(iter(figures.items()))
     title = f"Each plant, on {metrics.paths:,} runs with the same failures"
+    if starts:
+        title += f", from {when(comparison.begins[base], plants[base].start)}"
     rules = dict.fromkeys(policy_in_words(policy.name) for policy in comparison.policies.values())
     given = "" if tuned else " All run the one file. A policy tuned for a what-if may do better."
     print_table(title, headers, rows, f"The policy is {' or '.join(rules)}.{given}")
@@ -147,8 +155,12 @@ def show_comparison(comparison: "Comparison", tuned: bool) -> None:
         points = f"{round(100 * miss.mean, 2) + 0:+.2f} ± {100 * miss.se:.2f} points"
         rows.append([name, cost, difference["output"], difference["shortfall"], points, verdict])
     print_table(f"Each what-if minus {base}", [*headers, ""], rows)
-    orders = dict.fromkeys(name for f in figures.values() for name in f.orders)
-    if rows := [[order, *(f.orders.get(order) for f in figures.values())] for order in orders]:
+    risks = []
+    for name, plant in plants.items():
+        gone = _describe_gone(plant, starts.get(name))
+        risks.append({order: gone.get(order, late) for order, late in figures[name].orders.items()})
+    orders = dict.fromkeys(order for own in risks for order in own)
+    if rows := [[order, *(own.get(order) for own in risks)] for order in orders]:
         print_table("The chance that each order is late", ["order", *figures], rows)
     parts = [_tables.cost_parts(f) for f in figures.values()]
     meanings = dict.fromkeys(meaning for own in parts for meaning in own)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jlqgp.production._model.known import known_end, planned_periods
+from jlqgp.production._model.open_orders import settle_orders
 from jlqgp.production._model.plant import FAILED, MAINTENANCE, PLANNED_STOP, UP, LineState, Plant
 from jlqgp.production._simulator.events import NominalEvents
 from jlqgp.production._simulator.loop import Loop
@@ -102,7 +103,8 @@ def nominal_loop(plant: Plant, policy: Policy, start: LineState) -> Loop:
     unknown = jax.device_put(np.full(start.age.shape, np.nan, start.age.dtype))
     since = unknown if start.since is None else start.since
     start = dataclasses.replace(start, since=since, rates=None)
-    return build_loop(plant, policy, policy._solve(plant), NominalEvents.of(plant), start)
+    plant, settled = settle_orders(plant, start)
+    return build_loop(plant, policy, policy._solve(plant), NominalEvents.of(plant), settled)
 
 
 def outlook(plant: Plant, policy: Policy, start: LineState) -> Outlook:
@@ -118,7 +120,7 @@ def outlook(plant: Plant, policy: Policy, start: LineState) -> Outlook:
     path.append(dataclasses.replace(path[-1], time=float(plant.horizon), stock=stock, **idle))
     running = np.flatnonzero(np.asarray(start.status) == UP).tolist()
     if_stopped = {plant.workstations.names[j]: _rates_without(loop, j) for j in running}
-    return Outlook(path, shifts(plant, loop, blocks), loads(plant, path[0]), if_stopped)
+    return Outlook(path, shifts(plant, start, loop, blocks), loads(plant, path[0]), if_stopped)
 
 
 def _rates_without(loop: Loop, workstation: int) -> list[float]:

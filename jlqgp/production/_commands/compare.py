@@ -7,7 +7,7 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-from jlqgp.production._model.plant import Plant
+from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import workload
 from jlqgp.production._simulator.placement import on_cpu_by_default
 from jlqgp.production._statistics.estimates import MEAN_METRICS, Estimate, Metrics
@@ -15,8 +15,7 @@ from jlqgp.production._statistics.sampling import Run, seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import Policy
 
-from .plan import allowed_misses, with_costs
-from .requests import initial_policy, usual_policy, warn_of_a_long_wait
+from .requests import allowed_misses, initial_policy, usual_policy, warn_of_a_long_wait, with_costs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +28,13 @@ class Comparison:
         differences: for each plant but the first, its metrics less those of the first. The keys are
             "cost", "tracking", "shortfall", "output", "failures" and "miss_probability", and each
             value has a `mean` and a standard error `se`.
+        begins: the hour from which each plant's metrics count.
     """
 
     policies: dict[str, Policy]
     figures: dict[str, Metrics]
     differences: dict[str, dict[str, Estimate]]
+    begins: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def to_dict(self) -> Document:
         """Return the result as plain data, with the keys of `jlqgp compare --json`."""
@@ -44,6 +45,7 @@ class Comparison:
             "base": next(iter(self.figures)),
             "plants": result["figures"],
             "differences": result["differences"],
+            "begins": self.begins,
         }
 
 
@@ -53,6 +55,7 @@ def compare(
     plants: Mapping[str, Plant],
     policy: Policy | str | None = "target",
     *,
+    start: LineState | Mapping[str, LineState] | None = None,
     service: float | None = None,
     seed: int = 0,
     paths: int | None = None,
@@ -69,6 +72,9 @@ def compare(
         policy: the name of a policy, which is tuned for each plant, or a `Policy`, which is run on
             every plant as it is. None gives each plant the policy that `plan` would, which is
             "quota" if it is `on_off`.
+        start: the state that all plants start from, or one for each plant's name; by default
+            time 0. Plants whose workstations differ need one each, as `read_status` gives for the
+            same file. Any `rates` that a state holds are ignored.
         service: the least chance of meeting demand to tune for, such as 0.95, as in `plan`. With
             it, plants that have no costs are compared by the stock that they hold.
         seed: the seed of all the random draws. The reported paths are those of
@@ -85,8 +91,8 @@ def compare(
 
     Raises:
         InputError: there are fewer than two plants, only some have costs, none has costs and there
-            is no `service`, the policy is unknown or does not fit a plant, or an argument is out of
-            range.
+            is no `service`, the policy is unknown, it or `start` does not fit a plant, or an
+            argument is out of range.
 
     Example:
         >>> import equinox as eqx
@@ -102,10 +108,12 @@ def compare(
     """
     if len(plants) < 2:
         raise InputError("There is nothing to compare. Give the present plant, then the what-ifs.")
-    workers, checked = Workers(progress), {}
+    workers = Workers(progress)
+    starts = assign_starts(plants, start)
+    checked = {}
     for name, plant in plants.items():
         try:
-            first = initial_policy(plant, policy or usual_policy(plant), paths, None)
+            first = initial_policy(plant, policy or usual_policy(plant), paths, starts[name])
             checked[name] = *with_costs(plant, service), first
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
@@ -124,13 +132,12 @@ def compare(
         own_workers = Workers(
             lambda task, done, total: workers.report(f"{name}: {task}", done, total)
         )
-        allowed = allowed_misses(plant, service, None, seed, own_workers)
-        return plant, Tuner(plant, None, seed, own_workers, steps=steps).improve(
-            first, allowed=allowed
-        )
+        allowed = allowed_misses(plant, service, starts[name], seed, own_workers)
+        tuner = Tuner(plant, starts[name], seed, own_workers, steps=steps)
+        return plant, tuner.improve(first, allowed=allowed)
 
     runs = list(workers.map(prepare, plants))
-    result = tally(runs, seed_key(seed), paths, None, workers, "Testing")
+    result = tally(runs, seed_key(seed), paths, list(starts.values()), workers, "Testing")
     keys = {column: column for column in MEAN_METRICS} | {"miss_probability": "miss"}
     numbered = list(enumerate(plants))
     return Comparison(
@@ -142,4 +149,24 @@ def compare(
             name: {key: result.estimate(column, run, minus=0) for key, column in keys.items()}
             for run, name in numbered[1:]
         },
+        begins={name: 0.0 if own is None else float(own.time) for name, own in starts.items()},
     )
+
+
+def assign_starts(
+    plants: Mapping[str, Plant], start: LineState | Mapping[str, LineState] | None
+) -> dict[str, LineState | None]:
+    """Each plant's start, by its name. A what-if plans anew, so it holds no rates."""
+    if start is None:
+        return dict.fromkeys(plants)
+    if not isinstance(start, Mapping):
+        # A state knows its workstations by their places alone.
+        if len({plant.workstations.names for plant in plants.values()}) > 1:
+            raise InputError(
+                "The plants have different workstations, so one state cannot describe them all. "
+                "Give start={name: read_status(path, plant)}, with a state for each."
+            )
+        start = dict.fromkeys(plants, start)
+    if start.keys() != plants.keys():
+        raise InputError(f"start must have a state for each of {', '.join(plants)}, and no other.")
+    return {name: dataclasses.replace(start[name], rates=None) for name in plants}

@@ -5,14 +5,15 @@ import dataclasses
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jlqgp._backend.threads import Workers
 from jlqgp.production._model.capacity import capacity
 from jlqgp.production._model.failure_kinds import as_clocks, owners
-from jlqgp.production._model.known import demand_since, known_end, planned_periods, spells
+from jlqgp.production._model.known import Times, demand_since, known_end, planned_periods, spells
 from jlqgp.production._model.loads import load, pieces_to_start, tightest
-from jlqgp.production._model.periods import hours_available
+from jlqgp.production._model.open_orders import find_open
+from jlqgp.production._model.periods import hours_available_by
 from jlqgp.production._model.plant import MAINTENANCE, LineState, Plant
 from jlqgp.production._model.renewal import availabilities
 from jlqgp.production._simulator.budgets import affordable_paths
@@ -57,27 +58,79 @@ class RepairWorth:
     failure: str | None
 
 
+@dataclasses.dataclass(frozen=True)
+class Lack:
+    """The working time that a stage lacks. Waits for a crew, starvation and blocking are left out.
+
+    Attributes:
+        stage: the name of the stage that lacks most.
+        hours: the further working hours that it would need, at its long-run capacity.
+        by: the due time, or the horizon, by which it lacks that many.
+    """
+
+    stage: str
+    hours: float
+    by: float
+
+
 def stage_loads(plant: Plant, start: LineState) -> tuple[list[Bottleneck], int]:
     """Each stage's load from the start to the horizon, and the index of the bottleneck."""
-    stations, stages, now = plant.workstations, plant.stages, float(start.time)
-    demand = demand_since(plant, now, np.array([float(plant.horizon)])).item()
-    fields = (start.stock, 0.0), (stages.end_stock, 0.0), (stages.good_share, 1.0)
-    columns = (np.full(len(stages.names), x if x is not None else usual) for x, usual in fields)
-    needed = pieces_to_start(demand, *(column.tolist() for column in columns))
-    hours = [_hours_left(plant, start, j) for j in range(len(stations.names))]
-    pieces = np.asarray(stations.rate) * availabilities(plant) * hours
-    possible, mean = np.bincount(stations.stage, pieces).tolist(), capacity(plant).mean.tolist()
+    horizon = np.array([float(plant.horizon)])
+    needed = _count_needed(plant, start, horizon)[:, 0].tolist()
+    possible = _count_possible(plant, start, horizon)[:, 0].tolist()
+    mean = capacity(plant).mean.tolist()
     loads = list(map(load, needed, possible))
-    return list(map(Bottleneck, stages.names, mean, loads)), tightest(loads, mean)
+    return list(map(Bottleneck, plant.stages.names, mean, loads)), tightest(loads, mean)
 
 
-def _hours_left(plant: Plant, start: LineState, workstation: int) -> float:
-    """A workstation's working time from the start on, less that in the stops that are known."""
-    working, now, planned = spells(plant), float(start.time), planned_periods(plant, workstation)
-    hours = hours_available(working, now, planned)
+def find_lack(plant: Plant, start: LineState) -> Lack | None:
+    """The most hours that any stage lacks by a due time or the horizon, or None if none does."""
+    due = np.asarray(plant.demand.due)[find_open(plant, start)]
+    times = np.unique(np.append(due[due > float(start.time)], float(plant.horizon)))
+    missing = _count_needed(plant, start, times) - _count_possible(plant, start, times)
+    stations = plant.workstations
+    an_hour = np.bincount(stations.stage, np.asarray(stations.rate) * availabilities(plant))
+    # Less than a piece is no shortfall.
+    hours = np.where(missing >= 1, missing, 0) / an_hour[:, None]
+    stage, time = np.unravel_index(hours.argmax(), hours.shape)
+    if not hours[stage, time] > 0:
+        return None
+    return Lack(plant.stages.names[stage], float(hours[stage, time]), float(times[time]))
+
+
+def _count_needed(plant: Plant, start: LineState, times: Times) -> Float[np.ndarray, "K times"]:
+    """The pieces that each stage must start by each time."""
+    stages = plant.stages
+    stock = np.asarray(start.stock).tolist()
+    nothing = [0.0] * len(stock)
+    end_stock = nothing if stages.end_stock is None else stages.end_stock.tolist()
+    share = [1.0] * len(stock) if stages.good_share is None else stages.good_share.tolist()
+    is_last = times >= float(plant.horizon)
+    needed = [
+        pieces_to_start(demand, stock, end_stock if last else nothing, share)
+        for demand, last in zip(demand_since(plant, start, times).tolist(), is_last, strict=True)
+    ]
+    return np.transpose(needed)
+
+
+def _count_possible(plant: Plant, start: LineState, times: Times) -> Float[np.ndarray, "K times"]:
+    """The pieces that each stage can be expected to start by each time."""
+    stations = plant.workstations
+    an_hour = np.asarray(stations.rate) * availabilities(plant)
+    possible = np.zeros((len(plant.stages.names), len(times)))
+    for j, stage in enumerate(stations.stage):
+        possible[stage] += an_hour[j] * _hours_left(plant, start, j, times)
+    return possible
+
+
+def _hours_left(plant: Plant, start: LineState, workstation: int, times: Times) -> Times:
+    """A workstation's working time from the start to each time, less that in the known stops."""
+    now = float(start.time)
+    planned = planned_periods(plant, workstation)
+    hours = hours_available_by(spells(plant), now, planned, times)
     if (until := known_end(start, workstation)) is None:
         return hours
-    lost = hours - hours_available(working, now, np.vstack([planned, [now, until]]))
+    lost = hours - hours_available_by(spells(plant), now, np.vstack([planned, [now, until]]), times)
     in_pm = plant.workstations.pm_capacity
     if np.asarray(start.status)[workstation] == MAINTENANCE and in_pm is not None:
         lost *= 1 - float(np.asarray(in_pm)[workstation])

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jlqgp._backend.threads import Workers
-from jlqgp.production._model.known import is_open
+from jlqgp.production._model.open_orders import find_open
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._model.workload import power_of_two
 from jlqgp.production._simulator.budgets import padded_workload
@@ -21,7 +21,7 @@ from jlqgp.production.policies import Policy
 _WORK = 4e8  # in the units of `path_work`: about a second on one core
 # An order's delay is seen only on the few paths where it is late. The hours are seen on all.
 _PATHS_FOR_ORDERS, _PATHS_FOR_HOURS = 2**15, 2**12
-_LEVELS = (50, 95)
+SHIP_LEVELS = (50, 95)  # the percentiles of a ship time that a plan gives
 
 
 class Outcomes(NamedTuple):
@@ -32,6 +32,15 @@ class Outcomes(NamedTuple):
     hours: dict[str, dict[str, Estimate]]
 
 
+class Accounts(NamedTuple):
+    """The fields of a `Ledger` with these names, for many paths and the plant's own orders."""
+
+    hours: Float[np.ndarray, "5 K paths"]
+    short: Float[np.ndarray, "orders paths"]
+    owed: Float[np.ndarray, "orders paths"]
+    shipped: Float[np.ndarray, "orders paths"]
+
+
 def outcomes(
     plant: Plant,
     policy: Policy,
@@ -40,36 +49,45 @@ def outcomes(
     start: LineState | None,
     workers: Workers,
 ) -> Outcomes:
-    """Follow the first of the paths that gave `metrics` once more, and keep their accounts."""
-    loop, orders, ledgers = random_loop(plant, policy, key, start), plant.demand.order_names, []
-    work, chunk = _work_and_chunk(plant, policy, loop)
-    most = _PATHS_FOR_ORDERS if orders else _PATHS_FOR_HOURS
-    paths = min(metrics.paths, chunk * int(np.clip(_WORK / (work * chunk), 1, most / chunk)))
-    for first in range(0, paths, chunk):
-        workers.report("Following the orders", first, paths)
-        ledger = account(loop, _numbers(first, chunk))
-        ledgers.append(jax.tree.map(np.asarray, (ledger.hours, ledger.short, ledger.shipped)))
-    workers.report("Following the orders", paths, paths)
-    hours, short, shipped = (np.concatenate(x, -1)[..., :paths] for x in zip(*ledgers, strict=True))
-
-    result, begin = Outcomes({}, {}, {}), 0.0 if start is None else float(start.time)
-    for i, (name, due) in enumerate(zip(orders, plant.demand.due.tolist(), strict=True)):
-        if is_open(due, begin):
-            late = short[i] > 0
-            times = _ship_times(due, metrics.orders[name].mean, shipped[i, late])
-            result.ship_times[name] = times
-            result.pieces_short[name] = _mean(short[i, late]) if late.any() else None
+    """Follow the first of the paths that gave `metrics` once more, and sum up their accounts."""
+    accounts = follow_paths(plant, policy, key, start, metrics.paths, workers)
+    result = Outcomes({}, {}, {})
+    begin = 0.0 if start is None else float(start.time)
+    due = np.maximum(np.asarray(plant.demand.due), begin).tolist()
+    for i in np.flatnonzero(find_open(plant, start)):
+        name = plant.demand.order_names[i]
+        late = accounts.short[i] > 0
+        when_late = accounts.shipped[i, late]
+        result.ship_times[name] = _ship_times(due[i], metrics.orders[name].mean, when_late)
+        result.pieces_short[name] = _mean(accounts.short[i, late]) if late.any() else None
     for k, stage in enumerate(plant.stages.names):
-        result.hours[stage] = dict(zip(USES_OF_TIME, map(_mean, hours[:, k]), strict=True))
+        result.hours[stage] = dict(zip(USES_OF_TIME, map(_mean, accounts.hours[:, k]), strict=True))
     return result
 
 
-def prepare_outcomes(
-    plant: Plant, policy: Policy, key: PRNGKeyArray, start: LineState | None
-) -> None:
-    """Compile what `outcomes` needs for a policy of this kind, by following one chunk of paths."""
+def follow_paths(
+    plant: Plant,
+    policy: Policy,
+    key: PRNGKeyArray,
+    start: LineState | None,
+    paths: int,
+    workers: Workers,
+) -> Accounts:
+    """The accounts of the first `paths` paths, or of as many as the budget of work allows."""
     loop = random_loop(plant, policy, key, start)
-    account(loop, _numbers(0, _work_and_chunk(plant, policy, loop)[1]))
+    orders = len(plant.demand.order_names)
+    work, chunk = _work_and_chunk(plant, policy, loop)
+    most = _PATHS_FOR_ORDERS if orders else _PATHS_FOR_HOURS
+    paths = min(paths, chunk * int(np.clip(_WORK / (work * chunk), 1, most / chunk)))
+    chunks = []
+    for first in range(0, paths, chunk):
+        workers.report("Following the orders", first, paths)
+        ledger = jax.tree.map(np.asarray, account(loop, _numbers(first, chunk)))
+        # The loop's further orders only pad its arrays.
+        by_order = (x[:orders] for x in (ledger.short, ledger.owed, ledger.shipped))
+        chunks.append((ledger.hours, *by_order))
+    workers.report("Following the orders", paths, paths)
+    return Accounts(*(np.concatenate(x, -1)[..., :paths] for x in zip(*chunks, strict=True)))
 
 
 def _work_and_chunk(plant: Plant, policy: Policy, loop: Loop) -> tuple[float, int]:
@@ -93,7 +111,7 @@ def _ship_times(
     Only the delay, given that it is late, comes from these fewer ones.
     """
     times = {}
-    for level in _LEVELS:
+    for level in SHIP_LEVELS:
         beyond = 1 - level / 100
         if late <= beyond or not when_late.size:
             times[str(level)] = due

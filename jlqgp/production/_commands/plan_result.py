@@ -8,7 +8,7 @@ from jlqgp.production._statistics.estimates import Estimate, Metrics, Probabilit
 from jlqgp.production.policies import Policy
 
 from .advice import KnownStop, Load
-from .constraints import Bottleneck, RepairWorth
+from .constraints import Bottleneck, Lack, RepairWorth
 from .shifts import PlannedShift
 
 
@@ -98,8 +98,8 @@ class Plan:
             `hours` shorter, and apart from that the rise in the `bills` for stops.
         losses: the cost at each step of tuning, by the name of each policy that was tuned.
         shifts: the same path as `schedule`, shift by shift. Each has its `start` and `end`, each
-            stage's `pieces`, `start_at` and closing `stock`, and each workstation's
-            `running_hours` and `maintenance`.
+            stage's `opening` stock, `pieces`, `start_at` and closing `stock`, and each
+            workstation's `running_hours` and `maintenance`.
         stops: the stops that are going on or planned, each with its `workstation`, `status`,
             `start` and `end`.
         loads: each stage's load from the start on.
@@ -112,6 +112,9 @@ class Plan:
             `saving`; otherwise None.
         better: if a policy was asked for and another beat it, that one's `policy`, `saving`,
             `schedule` and `shifts`; otherwise None.
+        lacking: if what is due by some time needs more than a stage can be expected to make, the
+            `stage`, the working `hours` that it lacks, and that time `by`; otherwise None.
+        shipped: the orders that the start says have left, or None if it does not say.
     """
 
     policy: Policy
@@ -136,6 +139,8 @@ class Plan:
     hours: dict[str, dict[str, Estimate]] = dataclasses.field(default_factory=dict)
     retuned: Retuned | None = None
     better: Better | None = None
+    lacking: Lack | None = None
+    shipped: list[str] | None = None
 
     @property
     def rates(self) -> list[float]:

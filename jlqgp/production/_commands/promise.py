@@ -3,16 +3,17 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-from jlqgp.production._model.known import is_open, spells
+from jlqgp.production._model.known import spells
+from jlqgp.production._model.open_orders import find_open
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import affordable_paths, workload
 from jlqgp.production._simulator.placement import on_cpu_by_default
@@ -21,8 +22,10 @@ from jlqgp.production._statistics.estimates import Probability
 from jlqgp.production._statistics.sampling import seed_key, tally
 from jlqgp.production.policies import FlatOutPolicy
 
+from .promise_harm import Deliveries, find_harmed, follow_deliveries
 from .requests import check_service, warn_of_a_long_wait
 
+Value = TypeVar("Value")
 _TIMES_AN_HOUR = 4  # due times are tried to the quarter of an hour
 _MOST_RISE = 0.01  # by which the risk of another order may grow
 _PROBES = 24  # due times that one simulation tries
@@ -58,6 +61,11 @@ class Promise:
         orders: for each open order, its chance of being late `before` and `after` the promise, or
             that of the `most`.
         paths: how many paths the chances come from.
+        all_on_time: the chance that all demand is then on time, the other orders too, which is what
+            a service level of `plan` counts; None if nothing can be promised.
+        pieces_short: for each open order, the mean pieces that it lacks when it is due, `before`
+            and `after`. Paths on which it is on time count as 0.
+        ship_times: for each open order, the mean hour at which it leaves, `before` and `after`.
     """
 
     quantity: float
@@ -67,6 +75,9 @@ class Promise:
     most: Offer | None
     orders: dict[str, dict[str, Probability]]
     paths: int
+    all_on_time: Probability | None = None
+    pieces_short: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
+    ship_times: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
 
     def to_dict(self) -> Document:
         """Return the result as plain data, with the keys of `jlqgp promise --json`."""
@@ -87,13 +98,15 @@ def promise(
 ) -> Promise:
     """Find the earliest due time at which one more order is on time with a given chance.
 
-    The new order must not raise the chance that another is late by more than one point. The line
-    is taken to run flat out, which no plan can better. To keep the promise, add the order to the
-    plant and `plan` with the same `service`.
+    The new order must not harm another. It may not raise its chance of being late by more than one
+    point, its mean pieces short by 1% of its quantity, or its ship time by 1% of the time until it
+    is due. The line is taken to run flat out, which no plan can better. To keep the promise, add
+    the order to the plant, and `plan` with the same `service` if `all_on_time` reaches that, or
+    else with the policy "flat-out".
 
     Args:
         plant: the line with its present orders, from `read_plant`.
-        quantity: the pieces in the new order. It is served after any order with the same due time.
+        quantity: the pieces in the new order.
         service: the least chance of being on time. The estimate must exceed it by two standard
             errors.
         start: the state to start from; by default `LineState.initial(plant)`.
@@ -135,26 +148,42 @@ def promise(
     search = _Search(plant, service, start, seed, paths, Workers(progress))
     asked = search.earliest(float(quantity))
     found = asked or search.largest(float(quantity))
-    after = search.before if found is None else found.others
-    dues = zip(plant.demand.order_names, plant.demand.due.tolist(), strict=True)
+    late = search.before.late, (search.before if found is None else found.chances).late
+    deliveries = search.deliveries, search.deliveries if found is None else found.deliveries
     return Promise(
         quantity=float(quantity),
         service=service,
         due=asked and asked.offer.due,
         chance=asked and asked.offer.chance,
         most=None if asked or not found else found.offer,
-        orders={
-            name: {"before": search.before[i], "after": after[i]}
-            for i, (name, due) in enumerate(dues)
-            if is_open(due, search.now)
-        },
+        orders=_pair_by_order(plant, start, *late),
         paths=paths,
+        all_on_time=found and found.chances.all_on_time,
+        pieces_short=_pair_by_order(plant, start, *(x.short.mean(1).tolist() for x in deliveries)),
+        ship_times=_pair_by_order(plant, start, *(x.ships.mean(1).tolist() for x in deliveries)),
     )
+
+
+def _pair_by_order(
+    plant: Plant, start: LineState | None, before: list[Value], after: list[Value]
+) -> dict[str, dict[str, Value]]:
+    """Each open order's value without the promise, and with it."""
+    return {
+        plant.demand.order_names[i]: {"before": before[i], "after": after[i]}
+        for i in np.flatnonzero(find_open(plant, start))
+    }
+
+
+class _Chances(NamedTuple):
+    late: list[Probability]  # that each of the plant's orders is late
+    on_time: list[Probability]  # that the new one is on time, at each time that was tried
+    all_on_time: Probability
 
 
 class _Found(NamedTuple):
     offer: Offer
-    others: list[Probability]  # the chance that each other order is then late
+    chances: _Chances
+    deliveries: Deliveries
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,9 +202,14 @@ class _Search:
         return 0.0 if self.start is None else float(self.start.time)
 
     @functools.cached_property
-    def before(self) -> list[Probability]:
-        """The chance that each order is late without the new one."""
-        return self._simulate([], 0.0)[0]
+    def before(self) -> _Chances:
+        """The chances without the new order."""
+        return self._simulate([], 0.0)
+
+    @functools.cached_property
+    def deliveries(self) -> Deliveries:
+        """The deliveries without the new order. One of no pieces keeps the program the same."""
+        return self._follow(float(self.plant.horizon), 0.0)
 
     @functools.cached_property
     def _marks(self) -> list[float]:
@@ -186,12 +220,14 @@ class _Search:
         plant, demand = self.plant, self.plant.demand
         due = np.asarray(demand.due)
         just_before = (np.ceil(due * _TIMES_AN_HOUR) - 1) / _TIMES_AN_HOUR
+        just_after = (np.floor(due * _TIMES_AN_HOUR) + 1) / _TIMES_AN_HOUR
         first = (math.floor(self.now * _TIMES_AN_HOUR) + 1) / _TIMES_AN_HOUR
         stops = [] if plant.planned_stops is None else plant.planned_stops.begins
         known = [
             [first, plant.horizon],
             due,
             just_before,
+            just_after,
             spells(plant).ravel(),
             demand.starts,
             stops,
@@ -200,25 +236,42 @@ class _Search:
         return marks[(marks > self.now) & (marks <= plant.horizon)].tolist()
 
     def earliest(self, quantity: float, exact: bool = True) -> _Found | None:
-        """The earliest safe due time. Unless `exact`, any safe time will do."""
-        marks, not_before = self._marks, 0.0
+        """The earliest safe due time that harms no other order. Unless `exact`, any such time."""
+        marks = self._marks
+        only_after = self.now
         for at in range(0, len(marks), _PROBES):
             batch = marks[at : at + _PROBES]
-            if batch[-1] < not_before:
+            if batch[-1] <= only_after:
                 continue
-            for i, chance in enumerate(self._simulate(batch, quantity)[1], at):
-                if marks[i] < not_before or not self._is_safe(chance):
+            for i, chance in enumerate(self._simulate(batch, quantity).on_time, at):
+                if marks[i] <= only_after or not self._is_safe(chance):
                     continue
                 after = marks[i - 1] if i else self.now
                 due = self._first_safe(after, marks[i], quantity) if exact else marks[i]
-                others, (chance,) = self._simulate([due], quantity, keeps=True)
-                rises = [new.mean - old.mean for new, old in zip(others, self.before, strict=True)]
-                harmed = np.asarray(self.plant.demand.due)[np.array(rises) > _MOST_RISE]
-                if not harmed.size:
-                    return _Found(Offer(quantity, due, chance), others)
+                found = self._try_order(due, quantity)
+                if not (harmed := self._list_harmed(found)):
+                    return found
                 # An order that it harms is spared only if that is served first.
-                not_before = float(harmed.max())
+                only_after = max(harmed)
         return None
+
+    def _try_order(self, due: float, quantity: float) -> _Found:
+        chances = self._simulate([due], quantity, keeps=True)
+        offer = Offer(quantity, due, chances.on_time[0])
+        return _Found(offer, chances, self._follow(due, quantity))
+
+    def _list_harmed(self, found: _Found) -> list[float]:
+        """The due times of the orders that would suffer from this offer."""
+        plant = self.plant
+        harmed = find_harmed(
+            plant, self.now, found.offer.quantity, self.deliveries, found.deliveries
+        )
+        # The chances have more paths, but only the deliveries put the new order first in a tie.
+        late_before = np.mean(self.deliveries.short > 0, axis=1)
+        harmed |= np.mean(found.deliveries.short > 0, axis=1) - late_before > _MOST_RISE
+        pairs = zip(found.chances.late, self.before.late, strict=True)
+        harmed |= np.array([new.mean - old.mean > _MOST_RISE for new, old in pairs], bool)
+        return np.asarray(plant.demand.due)[harmed & find_open(plant, self.start)].tolist()
 
     def largest(self, too_many: float) -> _Found | None:
         """The largest whole quantity under `too_many` that can be promised, by bisection."""
@@ -241,7 +294,7 @@ class _Search:
             if first > last:
                 return safe
             times = (np.unique(np.linspace(first, last, _PROBES).round()) / _TIMES_AN_HOUR).tolist()
-            for time, chance in zip(times, self._simulate(times, quantity)[1], strict=True):
+            for time, chance in zip(times, self._simulate(times, quantity).on_time, strict=True):
                 if self._is_safe(chance):
                     safe = time
                     break
@@ -251,30 +304,50 @@ class _Search:
         error = math.sqrt(on_time.mean * (1 - on_time.mean) / self.paths)
         return on_time.mean - 2 * error >= self.service
 
-    def _simulate(
-        self, times: list[float], quantity: float, keeps: bool = False
-    ) -> tuple[list[Probability], list[Probability]]:
-        """The chance that each order is late, and that the new one is on time at each of `times`.
+    def _simulate(self, times: list[float], quantity: float, keeps: bool = False) -> _Chances:
+        """The chances with the new order at each of `times`, served last of those due then.
 
         Each time gets an order and, unless it `keeps` the pieces, one of the opposite quantity that
         gives them back at once. So one run tries many times, and none disturbs the next. There are
         always as many of these, so that every run shares one compilation.
         """
-        plant, demand, count = self.plant, self.plant.demand, len(self.plant.demand.order_names)
-        due, sizes = np.full((_PROBES, 2), float(plant.horizon)), np.zeros((_PROBES, 2))
+        due = np.full((_PROBES, 2), float(self.plant.horizon))
         due[: len(times)] = np.reshape(times, (-1, 1))
+        sizes = np.zeros((_PROBES, 2))
         sizes[: len(times)] = quantity, 0 if keeps else -quantity
-        names = tuple(map(str, range(count + due.size)))
-        demand = dataclasses.replace(
-            demand,
-            due=jnp.append(demand.due, due),
-            quantity=jnp.append(demand.quantity, sizes),
-            order_names=names,
-            late_fee=None,
-        )
-        runs = [(dataclasses.replace(plant, demand=demand), FlatOutPolicy())]
-        key, task = seed_key(self.seed), "Trying due times"
-        result = tally(runs, key, self.paths, self.start, self.workers, task)
-        late = list(result.metrics(0, names).orders.values())
+        plant = _add_orders(self.plant, due, sizes)
+        runs = [(plant, FlatOutPolicy())]
+        key = seed_key(self.seed)
+        result = tally(runs, key, self.paths, self.start, self.workers, "Trying due times")
+        late = list(result.metrics(0, plant.demand.order_names).orders.values())
+        count = len(self.plant.demand.order_names)
         probes = late[count : count + 2 * len(times) : 2]
-        return late[:count], [Probability.of(1 - chance.mean, self.paths) for chance in probes]
+        on_time = [Probability.of(1 - chance.mean, self.paths) for chance in probes]
+        all_on_time = Probability.of(1 - result.probability("any_miss", 0).mean, self.paths)
+        return _Chances(late[:count], on_time, all_on_time)
+
+    def _follow(self, due: float, quantity: float) -> Deliveries:
+        """The deliveries of the plant's orders, with the new one served first of those due then.
+
+        It would be, if it were typed into the plant file and they came from the order book.
+        """
+        sooner = np.nextafter(np.asarray(due, self.plant.demand.due.dtype), 0)
+        plant = _add_orders(self.plant, sooner, quantity)
+        found = follow_deliveries(plant, self.start, self.seed, self.paths, self.workers)
+        return Deliveries(found.short[:-1], found.ships[:-1])
+
+
+def _add_orders(plant: Plant, due: ArrayLike, quantity: ArrayLike) -> Plant:
+    """The plant with these orders listed last, and with no fees, which do not matter here."""
+    demand = plant.demand
+    dtype = demand.due.dtype
+    # A name in a file holds no control character, so these are new.
+    names = (f"\0{number}" for number in range(np.size(due)))
+    demand = dataclasses.replace(
+        demand,
+        due=np.append(demand.due, due).astype(dtype),
+        quantity=np.append(demand.quantity, quantity).astype(dtype),
+        order_names=(*demand.order_names, *names),
+        late_fee=None,
+    )
+    return dataclasses.replace(plant, demand=demand)

@@ -1,6 +1,7 @@
 """Follow recorded stops, and no others."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -14,6 +15,7 @@ from jlqgp.production._errors import InputError
 from jlqgp.production._model.failure_kinds import clocks_by_workstation, status_by_workstation
 from jlqgp.production._model.known import demand_in_all
 from jlqgp.production._model.line import surplus_of
+from jlqgp.production._model.open_orders import find_open, settle_orders
 from jlqgp.production._model.plant import UP, LineState, Plant, Stops
 from jlqgp.production._simulator.events import RecordedEvents
 from jlqgp.production._simulator.loop import Loop, LoopState, Step
@@ -125,12 +127,14 @@ def replay(
         start = _with_known_ends(plant, stops, start)
     policy = runnable_policy(plant, policy, None, None, seed, Workers(progress))
     events = RecordedEvents.of(plant, stops, start or LineState.initial(plant))
-    loop = build_loop(plant, policy, policy._solve(plant), events, start, jnp.asarray(end, float))
+    settled, first = settle_orders(plant, start)
+    loop = build_loop(settled, policy, policy._solve(plant), events, first, jnp.asarray(end, float))
     blocks, states = zip(*trace(loop), strict=True)
     last, demand = states[-1], demand_in_all(plant)
     path = jax.tree.map(lambda x: np.asarray(x)[0], path_metrics(loop, last))
     surplus = np.asarray(surplus_of(last.stock))[:, 0]
     at_horizon = sum(charge[0] for charge in horizon_charges(loop.line, last.stock).values())
+    state = _end_state(loop, last, stops, policy._has_timer, _ends_on_new_segment(blocks, last))
     return Replay(
         policy=policy,
         steps=list(stretches(loop, blocks)),
@@ -142,8 +146,14 @@ def replay(
         late_orders=[
             n for n, late in zip(plant.demand.order_names, path.late, strict=False) if late
         ],
-        state=_end_state(loop, last, stops, policy._has_timer, _ends_on_new_segment(blocks, last)),
+        state=dataclasses.replace(state, shipped=_list_shipped(plant, start, end)),
     )
+
+
+def _list_shipped(plant: Plant, start: LineState | None, end: float) -> tuple[str, ...] | None:
+    """The orders that have left by `end`. What a late one still lacks is negative stock."""
+    has_left = ~find_open(plant, start) | (np.asarray(plant.demand.due) <= end)
+    return tuple(itertools.compress(plant.demand.order_names, has_left)) or None
 
 
 def _stop_at(stops: Stops, workstation: int, time: float) -> tuple[float, float]:

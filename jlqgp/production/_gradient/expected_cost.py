@@ -19,6 +19,7 @@ from jlqgp._backend.devices import as_devices
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import is_none, owned
 from jlqgp.production._model.array_ops import exact_matmul, safe_divide
+from jlqgp.production._model.open_orders import settle_orders
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import lanes, step_bound
 from jlqgp.production._simulator.events import RandomEvents
@@ -89,6 +90,7 @@ def expected_cost(
         [True, True]
     """
     check_request(plant, policy, paths, start)
+    plant, start = settle_orders(plant, start)
     plant, policy, start = owned((plant, policy, start))  # the work may outlast this call
     devices = as_devices(devices, (plant, policy, start, key))
     size, solved = (int(paths), step_bound(plant, policy)), policy._solve(plant)
@@ -109,7 +111,8 @@ def mean_score(
 ) -> Float[Array, ""]:
     """`expected_cost` for any `Objective`, without the checks of its arguments.
 
-    `solved` is what `policy._solve(plant)` gave, and `steps` sizes the tape.
+    `solved` is what `policy._solve(plant)` gave, and `steps` sizes the tape. The plant and the
+    start must be those of `settle_orders`.
     """
     plant, start = refuse_other_derivatives((plant, start))
     loop = build_loop(plant, policy, solved, RandomEvents.of(plant, key), start)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .open_orders import drop_shipped
 from .periods import Periods, merged, regular_handovers, working_hours
 from .plant import UP, LineState, Plant
 
@@ -43,14 +44,12 @@ def demand_in_all(plant: Plant) -> float:
     return float(np.diff(edges) @ demand.rates + demand.quantity.sum())
 
 
-def demand_since(plant: Plant, begin: float, times: Times) -> Times:
-    """The demand that a run from `begin` meets by each time. One from 0 has the overdue orders."""
-    return demand_by(plant, times) - (demand_by(plant, np.array([begin])) if begin else 0)
-
-
-def is_open(due: float, begin: float) -> bool:
-    """Whether a run from `begin` ships an order with this due time."""
-    return due > begin or begin == 0
+def demand_since(plant: Plant, start: LineState, times: Times) -> Times:
+    """The demand that a run from `start` meets by each time, with the overdue orders it ships."""
+    plant = drop_shipped(plant, start)
+    begin = np.array([float(start.time)])
+    overdue = np.sum(plant.demand.quantity, where=np.asarray(plant.demand.due) <= begin)
+    return demand_by(plant, times) - demand_by(plant, begin) + overdue
 
 
 def planned_periods(plant: Plant, workstation: int) -> Periods:

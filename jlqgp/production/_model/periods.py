@@ -34,9 +34,19 @@ def working_hours(
 
 def hours_available(spells: Periods, begin: float, stops: Periods) -> float:
     """The working time from `begin` to the last spell's end that none of the `stops` takes."""
-    left = np.diff(working_hours(spells, np.array([begin, spells[-1, 1]]))).sum()
-    lost = np.diff(working_hours(spells, np.maximum(merged(stops), begin))).sum()
-    return max(float(left - lost), 0.0)
+    return float(hours_available_by(spells, begin, stops, spells[-1, 1:])[0])
+
+
+def hours_available_by(
+    spells: Periods, begin: float, stops: Periods, times: Float[np.ndarray, " times"]
+) -> Float[np.ndarray, " times"]:
+    """The working time from `begin` to each of `times` that none of the `stops` takes."""
+    worked = working_hours(spells, times)
+    left = worked - working_hours(spells, begin)
+    if len(stops):
+        # On a clock that runs in working time alone, the stops are periods like the spells.
+        left -= working_hours(merged(working_hours(spells, np.maximum(stops, begin))), worked)
+    return np.maximum(left, 0.0)
 
 
 def regular_handovers(horizon: float) -> Float[np.ndarray, " handovers"]:

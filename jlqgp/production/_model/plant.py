@@ -5,6 +5,7 @@ plant pays only for the features it has.
 """
 
 import dataclasses
+from collections.abc import Iterable
 from datetime import datetime
 
 import equinox as eqx
@@ -278,6 +279,13 @@ class Plant(Record):
     extra_shifts: ExtraShifts | None = None
 
 
+def _as_names(names: Iterable[str] | None) -> tuple[str, ...] | None:
+    """A static field must be hashable, which a list is not."""
+    if names is None:
+        return None
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
 class LineState(Record):
     """The state of the line at one moment, from which a plan, simulation or replay can start.
 
@@ -300,6 +308,9 @@ class LineState(Record):
             own, or if it has none, that with the longest repairs.
         failure_ages: the age of each of `plant.failure_kinds`. With None, each has the age of its
             workstation.
+        shipped: the names of the orders that have left. Any other order is still owed in full, even
+            if it is overdue, and `stock` includes the pieces that wait for it. With None, those
+            that were due by `time` are taken to have left.
 
     Example:
         >>> import dataclasses
@@ -323,6 +334,7 @@ class LineState(Record):
     timer: Float[Array, ""] | None = None
     failure: Int[Array, " W"] | None = None
     failure_ages: Float[Array, " F"] | None = None
+    shipped: tuple[str, ...] | None = eqx.field(static=True, default=None, converter=_as_names)
 
     @classmethod
     def initial(cls, plant: Plant) -> "LineState":
@@ -356,7 +368,7 @@ class LineState(Record):
         shapes["failure_ages"] = plant.failure_kinds.age.shape if plant.failure_kinds else (0,)
         for field in (field.name for field in dataclasses.fields(self)):
             value, shape = getattr(self, field), shapes.get(field, stations)
-            if value is not None and jnp.shape(value) != shape:
+            if value is not None and field != "shipped" and jnp.shape(value) != shape:
                 raise InputError(
                     f"LineState.{field} has shape {jnp.shape(value)}, but this plant needs "
                     f"{shape}. Start from LineState.initial(plant), or use read_status."

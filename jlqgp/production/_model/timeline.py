@@ -104,12 +104,14 @@ class Timeline(eqx.Module):
         return hours, hours if self.working is None else hours * self.working
 
     def index_at(self, time: Float[Array, ""]) -> Int[Array, ""]:
-        """The segment after everything that falls at or before `time`.
+        """The segment after everything that falls at or before `time`."""
+        return jnp.sum(self.ends <= time, dtype=jnp.int32)
 
-        Overdue orders are the exception. They are due at time 0, and a run from then ships them.
-        """
-        overdue = (time == 0) & (self.ends[0] == 0) & (self.order[0] < self.orders)
-        return jnp.sum((self.ends <= time) & ~overdue, dtype=jnp.int32)
+    def first_index(self, time: Float[Array, ""]) -> Int[Array, ""]:
+        """The segment in which a run from `time` begins. It ships the orders due just then."""
+        has_overdue = jnp.any((self.ends == time) & (self.order < self.orders))
+        before = jnp.sum(self.ends < time, dtype=jnp.int32)
+        return jnp.where(has_overdue, before, self.index_at(time))
 
     def segment(self, index: Int[Array, " P"]) -> Segment:
         if self.constant:

@@ -111,7 +111,7 @@ class Loop(eqx.Module):
         orders, totals = line.timeline.orders, Totals.zero(line.plant, path.shape)
         return LoopState(
             time=zero + start.time,
-            segment=jnp.full(path.shape, line.timeline.index_at(start.time)),
+            segment=jnp.full(path.shape, line.timeline.first_index(start.time)),
             stock=stock,
             held=held,
             wake=zero + wake,
@@ -263,7 +263,8 @@ class Loop(eqx.Module):
         if now.worst_order is not None:
             order = jnp.where(passed, timeline.order[now.segment], timeline.orders)
             stock = now.stock.at[-1].add(-jnp.append(timeline.quantity, 0)[order])
-            worse = (order < timeline.orders) & (now.time > 0) & (stock[-1] < now.worst_order)
+            in_reach = (order < timeline.orders) & (now.time > self.start.time)
+            worse = in_reach & (stock[-1] < now.worst_order)
             changes |= {"stock": stock, "worst_order": jnp.where(worse, stock[-1], now.worst_order)}
             if (fees := now.totals.late_fees) is not None:
                 fee = late_fee(self.line, order, stock[-1])

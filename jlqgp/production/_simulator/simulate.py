@@ -20,6 +20,7 @@ from jlqgp._common.tracing import is_traced
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.array_ops import positive_part
 from jlqgp.production._model.line import Line
+from jlqgp.production._model.open_orders import settle_orders
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._model.standard_form import standard_form
 from jlqgp.production._model.timeline import Timeline
@@ -159,7 +160,8 @@ def build_loop(
     """Assemble the event loop. `solved` is what `policy._solve(plant)` gave.
 
     It runs from `start`, or else time 0, to `end`, or else the horizon. Its line has the plant's
-    `standard_form`, so it knows no names, and may have further orders that never fall due.
+    `standard_form`, so it knows no names, and may have further orders that never fall due. The
+    plant and the start must be those of `settle_orders`.
     """
     return _build_loop(standard_form(plant), policy, solved, events, start, end)
 
@@ -192,6 +194,7 @@ def maintained(plant: Plant, policy: Policy) -> Plant:
 
 def random_loop(plant: Plant, policy: Policy, key: PRNGKeyArray, start: LineState | None) -> Loop:
     """The event loop with stops and noise drawn from `key`."""
+    plant, start = settle_orders(plant, start)
     return build_loop(plant, policy, policy._solve(plant), RandomEvents.of(plant, key), start)
 
 

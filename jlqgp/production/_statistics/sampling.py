@@ -1,9 +1,7 @@
 """Run several policies or plants on common paths, in blocks, until the errors are small."""
 
 import contextlib
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
-from functools import partial
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -38,47 +36,6 @@ _FEWEST = 2**15  # paths enough for a miss probability, however little the cost 
 _FURTHER = 2**31  # the number of a control's first further path, far beyond the common ones
 
 
-class BlockCache:
-    """Blocks of paths that are simulated early, on a spare core, for a later `tally` to use.
-
-    The later tally must have the same plant, key and start. Blocks are looked up by the identity of
-    their policy.
-    """
-
-    def __init__(self) -> None:
-        self._blocks: dict[tuple[int, range], tuple[Policy, Block]] = {}
-        self.storing = True
-
-    def run_ahead(
-        self,
-        runs: Sequence[Run],
-        key: PRNGKeyArray,
-        paths: int | None,
-        start: LineState | None,
-        control: int | None,
-    ) -> None:
-        """Simulate and store the paths that these runs need, on one core, until `stop`."""
-
-        def cancel_if_stopped(*_: object) -> None:
-            if not self.storing:
-                raise CancelledError
-
-        with contextlib.suppress(CancelledError):
-            workers = Workers(cancel_if_stopped, most=1)
-            tally(runs, key, paths, start, workers, cache=self, control=control)
-
-    def stop(self) -> None:
-        self.storing = False
-
-    def block(self, policy: Policy, numbers: range, work: Callable[[], Block]) -> Block:
-        """Take a stored block, or else compute it by `work`. Until `stop`, store it again."""
-        _, block = self._blocks.pop((id(policy), numbers), None) or (policy, work())
-        if self.storing:
-            # Holding the policy keeps it alive, so that no other object can get its id.
-            self._blocks[id(policy), numbers] = policy, block
-        return block
-
-
 def seed_key(seed: int, purpose: int = 0) -> PRNGKeyArray:
     """The key for a seed. `purpose` 0 gives the reported paths, and others give unrelated ones."""
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
@@ -92,12 +49,11 @@ def tally(
     runs: Sequence[Run],
     key: PRNGKeyArray,
     paths: int | None,
-    start: LineState | None,
+    start: LineState | Sequence[LineState | None] | None,
     workers: Workers,
     task: str = "Simulating",
     metric: str = "cost",
     wear: Wear | None = None,
-    cache: BlockCache | None = None,
     control: int | None = None,
 ) -> Tally:
     """Simulate each run on the same random paths, and gather the means and covariances.
@@ -107,17 +63,17 @@ def tally(
         key: the key of the paths.
         paths: how many paths. None takes enough for a standard error under 0.3% in each run's
             `metric`, as far as the budget of work allows.
-        start: the state to start from, or None for time 0.
+        start: the state to start from, or None for time 0; or one of those for each run.
         workers: the threads to use, which also report progress.
         task: the name under which progress is reported.
         metric: "cost" or "tracking".
         wear: a charge for age, to add to `metric`.
-        cache: blocks that were simulated early. They are taken out of it, and not run again.
         control: a cheap run that may get further paths, to spare the others many; see `Tally`. It
             gets none if `paths` is given.
     """
-    for plant, policy in runs:
-        check_request(plant, policy, 1 if paths is None else paths, start)
+    starts = start if isinstance(start, Sequence) else [start] * len(runs)
+    for (plant, policy), own in zip(runs, starts, strict=True):
+        check_request(plant, policy, 1 if paths is None else paths, own)
     # Unless the paths are given, the budget of work keeps them to what a CPU runs sooner.
     work = [path_work(*run) for run in runs]
     with on_faster_device(UNIT_SECONDS * sum(work) * (paths or 0)):
@@ -125,15 +81,15 @@ def tally(
         block = chunk * len(default_devices())
         result = Tally(len(runs), control)
         workers.report(task, 0, 1)
-        loops = list(workers.map(lambda run: random_loop(*run, key, start), runs))
+        each = range(len(runs))
+        loops = list(workers.map(lambda run: random_loop(*runs[run], key, starts[run]), each))
 
         def draw(job: tuple[int, range]) -> Block:
             run, numbers = job
             sampler = Sampler(loops[run], wear)
-            simulate = partial(_block, sampler, numbers, chunk, metric)
             if paths is None and numbers.start >= _FURTHER:
-                simulate = partial(_costs, sampler, numbers, chunk)
-            return simulate() if cache is None else cache.block(runs[run][1], numbers, simulate)
+                return _costs(sampler, numbers, chunk)
+            return _block(sampler, numbers, chunk, metric)
 
         def blocks(first: int, last: int) -> list[range]:
             return [range(at, min(at + block, last)) for at in range(first, last, block)]
@@ -141,16 +97,11 @@ def tally(
         def extend(sizes: SampleSizes) -> None:
             common = blocks(result.paths, sizes.common)
             further = blocks(_FURTHER + result.further_paths, _FURTHER + sizes.further)
-            jobs = [(run, at) for at in common for run in range(len(runs))]
+            jobs = [(run, at) for at in common for run in each]
             jobs += [(control or 0, at) for at in further]
             with contextlib.closing(workers.map(draw, jobs)) as done:
                 for _ in common:
                     values, late = zip(*(next(done) for _ in runs), strict=True)
-                    # A tally that runs ahead only decides how many paths to run.
-                    if cache is not None and cache.storing:
-                        values = [
-                            {name: run[name] for name in ("cost", "output")} for run in values
-                        ]
                     result.add(values, late)
                     workers.report(task, result.paths + result.further_paths, sum(sizes))
                 for columns, _ in done:
@@ -185,7 +136,7 @@ def _block(sampler: Sampler, numbers: range, chunk: int, metric: str) -> Block:
     paths, charges = _simulated(sampler, numbers, chunk)
     columns = {name: getattr(paths, name) for name in (*MEAN_METRICS, "miss")}
     # A service level is not held to the orders that were overdue from the start.
-    in_reach = np.asarray(sampler.loop.line.plant.demand.due) > 0
+    in_reach = np.asarray(sampler.loop.line.plant.demand.due) > np.asarray(sampler.loop.start.time)
     columns["any_miss"] = paths.miss | paths.late[:, in_reach].any(axis=1)
     if "wear" in charges:
         columns["wear"] = charges.pop("wear")

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import jlqgp
 from jlqgp._backend.threads import Workers
 from jlqgp._common.arrays import strongly_typed
 from jlqgp.production._errors import InputError
+from jlqgp.production._model.open_orders import settle_orders
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._model.standard_form import standard_form
 from jlqgp.production._simulator.budgets import affordable_paths, step_bound, tuning_size
@@ -104,9 +106,10 @@ class Tuner:
             risk = MissConstraint(zero + allowed, coordinates.unit[-1] / 4, zero, zero)
             objective = dataclasses.replace(objective, risk=risk)
         plant = shortened_plant(self.plant, policy, self.start)
+        plant, start = settle_orders(plant, self.start)
         return Loss(
             strongly_typed(standard_form(plant)),
-            strongly_typed(self.start),
+            strongly_typed(start),
             coordinates,
             None if coordinates.solves else policy._solve(self.plant),
             objective,
@@ -156,15 +159,25 @@ class Tuner:
     ) -> tuple[Vector, list[float]]:
         """Where `steps` steps of Adam lead, and their losses. If they diverge, it is `vector`."""
         self.workers.report(task, 0, steps)
-        tuning = jlqgp.tune(
-            loss,
-            vector,
-            key=seed_key(self.seed, _DESCENT),
-            optimizer=optimizer(loss.coordinates.step, steps),
-            steps=steps,
-            constraints="free",
-            progress=functools.partial(self.workers.report, task),
-        )
+        try:
+            tuning = jlqgp.tune(
+                loss,
+                vector,
+                key=seed_key(self.seed, _DESCENT),
+                optimizer=optimizer(loss.coordinates.step, steps),
+                steps=steps,
+                constraints="free",
+                progress=functools.partial(self.workers.report, task),
+            )
+        except RuntimeError as error:
+            if type(error) is not RuntimeError:  # such as XLA's, when memory runs out
+                raise
+            warnings.warn(
+                f"{task} found no finite gradient on this plant, so the weights stay as they were. "
+                "The figures are right for those weights, but another --policy may cost less.",
+                stacklevel=2,
+            )
+            return vector, []
         try:
             silent = dataclasses.replace(self, workers=Workers())
             silent._simulate([policy_at(loss, tuning.weights)], _CHOICE, 2, "")

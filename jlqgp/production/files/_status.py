@@ -8,10 +8,7 @@ import numpy as np
 
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.plant._fields import (
-    check_format,
-    validate,
-)
+from jlqgp.production.files.plant._fields import validate
 from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath, read_toml
 from jlqgp.production.files.text._when import both_ways
@@ -24,6 +21,7 @@ from ._status_schema import ROUNDING, StatusFile, WorkstationEntry
 if TYPE_CHECKING:
     from jlqgp.production._model.plant import LineState, Plant
 
+FORMAT = 2
 _STATUS_WORDS = ("up", "failed", "maintenance")  # in the order of UP, FAILED and MAINTENANCE
 
 
@@ -31,7 +29,8 @@ def read_status(path: FilePath, plant: "Plant") -> "LineState":
     """Read a status file: the state of the line at one moment, to plan or simulate from.
 
     A workstation that is not listed is up. One with no `age` is taken to have run without a stop
-    since time 0, and a `UserWarning` says so if its age matters.
+    since time 0, and a `UserWarning` says so if its age matters. So does one if the file has no
+    list of the orders that have `shipped`, and some were due by its time: they are taken to have.
 
     Args:
         path: a TOML file with the `time`, the `stock` after each stage, and a `workstation` list
@@ -64,7 +63,7 @@ def read_status(path: FilePath, plant: "Plant") -> "LineState":
     from ._arrays import floats, integers
 
     document = read_toml(path)
-    check_format(document, str(path))
+    _check_format(document, path)
     for field in document.keys() & {"stock", "rates"}:
         document[field] = _by_stage(document[field], plant.stages.names, f"{path}: {field}")
     file = validate(StatusFile, document, str(path), plant.start)
@@ -94,6 +93,7 @@ def read_status(path: FilePath, plant: "Plant") -> "LineState":
         timer=None if file.timer is None else floats(file.timer),
         failure=kinds and integers(kinds.failed),
         failure_ages=kinds and floats(kinds.ages),
+        shipped=_read_shipped(file, stock[-1], plant, path),
     )
 
 
@@ -121,6 +121,9 @@ def write_status(path: FilePath, plant: "Plant", state: "LineState") -> None:
     """
     stages = plant.stages.names
     document: Document = {"format": 1, "time": float(state.time)}
+    if state.shipped is not None:
+        # Only this field needs format 2. Without it, an earlier jlqgp can read the file too.
+        document |= {"format": FORMAT, "shipped": list(state.shipped)}
     if state.timer is not None:
         document["timer"] = float(state.timer)
     entries: list[Document] = [
@@ -143,6 +146,16 @@ def write_status(path: FilePath, plant: "Plant", state: "LineState") -> None:
         document["rates"] = dict(zip(stages, state.rates.tolist(), strict=True))
     comment = "The floor's status. Times and ages are in hours; stock is the pieces after a stage."
     write_toml(path, comment, document)
+
+
+def _check_format(document: Document, path: FilePath) -> None:
+    """Refuse an unknown format. This comes first: a later format may have unknown fields."""
+    given = document.get("format", FORMAT)
+    if str(given).strip().removesuffix(".0") not in map(str, range(1, FORMAT + 1)):
+        raise InputError(
+            f"{path}: format: this version of jlqgp reads format 1 or {FORMAT}, not "
+            f"{quote(given)}. Upgrade jlqgp, or write format = {FORMAT}."
+        )
 
 
 def _by_stage(value: object, names: tuple[str, ...], place: str) -> dict[str, object]:
@@ -274,3 +287,41 @@ def _ages(
             "stop since time 0. Add age if it has not."
         )
     return ages
+
+
+def _read_shipped(
+    file: StatusFile, finished: float, plant: "Plant", path: FilePath
+) -> tuple[str, ...] | None:
+    """The value of `LineState.shipped`. `finished` is the stock after the last stage."""
+    names = plant.demand.order_names
+    dues = zip(names, plant.demand.due.tolist(), strict=True)
+    fallen_due = [name for name, due in dues if due <= file.time and file.time > 0]
+    if file.shipped is None:
+        if fallen_due:
+            _warn_of_assumption(fallen_due, finished, path)
+        return None
+    known = {fold(name): name for name in names}
+    for name in file.shipped:
+        if fold(name) not in known:
+            nearest = f"{suggestion(name, names)} " if names else ""
+            raise InputError(
+                f"{path}: shipped: the plant has no order {quote(name)}. {nearest}If it has left "
+                "the order book, take it off this list too."
+            )
+    shipped = dict.fromkeys(known[fold(name)] for name in file.shipped)
+    if finished <= -1 and (owed := [name for name in fallen_due if name not in shipped]):
+        warn(
+            f"{path}: all of {listing(owed)} is taken to be owed, on top of the {-finished:,g} "
+            "pieces of negative finished stock. If those are an order's rest, add it to shipped."
+        )
+    return tuple(shipped)
+
+
+def _warn_of_assumption(names: list[str], finished: float, path: FilePath) -> None:
+    verb = "is" if len(names) == 1 else "are"
+    stock = f", so the {finished:,g} finished pieces count as free" if finished >= 1 else ""
+    warn(
+        f"{path}: {listing(names)} fell due by then, and {verb} taken to have shipped{stock}. To "
+        f"say what has left, add a line such as shipped = [{quote(names[0], 200)}] at the top, or "
+        "shipped = [] if nothing has."
+    )

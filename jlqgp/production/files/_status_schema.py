@@ -63,6 +63,7 @@ class StatusFile(Section):
 
     format: object = 1
     time: Moment
+    shipped: Annotated[list[Name], many(_limits.ORDERS)] | None = None
     timer: TimeOrUnknown | None = None
     stock: dict[str, Annotated[float, quantity(number)]] = Field(default_factory=dict)
     rates: dict[str, Annotated[float, quantity(rate, least=-ROUNDING)]] | None = None

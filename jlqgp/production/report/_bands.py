@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jlqgp.production._commands.advice import nominal_loop
 from jlqgp.production._model.known import demand_by
+from jlqgp.production._model.open_orders import drop_shipped
 from jlqgp.production._model.plant import FAILED, UP, LineState, Plant
 from jlqgp.production._simulator.budgets import path_work
 from jlqgp.production._simulator.loop import LoopState, Step
@@ -94,7 +95,8 @@ def simulate_bands(
             found += _status_changes(steps.floor.time[:, path], status[:, :, path])
     samples = [stops(found, end) for found in changes]
     samples.sort(key=lambda sample: sum(stop.status == FAILED for stop in sample))
-    curves = _with_order_jumps(plant, grid, np.percentile(stock, QUANTILES, axis=1), slice(None))
+    quantiles = np.percentile(stock, QUANTILES, axis=1)
+    curves = _with_order_jumps(drop_shipped(plant, start), grid, quantiles, slice(None))
     return Bands(paths, curves, samples[len(samples) // 2])
 
 

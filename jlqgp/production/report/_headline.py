@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from jlqgp.production.files.text._when import deadline, when
 
+from ._tables import SheetRow, sheet
 from ._words import amount, in_a_row, percent, pieces, policy_in_words
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 _AT_RISK = 0.01  # the chance of being late from which an order is named at the top
 _WORTH_A_HINT = 0.05  # the fall in such a chance, when running flat out, that a hint is given for
+_OUT_OF_REACH = 0.5  # the chance of being late, flat out, from which none is
 _MOST_NAMED = 5  # orders or stops at the top; the tables have the rest
 
 
@@ -23,10 +25,10 @@ class Instructions(NamedTuple):
     """What a policy tells the floor to do first.
 
     Attributes:
-        summary: the quantities of `shift` in a sentence or two.
-        shift: the first shift in which anything is made, or None if there is none.
-        quantities: the pieces that each stage should make in that shift.
-        by_quota: whether the floor works to those quantities, and not to rates.
+        summary: the pieces of `sheets` in a sentence or two.
+        sheets: the first shift in which anything is made, if there is one. If only a part of it is
+            left, the next such shift too.
+        by_quota: whether the floor works to quantities, and not to rates.
         first: the first stretch of the schedule with a rate above 0, or its very first if there is
             none. It may begin later than now, if the line is closed or has stock enough.
         is_now: whether that stretch begins now.
@@ -35,36 +37,57 @@ class Instructions(NamedTuple):
     """
 
     summary: str
-    shift: "PlannedShift | None"
-    quantities: list[float]
+    sheets: list["PlannedShift"]
     by_quota: bool
     first: "Stretch"
     is_now: bool
     until: float
     loads: dict[str, "Load"]
 
+    @property
+    def has_rates(self) -> bool:
+        """Whether the floor is to be given rates."""
+        return not self.by_quota and any(self.first.rates)
+
     @classmethod
     def of(cls, plant: "Plant", advice: "Plan | Better", bottleneck: str) -> "Instructions":
         from jlqgp.production._commands.advice import loads  # it loads JAX, and `--help` must not
 
-        schedule, now = advice.schedule, advice.schedule[0]
+        schedule = advice.schedule
+        now = schedule[0]
         first = next((stretch for stretch in schedule if any(stretch.rates)), now)
-        shift = next((s for s in advice.shifts if any(s.quota or s.pieces)), None)
-        quantities: list[float] = [] if shift is None else [*(shift.quota or shift.pieces)]
+        busy = [shift for shift in advice.shifts if any(shift.pieces)]
+        is_cut = bool(busy) and busy[0].start == now.time and _is_under_way(plant, advice.shifts)
+        sheets = busy[: 2 if is_cut else 1]
         if not advice.shifts:
             summary = "No working time is left before the horizon, so nothing more can be made."
-        elif shift is None:
+        elif not sheets:
             summary = f"Make nothing from {when(now.time, plant.start)} on, if nothing fails."
         else:
-            work = _work_in_words(plant.stages.names, quantities, bottleneck)
-            wait = "Make nothing this shift." if now.working else "The line is closed."
-            later = f"{wait} In the shift from {when(shift.start, plant.start)}"
-            summary = f"{'This shift' if shift.start == now.time else later}, make {work}."
+            summary = " ".join(_shift_in_words(plant, s, now, bottleneck) for s in sheets)
+            if sheets[0].start != now.time:
+                wait = "Make nothing this shift." if now.working else "The line is closed."
+                summary = f"{wait} {summary}"
         until = next((s.time for s in schedule if s.time > first.time), schedule[-1].time)
         by_quota = advice.policy.name == "quota"
-        return cls(
-            summary, shift, quantities, by_quota, first, first is now, until, loads(plant, first)
-        )
+        return cls(summary, sheets, by_quota, first, first is now, until, loads(plant, first))
+
+
+def _is_under_way(plant: "Plant", shifts: list["PlannedShift"]) -> bool:
+    """Whether the first of a plan's shifts began before the plan did."""
+    from jlqgp.production._model.known import shift_periods
+
+    first, *later = shifts
+    if first.start > 0:
+        return first.start not in shift_periods(plant, 0.0)[:, 0]
+    # The calendar knows nothing from before time 0, so there only its length can tell.
+    return bool(later) and first.end < later[0].end - later[0].start - 1e-6
+
+
+def _shift_in_words(plant: "Plant", shift: "PlannedShift", now: "Stretch", bottleneck: str) -> str:
+    later = f"In the shift from {when(shift.start, plant.start)}"
+    work = _work_in_words(plant.stages.names, shift.pieces, bottleneck)
+    return f"{'This shift' if shift.start == now.time else later}, make {work}."
 
 
 def _work_in_words(stages: tuple[str, ...], quantities: list[float], bottleneck: str) -> str:
@@ -86,11 +109,13 @@ class Headline(NamedTuple):
     """The main points of a plan.
 
     Attributes:
-        own: what the plan's policy says to do.
+        own: what the plan's policy says to do. It has no sheets if they would repeat the better's.
         better: what the policy that beat it says, or None if none did.
         verdict: if one did, the sentences that say so and why; otherwise empty.
         at_risk: what is owed already, and the orders that are most often late; "" if neither.
+        lack: the working hours that the line lacks, or "" if it lacks none.
         hint: how to lower those risks, if they are high by choice; otherwise "".
+        alone: with a service level, the lowest chances that single orders are on time; else "".
         stops: a sentence for each of the first stops that are going on or planned.
         if_stopped: the rates to switch to if each workstation stops. Empty if all would be 0, or if
             the floor works to quantities.
@@ -101,7 +126,9 @@ class Headline(NamedTuple):
     better: Instructions | None
     verdict: list[str]
     at_risk: str
+    lack: str
     hint: str
+    alone: str
     stops: list[str]
     if_stopped: dict[str, list[float]]
     rivals: list[str]
@@ -112,16 +139,25 @@ class Headline(NamedTuple):
         # A saving of exactly 0 on every path means that the baseline is the same policy.
         is_own_baseline = (saving := plan.savings.get(name)) and saving.mean == saving.se == 0
         has_rates = any(map(any, plan.if_stopped.values())) and not own.by_quota
+        better = plan.better and Instructions.of(plant, plan.better, plan.bottleneck.stage)
+        if better and own.sheets and _list_rows(plant, own) == _list_rows(plant, better):
+            own = own._replace(sheets=[])
         return cls(
             own,
-            plan.better and Instructions.of(plant, plan.better, plan.bottleneck.stage),
+            better,
             verdict(plan),
             " ".join(filter(None, [_owed(plan), _orders_at_risk(plan)])),
-            _hint(plan),
+            _lack(plant, plan),
+            _hint(plant, plan),
+            _single_chances(plant, plan),
             _stops(plant, plan),
             plan.if_stopped if has_rates else {},
             [rival for rival in plan.baselines if not (is_own_baseline and rival == name)],
         )
+
+
+def _list_rows(plant: "Plant", instructions: Instructions) -> list[list[SheetRow]]:
+    return [sheet(plant, shift) for shift in instructions.sheets]
 
 
 def verdict(plan: "Plan") -> list[str]:
@@ -156,12 +192,42 @@ def _owed(plan: "Plan") -> str:
     return f"{pieces(owed)} pieces are owed already." if owed >= 1 else ""
 
 
-def _hint(plan: "Plan") -> str:
-    own, safest = plan.figures.orders, plan.baselines["flat-out"].orders
-    gains = [own[name].mean - safest[name].mean for name in own]
-    if plan.service is not None or max(gains, default=0) < _WORTH_A_HINT:
+def _lack(plant: "Plant", plan: "Plan") -> str:
+    if (lack := plan.lacking) is None:
+        return ""
+    return (
+        f"{lack.stage} lacks {max(lack.hours, 0.1):,.1f} working hours, on average, to make what "
+        f"is due by {deadline(lack.by, plant.start)}. Add working time, or move an order."
+    )
+
+
+def _hint(plant: "Plant", plan: "Plan") -> str:
+    own = plan.figures.orders
+    safest = plan.baselines["flat-out"].orders
+    gain = max((own[name].mean - safest[name].mean for name in own), default=0)
+    # A service level counts all orders together, so one that is out of reach defeats it.
+    in_reach = plan.lacking is None and all(
+        safest[name].mean < _OUT_OF_REACH for name in _list_ahead(plant, plan)
+    )
+    if plan.service is not None or gain < _WORTH_A_HINT or not in_reach:
         return ""
     return "This plan trades lateness against stock. To put punctuality first, add --service 95%."
+
+
+def _single_chances(plant: "Plant", plan: "Plan") -> str:
+    """A promise gives one order's chance, which is higher than that of all together."""
+    risks = {name: plan.figures.orders[name].mean for name in _list_ahead(plant, plan)}
+    if plan.service is None or not risks:
+        return ""
+    named = sorted(risks, key=lambda name: -risks[name])[:_MOST_NAMED]
+    listed = in_a_row([f"{name} {percent(1 - risks[name])}" for name in named])
+    return f"That counts all orders together. Taken alone, the lowest chances are: {listed}."
+
+
+def _list_ahead(plant: "Plant", plan: "Plan") -> list[str]:
+    """The open orders that are not overdue: those that a service level counts."""
+    dues = zip(plant.demand.order_names, plant.demand.due.tolist(), strict=True)
+    return [name for name, due in dues if name in plan.ship_times and due > plan.schedule[0].time]
 
 
 def _orders_at_risk(plan: "Plan") -> str:

@@ -7,11 +7,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jlqgp.production._model.known import demand_in_all
-from jlqgp.production._model.plant import Plant, Record
+from jlqgp.production._commands.advice import STATUS_WORDS
+from jlqgp.production._model.known import demand_in_all, known_end, spells
+from jlqgp.production._model.plant import LineState, Plant, Record
 from jlqgp.production._model.timeline import working_hours
 from jlqgp.production.files.text._when import deadline, when
 
+_MOST_LISTED = 30  # steps of demand, periods of work or late fees
 # Under each heading, the field of the Plant and its default. A default value is not shown, and a
 # field whose default is None is always shown.
 _STAGE = {
@@ -66,6 +68,47 @@ def general(plant: Plant) -> dict[str, str]:
         "buffer_clear_time": f"{_text(plant.buffer_clear_time)} h",
         **({"run": "on-off"} if plant.on_off else {}),
     } | costs
+
+
+def schedule_fields(plant: Plant) -> dict[str, dict[str, str]]:
+    """The first steps of demand, periods of work and late fees, under their headings."""
+    demand = plant.demand
+    steps = zip(demand.starts.tolist(), demand.rates.tolist(), strict=True)
+    periods = [] if plant.calendar is None else spells(plant).tolist()
+    fees = [] if demand.late_fee is None else demand.late_fee.tolist()
+    rows = {
+        "Demand rate": {f"from {when(time, plant.start)}": _text(rate) for time, rate in steps},
+        "Working time": {
+            when(opens, plant.start): f"to {deadline(closes, plant.start)}"
+            for opens, closes in periods
+        },
+        "Late fees": {n: _text(x) for n, x in zip(demand.order_names, fees, strict=False) if x},
+    }
+    return {heading: _shorten(fields) for heading, fields in rows.items()}
+
+
+def _shorten(fields: dict[str, str]) -> dict[str, str]:
+    if (more := len(fields) - _MOST_LISTED) <= 0:
+        return fields
+    return dict(list(fields.items())[:_MOST_LISTED]) | {"and": f"{more:,} more"}
+
+
+def status_fields(plant: Plant, start: LineState) -> list[tuple[str, dict[str, str]]]:
+    """The stocks, the orders that have shipped, and each workstation's state, with headings."""
+    rows = [("Stock", dict(zip(plant.stages.names, map(_text, start.stock.tolist()), strict=True)))]
+    if start.shipped is not None:
+        rows.append(("Orders", {"shipped": ", ".join(start.shipped) or "none"}))
+    count = len(plant.workstations.names)
+    since = [math.nan] * count if start.since is None else start.since.tolist()
+    states = zip(start.status.tolist(), start.age.tolist(), since, strict=True)
+    for j, (status, age, began) in enumerate(states):
+        fields = {"status": STATUS_WORDS[status], "age": _text(age)}
+        if not math.isnan(began):
+            fields["since"] = when(began, plant.start)
+        if (until := known_end(start, j)) is not None:
+            fields["until"] = deadline(until, plant.start)
+        rows.append((plant.workstations.names[j], fields))
+    return rows
 
 
 def stage_fields(plant: Plant) -> dict[str, dict[str, str]]:

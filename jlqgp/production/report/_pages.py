@@ -8,6 +8,7 @@ from jlqgp.production._commands.constraints import stage_loads
 from jlqgp.production._commands.plan_result import Plan
 from jlqgp.production._commands.replay import Replay
 from jlqgp.production._commands.requests import has_costs
+from jlqgp.production._model.open_orders import drop_shipped
 from jlqgp.production._model.plant import MAINTENANCE, PLANNED_STOP, LineState, Plant
 from jlqgp.production._simulator.simulate import maintained
 from jlqgp.production.policies import Policy
@@ -24,6 +25,7 @@ from ._bands import (
 from ._canvas import PlotSpan
 from ._headline import Headline
 from ._inputs import differences
+from ._tables import describe_gone
 
 Values = dict[str, object]  # a template's variables
 _MOST_STOPS = 300  # in one panel of the timeline
@@ -33,7 +35,8 @@ def plan_page(plant: Plant, plan: Plan, start: LineState | None, seed: int) -> V
     policy, schedule, headline = plan.policy, plan.schedule, Headline.of(plant, plan)
     plant = maintained(plant, policy)
     bands = simulate_bands(plant, policy, start, seed, plan.figures.paths)
-    curves = known_curves(plant, [s.time for s in schedule], [s.stock for s in schedule])
+    times = [stretch.time for stretch in schedule]
+    curves = known_curves(drop_shipped(plant, start), times, [s.stock for s in schedule])
     planned = planned_stops(plant, policy, start)
     is_own_baseline = len(headline.rivals) < len(plan.baselines)
     # The hedging policy is always tuned, as a baseline. Its losses alone earn a plot only if it is
@@ -56,7 +59,9 @@ def plan_page(plant: Plant, plan: Plan, start: LineState | None, seed: int) -> V
 def replay_page(plant: Plant, replay: Replay, start: LineState | None) -> Values:
     steps, end = replay.steps, float(replay.state.time)
     times, stocks = [s.time for s in steps], [s.stock for s in steps]
-    curves = known_curves(plant, [*times, end], [*stocks, replay.state.stock.tolist()])
+    curves = known_curves(
+        drop_shipped(plant, start), [*times, end], [*stocks, replay.state.stock.tolist()]
+    )
     stops = recorded_stops(steps, end)
     return {
         "replay": replay,
@@ -70,18 +75,23 @@ def replay_page(plant: Plant, replay: Replay, start: LineState | None) -> Values
     }
 
 
-def comparison_page(plants: Mapping[str, Plant], comparison: Comparison, seed: int) -> Values:
+def comparison_page(
+    plants: Mapping[str, Plant],
+    comparison: Comparison,
+    starts: Mapping[str, LineState | None],
+    seed: int,
+) -> Values:
     base, *others = plants
     best = min(others, key=lambda name: comparison.differences[name]["cost"].mean)
     shown = {}
     for number, name in enumerate((base, best)):
         plant, policy = plants[name], comparison.policies[name]
-        bands = simulate_bands(plant, policy, None, seed, comparison.figures[name].paths)
+        bands = simulate_bands(plant, policy, starts[name], seed, comparison.figures[name].paths)
         curves = bands.curves
-        shown[name] = _line(plant, policy, None) | {
+        shown[name] = _line(plant, policy, starts[name]) | {
             "output": _plots.output(f"output {number}", plant, curves, curves.stock),
             "band_paths": bands.paths,
-            "closed": bool(PlotSpan(plant, 0, float(plant.horizon)).closures()),
+            "closed": bool(PlotSpan(plant, _begin(starts[name]), float(plant.horizon)).closures()),
         }
     return {
         "comparison": comparison,
@@ -90,10 +100,19 @@ def comparison_page(plants: Mapping[str, Plant], comparison: Comparison, seed: i
         "best": best,
         "shown": shown,
         "changes": {name: differences(plants[base], plants[name]) for name in others},
-        "begin": 0.0,
+        "begin": _begin(starts[base]),
         "end": float(plants[base].horizon),
-        **_line(plants[base], comparison.policies[base], None),
+        **_line(plants[base], comparison.policies[base], starts[base]),
+        "gone": {name: _describe_gone(plants[name], starts[name]) for name in plants},
     }
+
+
+def _begin(start: LineState | None) -> float:
+    return 0.0 if start is None else float(start.time)
+
+
+def _describe_gone(plant: Plant, start: LineState | None) -> dict[str, str]:
+    return describe_gone(plant, _begin(start), start and start.shipped)
 
 
 def _line(plant: Plant, policy: Policy, start: LineState | None) -> Values:
@@ -116,7 +135,13 @@ def _line(plant: Plant, policy: Policy, start: LineState | None) -> Values:
         }
         for k, name in enumerate(plant.stages.names)
     ]
-    return {"plant": plant, "stages": stages, "priced": has_costs(plant)}
+    return {
+        "plant": plant,
+        "start": start,
+        "stages": stages,
+        "priced": has_costs(plant),
+        "gone": _describe_gone(plant, start),
+    }
 
 
 def _over_time(

@@ -6,9 +6,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import NamedTuple
 
-from jlqgp.production.files.text._source import FilePath, decode, read_bytes
-
-_SHOWN_BYTES = 200_000
+from jlqgp.production.files.text._source import FilePath, read_bytes
 
 
 class InputFile(NamedTuple):
@@ -16,20 +14,14 @@ class InputFile(NamedTuple):
 
     name: str
     sha256: str | None  # None for a pipe
-    text: str | None  # only for a small TOML file
 
 
 def sources(read: Mapping[Path, bytes | None]) -> list[InputFile]:
-    """The checksum of each file that was read, and the text of those that the report shows."""
-    found = []
-    for path, data in read.items():
-        if data is None:
-            found.append(InputFile(str(path), None, None))
-            continue
-        shown = path.suffix.lower() == ".toml" and len(data) <= _SHOWN_BYTES
-        text = decode(data, path) if shown else None
-        found.append(InputFile(str(path), hashlib.sha256(data).hexdigest(), text))
-    return found
+    """The checksum of each file that was read. Its text, with any comments, stays off the page."""
+    return [
+        InputFile(str(path), None if data is None else hashlib.sha256(data).hexdigest())
+        for path, data in read.items()
+    ]
 
 
 def read_again(files: Iterable[FilePath]) -> dict[Path, bytes | None]:

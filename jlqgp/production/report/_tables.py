@@ -1,6 +1,7 @@
 """The cells of the tables that the report and the terminal both show."""
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 from jlqgp.production.files.text._when import deadline, when
@@ -29,14 +30,20 @@ class SheetRow(NamedTuple):
     start_at: str
     quantity: str
     done_at: str
-    closing_stock: str
+    balance: list[str]  # under `balance_headings`
     workstations: dict[str, str]  # each one's running hours, and any maintenance
 
 
-def sheet(plant: "Plant", instructions: "Instructions") -> list[SheetRow]:
-    """The sheet of the first shift that has work."""
-    if (shift := instructions.shift) is None:
-        return []
+def balance_headings(plant: "Plant") -> list[str]:
+    """With a sheet's pieces, its columns under these headings add up."""
+    scrap = [] if plant.stages.good_share is None else ["scrap"]
+    return ["opening stock", *scrap, "taken or shipped", "closing stock"]
+
+
+def sheet(plant: "Plant", shift: "PlannedShift") -> list[SheetRow]:
+    """The sheet of one shift."""
+    scrap = [] if plant.stages.good_share is None else [shift.scrap]
+    balance = [shift.opening, *scrap, shift.taken, shift.stock]
     stations, rows = plant.workstations, []
     for k, stage in enumerate(plant.stages.names):
         own = (name for name, at in zip(stations.names, stations.stage, strict=True) if at == k)
@@ -45,9 +52,9 @@ def sheet(plant: "Plant", instructions: "Instructions") -> list[SheetRow]:
             SheetRow(
                 stage,
                 "off" if start is None else time_of_day(plant, start),
-                pieces(instructions.quantities[k]),
+                pieces(shift.pieces[k]),
                 "-" if done is None else time_of_day(plant, done),
-                pieces(shift.stock[k]),
+                [pieces(column[k]) for column in balance],
                 {name: _hours_and_maintenance(plant, shift, name) for name in own},
             )
         )
@@ -62,14 +69,16 @@ def _hours_and_maintenance(plant: "Plant", shift: "PlannedShift", name: str) -> 
 
 def sheet_note(plant: "Plant", instructions: "Instructions") -> str:
     """How to follow the sheet."""
-    scrap = " Pieces are those started, scrap included." * (plant.stages.good_share is not None)
+    remarks = " Pieces are those started, scrap included." * (plant.stages.good_share is not None)
+    if any(min(s.opening[-1], s.stock[-1]) <= -1 for s in instructions.sheets):
+        remarks += " A negative stock is owed to customers."
     if not instructions.by_quota:
-        return f"These are the pieces that the plan's rates make if nothing fails.{scrap}"
+        return f"These are the pieces that the plan's rates make if nothing fails.{remarks}"
     return (
         "From its start time, run each stage at full rate until it has made its pieces, or the "
         "shift ends; it may have to wait for pieces or room. Plan again from a status at the next "
         "shift, and after a repair of "
-        f"{amount(float(plant.review))} h or more.{scrap}"
+        f"{amount(float(plant.review))} h or more.{remarks}"
     )
 
 
@@ -87,20 +96,30 @@ def time_of_day(plant: "Plant", hours: float) -> str:
 
 def shipping(plant: "Plant", plan: "Plan") -> dict[str, tuple[str, str, str]]:
     """For each open order, its likely and its 95% ship time, and the pieces short if it is late."""
-    due, cells = dict(zip(plant.demand.order_names, plant.demand.due.tolist(), strict=True)), {}
+    due = dict(zip(plant.demand.order_names, plant.demand.due.tolist(), strict=True))
+    now = plan.schedule[0].time
+    cells = {}
     for name, times in plan.ship_times.items():
-        likely, safe = (_ship_time(plant, times[level], due[name]) for level in ("50", "95"))
+        likely, safe = (_ship_time(plant, times[level], due[name], now) for level in ("50", "95"))
         short = plan.pieces_short[name]
         cells[name] = likely, safe, "-" if short is None else pieces(max(round(short.mean), 1))
     return cells
 
 
-def _ship_time(plant: "Plant", time: float, due: float) -> str:
-    if time == due:
-        return "when due" if due > 0 else "at once"
+def _ship_time(plant: "Plant", time: float, due: float, now: float) -> str:
+    if time == max(due, now):
+        return "when due" if due > now else "at once"
     if math.isinf(time):
         return "after the horizon"
     return deadline(time if plant.start else round(time, 1), plant.start)
+
+
+def describe_gone(plant: "Plant", begin: float, shipped: Iterable[str] | None) -> dict[str, str]:
+    """Why each order that a run from `begin` leaves out is gone. `shipped` is the status's list."""
+    if shipped is not None:
+        return dict.fromkeys(shipped, "has shipped")
+    dues = zip(plant.demand.order_names, plant.demand.due.tolist(), strict=True)
+    return {name: "fell due before the start" for name, due in dues if due <= begin and begin > 0}
 
 
 def due_time(plant: "Plant", due: float) -> str:

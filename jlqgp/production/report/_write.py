@@ -8,7 +8,7 @@ from pathlib import Path
 import jinja2
 from markupsafe import Markup
 
-from jlqgp.production._commands.compare import Comparison
+from jlqgp.production._commands.compare import Comparison, assign_starts
 from jlqgp.production._commands.plan_result import Plan
 from jlqgp.production._commands.replay import Replay
 from jlqgp.production._errors import InputError
@@ -22,16 +22,19 @@ from ._canvas import COLOURS
 from ._pages import Values, comparison_page, plan_page, replay_page
 from ._sources import read_again, sources, versions
 
+Start = LineState | Mapping[str, LineState] | None
+
 
 def write_report(
     path: FilePath,
     plant: Plant | Mapping[str, Plant],
     result: Plan | Comparison | Replay,
     *,
-    start: LineState | None = None,
+    start: Start = None,
     seed: int = 0,
     files: Iterable[FilePath] = (),
     command: str | None = None,
+    warnings: Iterable[str] = (),
 ) -> None:
     """Write a plan, a comparison or a replay as one HTML page.
 
@@ -43,11 +46,12 @@ def write_report(
         plant: the plant that gave `result`. For a comparison, the same named plants in the same
             order.
         result: what `plan`, `compare` or `replay` returned.
-        start: the `start` that was given to `plan` or `replay`, if any.
+        start: the `start` that was given to `plan`, `compare` or `replay`, if any.
         seed: the `seed` that gave `result`, so that the bands show the same paths.
-        files: input files to list on the page, with their SHA-256 checksums. The text of small TOML
-            files is included too.
+        files: input files to list on the page, with their SHA-256 checksums. Their text is not
+            included.
         command: text to show as the way to make the page again, such as a command line.
+        warnings: sentences to head the page with, such as the warnings from reading the files.
 
     Returns:
         None.
@@ -70,36 +74,38 @@ def write_report(
     """
     read = read_again(files)
     check_outputs([path], read)
-    write_page(path, plant, result, start, seed, read, command)
+    write_page(path, plant, result, start, seed, read, command, list(warnings))
 
 
 def write_page(
     path: FilePath,
     plant: Plant | Mapping[str, Plant],
     result: Plan | Comparison | Replay,
-    start: LineState | None,
+    start: Start,
     seed: int,
     read: Mapping[Path, bytes | None],
     command: str | None,
+    warnings: list[str],
 ) -> None:
     """The work of `write_report`, given the content of the input files as they were `read`."""
     template, values = _page(plant, result, start, seed)
     page = _templates().get_template(template)
-    text = page.render(values, seed=seed, sources=sources(read), command=command)
+    text = page.render(values, seed=seed, sources=sources(read), command=command, warnings=warnings)
     # A file's name may hold bytes that are not text.
     write_text(path, text.encode(errors="replace").decode())
 
 
 def _page(
-    plant: Plant | Mapping[str, Plant], result: object, start: LineState | None, seed: int
+    plant: Plant | Mapping[str, Plant], result: object, start: Start, seed: int
 ) -> tuple[str, Values]:
     """Check that the arguments belong together, and return the template's name and its values."""
     if isinstance(result, Comparison):
         if not isinstance(plant, Mapping) or list(plant) != list(result.figures):
             raise InputError("plant must be the named plants that were given to compare().")
-        if start is not None:
-            raise InputError("A comparison begins at time 0. Leave out start.")
-        return "compare.html", comparison_page(plant, result, seed)
+        starts = assign_starts(plant, start)
+        for name, own in starts.items():
+            _check_start(result.begins.get(name, 0.0), own)
+        return "compare.html", comparison_page(plant, result, starts, seed)
     if not isinstance(result, Plan | Replay):
         raise InputError(
             f"result is a {type(result).__name__}. Give that of plan, compare or replay."
@@ -108,15 +114,21 @@ def _page(
     sizes = isinstance(plant, Plant) and (plant.stages.stock.size, plant.workstations.age.size)
     if not isinstance(plant, Plant) or sizes != (len(first.stock), len(first.status)):
         raise InputError("plant is not the line of this result. Give the one that it came from.")
-    begin = 0.0 if start is None else float(start.time)
-    if begin != first.time:
-        raise InputError(
-            f"The result begins at {first.time:g} h, but start at {begin:g} h. "
-            "Give the start that the result came from."
-        )
+    if isinstance(start, Mapping):
+        raise InputError("Only a comparison has several starts. Give the one of this result.")
+    _check_start(first.time, start)
     if isinstance(result, Plan):
         return "plan.html", plan_page(plant, result, start, seed)
     return "replay.html", replay_page(plant, result, start)
+
+
+def _check_start(time: float, start: LineState | None) -> None:
+    begin = 0.0 if start is None else float(start.time)
+    if begin != time:
+        raise InputError(
+            f"The result begins at time {time:g}, but start at time {begin:g}. "
+            "Give the start that the result came from."
+        )
 
 
 def _dated(text: str) -> Markup:

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax.numpy as jnp
 import pytest
 from scipy import optimize, stats
@@ -69,3 +70,16 @@ def test_with_failures_it_is_the_quantile_of_the_time_to_make_it():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(production.InputError, match=message):
         production.promise(line("rate = 10, mtbf = inf"), **arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("quantity", "due"), [(30, 43), (1, 40.25)])
+def test_an_order_that_is_late_anyway_keeps_its_pieces(quantity, due):
+    plant = line("rate = 10, mtbf = inf")
+    # A lacks 100 pieces when it is due, and B none.
+    plant = eqx.tree_at(lambda p: p.demand.quantity, plant, jnp.array([300.0, 100.0]))
+    found = production.promise(plant, quantity, paths=64)
+    assert found.due == due
+    assert found.pieces_short["A"] == pytest.approx({"before": 100, "after": 100})
+    assert found.ship_times["A"] == pytest.approx({"before": 30, "after": 30})
+    assert (found.chance.mean, found.all_on_time.mean) == (1, 0)

@@ -91,7 +91,7 @@ def test_an_age_that_matters_is_never_assumed_in_silence(five_stage, save):
     ("text", "words"),
     [
         ("stock = [1, 2]", ["time is missing"]),
-        ("format = 2", ["format 1, not 2"]),
+        ("format = 3", ["format 1 or 2, not 3"]),
         ("time = -1\nstock = [1, 2]", ["time", "outside the plan"]),
         ("time = 80\nstock = [1, 2]", ["time", "outside the plan"]),
         ("time = 2026-03-02\nstock = [1, 2]", ["time", "no start"]),

@@ -15,6 +15,7 @@ from jlqgp.cli import main
 
 NAMES = ["<script>alert(1)</script>", "$x_1$", "[red]"]
 PLANT = """
+# Confidential: the margin is 31%.
 workstations = "ages.csv"
 horizon = 48
 demand = 4

@@ -53,7 +53,6 @@ def test_nothing_overflows(visit, report, media, width):
     page = visit(report.path)
     page.set_viewport_size({"width": width, "height": 800})
     page.emulate_media(media=media)
-    page.locator("details").evaluate_all("all => all.forEach(one => one.open = true)")
     assert page.evaluate(OVERFLOW) == []
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.locator("svg:visible").count() == page.locator("figure").count() > 0
@@ -101,8 +100,9 @@ def test_a_plan_shows_the_numbers_of_its_json(visit, plan):
     ):
         assert_shows(" ".join(run[stage][:2]), *values)
     sheet, shift = rows(page, "#sheet"), result["shifts"][0]
-    for stage, *values in zip(result["stages"], shift["pieces"], shift["stock"], strict=True):
-        assert_shows(" ".join(sheet[stage][1:4:2]), *values)
+    columns = (shift[key] for key in ("pieces", "opening", "taken", "stock"))
+    for stage, *values in zip(result["stages"], *columns, strict=True):
+        assert_shows(" ".join([sheet[stage][1], *sheet[stage][3:6]]), *values)
     assert f"make {sheet[result['stages'][0]][1]} pieces" in page.inner_text("h1")
     for cells, shift in zip(rows(page, "#shifts").values(), result["shifts"], strict=True):
         assert_shows(" ".join(cells), *shift["pieces"], shift["stock"][-1])
@@ -161,7 +161,7 @@ def test_a_replay_shows_the_numbers_of_its_json(visit, replay):
 
 @pytest.mark.slow
 def test_a_page_says_how_to_make_it_again(visit, plan, folder):
-    page, data = visit(plan.path), (folder / "line.toml").read_bytes()
+    page = visit(plan.path)
     assert page.inner_text("#command") == (
         "jlqgp plan line.toml --policy hedging --paths 300 --seed 7 --json --report plan.html"
     )
@@ -171,4 +171,3 @@ def test_a_page_says_how_to_make_it_again(visit, plan, folder):
         name: [hashlib.sha256((folder / name).read_bytes()).hexdigest()]
         for name in ("line.toml", "ages.csv")  # the plant file names the table
     }
-    assert page.text_content("details pre").split() == data.decode().split()

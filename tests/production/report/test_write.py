@@ -197,7 +197,7 @@ def test_what_does_not_belong_together_is_refused(plant, planned, tmp_path):
         ({"line": plant}, planned, None, "not the line of this result"),
         (plant, comparison, None, "the named plants"),
         ({"b": plant, "a": plant}, comparison, None, "the named plants"),
-        (plants, comparison, later, "begins at time 0"),
+        (plants, comparison, later, "begins at time 0, but"),
         (plant, planned.to_dict(), None, "result is a dict"),
     ]:
         with pytest.raises(InputError, match=message):
@@ -234,3 +234,17 @@ def test_a_bad_path_is_refused_before_the_work(
     assert re.search("has no costs|cannot end at 99 h", capsys.readouterr().err)
     assert main(arguments.split()) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_page_shows_what_was_understood_and_no_text_of_a_file(replay):
+    assert "Confidential" not in replay.path.read_text("utf-8")
+    inputs = words(replay.path).partition("SHA-256")[2]
+    assert "Demand ratefrom Mon 2026-03-02 06:00 4" in inputs
+    assert "Tue 2026-03-03 06:00 to Tue 2026-03-03 22:00" in inputs
+
+
+def test_warnings_head_the_page_as_text(plant, replay, replayed, tmp_path):
+    assert "does not see an order before it is due" in words(replay.path).split("The line ends")[0]
+    production.write_report(tmp_path / "r.html", plant, replayed, warnings=["<b>5 products</b>"])
+    head = (tmp_path / "r.html").read_text("utf-8").split("<h1>")[0]
+    assert "&lt;b&gt;5 products&lt;/b&gt;" in head

@@ -1,0 +1,80 @@
+"""The first step of `plan`: tune the policies that are to be compared."""
+
+import dataclasses
+import operator
+from functools import partial
+from typing import NamedTuple
+
+from jlqgp._backend.threads import Workers
+from jlqgp.production._statistics.estimates import Estimate
+from jlqgp.production._statistics.sampling import seed_key, tally
+from jlqgp.production._tuning.tuner import Tuner
+from jlqgp.production.policies import BY_NAME, Policy
+
+BASELINES = ("hedging", "paper", "catch-up", "demand", "flat-out")
+OWN = "the plan's own"  # the names of the two contenders that are no baselines
+ANEW = "tuned anew"
+# The share of the cost that a short probe must be able to save for tuning anew to be tried. A probe
+# finds only a part of what tuning anew saves; `experiments/shift_plans.py probes` measures it.
+_WORTH_TRYING = 0.01
+
+
+class Contenders(NamedTuple):
+    """Policies that are ready to run.
+
+    Attributes:
+        policies: by name. `OWN` comes first, then `ANEW` if there is one, and then the baselines.
+        probed: what a probe saved, if it found the given policy not worth tuning anew.
+    """
+
+    policies: dict[str, Policy]
+    probed: Estimate | None = None
+
+
+def tune_contenders(tuner: Tuner, first: Policy, given: bool, allowed: float | None) -> Contenders:
+    """Tune the plan's policy from `first`, unless that was `given`, and the baselines beside it.
+
+    `allowed` is the highest chance of a miss, or None without a service level.
+    """
+    # A policy that is tuned here for hedging serves as that baseline too.
+    names = [name for name in BASELINES if given or name != "hedging" or first.name != name]
+    jobs = [partial(_review_given if given else _tune_own, tuner, first, allowed)]
+    jobs += [partial(_prepare_baseline, tuner, first, allowed, name) for name in names]
+    own, *baselines = tuner.workers.map(operator.call, jobs)
+    policies = dict(own.policies)
+    for baseline in baselines:
+        policies |= baseline.policies
+    return Contenders(policies, own.probed)
+
+
+def _tune_own(tuner: Tuner, first: Policy, allowed: float | None) -> Contenders:
+    return Contenders({OWN: tuner.improve(first, allowed=allowed)})
+
+
+def _review_given(tuner: Tuner, given: Policy, allowed: float | None) -> Contenders:
+    """The given policy and, if that may pay from this status, one of its kind tuned anew."""
+    # Hedging is tuned anew in any case, as a baseline.
+    is_tunable = given._needs_tuning and given.name != "hedging" and tuner.steps != 0
+    if tuner.start is None or not is_tunable:
+        return Contenders({OWN: given})
+    untuned = _make_untuned(tuner, given, given.name)
+    # A probe knows nothing of a service level, and steps that were asked for are all taken.
+    if allowed is None and tuner.steps is None:
+        saving, cost = tuner.probe(given, untuned)
+        if saving.mean + 2 * saving.se <= _WORTH_TRYING * cost:
+            return Contenders({OWN: given}, probed=saving)
+    return Contenders({OWN: given, ANEW: tuner.improve(untuned, allowed=allowed)})
+
+
+def _prepare_baseline(tuner: Tuner, first: Policy, allowed: float | None, name: str) -> Contenders:
+    baseline = _make_untuned(tuner, first, name)
+    if name == "hedging":
+        return Contenders({name: tuner.improve(baseline, allowed=allowed)})
+    # Two paths show that it can run, and compile it on a core that tuning leaves idle.
+    tally([(tuner.plant, baseline)], seed_key(tuner.seed), 2, tuner.start, Workers())
+    return Contenders({name: baseline})
+
+
+def _make_untuned(tuner: Tuner, first: Policy, name: str) -> Policy:
+    """The policy of that name with its starting weights, and with the PM intervals of `first`."""
+    return dataclasses.replace(BY_NAME[name]._start(tuner.plant), pm_interval=first.pm_interval)

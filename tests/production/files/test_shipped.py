@@ -1,0 +1,67 @@
+"""The orders that a status says have shipped."""
+
+import equinox as eqx
+import pytest
+
+from jlqgp import production
+from tests.production.plants import plant_from, stage, stops_from
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+ORDERS = '[{ name = "A", due = 20, quantity = 150 }, { name = "B", due = 40, quantity = 100 }]'
+
+
+@pytest.fixture(scope="module")
+def plant():
+    return plant_from(f"horizon = 60\norder = {ORDERS}" + stage("S", "rate = 10, mtbf = inf"))
+
+
+@pytest.fixture
+def read(plant, tmp_path):
+    def read(text):
+        (tmp_path / "now.toml").write_text(text)
+        return production.read_status(tmp_path / "now.toml", plant)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("line", "names"), [("[]", ()), ('["b", "A"]', ("B", "A")), ('"A"', ("A",))]
+)
+def test_the_list_is_read_and_written(plant, read, tmp_path, line, names):
+    state = read(f"time = 20\nstock = 5\nshipped = {line}")
+    assert state.shipped == names
+    production.write_status(tmp_path / "again.toml", plant, state)
+    assert "format = 2" in (tmp_path / "again.toml").read_text()
+    assert eqx.tree_equal(production.read_status(tmp_path / "again.toml", plant), state)
+
+
+def test_what_is_assumed_is_said(read):
+    assert read("time = 19\nstock = 160").shipped is None
+    with pytest.warns(UserWarning, match="A fell due by then, and is taken to have shipped"):
+        read("time = 20\nstock = 160")
+    with pytest.warns(UserWarning, match="all of A is taken to be owed, on top of the 30 pieces"):
+        read("time = 25\nstock = -30\nshipped = []")
+
+
+def test_an_unknown_order_is_refused(read):
+    with pytest.raises(production.InputError, match=r'now\.toml: shipped: .* no order "C"'):
+        read('time = 20\nstock = 0\nshipped = ["C"]')
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("status", "late", "left"),
+    [
+        ('time = 0\nshipped = ["B"]', [], 600 - 150),
+        ("time = 20\nshipped = []", ["A", "B"], 400 - 250),
+        ('time = 20\nshipped = ["A"]', [], 400 - 100),
+        ('time = 35\nshipped = ["B"]', ["A"], 250 - 150),
+    ],
+)
+def test_a_run_ships_just_the_orders_that_are_not_listed(plant, read, status, late, left):
+    start = read(f"stock = 0\n{status}")
+    result = production.replay(
+        plant, stops_from("59.5,S1,failure,0.5", plant), "flat-out", start=start
+    )
+    assert (result.late_orders, result.final_surplus) == (late, [pytest.approx(left - 5)])
+    assert result.state.shipped == ("A", "B")
