@@ -31,7 +31,7 @@ def compilation_cache() -> Iterator[None]:
     yield
     if "jax" not in sys.modules:  # this command had no use for a cache
         return
-    if exposure:
+    if exposure and sys.stderr is not None:
         with contextlib.suppress(OSError):
             print(
                 f"warning: compiled programs were neither loaded nor kept, because {exposure}. "
