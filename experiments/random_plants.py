@@ -4,7 +4,8 @@
     python experiments/random_plants.py promises FIRST LAST   # no promise harms another order
 
 Each plant has a shape of its own, and so compiles anew. With `--one-shape`, every plant has every
-option somewhere and only the values differ, so that little is compiled.
+option somewhere and only the values differ, so that little is compiled. `--untuned` plans with
+no steps of tuning, and not with two.
 """
 
 import contextlib
@@ -234,11 +235,11 @@ def check_plan(options: str, from_status: bool = True) -> float:
     return imbalance
 
 
-def check_commands(seed: int, one_shape: bool) -> str:
+def check_commands(seed: int, one_shape: bool, steps: int = 2) -> str:
     dice = write_case(seed, one_shape)
     run("check plant.toml")
     from_status = dice.uses()
-    options = "--steps 2" + dice.pick("", "", "", " --report plan.html", " --service 0.9")
+    options = f"--steps {steps}" + dice.pick("", "", "", " --report plan.html", " --service 0.9")
     imbalance = check_plan(options, from_status)
     brief = f"--paths 64 {'--status status.toml' * from_status}"
     run(f"compare plant.toml plant.toml --policy policy.toml {brief}")
@@ -295,11 +296,12 @@ def follow_orders(document: Table, paths: int) -> dict[str, np.ndarray]:
 if __name__ == "__main__":
     job, first, last = sys.argv[1:4]
     same = "--one-shape" in sys.argv
+    steps = 0 if "--untuned" in sys.argv else 2
     for number in range(int(first), int(last)):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             try:
                 if job == "commands":
-                    print(number, check_commands(number, same), flush=True)
+                    print(number, check_commands(number, same, steps), flush=True)
                 else:
                     print(number, *measure_harm(number, same, 8192), sep=", ", flush=True)
             except Exception:
