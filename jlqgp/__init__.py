@@ -7,7 +7,7 @@ The state X and the control U obey
 and the cost is quadratic in both. jlqgp finds the feedback of least expected cost, judges any
 policy exactly or by simulation, and differentiates all of these.
 
-    State a problem     Problem, Dynamics, Cost, Regimes
+    State a problem     Problem, Dynamics, Cost, Regimes, product_chain
     Add jumps or noise  AdditiveJump, StateJump, ControlJump, AffineJump, AffineNoise
     Vary a coefficient  piecewise, interpolated, time_varying, state_dependent
     Solve               solve, steady_state, QuasiPolicy

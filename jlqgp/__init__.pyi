@@ -4,6 +4,7 @@ from ._backend.map_batch import map_batch
 from ._common.status import Status
 from ._optimize.optimize import optimize
 from ._optimize.result import OptimizedPolicy
+from ._problem.chains import product_chain
 from ._problem.channels import AdditiveJump, AffineJump, AffineNoise, ControlJump, StateJump
 from ._problem.coefficients import interpolated, piecewise, state_dependent, time_varying
 from ._problem.cost import Cost
@@ -54,6 +55,7 @@ __all__ = [
     "optimize",
     "output_feedback",
     "piecewise",
+    "product_chain",
     "save",
     "simulate",
     "solve",

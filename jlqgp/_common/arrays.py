@@ -1,6 +1,7 @@
 """Small array helpers."""
 
 from collections.abc import Callable, Sequence
+from types import EllipsisType
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -65,6 +66,31 @@ def owned(tree: Tree) -> Tree:
 def entry(rows: Array, index: Int[Array, ""]) -> Array:
     """`rows[index]`, for an index that is not negative. It traces and compiles sooner."""
     return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def take_row(tree: Tree, index: int | tuple[EllipsisType, int]) -> Tree:
+    """One member of a stack of trees. Values that are concrete stay so under `jit`."""
+
+    def take(x: Array) -> Array:
+        if is_traced(x):
+            return x[index]
+        with jax.ensure_compile_time_eval():
+            return x[index]
+
+    return jax.tree.map(take, tree)
+
+
+def stack_trees(trees: Sequence[Tree]) -> Tree:
+    """Trees of one structure as one, with a first axis. Concrete values stay so under `jit`."""
+
+    def stack(*each: Array) -> Array:
+        if is_traced(each) or jnp.issubdtype(each[0].dtype, jax.dtypes.extended):
+            return jnp.stack(each)
+        # JAX would compile a concatenation with one argument for each tree.
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(np.stack(each))
+
+    return jax.tree.map(stack, *trees)
 
 
 def count_up_to(times: Float[Array, " times"], t: ArrayLike) -> Int[Array, ""]:

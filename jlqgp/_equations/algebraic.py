@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import symmetric
+from jlqgp._problem.per_regime import PerRegime
 
 from .increments import IncrementMoments
 from .riccati import Hamiltonian, closed_loop
@@ -17,22 +19,24 @@ Weights = Float[Array, "regimes w w"]
 class AlgebraicEquation(eqx.Module):
     """The constant coefficients of every regime. A plain problem has one, and no generator."""
 
-    increments: tuple[IncrementMoments, ...]
+    increments: PerRegime[IncrementMoments]
     costs: Weights
     generator: Float[Array, "regimes regimes"] | None = None
 
     @property
     def is_coupled(self) -> bool:
         """Whether the equation of S has terms beyond those of the classical Riccati equation."""
-        return self.generator is not None or any(i.channels for i in self.increments)
+        return self.generator is not None or any(i.channels for i in self.increments.groups)
 
     @property
     def has_noisy_control(self) -> bool:
-        return any(increment.has_noisy_control for increment in self.increments)
+        return any(increment.has_noisy_control for increment in self.increments.groups)
 
     @property
     def discounts(self) -> Float[Array, " regimes"]:
-        return jnp.array([0.0 if i.discount is None else i.discount for i in self.increments])
+        return self.increments.build(
+            lambda i: jnp.zeros(()) if i.discount is None else i.discount
+        ).join()
 
     @property
     def fading(self) -> Float[Array, "regimes regimes"]:
@@ -42,7 +46,7 @@ class AlgebraicEquation(eqx.Module):
     @property
     def drifts(self) -> Float[Array, "regimes m w"]:
         """[Ā, C̄, B̄]."""
-        return jnp.stack([increment.drift for increment in self.increments])
+        return self.increments.build(lambda increment: increment.drift).join()
 
     @property
     def damped_drifts(self) -> Float[Array, "regimes m w"]:
@@ -52,15 +56,13 @@ class AlgebraicEquation(eqx.Module):
 
     def minimum(self, P: Float[Array, "regimes z z"]) -> tuple[Array, Float[Array, "regimes n z"]]:
         """−dP/dt, and the K with u = −K (x, 1) that attains it."""
-        stages = zip(self.increments, self.costs, P, strict=True)
-        slopes, K = zip(
-            *(Hamiltonian(i, cost).minimum(own) for i, cost, own in stages), strict=True
-        )
-        slope = jnp.stack(slopes)
+        slope, K = self.increments.build(
+            lambda increment, cost, own: Hamiltonian(increment, cost).minimum(own), self.costs, P
+        ).join()
         if self.generator is not None:
             # As differences, fast switches do not swamp the other terms with rounding errors.
             slope += jnp.sum(self.generator[:, :, None, None] * (P - P[:, None]), axis=1)
-        return slope, jnp.stack(K)
+        return slope, K
 
     def residual(self, S: Squares) -> tuple[Squares, Float[Array, "regimes n m"]]:
         """The right side of the equation of S, and the gain."""
@@ -73,13 +75,13 @@ class AlgebraicEquation(eqx.Module):
 
     def coupling(self, S: Squares) -> Weights:
         """What the channels and the other regimes add to each running cost, if S is known."""
-        added = jnp.stack([i.form(own) for i, own in zip(self.increments, S, strict=True)])
+        added = self.increments.build(IncrementMoments.form, S).join()
         if self.generator is None:
             return added
-        entering = self.generator * (1 - np.eye(len(S)))
+        entering = self.generator * (1 - jnp.eye(len(S)))
         m = S.shape[-1]
-        return added.at[:, :m, :m].add(jnp.sum(entering[:, :, None, None] * S, axis=1))
+        return added.at[:, :m, :m].add(matmul(entering, S.reshape(len(S), -1)).reshape(S.shape))
 
     def squares(self) -> Float[Array, "regimes m w"]:
         """Σ weight H², entry by entry."""
-        return jnp.stack([increment.squares() for increment in self.increments])
+        return self.increments.build(IncrementMoments.squares).join()

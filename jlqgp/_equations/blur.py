@@ -4,15 +4,15 @@ A reference near 293 moves in steps of 3e-5 in float32. About the centre that is
 adaptive solver that tried to follow it would never finish.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlqgp._backend.matmul import matvec
-from jlqgp._common.arrays import Scalar
+from jlqgp._common.arrays import Scalar, take_row
 from jlqgp._problem.coefficients import Piecewise, evaluate, varying_in
+from jlqgp._problem.per_regime import PerRegime
 
 from .terms import Terms
 
@@ -31,10 +31,11 @@ class Blur(NamedTuple):
         return jnp.pad(error, (0, size - len(error)))
 
 
-def find_blur(regimes: Sequence[Terms], t: Scalar, is_rounded: bool = False) -> Blur | None:
+def find_blur(regimes: PerRegime[Terms], t: Scalar, is_rounded: bool = False) -> Blur | None:
     """The blur at a typical time, or None. `is_rounded` tells that a policy has some of its own."""
-    centre = regimes[0].centre
-    moving = varying_in([(terms.dynamics, terms.u_ref) for terms in regimes])
+    first, numbers = next(regimes.items())
+    centre = first.centre if len(numbers) == 1 else take_row(first.centre, 0)
+    moving = varying_in([(terms.dynamics, terms.u_ref) for terms in regimes.groups])
     is_rounded |= not all(isinstance(c, Piecewise) for c in moving)
     if centre is None or not (is_rounded or centre.track is not None):
         return None
@@ -49,6 +50,6 @@ def find_blur(regimes: Sequence[Terms], t: Scalar, is_rounded: bool = False) -> 
         u = jnp.maximum(jnp.abs(centre.u), jnp.abs(evaluate(terms.u_ref, (terms.n,), t)))
         return matvec(jnp.abs(terms(t)[0].drift), jnp.concatenate([x, jnp.zeros(1), u]))
 
-    drift = speed + jnp.stack([of_drift(terms) for terms in regimes]).max(axis=0)
+    drift = speed + regimes.map(of_drift).max(axis=0)
     eps = jnp.finfo(x.dtype).eps
     return Blur(eps * x, eps * drift)

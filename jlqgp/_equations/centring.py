@@ -18,10 +18,9 @@ from jlqgp._backend.loops import any_member
 from jlqgp._backend.matmul import matmul, matvec
 from jlqgp._common.arrays import Scalar, diagonal_of
 from jlqgp._problem.coefficients import Piecewise, evaluate, varying_in
-from jlqgp._problem.dynamics import sizes
 from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.problem import Problem
-from jlqgp._problem.regimes import AnyProblem, regimes_of
+from jlqgp._problem.regimes import AnyProblem, groups_of, regimes_of, sizes_of
 
 from .centre import Centre
 from .sizes import fastest_rate, passed_on, reach_of
@@ -59,67 +58,67 @@ def choose_centre(
     The reference of a state that costs nothing says nothing. That state is centred on `x0`, or
     without one where the dynamics hold it.
     """
-    if not any(map(_has_reference, regimes_of(problem))):
+    if not any(map(_has_reference, groups_of(problem))):
         return None
-    members, x0 = jax.lax.stop_gradient((regimes_of(problem), x0))
-    return compile_as_kernel(lambda: _choose(members, x0, is_held), reverse_mode=False)
+    problem, x0 = jax.lax.stop_gradient((problem, x0))
+    return compile_as_kernel(lambda: _choose(problem, x0, is_held), reverse_mode=False)
 
 
-def _choose(members: tuple[Problem, ...], x0: Float[Array, " m"] | None, is_held: bool) -> Centre:
-    m = sizes(members[0].dynamics)[0]
-    t0 = members[0].t0
-    tf = members[0].tf
-    references = [(member.cost.x_ref, member.cost.u_ref) for member in members]
+def _choose(problem: AnyProblem, x0: Float[Array, " m"] | None, is_held: bool) -> Centre:
+    m = sizes_of(problem)[0]
+    t0 = problem.t0
+    tf = problem.tf
+    references = [(member.cost.x_ref, member.cost.u_ref) for member in groups_of(problem)]
     cells = CELLS if varying_in(references) else 8
     times = clamp_inside(t0 + (tf - t0) * np.linspace(0, 1, cells + 1, dtype=t0.dtype), t0, tf)
-    samples = jax.tree.map(materialised, _sample(members, times))
+    samples = jax.tree.map(materialised, _sample(problem, times))
     weights = samples.weights.max(axis=1).at[:, :m].add(samples.final / (tf - t0))
-    chosen = _choose_references(members, samples, weights)
-    centre = _place(members, chosen[-1])
+    chosen = _choose_references(problem, samples, weights)
+    centre = _place(problem, chosen[-1])
     # Steps get no track, so that doubling still meets coefficients that are piecewise constant.
     if not all(isinstance(c, Piecewise) for c in varying_in([x_ref for x_ref, _ in references])):
         travel = jnp.nan_to_num(chosen[:, :m] - centre.x, posinf=0, neginf=0)
         centre = dataclasses.replace(centre, track=fit_track(travel, t0, tf))
     weights = weights[:, :m].max(axis=0)
     if x0 is None:
-        centre = _settle(centre, members, weights, times[-1], 1 / (tf - t0))
+        centre = _settle(centre, problem, weights, times[-1], 1 / (tf - t0))
     else:
         start = x0 - centre.travel(t0).x
         centre = dataclasses.replace(centre, x=jnp.where(weights > 0, centre.x, start))
     if centre.track is not None:
-        centre = _drop_needless_track(centre, centre.track, members, samples, weights, times)
-    if len(members) == 1 and not varying_in(references):
+        centre = _drop_needless_track(centre, centre.track, problem, samples, weights, times)
+    if len(samples.final) == 1 and not varying_in(references):
         return centre
-    return dataclasses.replace(centre, doubt=_estimate_doubt(centre, members, samples, is_held))
+    return dataclasses.replace(centre, doubt=_estimate_doubt(centre, problem, samples, is_held))
 
 
 def choose_steady_centre(problem: AnyProblem) -> Centre | None:
     """The centre over an infinite horizon, for the coefficients at t0 and with no final cost."""
-    if not any(map(_has_reference, regimes_of(problem))):
+    if not any(map(_has_reference, groups_of(problem))):
         return None
-    members = jax.lax.stop_gradient(regimes_of(problem))
-    t = members[0].t0
-    samples = _sample(members, t[None])
+    problem = jax.lax.stop_gradient(problem)
+    t = problem.t0
+    samples = _sample(problem, t[None])
     weights = samples.weights[:, 0]
-    centre = _place(members, _choose_references(members, samples, weights)[0])
-    return _settle(centre, members, weights[:, : len(centre.x)].max(axis=0), t, jnp.zeros_like(t))
+    centre = _place(problem, _choose_references(problem, samples, weights)[0])
+    return _settle(centre, problem, weights[:, : len(centre.x)].max(axis=0), t, jnp.zeros_like(t))
 
 
 def _has_reference(problem: Problem) -> bool:
     return problem.cost.x_ref is not None or problem.cost.u_ref is not None
 
 
-def _place(members: tuple[Problem, ...], point: Float[Array, " m+n"]) -> Centre:
-    m = sizes(members[0].dynamics)[0]
-    has_control = any(member.cost.u_ref is not None for member in members)
+def _place(problem: AnyProblem, point: Float[Array, " m+n"]) -> Centre:
+    m = sizes_of(problem)[0]
+    has_control = any(member.cost.u_ref is not None for member in groups_of(problem))
     return Centre(point[:m], point[m:], None, has_control)
 
 
-def _sample(members: tuple[Problem, ...], times: Float[Array, " times"]) -> ReferenceSamples:
-    m, n = sizes(members[0].dynamics)
+def _sample(problem: AnyProblem, times: Float[Array, " times"]) -> ReferenceSamples:
+    m, n = sizes_of(problem)
 
-    def sample_one(problem: Problem) -> tuple[Array, Array, Array]:
-        cost = problem.cost
+    def sample_one(member: Problem) -> tuple[Array, Array, Array]:
+        cost = member.cost
 
         def at(t: Scalar) -> tuple[Array, Array]:
             references = evaluate(cost.x_ref, (m,), t), evaluate(cost.u_ref, (n,), t)
@@ -129,16 +128,18 @@ def _sample(members: tuple[Problem, ...], times: Float[Array, " times"]) -> Refe
 
         return *jax.vmap(at)(times), jnp.abs(diagonal_of(evaluate(cost.Sf, (m, m), times[-1])))
 
-    return ReferenceSamples(*map(jnp.stack, zip(*map(sample_one, members), strict=True)))
+    return ReferenceSamples(*regimes_of(problem).build(sample_one).join())
 
 
 def _choose_references(
-    members: tuple[Problem, ...], samples: ReferenceSamples, weights: Float[Array, "regimes m+n"]
+    problem: AnyProblem, samples: ReferenceSamples, weights: Float[Array, "regimes m+n"]
 ) -> Float[Array, "times m+n"]:
     """Regimes share a centre. Each entry comes from the one in which its reference weighs most."""
-    is_given = [[p.cost.x_ref is not None, p.cost.u_ref is not None] for p in members]
-    ranks = jnp.where(np.repeat(is_given, sizes(members[0].dynamics), axis=1), weights, -1)
-    is_best = np.arange(len(members))[:, None] == jnp.argmax(ranks, axis=0)
+    is_given = np.zeros((len(weights), 2), bool)
+    for group, numbers in regimes_of(problem).items():
+        is_given[list(numbers)] = group.cost.x_ref is not None, group.cost.u_ref is not None
+    ranks = jnp.where(np.repeat(is_given, sizes_of(problem), axis=1), weights, -1)
+    is_best = np.arange(len(weights))[:, None] == jnp.argmax(ranks, axis=0)
     return jnp.sum(jnp.where(is_best[:, None], samples.references, 0), axis=0)
 
 
@@ -156,13 +157,13 @@ def _spread_weights(
 def _drop_needless_track(
     centre: Centre,
     track: Track,
-    members: tuple[Problem, ...],
+    problem: AnyProblem,
     samples: ReferenceSamples,
     weights: Float[Array, " m"],
     times: Float[Array, " times"],
 ) -> Centre:
     """The centre with a track of 0, unless the cost's terms would then far exceed the cost."""
-    span = members[0].tf - members[0].t0
+    span = problem.tf - problem.t0
     m = len(centre.x)
 
     def guess_running_cost(member: Problem) -> Scalar:
@@ -175,7 +176,7 @@ def _drop_needless_track(
         return jnp.mean(jnp.sqrt(costs / 2)) ** 2
 
     travel = jnp.pad(track.at_edges(), ((0, 0), (0, len(centre.u))))
-    costs = jnp.stack([guess_running_cost(member) for member in members])
+    costs = regimes_of(problem).map(guess_running_cost)
     is_needed = jnp.any(samples.charge(travel).mean(axis=1) > _WORTH[span.dtype.itemsize] * costs)
     # A state that costs nothing stays where it was put at the start.
     x = centre.x + jnp.where(is_needed | (weights > 0), 0, travel[0, :m])
@@ -184,12 +185,12 @@ def _drop_needless_track(
 
 
 def _estimate_doubt(
-    centre: Centre, members: tuple[Problem, ...], samples: ReferenceSamples, is_held: bool
+    centre: Centre, problem: AnyProblem, samples: ReferenceSamples, is_held: bool
 ) -> Float[Array, "regimes times"]:
     """`Centre.doubt`, from how far the references lie from the centre, and how coarse they are."""
     m = len(centre.x)
-    t0 = members[0].t0
-    span = members[0].tf - t0
+    t0 = problem.t0
+    span = problem.tf - t0
     distances = samples.references - jnp.concatenate([centre.x, centre.u])
     blur = jnp.zeros(len(centre.x), span.dtype)
     if centre.track is not None:
@@ -207,13 +208,13 @@ def _estimate_doubt(
     # A cell counts by its lesser end, so that a step counts for nothing once it is past.
     later = jax.lax.cumsum(jnp.minimum(rates[:, 1:], rates[:, :-1]), axis=1, reverse=True)
     doubt = jnp.pad(later, ((0, 0), (0, 1))) * span / later.shape[1]
-    discounts = jnp.stack([evaluate(member.cost.discount, (1,), t0) for member in members])
+    discounts = regimes_of(problem).map(lambda member: evaluate(member.cost.discount, (1,), t0))
     return doubt / (1 + discounts * span * np.linspace(1, 0, doubt.shape[1], dtype=span.dtype))
 
 
 def _settle(
     centre: Centre,
-    members: tuple[Problem, ...],
+    problem: AnyProblem,
     weights: Float[Array, " m"],
     t: Scalar,
     slowest: Scalar,
@@ -225,7 +226,7 @@ def _settle(
     is_free = weights == 0
 
     def find_step() -> Float[Array, " m"]:
-        drifts = jnp.stack([Terms(member, centre, True)(t)[0].drift for member in members])
+        drifts = regimes_of(problem).map(lambda member: Terms(member, centre, True)(t)[0].drift)
         # Each row counts by the cost that its state leads to, so that units do not matter.
         spread, _ = _spread_weights(jnp.abs(drifts[..., :m]).max(axis=0), weights, slowest)
         rows = jnp.sqrt(spread)[:, None] * drifts[..., : m + 1]

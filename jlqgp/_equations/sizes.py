@@ -13,10 +13,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jlqgp._backend.matmul import matmul
-from jlqgp._common.arrays import Scalar, Tree, float_dtype
+from jlqgp._common.arrays import MOST_COUNTED, Scalar, Tree, float_dtype
 
 Links = Float[Array, "m m"]  # entry (i, j) is the rate at which a size passes from state i to j
 
@@ -97,29 +97,38 @@ def positive_or_least(sizes: Float[Array, " m"]) -> Float[Array, " m"]:
 
 
 def low_and_high(
-    strengths_at: Callable[[Scalar], list[Tree]], times: Float[Array, " times"]
+    strengths_at: Callable[[Scalar], Tree], times: Float[Array, " times"]
 ) -> tuple[Tree, Tree]:
-    """A low value and the highest value of each entry, over the times and a list of regimes.
+    """A low value and the highest value of each entry, over the times and a first axis of regimes.
 
     The low value is the least that is not zero. The tail of a pulse is no guide, so it is at least
     √eps of the highest.
     """
+    strengths_at = jax.jit(strengths_at, inline=True)  # so that it is traced once
+    shapes = jax.eval_shape(strengths_at, times[0])
+    if len(times) == 1 and len(jax.tree.leaves(shapes)[0]) == 1:
+        only = jax.tree.map(lambda x: x[0], strengths_at(times[0]))
+        return only, only
 
-    def widen(extremes: tuple[Tree, Tree], t: Scalar) -> tuple[tuple[Tree, Tree], None]:
+    def widen(extremes: tuple[Tree, Tree], t: Scalar) -> tuple[Tree, Tree]:
         least, most = extremes
-        for strengths in strengths_at(t):
-            least = jax.tree.map(lambda a, x: jnp.where((x > 0) & (x < a), x, a), least, strengths)
-            most = jax.tree.map(
-                lambda a, x: jnp.where((x > a) & (x < jnp.inf), x, a), most, strengths
-            )
-        return (least, most), None
+        strengths = strengths_at(t)
+        least = jax.tree.map(lambda a, x: jnp.where((x > 0) & (x < a), x, a), least, strengths)
+        most = jax.tree.map(lambda a, x: jnp.where((x > a) & (x < jnp.inf), x, a), most, strengths)
+        return least, most
 
-    if len(times) == 1 and len(only := strengths_at(times[0])) == 1:
-        return only[0], only[0]
-    shapes = jax.eval_shape(strengths_at, times[0])[0]
+    def widen_if_new(old: tuple[Tree, Tree], pair: Float[Array, " 2"]) -> tuple[PyTree, None]:
+        if len(times) <= MOST_COUNTED:
+            return widen(old, pair[0]), None
+        # Many regimes share their breaks, and equal times then come in a row.
+        return jax.lax.cond(pair[0] != pair[1], widen, lambda same, _: same, old, pair[0]), None
+
     start = tuple(
         jax.tree.map(lambda x, v=v: jnp.full(x.shape, v, x.dtype), shapes) for v in (np.inf, 0)
     )
-    (least, most), _ = jax.lax.scan(widen, start, times)
+    pairs = jnp.stack([times, jnp.append(jnp.nan, times[:-1])], axis=1)
+    (least, most), _ = jax.lax.scan(widen_if_new, start, pairs)
+    least = jax.tree.map(lambda x: x.min(axis=0), least)
+    most = jax.tree.map(lambda x: x.max(axis=0), most)
     margin = np.finfo(float_dtype()).eps ** 0.5
     return jax.tree.map(lambda a, b: jnp.clip(a, margin * b, b), least, most), most

@@ -1,6 +1,6 @@
 """The backward equation of the value function of one problem."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jlqgp._common.arrays import Scalar, diagonal_of
 from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.dynamics import sizes
 from jlqgp._problem.horizon import clamp_inside
+from jlqgp._problem.per_regime import PerRegime, list_regimes
 from jlqgp._problem.problem import Problem
 
 from .blur import find_blur
@@ -31,6 +32,17 @@ def final_value(problem: Problem, centre: Centre | None) -> Float[Array, "z z"]:
     """P at the end of the horizon."""
     end = clamp_inside(problem.tf, problem.t0, problem.tf)
     return final_cost(problem.cost, sizes(problem.dynamics)[0], end, centre)
+
+
+class ClosedLoop(NamedTuple):
+    """The mean drift F under u = −K z, by its factors."""
+
+    drift: Float[Array, "z w"]
+    K: Float[Array, "n z"]
+
+    def multiply(self, rows: Float[Array, "rows z"]) -> Float[Array, "rows z"]:
+        """`rows @ F`, without forming F."""
+        return closed_loop(matmul(rows, self.drift), self.K)
 
 
 class ValueEquation(Equation):
@@ -77,29 +89,34 @@ class ValueEquation(Equation):
     def start(self) -> Float[Array, "z z"]:
         return jnp.pad(self.final, (padding(len(self.final)), 0))
 
-    def slope(self, t: Scalar, P: Float[Array, "z z"]) -> tuple[Float[Array, "z z"], TimesF]:
+    def minimise(self, t: Scalar, P: Float[Array, "z z"]) -> tuple[Float[Array, "z z"], ClosedLoop]:
+        """−dP/dt, and the closed loop that attains it."""
         hamiltonian = self.constant or self._hamiltonian(t)
         slope, K = hamiltonian.minimum(P)
-        drift, K = jax.lax.stop_gradient((hamiltonian.drift, K))
-        return slope, lambda rows: closed_loop(matmul(rows, drift), K)
+        return slope, ClosedLoop(*jax.lax.stop_gradient((hamiltonian.drift, K)))
+
+    def slope(self, t: Scalar, P: Float[Array, "z z"]) -> tuple[Float[Array, "z z"], TimesF]:
+        slope, loop = self.minimise(t, P)
+        return slope, loop.multiply
 
     def valid(self, t: Scalar) -> Bool[Array, ""]:
         return self.terms.valid(t)
 
     def sizes(self, times: Float[Array, " times"], span: Scalar) -> Sizes:
-        return sizes_of_regimes([self], times, span)
+        return sizes_of_regimes(list_regimes([self]), times, span)
 
 
 def sizes_of_regimes(
-    regimes: Sequence[ValueEquation], times: Float[Array, " times"], span: Scalar
+    regimes: PerRegime[ValueEquation], times: Float[Array, " times"], span: Scalar
 ) -> Sizes:
     """Low guesses at the sizes of P that hold for each of these equations."""
     low, high = low_and_high(
-        lambda t: [strengths_of(r.stage(t), diagonal_of(r.final)[:-1], span) for r in regimes],
+        lambda t: regimes.map(lambda r: strengths_of(r.stage(t), diagonal_of(r.final)[:-1], span)),
         times if varying_in(regimes) else times[:1],
     )
     # Where R̂ may rest on S alone, the gain is a ratio of entries that must be followed however far
     # they decay.
-    may_regrow = any(varying_in(r.terms.dynamics) or r.has_noisy_control for r in regimes)
-    blur = find_blur([regime.terms for regime in regimes], times[0])
-    return ValueSizes(low, high, [regime.final for regime in regimes], span, may_regrow, blur)
+    may_regrow = any(varying_in(r.terms.dynamics) or r.has_noisy_control for r in regimes.groups)
+    blur = find_blur(regimes.build(lambda r: r.terms), times[0])
+    finals = regimes.build(lambda r: r.final).join()
+    return ValueSizes(low, high, finals, span, may_regrow, blur)

@@ -1,6 +1,5 @@
 """Low guesses at the sizes of S, D and E, for the tolerances of their integration."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -69,7 +68,7 @@ class ValueSizes(Sizes):
         self,
         low: Strengths,
         high: Strengths,
-        finals: Sequence[Float[Array, "z z"]],
+        finals: Float[Array, "regimes z z"],
         span: Scalar,
         may_regrow: bool,
         blur: Blur | None = None,
@@ -84,7 +83,7 @@ class ValueSizes(Sizes):
         # A control that is cheap keeps S below what the cost would add up to without it.
         uncontrolled = passed_on(low.quadratic / rate, self.reach**2)
         saving = jnp.maximum(1, jnp.max(uncontrolled * high.final_authority) / rate)
-        final = jnp.abs(jnp.stack(finals)).max(axis=0)
+        final = jnp.abs(finals).max(axis=0)
         running = _assembled(jnp.diag(low.quadratic), low.linear, low.constant)
         self.sources = running / (rate * saving) + negligible(may_regrow) * final
         final_reach = passed_on(diagonal_of(final)[:-1], self.reach**2)

@@ -90,21 +90,21 @@ def split_at_breaks(tree: Tree, t0: Scalar, tf: Scalar, *, backward: bool) -> tu
     is_valid = (tf > t0) & jnp.isfinite(tf - t0) & in_order(tree)
     within = (breaks > t0) & (breaks < tf)
     if len(breaks) > 1 and any(map(can_move_breaks, coefficients)):
-        flags = [jnp.full(len(c.breaks), is_differentiated(c.breaks)) for c in coefficients]
+        flags = [jnp.full(c.breaks.size, is_differentiated(c.breaks)) for c in coefficients]
         times = jax.lax.stop_gradient(breaks)
         spaced = _space_out(times, within, jnp.concatenate(flags), 4 * time_resolution(t0, tf))
         breaks = jnp.where(within, straight_through(breaks, spaced), breaks)
-        moved_breaks = iter(jnp.split(breaks, np.cumsum([len(c.breaks) for c in coefficients])))
+        moved_breaks = iter(jnp.split(breaks, np.cumsum([c.breaks.size for c in coefficients])))
 
         def moved(node: object) -> object:
             times = next(moved_breaks) if is_varying(node) else None
             if can_move_breaks(node) and times is not None:
-                return move_breaks(node, times)
+                return move_breaks(node, times.reshape(node.breaks.shape))
             return node
 
         tree = jax.tree.map(moved, tree, is_leaf=is_varying)
     breaks = jnp.where(within, breaks, jnp.where(breaks <= t0, t0, tf))
-    has_cut_function = any(hasattr(c, "fn") and len(c.breaks) for c in coefficients)
+    has_cut_function = any(hasattr(c, "fn") and c.breaks.size for c in coefficients)
     may_be_steep = has_cut_function or len(breaks) > MOST_COUNTED
     return tree, TimeAxis(t0, tf, sort_if_many(breaks), is_valid, backward, may_be_steep)
 

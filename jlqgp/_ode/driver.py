@@ -21,7 +21,7 @@ from jlqgp._equations.centring import choose_centre
 from jlqgp._equations.equation import Equation
 from jlqgp._problem.checks import check_shape, check_values
 from jlqgp._problem.clock import Clock
-from jlqgp._problem.coefficients import Frozen, TimeVarying, breaks_in, varying_in
+from jlqgp._problem.coefficients import Frozen, TimeVarying, Varying, breaks_in, varying_in
 from jlqgp._problem.horizon import in_horizon, resolves_pulses
 from jlqgp._problem.regimes import SomeProblem
 
@@ -42,6 +42,7 @@ _FIRST_STEPS = 1024
 _MOST_STEPS = 65536
 _FIRST_BYTES = 2**27
 _MOST_BYTES = 2**30
+_MOST_UNSHARED = 128  # the breaks that a stack of regimes is taken to have, if they are not known
 
 
 class IntegratorArguments(TypedDict):
@@ -103,7 +104,7 @@ def with_fallbacks(
     relative, absolute = _tolerances(arguments)
     varying = varying_in(inputs)
     has_functions = any(isinstance(c, TimeVarying | Frozen) for c in varying)
-    breaks = sum(len(c.breaks) for c in varying)
+    breaks = sum(map(_count_breaks, varying))
     step_bytes = len(NODES) * dense_entries * float_dtype().itemsize
     traced = is_traced(inputs)
     is_abstract = traced and concrete_or_none(inputs) is None
@@ -122,6 +123,16 @@ def with_fallbacks(
             break
     assert result is not None
     return result
+
+
+def _count_breaks(coefficient: Varying) -> int:
+    """How many steps its breaks may cut. The regimes of a stack mostly share theirs."""
+    *regimes, count = coefficient.breaks.shape
+    if not regimes or not count:
+        return count
+    if (known := concrete_or_none(coefficient.breaks)) is None:
+        return min(coefficient.breaks.size, max(count, _MOST_UNSHARED))
+    return count if np.all(known == known[0]) else known.size
 
 
 def first_slots(slot_bytes: int) -> int:

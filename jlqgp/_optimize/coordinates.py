@@ -120,8 +120,8 @@ def control_units(task: Task, survey: Survey, law: FeedbackLaw) -> Float[np.ndar
     effect = np.max(B / spread.sizes[:, None], axis=0) * float(task.knots[-1] - task.knots[0]) / 8
     natural = np.divide(1, effect, out=np.full(task.n, np.inf), where=effect > 0)
     if task.bounds is not None:
-        lower, upper = task.bounds.at(task.knots[0], task.starts[:1].T)
-        room = np.asarray(upper - lower, float).ravel()
+        lower, upper = task.bounds.in_every_regime(task.knots[0], task.starts[:1].T)
+        room = np.asarray(upper - lower, float).max(axis=0).ravel()
         natural = np.minimum(natural, np.where(room > 0, room, np.inf))
     used = root_mean_square(cloud.u - cloud.u.mean(axis=(0, 1))) + root_mean_square(cloud.u) / 10
     used = np.maximum(used, np.nan_to_num(natural / 4, posinf=0))

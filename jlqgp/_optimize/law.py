@@ -15,7 +15,17 @@ from jlqgp._common.arrays import entry
 from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import varying_in
 from jlqgp._simulation.bounds import Bounds, Limits, clip
-from jlqgp._simulation.columns import Controls, RegimeIndices, States, Time, by_index, inner, times
+from jlqgp._simulation.columns import (
+    Controls,
+    RegimeIndices,
+    States,
+    Time,
+    apply_affine,
+    apply_own,
+    inner,
+    pick,
+    times,
+)
 from jlqgp._simulation.controller import ColumnLaw
 
 from .knots import at_time, hats
@@ -37,7 +47,7 @@ class Network(eqx.Module):
     ) -> Controls:
         hidden = _rectified(matmul(self.first, x) + bias)
         hidden = _rectified(matmul(self.second, hidden) + _on_every_path(self.second_bias, x))
-        return by_index(regime, [matmul(weights, hidden) for weights in self.last])
+        return apply_own(lambda weights: times(weights, hidden), self.last[..., None], regime)
 
 
 class FeedbackLaw(ColumnLaw):
@@ -59,15 +69,15 @@ class FeedbackLaw(ColumnLaw):
 
     def __call__(self, t: Time, x: States, regime: RegimeIndices) -> Controls:
         read = functools.partial(at_time, weights=hats(self.knots, t))
-        u = by_index(regime, [times(K[:, :-1], x) + K[:, -1] for K in read(self.gains)])
+        u = apply_own(lambda K: apply_affine(K, x), read(self.gains), regime)
         if self.network is not None:
-            bias = by_index(regime, [_on_every_path(b, x) for b in read(self.network.first_bias)])
+            bias = apply_own(lambda b: _on_every_path(b, x), read(self.network.first_bias), regime)
             u += self.network(bias, x, regime)
         if self.bounds is None:
             return u
-        lower, upper = self.bounds.at(t, x)
+        lower, upper = self.bounds.at(t, x, regime)
         if self.coupling is not None:
-            u = _released(u, lower, upper, by_index(regime, list(read(self.coupling))))
+            u = _released(u, lower, upper, pick(read(self.coupling), regime))
         u = (
             clip(u, lower, upper)
             if self.softness is None

@@ -11,18 +11,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar, as_array
 from jlqgp._equations.sizes import positive_or_least
 from jlqgp._problem.channels import Amplitudes
 from jlqgp._problem.horizon import clamp_inside
+from jlqgp._problem.per_regime import PerRegime
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import regimes_of
 from jlqgp._simulation.columns import States, read
 from jlqgp._simulation.events import Events
 from jlqgp._simulation.process import Process
+from jlqgp._simulation.rates import add_up
 
 from .spread import Spread
 from .trials import Cloud, Task
@@ -101,7 +103,7 @@ def _sampled(
     points: Float[Array, "knots m points"],
     controls: Float[Array, "regimes knots n"],
     widths: Float[Array, " m"],
-) -> list[tuple[Samples, States]]:
+) -> PerRegime[tuple[Samples, States]]:
     """For each regime, its samples at every knot, and the slope of its final cost."""
     (_, m, count), problem = points.shape, task.problem
     times, events = (
@@ -109,11 +111,15 @@ def _sampled(
         Events(Process(problem, m, task.n)),
     )
 
-    def of_regime(i: int, member: Problem) -> tuple[Samples, States]:
+    def of_regime(member: Problem, i: Int[Array, ""], controls: Array) -> tuple[Samples, States]:
         process = Process(member, m, task.n, widths)
 
         def at(t: Scalar, x: States, u: Float[Array, " n"]) -> Samples:
-            channels, wide = list(Events(process).channels(t, x)), jnp.tile(u[:, None], count)
+            jumps = Events(process).channels(t, x, None)
+            channels = [live.take(k) for live in jumps for k in range(len(live.rate))]
+            wide = jnp.tile(u[:, None], count)
+            regime = jnp.full(count, i)
+            switches = [block.rows for block in events.switch_rates(t, x, regime)]
 
             def drift(u: Array) -> States:
                 jumps = (c.rate * c.mean * c.size(x, u) for c in channels)
@@ -136,17 +142,17 @@ def _sampled(
                 by_state,
                 by_control,
                 read(member.cost.R2, (task.n, task.n), t, x),
-                jnp.array(events.switch_rates(t, x, jnp.full(count, i))).reshape(-1, count),
-                sum(events.rates(t, x, jnp.full(count, i)), jnp.zeros(count)),
+                jnp.concatenate([jnp.zeros((0, count)), *switches]),
+                jnp.zeros(count) + add_up(events.rates(t, x, regime)),
                 process.discount_rate(t, x, None) if process.has_discount else None,
                 *([H for H in group if H.is_multiplicative] for group in (jumps, noises)),
             )
 
         final = jax.grad(lambda x: process.final_cost(times[-1], x, None).sum())(points[-1])
-        rows = jax.lax.map(lambda row: at(*row), (times, points, controls[i]))
+        rows = jax.lax.map(lambda row: at(*row), (times, points, controls))
         return rows, final
 
-    return [of_regime(*each) for each in enumerate(regimes_of(problem))]
+    return regimes_of(problem).build(of_regime, jnp.arange(len(controls)), controls)
 
 
 def fitted_line(

@@ -14,7 +14,7 @@ from jlqgp._problem.cost import Cost
 from jlqgp._problem.dynamics import Dynamics
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import AnyProblem, Regimes
-from jlqgp._solvers.solution import Solution, feedback_at
+from jlqgp._solvers.solution import Solution, feedback_about
 from jlqgp._solvers.solve import solve
 
 from .knots import at_time, hats
@@ -30,7 +30,9 @@ def solved(
     """The gains, with R̂ about `damping` times as large. They are NaN if the solve fails."""
     problem = _problem_of(task, model, damping)
     solution = solve(problem, ts=task.knots, rtol=1e-4, max_steps=4096, throw=False)
-    return -jax.vmap(feedback_at, (None, 0))(solution, task.knots).reshape(task.gains_shape)
+    return -jax.vmap(lambda t: feedback_about(solution, None, t))(task.knots).reshape(
+        task.gains_shape
+    )
 
 
 @eqx.filter_jit

@@ -49,7 +49,8 @@ def optimize(
         x0: the state at `t0`, of shape (m,), or a sample of starts with a row for each.
         key: a JAX random key. The same key gives the same result.
         bounds: `(lower, upper)`, as in `simulate`. Each is a number, a vector of shape (n,), a
-            function of `(t, x)` or any coefficient that returns one, or None for no bound.
+            function of `(t, x)` or any coefficient that returns one, or None for no bound. For
+            `Regimes`, a function may take `(t, x, regime)`.
         regime: the index of the regime at `t0`.
         budget: the work to spend, as a multiple of the usual. More gives a lower cost, a smaller
             standard error, and more starts against local minima.

@@ -168,7 +168,11 @@ def _clipped_solution(
 ) -> Float[Array, " n"]:
     u = control_at(solution, t, x)
     u = u[regime] if u.ndim == 2 else u
-    u = u if bounds is None else bounds.clipped(u[:, None], t, x[:, None])[:, 0]
+    u = (
+        u
+        if bounds is None
+        else bounds.clipped(u[:, None], t, x[:, None], jnp.asarray(regime)[None])[:, 0]
+    )
     return jnp.where(solution._trajectory.is_stored(t), u, jnp.nan)
 
 

@@ -1,5 +1,7 @@
 """The arguments of `optimize`, checked."""
 
+import itertools
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -10,14 +12,16 @@ from jlqgp._common.arrays import ArrayInput, as_array
 from jlqgp._problem.checks import check_values
 from jlqgp._problem.coefficients import StateDependent, TimeVarying, breaks_in, varying_in
 from jlqgp._problem.cost import FINAL_WEIGHTS
+from jlqgp._problem.fields import StackedCoefficient
 from jlqgp._problem.found_breaks import add_found_breaks
 from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.regimes import (
     AnyProblem,
     as_regime,
-    fixed,
+    count_regimes,
     frozen_at,
     named_coefficients,
+    normalise,
     sizes_of,
 )
 from jlqgp._simulation.bounds import Bounds, BoundsInput, as_bounds
@@ -41,8 +45,8 @@ def task_of(
         )
     frozen, first = frozen_at(problem, starts[0] if starts.ndim == 2 else starts, "x0")
     m, n = sizes_of(frozen)
-    problem, starts = fixed(problem, m), starts.reshape(-1, m)
-    limits = as_bounds(bounds, n, problem.t0, first)
+    problem, starts = normalise(problem, m), starts.reshape(-1, m)
+    limits = as_bounds(bounds, n, problem.t0, first, count_regimes(problem))
     if (
         limits
         and not varying_in(limits)
@@ -70,8 +74,8 @@ def _check_domain(
 ) -> None:
     """Raise unless every function of the state is valid at every start."""
     values, crossed = jax.device_get(_at_starts(problem, bounds, starts))
-    named = [entry for entry in named_coefficients(problem) if _is_checked(*entry[:2])]
-    for (name, _, rule), rows in zip(named, values, strict=True):
+    named = [(name, c.rule) for c in _list_functions(problem) for name in c.names]
+    for (name, rule), rows in zip(named, itertools.chain(*values), strict=True):
         for i in np.sort(np.unique(rows.reshape(len(rows), -1), axis=0, return_index=True)[1]):
             try:
                 check_values(rows[i], name, rule)
@@ -84,8 +88,13 @@ def _check_domain(
         bounds.check_at(problem.t0, starts[np.argmax(crossed)])
 
 
-def _is_checked(name: str, coefficient: object) -> bool:
-    return isinstance(coefficient, StateDependent) and not name.endswith(FINAL_WEIGHTS)
+def _list_functions(problem: AnyProblem) -> list[StackedCoefficient]:
+    """The functions of the state that are read along a path."""
+    return [
+        c
+        for c in named_coefficients(problem)
+        if isinstance(c.coefficient, StateDependent) and not c.names[0].endswith(FINAL_WEIGHTS)
+    ]
 
 
 @eqx.filter_jit
@@ -94,9 +103,8 @@ def _at_starts(
     problem: AnyProblem, bounds: Bounds | None, starts: Float[Array, "starts m"]
 ) -> tuple[list[Array], Array | None]:
     t = clamp_inside(problem.t0, problem.t0, problem.tf)
-    functions = [c for name, c, _ in named_coefficients(problem) if _is_checked(name, c)]
-    values = [jax.vmap(c, (None, 0))(t, starts) for c in functions]  # pyright: ignore
+    values = [jax.vmap(c.read, (None, 0), 1)(t, starts) for c in _list_functions(problem)]
     if bounds is None:
         return values, None
-    lower, upper = bounds.at(t, starts.T)
-    return values, ~(lower <= upper).all(axis=0)
+    lower, upper = bounds.in_every_regime(t, starts.T)
+    return values, ~(lower <= upper).all(axis=(0, 1))

@@ -15,7 +15,13 @@ from jlqgp._backend.outer_jit import wide_jit
 from jlqgp._backend.threads import Workers
 from jlqgp._common.arrays import as_array
 from jlqgp._common.status import Status
-from jlqgp._problem.regimes import AnyProblem, Regimes, has_noisy_control, regimes_of
+from jlqgp._problem.regimes import (
+    AnyProblem,
+    count_regimes,
+    groups_of,
+    has_noisy_control,
+    regimes_of,
+)
 from jlqgp._simulation.bounds import Bounds
 from jlqgp._simulation.grid import BIN_EDGES
 from jlqgp._simulation.paths import Paths
@@ -51,7 +57,7 @@ class Task(eqx.Module):
         A sample then misses the rare paths that make a bold policy dear, and tuning would favour
         one. With a control variate, each path is charged for the risks that it ran.
         """
-        noises = (noise for member in regimes_of(self.problem) for noise in member.dynamics.noises)
+        noises = (noise for member in groups_of(self.problem) for noise in member.dynamics.noises)
         return has_noisy_control(self.problem) or any(n.state is not None for n in noises)
 
     @property
@@ -65,7 +71,7 @@ class Task(eqx.Module):
     @property
     def sizes(self) -> tuple[int, int, int]:
         """The numbers of states, controls and regimes. A plain `Problem` has no regimes."""
-        regimes = len(self.problem.problems) if isinstance(self.problem, Regimes) else 0
+        regimes = count_regimes(self.problem)
         return self.starts.shape[1], self.n, regimes
 
     def paths(self, policy: Candidate, key: PRNGKeyArray, count: int, **options: PyTree) -> Paths:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jlqgp._common.arrays import Scalar, Tree, count_up_to, entry, narrow_down, straight_through
 
-from .coefficients import Interpolated, Piecewise, Varying, is_varying
+from .coefficients import Interpolated, Piecewise, Varying, is_stacked, is_varying
 from .problem import Problem
 
 
@@ -41,6 +41,8 @@ class Clock(eqx.Module):
                 return eqx.tree_at(lambda p: (p.dynamics, p.cost, p.t0, p.tf), node, moved)
             if isinstance(node, Piecewise | Interpolated):
                 return type(node)(node.breaks - self.t0, node.values)
+            if is_stacked(node):
+                return jax.vmap(convert)(node)
             if isinstance(node, Varying):
                 moved = node.breaks - self.t0, OnLocalTime(node.fn, self, node.breaks)  # pyright: ignore
                 return eqx.tree_at(lambda c: (c.breaks, c.fn), node, moved)
@@ -89,7 +91,7 @@ def can_move_breaks(node: object) -> TypeGuard[Varying]:
     if isinstance(node, Piecewise):
         return True
     is_function = is_varying(node) and isinstance(getattr(node, "fn", None), OnLocalTime)
-    return is_function and len(node.breaks) > 0  # pyright: ignore[reportAttributeAccessIssue]
+    return is_function and node.breaks.size > 0  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def move_breaks(coefficient: Varying, times: Float[Array, " breaks"]) -> Varying:

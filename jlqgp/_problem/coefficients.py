@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jlqgp._common.arrays import ArrayInput, Scalar, Tree, as_array, count_up_to, float_dtype
 
 from .function import Function
+from .limits import check_limit
 from .rounding import check_rounded_pulses
 
 
@@ -233,6 +234,7 @@ def _times(value: ArrayInput, name: str, values: Array | None = None) -> Float[A
     times = as_array(value, name)
     if times.ndim > 1:
         raise ValueError(f"{name} must be a list of times, got shape {times.shape}.")
+    check_limit(times.size, "breaks", name)
     check_rounded_pulses(value, values, name)
     return times.reshape(-1) if times.ndim == 0 else times
 
@@ -264,6 +266,11 @@ def is_varying(node: object) -> TypeGuard[Varying]:
     return Varying in type(node).__mro__
 
 
+def is_stacked(coefficient: Coefficient | None) -> bool:
+    """Whether it varies, and each of its arrays has a first axis of regimes."""
+    return is_varying(coefficient) and coefficient.breaks.ndim > 1
+
+
 def varying_in(tree: PyTree) -> list[Varying]:
     """The coefficients of a tree that are not constant."""
     return [c for c in jax.tree.leaves(tree, is_leaf=is_varying) if is_varying(c)]
@@ -271,19 +278,27 @@ def varying_in(tree: PyTree) -> list[Varying]:
 
 def breaks_in(tree: PyTree) -> Float[Array, " breaks"]:
     """Every break of a tree's coefficients, in the order of `varying_in`."""
-    return jnp.concatenate([jnp.zeros(0, float_dtype()), *(c.breaks for c in varying_in(tree))])
+    return jnp.concatenate(
+        [jnp.zeros(0, float_dtype()), *(c.breaks.ravel() for c in varying_in(tree))]
+    )
 
 
 def in_order(tree: PyTree) -> Bool[Array, ""]:
     """Whether the breaks of each coefficient increase."""
-    gaps = [jnp.diff(c.breaks, append=c.breaks[-1:]) for c in varying_in(tree)]
+    gaps = [jnp.diff(c.breaks, append=c.breaks[..., -1:]).ravel() for c in varying_in(tree)]
     return jnp.all(jnp.concatenate([jnp.zeros(0), *gaps]) >= 0)
 
 
 def freeze(tree: Tree, state: Float[Array, " m"]) -> Tree:
     """Hold every state-dependent coefficient of a tree at `state`."""
-    return jax.tree.map(
-        lambda c: Frozen(c.breaks, c.fn, state) if isinstance(c, StateDependent) else c,
-        tree,
-        is_leaf=is_varying,
-    )
+
+    def hold(node: object) -> object:
+        if not isinstance(node, StateDependent):
+            return node
+        # A batch of problems has a state for each member, which its regimes share.
+        missing = node.breaks.shape[state.ndim - 1 : -1]
+        shape = (*state.shape[:-1], *missing, state.shape[-1])
+        own = jnp.broadcast_to(state[..., None, :], shape) if missing else state
+        return Frozen(node.breaks, node.fn, own)
+
+    return jax.tree.map(hold, tree, is_leaf=is_varying)

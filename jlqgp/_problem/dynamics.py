@@ -16,6 +16,7 @@ from .checks import check_shape, shape_of
 from .coefficients import Coefficient, CoefficientInput
 from .cost import Cost
 from .fields import check_shapes, declared, set_coefficients
+from .limits import check_limit
 
 SomeChannel = TypeVar("SomeChannel", bound=Channel)
 
@@ -178,16 +179,24 @@ def sizes(dynamics: Dynamics, cost: Cost | None = None) -> tuple[int, int]:
     # A vector B is a row if there is one state, and otherwise a column. So is a vector G below.
     n = max(B[-1] if len(B) > 1 else math.prod(B) if m == 1 else 1, 1)
     check_shape(dynamics.B, "B", (m, n), "a row for each state and a column for each control")
+    check_limit(m, "states", "A")
+    check_limit(n, "controls", "B")
     if dynamics.G is not None and (G := shape_of(dynamics.G, "G")) is not None:
         noises = G[-1] if len(G) > 1 else math.prod(G) if m == 1 else 1
         why = "a row for each state and a column for each noise"
         check_shape(dynamics.G, "G", (m, noises), why)
+    check_limit(_count_channels(dynamics), "channels", "Dynamics")
     for place, channel in dynamics._channels.items():
         channel._check_shapes(m, n, place)
     why = f"the shape for the {m} states and {n} controls of A and B"
     for module in (dynamics,) if cost is None else (dynamics, cost):
         check_shapes(module, {"m": m, "n": n}, why)
     return m, n
+
+
+def _count_channels(dynamics: Dynamics) -> int:
+    shapes = (shape_of(jump.rate, f"jumps[{i}].rate") for i, jump in enumerate(dynamics.jumps))
+    return len(dynamics.noises) + sum(math.prod(shape or ()) for shape in shapes)
 
 
 def state_count(dynamics: Dynamics, cost: Cost) -> int:

@@ -9,10 +9,10 @@ from jlqgp._backend.errors import raise_unless_ok
 from jlqgp._common.arrays import Scalar
 from jlqgp._common.status import Status
 
-from .checks import Rule, check_times, check_values
+from .checks import check_times, check_values
 from .coefficients import Frozen, TimeVarying, Varying
 from .cost import FINAL_WEIGHTS
-from .fields import NamedCoefficient
+from .fields import NamedCoefficient, name_singly
 from .found_breaks import TOO_MANY_JUMPS, has_too_many_jumps
 from .horizon import check_horizon, clamp_inside
 from .regimes import AnyProblem, named_coefficients
@@ -52,21 +52,19 @@ def raise_with_cause(
         member: the problem's index, if it is part of a batch.
         others: further coefficients that may be at fault, such as a sensor's.
     """
-    coefficients = [*named_coefficients(problem), *others]
-    labels: list[tuple[str, Rule, bool]] = [
-        (name, rule, isinstance(c, Varying)) for name, c, rule in coefficients
-    ]
-
+    coefficients = [*named_coefficients(problem), *name_singly(others)]
+    labels = [(names, rule, isinstance(c, Varying)) for names, c, rule in coefficients]
     has_functions = any(isinstance(c, TimeVarying | Frozen) for _, c, _ in coefficients)
 
     def evidence() -> PyTree:
         # Final weights are read at the end of the horizon, and all others at the failure.
         end = clamp_inside(problem.tf, problem.t0, problem.tf)
         values = [
-            (c.breaks, c(end if name.endswith(FINAL_WEIGHTS) else t, x))
-            if isinstance(c, Varying)
-            else (np.zeros(0), c)
-            for name, c, _ in coefficients
+            (
+                getattr(c.coefficient, "breaks", np.zeros(0)),
+                c.read(end if c.names[0].endswith(FINAL_WEIGHTS) else t, x),
+            )
+            for c in coefficients
         ]
         return member, problem.t0, problem.tf, t, values
 
@@ -90,11 +88,13 @@ def raise_with_cause(
             return RuntimeError(message + (_coarse_time(t0, tf) if may_be_time else ""))
         try:
             check_horizon(t0, tf)
-            for (name, rule, varying), (breaks, value) in zip(labels, values, strict=True):
-                if has_too_many_jumps(np.asarray(breaks)):
-                    return ValueError(f"{name} {TOO_MANY_JUMPS}")
-                check_times(breaks, f"{name}: its times")
-                check_values(value, f"{name} at t = {t:.6g}" if varying else name, rule)
+            for (names, rule, varying), (times, rows) in zip(labels, values, strict=True):
+                times = np.broadcast_to(times, (len(names), times.shape[-1]))
+                for name, breaks, value in zip(names, times, rows, strict=True):
+                    if has_too_many_jumps(breaks):
+                        return ValueError(f"{name} {TOO_MANY_JUMPS}")
+                    check_times(breaks, f"{name}: its times")
+                    check_values(value, f"{name} at t = {t:.6g}" if varying else name, rule)
         except ValueError as error:
             return error
         return ValueError(messages[status].format(t=f"{t:.6g}"))

@@ -6,15 +6,38 @@ mention of it anywhere.
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from jlqgp._common.arrays import Scalar
 
 from .checks import Rule, Shape, check_coefficient, check_shape
-from .coefficients import Coefficient, as_coefficient
+from .coefficients import Coefficient, Varying, as_coefficient
 
 NamedCoefficient = tuple[str, Coefficient, Rule]
+
+
+class StackedCoefficient(NamedTuple):
+    """A coefficient of one or several regimes. With several, its arrays have an axis for them."""
+
+    names: list[str]
+    coefficient: Coefficient
+    rule: Rule
+
+    def read(self, t: Scalar, x: Float[Array, " m"] | None = None) -> Float[Array, "names *shape"]:
+        """The value under each name, at time t and state x."""
+        if not isinstance(c := self.coefficient, Varying):
+            return c if len(self.names) > 1 else c[None]
+        return jax.vmap(lambda own: own(t, x))(c) if len(self.names) > 1 else c(t, x)[None]
+
+
+def name_singly(coefficients: Iterable[NamedCoefficient]) -> Iterator[StackedCoefficient]:
+    """Each coefficient as a stack of one."""
+    return (StackedCoefficient([name], c, rule) for name, c, rule in coefficients)
 
 
 class Declaration(NamedTuple):

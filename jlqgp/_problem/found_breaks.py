@@ -17,10 +17,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.time_switches import hash_levels
-from jlqgp._common.arrays import Scalar, Tree, count_up_to, entry, float_dtype
+from jlqgp._common.arrays import (
+    Scalar,
+    Tree,
+    count_up_to,
+    entry,
+    float_dtype,
+    stack_trees,
+    take_row,
+)
 from jlqgp._common.tracing import concrete_arrays, is_traced
 
-from .coefficients import Frozen, StateDependent, TimeVarying, is_varying
+from .coefficients import Frozen, StateDependent, TimeVarying, is_stacked, is_varying
 from .found_pulses import FINE_CELLS, Pulses, find_pulses, follow_pulses, may_have_pulses
 from .function import Function
 from .horizon import time_resolution
@@ -61,16 +69,45 @@ def add_found_breaks(tree: Tree, t0: Scalar, tf: Scalar) -> Tree:
             return node
         if not isinstance(node.fn, Function) or node.fn.snapshot is None:
             return node
-        switching = Switching(
-            jax.tree.leaves(node.fn.arrays),
-            node.state if isinstance(node, Frozen) else None,
-            node.fn.snapshot,
-            int(not isinstance(node, TimeVarying)),
-        )
-        breaks = complete_breaks(switching, node.breaks, t0, tf)
+        breaks = _complete_stack(node, t0, tf) if is_stacked(node) else _complete(node, t0, tf)
         return node if breaks is node.breaks else dataclasses.replace(node, breaks=breaks)
 
     return jax.tree.map(convert, tree, is_leaf=is_varying)
+
+
+def _read_switching(coefficient: TimeVarying | StateDependent | Frozen) -> Switching:
+    function = coefficient.fn
+    assert function.snapshot is not None
+    state = coefficient.state if isinstance(coefficient, Frozen) else None
+    others = int(not isinstance(coefficient, TimeVarying))
+    return Switching(jax.tree.leaves(function.arrays), state, function.snapshot, others)
+
+
+def _complete(
+    coefficient: TimeVarying | StateDependent | Frozen, t0: Scalar, tf: Scalar
+) -> Float[Array, " breaks"]:
+    return complete_breaks(_read_switching(coefficient), coefficient.breaks, t0, tf)
+
+
+def _complete_stack(
+    stack: TimeVarying | StateDependent | Frozen, t0: Scalar, tf: Scalar
+) -> Float[Array, "regimes breaks"]:
+    """Each regime's own breaks, so that each has the derivatives of its own parameters."""
+    outline = _read_switching(stack).outline
+    if not (outline.switches or outline.profiles):
+        return stack.breaks
+    if concrete_arrays((stack, t0, tf)) is None:
+        return jax.lax.map(lambda own: _complete(own, t0, tf), stack)
+    # One at a time, they can be counted, and take no more room than they need.
+    rows = [_complete(take_row(stack, i), t0, tf) for i in range(len(stack.breaks))]
+    most = max(map(len, rows))
+
+    def fill(row: Float[Array, " breaks"]) -> Float[Array, " most"]:
+        spare = jnp.max(stop_gradient(jnp.append(row, tf)))
+        spare = jnp.where(jnp.any(row == -jnp.inf), -jnp.inf, spare)
+        return jnp.append(row, jnp.full(most - len(row), spare))
+
+    return stack_trees([row if len(row) == most else fill(row) for row in rows])
 
 
 def has_too_many_jumps(breaks: Float[np.ndarray, " breaks"]) -> bool:

@@ -9,7 +9,7 @@ from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype, stra
 from jlqgp._common.tracing import concrete_or_none
 
 from .checks import check_shape, check_values
-from .coefficients import Piecewise, StateDependent, varying_in
+from .coefficients import Piecewise, StateDependent, Varying, is_stacked, varying_in
 
 
 def check_horizon(t0: Scalar, tf: Scalar) -> None:
@@ -66,10 +66,11 @@ def resolves_pulses(tree: PyTree, span: Scalar) -> Bool[Array, ""]:
     Each piece's length is uncertain by the resolution of time. Summed with the pieces' heights,
     that must be a small part of the coefficient's integral.
     """
-    resolution, verdicts = time_resolution(jnp.zeros_like(span), span), [jnp.array(True)]
-    for c in varying_in(jax.lax.stop_gradient(tree)):
-        if len(c.breaks) < 2 or isinstance(c, StateDependent):
-            continue
+    resolution = time_resolution(jnp.zeros_like(span), span)
+
+    def judge(c: Varying) -> Bool[Array, ""]:
+        if is_stacked(c):
+            return jnp.all(jax.vmap(judge)(c))
         edges = jnp.concatenate([0 * span[None], jnp.clip(c.breaks, 0, span), span[None]])
         edges = jax.lax.stop_gradient(edges)
         lengths, middles = jnp.diff(edges), (edges[1:] + edges[:-1]) / 2
@@ -78,8 +79,14 @@ def resolves_pulses(tree: PyTree, span: Scalar) -> Bool[Array, ""]:
         # A piece of no length is no pulse, and nor is one that rounding has left at either end.
         is_inner = (lengths > 0) & (edges[:-1] > 0) & (edges[1:] < span)
         doubt = 2 * resolution * jnp.sum(jnp.where(is_inner[:, None], heights, 0), axis=0)
-        verdicts.append(~jnp.any(doubt > 0.01 * jnp.sum(lengths[:, None] * heights, axis=0)))
-    return jnp.all(jnp.stack(verdicts))
+        return ~jnp.any(doubt > 0.01 * jnp.sum(lengths[:, None] * heights, axis=0))
+
+    verdicts = [
+        judge(c)
+        for c in varying_in(jax.lax.stop_gradient(tree))
+        if c.breaks.shape[-1] > 1 and not isinstance(c, StateDependent)
+    ]
+    return jnp.all(jnp.stack([jnp.array(True), *verdicts]))
 
 
 def times_within(ts: ArrayInput, t0: Scalar, tf: Scalar) -> Float[Array, " times"]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Hashable, Iterator, Sequence
 from typing import TypeVar
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jlqgp._common.arrays import ArrayInput, Scalar, owned
+from jlqgp._common.arrays import ArrayInput, Scalar, owned, take_row
 from jlqgp._common.tracing import concrete_or_none, is_traced
 
 from .checks import GENERATOR_SLACK, check_coefficient, check_shape
@@ -25,9 +26,12 @@ from .coefficients import (
     freeze,
 )
 from .dynamics import sizes, state_count
-from .fields import NamedCoefficient, declared, named_fields
+from .fields import StackedCoefficient, declared, name_singly, named_fields
+from .limits import check_limit
+from .merging import MOST_APART, merge_jumps
+from .per_regime import FEWEST_STACKED, PerRegime, list_regimes, stack_alike
 from .problem import Problem, as_state, coefficients_of
-from .snapshots import with_snapshots
+from .snapshots import has_functions, with_snapshots
 
 
 class Regimes(eqx.Module):
@@ -38,14 +42,17 @@ class Regimes(eqx.Module):
     too.
 
     Args:
-        problems: one `Problem` for each regime. They must have the same horizon, and the same
-            numbers of states and controls.
+        problems: a list with one `Problem` for each regime, or a stack of them from `jax.vmap`.
+            They must have the same horizon, and the same numbers of states and controls. Regimes
+            with the same coefficients and function objects are compiled once, however many they
+            are. To give a function other parameters in each, use `equinox.Partial` or `jax.vmap`.
         generator: `generator[i, j]` is the rate of switching from regime i to regime j, and each
-            row sums to 0. It may vary like any coefficient.
+            row sums to 0. It may vary like any coefficient. `product_chain` builds that of several
+            independent machines.
 
     Raises:
-        ValueError: the problems disagree in horizon or size, or the generator has the wrong shape,
-            a negative rate, or a row that does not sum to 0.
+        ValueError: the problems disagree in horizon or size or are over 4,096, or the generator has
+            the wrong shape, a negative rate, or a row that does not sum to 0.
 
     Example:
         >>> import jlqgp
@@ -57,32 +64,61 @@ class Regimes(eqx.Module):
         [0.77, 0.0]
     """
 
-    problems: tuple[Problem, ...]
+    problems: tuple[Problem, ...] | Problem | PerRegime[Problem]  # the last in the normal form
     generator: Coefficient = declared("regimes regimes", "generator", required=True)
 
-    def __init__(self, problems: Sequence[Problem], generator: CoefficientInput) -> None:
-        self.problems = tuple(problems) if isinstance(problems, Sequence) else ()
-        if not self.problems or not all(isinstance(p, Problem) for p in self.problems):
-            raise ValueError("problems must be a list with one jlqgp.Problem for each regime.")
-        m = max(state_count(p.dynamics, p.cost) for p in self.problems)
+    def __init__(self, problems: Sequence[Problem] | Problem, generator: CoefficientInput) -> None:
+        self.problems = _as_problems(problems)
+        regimes = regimes_of(self)
+        check_limit(len(regimes), "regimes", "Regimes")
+        m = count_states(self)
         self.generator = with_snapshots(as_coefficient(generator, "generator"), m, renew=True)
-        horizons = concrete_or_none([(p.t0, p.tf) for p in self.problems])
-        if horizons is not None and np.ptp(horizons, axis=0).any():
-            raise ValueError(
-                f"Every regime must have the same t0 and tf, got {np.array(horizons).tolist()}."
-            )
+        _check_horizons(regimes)
         sizes_of(self)
         check_coefficient(self.generator, "generator", "generator")
 
     @property
     def t0(self) -> Scalar:
         """The start of the horizon, which all regimes share."""
-        return self.problems[0].t0
+        return self._read_first("t0")
 
     @property
     def tf(self) -> Scalar:
         """The end of the horizon, which all regimes share."""
-        return self.problems[0].tf
+        return self._read_first("tf")
+
+    def _read_first(self, name: str) -> Scalar:
+        if isinstance(self.problems, tuple):
+            return getattr(self.problems[0], name)
+        group, numbers = next(regimes_of(self).items())
+        times = getattr(group, name)
+        return times if len(numbers) == 1 else take_row(times, (..., 0))
+
+
+def _as_problems(given: object) -> tuple[Problem, ...] | Problem | PerRegime[Problem]:
+    if isinstance(given, PerRegime):
+        return given
+    if isinstance(given, Problem) and given.t0.ndim == 1 and len(given.t0):
+        return given if len(given.t0) > 1 else (take_row(given, 0),)
+    problems = tuple(given) if isinstance(given, Sequence) else ()
+    if not problems or not all(isinstance(p, Problem) and not p.t0.ndim for p in problems):
+        raise ValueError(
+            "problems must be a list with one jlqgp.Problem for each regime, or the result of one "
+            "jax.vmap over a function that builds a Problem."
+        )
+    return problems
+
+
+def _check_horizons(regimes: PerRegime[Problem]) -> None:
+    if (known := concrete_or_none([(p.t0, p.tf) for p in regimes.groups])) is None:
+        return
+    horizons = np.concatenate([np.column_stack(ends) for ends in known])
+    if (differs := np.any(horizons != horizons[0], axis=1)).any():
+        i = np.argmax(differs)
+        raise ValueError(
+            f"Every regime must have the same t0 and tf, but regime 0 has {horizons[0].tolist()} "
+            f"and regime {np.concatenate(regimes.numbers)[i]} has {horizons[i].tolist()}."
+        )
 
 
 AnyProblem = Problem | Regimes
@@ -92,14 +128,50 @@ SomeProblem = TypeVar("SomeProblem", bound=AnyProblem)
 _CHECKED: dict[Hashable, tuple[int, int]] = {}
 
 
-def regimes_of(problem: AnyProblem) -> tuple[Problem, ...]:
+def regimes_of(problem: AnyProblem) -> PerRegime[Problem]:
     """The problem of each regime; a plain `Problem` is its own only regime. Refuse other types."""
-    if not isinstance(problem, Problem | Regimes):
+    if isinstance(problem, Problem):
+        return PerRegime((problem,), ((0,),))
+    if not isinstance(problem, Regimes):
         raise ValueError(
             f"Expected a jlqgp.Problem or jlqgp.Regimes, got {type(problem).__name__}. "
             "Build one with jlqgp.Problem(dynamics, cost, tf)."
         )
-    return problem.problems if isinstance(problem, Regimes) else (problem,)
+    if isinstance(given := problem.problems, Problem):
+        return PerRegime((given,), (tuple(range(given.t0.shape[-1])),))
+    return given if isinstance(given, PerRegime) else list_regimes(given)
+
+
+def groups_of(problem: AnyProblem) -> tuple[Problem, ...]:
+    """A problem, or a stack of them, for each structure. They tell which coefficients there are."""
+    return regimes_of(problem).groups
+
+
+def count_regimes(problem: AnyProblem) -> int:
+    """The length of the regime axis of a result, or 0 if it has none."""
+    return len(regimes_of(problem)) if isinstance(problem, Regimes) else 0
+
+
+def _list_firsts(problem: AnyProblem) -> Iterator[tuple[int, Problem]]:
+    """The first regime of each group, and its number."""
+    for group, numbers in regimes_of(problem).items():
+        if len(numbers) > 1:
+            _check_stack(group, len(numbers))
+        yield numbers[0], group if len(numbers) == 1 else take_row(group, 0)
+
+
+def _check_stack(stack: Problem, count: int) -> None:
+    for path, x in jax.tree.leaves_with_path(stack):
+        if np.shape(x)[:1] != (count,):
+            raise ValueError(
+                f"problems{jax.tree_util.keystr(path)} has shape {np.shape(x)}, but each array "
+                f"of a stack needs a first axis for its {count} regimes. Build it with jax.vmap."
+            )
+
+
+def count_states(problem: AnyProblem) -> int:
+    """The number of states, as far as the constant coefficients tell it, and otherwise 0."""
+    return max(state_count(p.dynamics, p.cost) for _, p in _list_firsts(problem))
 
 
 def sizes_of(problem: AnyProblem) -> tuple[int, int]:
@@ -118,40 +190,79 @@ def sizes_of(problem: AnyProblem) -> tuple[int, int]:
 
 
 def _checked_sizes(problem: AnyProblem) -> tuple[int, int]:
-    found = [sizes(p.dynamics, p.cost) for p in regimes_of(problem)]
-    if len(set(found) - {(0, 0)}) > 1:
-        raise ValueError(f"Every regime must have the same (states, controls), got {found}.")
+    found = {}  # the first regime of each size
+    for number, member in _list_firsts(problem):
+        found.setdefault(sizes(member.dynamics, member.cost), number)
+    known = [f"{counts} in regime {number}" for counts, number in found.items() if any(counts)]
+    if len(known) > 1:
+        raise ValueError(
+            f"Every regime must have the same (states, controls), got {known[0]} and {known[1]}. "
+            "Give a regime that lacks a control a column of zeros in B."
+        )
     if isinstance(problem, Regimes):
         why = "a row and a column for each regime"
-        check_shape(problem.generator, "generator", (len(found), len(found)), why)
+        check_shape(problem.generator, "generator", (count_regimes(problem),) * 2, why)
     return max(found)
 
 
 def has_noisy_control(problem: AnyProblem) -> bool:
     """Whether in any regime a noise or a jump grows with the control."""
-    return any(member.dynamics._has_noisy_control for member in regimes_of(problem))
+    return any(group.dynamics._has_noisy_control for group in groups_of(problem))
 
 
-def named_coefficients(problem: AnyProblem) -> Iterator[NamedCoefficient]:
-    """Every coefficient that was given, with its name in errors and the rule for its values."""
+def named_coefficients(problem: AnyProblem) -> Iterator[StackedCoefficient]:
+    """Every coefficient that was given, with its names in errors and the rule for its values."""
     if isinstance(problem, Problem):
-        yield from coefficients_of(problem.dynamics, problem.cost)
+        yield from name_singly(coefficients_of(problem.dynamics, problem.cost))
         return
-    yield from named_fields(problem)
-    for i, member in enumerate(problem.problems):
-        for name, coefficient, rule in named_coefficients(member):
-            yield f"regime {i}: {name}", coefficient, rule
+    yield from name_singly(named_fields(problem))
+    for group, numbers in regimes_of(problem).items():
+        for name, coefficient, rule in coefficients_of(group.dynamics, group.cost):
+            yield StackedCoefficient([f"regime {i}: {name}" for i in numbers], coefficient, rule)
 
 
-def fixed(problem: SomeProblem, m: int = 0) -> SomeProblem:
-    """The problem with copies of its NumPy arrays, and a snapshot of each function, for m states.
+def normalise(problem: SomeProblem, m: int = 0) -> SomeProblem:
+    """The problem in its normal form, for m states. That of a normal form is itself.
 
-    The constructors see to both. But `equinox.tree_at` goes round them, and a function of the
-    state may have to wait for a state to tell its size.
+    It has copies of its NumPy arrays, and a snapshot of each function. The constructors see to
+    both. But `equinox.tree_at` goes round them, and a function of the state may have to wait for a
+    state to tell its size. Regimes of one structure are stacked, and many jumps merged into one.
     """
     if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(problem)):
         problem = owned(problem)
-    return with_snapshots(problem, m)
+    problem = take_snapshots(problem, m)
+    if not isinstance(problem, Regimes):
+        return merge_jumps(regimes_of(problem).groups[0])  # pyright: ignore[reportReturnType]
+    sizes_of(problem)
+    regimes = regimes_of(problem)
+    if any(len(group.dynamics.jumps) > MOST_APART for group in regimes.groups):
+        regimes = regimes.build(merge_jumps)
+    if isinstance(problem.problems, tuple):
+        regimes = stack_alike(regimes.groups)
+    elif isinstance(problem.problems, Problem) and len(regimes) < FEWEST_STACKED:
+        regimes = list_regimes(list(regimes))
+    return _replace(problem, regimes, problem.generator)
+
+
+def take_snapshots(problem: SomeProblem, m: int) -> SomeProblem:
+    """The problem with a snapshot of each function that lacks one for m states."""
+    if not has_functions(problem):
+        return problem
+    if not isinstance(problem, Regimes) or isinstance(problem.problems, tuple):
+        return with_snapshots(problem, m)
+    taken = regimes_of(problem).build(lambda member: with_snapshots(member, m))
+    problems = taken.groups[0] if isinstance(problem.problems, Problem) else taken
+    return _replace(problem, problems, with_snapshots(problem.generator, m))
+
+
+def _replace(
+    problem: SomeProblem, problems: Problem | PerRegime[Problem], generator: Coefficient
+) -> SomeProblem:
+    """`Regimes` with other fields. Its constructor would check them, and take new snapshots."""
+    changed = copy.copy(problem)
+    object.__setattr__(changed, "problems", problems)
+    object.__setattr__(changed, "generator", generator)
+    return changed
 
 
 def frozen_at(
@@ -159,14 +270,16 @@ def frozen_at(
 ) -> tuple[SomeProblem, Float[Array, " m"]]:
     """The problem held at a state, and that state as a vector. Every shape is checked."""
     state = as_state(state, sizes_of(problem)[0], name)
-    frozen = freeze(fixed(problem, len(state)), state)
+    frozen = freeze(normalise(problem, len(state)), state)
     # Freezing may reveal the number of states, so the state is checked again.
     return frozen, as_state(state, sizes_of(frozen)[0], name)
 
 
 def state_dependent_names(problem: AnyProblem) -> list[str]:
     """The names of the coefficients that depend on the state."""
-    return [name for name, c, _ in named_coefficients(problem) if isinstance(c, StateDependent)]
+    return [
+        names[0] for names, c, _ in named_coefficients(problem) if isinstance(c, StateDependent)
+    ]
 
 
 def refuse_state_dependence(problem: AnyProblem, remedy: str) -> None:
@@ -200,7 +313,7 @@ def generator_at(
     The diagonal is computed from the rates off it, so that a gradient with respect to one rate
     keeps its row summing to 0.
     """
-    given, eye = evaluate(generator, (count, count), t, x), np.eye(count, dtype=bool)
+    given, eye = evaluate(generator, (count, count), t, x), jnp.eye(count, dtype=bool)
     rates = jnp.where(eye, 0, given)
     balanced = jnp.abs(given.sum(1)) <= GENERATOR_SLACK * jnp.abs(given).sum(1)
     rates = rates * jnp.where(jnp.all(rates >= 0) & jnp.all(balanced), 1, jnp.nan)

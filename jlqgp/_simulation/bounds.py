@@ -1,14 +1,16 @@
 """Bounds on the control. Each side is a coefficient, so it may vary with time and the state."""
 
 import functools
+import inspect
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jlqgp._common.arrays import ArrayInput, Scalar, as_array
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array, take_row
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.checks import check_shape, check_table, shape_of
 from jlqgp._problem.coefficients import (
@@ -18,37 +20,54 @@ from jlqgp._problem.coefficients import (
     evaluate,
     freeze,
     in_order,
+    is_stacked,
     state_dependent,
     varying_in,
 )
 from jlqgp._problem.snapshots import with_snapshots
 
-from .columns import Controls, States, Time, read
+from .columns import Controls, OwnCoefficient, RegimeIndices, States, Time, read
 from .differences import Widths, with_differences
 
-_Side = CoefficientInput | Callable[[Scalar, Array], ArrayInput] | None
-BoundsInput = tuple[_Side, _Side] | Callable[[Scalar, Array], tuple[ArrayInput, ArrayInput]]
+_Side = CoefficientInput | Callable[..., ArrayInput] | None
+BoundsInput = tuple[_Side, _Side] | Callable[..., tuple[ArrayInput, ArrayInput]]
 Limits = Float[Array, "#n #paths"]
 
 
 class Bounds(eqx.Module):
-    """The least and the greatest control. A side with no bound is infinite."""
+    """The least and the greatest control. A side with no bound is infinite.
+
+    One that depends on the regime is a stack, with a function for each.
+    """
 
     lower: Coefficient
     upper: Coefficient
     widths: Widths = None  # of the differences that stand for slopes in the state
 
-    def at(self, t: Time, x: States) -> tuple[Limits, Limits]:
-        """Both sides on each path."""
-        lower, upper = (
-            with_differences(functools.partial(read, side, (-1,), t), x, self.widths, side)
-            for side in (self.lower, self.upper)
-        )
-        return lower, upper
+    def at(self, t: Time, x: States, regime: RegimeIndices) -> tuple[Limits, Limits]:
+        """Both sides on each path. With no regimes given, all paths are in the first."""
 
-    def clipped(self, u: Controls, t: Time, x: States) -> Controls:
+        def read_side(side: Coefficient) -> Limits:
+            rows = jnp.zeros(x.shape[1], int) if regime is None else regime
+            own = OwnCoefficient(side, rows) if is_stacked(side) else side
+            return with_differences(functools.partial(read, own, (-1,), t), x, self.widths, side)
+
+        return read_side(self.lower), read_side(self.upper)
+
+    @property
+    def regimes(self) -> int:
+        """The number of regimes that it tells apart, which is 1 if it serves all alike."""
+        return max((len(c.breaks) for c in varying_in(self) if is_stacked(c)), default=1)
+
+    def in_every_regime(
+        self, t: Scalar, x: States
+    ) -> tuple[Float[Array, "regimes #n #paths"], ...]:
+        """Both sides in each of its regimes."""
+        return jax.vmap(lambda i: self.at(t, x, jnp.full(x.shape[1], i)))(jnp.arange(self.regimes))
+
+    def clipped(self, u: Controls, t: Time, x: States, regime: RegimeIndices) -> Controls:
         """The control within its bounds, or NaN where they cross."""
-        lower, upper = self.at(t, x)
+        lower, upper = self.at(t, x, regime)
         inside = clip(u, lower, upper)
         return jnp.where(lower <= upper, inside, jnp.nan) if varying_in(self) else inside
 
@@ -60,14 +79,23 @@ class Bounds(eqx.Module):
 
     def check_at(self, t: Scalar, x: Float[Array, " m"]) -> None:
         """Raise if the sides are known to cross at this time and state."""
-        sides = concrete_or_none([evaluate(c, (-1,), t, x) for c in (self.lower, self.upper)])
-        if sides is None or np.all(
-            (sides[0] <= sides[1]) & (sides[0] < np.inf) & (sides[1] > -np.inf)
-        ):
+
+        def read_side(side: Coefficient) -> Float[Array, "#regimes #n"]:
+            value = functools.partial(evaluate, shape=(-1,), t=t, x=x)
+            return jax.vmap(value)(side) if is_stacked(side) else value(side)[None]
+
+        if (sides := concrete_or_none([read_side(self.lower), read_side(self.upper)])) is None:
             return
+        is_fine = np.all(
+            (sides[0] <= sides[1]) & (sides[0] < np.inf) & (sides[1] > -np.inf), axis=1
+        )
+        if is_fine.all():
+            return
+        regime = np.argmin(is_fine)
         place = concrete_or_none((t, x)) if varying_in(self) else None
         at = "" if place is None else f" at t = {place[0]:.6g} and x = {place[1]}"
-        lower, upper = map(np.squeeze, sides)
+        at += f" in regime {regime}" if len(is_fine) > 1 else ""
+        lower, upper = (np.squeeze(side[regime % len(side)]) for side in sides)
         raise ValueError(
             f"bounds must have lower ≤ upper, got {lower} and {upper}{at}. For no bound, give "
             "None, or -inf below and inf above."
@@ -80,38 +108,77 @@ def clip(u: Array, lower: Array, upper: Array) -> Array:
 
 
 def as_bounds(
-    given: BoundsInput | None, n: int, t0: Scalar, x0: Float[Array, " m"]
+    given: BoundsInput | None, n: int, t0: Scalar, x0: Float[Array, " m"], regimes: int
 ) -> Bounds | None:
-    """A user's bounds, checked for n controls at the start of a path."""
+    """A user's bounds, checked for n controls at the start of a path. 0 regimes stands for none."""
     if given is None:
         return None
-    if callable(given) and not isinstance(given, Varying):
-        given = eqx.Partial(_side_of, given, 0), eqx.Partial(_side_of, given, 1)
-    if not hasattr(given, "__len__") or len(given) != 2:
+    is_one_function = callable(given) and not isinstance(given, Varying)
+    if not is_one_function and (not hasattr(given, "__len__") or len(given) != 2):  # pyright: ignore
         raise ValueError(f"bounds must be a pair (lower, upper), got {given!r:.80}.")
-    lower, upper = (_as_side(x, none) for x, none in zip(given, (-np.inf, np.inf), strict=True))
-    bounds = with_snapshots(Bounds(lower, upper), len(x0), renew=True)
-    for side in (bounds.lower, bounds.upper):
-        _check_side(side, n, x0)
+    sides = []
+    for i, none in enumerate((-np.inf, np.inf)):
+        side: PyTree = given if is_one_function else given[i]  # pyright: ignore
+        if callable(side) and not isinstance(side, Varying):
+            function = eqx.Partial(_side_of, side, i) if is_one_function else side
+            side = (
+                _stack(function, regimes, x0) if _needs_regime(side) else state_dependent(function)
+            )
+        elif not isinstance(side, Varying):
+            side = as_array(none if side is None else side, "bounds")
+        if not is_stacked(side):
+            side = with_snapshots(side, len(x0), renew=True)
+        _check_side(take_row(side, 0) if is_stacked(side) else side, n, x0)
+        sides.append(side)
+    bounds = Bounds(*sides)
     bounds.check_at(t0, x0)
     return bounds
 
 
-def _side_of(function: Callable[[Scalar, Array], tuple], i: int, t: Scalar, x: Array) -> ArrayInput:
-    pair = function(t, x)
+def _side_of(function: Callable[..., tuple], i: int, *arguments: Array) -> ArrayInput:
+    pair = function(*arguments)
     if len(pair) != 2:
         raise ValueError(f"it must return a pair (lower, upper), got {len(pair)} values")
     return (-np.inf, np.inf)[i] if pair[i] is None else pair[i]
 
 
-def _as_side(side: _Side, none: float) -> Coefficient:
-    if isinstance(side, Varying):
-        return side
-    return (
-        state_dependent(side)
-        if callable(side)
-        else as_array(none if side is None else side, "bounds")
-    )
+def _needs_regime(function: Callable[..., PyTree]) -> bool:
+    """Whether the function is to be called as `(t, x, regime)`, and not as `(t, x)`."""
+    if isinstance(function, eqx.Partial):
+        return _needs_regime(functools.partial(function.func, *function.args, **function.keywords))
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except ValueError:  # as for some functions that are written in C
+        return False
+    if len(parameters) < 3 or parameters[2].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
+        return False
+    return parameters[2].default is inspect.Parameter.empty
+
+
+def _stack(function: Callable[..., ArrayInput], regimes: int, x0: Float[Array, " m"]) -> Varying:
+    """A function of `(t, x, regime)` as a stack of coefficients."""
+    if not regimes:
+        raise ValueError(
+            "bounds has a function of (t, x, regime), but the problem has no Regimes. Give it "
+            "(t, x) alone."
+        )
+
+    def in_regime(regime: Int[Array, ""]) -> Varying:
+        side = state_dependent(eqx.Partial(_call_in_regime, function, regime))
+        return with_snapshots(side, len(x0), renew=True)
+
+    return jax.vmap(in_regime)(np.arange(regimes))
+
+
+def _call_in_regime(
+    function: Callable[..., ArrayInput], regime: Int[Array, ""], t: Scalar, x: Float[Array, " m"]
+) -> ArrayInput:
+    try:
+        return function(t, x, regime)
+    except (jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError):
+        raise TypeError(
+            "regime is traced, so index a jax.numpy array with it, and not a list or a NumPy array"
+        ) from None
 
 
 def _check_side(side: Coefficient, n: int, x0: Float[Array, " m"]) -> None:

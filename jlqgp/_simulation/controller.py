@@ -16,17 +16,26 @@ from jlqgp._solvers.feedback import PolicyInput
 from jlqgp._solvers.quasi import QuasiPolicy
 
 from .bounds import Bounds
-from .columns import Controls, RegimeIndices, States, Time, by_index, depends_on_state, times
+from .columns import (
+    MOST_SELECTED,
+    Controls,
+    RegimeIndices,
+    States,
+    Time,
+    apply_affine,
+    apply_own,
+    depends_on_state,
+    pick,
+    times,
+)
 from .draws import PathKeys
 from .switchboard import on_each_path
 from .tables import AffineGains, FilterTable, Piece, SolutionGains
 
 Memories = Float[Array, "k paths"]
-# Each regime's gains at one time, or a `FilterTable`'s matrices, or None for a policy that is a
-# function.
-Gains = list[Float[Array, "*subdomains n z #paths"]] | None
-
-_MOST_SELECTED = 4  # subdomains up to which computing every control beats picking the gains
+RegimeGains = Float[Array, "regimes *subdomains n z #paths"]
+# The gains at one time, or a `FilterTable`'s matrices, or None for a policy that is a function.
+Gains = RegimeGains | list[Float[Array, "i k #paths"]] | None
 
 
 class ColumnLaw(eqx.Module):
@@ -54,8 +63,8 @@ class Subdomains(eqx.Module):
     policy: QuasiPolicy
     tables: SolutionGains  # with a first axis for the subdomain
 
-    def __call__(self, t: Scalar) -> list[Float[Array, "subdomains n z"]]:
-        return jax.vmap(lambda table: table(t))(self.tables)
+    def __call__(self, t: Scalar) -> Float[Array, "regimes subdomains n z"]:
+        return jax.vmap(lambda table: table(t), out_axes=1)(self.tables)
 
 
 def labels_of(policy: QuasiPolicy, x: States) -> Int[Array, "entries paths"]:
@@ -91,7 +100,7 @@ class Controller(eqx.Module):
         if self.gains is None:
             return None
         matrices = self.gains(t, piece) if isinstance(self.gains, SolutionGains) else self.gains(t)
-        return [K[..., None] for K in matrices]
+        return jax.tree.map(lambda K: K[..., None], matrices)
 
     def control(
         self,
@@ -108,16 +117,16 @@ class Controller(eqx.Module):
         elif gains is None:
             columns = (x, regime) if memory is None else (x, memory, regime)
             u = on_each_path(self.functions["control"], t, *columns)
+        elif isinstance(gains, list):
+            assert memory is not None
+            u = apply_affine(gains[0], memory)
         elif isinstance(self.gains, Subdomains):
             label = labels_of(self.gains.policy, x)[0] if label is None else label
-            u = jnp.where(
-                self.gains.policy._has_row(label), _picked(gains, label, x, regime), jnp.nan
-            )
-        elif memory is not None:
-            u = _affine(gains[:1], memory, None)
+            u = apply_own(lambda own: _apply_gains(own, x, label), gains, regime)
+            u = jnp.where(self.gains.policy._has_row(label), u, jnp.nan)
         else:
-            u = _affine(gains, x, regime)
-        return u if self.bounds is None else self.bounds.clipped(u, t, x)
+            u = _apply_gains(gains, x, regime)
+        return u if self.bounds is None else self.bounds.clipped(u, t, x, regime)
 
     def memory_drift(
         self,
@@ -161,15 +170,14 @@ class Controller(eqx.Module):
         )
 
 
-def _affine(gains: list[Float[Array, "n z #paths"]], x: States, regime: RegimeIndices) -> Controls:
-    return by_index(regime, [times(K[:, :-1], x) + K[:, -1] for K in gains])
+def narrow_gains(gains: Gains, regime: RegimeIndices) -> Gains:
+    """The gains with each path's own as those of a single regime, if there are many regimes."""
+    if gains is None or isinstance(gains, list) or len(gains) <= MOST_SELECTED:
+        return gains
+    return pick(gains, regime)[None]
 
 
-def _picked(
-    gains: list[Array], label: Int[Array, " paths"], x: States, regime: RegimeIndices
+def _apply_gains(
+    gains: Float[Array, "options n z #paths"], x: States, index: RegimeIndices
 ) -> Controls:
-    """The control by the gains of each path's subdomain."""
-    if (count := len(gains[0])) <= _MOST_SELECTED:
-        return by_index(label, [_affine([K[i] for K in gains], x, regime) for i in range(count)])
-    own = [jnp.moveaxis(jnp.take(K[..., 0], label, axis=0, mode="clip"), 0, -1) for K in gains]
-    return _affine(own, x, regime)
+    return apply_own(lambda K: apply_affine(K, x), gains, index)

@@ -68,7 +68,8 @@ def step_widths(flow: Flow, now: Reading, point: Point, dt: Scalar) -> Float[Arr
     x, process = point.x, flow.process
     drift = flow(now, now.t, point, False).point.x
     variance = sum(
-        jnp.mean(sum_of_rows(G.swapaxes(0, 1) ** 2), axis=1) for G in process.diffusions(now.t, x)
+        jnp.mean(sum_of_rows(G.swapaxes(0, 1) ** 2), axis=1)
+        for G in process.diffusions(now.t, x, flow.regime)
     )
     moves = dt * jnp.mean(jnp.abs(drift), axis=1) + jnp.sqrt(dt * variance)
     return _or_small(moves, x)

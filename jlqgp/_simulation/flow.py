@@ -18,6 +18,7 @@ from .differences import Widths
 from .discontinuities import KERNEL, count_steps, measure_spread
 from .events import Events
 from .process import Process
+from .rates import add_up
 from .variate import Terms, Variate
 
 
@@ -114,7 +115,7 @@ class Flow(eqx.Module):
             return Slopes(motion, None, None, None)
         events, hazard, expected = Events(process), None, None
         if not events.have_steady_rates:
-            hazard = sum(events.rates(own_time, x, regime), jnp.zeros_like(x[0]))
+            hazard = jnp.zeros_like(x[0]) + add_up(events.rates(own_time, x, regime))
         if now.variate is not None:
             expected = point.discounted(-now.variate.expected_rate(own_time, x, u, regime))
         cost = point.discounted(process.running_cost(now.t, x, u, regime))

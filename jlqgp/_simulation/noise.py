@@ -93,7 +93,7 @@ class Diffusion(eqx.Module):
         if not self.varies:
             return
         process = self.flow.process
-        process.diffusions(self.now.t, point.x)
+        process.diffusions(self.now.t, point.x, self.flow.regime)
         self._of_memory(point)
         u = self.flow.control(self.now, point) if process.noises_need_control else None
         for j in range(process.multiplicative_noises):

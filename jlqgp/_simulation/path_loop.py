@@ -102,6 +102,7 @@ class PathLoop(eqx.Module):
     max_steps: Int[Array, ""]
     rule: Rule = eqx.field(static=True)
     save_count: int = eqx.field(static=True)  # the number of times in `ts`
+    channel_count: int = eqx.field(static=True)  # `Events.columns`, which takes a trace to find
     scans: bool = eqx.field(static=True, default=False)  # whether to look between the stages
 
     def __call__(
@@ -167,7 +168,7 @@ class PathLoop(eqx.Module):
             zero,
             self.variate and jnp.zeros((self.variate.count, count)),
             zero,
-            jnp.zeros((events.count, count)),
+            jnp.zeros((self.channel_count, count)),
         )
         # A last row takes the records of the steps that save nothing.
         saved = (

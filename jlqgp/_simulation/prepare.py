@@ -28,6 +28,7 @@ from jlqgp._solvers.steady.result import SteadyState
 
 from .bounds import Bounds
 from .controller import ColumnLaw, Controller, Subdomains
+from .events import Events
 from .flow import MIDPOINT, RALSTON
 from .grid import TimeGrid
 from .outcome import Failure
@@ -78,7 +79,7 @@ def prepare(request: Request) -> Setup:
     problem, (steps, max_steps) = request.process.problem, request.limits
     is_valid, clock, breaks = _is_valid(request), Clock(problem.t0, problem.tf), breaks_in(problem)
     # From here on, all times are local.
-    process = dataclasses.replace(request.process, problem=clock.local(problem))
+    process = dataclasses.replace(request.process, problem=clock.local(problem)).with_switch_table()
     t0, tf, x0, regime = (
         process.problem.t0,
         process.problem.tf,
@@ -117,7 +118,19 @@ def prepare(request: Request) -> Setup:
         jnp.where(status == 0, max_steps, 0),
     )
     saves = 0 if ts is None else len(ts)
-    loop = PathLoop(process, grid, controller, by_path, variate, request.tilt, allowed, rule, saves)
+    tilt = request.tilt and request.tilt.with_table(process.switch_table)
+    loop = PathLoop(
+        process,
+        grid,
+        controller,
+        by_path,
+        variate,
+        tilt,
+        allowed,
+        rule,
+        saves,
+        Events(process).columns,
+    )
     key, guide = as_threefry(request.key), None
     refusal = Failure(status, *stop_gradient((t0, x0[0])))
     too_many = dataclasses.replace(refusal, status=jnp.int32(Status.MAX_STEPS))

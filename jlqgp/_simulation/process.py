@@ -1,22 +1,33 @@
 """The true dynamics between jumps, at each path's current state: drift, noise and cost."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jlqgp._common.arrays import Scalar, Tree
 from jlqgp._problem.channels import AffineNoise
-from jlqgp._problem.coefficients import Coefficient, StateDependent
+from jlqgp._problem.coefficients import Coefficient, StateDependent, is_varying
 from jlqgp._problem.cost import Cost
 from jlqgp._problem.problem import Problem
-from jlqgp._problem.regimes import AnyProblem, regimes_of
+from jlqgp._problem.regimes import (
+    AnyProblem,
+    Regimes,
+    count_regimes,
+    generator_at,
+    groups_of,
+    regimes_of,
+)
 
 from .columns import (
+    MOST_SELECTED,
     Controls,
+    OwnCoefficient,
     PerPath,
     RegimeIndices,
     States,
@@ -27,10 +38,12 @@ from .columns import (
     inner,
     read,
     times,
+    view_rows,
 )
 from .differences import Widths, with_differences
 from .discontinuities import KERNEL, count_steps, measure_spread
 from .draws import Dice
+from .rates import SwitchTable, tabulate_switches
 
 
 class Process(eqx.Module):
@@ -44,10 +57,11 @@ class Process(eqx.Module):
     dice: Dice | None = None  # for the kernels of the present step
     # For antithetic pairs: the side, ±1, to which each jump's marks are nudged, or 0 for none.
     nudges: Float[Array, "jumps paths"] | None = None
+    switch_table: SwitchTable | None = None
 
     def of_event(
         self,
-        coefficient: Coefficient,
+        coefficient: Coefficient | OwnCoefficient,
         shape: tuple[int, ...],
         t: Time,
         x: States,
@@ -65,9 +79,44 @@ class Process(eqx.Module):
         what = "a coefficient of the jumps"
         return count_steps(at, x, lambda: widths, self.dice, what, is_rate)
 
+    def locate(self, regime: RegimeIndices) -> tuple[RegimeIndices, RegimeIndices]:
+        """The group of each path's regime, or None if there is only one, and its row in that."""
+        regimes = regimes_of(self.problem)
+        if regime is None or len(regimes.groups) == 1:
+            return None, regime
+        if len(regimes.groups) == len(regimes):
+            return regime, None
+        places = np.zeros((2, len(regimes)), np.int32)
+        for group, numbers in enumerate(regimes.numbers):
+            places[0, list(numbers)] = group
+            places[1, list(numbers)] = range(len(numbers))
+        return jnp.asarray(places[0])[regime], jnp.asarray(places[1])[regime]
+
+    def view_groups(self, regime: RegimeIndices) -> list[Problem]:
+        """Each group of regimes, with the coefficients of each path's own regime in it."""
+        _, row = self.locate(regime)
+
+        def view(stack: Problem, count: int) -> Problem:
+            own = jnp.zeros(1, jnp.int32) if row is None else jnp.minimum(row, count - 1)
+            return view_rows(stack, own)
+
+        items = regimes_of(self.problem).items()
+        return [group if len(own) == 1 else view(group, len(own)) for group, own in items]
+
     def _in_regime(self, regime: RegimeIndices, fn: Callable[[Problem], Tree]) -> Tree:
-        """`fn` of each path's own regime. Paths differ, so all regimes are evaluated."""
-        return by_index(regime, [fn(member) for member in regimes_of(self.problem)])
+        """`fn` of each path's own regime. Paths differ, so it is evaluated for every group."""
+        return by_index(self.locate(regime)[0], list(map(fn, self.view_groups(regime))))
+
+    def with_switch_table(self) -> "Process":
+        """The process with its table, if it has many regimes and their generator is constant."""
+        count, problem = count_regimes(self.problem), self.problem
+        if not isinstance(problem, Regimes) or is_varying(problem.generator):
+            return self
+        if count <= MOST_SELECTED:
+            return self
+        generator = generator_at(problem.generator, count, problem.t0)
+        rates = generator * ~jnp.eye(count, dtype=bool)
+        return dataclasses.replace(self, switch_table=tabulate_switches(rates))
 
     def drift(self, t: Scalar, x: States, u: Controls, regime: RegimeIndices) -> States:
         m, n = self.m, self.n
@@ -130,7 +179,7 @@ class Process(eqx.Module):
 
     @property
     def has_discount(self) -> bool:
-        return any(member.cost.discount is not None for member in regimes_of(self.problem))
+        return any(member.cost.discount is not None for member in groups_of(self.problem))
 
     def discount_rate(self, t: Scalar, x: States, regime: RegimeIndices) -> Float[Array, " #paths"]:
         """The discount on each path. A negative one is NaN, which fails the simulation."""
@@ -140,8 +189,10 @@ class Process(eqx.Module):
         )
         return jnp.where(rate < 0, jnp.nan, rate)
 
-    def diffusions(self, t: Scalar, x: States) -> list[Float[Array, "m noises #paths"]]:
-        """For each regime, G with a further column for each noise that is only additive."""
+    def diffusions(
+        self, t: Scalar, x: States, regime: RegimeIndices
+    ) -> list[Float[Array, "m noises #paths"]]:
+        """For each group of regimes, G with a further column for each purely additive noise."""
 
         def joined(coefficients: list[Coefficient]) -> Array:
             blocks = [
@@ -152,34 +203,39 @@ class Process(eqx.Module):
             blocks = [jnp.broadcast_to(G, (*G.shape[:2], width)) for G in blocks]
             return jnp.concatenate(blocks, axis=1) if blocks else jnp.zeros((self.m, 0, 1))
 
-        return [joined(_additive_noises(member)) for member in regimes_of(self.problem)]
+        return [joined(_additive_noises(member)) for member in self.view_groups(regime)]
 
     @property
     def noises(self) -> int:
         """The number of additive Brownian motions: the most that any regime has."""
-        shapes = jax.eval_shape(lambda: self.diffusions(jnp.zeros(()), jnp.zeros((self.m, 1))))
+        shapes = jax.eval_shape(
+            lambda: self.diffusions(jnp.zeros(()), jnp.zeros((self.m, 1)), None)
+        )
         return max(G.shape[1] for G in shapes)
 
     @property
     def noise_depends_on_state(self) -> bool:
         """Whether any noise that is stated as additive does."""
-        coefficients = (G for p in regimes_of(self.problem) for G in _additive_noises(p))
+        coefficients = (G for p in groups_of(self.problem) for G in _additive_noises(p))
         return any(isinstance(G, StateDependent) for G in coefficients)
 
     def noise(
         self, t: Scalar, x: States, regime: RegimeIndices, dW: Float[Array, "noises paths"]
     ) -> States:
         """G dW."""
-        return by_index(regime, [times(G, dW[: G.shape[1]]) for G in self.diffusions(t, x)])
+        return by_index(
+            self.locate(regime)[0],
+            [times(G, dW[: G.shape[1]]) for G in self.diffusions(t, x, regime)],
+        )
 
     @property
     def multiplicative_noises(self) -> int:
         """The number of noises that grow with the state or the control: the most in any regime."""
-        return max(len(_multiplicative_noises(member)) for member in regimes_of(self.problem))
+        return max(len(_multiplicative_noises(member)) for member in groups_of(self.problem))
 
     @property
     def noises_need_control(self) -> bool:
-        noises = (noise for member in regimes_of(self.problem) for noise in member.dynamics.noises)
+        noises = (noise for member in groups_of(self.problem) for noise in member.dynamics.noises)
         return any(noise.control is not None for noise in noises)
 
     def multiplicative_noise(

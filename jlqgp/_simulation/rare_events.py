@@ -6,7 +6,6 @@ from a tilted law, in which each has about one such event. `companions` weighs t
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,13 +24,14 @@ from jlqgp._problem.coefficients import (
     Interpolated,
     Piecewise,
     Varying,
-    breaks_in,
     evaluate,
     varying_in,
 )
+from jlqgp._problem.per_regime import PerRegime
 from jlqgp._problem.regimes import AnyProblem, Regimes, generator_at, regimes_of
 
-from .columns import PerPath, RegimeIndices, by_index, depends_on_state
+from .columns import PerPath, RegimeIndices, depends_on_state, pick
+from .rates import RateRows, Rates, SwitchTable, TabledRates, tabulate_switches
 
 Table = Float[Array, "regimes events"]
 
@@ -39,6 +39,7 @@ Table = Float[Array, "regimes events"]
 # towards the second, until all its paths together expect the third.
 _RARE, _RARE_AMONG_FEW, _ENOUGH = 1 / 32, 1 / 4, 16
 _UNLIKELY = 1 / 2  # the expected count below which a switch is raised along with a rare event
+_MOST_CUTS = 64  # the breaks of a stack of regimes that cut cells, unless each regime has more
 _LONG = 1 / 8  # the part of the horizon for which a rate must be low to be raised there
 
 
@@ -54,6 +55,7 @@ class Tilt(eqx.Module):
     has_rare: Bool[Array, ""]  # whether the tilted paths change any value
     counts_zeros: Bool[Array, ""]  # whether a gradient needs the events of rate 0
     is_on: Bool[Array, ""]  # whether the paths at hand follow the tilted law
+    switches: SwitchTable | None = None  # what it adds to a table of the switches
 
     @property
     def is_needed(self) -> Bool[Array, ""]:
@@ -63,24 +65,43 @@ class Tilt(eqx.Module):
         """The tilt for paths that follow the tilted law, or else the true one."""
         return dataclasses.replace(self, is_on=jnp.asarray(is_on))
 
-    def raise_by(self, rates: list[PerPath], regime: RegimeIndices) -> list[PerPath]:
+    def raise_by(self, blocks: list[Rates], regime: RegimeIndices) -> list[Rates]:
         """What the tilted law adds to these rates, whichever law the paths follow."""
-        tables = jnp.stack([self.tops, self.peaks, self.bases, self.ceilings], axis=-1)
-        added = []
-        for i, rate in enumerate(stop_gradient(rates)):
-            top, peak, base, ceiling = by_index(regime, [tuple(row) for row in tables[:, i]])
-            added.append(top * jnp.minimum(rate / peak, 1) + jnp.where(rate <= ceiling, base, 0))
+        tables = jnp.stack([self.tops, self.peaks, self.bases, self.ceilings], axis=1)[..., None]
+        added: list[Rates] = []
+        first = 0
+        for block in blocks:
+            if isinstance(block, TabledRates):
+                assert self.switches is not None
+                added.append(TabledRates(self.switches, block.regime))
+            else:
+                own = pick(tables[:, :, first : first + block.count], regime)
+                added.append(RateRows(_raise(stop_gradient(block.rows), *own)))
+            first += block.count
         return added
 
-    def count_odds(self, rates: list[PerPath], counts: Float[Array, "events paths"]) -> PerPath:
+    def with_table(self, table: SwitchTable | None) -> "Tilt":
+        """The tilt, with what it adds to these constant rates of switching."""
+        if table is None:
+            return self
+        tables = self.tops, self.peaks, self.bases, self.ceilings
+        added = _raise(stop_gradient(table.rates), *(x[:, -len(x) :] for x in tables))
+        return dataclasses.replace(self, switches=tabulate_switches(added))
+
+    def count_odds(self, blocks: list[Rates], counts: Float[Array, "events paths"]) -> PerPath:
         """The product of `find_odds` over each path's events, if the rates are constant."""
-        each = jnp.stack(list(map(find_odds, rates, self.raise_by(rates, None))))
+        pairs = zip(blocks, self.raise_by(blocks, None), strict=True)
+        each = jnp.concatenate([find_odds(own.rows, added.rows) for own, added in pairs])
         counts = stop_gradient(counts).astype(jnp.int32)
         # The slopes of a low power would divide by odds of 0.
         powers = jnp.where(
             counts < 2, jnp.where(counts == 0, 1, each), each ** jnp.maximum(counts, 2)
         )
-        return functools.reduce(jnp.multiply, powers)
+        return jnp.prod(powers, axis=0)
+
+
+def _raise(rate: Array, top: Array, peak: Array, base: Array, ceiling: Array) -> Array:
+    return top * jnp.minimum(rate / peak, 1) + jnp.where(rate <= ceiling, base, 0)
 
 
 def find_odds(rate: PerPath, added: PerPath) -> PerPath:
@@ -91,7 +112,7 @@ def find_odds(rate: PerPath, added: PerPath) -> PerPath:
 class _Rates(NamedTuple):
     """All that a tilt depends on. It is often known even where the rest of a problem is traced."""
 
-    of_jumps: list[list[Coefficient]]  # for each regime
+    of_jumps: PerRegime[list[Coefficient]]
     generator: Coefficient | None
     horizon: tuple[Scalar, Scalar]
     x0: Array | None  # None unless a rate depends on the state
@@ -100,10 +121,12 @@ class _Rates(NamedTuple):
 
 def find_tilt(problem: AnyProblem, x0: Array, regime: ArrayLike, paths: int) -> Tilt | None:
     """The tilt for so many paths from x0, or None if it is known that none is needed."""
-    of_jumps = [[jump.rate for jump in p.dynamics.jumps] for p in regimes_of(problem)]
+    regimes = regimes_of(problem)
+    of_groups = tuple([jump.rate for jump in group.dynamics.jumps] for group in regimes.groups)
+    of_jumps = PerRegime(of_groups, regimes.numbers)
     generator = problem.generator if isinstance(problem, Regimes) else None
     coefficients = of_jumps, generator
-    if not any(of_jumps) and generator is None:
+    if not any(of_groups) and generator is None:
         return None
     rates = _Rates(
         *coefficients,
@@ -138,10 +161,18 @@ def divide_horizon(
     coefficients: PyTree, t0: Scalar, tf: Scalar
 ) -> tuple[Float[Array, " cells"], Float[Array, " cells"]]:
     """The middles of cells that no break cuts, and the part of the horizon that each takes."""
-    edges = jnp.linspace(t0, tf, 33)
-    if len(breaks := breaks_in(coefficients)):
-        edges = jnp.sort(jnp.append(edges, jnp.clip(breaks, t0, tf)))
+    varying = varying_in(coefficients)
+    edges = jnp.linspace(t0, tf, 33 if varying else 2)
+    if breaks := [_thin_out(c.breaks) for c in varying if c.breaks.size]:
+        edges = jnp.sort(jnp.concatenate([edges, *(jnp.clip(x, t0, tf) for x in breaks)]))
     return (edges[:-1] + edges[1:]) / 2, jnp.diff(edges) / (tf - t0)
+
+
+def _thin_out(breaks: Float[Array, "*regimes breaks"]) -> Float[Array, " few"]:
+    """The breaks, without the copies that the regimes of a large stack have of them."""
+    if breaks.size <= (most := max(breaks.shape[-1], _MOST_CUTS)):
+        return breaks.ravel()
+    return jnp.unique(stop_gradient(breaks).ravel(), size=most)
 
 
 @jax.jit
@@ -194,7 +225,9 @@ def _sample_rates(
     eye = np.eye(count, dtype=bool)
 
     def read(t: Scalar, x: Array | None) -> list[Array]:
-        blocks = [evaluate(c, (-1,), t, x) for own in rates.of_jumps for c in own]
+        blocks = jax.tree.leaves(
+            rates.of_jumps.build(lambda own: [evaluate(c, (-1,), t, x) for c in own])
+        )
         if rates.generator is not None:
             blocks.append(generator_at(rates.generator, count, t, x))
         return blocks
@@ -206,12 +239,19 @@ def _sample_rates(
         x0 = jnp.atleast_2d(rates.x0).mean(axis=0)
         states = x0 + np.array([[0], [-2], [2]]) * jnp.maximum(jnp.abs(x0), 1)
         blocks = jax.vmap(jax.vmap(read, (0, None)), (None, 0))(times, states)
-    owned = [(eye[:, [i]], c) for i, own in enumerate(rates.of_jumps) for c in own]
-    owned += [] if rates.generator is None else [(~eye, rates.generator)]
+    owned = [(numbers, c) for own, numbers in rates.of_jumps.items() for c in own]
+    owned += [] if rates.generator is None else [(None, rates.generator)]
     values, flags = [], []
-    for block, (mask, coefficient) in zip(blocks, owned, strict=True):
-        mask = np.broadcast_to(mask, (count, block.shape[-1]))
-        values.append(jnp.where(mask, block.reshape(*block.shape[:2], -1, block.shape[-1]), 0))
+    for block, (numbers, coefficient) in zip(blocks, owned, strict=True):
+        block = block.reshape(*block.shape[:2], -1, block.shape[-1])
+        if numbers is None:
+            mask = ~eye
+        else:
+            mask = np.broadcast_to(
+                eye[:, list(numbers)].any(axis=1, keepdims=True), (count, block.shape[-1])
+            )
+            block = block[:, :, np.maximum(np.cumsum(mask[:, 0]) - 1, 0)]
+        values.append(jnp.where(mask, block, 0))
         is_table = isinstance(coefficient, Piecewise | Interpolated)
         is_function = isinstance(coefficient, Varying) and not is_table
         flags.append([mask, mask & is_function, mask & depends_on_state(coefficient)])

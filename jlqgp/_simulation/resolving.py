@@ -26,7 +26,7 @@ class Solves(eqx.Module):
     status: Int[Array, " paths"]
     labels: Int[Array, "entries paths"]  # of the subdomains that they were made in
 
-    def gains_at(self, t: Scalar) -> list[Float[Array, "n z paths"]]:
+    def gains_at(self, t: Scalar) -> Float[Array, "regimes n z paths"]:
         return jax.vmap(lambda table: table(t), out_axes=-1)(self.tables)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jlqgp._backend.staging import is_staged
 from jlqgp._common.arrays import moved_only_by
 from jlqgp._common.derivatives import refuse_cotangent, refuse_second_derivative
-from jlqgp._problem.regimes import regimes_of
+from jlqgp._problem.regimes import groups_of
 
 from .columns import depends_on_state
 from .discontinuities import KINKED
@@ -59,6 +59,6 @@ def _refuse_uncounted_edges(setup: Setup, values: dict[str, Array]) -> dict[str,
         return {}
     moves_paths = Events(loop.process).need_control or loop.process.noises_need_control
     names = values.keys() - {"regime"} if moves_paths or loop.grid.hold is not None else {"u"}
-    dynamics = [member.dynamics for member in regimes_of(loop.process.problem)]
+    dynamics = [member.dynamics for member in groups_of(loop.process.problem)]
     causes = dynamics, loop.controller, policy, loop.grid.hold, setup.x0
     return {k: refuse_cotangent(x, causes, _AT_AN_INSTANT) for k, x in values.items() if k in names}

@@ -26,7 +26,7 @@ from jlqgp._ode.dense import NODES
 from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import breaks_in
 from jlqgp._problem.horizon import clamp_inside
-from jlqgp._problem.regimes import regimes_of
+from jlqgp._problem.regimes import groups_of
 
 from . import watch
 from .draws import PathKeys
@@ -103,7 +103,7 @@ class Setup(KernelJob):
         fixed = stop_gradient((self, run, cost))
         failure = compile_as_kernel(lambda: Setup._judged(*fixed), reverse_mode=False)
 
-        jumps = run.totals.counts[: len(run.totals.counts) - Events(process).switches]
+        jumps = run.totals.counts
         final = jnp.where(failure.status == 0, paths.point.x.T, failure.x)
         values = {"cost": cost, "final": final, "jumps": jumps.T}
         values |= {} if run.totals.variate is None else {"variate": run.totals.variate.T}
@@ -188,8 +188,11 @@ def make_budget(setup: Setup, paths: int, memory: float, devices: Devices) -> Bu
     loop = setup.loop
     m = len(setup.x0)
     saved = loop.save_count * (m + loop.process.n + 1)
-    result = saved + m + _PATH_NUMBERS + (loop.variate.count if loop.variate else 0)
-    working = _WORKING_COPIES * m**2 * len(regimes_of(loop.process.problem)) + 2 * saved
+    columns = loop.channel_count
+    result = saved + m + columns + _PATH_NUMBERS + (loop.variate.count if loop.variate else 0)
+    working = (
+        _WORKING_COPIES * m**2 * len(groups_of(loop.process.problem)) + 2 * saved + 4 * columns
+    )
     states = m if setup.x0.dtype == jnp.float64 else 2 * m  # with what rounding took from them
     taped = (CHECKPOINTS + RECENT) * (states + _PATH_NUMBERS)
     if (policy := loop.solved_by_path) is not None:

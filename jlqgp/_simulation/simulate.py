@@ -32,8 +32,9 @@ from jlqgp._problem.regimes import (
     AnyProblem,
     Regimes,
     as_regime,
-    fixed,
+    count_regimes,
     frozen_at,
+    normalise,
     regimes_of,
     sizes_of,
 )
@@ -102,7 +103,8 @@ def simulate(
             path's cost, final state and counts of jumps are kept.
         bounds: `(lower, upper)`, to which the control is clipped. Each is a number, a vector of
             shape (n,), a function of `(t, x)` or any coefficient that returns one, or None for no
-            bound. One function may also return the pair.
+            bound. One function may also return the pair. For `Regimes`, a function may take
+            `(t, x, regime)`.
         regime: the index of the regime at `t0`.
         dt: a fixed step, which is shortened only to end on breaks, saved times and samples. It is
             faster, and makes the cost smooth in the parameters, but only an unstable step is then
@@ -163,11 +165,15 @@ def simulate(
             f"one state, or set paths={len(x0)} to draw a path from each row",
         )
         check_values(x0, "x0")
+    problem = normalise(problem)
     frozen, first = frozen_at(problem, x0[0] if x0.ndim == 2 else x0, "x0")
     m, n = sizes_of(frozen)
-    problem = fixed(problem, m)
+    problem = normalise(problem, m)
     given, x0 = x0, x0.reshape(-1, m)
-    widths, limited = _as_widths(slope_width, m), as_bounds(bounds, n, problem.t0, first)
+    widths, limited = (
+        _as_widths(slope_width, m),
+        as_bounds(bounds, n, problem.t0, first, count_regimes(problem)),
+    )
     checked = _as_policy(
         policy, problem, first if len(x0) == 1 else x0.mean(0), n, hold is not None
     )
@@ -286,7 +292,7 @@ def _check_quasi(policy: QuasiPolicy, problem: AnyProblem, x0: Array, n: int) ->
     own = policy.problem
     controls = sizes_of(frozen_at(own, x0, "x0")[0])[1]
     if controls != n or (
-        isinstance(own, Regimes) and len(own.problems) != len(regimes_of(problem))
+        isinstance(own, Regimes) and count_regimes(own) != len(regimes_of(problem))
     ):
         raise ValueError(
             f"The policy's problem has {controls} controls and {len(regimes_of(own))} regimes, but "

@@ -29,7 +29,8 @@ from jlqgp._common.tracing import concrete_arrays, is_traced
 from jlqgp._problem.channels import Jump
 from jlqgp._problem.clock import OnLocalTime
 from jlqgp._problem.coefficients import Coefficient, Interpolated, Piecewise, Varying, evaluate
-from jlqgp._problem.regimes import AnyProblem, regimes_of
+from jlqgp._problem.per_regime import PerRegime
+from jlqgp._problem.regimes import AnyProblem, groups_of, regimes_of
 
 from .companions import Values, WeightedPaths, choose_rows, keep_where
 from .discontinuities import measure_spread
@@ -77,7 +78,9 @@ def find_small_variances(
     arrays = [*map(_list_arrays, _list_jumps(problem)), [] if covariance is None else [covariance]]
     if not is_traced(arrays):
         return None
-    marks = [(jump.mean, jump.variance) for jump in _list_jumps(problem)]
+    regimes = regimes_of(problem)
+    of_groups = ([(j.mean, j.variance) for j in group.dynamics.jumps] for group in regimes.groups)
+    marks = PerRegime(tuple(of_groups), regimes.numbers)
     given = marks, (problem.t0, problem.tf), x0, covariance
     is_traced_each = np.array(list(map(is_traced, arrays)))
     if (known := concrete_arrays(given)) is None:
@@ -91,7 +94,7 @@ def find_small_variances(
 
 
 def _list_jumps(problem: AnyProblem) -> list[Jump]:
-    return [jump for member in regimes_of(problem) for jump in member.dynamics.jumps]
+    return [jump for member in groups_of(problem) for jump in member.dynamics.jumps]
 
 
 def _list_arrays(jump: Jump) -> list[Array]:
@@ -117,7 +120,7 @@ def _replace_variances(problem: AnyProblem, arrays: list[list[Array]]) -> AnyPro
 @jax.jit
 @in_plain_mode
 def _are_small(
-    marks: list[tuple[Coefficient, Coefficient]],
+    marks: PerRegime[list[tuple[Coefficient, Coefficient]]],
     horizon: tuple[Scalar, Scalar],
     x0: Array,
     covariance: Float[Array, "m m"] | None,
@@ -128,10 +131,11 @@ def _are_small(
         mean, variance = (evaluate(c, (-1,), t, x0) for c in mark)
         return jnp.any(variance < _SMALL_MARK**2 * jnp.maximum(mean**2, 1))
 
-    found = [
-        jnp.any(jax.vmap(functools.partial(is_small_at, mark))(divide_horizon(mark, *horizon)[0]))
-        for mark in marks
-    ]
+    def is_ever_small(mark: tuple[Coefficient, Coefficient]) -> Bool[Array, " cells"]:
+        return jax.vmap(functools.partial(is_small_at, mark))(divide_horizon(mark, *horizon)[0])
+
+    each = marks.build(lambda own: list(map(is_ever_small, own)))
+    found = list(map(jnp.any, jax.tree.leaves(each)))
     if covariance is None:
         return jnp.stack([*found, jnp.array(False)])
     spread = jnp.diag(semidefinite_factor(symmetric(covariance)))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._problem.regimes import AnyProblem, regimes_of
+from jlqgp._problem.regimes import AnyProblem, groups_of
 
 from .columns import depends_on_state
 from .estimates import Costs
@@ -38,7 +38,7 @@ class Error(NamedTuple):
 
 def may_have_heavy_tail(problem: AnyProblem) -> bool:
     """Whether a random move can grow with the state or the control, and so compound."""
-    dynamics = [member.dynamics for member in regimes_of(problem)]
+    dynamics = [member.dynamics for member in groups_of(problem)]
     channels = [channel for own in dynamics for channel in (*own.noises, *own.jumps)]
     amplitudes = [channel._amplitudes for channel in channels]
     is_multiplicative = any(each.is_multiplicative for each in amplitudes)

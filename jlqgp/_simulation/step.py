@@ -25,7 +25,7 @@ from jlqgp._backend.kernels import materialised
 from jlqgp._common.arrays import Scalar, compute_once, safe_sqrt, tangent_only
 
 from .columns import Controls, Mask, PerPath, RegimeIndices, depends_on_state, select
-from .controller import Controller, Subdomains, labels_of
+from .controller import Controller, Subdomains, labels_of, narrow_gains
 from .crossings import Side, Stride, crossing_term, switch_term
 from .discontinuities import refuse_steps
 from .draws import PathKeys, StepDraws
@@ -35,6 +35,7 @@ from .grid import GridStep, TimeGrid
 from .noise import Diffusion
 from .process import Process
 from .rare_events import Tilt, find_odds
+from .rates import Rates, add_up, choose_event
 from .switchboard import record
 from .variate import Terms
 
@@ -70,7 +71,7 @@ class PathTotals(NamedTuple):
     # It has the derivative of the events' log-likelihood, apart from `odds`. Its value is 0, or
     # with a tilt the integral of what that adds to the rates.
     log_likelihood: PerPath
-    counts: Float[Array, "events paths"]
+    counts: Float[Array, "channels paths"]
 
 
 class Advance(NamedTuple):
@@ -106,12 +107,12 @@ class Stepper(eqx.Module):
     def __call__(self, old: PathState, may_move: Array) -> Advance:
         offset, hazard_left = stop_gradient((old.offset, old.hazard_left))
         rates = Events(self.process).rates(self.own_time(offset), old.point.x, old.regime)
-        rate = self.length * sum(rates)  # per fraction of the interval
+        rate = self.length * add_up(rates)  # per fraction of the interval
         is_moving = may_move & ~old.is_done & (offset < self.step.width)
-        drawn, raised, extra = stop_gradient(rate), [], 0.0
+        drawn, raised, extra = stop_gradient(rate), None, 0.0
         if self.tilt is not None:  # What it adds is held for the whole step.
             raised = self.tilt.raise_by(rates, old.regime)
-            extra = stop_gradient(self.length) * sum(raised)
+            extra = stop_gradient(self.length) * add_up(raised)
             drawn += self.tilt.is_on * extra
         stride, aims, arrives = self._aim(offset, hazard_left, drawn, is_moving)
         flow = Flow(self.process, self.controller, old.regime, old.held)
@@ -235,30 +236,20 @@ class Stepper(eqx.Module):
         totals: PathTotals,
         draws: StepDraws,
         is_due: Mask,
-        raised: list[PerPath],
+        raised: list[Rates] | None,
     ) -> tuple[PathState, PathTotals]:
         """The paths and the step's totals after the events that are due."""
         events, x, t = Events(self.process), paths.point.x, self.own_time(paths.offset)
         rates = events.rates(t, x, paths.regime)
-        drawn = stop_gradient(rates)
-        if self.tilt is not None:
-            drawn = [a + self.tilt.is_on * b for a, b in zip(drawn, raised, strict=True)]
-        total = sum(drawn)
-        # The event is picked in proportion to its rate.
-        picked, below = jnp.full_like(paths.events, -1), 0
-        for i, rate in enumerate(drawn):
-            picked = jnp.where(is_due & (rate > 0) & (below < draws.pick * total), i, picked)
-            below += rate
-        event = picked = materialised(picked)
-
-        def of_picked(each: list[PerPath]) -> PerPath:
-            return jnp.asarray(sum(jnp.where(picked == i, rate, 0) for i, rate in enumerate(each)))
-
-        scored = own_rate = of_picked(rates)
+        is_tilted = self.tilt is not None and self.tilt.is_on
+        picked, own_rate, own_raise, total = choose_event(
+            rates, raised, is_tilted, draws.pick, is_due
+        )
+        event = picked
+        scored = own_rate
         odds = paths.odds
-        if self.tilt is not None:
+        if self.tilt is not None and own_raise is not None:
             # A score is a slope over the rate. The odds hold that slope with no such division.
-            own_raise = of_picked(raised)
             scored = jnp.where(own_raise > 0, 1, own_rate)
             odds = None if odds is None else odds * find_odds(own_rate, own_raise)
             # An event that cannot happen may lead to where the problem is not defined.
@@ -268,7 +259,8 @@ class Stepper(eqx.Module):
         (first, middle), share = self.readings[:2], 2 * paths.offset / self.step.width
         u = None
         if events.need_control:
-            gains = jax.tree.map(lambda a, b: a + share * (b - a), first.gains, middle.gains)
+            ends = (narrow_gains(now.gains, paths.regime) for now in (first, middle))
+            gains = jax.tree.map(lambda a, b: a + share * (b - a), *ends)
             u = flow.control_at_once(Reading(t, gains, None), paths.point, self.process.step_widths)
         keys = self.keys.for_sampler(paths.events) if events.have_samplers else None
         move, regime = events.effect(event, t, x, u, paths.regime, draws, keys)
@@ -279,7 +271,7 @@ class Stepper(eqx.Module):
             )
             summed += paths.point.discounted(a + share * (b - a))
         score = tangent_only(jnp.log(jnp.where(picked < 0, 1, self.length * scored)))
-        counts = (picked == jnp.arange(len(rates), dtype=event.dtype)[:, None]).astype(x.dtype)
+        counts = events.count_jump(picked, paths.regime)
         after = dataclasses.replace(
             paths,
             point=paths.point._replace(x=materialised(x + move)),

@@ -146,5 +146,10 @@ def observe_whole(function: Callable[[Tree], Array], argument: Tree) -> Array:
 
 
 def _sources(arguments: tuple[Array, ...]) -> list[Source]:
-    are_keys = (jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in arguments[1:])
-    return [Source.TIME, *(Source.KEY if is_key else Source.STATE for is_key in are_keys)]
+    def find_source(x: Array) -> Source:
+        if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+            return Source.KEY
+        # An integer is the regime, which no step of a path changes.
+        return Source.STATE if jnp.issubdtype(x.dtype, jnp.floating) else Source.NOTHING
+
+    return [Source.TIME, *map(find_source, arguments[1:])]

@@ -20,6 +20,7 @@ from jlqgp._equations.gains import GainFormula
 from jlqgp._ode.dense import DenseOutput, fraction_of, lagrange
 from jlqgp._ode.trajectory import Trajectory
 from jlqgp._problem.horizon import clamp_inside
+from jlqgp._problem.per_regime import PerRegime
 from jlqgp._problem.regimes import regimes_of
 from jlqgp._solvers.feedback import Feedback
 from jlqgp._solvers.solution import Solution
@@ -84,23 +85,22 @@ class SolutionGains(eqx.Module):
     """The matrix K of each regime's control K (x, 1)."""
 
     values: ValueTable
-    formulas: list[GainFormula]
+    formulas: PerRegime[GainFormula]
     horizon: tuple[Scalar, Scalar]
     centre: Centre | None
 
     def __init__(self, solution: Solution) -> None:
         self.values, problem = ValueTable(solution), solution.problem
         self.centre = solution._trajectory.centre
-        self.formulas = [GainFormula(member, self.centre) for member in regimes_of(problem)]
+        self.formulas = regimes_of(problem).build(lambda member: GainFormula(member, self.centre))
         self.horizon = problem.t0, problem.tf
 
-    def __call__(self, t: Scalar, piece: Piece | None = None) -> list[Float[Array, "n z"]]:
+    def __call__(self, t: Scalar, piece: Piece | None = None) -> Float[Array, "regimes n z"]:
         inside = clamp_inside(t, *self.horizon)
         to_origin = find_shift(self.centre, None, t)
-        return [
-            -shift_gain(formula(inside, P), to_origin)
-            for formula, P in zip(self.formulas, self.values(t, piece), strict=True)
-        ]
+        return self.formulas.map(
+            lambda formula, P: -shift_gain(formula(inside, P), to_origin), self.values(t, piece)
+        )
 
 
 class Constant(eqx.Module):
@@ -108,8 +108,8 @@ class Constant(eqx.Module):
 
     matrices: Float[Array, "regimes i k"]
 
-    def __call__(self, t: Scalar) -> list[Float[Array, "i k"]]:
-        return list(self.matrices)
+    def __call__(self, t: Scalar) -> Float[Array, "regimes i k"]:
+        return self.matrices
 
 
 class SampleTable(eqx.Module):
@@ -118,11 +118,11 @@ class SampleTable(eqx.Module):
     trajectory: Trajectory
     has_gains: bool = eqx.field(static=True)  # or else values
 
-    def __call__(self, t: Scalar) -> list[Float[Array, "i k"]]:
+    def __call__(self, t: Scalar) -> Float[Array, "regimes i k"]:
         matrices = self.trajectory(t).reshape(-1, *self.trajectory.shape[-2:])
         if self.has_gains:
             matrices = -shift_gain(matrices, find_shift(self.trajectory.centre, None, t))
-        return list(matrices)
+        return matrices
 
 
 class FilterTable(eqx.Module):

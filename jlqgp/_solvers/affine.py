@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import Scalar, diagonal_of
@@ -46,9 +46,9 @@ def fail_unless_affine(
     if isinstance(feedback.law, TimedLaw):  # It may be another law between any two breaks.
         breaks = feedback.law.breaks
         times = jnp.append(times, jnp.clip((breaks[:-1] + breaks[1:]) / 2, times[0], times[-1]))
+    in_each_regime = jax.vmap(_is_affine, (None, None, 0, None))
     is_affine = jax.lax.map(
-        lambda t: jnp.all(jnp.stack([_is_affine(feedback, t, i, size) for i in range(regimes)])),
-        times,
+        lambda t: jnp.all(in_each_regime(feedback, t, jnp.arange(regimes), size)), times
     )
     is_fine = jnp.all(is_affine) | (known.status == Status.INVALID_INPUT.value)
     status = jnp.where(is_fine, known.status, Status.INVALID_INPUT.value)
@@ -57,7 +57,7 @@ def fail_unless_affine(
 
 
 def _is_affine(
-    feedback: Feedback, t: Scalar, regime: int, size: Float[Array, " m"]
+    feedback: Feedback, t: Scalar, regime: Int[Array, ""], size: Float[Array, " m"]
 ) -> Bool[Array, ""]:
     """Whether the gain and the offset are the same near and far, on both sides of zero."""
     direction = size * np.cos(1 + np.arange(len(size)), dtype=size.dtype)

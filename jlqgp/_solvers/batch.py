@@ -30,7 +30,8 @@ from jlqgp._problem.coefficients import freeze
 from jlqgp._problem.explain import raise_with_cause
 from jlqgp._problem.found_breaks import add_found_breaks
 from jlqgp._problem.horizon import times_within
-from jlqgp._problem.regimes import AnyProblem
+from jlqgp._problem.per_regime import FEWEST_STACKED
+from jlqgp._problem.regimes import AnyProblem, count_regimes, normalise
 from jlqgp._problem.samples import as_duration
 
 from .batch_axes import Batch, as_batch
@@ -119,6 +120,8 @@ def solve_batch(
         trajectory = _raise_first_failure(trajectory, batch, hold is not None, solver)
     problem, states = batch.full()
     problem = problem if states is None else freeze(problem, states)
+    if count_regimes(problem) >= FEWEST_STACKED and len(batch):
+        problem = jax.vmap(normalise)(problem)
     return Solution(
         trajectory, throw, problem, None if hold is None else jnp.full(len(batch), hold), gains
     )

@@ -6,14 +6,12 @@ from collections.abc import Iterator, Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import KeyPath
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from jlqgp._backend.meshes import gathered
-from jlqgp._common.arrays import ArrayInput, as_array, float_dtype, owned
+from jlqgp._common.arrays import ArrayInput, as_array, float_dtype, owned, stack_trees
 from jlqgp._common.checks import batch_length
-from jlqgp._common.tracing import is_traced
 from jlqgp._problem.channels import Channel, Jump
 from jlqgp._problem.checks import shape_of
 from jlqgp._problem.coefficients import Coefficient, Interpolated, Piecewise, Varying, is_varying
@@ -22,7 +20,14 @@ from jlqgp._problem.dynamics import Dynamics
 from jlqgp._problem.fields import declarations
 from jlqgp._problem.function import Function
 from jlqgp._problem.problem import Problem
-from jlqgp._problem.regimes import AnyProblem, Regimes, fixed, regimes_of, sizes_of
+from jlqgp._problem.regimes import (
+    AnyProblem,
+    Regimes,
+    groups_of,
+    regimes_of,
+    sizes_of,
+    take_snapshots,
+)
 from jlqgp._problem.snapshots import has_functions
 
 _BUILDING = (
@@ -73,7 +78,7 @@ def as_batch(problems: AnyProblem | Sequence[AnyProblem], state: ArrayInput | No
 def _with_snapshots(batch: Batch) -> Batch:
     """The batch with the snapshots that its first member's functions would get."""
     problem, state = member = batch.member(jnp.array(0))
-    taken = jax.tree.structure((fixed(problem, 0 if state is None else state.size), state))
+    taken = jax.tree.structure((take_snapshots(problem, 0 if state is None else state.size), state))
     if taken.num_leaves != len(jax.tree.leaves(member)):
         return batch  # A function closes over tracers, so it is traced anew in any case.
     parts = (jax.tree.structure(member).flatten_up_to(x) for x in (batch.batched, batch.shared))
@@ -93,7 +98,6 @@ def _stacked(problems: Sequence[AnyProblem]) -> tuple[AnyProblem, PyTree[bool]]:
         problem = Problem(Dynamics(0, 0), Cost(R2=1), tf=1)
         return jax.tree.map(lambda x: x[None][:0], problem), True
     paths, structure = jax.tree.flatten_with_path(problems[0])
-    rows = []
     for i, problem in enumerate(problems):
         regimes_of(problem)
         row, other = jax.tree.flatten(problem)
@@ -109,11 +113,7 @@ def _stacked(problems: Sequence[AnyProblem]) -> tuple[AnyProblem, PyTree[bool]]:
                     f"{_name(path)} has shape {first.shape} in problem 0, but {x.shape} in "
                     f"problem {i}. Make a batch for each shape."
                 )
-        rows.append(row)
-    # JAX would compile a concatenation with one argument for each problem.
-    stack = jnp.stack if is_traced(rows) else np.stack
-    columns = [jnp.asarray(stack(column)) for column in zip(*rows, strict=True)]
-    return jax.tree.unflatten(structure, columns), True
+    return stack_trees(problems), True
 
 
 def _with_batch_flags(problem: AnyProblem) -> tuple[AnyProblem, PyTree[bool]]:
@@ -145,7 +145,11 @@ def _coefficients(node: PyTree, name: str = "", rank: int = 0) -> Iterator[tuple
 
     An array with one more axis has a batch axis. A field that is not declared is a number.
     """
-    if isinstance(node, Regimes | Problem | Dynamics | Cost | Channel):
+    if isinstance(node, Regimes) and not isinstance(node.problems, tuple):
+        # Only `vmap` can give a stack of regimes a batch axis.
+        yield from ((x, x.ndim) for x in jax.tree.leaves(node.problems))
+        yield node.generator, 2
+    elif isinstance(node, Regimes | Problem | Dynamics | Cost | Channel):
         declared, channels = (
             declarations(type(node)),
             isinstance(node, Jump) and _has_channels(node),
@@ -207,7 +211,9 @@ def _check_member(batch: Batch) -> None:
         jax.eval_shape(_check_sizes, problem)
     except ValueError as error:
         raise ValueError(f"In one member of the batch, {error} {_BUILDING}") from None
-    for member, batched in zip(regimes_of(problem), regimes_of(batch.batched[0]), strict=True):
+    if not isinstance(getattr(problem, "problems", ()), tuple):
+        return
+    for member, batched in zip(groups_of(problem), groups_of(batch.batched[0]), strict=True):
         for i, (jump, batched_jump) in enumerate(
             zip(member.dynamics.jumps, batched.dynamics.jumps, strict=True)
         ):

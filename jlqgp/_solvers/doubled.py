@@ -42,7 +42,7 @@ def obstacle_to_doubling(problem: AnyProblem, is_held: bool) -> str | None:
             return f"{place}.{names.state} multiplies the state"
         if amplitudes.control is not None:
             return f"{place}.{names.control} multiplies the control"
-    for name, c, _ in named_coefficients(problem):
+    for (name,), c, _ in named_coefficients(problem):
         if is_varying(c) and not isinstance(c, Piecewise) and name not in FINAL_WEIGHTS:
             is_frozen = isinstance(c, Frozen)
             return f"{name} " + ("is a function" if is_frozen else "varies with time, not in steps")

@@ -24,7 +24,7 @@ from jlqgp._ode.trajectory import Trajectory
 from jlqgp._problem.coefficients import Piecewise, evaluate, varying_in
 from jlqgp._problem.horizon import clamp_inside, time_resolution
 from jlqgp._problem.problem import Problem
-from jlqgp._problem.regimes import AnyProblem, regimes_of, sizes_of
+from jlqgp._problem.regimes import AnyProblem, groups_of, regimes_of, sizes_of
 
 _MOST_ERROR = 5e-3  # as a part of the cost
 # The rows of a form cancel to this part of their terms near a far least point, and to this at it.
@@ -132,8 +132,7 @@ def doubt_of_staying(
         return doubt._replace(vanishing=jnp.where(is_costly, -jnp.inf, doubt.vanishing))
 
     members = regimes_of(problem)
-    seconds = jnp.broadcast_to(second, (len(members), m + 1, m + 1))
-    return jax.tree.map(lambda *each: jnp.stack(each), *map(measure, members, seconds))
+    return members.map(measure, jnp.broadcast_to(second, (len(members), m + 1, m + 1)))
 
 
 def doubt_of_run(
@@ -158,8 +157,8 @@ def doubt_of_run(
 
 def doubt_of_steps(problem: AnyProblem) -> Doubt:
     """The cost of a policy that follows the steps of `u_ref` a few rounding errors of time late."""
-    costs = [_charge_steps(member).sum() for member in regimes_of(problem) if _has_steps(member)]
-    doubt = 2 * _measure_gap(problem) * jnp.max(jnp.stack(costs))
+    costs = regimes_of(problem).map(lambda p: _charge_steps(p).sum() if _has_steps(p) else 0.0)
+    doubt = 2 * _measure_gap(problem) * jnp.max(costs)
     return Doubt(doubt, doubt)
 
 
@@ -169,14 +168,18 @@ def _doubt_of_parting(problem: AnyProblem, cost: Array) -> Doubt:
     Their pushes may cancel. In the gap one acts alone, and the feedback pays for that kick.
     """
     gap = _measure_gap(problem)
-    charge = jnp.zeros_like(gap)
-    for member in filter(_has_steps, regimes_of(problem)):
-        own = member.cost.u_ref.breaks  # pyright: ignore
-        for other in varying_in(member.dynamics):
+
+    def charge_parting(member: Problem) -> Scalar:
+        charge = jnp.zeros_like(gap)
+        for other in varying_in(member.dynamics) if _has_steps(member) else ():
+            own = member.cost.u_ref.breaks  # pyright: ignore
             times = jnp.append(other.breaks, jnp.inf)
             is_met = times[jnp.searchsorted(times, own - gap)] <= own + gap
             is_parted = is_met & is_differentiated((own, other.breaks))
             charge = jnp.maximum(charge, jnp.sum(_charge_steps(member), where=is_parted))
+        return charge
+
+    charge = regimes_of(problem).build(charge_parting).join().max()
     squared = charge * jnp.abs(cost) * _MANY_LAGS / (problem.tf - problem.t0)
     error = gap * jnp.sqrt(jax.lax.stop_gradient(squared))
     return Doubt(error, jnp.zeros_like(error))
@@ -207,7 +210,7 @@ def _charge_steps(problem: Problem) -> Float[Array, " breaks"]:
 
 def has_noise(problem: AnyProblem) -> bool:
     """Whether anything random moves the state."""
-    return any(p.dynamics.G is not None or p.dynamics._channels for p in regimes_of(problem))
+    return any(p.dynamics.G is not None or p.dynamics._channels for p in groups_of(problem))
 
 
 def _is_lost(cost: Array, doubt: Doubt) -> Bool[Array, "..."]:
@@ -239,7 +242,7 @@ def refuse_lost_values(
     readings: Float[Array, "*shape 3"], batch_axes: int, problem: AnyProblem, throw: bool
 ) -> Float[Array, "*shape"]:
     """The values, from rows of a value and its `Doubt`. One that is lost raises, or is NaN."""
-    if any(_has_steps(p) and varying_in(p.dynamics) for p in regimes_of(problem)):
+    if any(_has_steps(p) and varying_in(p.dynamics) for p in groups_of(problem)):
         readings = _add_parting(readings, batch_axes, problem)
     values, status = _judge(readings, batch_axes, not has_noise(problem))
     if not throw:

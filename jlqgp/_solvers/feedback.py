@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jlqgp._backend.capture import Captured, capture
 from jlqgp._backend.matmul import matvec
 from jlqgp._backend.modes import in_plain_mode
-from jlqgp._common.arrays import ArrayInput, Scalar, as_array, float_dtype
+from jlqgp._common.arrays import ArrayInput, Counter, Scalar, as_array, float_dtype
 from jlqgp._common.display import check_single, counted
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._equations.centre import Centre, add_centre, apply_gain, find_shift, subtract_centre
@@ -21,11 +21,11 @@ from jlqgp._problem.coefficients import Piecewise, varying_in
 from jlqgp._problem.fields import NamedCoefficient
 from jlqgp._problem.function import Function
 from jlqgp._problem.horizon import in_horizon, time_resolution
-from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
+from jlqgp._problem.regimes import AnyProblem, Regimes, groups_of, regimes_of
 from jlqgp._problem.timed_law import TimedLaw, find_law_breaks, localise_law
 
 from .filtered import OutputFeedback
-from .solution import Solution, control_at
+from .solution import Solution, control_at, feedback_about
 from .steady.result import SteadyState
 
 Designed = Solution | SteadyState | OutputFeedback  # the policies that jlqgp's solvers give
@@ -75,14 +75,27 @@ class Feedback(eqx.Module):
         own = self.law._centred and self.law._centred.centre
         return self.law._compensator.shift(find_shift(own, centre, t))
 
-    def matrix(self, t: Scalar, m: int, regime: int, centre: Centre | None) -> Float[Array, "n k"]:
+    def matrices(
+        self, t: Scalar, m: int, regimes: int, centre: Centre | None
+    ) -> Float[Array, "regimes n k"]:
         """An affine law about the centre: K with u = −K (x, 1), or with a filter −K (x, x̂, 1)."""
+        x = add_centre(centre, t, jnp.zeros(m))
         if self.has_filter:
-            return jnp.pad(self.compensator(t, centre).K, ((0, 0), (m, 0)))
-        return self.linearised(t, add_centre(centre, t, jnp.zeros(m)), regime, centre)
+            K = jnp.pad(self.compensator(t, centre).K, ((0, 0), (m, 0)))
+        elif isinstance(self.law, Solution):
+            K = feedback_about(self.law, centre, t)
+        elif isinstance(self.law, SteadyState):
+            u = self.law.control(x) if centre is None else self.law.control(x) - centre.u
+            offset = u + matvec(self.law.gain, subtract_centre(centre, t, x))
+            K = jnp.concatenate([self.law.gain, -offset[..., None]], axis=-1)
+        elif regimes == 1:
+            K = self.linearised(t, x, 0, centre)
+        else:
+            K = jax.lax.map(lambda i: self.linearised(t, x, i, centre), jnp.arange(regimes))
+        return jnp.broadcast_to(K, (regimes, *K.shape[-2:]))
 
     def linearised(
-        self, t: Scalar, x: Float[Array, " m"], regime: int, centre: Centre | None = None
+        self, t: Scalar, x: Float[Array, " m"], regime: Counter, centre: Centre | None = None
     ) -> Float[Array, "n z"]:
         """K with u = −K (x, 1) about the centre, from the control's slope at x."""
         u, linear = jax.linearize(lambda x: self(t, x, jnp.array(regime)), x)
@@ -124,7 +137,7 @@ class Feedback(eqx.Module):
 
     def find_lagging(self, problem: AnyProblem) -> list[Float[Array, " breaks"]]:
         """The breaks for whose derivatives a step of `u_ref` may be moved from the policy's."""
-        has_steps = any(isinstance(p.cost.u_ref, Piecewise) for p in regimes_of(problem))
+        has_steps = any(isinstance(p.cost.u_ref, Piecewise) for p in groups_of(problem))
         breaks = [c.breaks for c in varying_in((problem, self))]
         return breaks if has_steps and not self._shares_steps(problem) and len(breaks) > 1 else []
 
@@ -134,8 +147,8 @@ class Feedback(eqx.Module):
             return False
         own = regimes_of(self.law.problem)
         members = regimes_of(problem)
-        references = [member.cost.u_ref for member in (*own, *members)]
-        return len(own) == len(members) and all(isinstance(c, Piecewise) for c in references)
+        references = [member.cost.u_ref for member in (*own.groups, *members.groups)]
+        return own.numbers == members.numbers and all(isinstance(c, Piecewise) for c in references)
 
     def step_with(self, problem: AnyProblem) -> "Feedback":
         """The policy with the steps of its `u_ref` put back on those of the problem's.
@@ -148,9 +161,11 @@ class Feedback(eqx.Module):
         reach = 4 * time_resolution(problem.t0, problem.tf) * len(varying_in((problem, self)))
 
         def find_breaks(of: PyTree) -> list[Float[Array, " breaks"]]:
-            return [member.cost.u_ref.breaks for member in regimes_of(of)]  # pyright: ignore
+            return [member.cost.u_ref.breaks for member in groups_of(of)]  # pyright: ignore
 
         def snap(own: Float[Array, " own"], onto: Float[Array, " onto"]) -> Float[Array, " own"]:
+            if own.ndim > 1:  # a stack of regimes
+                return jax.vmap(snap)(own, onto)
             near = jnp.append(onto, jnp.inf)[jnp.searchsorted(onto, own - reach)]
             return jnp.where(near <= own + reach, near, own)
 

@@ -68,7 +68,7 @@ def _solved(
     centre = choose_centre(local, is_held=True)
     # A gain stays in force while the centre moves on, so it is kept about the fixed point.
     still = centre and centre.without_track()
-    final = jnp.stack([final_value(member, centre) for member in regimes_of(local)])
+    final = regimes_of(local).build(lambda member: final_value(member, centre)).join()
     regimes = (len(final),) if isinstance(problem, Regimes) else ()
     z, w = m + 1, m + 1 + n
     solver = IntervalSolver(value_equation, local, centre, samples, options, (*regimes, w, w), True)

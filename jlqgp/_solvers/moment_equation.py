@@ -4,26 +4,29 @@ Its state y is that of the closed loop: x, then any estimate of a filter, then a
 Each is measured from the centre.
 """
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jlqgp._backend.matmul import matmul, matvec
-from jlqgp._common.arrays import Scalar, symmetric
+from jlqgp._common.arrays import Scalar, Tree, symmetric
 from jlqgp._equations.blur import find_blur
 from jlqgp._equations.centre import Centre, shift_gain, subtract_centre
 from jlqgp._equations.centring import choose_centre
 from jlqgp._equations.equation import Equation, TimesF
 from jlqgp._equations.increments import Stage, substituted, with_held_control
 from jlqgp._equations.moment_sizes import MomentSizes, loop_strengths
-from jlqgp._equations.regimes import couple
+from jlqgp._equations.regimes import Chain, couple
 from jlqgp._equations.sizes import Sizes, low_and_high
 from jlqgp._equations.terms import Terms
 from jlqgp._problem.clock import Clock
-from jlqgp._problem.coefficients import Coefficient, breaks_in, varying_in
-from jlqgp._problem.regimes import AnyProblem, Regimes, generator_at, regimes_of, sizes_of
+from jlqgp._problem.coefficients import breaks_in, varying_in
+from jlqgp._problem.per_regime import PerRegime
+from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of, sizes_of
 
 from .feedback import Feedback
 
@@ -47,7 +50,7 @@ def localise(
 def shape_of_blocks(problem: AnyProblem, feedback: Feedback, is_held: bool) -> tuple[int, int, int]:
     """The shape of `MomentEquation`'s P."""
     members, (m, n) = regimes_of(problem), sizes_of(problem)
-    has_discount = any(member.cost.discount is not None for member in members)
+    has_discount = any(member.cost.discount is not None for member in members.groups)
     size = m * (1 + feedback.has_filter) + n * is_held + 2
     return len(members) * (1 + has_discount), size, size
 
@@ -82,7 +85,7 @@ def after_sample(
     P: Blocks, feedback: Feedback, centre: Centre | None, t: Scalar, m: int, regimes: int
 ) -> Blocks:
     """P once the policy has chosen the control to hold, which is the last part of y."""
-    K = jnp.stack([feedback.matrix(t, m, i, centre) for i in range(regimes)] * (len(P) // regimes))
+    K = jnp.tile(feedback.matrices(t, m, regimes, centre), (len(P) // regimes, 1, 1))
     count, n, z = K.shape
     # Each regime maps (y, 1) to the new y by a matrix of its own.
     chosen = -jnp.concatenate([K[..., :-1], jnp.zeros((count, n, n)), K[..., -1:]], axis=-1)
@@ -135,8 +138,9 @@ class MomentEquation(Equation):
     holds the same moments with each path weighted by its discount factor, and only they gain cost.
     """
 
-    terms: tuple[Terms, ...]
-    generator: Coefficient | None
+    terms: PerRegime[Terms]
+    chain: Chain | None
+    centre: Centre | None
     feedback: Feedback
     initial: Blocks
     is_held: bool = eqx.field(static=True)
@@ -148,43 +152,65 @@ class MomentEquation(Equation):
         problem, feedback, _ = tree
         self.is_held = at_sample is not None
         self.feedback = feedback if self.is_held else feedback.step_with(problem)
-        self.terms = tuple(Terms(p, centre, on_u_ref=not self.is_held) for p in regimes_of(problem))
-        self.generator = problem.generator if isinstance(problem, Regimes) else None
+        self.terms = regimes_of(problem).build(lambda p: Terms(p, centre, not self.is_held))
+        self.chain = Chain(problem) if isinstance(problem, Regimes) else None
+        self.centre = centre
         self.initial = initial_blocks(tree, centre, False) if at_sample is None else at_sample
 
     def start(self) -> Blocks:
         return self.initial
 
-    def _open(self, t: Scalar, regime: int) -> tuple[Stage, Float[Array, "w y+1"]]:
-        """A stage, and the matrix that gives its variables from (y, 1)."""
-        terms = self.terms[regime]
+    def _read_gains(self, t: Scalar) -> Float[Array, "regimes n k"] | None:
+        m = self.terms.groups[0].m
+        return None if self.is_held else self.feedback.matrices(t, m, len(self.terms), self.centre)
+
+    def _open(
+        self, t: Scalar, terms: Terms, K: Float[Array, "n k"] | None
+    ) -> tuple[Stage, Float[Array, "w y+1"]]:
+        """One regime's stage, and the matrix that gives its variables from (y, 1)."""
         stage = terms(t)
         to_u_ref = terms.to_u_ref(t)
         if self.feedback.has_filter:
-            stage = self.feedback.compensator(t, terms.centre).shift(to_u_ref).joined(stage)
-        if self.is_held:
+            stage = self.feedback.compensator(t, self.centre).shift(to_u_ref).joined(stage)
+        if K is None:
             stage = with_held_control(stage)
             return stage, jnp.eye(len(stage[1]))
-        K = shift_gain(self.feedback.matrix(t, terms.m, regime, terms.centre), to_u_ref)
-        return stage, jnp.vstack([jnp.eye(K.shape[1]), -K])
+        return stage, jnp.vstack([jnp.eye(K.shape[1]), -shift_gain(K, to_u_ref)])
 
     def _close(self, stage: Stage, T: Float[Array, "w y+1"]) -> Stage:
         return stage if self.is_held else substituted(stage, T)
 
-    def _closed(self, t: Scalar, regime: int) -> Stage:
-        """The dynamics of y and its cost."""
-        return self._close(*self._open(t, regime))
+    def map_closed(self, function: Callable[[Stage], Tree], t: Scalar) -> Tree:
+        """The function of each regime's dynamics of y and their cost."""
+        return self.terms.map(
+            lambda terms, K: function(self._close(*self._open(t, terms, K))), self._read_gains(t)
+        )
 
     def slope(self, t: Scalar, P: Blocks) -> tuple[Array, TimesF]:
         regimes, y = len(self.terms), P.shape[-1] - 2
         sets, (mean, offsets) = len(P) // regimes, _centred(P, regimes)
-        opened = [self._open(t, i) for i in range(regimes)]
-        increments = [self._close(*each)[0] for each in opened] * sets
-        second = raw_moments(P, regimes)
-        noise = jnp.stack([i.covariance(own) for i, own in zip(increments, second, strict=True)])
-        blocks = zip(opened * sets, P, strict=True)
-        running = jnp.stack([_average_form(W, T, own, mean) for ((_, W), T), own in blocks])
-        drift = jnp.stack([increment.drift for increment in increments])
+
+        def of_regime(terms: Terms, K: Array | None, blocks: Blocks, seconds: Array) -> PyTree:
+            stage, T = self._open(t, terms, K)
+            increment = self._close(stage, T)[0]
+            discount = jnp.zeros(()) if increment.discount is None else increment.discount
+            each = [
+                (
+                    increment.drift,
+                    increment.covariance(second),
+                    discount,
+                    _average_form(stage[1], T, block, mean),
+                )
+                for block, second in zip(blocks, seconds, strict=True)
+            ]
+            return jax.tree.map(lambda *x: jnp.stack(x), *each)
+
+        by_regime = (
+            x.reshape(sets, regimes, *x.shape[1:]).swapaxes(0, 1)
+            for x in (P, raw_moments(P, regimes))
+        )
+        found = self.terms.map(of_regime, self._read_gains(t), *by_regime)
+        drift, noise, rates, running = (jax.lax.collapse(x.swapaxes(0, 1), 0, 2) for x in found)
         F, mean_slope = drift[:, :, :y], matmul(drift, P[:, :-1, -2:-1])[..., 0]
         # Each regime's drift at the overall mean, less the drift of that mean itself.
         relative = matvec(drift, jnp.append(mean, 1)) - mean_slope[:regimes].sum(0)
@@ -195,29 +221,32 @@ class MomentEquation(Equation):
         slope = symmetric(slope.at[:, -1, -1].set(is_charged * running))
         F = jnp.pad(F.mT, ((0, 0), (0, 2), (0, 2)))
         if sets > 1:
-            rates = jnp.array([0.0 if i.discount is None else i.discount for i in increments])
             # The cost so far does not fade.
             fading = (rates * is_charged)[:, None, None] * np.diag(np.arange(y + 2) <= y)
             slope, F = slope - matmul(fading, P), F - fading / 2
         uncoupled = slope, lambda rows: matmul(rows, jax.lax.stop_gradient(F))
-        if self.generator is None:
+        if self.chain is None:
             return uncoupled
         # Probability flows forward in time, so the generator is transposed.
-        flows = jnp.kron(jnp.eye(sets), generator_at(self.generator, regimes, t).T)
+        flows = self.chain(t).T if sets == 1 else jnp.kron(jnp.eye(sets), self.chain(t).T)
         return couple(flows, P, *uncoupled)
 
     def valid(self, t: Scalar) -> Bool[Array, ""]:
-        is_valid = [jnp.all(jnp.isfinite(generator_at(self.generator, len(self.terms), t)))]
-        for i, terms in enumerate(self.terms):
-            is_valid += [terms.valid(t), jnp.all(jnp.isfinite(self._closed(t, i)[0].drift))]
-        return jnp.all(jnp.array(is_valid))
+        checks = [
+            self.terms.map(lambda terms: terms.valid(t)),
+            self.map_closed(lambda stage: jnp.all(jnp.isfinite(stage[0].drift)), t),
+            self.chain is None or jnp.isfinite(self.chain(t)),
+        ]
+        return jnp.all(jnp.stack([jnp.all(check) for check in checks]))
 
     def sizes(self, times: Float[Array, " times"], span: Scalar) -> Sizes:
         regimes = len(self.terms)
         low, high = low_and_high(
-            lambda t: [loop_strengths(self._closed(t, i), span) for i in range(regimes)], times
+            lambda t: self.map_closed(lambda stage: loop_strengths(stage, span), t), times
         )
-        may_regrow = self.feedback.is_function or bool(varying_in([t.dynamics for t in self.terms]))
+        may_regrow = self.feedback.is_function or bool(
+            varying_in([t.dynamics for t in self.terms.groups])
+        )
         initial = self.initial[:regimes].sum(axis=0)
         blur = find_blur(self.terms, times[0], self.feedback.is_rounded)
         return MomentSizes(low, high, initial, span, may_regrow, len(self.initial) // regimes, blur)

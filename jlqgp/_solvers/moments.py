@@ -254,7 +254,7 @@ def _total_cost(
     P = trajectory(problem.tf)
     local, centre = localise_with_centre(problem, trajectory.centre, Clock(problem.t0, problem.tf))
     members = regimes_of(local)
-    finals = jnp.stack([final_value(member, centre) for member in members])
+    finals = members.build(lambda member: final_value(member, centre)).join()
     z = np.r_[: len(x0), -1]
     # With a discount, the last set of blocks is the discounted one.
     second = raw_moments(P, len(members))[-len(members) :, z[:, None], z]

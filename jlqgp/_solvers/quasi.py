@@ -16,9 +16,15 @@ from jlqgp._common.tracing import concrete_or_none
 from jlqgp._ode.driver import Solver
 from jlqgp._problem.checks import check_times, check_values
 from jlqgp._problem.clock import Clock
-from jlqgp._problem.dynamics import state_count
 from jlqgp._problem.function import Function
-from jlqgp._problem.regimes import AnyProblem, fixed, frozen_at, regimes_of
+from jlqgp._problem.regimes import (
+    AnyProblem,
+    count_states,
+    frozen_at,
+    groups_of,
+    normalise,
+    regimes_of,
+)
 
 from .solution import Solution
 from .solve import solve
@@ -89,9 +95,9 @@ class QuasiPolicy(eqx.Module):
                 "Pass it with subdomain= and without review=."
             )
         self.states = None if states is None else _as_states(states, problem)
-        m = max(state_count(p.dynamics, p.cost) for p in regimes_of(problem))
+        m = count_states(problem)
         m = m if self.states is None else self.states.shape[1]
-        self.problem = fixed(problem, m)
+        self.problem = normalise(problem, m)
         self.subdomain = None if subdomain is None else _with_snapshot(Function(subdomain), m)
         self.review = _review_times(() if review is None else review, problem)
         self._tolerances, self._solver = (rtol, atol), solver
@@ -123,7 +129,7 @@ class QuasiPolicy(eqx.Module):
 
     def _fixed(self, m: int) -> QuasiPolicy:
         """The policy with a snapshot of each function, now that it is known to have m states."""
-        parts = fixed(self.problem, m), self.subdomain and _with_snapshot(self.subdomain, m)
+        parts = normalise(self.problem, m), self.subdomain and _with_snapshot(self.subdomain, m)
         return eqx.tree_at(lambda p: (p.problem, p.subdomain), self, parts, is_leaf=is_none)
 
     def _on_clock(self, clock: Clock) -> QuasiPolicy:
@@ -157,9 +163,9 @@ class QuasiPolicy(eqx.Module):
         # A solve at tf itself would have an empty horizon, so a thousandth is always left.
         start = jax.lax.stop_gradient(jnp.clip(t, t0, tf - 1e-3 * (tf - t0)))
         remaining = eqx.tree_at(
-            lambda p: [member.t0 for member in regimes_of(p)],
+            lambda p: [member.t0 for member in groups_of(p)],
             self.problem,
-            replace_fn=lambda _: start,
+            replace_fn=lambda t0: jnp.broadcast_to(start, t0.shape),
         )
         rtol, atol = self._tolerances
         return solve(

@@ -31,7 +31,7 @@ from jlqgp._problem.clock import Clock
 from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.problem import Problem
-from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
+from jlqgp._problem.regimes import AnyProblem, Regimes, groups_of, regimes_of
 
 from .doubled import in_steps
 from .doubt import doubt_at, doubt_of_form, doubt_of_staying, refuse_lost_values
@@ -128,7 +128,7 @@ class Solution(IntegrationResult):
         self, reader: Callable[..., Array], t: ArrayInput, *states: Array
     ) -> Array:
         """`read`, for a quantity that includes E."""
-        dynamics = regimes_of(self.problem)[0].dynamics
+        dynamics = groups_of(self.problem)[0].dynamics
         if self._trajectory.deferred is None or (dynamics.G is None and not dynamics._channels):
             return read(self, reader, t, *states)
         t = as_array(t, "t")
@@ -316,16 +316,17 @@ def _value_and_doubt(
     second = jnp.outer(z, z)
     doubt = doubt_of_form(P, second).add(doubt_at(trajectory, t))
     # A target that is multiplied out loses more digits at every step.
-    if any(p.cost.Q1 is not None and p.cost.C0 is not None for p in regimes_of(problem)):
+    if any(p.cost.Q1 is not None and p.cost.C0 is not None for p in groups_of(problem)):
         doubt = doubt.add(doubt_of_staying(problem, trajectory.centre, t, second, problem.tf - t))
     return jnp.stack([value, *(each.reshape(value.shape) for each in doubt)], axis=-1)
 
 
-def feedback_at(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:
-    """The matrix K with u = −K (x, 1), for each regime."""
-    return shift_gain(
-        _centred_feedback(solution, t), find_shift(solution._centre_of_gains, None, t)
-    )
+def feedback_about(
+    solution: Solution, centre: Centre | None, t: Scalar
+) -> Float[Array, "*regimes n z"]:
+    """Each regime's K with u = −K (x, 1), where x and u are measured from this centre."""
+    shift = find_shift(solution._centre_of_gains, centre, t)
+    return shift_gain(_centred_feedback(solution, t), shift)
 
 
 def _centred_feedback(solution: Solution, t: Scalar) -> Float[Array, "*regimes n z"]:
@@ -338,15 +339,13 @@ def _centred_feedback(solution: Solution, t: Scalar) -> Float[Array, "*regimes n
         clock = Clock(problem.t0, problem.tf)
         problem, centre = localise_with_centre(problem, centre, clock)
         t = clamp_inside(t - clock.t0, problem.t0, problem.tf)
+
+    def find_gain(member: Problem, own: Float[Array, "z z"]) -> Float[Array, "n z"]:
+        return Hamiltonian(*Terms(member, centre)(t)).feedback(own)
+
     if isinstance(problem, Regimes):
-        pairs = zip(problem.problems, P, strict=True)
-        return jnp.stack(
-            [
-                Hamiltonian(*Terms(member, centre)(t)).feedback(P_of_regime)
-                for member, P_of_regime in pairs
-            ]
-        )
-    return Hamiltonian(*Terms(problem, centre)(t)).feedback(P)
+        return regimes_of(problem).map(find_gain, P)
+    return find_gain(problem, P)
 
 
 def _gain(solution: Solution, t: Scalar) -> Array:

@@ -22,12 +22,13 @@ from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import (
     AnyProblem,
     Regimes,
-    fixed,
+    count_regimes,
     frozen_at,
+    groups_of,
     has_noisy_control,
     named_coefficients,
+    normalise,
     refuse_state_dependence,
-    regimes_of,
     sizes_of,
 )
 from jlqgp._problem.samples import as_duration
@@ -167,7 +168,7 @@ def solve(
         >>> round(solution.control(0.0, 2.0).item(), 2)
         -1.52
     """
-    problem = fixed(problem) if state is None else frozen_at(problem, state, "state")[0]
+    problem = normalise(problem) if state is None else frozen_at(problem, state, "state")[0]
     z = sizes_of(problem)[0] + 1
     if varying := varying_in(problem):
         # Each check names every coefficient, which would be a noticeable part of a small solve.
@@ -177,7 +178,7 @@ def solve(
                 "Pass state=x to freeze the problem there, or use jlqgp.QuasiPolicy to solve again "
                 "as the state moves.",
             )
-        if varying_in([(member.cost.Q2, member.cost.R2) for member in regimes_of(problem)]):
+        if varying_in([(member.cost.Q2, member.cost.R2) for member in groups_of(problem)]):
             _check_functions_symmetric(problem)
         problem = add_found_breaks(problem, problem.t0, problem.tf)
     horizon, hold = (problem.t0, problem.tf), as_duration(hold, "hold")
@@ -190,7 +191,7 @@ def solve(
         trajectory, gains = solve_by_doubling(cast(Problem, problem), z, times, arguments), None
     elif hold is None:
         can_double = obstacle_to_doubling(problem, is_held=False) is None
-        shape = (len(problem.problems), z, z) if isinstance(problem, Regimes) else (z, z)
+        shape = (count_regimes(problem), z, z) if isinstance(problem, Regimes) else (z, z)
         trajectory = integrate(
             value_equation,
             problem,
@@ -220,8 +221,11 @@ def _check_functions_symmetric(problem: AnyProblem) -> None:
         return
     t0, tf = horizon
     t = t0 + 0.618 * (tf - t0)  # an irregular fraction is unlikely to fall on a break or a zero
-    for name, coefficient, _ in named_coefficients(problem):
-        if isinstance(coefficient, TimeVarying | Frozen) and name.endswith(("Q2", "R2")):
-            value = concrete_or_none(coefficient(t))
-            if value is not None and np.all(np.isfinite(value)):
-                check_values(value, f"{name} at t = {t:.6g}", "symmetric")
+    for named in named_coefficients(problem):
+        is_function = isinstance(named.coefficient, TimeVarying | Frozen)
+        if not is_function or not named.names[0].endswith(("Q2", "R2")):
+            continue
+        if (values := concrete_or_none(named.read(t))) is not None:
+            for name, value in zip(named.names, values, strict=True):
+                if np.all(np.isfinite(value)):
+                    check_values(value, f"{name} at t = {t:.6g}", "symmetric")

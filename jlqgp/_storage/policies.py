@@ -64,8 +64,9 @@ def _along(bounds: Bounds, bands: PathBands, m: int, n: int) -> np.ndarray:
     x = jnp.moveaxis(
         0.382 * bands.quantiles[:2, 1:, :m] + 0.618 * bands.quantiles[1:, :-1, :m], 0, -1
     )
-    sides = jax.vmap(bounds.at)(ts[:, 0], x)
-    return np.array([np.broadcast_to(side, (len(ts), n, 2)) for side in sides])
+    sides = jax.vmap(bounds.in_every_regime)(ts[:, 0], x)
+    full = np.array([np.broadcast_to(side, (len(ts), bounds.regimes, n, 2)) for side in sides])
+    return full.reshape(2, -1, n, 2)  # The regimes follow one another on the axis of times.
 
 
 def policy_from(document: Document, given: BoundsInput | None) -> OptimizedPolicy:
@@ -76,7 +77,7 @@ def policy_from(document: Document, given: BoundsInput | None) -> OptimizedPolic
     stored = document["bounds"]
     if stored is not None and is_coarser(document["bands"]["ts"]):
         stored = advance_breaks(stored, *map(float, document["bands"]["ts"][[0, -1]]))
-    bounds = _bounds_from(stored, given, bands, m, n)
+    bounds = _bounds_from(stored, given, bands, m, n, regimes)
     if "solution" in document:
         law = _widen_horizon(restore_solution(document["solution"]))
     else:
@@ -137,7 +138,7 @@ def _law_from(document: Document) -> FeedbackLaw:
 
 
 def _bounds_from(
-    node: PyTree, given: BoundsInput | None, bands: PathBands, m: int, n: int
+    node: PyTree, given: BoundsInput | None, bands: PathBands, m: int, n: int, regimes: int
 ) -> Bounds | None:
     if node is None or "values" not in node:
         if given is not None:
@@ -149,21 +150,16 @@ def _bounds_from(
             "load(path, bounds=...)."
         )
     try:
-        bounds = as_bounds(given, n, bands.ts[0], bands.quantiles[1, 0, :m])
+        bounds = as_bounds(given, n, bands.ts[0], bands.quantiles[1, 0, :m], regimes)
     except ValueError as error:
         raise BoundsNeeded(str(error)) from None
     assert bounds is not None
     stored = node["values"]
     size = np.abs(stored[np.isfinite(stored)]).max(initial=0)
     # A few may differ, where rounding has moved a point across a step.
-    if (
-        np.mean(
-            ~np.isclose(
-                _along(bounds, bands, m, n), stored, rtol=1e-4, atol=1e-5 * size, equal_nan=True
-            )
-        )
-        > 0.02
-    ):
+    found = _along(bounds, bands, m, n)
+    is_close = found.shape == stored.shape and np.isclose(found, stored, 1e-4, 1e-5 * size, True)
+    if np.mean(is_close) < 0.98:
         raise BoundsNeeded(
             "these bounds differ from those that the policy was optimised for. Pass those. To clip "
             "it further, give simulate the others."

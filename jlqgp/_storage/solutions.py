@@ -30,7 +30,7 @@ from jlqgp._problem.dynamics import Dynamics
 from jlqgp._problem.fields import declarations
 from jlqgp._problem.horizon import clamp_inside
 from jlqgp._problem.problem import Problem
-from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of, sizes_of
+from jlqgp._problem.regimes import AnyProblem, Regimes, normalise, regimes_of, sizes_of
 from jlqgp._problem.samples import SampleTimes
 from jlqgp._solvers.solution import Solution
 
@@ -150,7 +150,9 @@ def solution_from(document: Document) -> Solution:
         _problem_from(member, document["t0"], document["tf"]) for member in document["problems"]
     ]
     generator = coefficient_from(document["generator"])
-    problem: AnyProblem = problems[0] if generator is None else Regimes(problems, generator)
+    problem: AnyProblem = (
+        problems[0] if generator is None else normalise(Regimes(problems, generator))
+    )
     (m, n), regimes = sizes_of(problem), () if generator is None else (len(problems),)
     ts, hold = (
         as_array(document[name], name) if name in document else None for name in ("ts", "hold")

@@ -21,6 +21,7 @@ from jlqgp._common.arrays import Counter, Scalar, diagonal_of, max_abs
 from jlqgp._common.status import Status
 from jlqgp._equations.algebraic import AlgebraicEquation, Squares, Weights
 from jlqgp._equations.increments import IncrementMoments
+from jlqgp._problem.per_regime import list_regimes
 
 from .free_modes import (
     FreeModes,
@@ -81,7 +82,9 @@ def _pad_controls(equation: AlgebraicEquation, w: int) -> AlgebraicEquation:
     drift = jnp.pad(increment.drift, ((0, 0), added))
     # Equations with a discount and without one must stack.
     discount = equation.discounts[0].astype(drift.dtype)
-    return AlgebraicEquation((IncrementMoments(drift, increment.noise, (), discount),), costs)
+    return AlgebraicEquation(
+        list_regimes([IncrementMoments(drift, increment.noise, (), discount)]), costs
+    )
 
 
 class _Found(NamedTuple):

@@ -92,11 +92,11 @@ def state_uncosted(
     def close(each: PyTree) -> Conditions:
         costs = multiply(each(equation.costs), each(T)).reshape(-1, m)
         drifts = multiply(each(equation.drifts), each(T))
-        channels = [
-            multiply(each(group.H), each(own[group.columns]))
-            for increment, own in zip(equation.increments, T, strict=True)
-            for group in increment.channels
-        ]
+
+        def close_channels(increment: IncrementMoments, own: Array) -> list[Array]:
+            return [multiply(each(g.H), each(own[g.columns])) for g in increment.channels]
+
+        channels = jax.tree.leaves(equation.increments.build(close_channels, T))
         if is_filtered:
             return _collect([costs, *channels], [drifts], units)
         return _collect([costs], [drifts, *channels], units)
@@ -113,7 +113,8 @@ def state_unseen(equation: AlgebraicEquation, W: Whitened, units: Vector) -> Con
 
 def _collect(rows: list[Array], links: list[Array], units: Vector) -> Conditions:
     stacked = jnp.concatenate([x.reshape(-1, len(units)) for x in rows])
-    return Conditions(stacked / units, in_units(jnp.concatenate(links), units))
+    squares = jnp.concatenate([x.reshape(-1, len(units), len(units)) for x in links])
+    return Conditions(stacked / units, in_units(squares, units))
 
 
 def find_free_modes(conditions: Conditions, sizes: Conditions) -> FreeModes:
@@ -258,4 +259,4 @@ def damp_modes(
         channels = (dataclasses.replace(g, H=matmul(rest, g.H)) for g in increment.channels)
         return dataclasses.replace(increment, drift=drift, noise=noise, channels=tuple(channels))
 
-    return dataclasses.replace(equation, increments=tuple(map(damp, equation.increments)))
+    return dataclasses.replace(equation, increments=equation.increments.build(damp))

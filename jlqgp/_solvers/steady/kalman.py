@@ -16,6 +16,7 @@ from jlqgp._equations.algebraic import AlgebraicEquation
 from jlqgp._equations.filter import Square, Whitened, dual_stage, find_joint
 from jlqgp._equations.riccati import closed_loop
 from jlqgp._equations.sizes import fastest_rate, passed_on, reach_of
+from jlqgp._problem.per_regime import list_regimes
 from jlqgp._solvers.alternation import Turn, until_settled
 
 from .algebraic import Root, stabilising_root, stabilising_roots
@@ -112,7 +113,7 @@ def _separate(
 def _state_dual(A: Square, W: Whitened, noise: Square) -> AlgebraicEquation:
     """The equation whose root is the filter's Σ."""
     increment, cost = dual_stage(A, W, noise)
-    return AlgebraicEquation((increment,), cost[None])
+    return AlgebraicEquation(list_regimes([increment]), cost[None])
 
 
 def _status_of_filter(root: Root) -> Int[Array, ""]:

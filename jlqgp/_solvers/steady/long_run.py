@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Scalar
 from jlqgp._equations.algebraic import AlgebraicEquation
 
@@ -71,5 +72,5 @@ def _reach(links: Bool[Array, "regimes regimes"]) -> Bool[Array, "regimes regime
     """Entry (i, j) tells whether the chain can get from regime i to regime j."""
     reach = links | np.eye(len(links), dtype=bool)
     for _ in range((len(links) - 1).bit_length()):
-        reach = jnp.any(reach[:, :, None] & reach, axis=1)
+        reach = matmul(*[reach.astype(jnp.float32)] * 2) > 0
     return reach

@@ -10,7 +10,7 @@ from jlqgp._common.arrays import float_dtype
 from jlqgp._common.tracing import concrete_arrays, concrete_or_none
 from jlqgp._equations.algebraic import AlgebraicEquation
 from jlqgp._equations.filter import Whitened
-from jlqgp._problem.regimes import AnyProblem, regimes_of, sizes_of
+from jlqgp._problem.regimes import AnyProblem, groups_of, regimes_of, sizes_of
 
 from .result import SteadyState
 
@@ -26,7 +26,7 @@ def may_have_free_modes(problem: AnyProblem, has_sensor: bool) -> bool:
 def may_cancel(problem: AnyProblem, has_sensor: bool) -> bool:
     """False if no mix of states is known to cost nothing, or to get no noise, by cancellation."""
     forms = _read_forms(problem, has_sensor)
-    if forms is None or (has_sensor and regimes_of(problem)[0].dynamics.jumps):
+    if forms is None or (has_sensor and groups_of(problem)[0].dynamics.jumps):
         return sizes_of(problem)[0] > 1
     # A state with no part in a form cancels nothing, so it is given a weight of its own.
     return not all(_is_definite(form + np.diag(~form.any(axis=0))) for form in forms)

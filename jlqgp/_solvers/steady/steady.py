@@ -26,17 +26,17 @@ from jlqgp._problem.coefficients import Frozen, Varying, varying_in
 from jlqgp._problem.cost import FINAL_WEIGHTS, Cost
 from jlqgp._problem.dynamics import Dynamics, StateSpaceLike
 from jlqgp._problem.explain import raise_with_cause
-from jlqgp._problem.fields import NamedCoefficient, named_fields
+from jlqgp._problem.fields import NamedCoefficient, name_singly, named_fields
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.regimes import (
     AnyProblem,
     Regimes,
     as_regime,
-    fixed,
     frozen_at,
     generator_at,
     has_noisy_control,
     named_coefficients,
+    normalise,
     refuse_state_dependence,
     regimes_of,
     sizes_of,
@@ -135,7 +135,7 @@ def steady_state(
         >>> round(steady.gain.item(), 3), round(steady.average_cost.item(), 3)
         (2.0, 1.0)
     """
-    problem = fixed(_as_problem(dynamics, cost))
+    problem = normalise(_as_problem(dynamics, cost))
     if state is not None:
         problem, _ = frozen_at(problem, state, "state")
     elif varying_in(problem):
@@ -167,7 +167,7 @@ def _name_fields(sensor: Sensor | None) -> list[NamedCoefficient]:
 
 
 def _refuse_time_dependence(problem: AnyProblem, sensor: Sensor | None) -> None:
-    for name, c, _ in (*named_coefficients(problem), *_name_fields(sensor)):
+    for (name, *_), c, _ in (*named_coefficients(problem), *name_singly(_name_fields(sensor))):
         if (
             isinstance(c, Varying)
             and not isinstance(c, Frozen)
@@ -210,13 +210,13 @@ def _coefficients(
     problem: AnyProblem, sensor: Sensor | None, centre: Centre | None
 ) -> tuple[AlgebraicEquation, Whitened | None]:
     t, generator = problem.t0, None
-    increments, costs = zip(
-        *(Terms(member, centre)(t) for member in regimes_of(problem)), strict=True
-    )
+    stages = regimes_of(problem).build(lambda member: Terms(member, centre)(t))
+    increments = stages.build(lambda stage: stage[0])
+    costs = stages.build(lambda stage: stage[1]).join()
     if isinstance(problem, Regimes):
         generator = generator_at(problem.generator, len(costs), t)
     W = None if sensor is None else whitened(sensor, sizes_of(problem)[0], t)
-    return AlgebraicEquation(increments, jnp.stack(costs), generator), W
+    return AlgebraicEquation(increments, costs, generator), W
 
 
 def _designed(
@@ -273,7 +273,7 @@ def _solve(
         rise = rise_to_origin(P[regime, :-1, :-1], P[regime, :-1, -1], centre.x)
         from_origin = long_run(equation, rates + equation.discounts * rise, regime)
         future = future._replace(average=from_origin.average)
-    checks = [Terms(member, centre).valid(problem.t0) for member in regimes_of(problem)]
+    checks = [jnp.all(regimes_of(problem).map(lambda p: Terms(p, centre).valid(problem.t0)))]
     checks += [jnp.all(jnp.isfinite(x)) for x in (equation.generator, W) if x is not None]
     checks += [regime >= 0, (status != 0) | jnp.isfinite(future.average)]
     status = jnp.where(jnp.all(jnp.stack(checks)), status, Status.INVALID_INPUT.value)
