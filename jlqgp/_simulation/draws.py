@@ -58,7 +58,10 @@ class PathKeys(eqx.Module):
     def first_wait(self) -> Float[Array, " paths"]:
         """The hazard until each path's first event."""
         last = jnp.full_like(self.words[0], np.uint32(2**32 - 1))
-        return _exponential(_uniform(threefry(self.words, (jnp.asarray(_EVENT), last))[0]))
+        uniform = _uniform(threefry(self.words, (jnp.asarray(_EVENT), last))[0])
+        # It is drawn once, so it can have full precision. In float32 the last bit of a logarithm
+        # depends on the code around it.
+        return _exponential(uniform.astype(float_dtype()))
 
     def for_step(
         self,
