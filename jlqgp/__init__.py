@@ -13,11 +13,11 @@ policy exactly or by simulation, and differentiates all of these.
     Solve               solve, steady_state, QuasiPolicy
     Use a sensor        Sensor, output_feedback
     Go beyond LQGP      optimize, for bounds and coefficients that depend on the state
-    Judge a policy      moments, simulate, DynamicPolicy
+    Judge a policy      moments, steady_moments, simulate, DynamicPolicy
     Tune weights        tune
     Work in batches     solve_batch, map_batch
-    Read the results    Solution, SteadyState, OutputFeedback, OptimizedPolicy, Moments, Paths,
-                        Tuning, Status
+    Read the results    Solution, SteadyState, OutputFeedback, OptimizedPolicy, Moments,
+                        SteadyMoments, Paths, Tuning, Status
     Keep a result       save, load
 
 Each name has its own help; start with `help(jlqgp.solve)`. Throughout, m is the number of states

@@ -24,6 +24,7 @@ from ._solvers.solution import Solution
 from ._solvers.solve import solve
 from ._solvers.steady.result import SteadyState
 from ._solvers.steady.steady import steady_state
+from ._solvers.steady_moments import SteadyMoments, steady_moments
 from ._storage.files import load, save
 from ._tuning.tune import Tuning, tune
 
@@ -46,6 +47,7 @@ __all__ = [
     "Solution",
     "StateJump",
     "Status",
+    "SteadyMoments",
     "SteadyState",
     "Tuning",
     "interpolated",
@@ -61,6 +63,7 @@ __all__ = [
     "solve",
     "solve_batch",
     "state_dependent",
+    "steady_moments",
     "steady_state",
     "time_varying",
     "tune",

@@ -15,14 +15,18 @@ from collections.abc import Callable, Hashable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array, PyTree
 
 from jlqgp._common.arrays import TreeStructure, owned
 from jlqgp._common.tracing import is_traced
 
 from .fingerprint import custom_derivatives, fingerprint, without_constants
+from .jaxprs import is_float
+
+_MOST_NUMBERS = 64  # Each is an argument of every call, and so many are no parameters of a sweep.
 
 
 class Pure(eqx.Module):
@@ -81,7 +85,11 @@ class Captured(Pure):
 
 
 def capture(
-    function: Callable[..., PyTree], *args: PyTree, embed: bool = False, derivatives: bool = True
+    function: Callable[..., PyTree],
+    *args: PyTree,
+    embed: bool = False,
+    derivatives: bool = True,
+    numbers: bool = False,
 ) -> Captured:
     """Trace `function(*args)` afresh. Only the shapes and dtypes of the arguments are used.
 
@@ -92,8 +100,11 @@ def capture(
             default they are leaves, so that new values do not compile again. Traced ones always
             are.
         derivatives: whether the result may be differentiated, so that custom rules matter too.
+        numbers: whether the floats in its code become leaves too, so that a sweep over a float
+            that it closes over does not compile again.
     """
     captured = closure_converted(function, *args, embed=embed)
+    captured = _lift_numbers(captured, args) if numbers else captured
     program, rules = captured.program, _rules(captured, args) if derivatives else None
     key = fingerprint((program.jaxpr, program.embedded, program.signature, program.result, rules))
     return Captured(captured.arrays, _PROGRAMS.setdefault(key, program))
@@ -121,6 +132,31 @@ def closure_converted(
     )
     signature, result = _signature((arrays, args)), jax.tree.structure(shapes)
     return Captured(arrays, Program(without_constants(closed), embedded, signature, result))
+
+
+def _lift_numbers(captured: Captured, args: PyTree) -> Captured:
+    """The trace with a first constant in the place of each float, unless they are many."""
+    program, jaxpr = captured.program, captured.program.jaxpr
+    places = [
+        (i, k)
+        for i, eqn in enumerate(jaxpr.eqns)
+        for k, x in enumerate(eqn.invars)
+        # The compiler makes a square or a root of a known power, and far faster.
+        if isinstance(x, Literal) and is_float(x) and (eqn.primitive.name, k) != ("pow", 1)
+    ]
+    if not 0 < len(places) <= _MOST_NUMBERS:
+        return captured
+    literals: list[PyTree] = [jaxpr.eqns[i].invars[k] for i, k in places]
+    fresh = jax.make_jaxpr(lambda *_: None)(*(x.aval for x in literals)).jaxpr.invars
+    eqns = list(jaxpr.eqns)
+    for (i, k), variable in zip(places, fresh, strict=True):
+        eqns[i] = eqns[i].replace(invars=[*eqns[i].invars[:k], variable, *eqns[i].invars[k + 1 :]])
+    lifted = Jaxpr(
+        (), [*fresh, *jaxpr.invars], jaxpr.outvars, eqns, jaxpr.effects, jaxpr.debug_info
+    )
+    arrays = [np.array(x.val, x.aval.dtype) for x in literals] + captured.arrays
+    embedded = [None] * len(literals) + program.embedded
+    return Captured(arrays, Program(lifted, embedded, _signature((arrays, args)), program.result))
 
 
 def _rules(captured: Captured, args: PyTree) -> object:

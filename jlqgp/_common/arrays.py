@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from types import EllipsisType
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,14 @@ def as_array(value: object, name: str) -> Array:
         return jnp.asarray(array, float_dtype())
     with jax.ensure_compile_time_eval():
         return jnp.asarray(owned(array), float_dtype())
+
+
+def as_host_array(value: object, name: str) -> Array:
+    """`as_array` for the argument of a compiled call, which takes NumPy's arrays sooner."""
+    is_real = isinstance(value, float | int) or (
+        isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "fiu"
+    )
+    return cast(Array, np.array(value, float_dtype())) if is_real else as_array(value, name)
 
 
 def is_none(node: object) -> bool:

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
         STEP_TOO_LONG: a simulation's `dt` is unstable, or its steps could not be made short enough.
         NOT_DETECTABLE: `steady_state` found no stable filter for its sensor.
         NOT_SETTLED: the gains of a filter and a regulator that depend on each other did not settle.
+        UNSTABLE: `steady_moments` met a closed loop that is not stable in mean square.
 
     Example:
         >>> import jlqgp
@@ -48,6 +49,7 @@ class Status(enum.IntEnum):
     STEP_TOO_LONG = 8
     NOT_DETECTABLE = 9
     NOT_SETTLED = 10
+    UNSTABLE = 11
 
 
 def nan_unless_ok(status: Int[Array, "..."], value: Array) -> Array:

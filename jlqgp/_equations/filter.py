@@ -19,6 +19,7 @@ from jlqgp._backend.matmul import matmul, matvec
 from jlqgp._common.arrays import Scalar, diagonal_of, symmetric
 from jlqgp._problem.coefficients import varying_in
 from jlqgp._problem.horizon import time_resolution
+from jlqgp._problem.per_regime import list_regimes
 from jlqgp._problem.problem import Problem
 from jlqgp._problem.sensor import Sensor
 
@@ -172,7 +173,7 @@ class RegulatorEquation(Equation):
         return _is_valid(self.value.terms, self.sensor, t)
 
     def sizes(self, times: Float[Array, " times"], span: Scalar) -> Sizes:
-        return sizes_of_regimes([self.value], times, span)
+        return sizes_of_regimes(list_regimes([self.value]), times, span)
 
 
 def error_in(matrices: Float[Array, "2 z+1 z+1"]) -> Square:
@@ -245,20 +246,20 @@ class FilterEquation(Equation):
     def sizes(self, times: Float[Array, " times"], span: Scalar) -> Sizes:
         m, error = self.terms.m, error_in(self.initial)
 
-        def strengths(t: Scalar) -> list[tuple]:
+        def strengths(t: Scalar) -> tuple:
             stage = self.terms(t)
             K = gain_of(stage, self.backward(t))
             noise = stage[0].covariance(_joint_in(self.initial, K).second)
             dual = dual_stage(stage[0].drift[:, :m], whitened(self.sensor, m, t), noise)
             of_loop = loop_strengths(under_feedback(stage, K), span)
-            return [(of_loop, strengths_of(dual, diagonal_of(error), span))]
+            return list_regimes([(of_loop, strengths_of(dual, diagonal_of(error), span))]).join()
 
         low, high = low_and_high(strengths, times)
         may_regrow = bool(varying_in((self.terms.dynamics, self.sensor)))
-        blur = find_blur([self.terms], times[0])
+        blur = find_blur(list_regimes([self.terms]), times[0])
         return _FilterSizes(
             MomentSizes(low[0], high[0], self.initial[0], span, may_regrow, blur=blur),
-            ValueSizes(low[1], high[1], [jnp.pad(error, (0, 1))], span, may_regrow),
+            ValueSizes(low[1], high[1], jnp.pad(error, (0, 1))[None], span, may_regrow),
         )
 
 

@@ -59,7 +59,7 @@ def short_flow(
 ) -> tuple[FlowMap, Int[Array, ""]]:
     """The map of `length` halved so often that it is accurate, and how often: `least` or more."""
     whole = _Blocks(-length * equation.A, length * equation.G, length * equation.Q)
-    bound, weights = _perron_bound(jax.lax.stop_gradient(whole).absolute())
+    bound, weights = bound_spectrum(jax.lax.stop_gradient(whole).absolute())
     # Divided by the bound, the powers cannot overflow.
     M = _Blocks(*(block / bound for block in whole))
     second = M.squared()
@@ -111,7 +111,7 @@ def _stretch(M: Float[Array, "n n"], weights: Float[Array, " n"]) -> Float[Array
     return matmul(weights[None], M.T)[0] / weights
 
 
-def _perron_bound(M: Float[Array, "n n"]) -> tuple[Scalar, Float[Array, " n"]]:
+def bound_spectrum(M: Float[Array, "n n"]) -> tuple[Scalar, Float[Array, " n"]]:
     """A bound of at least 1 on the spectrum of a nonnegative matrix, and the weights that give it.
 
     Any weights give a bound. These come from a damped power iteration, and so undo most of a bad

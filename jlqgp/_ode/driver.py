@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.modes import in_plain_mode
+from jlqgp._backend.staging import is_staged
 from jlqgp._common.arrays import Scalar, Tree, as_array, float_dtype, moved_only_by
 from jlqgp._common.checks import check_count
 from jlqgp._common.status import Status
@@ -40,6 +41,8 @@ _MOST_SORTED_BY_COUNTING = 32
 # second if that runs out of steps.
 _FIRST_STEPS = 1024
 _MOST_STEPS = 65536
+_SNUG_BYTES = 2**22
+_FEWEST_SLOTS = 64
 _FIRST_BYTES = 2**27
 _MOST_BYTES = 2**30
 _MOST_UNSHARED = 128  # the breaks that a stack of regimes is taken to have, if they are not known
@@ -107,11 +110,16 @@ def with_fallbacks(
     breaks = sum(map(_count_breaks, varying))
     step_bytes = len(NODES) * dense_entries * float_dtype().itemsize
     traced = is_traced(inputs)
-    is_abstract = traced and concrete_or_none(inputs) is None
+    # Under `grad` the status can be read. Under `jit` it cannot, even if all inputs are constants.
+    is_abstract = concrete_or_none(inputs) is None if traced else is_staged()
 
     result = None
     budgets = _budgets(max_steps, step_bytes, breaks, is_abstract)
-    for method, steps in _attempts(solver, budgets, can_double):
+    attempts = list(_attempts(solver, budgets, can_double))
+    snug = _fit_room(step_bytes) + 2 * breaks
+    if max_steps is None and not is_abstract and snug < budgets[0]:
+        attempts.insert(0, (attempts[0][0], snug))
+    for method, steps in attempts:
         # The solvers that have a name need the probe only for derivatives. Without it, they can
         # pass over oscillations that the solution does not share.
         probing = np.array(not isinstance(method, str) or traced)
@@ -119,7 +127,8 @@ def with_fallbacks(
         result = attempt(
             SolverOptions(relative, absolute, probing, method, adjoint, steps, min_steps)
         )
-        if concrete_or_none(result[0].status) != Status.MAX_STEPS:
+        status = concrete_or_none(result[0].status)
+        if steps >= budgets[0] if status is None else status != Status.MAX_STEPS:
             break
     assert result is not None
     return result
@@ -133,6 +142,16 @@ def _count_breaks(coefficient: Varying) -> int:
     if (known := concrete_or_none(coefficient.breaks)) is None:
         return min(coefficient.breaks.size, max(count, _MOST_UNSHARED))
     return count if np.all(known == known[0]) else known.size
+
+
+def _fit_room(slot_bytes: int) -> int:
+    """The room for steps to try first, where a second attempt is possible.
+
+    XLA writes to all of an array that it makes, so room costs time whether it is used or not.
+    """
+    if not slot_bytes:
+        return _MOST_STEPS
+    return max(1 << max(_SNUG_BYTES // slot_bytes, 1).bit_length() - 1, _FEWEST_SLOTS)
 
 
 def first_slots(slot_bytes: int) -> int:

@@ -1,6 +1,7 @@
 """Integrating from sample to sample, for an equation whose state jumps at each of them."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -124,7 +125,7 @@ def through_samples(
     extra = jax.eval_shape(cross, start, jnp.int32(0)).extra
 
     # Reverse mode keeps only the matrices at the samples, and integrates each interval again.
-    @jax.checkpoint
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def advance(old: Integration, number: Array) -> tuple[Integration, PyTree]:
         is_due, P = (number < samples.count) & (old.status == 0), jnp.asarray(old.output)
         idle = Crossed(old, P, None if extra is None else jnp.zeros(extra.shape, extra.dtype))

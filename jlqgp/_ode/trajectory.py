@@ -14,9 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jlqgp._backend.errors import raise_unless_ok
+from jlqgp._backend.kernels import compile_as_kernel
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.smooth_scope import mark_smooth
-from jlqgp._common.arrays import ArrayInput, Scalar, as_array
+from jlqgp._backend.staging import is_staged
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array, as_host_array
 from jlqgp._common.status import Status, nan_unless_ok
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._equations.centre import Centre
@@ -115,7 +117,6 @@ class Trajectory(eqx.Module):
         status = _readable(self, t)
         if not throw:
             return status
-
         has_no_ts = self.ts is None
 
         def explain(_: Status, evidence: PyTree) -> Exception:
@@ -205,6 +206,8 @@ def read(result: Readable, reader: Callable[..., Array], t: ArrayInput, *states:
 
     The result may be a batch, and the times and states may be arrays that broadcast.
     """
+    if (value := _read_at_once(result, reader, t, *states)) is not None:
+        return value
     t = as_array(t, "t")
     if jnp.ndim(result._trajectory.status):
         return _read_batch(result, reader, t, *states)
@@ -216,6 +219,31 @@ def read(result: Readable, reader: Callable[..., Array], t: ArrayInput, *states:
             "Give one time, one state, or one state a time."
         ) from None
     return _read(result, reader, result._trajectory.read_status(t, result._throw), t, *states)
+
+
+def _read_at_once(
+    result: Readable, reader: Callable[..., Array], t: ArrayInput, *states: Array
+) -> Array | None:
+    """`read` for one time and one state, as a controller in a loop asks, in one compiled call.
+
+    It is None for any other reading, and for one that gives no number and may have to raise.
+    """
+    is_one_time = isinstance(t, float | int) or getattr(t, "shape", None) == ()
+    if not is_one_time or any(x.ndim != 1 for x in states) or is_staged():
+        return None
+    if result._trajectory.status.ndim:
+        return None
+    value = _read_one(result, reader, as_host_array(t, "t"), *states)
+    return None if math.isnan(np.asarray(value).sum()) else value
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@in_plain_mode
+def _read_one(result: Readable, reader: Callable[..., Array], t: Scalar, *states: Array) -> Array:
+    def compute() -> Array:
+        return nan_unless_ok(_readable(result._trajectory, t), reader(result, t, *states))
+
+    return compile_as_kernel(compute, reverse_mode=False)
 
 
 @eqx.filter_jit

@@ -187,7 +187,8 @@ def time_varying(fn: "Callable[[Scalar], ArrayInput]", *, breaks: "ArrayInput" =
     function = _function(fn, "time_varying")
     # Tracers in its closure must become leaves at once. Any other snapshot waits for a `Problem`.
     taken = function.with_new_snapshot(jax.ShapeDtypeStruct((), float_dtype()))
-    return TimeVarying(times, function if taken.structure == function.structure else taken)
+    has_tracers = taken.code.structure != function.code.structure
+    return TimeVarying(times, taken if has_tracers else function)
 
 
 def state_dependent(

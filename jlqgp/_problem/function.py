@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,6 +14,29 @@ from jlqgp._backend.capture import Program, capture
 from jlqgp._common.arrays import TreeStructure, as_array, owned
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Code:
+    """All of a callable but its arrays.
+
+    Two with the same snapshot compute the same, and are equal. So a function that is written
+    again, as a `lambda` in a loop is, does not compile again.
+    """
+
+    leaves: tuple[object, ...]
+    structure: TreeStructure
+    snapshot: Program | None
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Code) or self.snapshot is not other.snapshot:
+            return False
+        if self.snapshot is not None:
+            return True
+        return (self.leaves, self.structure) == (other.leaves, other.structure)
+
+    def __hash__(self) -> int:
+        return hash(self.snapshot or self.structure)
+
+
 class Function(eqx.Module):
     """Any callable as a pytree whose leaves are its arrays, so that plain `jax.jit` takes it.
 
@@ -20,17 +44,18 @@ class Function(eqx.Module):
     """
 
     arrays: list[Array | None]
-    static_leaves: tuple[object, ...] = eqx.field(static=True)
-    structure: TreeStructure = eqx.field(static=True)
-    snapshot: Program | None = eqx.field(static=True)
+    code: _Code = eqx.field(static=True)
 
     def __init__(self, fn: Callable[..., object]) -> None:
-        leaves, self.structure = jax.tree.flatten(fn)
+        leaves, structure = jax.tree.flatten(fn)
         # Python floats become arrays too, so that a new value does not recompile.
         leaves = [as_array(x, "a parameter") if isinstance(x, float) else x for x in leaves]
         self.arrays = [jnp.asarray(owned(x)) if eqx.is_array(x) else None for x in leaves]
-        self.static_leaves = tuple(None if eqx.is_array(x) else x for x in leaves)
-        self.snapshot = None
+        self.code = _Code(tuple(None if eqx.is_array(x) else x for x in leaves), structure, None)
+
+    @property
+    def snapshot(self) -> Program | None:
+        return self.code.snapshot
 
     def __call__(self, *args: ArrayLike | None) -> PyTree:
         if self.snapshot is not None and self.has_snapshot_for(*args):
@@ -41,9 +66,9 @@ class Function(eqx.Module):
         """The callable itself, with the present arrays."""
         leaves = [
             static if array is None else array
-            for array, static in zip(self.arrays, self.static_leaves, strict=True)
+            for array, static in zip(self.arrays, self.code.leaves, strict=True)
         ]
-        return jax.tree.unflatten(self.structure, leaves)
+        return jax.tree.unflatten(self.code.structure, leaves)
 
     def has_snapshot_for(self, *args: PyTree) -> bool:
         """Whether there is a snapshot, taken for arrays and arguments of these shapes."""
@@ -73,5 +98,5 @@ class Function(eqx.Module):
 
     def _with(self, snapshot: Program | None) -> Function:
         changed = jax.tree.map(lambda x: x, self)
-        object.__setattr__(changed, "snapshot", snapshot)
+        object.__setattr__(changed, "code", dataclasses.replace(self.code, snapshot=snapshot))
         return changed

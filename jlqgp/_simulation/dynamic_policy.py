@@ -100,7 +100,7 @@ class DynamicPolicy(eqx.Module):
                 continue
             call = eqx.Partial(_call, function, name, n if name == "control" else k, has_regimes)
             try:
-                found[name] = capture(call, *(given[a] for a in arguments), regime)
+                found[name] = capture(call, *(given[a] for a in arguments), regime, numbers=True)
             except (TypeError, IndexError) as error:
                 raise ValueError(
                     f"The policy's {name} failed when called as {name}({', '.join(arguments)}"

@@ -46,17 +46,17 @@ def fail_unless_affine(
     if isinstance(feedback.law, TimedLaw):  # It may be another law between any two breaks.
         breaks = feedback.law.breaks
         times = jnp.append(times, jnp.clip((breaks[:-1] + breaks[1:]) / 2, times[0], times[-1]))
-    in_each_regime = jax.vmap(_is_affine, (None, None, 0, None))
-    is_affine = jax.lax.map(
+    in_each_regime = jax.vmap(is_affine, (None, None, 0, None))
+    verdicts = jax.lax.map(
         lambda t: jnp.all(in_each_regime(feedback, t, jnp.arange(regimes), size)), times
     )
-    is_fine = jnp.all(is_affine) | (known.status == Status.INVALID_INPUT.value)
+    is_fine = jnp.all(verdicts) | (known.status == Status.INVALID_INPUT.value)
     status = jnp.where(is_fine, known.status, Status.INVALID_INPUT.value)
-    reached = jnp.where(is_fine, known.reached, times[jnp.argmin(is_affine)])
+    reached = jnp.where(is_fine, known.reached, times[jnp.argmin(verdicts)])
     return eqx.tree_at(lambda t: (t.status, t.reached), trajectory, (status, reached))
 
 
-def _is_affine(
+def is_affine(
     feedback: Feedback, t: Scalar, regime: Int[Array, ""], size: Float[Array, " m"]
 ) -> Bool[Array, ""]:
     """Whether the gain and the offset are the same near and far, on both sides of zero."""

@@ -208,7 +208,7 @@ def as_feedback(
             )
         else:
             law = eqx.Partial(_call, Function(policy), switching)
-            feedback = Feedback(capture(law, t, x, regime))
+            feedback = Feedback(capture(law, t, x, regime, numbers=True))
         u = jax.eval_shape(Feedback.__call__, feedback, t, x, regime)
     except (TypeError, IndexError) as error:
         raise ValueError(

@@ -5,6 +5,7 @@ Each is measured from the centre.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +19,7 @@ from jlqgp._equations.blur import find_blur
 from jlqgp._equations.centre import Centre, shift_gain, subtract_centre
 from jlqgp._equations.centring import choose_centre
 from jlqgp._equations.equation import Equation, TimesF
-from jlqgp._equations.increments import Stage, substituted, with_held_control
+from jlqgp._equations.increments import IncrementMoments, Stage, substituted, with_held_control
 from jlqgp._equations.moment_sizes import MomentSizes, loop_strengths
 from jlqgp._equations.regimes import Chain, couple
 from jlqgp._equations.sizes import Sizes, low_and_high
@@ -99,7 +100,7 @@ def after_sample(
     return P.at[:, :-2, :-2].set(C).at[:, :-2, -2].set(parts).at[:, -2, :-2].set(parts)
 
 
-def _average_form(
+def average_form(
     W: Float[Array, "w w"],
     T: Float[Array | np.ndarray, "w y+1"],
     block: Float[Array, "y+2 y+2"],
@@ -124,7 +125,15 @@ def average_final_cost(finals: Float[Array, "regimes z z"], P: Blocks) -> Scalar
     mean, _ = _centred(P, regimes)
     T = np.eye(len(mean) + 1)[np.r_[: z - 1, -1]]
     # With a discount, the last set of blocks is the discounted one.
-    return jax.vmap(_average_form, (0, None, 0, None))(finals, T, P[-regimes:], mean).sum()
+    return jax.vmap(average_form, (0, None, 0, None))(finals, T, P[-regimes:], mean).sum()
+
+
+class RegimeLoop(NamedTuple):
+    """One regime under its policy."""
+
+    increment: IncrementMoments  # of y
+    cost: Float[Array, "w w"]  # of the variables w = T (y, 1)
+    T: Float[Array, "w y+1"]
 
 
 class MomentEquation(Equation):
@@ -180,6 +189,15 @@ class MomentEquation(Equation):
     def _close(self, stage: Stage, T: Float[Array, "w y+1"]) -> Stage:
         return stage if self.is_held else substituted(stage, T)
 
+    def close_loops(self, t: Scalar) -> PerRegime[RegimeLoop]:
+        """Each regime's closed loop at time t."""
+
+        def close(terms: Terms, K: Float[Array, "n k"] | None) -> RegimeLoop:
+            stage, T = self._open(t, terms, K)
+            return RegimeLoop(self._close(stage, T)[0], stage[1], T)
+
+        return self.terms.build(close, self._read_gains(t))
+
     def map_closed(self, function: Callable[[Stage], Tree], t: Scalar) -> Tree:
         """The function of each regime's dynamics of y and their cost."""
         return self.terms.map(
@@ -199,7 +217,7 @@ class MomentEquation(Equation):
                     increment.drift,
                     increment.covariance(second),
                     discount,
-                    _average_form(stage[1], T, block, mean),
+                    average_form(stage[1], T, block, mean),
                 )
                 for block, second in zip(blocks, seconds, strict=True)
             ]

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._backend.matmul import matvec
-from jlqgp._common.arrays import ArrayInput, Scalar, as_array
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array, as_host_array
 from jlqgp._common.display import add_legend, check_single, counted, labelled_axes, summary
 from jlqgp._equations.centre import (
     Centre,
@@ -271,7 +271,8 @@ class Solution(IntegrationResult):
 
 def as_states(x: ArrayInput, m: int) -> Float[Array, "... m"]:
     """Convert a user's x to an array whose last axis holds the m states."""
-    states = jnp.atleast_1d(as_array(x, "x"))
+    states = as_host_array(x, "x")
+    states = states if states.ndim else states[None]
     if states.shape[-1] != m:
         raise ValueError(
             f"x must have shape ({m},), or (..., {m}) for many states, got shape {states.shape}."

@@ -47,6 +47,7 @@ _RULES: dict[str, Callable[[core.JaxprEqn], bool]] = {
     **dict.fromkeys(_ALWAYS.split(), lambda eqn: True),
     **dict.fromkeys(("reduce_max", "reduce_min", "reduce_sum"), _is_short_reduction),
     **dict.fromkeys(("scatter", "scatter-add"), _scatters_to_one_place),
+    "remat2": lambda eqn: eqn.params["prevent_cse"] is False,  # which is then a plain call
     "jlqgp_matmul": _is_small_product,
 }
 

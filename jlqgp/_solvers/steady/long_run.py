@@ -4,27 +4,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Scalar
-from jlqgp._equations.algebraic import AlgebraicEquation
 
-PerRegime = Float[Array, " regimes"]
+ByRegime = Float[Array, " regimes"]
 
 
 class LongRun(NamedTuple):
     """The cost of the whole future from the centre, or from x = 0 if there is none."""
 
     average: Scalar  # per unit of time
-    relative: PerRegime  # the extra cost of starting in each regime, for a control variate
-    total: PerRegime  # E, which is infinite without a discount
+    relative: ByRegime  # the extra cost of starting in each regime, for a control variate
+    total: ByRegime  # E, which is infinite without a discount
 
 
-def long_run(equation: AlgebraicEquation, rates: PerRegime, regime: Int[Array, ""]) -> LongRun:
-    """Solve (ρ − Λ) E = rates. The average is for a start in this regime."""
-    fading, discounts, eye = equation.fading, equation.discounts, np.eye(len(rates), dtype=bool)
+def long_run(
+    fading: Float[Array, "regimes regimes"],
+    discounts: ByRegime,
+    rates: ByRegime,
+    regime: Int[Array, ""],
+) -> LongRun:
+    """Solve `fading @ E = rates`, for `fading` = ρ − Λ. The average is from this regime."""
+    eye = jnp.eye(len(rates), dtype=bool)
     switches, is_start = jnp.where(eye, 0, -fading), jnp.arange(len(rates)) == regime
     reach = _reach(switches > 0)
     is_finite = jnp.all(~reach | jnp.any(reach & (discounts > 0), axis=1), axis=1)
@@ -47,7 +50,7 @@ def long_run(equation: AlgebraicEquation, rates: PerRegime, regime: Int[Array, "
 
 def _discounted_sums(
     switches: Float[Array, "regimes regimes"],
-    discounts: PerRegime,
+    discounts: ByRegime,
     rates: Float[Array, "regimes k"],
 ) -> Float[Array, "regimes k"]:
     """(ρ − Λ)⁻¹ rates, by the elimination of Grassmann, Taksar and Heyman.
@@ -70,7 +73,7 @@ def _discounted_sums(
 
 def _reach(links: Bool[Array, "regimes regimes"]) -> Bool[Array, "regimes regimes"]:
     """Entry (i, j) tells whether the chain can get from regime i to regime j."""
-    reach = links | np.eye(len(links), dtype=bool)
+    reach = links | jnp.eye(len(links), dtype=bool)
     for _ in range((len(links) - 1).bit_length()):
         reach = matmul(*[reach.astype(jnp.float32)] * 2) > 0
     return reach

@@ -143,7 +143,7 @@ def steady_state(
     sensor = None if sensor is None else _checked_sensor(sensor, problem)
     # Naming the coefficients, here or for an error, would be a noticeable part of a small solve.
     if varying_in((problem, sensor)):
-        _refuse_time_dependence(problem, sensor)
+        refuse_time_dependence(problem, sensor, "solve" if sensor is None else "output_feedback")
     found, leaks, _ = _solve_with_fallback(problem, sensor, as_regime(problem, regime))
     if leaks is not None and is_traced(leaks):
         found = _scale(found, guard_directions(leaks, _NO_DERIVATIVE if throw else None))
@@ -166,7 +166,8 @@ def _name_fields(sensor: Sensor | None) -> list[NamedCoefficient]:
     return [] if sensor is None else list(named_fields(sensor, "Sensor "))
 
 
-def _refuse_time_dependence(problem: AnyProblem, sensor: Sensor | None) -> None:
+def refuse_time_dependence(problem: AnyProblem, sensor: Sensor | None, instead: str) -> None:
+    """Raise if a coefficient varies with time. The error names the function to use `instead`."""
     for (name, *_), c, _ in (*named_coefficients(problem), *name_singly(_name_fields(sensor))):
         if (
             isinstance(c, Varying)
@@ -175,7 +176,7 @@ def _refuse_time_dependence(problem: AnyProblem, sensor: Sensor | None) -> None:
         ):
             raise ValueError(
                 f"{name} varies with time, so there is no steady state. Give it a constant "
-                f"value, or use jlqgp.{'solve' if sensor is None else 'output_feedback'}."
+                f"value, or use jlqgp.{instead}."
             )
 
 
@@ -267,11 +268,13 @@ def _solve(
     centre = choose_steady_centre(problem)
     equation, W = _coefficients(problem, sensor, centre)
     (P, K, rates, _, status, leaks), error = _designed(equation, W, may_damp)
-    future = long_run(equation, rates, regime)
+    future = long_run(equation.fading, equation.discounts, rates, regime)
     if centre is not None:
         # The average is counted from x = 0, which matters with a discount.
         rise = rise_to_origin(P[regime, :-1, :-1], P[regime, :-1, -1], centre.x)
-        from_origin = long_run(equation, rates + equation.discounts * rise, regime)
+        from_origin = long_run(
+            equation.fading, equation.discounts, rates + equation.discounts * rise, regime
+        )
         future = future._replace(average=from_origin.average)
     checks = [jnp.all(regimes_of(problem).map(lambda p: Terms(p, centre).valid(problem.t0)))]
     checks += [jnp.all(jnp.isfinite(x)) for x in (equation.generator, W) if x is not None]
