@@ -29,7 +29,16 @@ class Table(NamedTuple):
     memory: bool = True  # not where a process holds several versions of the same work
 
 
+_CALLS = [("solve", m) for m in (2, 6, 22, 30, 40, 100, 200)] + [("regimes", 2), ("regimes", 6)]
+_CALLS += [(name, m) for name in ("hold", "output_feedback", "moments") for m in (4, 22)]
+_CALLS += [("steady_state", m) for m in (4, 20, 100)] + [("control", 4), ("control", 22)]
+_MANY = [(2, 6, 0), (6, 6, 0), (10, 2, 0), (0, 6, 5), (0, 6, 200)]  # machines, states and channels
+
 TABLES = {
+    "default_calls": Table("default_calls", _CALLS, one_core=True, memory=False),
+    "fixed_gain": Table("default_calls", [2, 4, 6, 12], one_core=True, memory=False),
+    "many": Table("default_calls", _MANY, one_core=True),
+    "new_floats": Table("default_calls", [1000], one_core=True, memory=False),
     "one": Table("solve_speed", [2, 6, 22, 100], one_core=True),
     "jump_free": Table("solve_speed", [2, 6, 22], one_core=True),
     "doubling": Table("doubling_speed", [6, 22, 100], one_core=True, memory=False),

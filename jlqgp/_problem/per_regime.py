@@ -60,7 +60,7 @@ class PerRegime(Generic[Item]):
         """
         groups = []
         for group, own in self.items():
-            apply = function if len(own) == 1 else jax.vmap(function)
+            apply = function if len(own) == 1 else jax.vmap(function, axis_size=len(own))
             groups.append(apply(group, *_take_rows(arrays, own)))
         return PerRegime(tuple(groups), self.numbers)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jlqgp._common.arrays import ArrayInput, Scalar, as_array, take_row
+from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.checks import check_shape, check_table, shape_of
 from jlqgp._problem.coefficients import (
@@ -128,7 +128,8 @@ def as_bounds(
             side = as_array(none if side is None else side, "bounds")
         if not is_stacked(side):
             side = with_snapshots(side, len(x0), renew=True)
-        _check_side(take_row(side, 0) if is_stacked(side) else side, n, x0)
+        check = functools.partial(_check_side, n=n, x0=x0)
+        (jax.vmap(check) if is_stacked(side) else check)(side)
         sides.append(side)
     bounds = Bounds(*sides)
     bounds.check_at(t0, x0)
@@ -164,21 +165,25 @@ def _stack(function: Callable[..., ArrayInput], regimes: int, x0: Float[Array, "
         )
 
     def in_regime(regime: Int[Array, ""]) -> Varying:
-        side = state_dependent(eqx.Partial(_call_in_regime, function, regime))
+        side = state_dependent(eqx.Partial(_call_in_regime, function, regimes, regime))
         return with_snapshots(side, len(x0), renew=True)
 
     return jax.vmap(in_regime)(np.arange(regimes))
 
 
 def _call_in_regime(
-    function: Callable[..., ArrayInput], regime: Int[Array, ""], t: Scalar, x: Float[Array, " m"]
+    function: Callable[..., ArrayInput],
+    count: int,
+    regime: Int[Array, ""],
+    t: Scalar,
+    x: Float[Array, " m"],
 ) -> ArrayInput:
     try:
         return function(t, x, regime)
     except (jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError):
-        raise TypeError(
-            "regime is traced, so index a jax.numpy array with it, and not a list or a NumPy array"
-        ) from None
+        # A list or a NumPy array takes no traced index, so the function is read in every regime.
+        sides = (as_array(function(t, x, i), "bounds") for i in range(count))
+        return jnp.stack(jnp.broadcast_arrays(*sides))[regime]
 
 
 def _check_side(side: Coefficient, n: int, x0: Float[Array, " m"]) -> None:

@@ -77,10 +77,14 @@ TRACED = {
     "solve, doubling": lambda Q2: value(additive(Q2), solver="doubling"),
     "solve, by Diffrax": lambda Q2: value(problem_of(Q2), solver=diffrax.Tsit5()),
     "solve, held": lambda Q2: value(problem_of(Q2), hold=0.5),
+    "solve, held by one map": lambda Q2: value(additive(Q2), hold=0.5),
     "solve_batch": lambda Q2: jlqgp.solve_batch(jax.vmap(problem_of)(Q2[None])).S(0.25).sum(),
     "moments": lambda Q2: jlqgp.moments(regimes_of(Q2), jlqgp.solve(regimes_of(Q2)), X0).cost,
     "steady_state": lambda Q2: jlqgp.steady_state(regimes_of(Q2)).S.sum(),
     "steady_state, filtered": lambda Q2: jlqgp.steady_state(additive(Q2), sensor=SENSOR).S.sum(),
+    "steady_moments": lambda Q2: (
+        jlqgp.steady_moments(regimes_of(Q2), lambda t, x, regime: -Q2[0, 0] * x).average_cost
+    ),
     "output_feedback": filtered,
     "simulate": steadied,
     "simulate, solving": lambda Q2: simulated(
@@ -105,7 +109,7 @@ def test_no_entry_point_of_the_core_is_left_out():
     functions = {name for name in jlqgp.__all__ if inspect.isfunction(getattr(jlqgp, name))}
     # These only declare, store or pass on what they are given.
     plain = {"interpolated", "piecewise", "state_dependent", "time_varying"}
-    plain |= {"load", "save", "map_batch"}
+    plain |= {"load", "save", "map_batch", "product_chain"}
     assert functions - plain == {name.partition(",")[0] for name in TRACED} | {"optimize"}
 
 
