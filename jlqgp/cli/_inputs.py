@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 from jlqgp import production
 from jlqgp.production import InputError
+from jlqgp.production._common.words import suggestion
 from jlqgp.production.files.text._source import record_reads
-from jlqgp.production.files.text._words import suggestion
 from jlqgp.production.files.text._write import check_outputs
 
 if TYPE_CHECKING:

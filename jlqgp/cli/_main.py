@@ -7,7 +7,7 @@ import warnings
 from cyclopts import CycloptsError
 
 from jlqgp.production import InputError
-from jlqgp.production.files.text._questions import OpenQuestions
+from jlqgp.production._common.questions import OpenQuestions
 
 from . import _files, _planning, _promise, _replay  # noqa: F401  (importing them registers their commands)
 from ._app import app

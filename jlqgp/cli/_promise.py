@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from jlqgp import production
 from jlqgp.production import InputError
-from jlqgp.production.files.text._when import deadline
+from jlqgp.production._common.when import deadline
 from jlqgp.production.report._words import amount, percent, pieces
 
 from ._app import app

@@ -5,8 +5,8 @@ from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING
 
+from jlqgp.production._common.when import deadline, when
 from jlqgp.production._documents import Document
-from jlqgp.production.files.text._when import deadline, when
 from jlqgp.production.report._words import load
 
 from ._output import number, print_table, say

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jlqgp.production.files.text._when import deadline, when
+from jlqgp.production._common.when import deadline, when
 from jlqgp.production.report import _tables
 from jlqgp.production.report._headline import Headline, Instructions
 from jlqgp.production.report._words import amount, load, percent, pieces, policy_in_words

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from jlqgp.production._common.when import deadline, when
 from jlqgp.production._documents import Document
-from jlqgp.production.files.text._when import deadline, when
 from jlqgp.production.report import _tables
 from jlqgp.production.report._words import amount, percent, policy_in_words
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._words import counted, listing
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import counted, listing
 
 from .history import History, Observed
 from .mixture import parting

@@ -5,10 +5,10 @@ from itertools import compress
 
 import numpy as np
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import counted
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods, working_hours
-from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._words import counted
 
 from .stops import INSTANT, NEAR, LoggedStop, StopRecords
 

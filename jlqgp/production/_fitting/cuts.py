@@ -11,8 +11,8 @@ from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
-from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._words import counted
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import counted
 
 from .stops import INSTANT, NEAR, LoggedStop, StopRecords, as_hours
 

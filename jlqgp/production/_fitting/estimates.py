@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._words import listing, quote
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import listing, quote
 
 from .checks import FitChecks
 from .history import History, Observed

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jlqgp.production.files.text import _limits
-from jlqgp.production.files.text._words import fold
+from jlqgp.production._common import limits
+from jlqgp.production._common.words import fold
 
 from .history import History, Observed
 from .mixture import parting
@@ -70,7 +70,7 @@ def _by_reason(failures: list[LoggedStop]) -> Sorting | None:
     for reason, count in spellings.most_common():
         counts[usual.setdefault(fold(reason), reason)] += count
     common = [r for r, n in counts.most_common() if n >= _FEWEST and fold(r) not in ("", _OTHER)]
-    common = common[: _limits.FAILURE_KINDS - 1]
+    common = common[: limits.FAILURE_KINDS - 1]
     kinds = {r: usual[fold(r)] if usual[fold(r)] in common else _OTHER for r in spellings}
     names = common + [_OTHER] * (_OTHER in kinds.values())
     if len(names) < 2:

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import counted, listing, quote
+from jlqgp.production._common.zones import HOUR, later
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods, merged, working_hours
-from jlqgp.production.files.text import _limits
-from jlqgp.production.files.text._dates import HOUR
-from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._words import counted, listing, quote
-from jlqgp.production.files.text._zones import later
 
 from .coverage import (
     split_off_closed_time,
@@ -160,10 +159,10 @@ def _by_workstation(
     spellings: dict[str, list[str]] = {}
     for name in sorted(names - {""}):
         spellings.setdefault(name_key(name), []).append(name)
-    if len(spellings) > _limits.LOG_WORKSTATIONS:
+    if len(spellings) > limits.LOG_WORKSTATIONS:
         raise InputError(
             f"{records.name}: {len(spellings):,} workstations are more than the limit of "
-            f"{_limits.LOG_WORKSTATIONS:,}. Check the column that names them, or split the log."
+            f"{limits.LOG_WORKSTATIONS:,}. Check the column that names them, or split the log."
         )
     if alike := [" and ".join(map(quote, names)) for names in spellings.values() if len(names) > 1]:
         message = "names that differ only in case or closing punctuation are taken as one"

@@ -4,11 +4,11 @@ import math
 from datetime import datetime, tzinfo
 from typing import Protocol
 
+from jlqgp.production._common.zones import hours_between, later, on_clock
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods
 from jlqgp.production.files.text._dates import HOUR, single_date, stamp
 from jlqgp.production.files.text._quantities import hours
-from jlqgp.production.files.text._zones import hours_between, later, on_clock
 
 from .stops import StopRecords, StopRow, Time
 

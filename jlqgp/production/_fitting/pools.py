@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 
+from jlqgp.production._common.words import fold, quote, suggestion
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text._words import fold, quote, suggestion
 
 
 def form_pools(groups: Iterable[str | Sequence[str]], names: list[str]) -> list[list[str]]:

@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 from itertools import groupby
 from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
+from jlqgp.production._common.words import fold, listing
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text._words import fold, listing
 
 Time: TypeAlias = datetime | float  # a date, or a number of hours
 

@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._words import counted
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import counted
 
 from .stops import StopRecords, StopRow, as_hours
 

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jlqgp.production._common.words import listing, quote, suggestion
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._source import FilePath, read_toml
-from jlqgp.production.files.text._words import listing, quote, suggestion
 from jlqgp.production.files.text._write import write_toml
 
 if TYPE_CHECKING:

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.when import both_ways
+from jlqgp.production._common.words import fold, listing, quote, suggestion
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.plant._fields import validate
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath, read_toml
-from jlqgp.production.files.text._when import both_ways
-from jlqgp.production.files.text._words import fold, listing, quote, suggestion
 from jlqgp.production.files.text._write import write_toml
 
 from ._status_kinds import add_kinds, read_kinds

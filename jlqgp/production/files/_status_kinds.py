@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import fold, listing, quote, suggestion
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import fold, listing, quote, suggestion
 
 from ._status_schema import WorkstationEntry
 

@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, ValidationInfo
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.words import fold, quote
 from jlqgp.production.files.plant._fields import (
     Moment,
     Name,
@@ -17,9 +19,6 @@ from jlqgp.production.files.plant._schema import Hours
 from jlqgp.production.files.tables._stop_table import FAILURE_WORDS, MAINTENANCE_WORDS
 from jlqgp.production.files.text._dates import plan_time, stamp
 from jlqgp.production.files.text._quantities import number, rate
-from jlqgp.production.files.text._words import fold, quote
-
-from .text import _limits
 
 ROUNDING = 1e-6  # by which a simulated stock, rate or time may stray past its bound
 
@@ -63,10 +62,10 @@ class StatusFile(Section):
 
     format: object = 1
     time: Moment
-    shipped: Annotated[list[Name], many(_limits.ORDERS)] | None = None
+    shipped: Annotated[list[Name], many(limits.ORDERS)] | None = None
     timer: TimeOrUnknown | None = None
     stock: dict[str, Annotated[float, quantity(number)]] = Field(default_factory=dict)
     rates: dict[str, Annotated[float, quantity(rate, least=-ROUNDING)]] | None = None
-    workstation: Annotated[list[WorkstationEntry], many(_limits.WORKSTATIONS)] = Field(
+    workstation: Annotated[list[WorkstationEntry], many(limits.WORKSTATIONS)] = Field(
         default_factory=list
     )

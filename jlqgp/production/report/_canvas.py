@@ -18,8 +18,8 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from jlqgp.production._common.when import when
 from jlqgp.production._model.plant import Plant
-from jlqgp.production.files.text._when import when
 
 # Blue and vermilion, from Okabe and Ito's set for colour-blind readers, differ in lightness too.
 COLOURS = {

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
-from jlqgp.production.files.text._when import deadline, when
+from jlqgp.production._common.when import deadline, when
 
 from ._tables import SheetRow, sheet
 from ._words import amount, in_a_row, percent, pieces, policy_in_words

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jlqgp.production._commands.advice import STATUS_WORDS
+from jlqgp.production._common.when import deadline, when
 from jlqgp.production._model.known import demand_in_all, known_end, spells
 from jlqgp.production._model.plant import LineState, Plant, Record
 from jlqgp.production._model.timeline import working_hours
-from jlqgp.production.files.text._when import deadline, when
 
 _MOST_LISTED = 30  # steps of demand, periods of work or late fees
 # Under each heading, the field of the Plant and its default. A default value is not shown, and a

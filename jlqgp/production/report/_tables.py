@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
-from jlqgp.production.files.text._when import deadline, when
+from jlqgp.production._common.when import deadline, when
 
 from ._words import amount, percent, pieces
 

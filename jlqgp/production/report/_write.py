@@ -11,10 +11,10 @@ from markupsafe import Markup
 from jlqgp.production._commands.compare import Comparison, assign_starts
 from jlqgp.production._commands.plan_result import Plan
 from jlqgp.production._commands.replay import Replay
+from jlqgp.production._common.when import deadline, when
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._when import deadline, when
 from jlqgp.production.files.text._write import check_outputs, write_text
 
 from . import _inputs, _tables, _words

@@ -3,12 +3,12 @@
 from itertools import pairwise, takewhile
 from typing import Literal
 
+from jlqgp.production._common.words import fold, quote
 from jlqgp.production.files.tables._contents import PEOPLE, Content, TableColumn, TableColumns
 from jlqgp.production.files.tables._headers import bare, stated_unit
 from jlqgp.production.files.tables._table import DataTable
 from jlqgp.production.files.text._dates import HOUR, stamp
 from jlqgp.production.files.text._quantities import HOURS_IN
-from jlqgp.production.files.text._words import fold, quote
 
 from ._inquiry import Inquiry
 from ._vocabulary import usual_meaning

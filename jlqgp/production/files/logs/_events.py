@@ -6,16 +6,16 @@ from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.when import both_ways
+from jlqgp.production._common.words import counted, fold, quote, suggestion
 from jlqgp.production._fitting.cuts import join_pieces
 from jlqgp.production._fitting.stops import LoggedStop, StopRecords
 from jlqgp.production.files.tables._stop_table import EVENT_LIST
 from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_times import Time
 from jlqgp.production.files.text._dates import hours_after
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._when import both_ways
-from jlqgp.production.files.text._words import counted, fold, quote, suggestion
 
 from ._records import read_records
 

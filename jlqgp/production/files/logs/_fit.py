@@ -7,13 +7,13 @@ from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
+from jlqgp.production._common.notes import collect_warnings
 from jlqgp.production._errors import InputError
 from jlqgp.production._fitting.pools import form_pools
 from jlqgp.production._fitting.results import Fit
 from jlqgp.production.files.plant._calendar import read_calendar
 from jlqgp.production.files.tables._stop_table import LOG
 from jlqgp.production.files.tables._table import ReadOptions
-from jlqgp.production.files.text._notes import collect_warnings
 from jlqgp.production.files.text._source import FilePath, read_toml, record_reads
 from jlqgp.production.files.text._write import check_outputs
 

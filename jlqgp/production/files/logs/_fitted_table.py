@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
+from jlqgp.production._common.words import listing
 from jlqgp.production._fitting.history import History
 from jlqgp.production._fitting.results import FittedKind, FittedWorkstation
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import listing
 from jlqgp.production.files.text._write import write_csv
 
 _FIELDS = ["mtbf", "weibull_shape", "mttr", "pm_duration", "repair_cv", "pm_cv", "age"]

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
+from jlqgp.production._common.questions import OpenQuestions
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.tables._contents import BLANK, describe_columns
 from jlqgp.production.files.tables._table import DataTable
-from jlqgp.production.files.text._questions import OpenQuestions
 
 
 class Inquiry:

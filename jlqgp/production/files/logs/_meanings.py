@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import counted, fold, quote
 from jlqgp.production.files.tables._contents import TableColumn, TableColumns, with_counts
 from jlqgp.production.files.tables._table import DataTable
-from jlqgp.production.files.text._notes import warn
-from jlqgp.production.files.text._words import counted, fold, quote
 
 from ._columns import role_of
 from ._inquiry import Inquiry

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from jlqgp.production._common.words import clean, fold, listing, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production._fitting.stops import StopRecords, as_hours
 from jlqgp.production.files.tables._cells import ALL_SHEETS
@@ -18,7 +19,6 @@ from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_file import table_below
 from jlqgp.production.files.text._dates import stamp
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import clean, fold, listing, quote
 
 from ._inquiry import Inquiry
 from ._shapes import stop_rows

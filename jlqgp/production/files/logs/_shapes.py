@@ -7,12 +7,12 @@ from typing import cast
 
 import numpy as np
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import counted, listing, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production._fitting.stops import StopRow, Time, as_hours
 from jlqgp.production.files.tables._table import DataTable
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import hours
-from jlqgp.production.files.text._words import counted, listing, quote
 
 from ._sequence import RowSequence
 from ._stop_reader import StopReader

@@ -5,15 +5,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import quote
 from jlqgp.production._errors import InputError
 from jlqgp.production._fitting.stops import Time
 from jlqgp.production.files.tables._contents import TableColumns
 from jlqgp.production.files.tables._stop_table import EVENT_LIST
 from jlqgp.production.files.tables._table import DataTable
 from jlqgp.production.files.tables._table_times import is_open, read_times
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import hours
-from jlqgp.production.files.text._words import quote
 
 from ._columns import ask_for_ends, ask_for_names, complete_times, rename_column
 from ._inquiry import Inquiry

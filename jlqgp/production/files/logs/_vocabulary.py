@@ -5,11 +5,11 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import Literal, TypeAlias, cast, get_args
 
+from jlqgp.production._common.questions import refuse_unanswered
+from jlqgp.production._common.words import fold, split_words
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.tables._contents import BLANK
 from jlqgp.production.files.tables._stop_table import FAILURE_WORDS, MAINTENANCE_WORDS
-from jlqgp.production.files.text._questions import refuse_unanswered
-from jlqgp.production.files.text._words import fold, split_words
 
 # Rows that are running or ignored both count as running time. Only ignored ones get a warning.
 Meaning: TypeAlias = Literal["failure", "maintenance", "running", "ignore"]

@@ -14,14 +14,14 @@ import numpy as np
 from jaxtyping import Float
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.words import quote, suggestion
+from jlqgp.production._common.zones import named_zone, on_clock
 from jlqgp.production._documents import Document
 from jlqgp.production._model.periods import merged
-from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._dates import HOUR, WEEKDAYS, hours_after, single_date, stamp
 from jlqgp.production.files.text._quantities import number, tidy
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import quote, suggestion
-from jlqgp.production.files.text._zones import named_zone, on_clock
 
 from ._fields import Deadline, Moment, Section, many, quantity, validate
 
@@ -156,8 +156,8 @@ def _closure(value: object) -> Closure:
     return Closure(first=first.date(), last=last.date())
 
 
-_Shifts = Annotated[list[Annotated[Shift, BeforeValidator(_shift)]], many(_limits.SHIFTS)]
-_Closures = Annotated[list[Annotated[Closure, BeforeValidator(_closure)]], many(_limits.CLOSURES)]
+_Shifts = Annotated[list[Annotated[Shift, BeforeValidator(_shift)]], many(limits.SHIFTS)]
+_Closures = Annotated[list[Annotated[Closure, BeforeValidator(_closure)]], many(limits.CLOSURES)]
 
 
 class ExtraShiftSection(Section):
@@ -182,7 +182,7 @@ class CalendarSection(Section):
     zone: Annotated[ZoneInfo, BeforeValidator(named_zone)] | None = None
     shifts: _Shifts = Field(default_factory=lambda: [Shift(0, 24, _EVERY_DAY)])
     closed: _Closures = Field(default_factory=list)
-    extra: Annotated[list[ExtraShiftSection], many(_limits.CLOSURES)] = Field(default_factory=list)
+    extra: Annotated[list[ExtraShiftSection], many(limits.CLOSURES)] = Field(default_factory=list)
 
     @field_validator("shifts", mode="before")
     @classmethod

@@ -6,14 +6,14 @@ from datetime import datetime
 
 import numpy as np
 
+from jlqgp.production._common.notes import collect_warnings, warn
+from jlqgp.production._common.words import quote
 from jlqgp.production._documents import Document
 from jlqgp.production._model.loads import load, pieces_to_start, tightest
 from jlqgp.production._model.periods import hours_available
 from jlqgp.production._model.renewal import FailureKind, Reliability
 from jlqgp.production._model.workload import long_wait
-from jlqgp.production.files.text._notes import collect_warnings, warn
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import quote
 
 from ._plant_file import CheckedPlant, load_plant
 from ._schema import InheritedFields, StageSection, WorkstationSection

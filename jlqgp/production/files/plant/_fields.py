@@ -7,12 +7,12 @@ from typing import Annotated, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ValidationError, ValidationInfo, model_validator
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.words import clean, fold, quote, suggestion
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._dates import plan_time
 from jlqgp.production.files.text._quantities import AmbiguousNumber
-from jlqgp.production.files.text._words import clean, fold, quote, suggestion
 
 
 class Section(BaseModel):
@@ -67,10 +67,8 @@ def quantity(
             wanted = " and ".join(f"{words} {x:g}" for words, x in bounds if math.isfinite(x))
             percent = ', or a percentage such as "95%"' if most == 1 else ""
             raise ValueError(f"{quote(value)} is out of range. Give a value {wanted}{percent}.")
-        if above == 0 and amount < 1 / _limits.MAGNITUDE:
-            raise ValueError(
-                f"{quote(value)} is too small. Give {1 / _limits.MAGNITUDE:g} or more."
-            )
+        if above == 0 and amount < 1 / limits.MAGNITUDE:
+            raise ValueError(f"{quote(value)} is too small. Give {1 / limits.MAGNITUDE:g} or more.")
         if whole and amount != round(amount):
             raise ValueError(f"{quote(value)} is not a whole number. Round it.")
         return amount

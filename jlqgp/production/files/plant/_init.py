@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 
+from jlqgp.production._common.words import quote, suggestion
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import quote, suggestion
 from jlqgp.production.files.text._write import check_writable, write_text
 
 # Each plant, with the endings of the files that go with it.

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from datetime import datetime, timedelta
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import fold, listing, quote, suggestion
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.tables._cells import Cell
 from jlqgp.production.files.tables._contents import TableColumns
@@ -11,9 +13,7 @@ from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_file import read_table
 from jlqgp.production.files.tables._table_times import join_time, parse_times
 from jlqgp.production.files.text._dates import Stamp, hours_after, stamp
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath, named_file
-from jlqgp.production.files.text._words import fold, listing, quote, suggestion
 
 from ._order_layout import ORDER_BOOK, PIECE_UNITS, status_meaning
 from ._order_quantities import count_pieces, read_amounts

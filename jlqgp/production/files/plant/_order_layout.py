@@ -2,10 +2,10 @@
 
 import re
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.words import split_words
 from jlqgp.production.files.tables._headers import TableLayout, spellings
-from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._quantities import PIECES
-from jlqgp.production.files.text._words import split_words
 
 ORDER_BOOK = TableLayout(
     {
@@ -47,7 +47,7 @@ ORDER_BOOK = TableLayout(
     },
     [["due"], ["quantity", "open_quantity"]],
     ["name", "line", "status", "product", "unit", "stock_unit"],
-    _limits.ORDER_BOOK_ROWS,
+    limits.ORDER_BOOK_ROWS,
 )
 PIECE_UNITS = {*PIECES, *spellings("each, st, stk, stück, pce, nos, unit(s), pc(s), piece(s)")}
 OTHER_UNITS = set(

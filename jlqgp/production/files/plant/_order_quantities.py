@@ -4,10 +4,10 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 
+from jlqgp.production._common.words import fold, quote
 from jlqgp.production.files.tables._cells import FormattedNumber
 from jlqgp.production.files.tables._table import CURRENCY, DataTable
 from jlqgp.production.files.text._quantities import number
-from jlqgp.production.files.text._words import fold, quote
 
 from ._order_layout import PIECE_UNITS
 from ._order_questions import OrderQuestions

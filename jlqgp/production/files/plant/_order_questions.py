@@ -3,6 +3,8 @@
 import json
 from collections import Counter
 
+from jlqgp.production._common.questions import UNANSWERED
+from jlqgp.production._common.words import fold, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.tables._contents import (
     PEOPLE,
@@ -12,8 +14,6 @@ from jlqgp.production.files.tables._contents import (
     with_counts,
 )
 from jlqgp.production.files.tables._table import DataTable
-from jlqgp.production.files.text._questions import UNANSWERED
-from jlqgp.production.files.text._words import fold, quote
 
 from ._order_layout import OTHER_UNITS, status_meaning
 from ._schema import OrderBookSource

@@ -3,12 +3,12 @@
 from collections import Counter
 from datetime import datetime
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.when import both_ways, deadline
+from jlqgp.production._common.words import counted, fold, listing, quote
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text import _limits
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._when import both_ways, deadline
-from jlqgp.production.files.text._words import counted, fold, listing, quote
 
 from ._fields import refuse_duplicates
 from ._order_book import read_order_book
@@ -34,10 +34,10 @@ def complete_orders(file: PlantFile, path: FilePath, start: datetime | None) -> 
         later = sorted((order for order in book if order.due > file.horizon), key=_due)
         overdue = [order for order in book if order.due <= 0]
         file.order += [order for order in book if order.due <= file.horizon]
-        if len(file.order) > _limits.ORDERS:
+        if len(file.order) > limits.ORDERS:
             raise InputError(
                 f"{place}: {len(file.order):,} orders up to the horizon are more than the limit of "
-                f"{_limits.ORDERS:,}. Merge some."
+                f"{limits.ORDERS:,}. Merge some."
             )
         if later:
             listed = listing(f"{order.name} ({deadline(order.due, start)})" for order in later)

@@ -8,16 +8,16 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.when import both_ways
+from jlqgp.production._common.words import quote
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import SHIFT_HOURS
 from jlqgp.production._model.workload import Workload
-from jlqgp.production.files.text import _limits
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import WORKING_DAY, in_days
 from jlqgp.production.files.text._source import FilePath, read_toml
-from jlqgp.production.files.text._when import both_ways
-from jlqgp.production.files.text._words import quote
 
 from ._calendar import CalendarSection, ExtraShiftSection, read_calendar
 from ._fields import check_format, refuse_duplicates, validate
@@ -99,10 +99,10 @@ def load_plant(path: FilePath) -> CheckedPlant:
     check_format(document, str(path))
     calendar = read_calendar(document, path)
     file = validate(PlantFile, document, str(path), calendar.start)
-    if not 1 / _limits.MAGNITUDE < file.horizon <= _limits.HORIZON:
+    if not 1 / limits.MAGNITUDE < file.horizon <= limits.HORIZON:
         raise InputError(
             f"{path}: horizon: {both_ways(file.horizon, calendar.start)} is out of range. "
-            f"Give a time after the start, within the limit of {_limits.HORIZON:,.0f} hours."
+            f"Give a time after the start, within the limit of {limits.HORIZON:,.0f} hours."
         )
     _complete_stages(file, path, calendar)
     _complete_demand(file, path, calendar.start)
@@ -137,9 +137,9 @@ def _complete_stages(file: PlantFile, path: FilePath, calendar: CalendarSection)
         raise InputError(
             f"{path}: the field stage is missing. Add a [[stage]] with its workstations."
         )
-    if (count := sum(len(stage.workstation) for stage in file.stage)) > _limits.WORKSTATIONS:
+    if (count := sum(len(stage.workstation) for stage in file.stage)) > limits.WORKSTATIONS:
         raise InputError(
-            f"{path}: {count:,} workstations are more than the limit of {_limits.WORKSTATIONS:,}. "
+            f"{path}: {count:,} workstations are more than the limit of {limits.WORKSTATIONS:,}. "
             "Merge some."
         )
     for stage in file.stage:
@@ -251,10 +251,10 @@ def _expected_events(file: PlantFile, calendar: CalendarSection, path: FilePath)
     for w in (station for stage in file.stage for station in stage.workstation):
         stops = _expected_stops(w, horizon)
         causes[f"Check that the times of workstation {quote(w.name)} are in hours"] = 2 * stops
-    if (events := sum(causes.values())) > _limits.EVENTS:
+    if (events := sum(causes.values())) > limits.EVENTS:
         raise InputError(
             f"{path}: a path would have about {events:,.0f} events, more than the limit of "
-            f"{_limits.EVENTS:,}. {max(causes, key=causes.__getitem__)}, or shorten the horizon."
+            f"{limits.EVENTS:,}. {max(causes, key=causes.__getitem__)}, or shorten the horizon."
         )
     return events
 

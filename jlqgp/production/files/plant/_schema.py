@@ -8,9 +8,9 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field, field_validator, model_validator
 
-from jlqgp.production.files.text import _limits
+from jlqgp.production._common import limits
+from jlqgp.production._common.questions import UNANSWERED
 from jlqgp.production.files.text._quantities import DecimalMark, hours, number, rate, share
-from jlqgp.production.files.text._questions import UNANSWERED
 
 from ._calendar import CalendarSection
 from ._fields import Deadline, Flag, Moment, Name, Section, choice, many, quantity
@@ -92,7 +92,7 @@ class WorkstationSection(InheritedFields):
     pm_interval: Life = math.inf
     pm_duration: Hours | None = None
     crew: Flag = True
-    failure: Annotated[list[FailureSection], many(_limits.FAILURE_KINDS)] = Field(
+    failure: Annotated[list[FailureSection], many(limits.FAILURE_KINDS)] = Field(
         default_factory=list
     )
 
@@ -117,7 +117,7 @@ class StageSection(InheritedFields):
     good_share: Annotated[float, quantity(share, above=0, most=1)] = Field(1.0, alias="yield")
     noise: Amount = 0.0
     weights: WeightsSection = WeightsSection()
-    workstation: Annotated[list[WorkstationSection], many(_limits.WORKSTATIONS)] = Field(
+    workstation: Annotated[list[WorkstationSection], many(limits.WORKSTATIONS)] = Field(
         default_factory=list
     )
 
@@ -142,7 +142,7 @@ class StopSection(_PlantSection):
     """One `[[stop]]`: a period in which some workstations make nothing."""
 
     name: Name = ""
-    workstation: Annotated[list[Name], many(_limits.WORKSTATIONS)] = Field(min_length=1)
+    workstation: Annotated[list[Name], many(limits.WORKSTATIONS)] = Field(min_length=1)
     begins: Moment = Field(alias="from")
     ends: Deadline = Field(alias="to")
 
@@ -179,7 +179,7 @@ class OrderBookSource(TableSource):
         default_factory=dict
     )
     units: dict[str, Positive] = Field(default_factory=dict)  # the pieces in one of each
-    product: Annotated[list[Name], many(_limits.ORDERS)] = Field(default_factory=list)
+    product: Annotated[list[Name], many(limits.ORDERS)] = Field(default_factory=list)
 
     @field_validator("statuses", "units", "product", mode="before")
     @classmethod
@@ -194,20 +194,20 @@ class PlantFile(InheritedFields):
 
     format: object = 1
     horizon: Deadline
-    demand: Annotated[list[DemandStepSection], many(_limits.DEMAND_STEPS)] = Field(
+    demand: Annotated[list[DemandStepSection], many(limits.DEMAND_STEPS)] = Field(
         default_factory=list
     )
-    order: Annotated[list[OrderSection], many(_limits.ORDERS)] = Field(default_factory=list)
+    order: Annotated[list[OrderSection], many(limits.ORDERS)] = Field(default_factory=list)
     orders: OrderBookSource | None = None
-    stop: Annotated[list[StopSection], many(_limits.PLANNED_STOPS)] = Field(default_factory=list)
+    stop: Annotated[list[StopSection], many(limits.PLANNED_STOPS)] = Field(default_factory=list)
     run: Run = "variable"
     crews: Annotated[int, quantity(number, least=1, whole=True)] | None = None
     buffer_clear_time: Duration = 4.0
     review: Duration = 1.0
     costs: CostsSection = CostsSection()
     calendar: object = None  # read first, because the other fields need its start
-    workstations: Annotated[list[TableSource], many(_limits.TABLES)] = Field(default_factory=list)
-    stage: Annotated[list[StageSection], many(_limits.STAGES)] = Field(default_factory=list)
+    workstations: Annotated[list[TableSource], many(limits.TABLES)] = Field(default_factory=list)
+    stage: Annotated[list[StageSection], many(limits.STAGES)] = Field(default_factory=list)
 
     @field_validator("orders", mode="before")
     @classmethod

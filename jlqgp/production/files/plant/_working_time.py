@@ -5,12 +5,12 @@ from datetime import datetime
 import numpy as np
 from jaxtyping import Float
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.when import both_ways
+from jlqgp.production._common.words import fold, listing, quote, suggestion
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods, hours_available, merged, regular_handovers
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._when import both_ways
-from jlqgp.production.files.text._words import fold, listing, quote, suggestion
 
 from ._calendar import CalendarSection, ExtraShiftSection
 from ._schema import PlantFile

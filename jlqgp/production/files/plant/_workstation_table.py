@@ -4,18 +4,18 @@ import re
 
 from pydantic import ValidationError
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.questions import UNANSWERED
+from jlqgp.production._common.words import counted, fold, listing, quote, suggestion
 from jlqgp.production._errors import InputError
 from jlqgp.production._fitting.stops import name_key
 from jlqgp.production.files.tables._contents import describe_columns
 from jlqgp.production.files.tables._headers import WORKSTATION_HEADERS, TableLayout, bare
 from jlqgp.production.files.tables._table import DataTable, QuantityReader, ReadOptions
 from jlqgp.production.files.tables._table_file import read_table
-from jlqgp.production.files.text import _limits
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import WORKING_DAY, hours, in_days, number, rate, share
-from jlqgp.production.files.text._questions import UNANSWERED
 from jlqgp.production.files.text._source import FilePath, named_file
-from jlqgp.production.files.text._words import counted, fold, listing, quote, suggestion
 
 from ._fields import Model, first_error
 from ._schema import FailureSection, PlantFile, StageSection, TableSource, WorkstationSection
@@ -40,7 +40,7 @@ _LAYOUT = TableLayout(
     },
     [["name"]],
     ["name", "stage", *_KEYWORDS, "failure", "crew"],
-    _limits.WORKSTATIONS * (1 + _limits.FAILURE_KINDS),
+    limits.WORKSTATIONS * (1 + limits.FAILURE_KINDS),
 )
 _COMMENT_HEADERS = {"", "note", "notes", "comment", "comments", "remark", "remarks", "description"}
 _LIFE_FIELDS = {"max_life", "mtbf", "weibull_shape"}
@@ -68,10 +68,10 @@ def add_table(file: PlantFile, source: TableSource, path: FilePath, shifts: bool
         table.columns = {c: i for c, i in table.columns.items() if c not in ("crew", "cost")}
     table.units["cost"] = ""  # the header may name a currency
     count = len(set(table.names("name")) if "failure" in table.columns else table.rows)
-    if not 0 < count <= _limits.WORKSTATIONS:
+    if not 0 < count <= limits.WORKSTATIONS:
         raise InputError(
             f"{table.name}: the table has {counted(count, 'row')} of workstations. "
-            f"Give workstations, at least one and up to the limit of {_limits.WORKSTATIONS:,}."
+            f"Give workstations, at least one and up to the limit of {limits.WORKSTATIONS:,}."
         )
     _warn_of_unread_columns(table)
     if shifts:
@@ -142,8 +142,8 @@ def _workstations(
             fields = _kept(known.get(name), kind) | fields | {"name": kind}
             failures = stations[seen[name, ""]].failure
             failures.append(_validated(FailureSection, fields, table, row))
-            if len(failures) > _limits.FAILURE_KINDS:
-                message = f"more kinds than the limit of {_limits.FAILURE_KINDS}. Merge some."
+            if len(failures) > limits.FAILURE_KINDS:
+                message = f"more kinds than the limit of {limits.FAILURE_KINDS}. Merge some."
                 raise table.error(row, "failure", f"{quote(names[row])} has {message}")
     return dict(sorted(stations.items()))
 
@@ -210,9 +210,9 @@ def _stages_of(table: DataTable, labels: list[str]) -> list[StageSection]:
             f"{table.name}: the stages are taken in the order {listing(names)}. "
             "To fix the order, list them as [[stage]] in the plant file."
         )
-    if len(names) > _limits.STAGES:
+    if len(names) > limits.STAGES:
         raise InputError(
-            f"{table.name}: {len(names)} stages are more than the limit of {_limits.STAGES}. "
+            f"{table.name}: {len(names)} stages are more than the limit of {limits.STAGES}. "
             "Merge some."
         )
     return [StageSection.model_validate({"name": name}) for name in names]

@@ -10,8 +10,8 @@ from html import unescape
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from jlqgp.production.files.text import _limits
-from jlqgp.production.files.text._words import fold
+from jlqgp.production._common import limits
+from jlqgp.production._common.words import fold
 
 from ._cells import DAY_ZERO, Cell, FormattedNumber, UnsavedFormula
 
@@ -72,7 +72,7 @@ class Appearance:
         for tag, formula, result in _NO_RESULT.findall(self._xml) if has_formulas else ():
             row, column = _locate(b" " + tag)
             is_unsaved = is_stale if result else b't="str"' not in tag  # "str" is an empty text
-            if is_unsaved and rows and column < len(rows[0]) and row < _limits.ROWS:
+            if is_unsaved and rows and column < len(rows[0]) and row < limits.ROWS:
                 rows.extend([""] * len(rows[0]) for _ in range(len(rows), row + 1))
                 rows[row][column] = UnsavedFormula(f"={unescape(formula.decode())}")
 
@@ -98,7 +98,7 @@ class Appearance:
 def _locate(tag: bytes) -> tuple[int, int]:
     """The row and the column of a cell's tag, from 0. That of a whole row lies past every sheet."""
     if not (found := re.search(rb' r="([A-Z]+)(\d+)"', tag)):
-        return _limits.ROWS, 0
+        return limits.ROWS, 0
     column = 0
     for letter in found[1]:
         column = 26 * column + letter - ord("A") + 1

@@ -3,8 +3,8 @@
 from datetime import date, datetime, time, timedelta
 from typing import NamedTuple, TypeAlias
 
+from jlqgp.production._common import limits
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._source import FilePath
 
 # An empty cell is "". A text file's cells are all strings; only workbooks have the other types.
@@ -58,6 +58,6 @@ class UnsavedFormula(str):
 
 def too_large(path: FilePath) -> InputError:
     return InputError(
-        f"{path}: the table is past the limits of {_limits.ROWS:,} rows, {_limits.CELLS:,} cells "
-        f"and {_limits.UNPACKED_BYTES / 1e6:g} MB unpacked. Export fewer rows or columns."
+        f"{path}: the table is past the limits of {limits.ROWS:,} rows, {limits.CELLS:,} cells "
+        f"and {limits.UNPACKED_BYTES / 1e6:g} MB unpacked. Export fewer rows or columns."
     )

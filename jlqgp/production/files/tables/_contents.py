@@ -8,9 +8,9 @@ from functools import cached_property
 from itertools import chain, islice
 from typing import Literal
 
+from jlqgp.production._common.words import counted, listing, quote, split_words
 from jlqgp.production.files.text._dates import compact_date, stamp
 from jlqgp.production.files.text._quantities import hours
-from jlqgp.production.files.text._words import counted, listing, quote, split_words
 
 from ._cells import Cell
 from ._headers import stated_unit

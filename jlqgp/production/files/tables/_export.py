@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from jlqgp.production._common.when import date_at
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._when import date_at
 from jlqgp.production.files.text._write import write_csv
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.words import FORMULA_STARTS
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._source import FilePath, decode, read_bytes
-from jlqgp.production.files.text._words import FORMULA_STARTS
 
 from ._cells import Cell, Grid, Row, too_large
 from ._table import ReadOptions
@@ -26,18 +26,18 @@ def read_grids(path: FilePath, options: ReadOptions, most_rows: int) -> list[Gri
 
     The content decides the file's type, because exports often have the wrong suffix.
     """
-    data = read_bytes(path, _limits.TABLE_BYTES)
+    data = read_bytes(path, limits.TABLE_BYTES)
     if data.startswith(_WORKBOOKS):
         from ._workbook import read_sheets
 
         return read_sheets(data, path, options.sheet)
-    if max(data.count(b"\n"), data.count(b"\r")) > _limits.ROWS:
+    if max(data.count(b"\n"), data.count(b"\r")) > limits.ROWS:
         raise too_large(path)
     remedy = (
         f"Save it as UTF-8, or name its encoding, as in {options.spelled('encoding', 'cp1251')}."
     )
     text = decode(data, path, options.encoding, remedy)
-    if sum(map(text.count, _SEPARATORS)) > _limits.CELLS:
+    if sum(map(text.count, _SEPARATORS)) > limits.CELLS:
         raise too_large(path)
     from clevercsv import Sniffer  # slow to import, and many plants name no table
 

@@ -4,12 +4,12 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from jlqgp.production._common.questions import refuse_unanswered
+from jlqgp.production._common.words import fold, listing, quote, suggestion
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import stamp
 from jlqgp.production.files.text._quantities import is_numeral
-from jlqgp.production.files.text._questions import refuse_unanswered
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import fold, listing, quote, suggestion
 
 from ._cells import ALL_SHEETS, Cell, Grid
 from ._grid import read_grids

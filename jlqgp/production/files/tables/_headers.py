@@ -6,9 +6,9 @@ from functools import lru_cache
 from types import MappingProxyType
 from typing import NamedTuple
 
-from jlqgp.production.files.text import _limits
+from jlqgp.production._common import limits
+from jlqgp.production._common.words import fold
 from jlqgp.production.files.text._quantities import HOURS_IN, PIECES, period
-from jlqgp.production.files.text._words import fold
 
 from ._cells import Cell
 
@@ -34,7 +34,7 @@ class TableLayout(NamedTuple):
     spellings: Mapping[str, Sequence[str]]
     required: Sequence[Sequence[str]]
     labels: Sequence[str]
-    most_rows: int = _limits.ROWS
+    most_rows: int = limits.ROWS
     fallbacks: Mapping[str, Sequence[str]] = MappingProxyType({})
 
 

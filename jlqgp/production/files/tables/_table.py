@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta
 from functools import cached_property
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import clean, counted, fold, listing, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import ORDERS, stamp
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import (
     HOURS_IN,
     PIECES,
@@ -22,7 +23,6 @@ from jlqgp.production.files.text._quantities import (
     rate,
     share,
 )
-from jlqgp.production.files.text._words import clean, counted, fold, listing, quote
 
 from ._cells import DAY_ZERO, Cell, FormattedNumber, Row, UnsavedFormula
 from ._headers import NO_COLUMN, TableLayout

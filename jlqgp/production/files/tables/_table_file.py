@@ -6,11 +6,11 @@ from datetime import date
 from statistics import mode
 from typing import TypeGuard
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import counted, fold, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import stamp
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import counted, fold, quote
 
 from ._cells import Cell, UnsavedFormula
 from ._header_row import (

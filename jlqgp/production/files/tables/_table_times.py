@@ -8,6 +8,8 @@ import re
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import counted, quote
 from jlqgp.production._fitting.stops import Time
 from jlqgp.production.files.text._dates import (
     HOUR,
@@ -18,7 +20,6 @@ from jlqgp.production.files.text._dates import (
     stamp,
     usual_orders,
 )
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import (
     HOURS_IN,
     AmbiguousNumber,
@@ -26,7 +27,6 @@ from jlqgp.production.files.text._quantities import (
     is_numeral,
     number,
 )
-from jlqgp.production.files.text._words import counted, quote
 
 from ._cells import DAY_ZERO, Cell
 from ._table import DataTable

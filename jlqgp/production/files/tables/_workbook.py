@@ -14,11 +14,11 @@ from python_calamine import (
     load_workbook,
 )
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.words import fold, quote, suggestion
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._quantities import is_numeral
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import fold, quote, suggestion
 
 from ._appearance import Appearance
 from ._cells import ALL_SHEETS, DAY_ZERO, Cell, Grid, too_large
@@ -61,14 +61,14 @@ def _unpack(data: bytes, path: FilePath) -> dict[str, bytes]:
     if not data.startswith(b"PK"):
         return {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > _limits.UNPACKED_BYTES:
+        if sum(entry.file_size for entry in archive.infolist()) > limits.UNPACKED_BYTES:
             raise too_large(path)
         return {n: archive.read(n) for n in archive.namelist() if n.endswith((".xml", ".rels"))}
 
 
 def _read_sheet(sheet: CalamineSheet, parts: dict[str, bytes], path: FilePath) -> Grid:
     height, width = (last + 1 for last in sheet.end or (0, 0))
-    if height > _limits.ROWS or height * width > _limits.CELLS:
+    if height > limits.ROWS or height * width > limits.CELLS:
         raise too_large(path)
     values = sheet.to_python(skip_empty_area=False, preserve_errors=True)
     rows = [list(map(_convert, row)) for row in values]

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 from dateutil import parser
 
+from jlqgp.production._common.words import quote
+from jlqgp.production._common.zones import HOUR, hours_between, on_clock
+
 from ._quantities import hours, tidy
-from ._words import quote
-from ._zones import HOUR, hours_between, on_clock
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 ORDERS: tuple[str, ...] = ("dmy", "mdy", "ymd")
@@ -177,7 +178,7 @@ def single_date(value: object, end_of_day: bool = False) -> datetime:
 def hours_after(start: datetime | None, moment: datetime) -> float:
     """The hours from `start`, the date of time 0, to `moment`.
 
-    A moment with no zone is on the clock of `start`. `_zones` has the whole rule.
+    A moment with no zone is on the clock of `start`. `_common.zones` has the whole rule.
     """
     if start is None:
         raise ValueError(

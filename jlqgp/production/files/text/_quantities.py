@@ -10,8 +10,8 @@ import re
 from datetime import time, timedelta
 from typing import Literal, TypeAlias
 
-from . import _limits
-from ._words import fold, quote
+from jlqgp.production._common import limits
+from jlqgp.production._common.words import fold, quote
 
 DecimalMark: TypeAlias = Literal["point", "comma"]
 # If the mark is not known, None reads 1.234 with a decimal point and refuses 1,234 as ambiguous.
@@ -119,8 +119,8 @@ def _split(value: object, mark: MarkSetting, hint: str) -> tuple[float, str]:
         words = ""
     else:
         raise ValueError(f"{quote(value)} is not {hint}.")
-    if abs(value) > _limits.MAGNITUDE and value != math.inf:
-        raise ValueError(f"{quote(value)} is too large. The limit is {_limits.MAGNITUDE:g}.")
+    if abs(value) > limits.MAGNITUDE and value != math.inf:
+        raise ValueError(f"{quote(value)} is too large. The limit is {limits.MAGNITUDE:g}.")
     return float(value), words
 
 

@@ -11,11 +11,10 @@ from typing import TypeAlias
 
 from charset_normalizer import from_bytes
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.words import quote
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-
-from . import _limits
-from ._words import quote
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -99,7 +98,7 @@ def decode(
 
 def read_toml(path: FilePath, remedy: str = _SYNTAX_HINT) -> Document:
     """Parse a TOML file. The message for a syntax error quotes the line and ends with `remedy`."""
-    text = decode(read_bytes(path, _limits.TOML_BYTES), path)
+    text = decode(read_bytes(path, limits.TOML_BYTES), path)
     try:
         try:
             return tomllib.loads(text)

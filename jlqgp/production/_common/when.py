@@ -2,8 +2,8 @@
 
 from datetime import datetime, timedelta
 
-from ._limits import HORIZON
-from ._zones import later
+from .limits import HORIZON
+from .zones import later
 
 
 def date_at(hours: float, start: datetime) -> datetime:

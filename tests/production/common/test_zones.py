@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from jlqgp.production import files
+from jlqgp.production._common.when import deadline, when
 from jlqgp.production.files.text._dates import plan_time
-from jlqgp.production.files.text._when import deadline, when
 from tests.production.files.conftest import plant_text, refusal
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -7,8 +7,8 @@ clock, as are the shifts. A plant that names no zone has no such clock, so offse
 from datetime import datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
-from ._notes import warn
-from ._words import fold, quote, suggestion
+from .notes import warn
+from .words import fold, quote, suggestion
 
 HOUR = timedelta(hours=1)
 

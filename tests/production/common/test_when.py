@@ -2,7 +2,7 @@ from datetime import datetime
 
 import pytest
 
-from jlqgp.production.files.text._when import both_ways, date_at, when
+from jlqgp.production._common.when import both_ways, date_at, when
 
 START = datetime(2026, 3, 2, 6)
 

@@ -1,0 +1,3 @@
+from tests.production.files.conftest import save
+
+__all__ = ["save"]
