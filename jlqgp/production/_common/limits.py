@@ -1,5 +1,7 @@
 """Limits on the size of input. Each is far above real use, and is checked before heavy work."""
 
+from jlqgp.production._errors import InputError
+
 TOML_BYTES = 1_000_000
 TABLE_BYTES = 100_000_000
 UNPACKED_BYTES = 500_000_000  # of a workbook, which is a zip archive
@@ -20,3 +22,14 @@ HORIZON = 1e7  # hours
 EVENTS = 5_000_000  # the expected number on one simulated path
 # No finite number may be larger than this, and none that must be positive smaller than its inverse.
 MAGNITUDE = 1e15
+ROUNDING = 1e-6  # by which a simulated stock, rate or time may stray past its bound
+
+
+def check_count(
+    count: int, limit: int, things: str, place: object, remedy: str = "Merge some."
+) -> None:
+    """Refuse more than `limit` of some things."""
+    if count > limit:
+        raise InputError(
+            f"{place}: {count:,} {things} are more than the limit of {limit:,}. {remedy}"
+        )

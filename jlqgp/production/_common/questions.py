@@ -16,7 +16,7 @@ class OpenQuestions(InputError):
         blanks: each option that needs an answer, as its flag and the name before its "=", if any.
     """
 
-    def __init__(self, doubts: str, blanks: Sequence[tuple[str, str]]) -> None:
+    def __init__(self, doubts: str, blanks: Sequence[tuple[str, str | None]]) -> None:
         super().__init__(doubts, blanks)
         self.doubts = doubts
         self.blanks = list(blanks)
@@ -40,9 +40,9 @@ class OpenQuestions(InputError):
     def _spell_blanks(self) -> str:
         words = []
         for flag, name in self.blanks:
-            value = _quoted(f"{name}={UNANSWERED}" if name else UNANSWERED)
+            value = _add_quotes(f"{name}={UNANSWERED}" if name else UNANSWERED)
             # A value that begins with a hyphen would be taken for a flag.
-            words.append(f"{flag}{'=' if name.startswith('-') else ' '}{value}")
+            words.append(f"{flag}{'=' if name and name[0] == '-' else ' '}{value}")
         return " ".join(words)
 
 
@@ -53,10 +53,10 @@ def refuse_unanswered(answers: Mapping[str, object] | None, place: str) -> None:
 
 
 def _for_shell(token: str) -> str:
-    return token if re.fullmatch(r"[\w@%+=:,./-]+", token) else _quoted(token)
+    return token if re.fullmatch(r"[\w@%+=:,./-]+", token) else _add_quotes(token)
 
 
-def _quoted(text: str) -> str:
+def _add_quotes(text: str) -> str:
     """Text in double quotes, which every shell takes, unless a POSIX shell would expand it."""
     if re.search(r'["$`!]|\\(\\|$)', text):
         return "'" + text.replace("'", "'\\''") + "'"

@@ -5,8 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-# A spreadsheet runs a cell that starts with one of these as a formula.
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+from jlqgp.production._errors import InputError
 
 # Terminal colour codes, control characters, soft hyphens, and zero-width and direction marks.
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f\u00ad\u200b\u200e\u200f\ufeff]")
@@ -56,4 +55,19 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(word.casefold()[:100], folded, n=1)
     if nearest:
         return f"Did you mean {quote(folded[nearest[0]])}?"
-    return f"Use one of: {listing(folded.values(), 20)}."
+    return f"Use one of: {listing(folded.values(), 20)}." if folded else "Take it out."
+
+
+class NameIndex:
+    """The position of each of some names, whichever letter case it is typed in."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.names = list(names)
+        self._positions = {fold(name): i for i, name in enumerate(self.names)}
+
+    def find(self, name: str, absent: str, hint: str = "") -> int:
+        """The position of a name. If there is none, the error begins with `absent`."""
+        if fold(name) not in self._positions:
+            nearest = suggestion(name, self.names) if self.names else ""
+            raise InputError(" ".join(filter(None, [f"{absent} {quote(name)}.", nearest, hint])))
+        return self._positions[fold(name)]

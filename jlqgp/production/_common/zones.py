@@ -61,3 +61,13 @@ def later(moment: datetime, span: timedelta) -> datetime:
     if (offset := moment.utcoffset()) is None:
         return moment + span
     return (moment.replace(tzinfo=timezone(offset)) + span).astimezone(moment.tzinfo)
+
+
+def hours_after(start: datetime | None, moment: datetime) -> float:
+    """The hours from `start`, the date of time 0, to `moment`."""
+    if start is None:
+        raise ValueError(
+            f"{moment:%Y-%m-%d} is a date, but the plant has no start. "
+            "Give hours from 0, or add start under [calendar] in the plant file."
+        )
+    return hours_between(start, on_clock(moment, start.tzinfo))

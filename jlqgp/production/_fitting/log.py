@@ -159,11 +159,10 @@ def _by_workstation(
     spellings: dict[str, list[str]] = {}
     for name in sorted(names - {""}):
         spellings.setdefault(name_key(name), []).append(name)
-    if len(spellings) > limits.LOG_WORKSTATIONS:
-        raise InputError(
-            f"{records.name}: {len(spellings):,} workstations are more than the limit of "
-            f"{limits.LOG_WORKSTATIONS:,}. Check the column that names them, or split the log."
-        )
+    remedy = "Check the column that names them, or split the log."
+    limits.check_count(
+        len(spellings), limits.LOG_WORKSTATIONS, "workstations", records.name, remedy
+    )
     if alike := [" and ".join(map(quote, names)) for names in spellings.values() if len(names) > 1]:
         message = "names that differ only in case or closing punctuation are taken as one"
         warn(f"{records.name}: {message}: {listing(alike, 3)}.")

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jlqgp.production._fitting.events import Event
 from jlqgp.production._model.plant import (
     FAILED,
     MAINTENANCE,
@@ -25,7 +26,6 @@ from jlqgp.production._model.plant import (
     Weights,
     Workstations,
 )
-from jlqgp.production.files.logs._events import Event
 from jlqgp.production.files.plant._plant_file import CheckedPlant
 from jlqgp.production.files.plant._schema import StopSection, WorkstationSection
 
@@ -46,7 +46,8 @@ def _none_if_all(default: float | bool, values: Iterable[float] | Iterable[bool]
 
 
 def to_plant(description: CheckedPlant) -> Plant:
-    file, spells = description.file, description.spells
+    file = description.file
+    spells = description.spells
     stages = file.stage
     stations = [station for stage in stages for station in stage.workstation]
     extra = [(shift.opens, shift.closes, shift.cost) for shift in description.extra_shifts]

@@ -20,8 +20,6 @@ from jlqgp.production.files.tables._stop_table import FAILURE_WORDS, MAINTENANCE
 from jlqgp.production.files.text._dates import plan_time, stamp
 from jlqgp.production.files.text._quantities import number, rate
 
-ROUNDING = 1e-6  # by which a simulated stock, rate or time may stray past its bound
-
 
 def _time_or_unknown(value: object, info: ValidationInfo) -> float:
     """Hours from time 0, with NaN for "unknown" and infinity for "never"."""
@@ -65,7 +63,7 @@ class StatusFile(Section):
     shipped: Annotated[list[Name], many(limits.ORDERS)] | None = None
     timer: TimeOrUnknown | None = None
     stock: dict[str, Annotated[float, quantity(number)]] = Field(default_factory=dict)
-    rates: dict[str, Annotated[float, quantity(rate, least=-ROUNDING)]] | None = None
+    rates: dict[str, Annotated[float, quantity(rate, least=-limits.ROUNDING)]] | None = None
     workstation: Annotated[list[WorkstationEntry], many(limits.WORKSTATIONS)] = Field(
         default_factory=list
     )

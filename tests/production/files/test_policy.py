@@ -52,14 +52,15 @@ def test_a_file_cut_anywhere_is_refused(plant, written):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format = 2", "format = 3", "format 3.*Upgrade"),
-        ("format = 2", 'format = "one"', 'format is "one"'),
+        ("format = 2", "format = 3", "format 1 or 2, not 3.*Upgrade"),
+        ("format = 2", 'format = "one"', 'format 1 or 2, not "one"'),
         ('"hedging"', '"hedgin"', 'Did you mean "hedging"'),
         ('policy = "hedging"', "", "not a policy file"),
         ("stock =", "stok =", 'no field "stok".*"stock"'),
         (" 0.1,\n", " 0.1, 3,\n", r"stock has shape \(3,\)"),
-        (" 0.1,\n", ' "0.1",\n', "stock is not a list of numbers"),
+        (" 0.1,\n", ' "0.1",\n', "stock: this is not a list of numbers"),
         (" 0.1,\n", " nan,\n", "stock.*finite"),
+        ("\n[end]", "\n[end]\nstock = 1", 'end: unknown field "stock"'),
         ("95.5", "-1", "pm_interval.*positive"),
         ("[maintenance]", "[maintenence]", 'Did you mean "maintenance"'),
         ('"2.2"', '"2.3"', r'another line.*"Stage 2" has the workstations "2.1", "2.3".*"2.2"'),

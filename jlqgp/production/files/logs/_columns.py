@@ -1,16 +1,17 @@
 """Complete the columns of a table of stops by the English words in their headers, or ask."""
 
-from itertools import pairwise, takewhile
+from datetime import timedelta
+from itertools import takewhile
 from typing import Literal
 
 from jlqgp.production._common.words import fold, quote
 from jlqgp.production.files.tables._contents import PEOPLE, Content, TableColumn, TableColumns
-from jlqgp.production.files.tables._headers import bare, stated_unit
+from jlqgp.production.files.tables._headers import bare, spellings, stated_unit
+from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._table import DataTable
-from jlqgp.production.files.text._dates import HOUR, stamp
+from jlqgp.production.files.text._dates import stamp
 from jlqgp.production.files.text._quantities import HOURS_IN
 
-from ._inquiry import Inquiry
 from ._vocabulary import usual_meaning
 
 Role = Literal["aside", "status", "reason", "code", "place"]
@@ -27,16 +28,7 @@ _ROLES: dict[Role, str] = {
     "code": "mode category code",
     "place": "line area plant site cell hall building factory location",
 }
-_ORDER_STATES = {
-    "open",
-    "closed",
-    "complete",
-    "completed",
-    "done",
-    "in progress",
-    "resolved",
-    "fixed",
-}
+_ORDER_STATES = spellings("open, closed, complete, completed, done, in progress, resolved, fixed")
 # Words that make a header of times that of the start, the end, or neither.
 _BEGINS = "start started begin began from"
 _STOPS = "stop stopped down failed failure fault breakdown occurred"
@@ -56,6 +48,8 @@ def role_of(column: TableColumn) -> Role | None:
 def complete_times(table: DataTable, columns: TableColumns, inquiry: Inquiry) -> None:
     """Take the columns of times whose headers say what they are, and ask for the start."""
     found = table.columns
+    if table.declines("end") and "end_date" not in table.chosen:
+        found.pop("end_date", None)
     _join_date_parts(table)
     if not found.keys() & {"start", "start_date"}:
         _take_named(table, columns, "start", _BEGINS, "dates with times", "dates")
@@ -114,7 +108,8 @@ def _take_named(
 ) -> bool:
     """Take a column of times if it is the only one whose header has one of these words."""
     named = [c for c in _spare_times(columns) if c.content in contents and c.mentions(words)]
-    is_taken = len(named) == 1 and column not in table.chosen
+    is_taken = len(named) == 1 and (column not in table.chosen or f"{column}_date" in table.columns)
+    is_taken &= not table.declines(column)
     if is_taken:
         named[0].take(column)
     return is_taken
@@ -127,9 +122,7 @@ def _add_time_of_day(table: DataTable, columns: TableColumns, column: str, words
     if column in found and day not in found and columns[column].content == "dates":
         rename_column(table, column, day)
     if day in found and column not in found and not _holds_moments(table, columns, day):
-        clocks = [c for c in _spare_times(columns) if c.content != "dates" and c.mentions(words)]
-        if len(clocks) == 1:
-            clocks[0].take(column)
+        _take_named(table, columns, column, words, "dates with times", "times of day")
 
 
 def _holds_moments(table: DataTable, columns: TableColumns, day: str) -> bool:
@@ -157,12 +150,8 @@ def _mostly_precedes(first: TableColumn, second: TableColumn) -> bool:
     for _, cells in first.table.rows[:50]:
         if (a := stamp(cells[first.position])) and (b := stamp(cells[second.position])):
             spans = (b.days[order] - a.days[order] for order in a.days if order in b.days)
-            span = (
-                min(spans, key=abs, default=0 * HOUR)
-                + (b.clock or 0 * HOUR)
-                - (a.clock or 0 * HOUR)
-            )
-            votes += 1 if span > 0 * HOUR else -1
+            days = min(spans, key=abs, default=timedelta())
+            votes += 1 if days + (b.clock or timedelta()) > (a.clock or timedelta()) else -1
     return votes > 0
 
 
@@ -187,7 +176,7 @@ def ask_for_ends(
     lengths = [
         column
         for column in columns.spare("numbers", "times of day")
-        if _has_unit(column) or not (of_states or role_of(column) or _counts_rows(column))
+        if _has_unit(column) or not (of_states or role_of(column))
     ]
     asked = ["end"] * (len(times) > ("start" not in table.columns)) + ["duration"] * bool(lengths)
     if asked:
@@ -196,12 +185,6 @@ def ask_for_ends(
             'A length may be given its unit, as in "Lost (min)", and none says that there is none.'
         )
         inquiry.ask_columns(table, f"{sentence} {hint}", *asked)
-
-
-def _counts_rows(column: TableColumn) -> bool:
-    numbers = [int(word) for word in column.words if word.isdecimal() and len(word) < 19]
-    steps = {b - a for a, b in pairwise(numbers)}
-    return len(numbers) == len(column.words) > 3 and steps in ({1}, {-1})
 
 
 def ask_for_names(table: DataTable, columns: TableColumns, inquiry: Inquiry, needed: bool) -> None:

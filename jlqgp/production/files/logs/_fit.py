@@ -110,8 +110,7 @@ def fit(
                 raise InputError(f"{calendar}: there is no [calendar]. Add it, or drop --calendar.")
             shifts = read_calendar(document, calendar)
         options = ReadOptions(columns, dates, decimal, sheet, encoding)
-        # With no plant to compare them with, numbers that could be serial dates need `--dates`.
-        records = read_records(log, LOG, options, lambda _: None, events, name)
+        records = read_records(log, LOG, options, events, name)
         data = build_log(records, shifts, start, end)
         check_outputs([out], read)
         groups = form_pools([pools] if isinstance(pools, str) else pools, list(data.histories))

@@ -26,25 +26,27 @@ def write_estimates(
     rows = []
     for name, w in stations.items():
         # The kinds of a workstation stand in for its own life, which would count them twice.
-        own, notes = ({}, []) if w.kinds else _failing(w, mean_mttr, "the other workstations")
+        own, notes = (
+            ({}, []) if w.kinds else _describe_failures(w, mean_mttr, "the other workstations")
+        )
         own |= {"pm_duration": w.pm_duration, "pm_cv": w.pm_cv, "age": w.age}
         if w.kinds and not w.maintenances:
             own["age"] = None  # the log does not reach back to its last maintenance
         notes += [f"pooled: {listing(w.pool)}"] if len(w.pool) > 1 else []
         entries = [("", own, notes)]
         for kind, fitted in w.kinds.items():
-            values, notes = _failing(fitted, w.mttr or mean_mttr, "the other kinds")
+            values, notes = _describe_failures(fitted, w.mttr or mean_mttr, "the other kinds")
             entries.append((kind, values | {"age": fitted.age}, notes))
         for kind, values, notes in entries:
             if not histories[name].in_service:
                 values["age"] = None
                 notes = [*notes, "it seems to have left service"]
-            cells = (_rounded(field, values.get(field)) for field in _FIELDS)
+            cells = (_round(field, values.get(field)) for field in _FIELDS)
             rows.append([*[name, kind][: len(labels)], *cells, "; ".join(notes)])
     write_csv(path, [*labels, *_FIELDS, "note"], rows)
 
 
-def _failing(
+def _describe_failures(
     fitted: FittedWorkstation | FittedKind, mean_mttr: float | None, whose: str
 ) -> tuple[dict[str, float | None], list[str]]:
     """The values that say how something fails and is repaired, and the notes on them."""
@@ -56,7 +58,7 @@ def _failing(
     return values | {"mttr": fitted.mttr or mean_mttr, "repair_cv": fitted.repair_cv}, notes
 
 
-def _rounded(field: str, value: float | None) -> float | None:
+def _round(field: str, value: float | None) -> float | None:
     if value is None:
         return None
     return float(f"{min(value, _MOST_VARIATION) if field.endswith('_cv') else value:.6g}")

@@ -7,12 +7,12 @@ import numpy as np
 
 from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import counted, fold, quote
+from jlqgp.production._fitting.sequence import RowSequence
 from jlqgp.production.files.tables._contents import TableColumn, TableColumns, with_counts
+from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._table import DataTable
 
 from ._columns import role_of
-from ._inquiry import Inquiry
-from ._sequence import RowSequence
 from ._vocabulary import (
     STOPS,
     EventWords,
@@ -153,14 +153,14 @@ class RowMeanings:
             sentence = f"From {first} on, it has {count} not known: {with_counts(unknown, 100)}."
             rest = ' --event "*=failure" would take all that have no option of their own.'
             words = [word for word, _ in unknown.most_common(100)]
-            inquiry.ask_words(table.name, sentence + rest * (len(unknown) > 8), words)
+            inquiry.ask_events(table.name, sentence + rest * (len(unknown) > 8), words)
         elif not is_told and set(meanings) <= set(STOPS):
             self._ask_if_all_are_stops(inquiry, sequence)
         for column in self._others():
             void = [w for w in column.counts if fold(w) in _VOID and not self._events.given(w)]
             if said := self._among(column, meanings, STOPS, void):
                 sentence = f"Column {quote(column.header)} says {with_counts(said)} of some stops."
-                inquiry.ask_words(table.name, sentence, said)
+                inquiry.ask_events(table.name, sentence, said)
 
     def _ask_if_all_are_stops(self, inquiry: Inquiry, sequence: RowSequence | None) -> None:
         """Ask if the order of the rows, or an unread column, suggests that some are no failures."""
@@ -168,19 +168,14 @@ class RowMeanings:
         fill = "The rows follow on each other and fill the day, as rows of production do."
         if "event" in table.columns:
             counts = Counter(word for word in self._words if not self._events.given(word))
-            turns = (
-                sequence
-                and self._of_changes
-                and any(
-                    sequence.alternates(np.equal(self._words, word))
-                    for word, _ in counts.most_common(2)
-                )
-            )
-            if counts and sequence and (turns or sequence.fills_the_day):
+            if not (counts and sequence):
+                return
+            rows = (np.equal(self._words, word) for word, _ in counts.most_common(2))
+            turns = self._of_changes and any(map(sequence.alternates, rows))
+            if turns or sequence.fills_the_day:
                 fact = "The rows take turns, as stops and restarts do." if turns else fill
-                inquiry.ask_words(
-                    table.name, f"{fact} They say {with_counts(counts, 100)}.", counts
-                )
+                sentence = f"{fact} They say {with_counts(counts, 100)}."
+                inquiry.ask_events(table.name, sentence, counts)
             return
         remedy = "Name the column that says what each row is, or give none if all are failures."
         if sequence and sequence.fills_the_day:
@@ -189,11 +184,8 @@ class RowMeanings:
         unread = list(filter(self._may_be_event, self._others()))
         # Some logs have a column for each cause, and fill in one of them in each row.
         causes = [column for column in unread if column.counts[""] > len(table.rows) / 2]
-        if len(causes) > 2 and not any(
-            casts_doubt(w) for c in causes for w in [c.header, *c.counts]
-        ):
-            unread = [column for column in unread if column not in causes]
-        if unread:
+        words = (word for column in causes for word in [column.header, *column.counts])
+        if unread and not (len(unread) == len(causes) > 2 and not any(map(casts_doubt, words))):
             inquiry.ask_columns(table, f"There is no column event. {remedy}", "event")
 
     def _may_be_event(self, column: TableColumn) -> bool:

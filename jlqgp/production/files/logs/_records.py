@@ -1,12 +1,13 @@
 """Read one or more tables of stops, of any shape, as one list of stops."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from jlqgp.production._common.words import clean, fold, listing, quote
 from jlqgp.production._errors import InputError
-from jlqgp.production._fitting.stops import StopRecords, as_hours
+from jlqgp.production._fitting.sequence import find_parallel_tables
+from jlqgp.production._fitting.stops import StopRecords
 from jlqgp.production.files.tables._cells import ALL_SHEETS
 from jlqgp.production.files.tables._header_row import (
     HeaderRow,
@@ -15,12 +16,12 @@ from jlqgp.production.files.tables._header_row import (
     several_sheets_error,
 )
 from jlqgp.production.files.tables._headers import NO_COLUMN, TableLayout
+from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._table import DataTable, ReadOptions
 from jlqgp.production.files.tables._table_file import table_below
 from jlqgp.production.files.text._dates import stamp
 from jlqgp.production.files.text._source import FilePath
 
-from ._inquiry import Inquiry
 from ._shapes import stop_rows
 from ._stop_reader import StopReader
 from ._vocabulary import EventWords, Meaning, title_meaning
@@ -32,13 +33,12 @@ def read_records(
     paths: FilePath | Sequence[FilePath],
     layout: TableLayout,
     options: ReadOptions,
-    are_serials: Callable[[list[float]], bool | None],
     events: Mapping[str, str] | None,
     name: str | None,
 ) -> StopRecords[DataTable]:
     """Read every table, or raise one error with all that is in doubt about any of them.
 
-    `are_serials` is as in `read_times`, and `events` and `name` are as in `fit`.
+    `events` and `name` are as in `fit`.
     """
     paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not paths:
@@ -49,7 +49,7 @@ def read_records(
     inquiry = Inquiry()
     headers = _find_tables(paths, layout, options)
     tables = (table_below(header, layout, options) for header in headers)
-    readers = [StopReader(table, words, inquiry, are_serials, name) for table in tables]
+    readers = [StopReader(table, words, inquiry, name) for table in tables]
     titles = [_title(header) for header in headers]
     defaults = _defaults(titles, words)
     for reader, default in zip(readers, defaults, strict=True):
@@ -70,20 +70,15 @@ def _find_tables(
     """The header of each table. A header that the user chose need be in only one of them."""
     headers = [header for path in paths for header in _choose_sheets(path, layout, options)]
     met = {column for header in headers for column in header.found}
-    return [
-        match_row(
-            h.name,
-            h.grid,
-            h.place,
-            layout,
-            {
-                column: wanted
-                for column, wanted in h.chosen.items()
-                if column not in met or column not in h.missing or fold(wanted) == NO_COLUMN
-            },
-        )
-        for h in headers
-    ]
+    for i, header in enumerate(headers):
+        elsewhere = met.intersection(header.missing)
+        chosen = {
+            c: wanted
+            for c, wanted in header.chosen.items()
+            if c not in elsewhere or fold(wanted) == NO_COLUMN
+        }
+        headers[i] = match_row(header.name, header.grid, header.place, layout, chosen)
+    return headers
 
 
 def _choose_sheets(path: FilePath, layout: TableLayout, options: ReadOptions) -> list[HeaderRow]:
@@ -139,21 +134,12 @@ def _ask_of_parallel_tables(
     """Ask what a table holds if another covers the same machines and time, as one of PM would."""
     if len(readers) == 1 or "maintenance" in defaults:
         return
-    spans = [
-        sorted(as_hours(t) for t in reader.starts if t is not None) or [0.0] for reader in readers
-    ]
     names = [{name or reader.name for name in reader.names} for reader in readers]
-    for i, reader in enumerate(readers):
-        middle = spans[i][len(spans[i]) // 2]
-        others = (j for j in range(len(readers)) if j != i and names[i] & names[j])
-        is_parallel = any(spans[j][0] <= middle <= spans[j][-1] for j in others)
-        if is_parallel and defaults[i] is None and "event" not in reader.table.columns:
+    for i in find_parallel_tables(names, [reader.starts for reader in readers]):
+        if defaults[i] is None and "event" not in (table := readers[i].table).columns:
             sentence = "There is no column event, and another table covers the same time."
-            inquiry.ask_words(
-                reader.table.name,
-                f"{sentence} Say what its rows are.",
-                [titles[i][1] or titles[i][0]],
-            )
+            title = titles[i][1] or titles[i][0]
+            inquiry.ask_events(table.name, f"{sentence} Say what its rows are.", [title])
 
 
 def _name_machines(
@@ -172,7 +158,7 @@ def _name_machines(
         for reader in unnamed:
             reader.name = stems[0]
     elif unnamed and not inquiry.asks("workstation"):
-        inquiry.doubt(
+        inquiry.ask(
             listing(reader.table.name for reader in unnamed),
             "There is no column workstation. Add it, or give --name NAME if the stops are of one "
             f'machine, or --name "{OWN_NAMES}" if each file or sheet is named after its machine.',

@@ -1,20 +1,18 @@
 """Turn the rows of a table into stops, in the way that the table's shape calls for."""
 
-import math
 from contextlib import suppress
-from datetime import datetime, time
+from datetime import datetime
 from typing import cast
-
-import numpy as np
 
 from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import counted, listing, quote
 from jlqgp.production._errors import InputError
-from jlqgp.production._fitting.stops import StopRow, Time, as_hours
+from jlqgp.production._fitting.sequence import RowSequence
+from jlqgp.production._fitting.shapes import are_states, complete_ends, has_days_alone, take_by_day
+from jlqgp.production._fitting.stops import StopRow, as_hours
 from jlqgp.production.files.tables._table import DataTable
 from jlqgp.production.files.text._quantities import hours
 
-from ._sequence import RowSequence
 from ._stop_reader import StopReader
 from ._vocabulary import STOPS
 
@@ -27,10 +25,7 @@ def stop_rows(reader: StopReader, understood: list[str]) -> tuple[list[StopRow],
     table = reader.table
     meanings = reader.meanings
     sequence = cast("RowSequence", reader.sequence)  # a table without times has been refused
-    is_up = np.array([meaning not in STOPS for meaning in meanings], bool)
-    of_states = "running" in meanings or (
-        not reader.has_ends and is_up.any() and (sequence.interval or sequence.alternates(is_up))
-    )
+    of_states = are_states(sequence, meanings)
     stops: list[StopRow] = []
     others: list[StopRow] = []
     times = zip(reader.starts, reader.ends, reader.durations, strict=True)
@@ -50,21 +45,11 @@ def stop_rows(reader: StopReader, understood: list[str]) -> tuple[list[StopRow],
     if reader.has_ends:
         shape = "a row for each period, running or stopped" if of_states else "a row for each stop"
         stops = _with_unreadable_lengths(reader, stops)
-    elif of_states:
-        with_successor = set(sequence.pairs[0].tolist())
-        # The last sample of a stop that is still going on shows how long the log was kept.
-        others += [stop for stop in stops if stop.row not in with_successor]
-        shape, stops = _from_states(reader, sequence, stops)
     else:
-        shape = "the times of stops alone, without their lengths"
-        stops = [stop._replace(duration=0.0, measured=False) for stop in stops]
-        warn(
-            f"{table.name}: there is no end or duration, so the length of these stops is unknown, "
-            "and counts as running time in mtbf."
-        )
-    if not of_states and not reader.is_event_list and _has_days_alone(stops):
+        shape, stops = complete_ends(table, sequence, meanings, stops, others)
+    if not of_states and not reader.is_event_list and has_days_alone(stops):
         shape += ", by day"
-        stops = _by_day(reader, stops, others)
+        stops = take_by_day(table, _read_stated_lengths(table, stops), stops, others)
     else:
         _warn_of_contradictions(table, stops)
     described = _describe(reader, shape)
@@ -132,87 +117,26 @@ def _with_unreadable_lengths(reader: StopReader, stops: list[StopRow]) -> list[S
     return [stop._replace(measured=stop.row not in unknown) for stop in stops]
 
 
-def _from_states(
-    reader: StopReader, sequence: RowSequence, stops: list[StopRow]
-) -> tuple[str, list[StopRow]]:
-    """The shape and the stops of a table in which each row holds until the workstation's next."""
-    table = reader.table
-    meanings = reader.meanings
-    following = dict(zip(*sequence.pairs.tolist(), strict=True))
-    repeats = {after for row, after in following.items() if meanings[row] == meanings[after]}
-    found = []
-    glimpsed = 0
-    for stop in (stop for stop in stops if stop.row not in repeats):
-        after = following.get(stop.row)
-        glimpsed += after not in repeats
-        while after in repeats:
-            after = following.get(after)
-        found.append(stop._replace(end=None if after is None else reader.starts[after]))
-    if not (interval := sequence.interval) or len(repeats) < len(following) / 2:
-        return "a row for each change of state", found
-    every = f"{60 * interval:.3g} min" if interval < 1 else f"{interval:.3g} h"
-    # Where stops that one sample catches are common, so are those that none does.
-    if glimpsed > len(found) / 10:
-        warn(
-            f"{table.name}: {glimpsed:,} of {counted(len(found), 'stop')} show in one sample only, "
-            f"so others will have fallen between samples, which are {every} apart. Then mtbf and "
-            "mttr are both too high. Use a log of changes, or closer samples."
-        )
-    if holes := sequence.pairs[0][sequence.steps > 10 * interval].tolist():
-        warn(
-            f"{table.name}: the samples break off after {table.numbered(holes)}, and the last "
-            "state is taken to hold until they go on. If the plant was closed, give --calendar."
-        )
-    return f"a sample of the state every {every}", found
-
-
-def _has_days_alone(stops: list[StopRow]) -> bool:
-    def is_day(moment: Time) -> bool:
-        return isinstance(moment, datetime) and moment.time() == time()
-
-    return bool(stops) and all(is_day(s.start) and is_day(s.end or s.start) for s in stops)
-
-
-def _by_day(reader: StopReader, stops: list[StopRow], others: list[StopRow]) -> list[StopRow]:
-    """The stops of a table with no times of day. Rows that lost no time move to `others`."""
-    table = reader.table
-    found = []
-    idle = []
+def _read_stated_lengths(table: DataTable, stops: list[StopRow]) -> list[float | None]:
+    """The duration that each stop has beside its end. Being spare, it need not be readable."""
     cells = table.cells("duration")
-    for stop in stops:
-        if stop.end is not None and (cell := cells[stop.row]) is not None:
-            with suppress(InputError):  # a duration says more than the day on which it ended
-                length = table.quantity(stop.row, "duration", cell, hours)
-                stop = stop._replace(end=None, duration=length) if length >= 0 else stop
-        is_idle = stop.measured and stop.duration == 0
-        (idle if is_idle else found).append(stop._replace(timed=stop.end is not None))
-    warn(
-        f"{table.name}: no start has a time of day, so the figures are good only to a day, and a "
-        "stop that has a row on each of two days counts twice."
-    )
-    if idle:
-        count = counted(len(idle), "row")
-        rows = table.numbered([stop.row for stop in idle])
-        warn(f"{table.name}: {count} with no time lost, taken to be no stop: {rows}.")
-    others += idle
-    return found
+    lengths: list[float | None] = [None] * len(stops)
+    for i, stop in enumerate(stops):
+        if (cell := cells[stop.row]) is not None and type(stop.end) is type(stop.start):
+            with suppress(InputError):
+                lengths[i] = table.quantity(stop.row, "duration", cell, hours)
+    return lengths
 
 
 def _warn_of_contradictions(table: DataTable, stops: list[StopRow]) -> None:
     """Warn of rows whose duration differs from end less start by more than 0.1 hours."""
-    rows = []
-    cells = table.cells("duration")
-    # Beside dates, a duration with no unit may be in any.
-    is_comparable = table.units.get("duration") or not any(
-        isinstance(s.start, datetime) for s in stops[:1]
-    )
-    for stop in stops if is_comparable else ():
-        if (cell := cells[stop.row]) is None or type(stop.end) is not type(stop.start):
-            continue
-        with suppress(InputError):  # a duration that is not used need not be readable
-            stated = table.quantity(stop.row, "duration", cell, hours)
-            length = as_hours(stop.end) - as_hours(stop.start)
-            rows += [] if math.isclose(length, stated, abs_tol=0.1) else [stop.row]
+    if stops and isinstance(stops[0].start, datetime) and not table.units.get("duration"):
+        return  # beside dates, a duration with no unit may be in any
+    rows = [
+        stop.row
+        for stop, stated in zip(stops, _read_stated_lengths(table, stops), strict=True)
+        if stated is not None and abs(as_hours(stop.end) - as_hours(stop.start) - stated) > 0.1
+    ]
     if rows:
         warn(
             f"{table.name}: {counted(len(rows), 'stop')} whose duration in hours is not from start "

@@ -1,24 +1,23 @@
 """Read one table of stops as far as it can be read, and note what is in doubt."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
 
 from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import quote
 from jlqgp.production._errors import InputError
+from jlqgp.production._fitting.sequence import RowSequence
 from jlqgp.production._fitting.stops import Time
 from jlqgp.production.files.tables._contents import TableColumns
+from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._stop_table import EVENT_LIST
 from jlqgp.production.files.tables._table import DataTable
 from jlqgp.production.files.tables._table_times import is_open, read_times
 from jlqgp.production.files.text._quantities import hours
 
 from ._columns import ask_for_ends, ask_for_names, complete_times, rename_column
-from ._inquiry import Inquiry
 from ._meanings import RowMeanings
-from ._sequence import RowSequence
 from ._vocabulary import STOPS, EventWords, Meaning
 
 _TIMES = ("start", "end", "start_date", "end_date", "duration")
@@ -38,19 +37,13 @@ class StopReader:
     """
 
     def __init__(
-        self,
-        table: DataTable,
-        events: EventWords,
-        inquiry: Inquiry,
-        are_serials: Callable[[list[float]], bool | None],
-        name: str | None,
+        self, table: DataTable, events: EventWords, inquiry: Inquiry, name: str | None
     ) -> None:
         self.table = table
         self.is_event_list = table.layout is EVENT_LIST
         self.infers_events = "event" not in table.columns
         self.name = name
         self._inquiry = inquiry
-        self._are_serials = are_serials
         table.chosen = {"start" if c == "time" else c: h for c, h in table.chosen.items()}
         if "time" in table.columns:
             rename_column(table, "time", "start")
@@ -89,28 +82,24 @@ class StopReader:
         if "workstation" not in table.columns and self.name is None:
             ask_for_names(table, self.columns, inquiry, self.is_event_list)
         ask_for_ends(table, self.columns, inquiry, "running" in meanings)
-        for column in table.missing:
-            if column in table.chosen and not (table.declines(column) or inquiry.asks(column)):
-                inquiry.ask_columns(table, f"There is {table.say_missing(column)}.", column)
+        absent = (c for c in table.missing if c in table.chosen and not table.declines(c))
+        inquiry.ask_missing(table, [column for column in absent if not inquiry.asks(column)])
         self._ask_for_unit()
         # The order of the rows shows nothing while it is not known whose they are.
         sequence = None if table.name in inquiry.doubts else self.sequence
         self.words.ask(meanings, inquiry, sequence, default is not None)
         if self.is_event_list and table.name not in inquiry.doubts:
             if "event" not in table.columns and default is None:
-                inquiry.ask_words(
-                    table.name,
-                    'There is no column event. Add it, or say under "*" what all rows are.',
-                    "*",
-                )
+                sentence = 'There is no column event. Add it, or say under "*" what all rows are.'
+                inquiry.ask_events(table.name, sentence, "*")
             if not self.has_ends and set(meanings) <= set(STOPS):
-                inquiry.doubt(table.name, "There is no column duration: add it, or a column end.")
+                inquiry.ask(table.name, "There is no column duration: add it, or a column end.")
         if self._fault and not inquiry.doubts:
             raise self._fault
         if self._fault:
             text = str(self._fault).removeprefix(f"{table.name}: ")
-            flags = dict.fromkeys(re.findall(r"(--dates|--decimal) [a-z]", text))
-            inquiry.doubt(table.name, f"In {text}", ((flag, "") for flag in flags))
+            flag = re.search(r"(--dates|--decimal) [a-z]", text)
+            inquiry.ask(table.name, f"In {text}", flag[1] if flag else "", [None] if flag else [])
         self.meanings = [meaning or "ignore" for meaning in meanings]
 
     def _ask_for_unit(self) -> None:
@@ -143,7 +132,7 @@ class StopReader:
         if "start" not in table.columns:
             return None
         try:
-            self.starts, self.ends = read_times(table, self._are_serials)
+            self.starts, self.ends = read_times(table)
             rows = enumerate(zip(self.ends, table.cells("duration"), strict=True))
             self.durations = [
                 None if end is not None or cell is None or is_open(cell) else _length(table, row)

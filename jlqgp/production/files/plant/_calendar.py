@@ -3,23 +3,22 @@
 A "spell" is an unbroken interval of working time. Shifts that touch or overlap make one spell.
 """
 
-import math
 import re
 from collections.abc import Sequence
-from datetime import date, datetime, time, timedelta, tzinfo
-from typing import Annotated, NamedTuple
+from datetime import datetime, time, tzinfo
+from typing import Annotated
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from jaxtyping import Float
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from jlqgp.production._common import limits
 from jlqgp.production._common.words import quote, suggestion
-from jlqgp.production._common.zones import named_zone, on_clock
+from jlqgp.production._common.zones import hours_after, named_zone, on_clock
 from jlqgp.production._documents import Document
-from jlqgp.production._model.periods import merged
-from jlqgp.production.files.text._dates import HOUR, WEEKDAYS, hours_after, single_date, stamp
+from jlqgp.production._model.periods import Periods, merged
+from jlqgp.production._model.shift_pattern import Closure, Shift, list_shifts
+from jlqgp.production.files.text._dates import HOUR, WEEKDAYS, single_date, stamp
 from jlqgp.production.files.text._quantities import number, tidy
 from jlqgp.production.files.text._source import FilePath
 
@@ -32,25 +31,6 @@ _TO = r" ?(?:[-–—]|\.\.|\bto\b|\buntil\b|\bthrough\b) ?"
 _TIME = r"\d\d?(?:[:.h]?\d\d){0,2}(?: ?[ap]\.?m\.?|h)?"
 # The groups are days before the times, the opening time, the closing time, and days after them.
 _SHIFT = re.compile(rf"(\D*?)[ :,]*({_TIME}){_TO}({_TIME})[ ,]*(\D*)")
-
-
-class Shift(NamedTuple):
-    """A shift on some days of the week, where Monday is 0.
-
-    Its times are hours from the midnight before it begins, so a night shift closes after 24.
-    """
-
-    opens: float
-    closes: float
-    days: frozenset[int]
-
-
-class Closure(NamedTuple):
-    """Days of the week, or a range of dates, on which no shift begins."""
-
-    days: frozenset[int] = frozenset()
-    first: date = date.max
-    last: date = date.min
 
 
 def _weekday(word: str) -> int:
@@ -219,38 +199,15 @@ class CalendarSection(Section):
         """Whether the file gave shifts or closed days, and not just a start date."""
         return bool(self.model_fields_set - {"start", "zone", "extra"})
 
-    def spells(self, origin: datetime | None, length: float) -> Float[np.ndarray, "spells 2"]:
-        """The opening and closing time of each spell, in hours from `origin` up to `length`.
-
-        `origin` is on the calendar's `clock`. With none, time 0 is a midnight. The calendar then
-        names no days, so any date will do.
-        """
+    def spells(self, origin: datetime | None, length: float) -> Periods:
+        """The spells, in hours up to `length` from `origin`, which is on the calendar's `clock`."""
         return merged(self.shift_times(origin, length))
 
-    def shift_times(self, origin: datetime | None, length: float) -> Float[np.ndarray, "shifts 2"]:
+    def shift_times(self, origin: datetime | None, length: float) -> Periods:
         """The opening and closing time of each single shift, in the form of `spells`."""
         ahead = hours_after(origin, self.start) if origin and self.start else 0.0
         extra = np.reshape([[shift.opens, shift.closes] for shift in self.extra], (-1, 2)) + ahead
-        origin = origin or datetime(2001, 1, 1)
-        since_midnight = (origin - origin.replace(hour=0, minute=0, second=0, microsecond=0)) / HOUR
-        days = np.arange(-1, math.ceil(length / 24) + 2)  # yesterday's night shift may still run
-        weekday = (days + origin.weekday()) % 7
-        ordinal = days + origin.toordinal()
-        working = ~np.isin(weekday, [day for closure in self.closed for day in closure.days])
-        for _, first, last in self.closed:
-            a, b = np.searchsorted(ordinal, [first.toordinal(), last.toordinal() + 1])
-            working[a:b] = False
-        spans = np.concatenate(
-            [
-                24.0 * days[working & np.isin(weekday, list(shift_days)), None] + [opens, closes]
-                for opens, closes, shift_days in self.shifts
-            ]
-        )
-        spans = spans - _clock_gain(origin, spans)  # from the clock's readings to elapsed hours
-        # Rounding lets a shift that ends at 06:20 tomorrow touch one that starts then.
-        spans = np.round(np.concatenate([spans - since_midnight, extra]) * 3600, 3) / 3600
-        spans = np.clip(spans, 0, length)
-        return spans[spans[:, 1] > spans[:, 0]]
+        return list_shifts(self.shifts, self.closed, extra, origin, length)
 
     def shifts_on_closed_days(self) -> list[tuple[int, list[str]]]:
         """Each shift that names a weekday which is always closed: its number, and those days."""
@@ -260,31 +217,6 @@ class CalendarSection(Section):
             for number, shift in enumerate(self.shifts, 1)
             if shift.days != _EVERY_DAY and shift.days & closed
         ]
-
-
-def _clock_gain(
-    origin: datetime, readings: Float[np.ndarray, "*shape"]
-) -> Float[np.ndarray, "*shape"]:
-    """The hours by which the clock has been put forward since `origin`, at each of its readings.
-
-    The readings are hours on the clock's face from the midnight before `origin`.
-    """
-    if not isinstance(origin.tzinfo, ZoneInfo) or not readings.size:
-        return np.zeros_like(readings)
-    midnight = origin.replace(hour=0, minute=0, second=0, microsecond=0, fold=0)
-    at_origin = origin.utcoffset() or timedelta()
-
-    def gain(reading: float) -> float:
-        return (((midnight + reading * HOUR).utcoffset() or timedelta()) - at_origin) / HOUR
-
-    # Ask the zone once a day, and again only for the readings on a day when the clocks change.
-    day = (readings // 24).astype(int)
-    daily = np.array([gain(24 * d) for d in range(day.min(), day.max() + 2)])
-    gains = daily[day - day.min()]
-    next_day = daily[day - day.min() + 1]
-    changing = gains != next_day
-    gains[changing] = [gain(reading) for reading in readings[changing].tolist()]
-    return gains
 
 
 def read_calendar(document: Document, path: FilePath) -> CalendarSection:

@@ -1,81 +1,21 @@
 """`check`: a plant file as it was understood, with the load on each stage."""
 
 import math
-from dataclasses import asdict, dataclass, field
-from datetime import datetime
 
 import numpy as np
 
+from jlqgp.production._commands.check_result import Check
 from jlqgp.production._common.notes import collect_warnings, warn
 from jlqgp.production._common.words import quote
 from jlqgp.production._documents import Document
 from jlqgp.production._model.loads import load, pieces_to_start, tightest
 from jlqgp.production._model.periods import hours_available
-from jlqgp.production._model.renewal import FailureKind, Reliability
+from jlqgp.production._model.station_figures import compute_availability
 from jlqgp.production._model.workload import long_wait
 from jlqgp.production.files.text._source import FilePath
 
 from ._plant_file import CheckedPlant, load_plant
 from ._schema import InheritedFields, StageSection, WorkstationSection
-
-
-@dataclass(frozen=True)
-class Check:
-    """A plant file as `check` understood it, with every default filled in.
-
-    Times are in hours from time 0 and rates in pieces an hour. The keys of the dicts are the file's
-    own field names. None stands for no limit, as in `buffer`, and for a field that does not apply,
-    as `max_life` beside `mtbf`.
-
-    Attributes:
-        horizon: the end of the plan.
-        start: the date of time 0, if the calendar gives one.
-        working_hours: the total working time up to the horizon.
-        working_time: the opening and closing time of each unbroken interval of work.
-        demand: the steps of the demand rate, each with `from` and `rate`.
-        orders: each order's `name`, `due`, `quantity` and `late_fee`, in the order of service.
-        total_demand: the pieces wanted up to the horizon, orders included.
-        crews: how many repairs and maintenances can go on at once, or None for no limit.
-        review: the time between re-plans.
-        buffer_clear_time: the time in which the paper's policy works off a buffer.
-        costs: the costs `backlog`, `shortfall`, `repair` and `maintenance`.
-        stages: each stage's fields, with its `capacity` when all is up, its long-run
-            `expected_capacity`, its `load` (the share of that which demand needs) and its
-            `workstations`. Each of those has its fields and its long-run `availability`.
-        bottleneck: the name of the stage with the highest load.
-        expected_events: roughly how many events one simulated path has.
-        warnings: the text of each warning that was issued.
-        run: "variable", or "on-off" if workstations run at their top rate or not at all.
-        stops: the planned stops, each with its `name`, its list `workstation`, `from` and `to`.
-        extra_shifts: the extra shifts, each with `from`, `to` and `cost`.
-        later_orders: the orders of the order book that are left out, being past the horizon.
-        expected_seconds: roughly how long `plan` will compute on two cores, apart from compiling.
-    """
-
-    horizon: float
-    start: datetime | None
-    working_hours: float
-    working_time: list[list[float]]
-    demand: list[dict[str, float]]
-    orders: list[Document]
-    total_demand: float
-    crews: int | None
-    review: float
-    buffer_clear_time: float
-    costs: dict[str, float]
-    stages: list[Document]
-    bottleneck: str
-    expected_events: int
-    warnings: list[str]
-    run: str = "variable"
-    stops: list[Document] = field(default_factory=list)
-    extra_shifts: list[Document] = field(default_factory=list)
-    later_orders: list[Document] = field(default_factory=list)
-    expected_seconds: int = 0
-
-    def to_dict(self) -> Document:
-        """The result as the JSON object that `jlqgp check --json` prints."""
-        return asdict(self) | {"start": self.start and self.start.isoformat()}
 
 
 def check(plant: FilePath) -> Check:
@@ -105,9 +45,8 @@ def check(plant: FilePath) -> Check:
         description = load_plant(plant)
         file = description.file
         stages = _stages(description)
-        loads, capacities = (
-            [stage[key] for stage in stages] for key in ("load", "expected_capacity")
-        )
+        loads = [stage["load"] for stage in stages]
+        capacities = [stage["expected_capacity"] for stage in stages]
         bottleneck = stages[tightest(loads, capacities)]["name"]
         if max(loads) > 1:
             share = f"{max(loads):.0%} of" if math.isfinite(max(loads)) else "more than"
@@ -156,7 +95,9 @@ def _stages(description: CheckedPlant) -> list[Document]:
     columns = zip(*((s.stock, s.end_stock, s.good_share) for s in file.stage), strict=True)
     to_start = pieces_to_start(description.total_demand, *columns)
     for stage, needed in zip(file.stage, to_start, strict=True):
-        stations = [_fields(w) | {"availability": _availability(w)} for w in stage.workstation]
+        stations = [
+            _fields(w) | {"availability": compute_availability(w)} for w in stage.workstation
+        ]
         expected = [station["rate"] * station["availability"] for station in stations]
         hours = [_working_hours(description, w.name) for w in stage.workstation]
         loads = {
@@ -179,17 +120,3 @@ def _fields(part: StageSection | WorkstationSection, *left_out: str) -> Document
     """A section's fields under the file's names, with None for infinity, which JSON lacks."""
     fields = {"name": part.name} | part.model_dump(by_alias=True, exclude=set(left_out))
     return {key: None if value == math.inf else value for key, value in fields.items()}
-
-
-def _availability(w: WorkstationSection) -> float:
-    """The long-run share of its rate that a workstation delivers, given its failures and PM."""
-    reliability = Reliability(
-        mtbf=w.mtbf or math.inf,
-        weibull_shape=w.weibull_shape,
-        max_life=w.max_life or math.inf,
-        mttr=w.mttr or 0.0,
-        pm_duration=w.pm_duration or 0.0,
-        random_pm=w.pm_timing == "random",
-        kinds=tuple(FailureKind(kind.mtbf, kind.weibull_shape, kind.mttr) for kind in w.failure),
-    )
-    return float(reliability.cycle(w.pm_interval).availability(w.pm_capacity))

@@ -146,12 +146,13 @@ def refuse_duplicates(kind: str, names: Iterable[str], place: object) -> None:
         seen.add(fold(name))
 
 
-def check_format(document: Document, place: str) -> None:
+def check_format(document: Document, path: object, newest: int) -> None:
     """Refuse an unknown format. Call this first: a later format may have unknown fields."""
-    if str(given := document.get("format", 1)).strip() not in ("1", "1.0"):
+    given = document.get("format", 1)
+    if str(given).strip().removesuffix(".0") not in (known := [*map(str, range(1, newest + 1))]):
         raise InputError(
-            f"{place}: format: this version of jlqgp reads format 1, not {quote(given)}. "
-            "Upgrade jlqgp, or write format = 1."
+            f"{path}: format: this version of jlqgp reads format {' or '.join(known)}, not "
+            f"{quote(given)}. Upgrade jlqgp, or write format = {newest}."
         )
 
 

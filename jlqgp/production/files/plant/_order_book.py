@@ -6,18 +6,20 @@ from datetime import datetime, timedelta
 
 from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import fold, listing, quote, suggestion
+from jlqgp.production._common.zones import hours_after
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.tables._cells import Cell
-from jlqgp.production.files.tables._contents import TableColumns
-from jlqgp.production.files.tables._table import DataTable, ReadOptions
-from jlqgp.production.files.tables._table_file import read_table
+from jlqgp.production.files.tables._contents import TableColumns, with_counts
+from jlqgp.production.files.tables._inquiry import Inquiry
+from jlqgp.production.files.tables._table import DataTable
 from jlqgp.production.files.tables._table_times import join_time, parse_times
-from jlqgp.production.files.text._dates import Stamp, hours_after, stamp
-from jlqgp.production.files.text._source import FilePath, named_file
+from jlqgp.production.files.text._dates import Stamp, stamp
+from jlqgp.production.files.text._source import FilePath
 
+from ._named_table import read_named_table
+from ._order_columns import ask_about_spares
 from ._order_layout import ORDER_BOOK, PIECE_UNITS, status_meaning
 from ._order_quantities import count_pieces, read_amounts
-from ._order_questions import OrderQuestions
 from ._schema import OrderBookSource, OrderSection
 
 _ALL_PRODUCTS = "*"
@@ -32,23 +34,20 @@ def read_order_book(
 
     The due times are hours from time 0, and may lie outside the plan.
     """
-    options = ReadOptions(
-        source.columns, source.dates, source.decimal, source.sheet, source.encoding, "orders"
-    )
-    table = read_table(named_file(source.file, path, "orders"), ORDER_BOOK, options)
-    questions = OrderQuestions(table, source)
-    questions.ask_columns()
+    # With a start date, a number as large as a spreadsheet's date is one.
+    table, inquiry = read_named_table(source, "orders", path, ORDER_BOOK, 0 if start else None)
+    ask_about_spares(table, inquiry)
     _complete_lines(table)
     # Workbooks and databases keep a date alone as its midnight, so 00:00 is a time of day only in
     # a book that has others.
     stamps = map(stamp, table.cells("due") + table.cells("due_time"))
     has_clocks = any(found and found.clock for found in stamps)
-    _keep_open_rows(table, source, questions)
+    _keep_open_rows(table, source, inquiry)
     if table.missing:
-        questions.settle()
-    _keep_the_product(table, source, questions)
-    quantities = count_pieces(table, source, questions)
-    questions.settle()
+        inquiry.settle()
+    _keep_the_product(table, source, inquiry)
+    quantities = count_pieces(table, source, inquiry)
+    inquiry.settle()
     _check_fee_header(table)
     _warn_of_doubtful_columns(table)
     table.leave_out([row for row, x in enumerate(quantities) if not x], "with nothing left to ship")
@@ -100,25 +99,33 @@ def _complete_lines(table: DataTable) -> None:
             latest[order] = cells
 
 
-def _keep_open_rows(table: DataTable, source: OrderBookSource, questions: OrderQuestions) -> None:
+def _keep_open_rows(table: DataTable, source: OrderBookSource, inquiry: Inquiry) -> None:
     given = {fold(word): meaning for word, meaning in source.statuses.items()}
     knows_shipped = bool(table.columns.keys() & {"shipped", "open_quantity"})
     statuses = table.names("status")
     meanings = {s: given.get(fold(s)) or status_meaning(s, knows_shipped) for s in set(statuses)}
     unknown = Counter(status for status in statuses if not meanings[status])
-    sentence = 'Statuses not known: {}. Each is "open", or "ignore" if nothing is to be made.'
-    questions.ask_words("statuses", sentence, unknown)
+    if unknown:
+        sentence = f"Statuses not known: {with_counts(unknown, 100)}."
+        hint = 'Each is "open", or "ignore" if nothing is to be made.'
+        inquiry.ask(table.name, f"{sentence} {hint}", "statuses", dict(unknown.most_common(100)))
     closed = [row for row, status in enumerate(statuses) if meanings[status] == "ignore"]
     table.leave_out(closed, "closed, cancelled or only quoted")
 
 
-def _keep_the_product(table: DataTable, source: OrderBookSource, questions: OrderQuestions) -> None:
+def _keep_the_product(table: DataTable, source: OrderBookSource, inquiry: Inquiry) -> None:
     """Leave out the rows of other products than those that the plant names."""
     products = [product.rstrip(".") for product in table.names("product")]
     known = {fold(product): product for product in reversed(products) if product}
     wanted = {fold(product).rstrip(".") for product in source.product}
     if not wanted and len(known) > 1:
-        questions.ask_product(Counter(known[fold(product)] for product in products if product))
+        counts = Counter(known[fold(product)] for product in products if product)
+        sentence = (
+            f"The orders are for {len(counts)} products, and the line makes one: "
+            f"{with_counts(counts, 100)}. Under product, name it, or list those to plan as one, or "
+            f'give "{_ALL_PRODUCTS}" to pool them all.'
+        )
+        inquiry.ask(table.name, sentence, "product", [None])
     if not wanted or _ALL_PRODUCTS in wanted or not products:
         return
     if "" in products:
@@ -137,8 +144,7 @@ def _read_dues(table: DataTable, start: datetime | None, has_clocks: bool) -> li
     """The due times as hours from time 0. A date with no time of day is the end of that day."""
     if table.units["due"] in PIECE_UNITS:  # as in "Delivery Date (Items)"
         table.units["due"] = ""
-    # With a start date, a number as large as a spreadsheet's date is one.
-    parsed, order = parse_times(table, ("due", "due_time"), lambda _: start is not None or None)
+    parsed, order = parse_times(table, ("due", "due_time"))
     dues = []
     for row, (day, time) in enumerate(zip(*parsed.values(), strict=True)):
         if day is None:
@@ -172,7 +178,7 @@ def _check_fee_header(table: DataTable) -> None:
 def _warn_of_doubtful_columns(table: DataTable) -> None:
     """Name the columns that may have been misread, or left unread though they matter."""
     if fold(due := table.header("due")) == "date" and "due" not in table.chosen:
-        option = table.options.spelled("column", 'due = "HEADER"')
+        option = table.options.spell("column", 'due = "HEADER"')
         warn(
             f"{table.name}: {quote(due)} is read as the due date. If it is the date of ordering, "
             f"name the right column with {option}."

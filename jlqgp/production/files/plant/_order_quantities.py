@@ -6,11 +6,12 @@ from collections.abc import Mapping
 
 from jlqgp.production._common.words import fold, quote
 from jlqgp.production.files.tables._cells import FormattedNumber
+from jlqgp.production.files.tables._contents import with_counts
+from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._table import CURRENCY, DataTable
 from jlqgp.production.files.text._quantities import number
 
 from ._order_layout import PIECE_UNITS
-from ._order_questions import OrderQuestions
 from ._schema import OrderBookSource
 
 
@@ -27,9 +28,7 @@ class _UnitSizes:
         return self.given.get(fold(unit), 1.0)
 
 
-def count_pieces(
-    table: DataTable, source: OrderBookSource, questions: OrderQuestions
-) -> list[float]:
+def count_pieces(table: DataTable, source: OrderBookSource, inquiry: Inquiry) -> list[float]:
     """The pieces still to ship: the open quantity, or else that ordered less that shipped."""
     sizes = _UnitSizes(source.units)
     is_open = "open_quantity" in table.columns and "quantity" not in table.chosen
@@ -49,8 +48,10 @@ def count_pieces(
         elif left:
             left *= sizes.look_up(units[row])
         pieces.append(left)
-    sentence = "Units that are not pieces: {}. Give the pieces in one of each."
-    questions.ask_words("units", sentence, sizes.unknown)
+    if sizes.unknown:
+        sentence = f"Units that are not pieces: {with_counts(sizes.unknown, 100)}."
+        asked = dict(sizes.unknown.most_common(100))
+        inquiry.ask(table.name, f"{sentence} Give the pieces in one of each.", "units", asked)
     return pieces
 
 

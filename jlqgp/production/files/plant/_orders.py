@@ -2,6 +2,7 @@
 
 from collections import Counter
 from datetime import datetime
+from operator import attrgetter
 
 from jlqgp.production._common import limits
 from jlqgp.production._common.notes import warn
@@ -22,23 +23,18 @@ def complete_orders(file: PlantFile, path: FilePath, start: datetime | None) -> 
     Returns the orders of the book that are left out, being past the horizon.
     """
     for number, order in enumerate(file.order, 1):
-        _check_typed(
-            order, f"{path}: order {quote(order.name) if order.name else number}", file, start
-        )
+        place = f"{path}: order {quote(order.name) if order.name else number}"
+        _check_typed(order, place, file, start)
         order.name = order.name or f"Order {number}"
     refuse_duplicates("order", (order.name for order in file.order), path)
     later = []
     if file.orders is not None:
         place, book = read_order_book(file.orders, path, start)
         _name_apart(book, file.order, place)
-        later = sorted((order for order in book if order.due > file.horizon), key=_due)
+        later = sorted((order for order in book if order.due > file.horizon), key=attrgetter("due"))
         overdue = [order for order in book if order.due <= 0]
         file.order += [order for order in book if order.due <= file.horizon]
-        if len(file.order) > limits.ORDERS:
-            raise InputError(
-                f"{place}: {len(file.order):,} orders up to the horizon are more than the limit of "
-                f"{limits.ORDERS:,}. Merge some."
-            )
+        limits.check_count(len(file.order), limits.ORDERS, "orders up to the horizon", place)
         if later:
             listed = listing(f"{order.name} ({deadline(order.due, start)})" for order in later)
             warn(
@@ -49,14 +45,10 @@ def complete_orders(file: PlantFile, path: FilePath, start: datetime | None) -> 
             listed = listing(order.name for order in overdue)
             warn(f"{place}: {counted(len(overdue), 'order')} overdue, and due at once: {listed}.")
     # Sorting first puts the longest overdue at the front.
-    file.order.sort(key=_due)
+    file.order.sort(key=attrgetter("due"))
     for order in file.order:
         order.due = max(order.due, 0.0)
     return later
-
-
-def _due(order: OrderSection) -> float:
-    return order.due
 
 
 def _check_typed(order: OrderSection, place: str, file: PlantFile, start: datetime | None) -> None:

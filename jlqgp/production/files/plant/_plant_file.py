@@ -15,6 +15,7 @@ from jlqgp.production._common.words import quote
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import SHIFT_HOURS
+from jlqgp.production._model.station_figures import count_stops
 from jlqgp.production._model.workload import Workload
 from jlqgp.production.files.text._quantities import WORKING_DAY, in_days
 from jlqgp.production.files.text._source import FilePath, read_toml
@@ -79,7 +80,7 @@ class CheckedPlant:
         return Workload(
             stages=len(file.stage),
             clocks=sum(1 + len(station.failure) for station in stations),
-            stops=sum(_expected_stops(station, file.horizon) for station in stations),
+            stops=sum(count_stops(station, file.horizon) for station in stations),
             known=len(file.order)
             + len(file.demand)
             + 2 * (len(self.working_time) + len(file.stop)),
@@ -96,7 +97,7 @@ def load_plant(path: FilePath) -> CheckedPlant:
         raise InputError(
             f"{path}: the file is empty. `jlqgp init` writes an example to start from."
         )
-    check_format(document, str(path))
+    check_format(document, path, newest=1)
     calendar = read_calendar(document, path)
     file = validate(PlantFile, document, str(path), calendar.start)
     if not 1 / limits.MAGNITUDE < file.horizon <= limits.HORIZON:
@@ -137,11 +138,8 @@ def _complete_stages(file: PlantFile, path: FilePath, calendar: CalendarSection)
         raise InputError(
             f"{path}: the field stage is missing. Add a [[stage]] with its workstations."
         )
-    if (count := sum(len(stage.workstation) for stage in file.stage)) > limits.WORKSTATIONS:
-        raise InputError(
-            f"{path}: {count:,} workstations are more than the limit of {limits.WORKSTATIONS:,}. "
-            "Merge some."
-        )
+    count = sum(len(stage.workstation) for stage in file.stage)
+    limits.check_count(count, limits.WORKSTATIONS, "workstations", path)
     for stage in file.stage:
         place = f"{path}: stage {quote(stage.name)}"
         if message := _stage_error(stage, last=stage is file.stage[-1]):
@@ -171,13 +169,9 @@ def _stage_error(stage: StageSection, last: bool) -> str | None:
         return "it has no workstation. Add one, or remove the stage."
     if stage.stock < 0 and not last:
         return f"stock {stage.stock:g} is a backlog, which only the last stage has. Give 0 or more."
-    if stage.stock > stage.buffer:
-        return f"stock {stage.stock:g} does not fit the buffer of {stage.buffer:g}. Change one."
-    if stage.end_stock > stage.buffer:
-        return (
-            f"end_stock {stage.end_stock:g} does not fit the buffer of {stage.buffer:g}. "
-            "Change one."
-        )
+    for field, pieces in (("stock", stage.stock), ("end_stock", stage.end_stock)):
+        if pieces > stage.buffer:
+            return f"{field} {pieces:g} does not fit the buffer of {stage.buffer:g}. Change one."
     return None
 
 
@@ -249,7 +243,7 @@ def _expected_events(file: PlantFile, calendar: CalendarSection, path: FilePath)
         "Merge orders": len(file.order) + len(file.demand) - 1,
     }
     for w in (station for stage in file.stage for station in stage.workstation):
-        stops = _expected_stops(w, horizon)
+        stops = count_stops(w, horizon)
         causes[f"Check that the times of workstation {quote(w.name)} are in hours"] = 2 * stops
     if (events := sum(causes.values())) > limits.EVENTS:
         raise InputError(
@@ -257,20 +251,6 @@ def _expected_events(file: PlantFile, calendar: CalendarSection, path: FilePath)
             f"{limits.EVENTS:,}. {max(causes, key=causes.__getitem__)}, or shorten the horizon."
         )
     return events
-
-
-def _expected_stops(w: WorkstationSection, horizon: float) -> float:
-    """Roughly how many failures and PMs a workstation has on one path."""
-    life = w.mtbf or (w.max_life or math.inf) / 2
-    # A workstation that wears out fails sooner if a repair leaves some of its age.
-    if math.isfinite(life) and (w.max_life or w.weibull_shape > 1):
-        life *= 1 - w.age_after_repair
-    stops = horizon / (life + (w.mttr or 0))
-    stops += sum(horizon / (kind.mtbf + kind.mttr) for kind in w.failure)
-    if math.isfinite(w.pm_interval):
-        interval = w.pm_interval * (1 - w.age_after_pm) / (2 if w.pm_timing == "random" else 1)
-        stops += horizon / (interval + (w.pm_duration or 0))
-    return stops
 
 
 def _warn_of_days(document: Document, path: FilePath) -> None:

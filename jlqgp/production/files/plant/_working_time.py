@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jlqgp.production._common.notes import warn
 from jlqgp.production._common.when import both_ways
-from jlqgp.production._common.words import fold, listing, quote, suggestion
+from jlqgp.production._common.words import NameIndex, listing, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods, hours_available, merged, regular_handovers
 from jlqgp.production.files.text._source import FilePath
@@ -64,16 +64,12 @@ def complete_extra_shifts(
 
 def complete_stops(file: PlantFile, path: FilePath, start: datetime | None) -> None:
     """Check the planned stops, spell their workstations as the plant does, and sort them."""
-    names = {fold(w.name): w.name for stage in file.stage for w in stage.workstation}
+    stations = NameIndex(w.name for stage in file.stage for w in stage.workstation)
     kept = []
     for number, stop in enumerate(file.stop, 1):
         place = f"{path}: stop {quote(stop.name) if stop.name else number}"
-        for name in stop.workstation:
-            if fold(name) not in names:
-                raise InputError(
-                    f"{place}, workstation: the plant has no workstation {quote(name)}. "
-                    f"{suggestion(name, names.values())}"
-                )
+        absent = f"{place}, workstation: the plant has no workstation"
+        stop.workstation = [stations.names[stations.find(n, absent)] for n in stop.workstation]
         if stop.ends <= stop.begins:
             raise InputError(
                 f"{place}: it ends at {both_ways(stop.ends, start)}, which is not after it starts, "
@@ -82,7 +78,6 @@ def complete_stops(file: PlantFile, path: FilePath, start: datetime | None) -> N
         if stop.ends <= 0 or stop.begins >= file.horizon:
             warn(f"{place}: {_outside(file.horizon, start)}")
             continue
-        stop.workstation = [names[fold(name)] for name in stop.workstation]
         stop.begins = max(stop.begins, 0.0)
         kept.append(stop)
     file.stop = sorted(kept, key=lambda stop: stop.begins)

@@ -6,18 +6,16 @@ from pydantic import ValidationError
 
 from jlqgp.production._common import limits
 from jlqgp.production._common.notes import warn
-from jlqgp.production._common.questions import UNANSWERED
 from jlqgp.production._common.words import counted, fold, listing, quote, suggestion
 from jlqgp.production._errors import InputError
 from jlqgp.production._fitting.stops import name_key
-from jlqgp.production.files.tables._contents import describe_columns
 from jlqgp.production.files.tables._headers import WORKSTATION_HEADERS, TableLayout, bare
-from jlqgp.production.files.tables._table import DataTable, QuantityReader, ReadOptions
-from jlqgp.production.files.tables._table_file import read_table
+from jlqgp.production.files.tables._table import DataTable, QuantityReader
 from jlqgp.production.files.text._quantities import WORKING_DAY, hours, in_days, number, rate, share
-from jlqgp.production.files.text._source import FilePath, named_file
+from jlqgp.production.files.text._source import FilePath
 
 from ._fields import Model, first_error
+from ._named_table import read_named_table
 from ._schema import FailureSection, PlantFile, StageSection, TableSource, WorkstationSection
 
 _READERS: dict[str, QuantityReader] = {
@@ -52,18 +50,8 @@ def add_table(file: PlantFile, source: TableSource, path: FilePath, shifts: bool
     `shifts` says whether the plant's calendar limits its working time. The result holds the place
     in the table of each workstation that was added, for later error messages.
     """
-    options = ReadOptions(
-        source.columns, None, source.decimal, source.sheet, source.encoding, "workstations"
-    )
-    table = read_table(named_file(source.file, path, "workstations"), _LAYOUT, options)
-    if table.missing:
-        remedies = (
-            options.spelled("column", f'{column} = "{UNANSWERED}"') for column in table.missing
-        )
-        raise InputError(
-            f"{table.name}: there is {' and '.join(map(table.say_missing, table.missing))}. "
-            f"{describe_columns(table)} Add it, or name its header in {' and '.join(remedies)}."
-        )
+    table, inquiry = read_named_table(source, "workstations", path, _LAYOUT)
+    inquiry.settle()
     if "failure" not in table.columns:  # these two belong to kinds of failure alone
         table.columns = {c: i for c, i in table.columns.items() if c not in ("crew", "cost")}
     table.units["cost"] = ""  # the header may name a currency
@@ -137,11 +125,11 @@ def _workstations(
             raise table.error(row, min(misplaced), f"this belongs to {owner} failure. Move it.")
         if seen.setdefault((name, ""), row) == row:
             own = {"name": names[row]} | ({} if kind else fields)
-            stations[row] = _validated(WorkstationSection, own, table, row)
+            stations[row] = _validate_row(WorkstationSection, own, table, row)
         if kind:
-            fields = _kept(known.get(name), kind) | fields | {"name": kind}
+            fields = _keep_fields(known.get(name), kind) | fields | {"name": kind}
             failures = stations[seen[name, ""]].failure
-            failures.append(_validated(FailureSection, fields, table, row))
+            failures.append(_validate_row(FailureSection, fields, table, row))
             if len(failures) > limits.FAILURE_KINDS:
                 message = f"more kinds than the limit of {limits.FAILURE_KINDS}. Merge some."
                 raise table.error(row, "failure", f"{quote(names[row])} has {message}")
@@ -161,7 +149,9 @@ def _fields(table: DataTable) -> list[dict[str, object]]:
     return rows
 
 
-def _validated(model: type[Model], fields: dict[str, object], table: DataTable, row: int) -> Model:
+def _validate_row(
+    model: type[Model], fields: dict[str, object], table: DataTable, row: int
+) -> Model:
     try:
         return model.model_validate(fields)
     except ValidationError as errors:
@@ -169,7 +159,7 @@ def _validated(model: type[Model], fields: dict[str, object], table: DataTable, 
         raise table.error(row, str(where[0]) if where else None, message) from None
 
 
-def _kept(old: WorkstationSection | None, kind: str) -> dict[str, object]:
+def _keep_fields(old: WorkstationSection | None, kind: str) -> dict[str, object]:
     """What a kind of failure keeps from the plant file, since a log may not tell it."""
     if old is None:
         return {}
@@ -210,11 +200,7 @@ def _stages_of(table: DataTable, labels: list[str]) -> list[StageSection]:
             f"{table.name}: the stages are taken in the order {listing(names)}. "
             "To fix the order, list them as [[stage]] in the plant file."
         )
-    if len(names) > limits.STAGES:
-        raise InputError(
-            f"{table.name}: {len(names)} stages are more than the limit of {limits.STAGES}. "
-            "Merge some."
-        )
+    limits.check_count(len(names), limits.STAGES, "stages", table.name)
     return [StageSection.model_validate({"name": name}) for name in names]
 
 
@@ -240,7 +226,7 @@ def _warn_of_unread_columns(table: DataTable) -> None:
         if i not in table.columns.values() and bare(str(header)) not in _COMMENT_HEADERS
     ]
     if unread:
-        option = table.options.spelled("column", f"FIELD = {quote(unread[0])}")
+        option = table.options.spell("column", f"FIELD = {quote(unread[0])}")
         warn(
             f"{table.name}: columns not read: {listing(map(quote, unread))}. "
             f"If one holds a field, give it that field's name, or write {option}."

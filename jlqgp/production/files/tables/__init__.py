@@ -2,5 +2,5 @@
 
 A file is read in steps. `_grid` and `_workbook` cut it into cells, `_headers` recognises the
 columns, `_header_row` picks the header row, and `_table_file` the data rows, which make a
-`_table.DataTable`. `_contents` says what a column holds, for the questions about it.
+`_table.DataTable`. `_contents` says what a column holds, for the questions of `_inquiry`.
 """

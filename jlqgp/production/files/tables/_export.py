@@ -36,7 +36,8 @@ def write_shifts(path: FilePath, plant: "Plant", shifts: Sequence["PlannedShift"
             f"{date_at(hours, plant.start):%Y-%m-%d %H:%M:%S}" if plant.start else round(hours, 6)
         )
 
-    stations, rows = plant.workstations, []
+    stations = plant.workstations
+    rows = []
     for shift in shifts:
         times = moment(shift.start), moment(shift.end)
         for k, stage in enumerate(plant.stages.names):

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from itertools import islice
 
 from jlqgp.production._common import limits
-from jlqgp.production._common.words import FORMULA_STARTS
 from jlqgp.production._errors import InputError
+from jlqgp.production.files.text._formulas import remove_guards
 from jlqgp.production.files.text._source import FilePath, decode, read_bytes
 
 from ._cells import Cell, Grid, Row, too_large
@@ -33,9 +33,7 @@ def read_grids(path: FilePath, options: ReadOptions, most_rows: int) -> list[Gri
         return read_sheets(data, path, options.sheet)
     if max(data.count(b"\n"), data.count(b"\r")) > limits.ROWS:
         raise too_large(path)
-    remedy = (
-        f"Save it as UTF-8, or name its encoding, as in {options.spelled('encoding', 'cp1251')}."
-    )
+    remedy = f"Save it as UTF-8, or name its encoding, as in {options.spell('encoding', 'cp1251')}."
     text = decode(data, path, options.encoding, remedy)
     if sum(map(text.count, _SEPARATORS)) > limits.CELLS:
         raise too_large(path)
@@ -83,8 +81,6 @@ def _swallows_rows(cells: list[str], separator: str, width: int) -> bool:
 
 def _text_cell(cell: str) -> str:
     """A cell without the guards that keep it text in a spreadsheet: '=A1, or ="007"."""
-    if cell[:1] == "'" and cell.lstrip("' ").startswith(FORMULA_STARTS):
-        return cell[1:].strip()
     if cell[:2] == '="' and cell[-1] == '"':
         return cell[2:-1].strip()
-    return cell.strip()
+    return remove_guards(cell).strip()

@@ -95,7 +95,7 @@ def several_sheets_error(
         sheets.append(f"{quote(header.grid.sheet)} ({listing(cells, 8)})")
     return InputError(
         f"{path}: each of these sheets may hold the table: {listing(sheets)}. "
-        f"{remedy}, or choose one with {options.spelled('sheet', 'NAME')}."
+        f"{remedy}, or choose one with {options.spell('sheet', 'NAME')}."
     )
 
 

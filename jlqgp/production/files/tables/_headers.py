@@ -104,7 +104,7 @@ def match(
     found = {
         column: candidates
         for column, wanted in chosen.items()
-        if (candidates := _chosen(headers, wanted)) and fold(wanted) != NO_COLUMN
+        if (candidates := _match_choice(headers, wanted)) and fold(wanted) != NO_COLUMN
     }
     _add_known(found, headers, {c: [c, *s] for c, s in layout.spellings.items() if c not in chosen})
     settled = {c for group in layout.required if found.keys() & set(group) for c in group}
@@ -113,7 +113,7 @@ def match(
     return {column: sorted(candidates) for column, candidates in found.items()}
 
 
-def _chosen(headers: Mapping[int, str], wanted: str) -> list[HeaderMatch]:
+def _match_choice(headers: Mapping[int, str], wanted: str) -> list[HeaderMatch]:
     """The headers that a user's choice means. "A|B" is either header, and "A+B" joins both."""
     found = []
     for i, header in headers.items():
@@ -126,10 +126,10 @@ def _chosen(headers: Mapping[int, str], wanted: str) -> list[HeaderMatch]:
             # "Downtime (min)" chooses the header Downtime, and gives it the unit that it lacks.
             found.append(HeaderMatch(3, i, unit))
     if not found and "|" in wanted:
-        each = (_chosen(headers, part.strip()) for part in wanted.split("|"))
+        each = (_match_choice(headers, part.strip()) for part in wanted.split("|"))
         return next(filter(None, each), [])
     if not found and "+" in wanted:
-        parts = [_chosen(headers, part.strip()) for part in wanted.split("+")]
+        parts = [_match_choice(headers, part.strip()) for part in wanted.split("+")]
         if all(parts):
             first, *others = map(min, parts)
             return [first._replace(more=tuple(other.position for other in others))]

@@ -44,6 +44,8 @@ class ReadOptions:
 
     The first five fields are as in `read_events`. `field` is the field of a plant file that gave
     the options, or None if they come from the command line. Messages spell them accordingly.
+    Bare numbers that could be serial dates are so if all are past the `last_hour`. With none, the
+    user is asked.
     """
 
     columns: Mapping[str, str] | None = None
@@ -52,6 +54,7 @@ class ReadOptions:
     sheet: str | None = None
     encoding: str | None = None
     field: str | None = None
+    last_hour: float | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, "point", "comma"):
@@ -59,7 +62,7 @@ class ReadOptions:
         if self.dates not in (None, *ORDERS, "serial", "hours"):
             raise InputError(f"dates: {quote(self.dates)} is not dmy, mdy, ymd, serial or hours.")
 
-    def spelled(self, option: str, value: str) -> str:
+    def spell(self, option: str, value: str) -> str:
         """An option as the user would have to write it, for the remedy in a message."""
         if self.field is None:
             return f"--{option} {value}"
@@ -222,7 +225,7 @@ class DataTable:
         try:
             return read(cell, self._mark, unit)
         except AmbiguousNumber as error:
-            point, comma = (self.options.spelled("decimal", mark) for mark in ("point", "comma"))
+            point, comma = (self.options.spell("decimal", mark) for mark in ("point", "comma"))
             raise self.error(row, column, f"{error} Settle it with {point} or {comma}.") from None
         except ValueError as error:
             raise self.error(row, column, str(error)) from None

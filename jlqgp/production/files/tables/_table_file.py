@@ -13,12 +13,7 @@ from jlqgp.production.files.text._dates import stamp
 from jlqgp.production.files.text._source import FilePath
 
 from ._cells import Cell, UnsavedFormula
-from ._header_row import (
-    HEADER_ROWS,
-    HeaderRow,
-    find_headers,
-    several_sheets_error,
-)
+from ._header_row import HEADER_ROWS, HeaderRow, find_headers, several_sheets_error
 from ._headers import TableLayout, is_unit
 from ._table import DataTable, ReadOptions, row_list
 
@@ -46,7 +41,7 @@ def table_below(header: HeaderRow, layout: TableLayout, options: ReadOptions) ->
         if not others:
             continue
         used, other = (quote(header.cells[found.position]) for found in (best, others[0]))
-        option = options.spelled("column", f"{column}={other}")
+        option = options.spell("column", f"{column}={other}")
         if others[0].rank == best.rank:
             remedy = "Rename one" if fold(used) == fold(other) else f"Choose one, as in {option}"
             raise InputError(f"{name}: both {used} and {other} could be the {column}. {remedy}.")

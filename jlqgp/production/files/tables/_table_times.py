@@ -5,28 +5,22 @@ A doubt such as the order of day and month is decided once, from all the cells o
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
 from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import counted, quote
+from jlqgp.production._common.zones import HOUR
 from jlqgp.production._fitting.stops import Time
 from jlqgp.production.files.text._dates import (
-    HOUR,
     ORDERS,
     Stamp,
     compact_date,
-    spelled,
+    spell_date,
     stamp,
     usual_orders,
 )
-from jlqgp.production.files.text._quantities import (
-    HOURS_IN,
-    AmbiguousNumber,
-    hours,
-    is_numeral,
-    number,
-)
+from jlqgp.production.files.text._quantities import HOURS_IN, AmbiguousNumber, hours, is_numeral
 
 from ._cells import DAY_ZERO, Cell
 from ._table import DataTable
@@ -45,15 +39,9 @@ def is_open(cell: object) -> bool:
     return isinstance(cell, str) and cell.lower() in _OPEN
 
 
-def read_times(
-    table: DataTable, are_serials: Callable[[list[float]], bool | None]
-) -> tuple[list[Time | None], list[Time | None]]:
-    """The start and end of each row, with a date in one column joined to a time in another.
-
-    `are_serials` decides whether bare numbers are serial dates when the table itself does not, and
-    returns None if it cannot tell either.
-    """
-    parsed, order = parse_times(table, ("start", "end", "start_date", "end_date"), are_serials)
+def read_times(table: DataTable) -> tuple[list[Time | None], list[Time | None]]:
+    """The start and end of each row, with a date in one column joined to a time in another."""
+    parsed, order = parse_times(table, ("start", "end", "start_date", "end_date"))
     starts: list[Time | None] = []
     ends: list[Time | None] = []
     overnight = []
@@ -75,20 +63,14 @@ def read_times(
     return starts, ends
 
 
-def parse_times(
-    table: DataTable, columns: Sequence[str], are_serials: Callable[[list[float]], bool | None]
-) -> tuple[_Cells, str]:
+def parse_times(table: DataTable, columns: Sequence[str]) -> tuple[_Cells, str]:
     """The cells of these columns, and the order of day, month and year that they share."""
     parsed: _Cells = {column: _parse_column(table, column) for column in columns}
-    numbers = [x for column in parsed.values() for x in column if type(x) is float]
-    if numbers and table.separator is None:
+    if any(float in map(type, values) for values in parsed.values()):
         _read_spans_as_clocks(table, parsed)
-        numbers = [x for column in parsed.values() for x in column if type(x) is float]
-    if numbers and _has_serial_dates(table, parsed, numbers, are_serials):
-        parsed = {
-            c: [_from_serial(table, row, c, x) for row, x in enumerate(xs)]
-            for c, xs in parsed.items()
-        }
+        if _has_serial_dates(table, parsed):
+            for column, values in parsed.items():
+                values[:] = (_from_serial(table, row, column, x) for row, x in enumerate(values))
     return parsed, _date_order(table, parsed)
 
 
@@ -112,7 +94,7 @@ def _read_spans_as_clocks(table: DataTable, parsed: _Cells) -> None:
 
 def _option(table: DataTable, dates: str | None) -> str:
     """How the user would write this value of the option for dates."""
-    return table.options.spelled("dates", str(dates))
+    return table.options.spell("dates", str(dates))
 
 
 def _is_earlier(a: datetime, b: Time | None) -> bool:
@@ -136,7 +118,7 @@ def _parse_number(table: DataTable, row: int, column: str, cell: Cell) -> Stamp 
     if column.startswith("end") and is_open(cell):
         return None
     if unix := _UNIX.fullmatch(str(cell)):
-        seconds = number(unix[0].replace(",", "."), "point") / (1000 if unix[1] else 1)
+        seconds = float(unix[0].replace(",", ".")) / (1000 if unix[1] else 1)
         return stamp(datetime.fromtimestamp(seconds, UTC))
     if found := compact_date(cell):
         return found
@@ -157,34 +139,26 @@ def _is_hours(cell: object) -> bool:
         return isinstance(error, AmbiguousNumber)  # which the table may settle
 
 
-def _has_serial_dates(
-    table: DataTable,
-    parsed: _Cells,
-    numbers: list[float],
-    are_serials: Callable[[list[float]], bool | None],
-) -> bool:
+def _has_serial_dates(table: DataTable, parsed: _Cells) -> bool:
     """Whether the bare numbers among the times are serial dates rather than hours."""
-    if table.options.dates in ("serial", "hours"):
+    numbers = [(x, r, c) for c, xs in parsed.items() for r, x in enumerate(xs) if type(x) is float]
+    if not numbers or table.options.dates in ("serial", "hours"):
         return table.options.dates == "serial"
-    row, column = next(
-        (r, c) for c, xs in parsed.items() for r, x in enumerate(xs) if isinstance(x, float)
-    )
+    first, row, column = numbers[0]
     cell = table.cells(column)[row]
     if table.units[column] in HOURS_IN or (isinstance(cell, str) and not is_numeral(cell)):
         return False
     shift = (table.day_zero - DAY_ZERO).days
-    if not all(_SERIALS[0] <= x + shift < _SERIALS[1] for x in numbers):
+    if not all(_SERIALS[0] <= x + shift < _SERIALS[1] for x, _, _ in numbers):
         return False
-    has_dates = any(isinstance(x, Stamp) for xs in parsed.values() for x in xs)
-    if (answer := has_dates or are_serials(numbers)) is None:
-        day = spelled(table.day_zero + timedelta(numbers[0]))
-        raise table.error(
-            row,
-            column,
-            f"{quote(cell)} could be hours, or a spreadsheet's number for {day}. "
-            f"Settle it with {_option(table, 'hours')} or {_option(table, 'serial')}.",
-        )
-    return answer
+    if any(isinstance(x, Stamp) for xs in parsed.values() for x in xs):
+        return True
+    if table.options.last_hour is not None:
+        return min(numbers)[0] > table.options.last_hour
+    day = spell_date(table.day_zero + timedelta(first))
+    doubt = f"{quote(cell)} could be hours, or a spreadsheet's number for {day}."
+    remedy = f"Settle it with {_option(table, 'hours')} or {_option(table, 'serial')}."
+    raise table.error(row, column, f"{doubt} {remedy}")
 
 
 def _from_serial(
@@ -201,17 +175,12 @@ def _from_serial(
 def _date_order(table: DataTable, parsed: _Cells) -> str:
     """The order of day, month and year under which every date in the table can be read."""
     given = table.options.dates if table.options.dates in ORDERS else None
-    # The dates whose reading depends on the order. Cells of one day share their `days`.
-    firsts = {
-        id(value.days): (row, column, value)
-        for column, values in reversed(parsed.items())
-        for row in reversed(range(len(values)))
-        if isinstance(value := values[row], Stamp) and value.days
-    }
-    doubtful = sorted(
-        (found for found in firsts.values() if _needs_order(found[2])),
-        key=lambda found: found[0],
-    )
+    firsts = {}  # the first cell of each day, since cells of one day share their `days`
+    for column, values in parsed.items():
+        for row, value in enumerate(values):
+            if isinstance(value, Stamp) and value.days and id(value.days) not in firsts:
+                firsts[id(value.days)] = row, column, value
+    doubtful = sorted(found for found in firsts.values() if _needs_order(found[2]))
     if not doubtful:
         return "ymd"  # any order gives the same dates
     cells = {column: table.cells(column) for column in parsed}
@@ -231,7 +200,7 @@ def _date_order(table: DataTable, parsed: _Cells) -> str:
     # day first by custom, so they get only a warning.
     for row, column, value in doubtful if len(orders) > 1 else []:
         if len({value.days[order] for order in orders}) > 1:
-            choices = (f"{spelled(value.days[o])} ({_option(table, o)})" for o in sorted(orders))
+            choices = (f"{spell_date(value.days[o])} ({_option(table, o)})" for o in sorted(orders))
             message = f"{quote(cells[column][row])} could be {' or '.join(choices)}."
             if not re.match(r"\D*\d+\.", first):
                 raise table.error(row, column, f"{message} Give the option that is right.")

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from dateutil import parser
 
 from jlqgp.production._common.words import quote
-from jlqgp.production._common.zones import HOUR, hours_between, on_clock
+from jlqgp.production._common.zones import HOUR, hours_after
 
 from ._quantities import hours, tidy
 
@@ -152,7 +152,7 @@ def usual_orders(text: str) -> set[str]:
     return set(ORDERS) if re.match(r"\D*\d+-", text) else {"dmy", "mdy"}
 
 
-def spelled(moment: date) -> str:
+def spell_date(moment: date) -> str:
     """A date with the month's name, as in "3 April 2026", so that a message is unambiguous."""
     return f"{moment.day} {parser.parserinfo.MONTHS[moment.month - 1][-1]} {moment.year}"
 
@@ -167,25 +167,12 @@ def single_date(value: object, end_of_day: bool = False) -> datetime:
     orders = sorted(usual_orders(str(value)) & set(found.days)) or list(found.days)
     if len(days := sorted({found.days[order] for order in orders})) > 1:
         raise ValueError(
-            f"{quote(value)} could be {' or '.join(map(spelled, days))}. "
+            f"{quote(value)} could be {' or '.join(map(spell_date, days))}. "
             f"Write the year first, as in {days[0]}."
         )
     if not 1900 <= days[0].year < 3000:
         raise ValueError(f"{quote(value)} is not between the years 1900 and 2999. Retype it.")
     return found.at(orders[0]) + (24 * HOUR if end_of_day and found.clock is None else timedelta())
-
-
-def hours_after(start: datetime | None, moment: datetime) -> float:
-    """The hours from `start`, the date of time 0, to `moment`.
-
-    A moment with no zone is on the clock of `start`. `_common.zones` has the whole rule.
-    """
-    if start is None:
-        raise ValueError(
-            f"{moment:%Y-%m-%d} is a date, but the plant has no start. "
-            "Give hours from 0, or add start under [calendar] in the plant file."
-        )
-    return hours_between(start, on_clock(moment, start.tzinfo))
 
 
 def plan_time(value: object, start: datetime | None, end_of_day: bool = False) -> float:

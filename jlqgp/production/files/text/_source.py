@@ -64,17 +64,6 @@ def read_bytes(path: FilePath, limit: int) -> bytes:
     return data
 
 
-def named_file(name: str, path: FilePath, field: str) -> Path:
-    """The file that a field of the TOML file `path` names, from that file's folder."""
-    found = Path(path).parent / name.replace("\\", "/")
-    if not os.path.exists(found):
-        raise InputError(
-            f"{path}: {field}: there is no file {found}. "
-            "Give its path from the plant file's folder."
-        )
-    return found
-
-
 def decode(
     data: bytes, path: FilePath, encoding: str | None = None, remedy: str = "Save it as UTF-8."
 ) -> str:

@@ -1,13 +1,13 @@
 """The rows of each workstation in order of time, and what that order shows of a log's shape."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jlqgp.production._fitting.stops import NEAR, Time, as_hours, name_key
+from .stops import NEAR, Time, as_hours, name_key
 
 _FEWEST = 6  # with fewer rows that follow another, a pattern may be chance
 
@@ -24,14 +24,14 @@ class RowSequence:
         has_ends: bool,
     ) -> None:
         self._names = names
-        self._starts = starts
+        self.starts = starts
         self._ends = ends
         self._durations = durations
         self.has_ends = has_ends
 
     @cached_property
     def _begins(self) -> np.ndarray:
-        return np.array([as_hours(start) for start in self._starts])
+        return np.array([as_hours(start) for start in self.starts])
 
     @cached_property
     def pairs(self) -> Int[np.ndarray, "2 pairs"]:
@@ -94,7 +94,7 @@ class RowSequence:
 
         Jams do so too, but are short. So do the pieces of cut stops, but those cover little time.
         """
-        is_dated = any(isinstance(start, datetime) for start in self._starts[:10])
+        is_dated = any(isinstance(start, datetime) for start in self.starts[:10])
         if not (self.has_ends and is_dated) or len(self.steps) < _FEWEST:
             return False
         usual = np.quantile(self.lengths, 0.25)
@@ -105,3 +105,14 @@ class RowSequence:
     def overruns(self) -> bool:
         """Whether many rows last into the next, as they do if minutes are read as hours."""
         return len(self.steps) >= _FEWEST and bool(np.mean(self.lengths > self.steps + NEAR) > 0.3)
+
+
+def find_parallel_tables(
+    names: Sequence[set[str | None]], starts: Sequence[Sequence[Time | None]]
+) -> Iterator[int]:
+    """The tables whose middle row lies within the span of another of the same workstations."""
+    spans = [sorted(as_hours(t) for t in own if t is not None) or [0.0] for own in starts]
+    for i, span in enumerate(spans):
+        others = (spans[j] for j in range(len(spans)) if j != i and names[i] & names[j])
+        if any(other[0] <= span[len(span) // 2] <= other[-1] for other in others):
+            yield i

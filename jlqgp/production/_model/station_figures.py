@@ -1,0 +1,63 @@
+"""How often one workstation stops and how much it delivers, from its figures and without JAX."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+from .renewal import FailureKind, Reliability
+
+
+class KindFigures(Protocol):
+    """A further kind of failure."""
+
+    mtbf: float
+    weibull_shape: float
+    mttr: float
+
+
+class StationFigures(Protocol):
+    """A workstation in plain numbers. None is a figure that does not apply."""
+
+    mtbf: float | None
+    weibull_shape: float
+    max_life: float | None
+    mttr: float | None
+    age_after_repair: float
+    pm_interval: float
+    pm_duration: float | None
+    pm_capacity: float
+    age_after_pm: float
+
+    @property
+    def pm_timing(self) -> str: ...
+
+    @property
+    def failure(self) -> Sequence[KindFigures]: ...
+
+
+def count_stops(w: StationFigures, horizon: float) -> float:
+    """Roughly how many failures and PMs a workstation has on one path."""
+    life = w.mtbf or (w.max_life or math.inf) / 2
+    # A workstation that wears out fails sooner if a repair leaves some of its age.
+    if math.isfinite(life) and (w.max_life or w.weibull_shape > 1):
+        life *= 1 - w.age_after_repair
+    stops = horizon / (life + (w.mttr or 0))
+    stops += sum(horizon / (kind.mtbf + kind.mttr) for kind in w.failure)
+    if math.isfinite(w.pm_interval):
+        interval = w.pm_interval * (1 - w.age_after_pm) / (2 if w.pm_timing == "random" else 1)
+        stops += horizon / (interval + (w.pm_duration or 0))
+    return stops
+
+
+def compute_availability(w: StationFigures) -> float:
+    """The long-run share of its rate that a workstation delivers, given its failures and PM."""
+    reliability = Reliability(
+        mtbf=w.mtbf or math.inf,
+        weibull_shape=w.weibull_shape,
+        max_life=w.max_life or math.inf,
+        mttr=w.mttr or 0.0,
+        pm_duration=w.pm_duration or 0.0,
+        random_pm=w.pm_timing == "random",
+        kinds=tuple(FailureKind(kind.mtbf, kind.weibull_shape, kind.mttr) for kind in w.failure),
+    )
+    return float(reliability.cycle(w.pm_interval).availability(w.pm_capacity))
