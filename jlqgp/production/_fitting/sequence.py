@@ -90,16 +90,18 @@ class RowSequence:
 
     @property
     def fills_the_day(self) -> bool:
-        """Whether long dated rows mostly follow closely on each other, as batches do.
+        """Whether long rows follow closely on each other or recur daily, as batches do.
 
-        Jams do so too, but are short. So do the pieces of cut stops, but those cover little time.
+        Jams follow closely too, but are short. So do the pieces of cut stops, but those cover
+        little time.
         """
         is_dated = any(isinstance(start, datetime) for start in self.starts[:10])
         if not (self.has_ends and is_dated) or len(self.steps) < _FEWEST:
             return False
         usual = np.quantile(self.lengths, 0.25)
-        gap = np.quantile(abs(self.steps - self.lengths), 0.4)
-        return bool(usual >= 1 / 3 and gap < usual / 2 and self.coverage > 0.15)
+        is_close = np.quantile(abs(self.steps - self.lengths), 0.4) < usual / 2
+        is_daily = np.mean(abs(self.steps - 24) < 1) > 0.6 and usual > 5
+        return bool(usual >= 1 / 3 and (is_close or is_daily) and self.coverage > 0.15)
 
     @property
     def overruns(self) -> bool:

@@ -85,22 +85,25 @@ def rename_column(table: DataTable, old: str, new: str) -> None:
 
 def _join_date_parts(table: DataTable) -> None:
     """Make one date of the columns year, month and day, and perhaps hour and minute."""
+    found = table.columns
     headers = {bare(str(header)): i for i, header in enumerate(table.headers)}
-    if "day" not in headers or "start_date" in table.columns:
+    if (day := headers.get("day", headers.get("date"))) is None:
         return
-    days = TableColumn(table, headers["day"]).words
-    if not all(day.isdecimal() and len(day) < 3 for day in days if day):
+    cells = (str(cells[day]) for _, cells in table.rows)
+    if not all(cell.isdecimal() and len(cell) < 3 for cell in cells if cell):
         return
-    if table.columns.get("start") == headers["day"]:
-        if "start" in table.chosen:
-            return
-        del table.columns["start"]  # a day of the month is no time by itself
-    if not {"year", "month"} <= headers.keys():
-        return
-    parts = ["month", "day", *takewhile(headers.__contains__, ["hour", "minute", "second"])]
-    table.columns["start_date"] = headers["year"]
-    table.units["start_date"] = ""
-    table.joined["start_date"] = tuple(headers[part] for part in parts)
+    for column in {"start", "start_date"} & found.keys():
+        if found[column] == day and column not in table.chosen:
+            del found[column]  # a day of the month is no time by itself
+    if (
+        {"year", "month"} <= headers.keys()
+        and "start_date" not in found
+        and day not in found.values()
+    ):
+        clock = takewhile(headers.__contains__, ["hour", "minute", "second"])
+        found["start_date"] = headers["year"]
+        table.units["start_date"] = ""
+        table.joined["start_date"] = (headers["month"], day, *map(headers.__getitem__, clock))
 
 
 def _take_named(

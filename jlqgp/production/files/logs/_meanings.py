@@ -45,6 +45,7 @@ class RowMeanings:
         self._of_changes = not table.columns.keys() & {"end", "duration"}
         self._may_be_states = self._of_changes or sequence is None or sequence.is_unbroken
         self._implied: dict[str, Meaning] = {}
+        self._is_contested = False
         if "event" not in table.chosen:
             self._choose_event()
         reasons = [c for c in columns.spare() if role_of(c) in ("reason", "code")]
@@ -61,11 +62,11 @@ class RowMeanings:
                 states[0].take("state")
             return
         flags = [column for column in spare if self._flags(column)]
-        named = [
-            column for column in spare if any(map(self._events.given, filter(None, column.counts)))
-        ]
-        # Where two columns have an equal claim, the user is asked.
+        named = [c for c in spare if any(map(self._events.given, filter(None, c.counts)))]
+        if self._events.rest:  # "*" is not for the rows that plainly say that it ran
+            named = named or [c for c in spare if any(map(says_running, c.counts))]
         claims = states or flags or named or list(filter(self._is_kind, spare))
+        self._is_contested = len(claims) > 1
         if len(claims) == 1:
             self._implied = self._flags(claims[0])
             claims[0].take("event")
@@ -96,12 +97,14 @@ class RowMeanings:
         """Each row's meaning, or None for an unknown word. `default` is for a table with none."""
         table = self._table
         given = self._events.given
+        rest = self._events.rest
         meanings: list[Meaning | None] = [default] * len(table.rows)
         if "event" in table.columns:
             known: dict[str, Meaning | None] = {
-                word: self._known(word) or self._events.rest for word in set(self._words)
+                word: self._known(word) or rest for word in set(self._words)
             }
             meanings = [known[word] for word in self._words]
+        told = {w for w in set(self._words) if given(w) or (w and rest and not self._known(w))}
         if "state" in table.columns:
             # A state of "Down" leaves it to the event to say why, if the row has one.
             for row, (state, word) in enumerate(
@@ -112,16 +115,21 @@ class RowMeanings:
         if "reason" in table.columns and "running" in meanings:
             # Beside a bare state such as "Down", a reason such as "Changeover" says what it was.
             for row, (reason, word) in enumerate(zip(self.reasons(), self._words, strict=True)):
-                if meanings[row] == "failure" and reason and not given(word):
+                if meanings[row] == "failure" and reason and word not in told:
                     meanings[row] = self._known(reason) or "failure"
         # An option that has no word in the event column speaks of another, as of "Cancelled".
         spent = set(map(self._events.option_for, set(self._words)))
         for column in self._others():
-            named = {w for w in column.counts if w and self._events.option_for(w) not in spent}
-            if named := {word for word in named if given(word) not in (None, "failure")}:
-                for row, word in enumerate(column.words):
-                    if word in named and meanings[row] != "running":
-                        meanings[row] = given(word)
+            named = {
+                w
+                for w in column.counts
+                if w and given(w) and self._events.option_for(w) not in spent
+            }
+            for row, word in enumerate(column.words if named else ()):
+                # Of two options for one row, that which says that it is no failure counts.
+                is_settled = given(word) == "failure" and self._words[row] in told
+                if word in named and meanings[row] != "running" and not is_settled:
+                    meanings[row] = given(word)
         return meanings
 
     def _others(self) -> list[TableColumn]:
@@ -151,10 +159,10 @@ class RowMeanings:
             first = table.place(meanings.index(None), "event").removeprefix(f"{table.name}: ")
             count = counted(len(unknown), "word")
             sentence = f"From {first} on, it has {count} not known: {with_counts(unknown, 100)}."
-            rest = ' --event "*=failure" would take all that have no option of their own.'
+            rest = ' As a word, "*" stands for all that have no option of their own.'
             words = [word for word, _ in unknown.most_common(100)]
             inquiry.ask_events(table.name, sentence + rest * (len(unknown) > 8), words)
-        elif not is_told and set(meanings) <= set(STOPS):
+        elif not is_told and (self._is_contested or set(meanings) <= set(STOPS)):
             self._ask_if_all_are_stops(inquiry, sequence)
         for column in self._others():
             void = [w for w in column.counts if fold(w) in _VOID and not self._events.given(w)]
@@ -185,7 +193,8 @@ class RowMeanings:
         # Some logs have a column for each cause, and fill in one of them in each row.
         causes = [column for column in unread if column.counts[""] > len(table.rows) / 2]
         words = (word for column in causes for word in [column.header, *column.counts])
-        if unread and not (len(unread) == len(causes) > 2 and not any(map(casts_doubt, words))):
+        are_causes = len(unread) == len(causes) > 2 and not any(map(casts_doubt, words))
+        if self._is_contested or (unread and not are_causes):
             inquiry.ask_columns(table, f"There is no column event. {remedy}", "event")
 
     def _may_be_event(self, column: TableColumn) -> bool:

@@ -94,7 +94,7 @@ def _choose_sheets(path: FilePath, layout: TableLayout, options: ReadOptions) ->
     else:
         rivals = [other for other in others if other in with_starts or _has_dates(other)]
     if rivals:
-        raise several_sheets_error(path, [best, *rivals], options, 'Read them all with --sheet "*"')
+        raise several_sheets_error(path, [best, *rivals], options)
     return [best]
 
 

@@ -133,7 +133,12 @@ class StopReader:
             return None
         try:
             self.starts, self.ends = read_times(table)
-            rows = enumerate(zip(self.ends, table.cells("duration"), strict=True))
+            cells = table.cells("duration")
+            if "duration" in table.chosen and not table.chosen.keys() & {"end", "end_date"}:
+                # An end that was merely recognised does not overrule the user's choice.
+                pairs = zip(self.ends, cells, strict=True)
+                self.ends = [end if cell is None else None for end, cell in pairs]
+            rows = enumerate(zip(self.ends, cells, strict=True))
             self.durations = [
                 None if end is not None or cell is None or is_open(cell) else _length(table, row)
                 for row, (end, cell) in rows

@@ -17,7 +17,7 @@ from jlqgp.production.files.text._dates import Stamp, stamp
 from jlqgp.production.files.text._source import FilePath
 
 from ._named_table import read_named_table
-from ._order_columns import ask_about_spares
+from ._order_columns import ask_about_spares, release_shipped_marks
 from ._order_layout import ORDER_BOOK, PIECE_UNITS, status_meaning
 from ._order_quantities import count_pieces, read_amounts
 from ._schema import OrderBookSource, OrderSection
@@ -36,13 +36,14 @@ def read_order_book(
     """
     # With a start date, a number as large as a spreadsheet's date is one.
     table, inquiry = read_named_table(source, "orders", path, ORDER_BOOK, 0 if start else None)
-    ask_about_spares(table, inquiry)
+    release_shipped_marks(table)
     _complete_lines(table)
     # Workbooks and databases keep a date alone as its midnight, so 00:00 is a time of day only in
     # a book that has others.
     stamps = map(stamp, table.cells("due") + table.cells("due_time"))
     has_clocks = any(found and found.clock for found in stamps)
     _keep_open_rows(table, source, inquiry)
+    ask_about_spares(table, inquiry)
     if table.missing:
         inquiry.settle()
     _keep_the_product(table, source, inquiry)
@@ -110,6 +111,13 @@ def _keep_open_rows(table: DataTable, source: OrderBookSource, inquiry: Inquiry)
         hint = 'Each is "open", or "ignore" if nothing is to be made.'
         inquiry.ask(table.name, f"{sentence} {hint}", "statuses", dict(unknown.most_common(100)))
     closed = [row for row, status in enumerate(statuses) if meanings[status] == "ignore"]
+    # Where open orders say so, a blank below a closed order may be a further line of that.
+    if any(status and meanings[status] == "open" for status in meanings) and (
+        "name" not in {*table.columns, *table.chosen}
+        and any(statuses[row + 1 : row + 2] == [""] for row in closed)
+    ):
+        sentence = "A row with no status may be a further line of the order above it."
+        inquiry.ask_columns(table, f'{sentence} Give the header of the name, or "none".', "name")
     table.leave_out(closed, "closed, cancelled or only quoted")
 
 

@@ -31,11 +31,11 @@ ORDER_BOOK = TableLayout(
         "shipped": spellings(
             "shipped quantity, shipped qty, qty shipped, quantity shipped, delivered quantity, "
             "delivered qty, qty delivered, quantity delivered, shipped to date, "
-            "qty shipped to date, quantity shipped to date"
+            "qty shipped to date, quantity shipped to date, delivered"
         ),
         "late_fee": spellings("late penalty, late charge, penalty, fee"),
         "status": spellings("order status, line status, order state"),
-        "unit": spellings("uom, unit of measure, sales unit, sales uom, order unit"),
+        "unit": spellings("uom, um, unit of measure, sales unit, sales uom, order unit"),
         "factor": spellings("conversion factor, uom conversion factor, qty per unit of measure"),
         "stock_quantity": spellings("stock qty, base quantity, base qty, quantity base"),
         "stock_unit": spellings("stock uom, base unit, base uom, base unit of measure"),
@@ -56,7 +56,8 @@ OTHER_UNITS = set(
 
 # The statuses of a row for which nothing is to be made, and of one for which all of it is.
 _NO_DEMAND = re.compile(
-    r"(fully )?(closed|completed?|shipped|delivered|invoiced)|done|quote|quotation|[ie]nquiry"
+    r"(fully )?(closed|completed?|shipped|delivered|fulfilled|invoiced)|done"
+    r"|quote|quotation|[ie]nquiry"
     r"|(cancell?ed|rejected|void(ed)?|deleted)( by .*)?"
 )
 _DEMAND = re.compile(

@@ -143,5 +143,5 @@ def _apply_format(value: float, style: _Format) -> float:
     if shown is None and not (before or after):
         return value
     number.text = f"{before}{shown or format(value, '.15g')}{after}".strip()
-    number.unit = fold(after).strip(" .()[]")
+    number.unit = fold(after or before).strip(" .:()[]")
     return number

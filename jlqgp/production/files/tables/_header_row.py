@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from jlqgp.production._common.questions import refuse_unanswered
+from jlqgp.production._common.questions import UNANSWERED, OpenQuestions, refuse_unanswered
 from jlqgp.production._common.words import fold, listing, quote, suggestion
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import stamp
@@ -87,16 +87,19 @@ def match_row(
 
 
 def several_sheets_error(
-    path: FilePath, headers: Sequence[HeaderRow], options: ReadOptions, remedy: str = "Join them"
+    path: FilePath, headers: Sequence[HeaderRow], options: ReadOptions
 ) -> InputError:
+    """Ask for the sheet. To read a summary together with its stops would count them twice."""
     sheets = []
     for header in headers:
         cells = (quote(cell, 30) for cell in header.cells if cell != "")
         sheets.append(f"{quote(header.grid.sheet)} ({listing(cells, 8)})")
-    return InputError(
-        f"{path}: each of these sheets may hold the table: {listing(sheets)}. "
-        f"{remedy}, or choose one with {options.spell('sheet', 'NAME')}."
-    )
+    doubt = f"{path}: each of these sheets may hold the table: {listing(sheets)}."
+    if options.field:
+        return InputError(f"{doubt} Choose one with {options.spell('sheet', UNANSWERED)}.")
+    are_alike = all(header.found.keys() == headers[0].found.keys() for header in headers)
+    remedy = f'Name one, or give "{ALL_SHEETS}" to read them all.' if are_alike else "Name one."
+    return OpenQuestions(f"{doubt} {remedy}", [("--sheet", None)])
 
 
 def _choices(path: FilePath, layout: TableLayout, options: ReadOptions) -> dict[str, str]:

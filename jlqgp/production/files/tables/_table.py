@@ -31,7 +31,8 @@ from ._headers import NO_COLUMN, TableLayout
 _NO_VALUE = {"", "-", "--", "–", "—", "n/a", "n.a.", "na", "null", "none", "nan", "nat", "\\n"}
 # What a formula shows if the cells that it reads are empty.
 _LEFTOVERS = {"", 0, "0", "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NV", "#WERT!"}
-_LEFTOVERS |= {time(), timedelta(), "0:00", "00:00", "0:00:00", "00:00:00"}
+_LEFTOVERS |= {time(), timedelta(), "0:00", "00:00", "0:00:00", "00:00:00", "0.0", "0.00", "0,00"}
+_LEFTOVERS |= {"1900-01-00", "00/01/1900", "00.01.1900", "1/0/1900"}  # 0 as a date
 CURRENCY = re.compile(r"[$€£¥₹]|\b[A-Z]{3}\b")
 
 # `number`, `share`, `hours` or `rate`: from a cell, a decimal mark and a unit to a number.
@@ -266,7 +267,10 @@ class DataTable:
             return "point" if "point" in shown else "comma"
         # With commas between the cells, 1.234 has a decimal point, unless something speaks against
         # it. Those who write 14.03.2026 mostly mean a thousand by it.
-        has_dots = any(re.match(r"\d\d?\.\d\d?\.\d\d", text) for text in texts)
+        first_cells = (str(cell) for _, cells in self.rows[:100] for cell in cells)
+        has_dots = any(
+            re.match(r"\d\d?\.\d\d?\.\d\d", text) and stamp(text) for text in first_cells
+        )
         return None if self.separator == "," and not (shown or has_dots) else "unknown"
 
 

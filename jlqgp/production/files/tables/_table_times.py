@@ -29,7 +29,9 @@ _OPEN = {"open", "ongoing", "running", "in progress", "still down", "inf"}
 # A spreadsheet stores a date as a "serial date": the number of days since the table's `day_zero`.
 _SERIALS = (32874, 73051)  # those of the years 1990 to 2099, from the usual day
 _LATEST = 1e8  # hours
-_UNIX = re.compile(r"1\d{9}(\d{3})?([.,]\d*)?")  # seconds or milliseconds, from 2001 to 2033
+_UNIX = re.compile(
+    r"(1\d{9})((?:\d{3}){,3})(?:[.,](\d*))?"
+)  # from seconds to nanoseconds, 2001 to 2033
 
 _Cells = dict[str, list[Stamp | float | None]]
 
@@ -118,7 +120,7 @@ def _parse_number(table: DataTable, row: int, column: str, cell: Cell) -> Stamp 
     if column.startswith("end") and is_open(cell):
         return None
     if unix := _UNIX.fullmatch(str(cell)):
-        seconds = float(unix[0].replace(",", ".")) / (1000 if unix[1] else 1)
+        seconds = float("{}.{}{}".format(*unix.groups("")))
         return stamp(datetime.fromtimestamp(seconds, UTC))
     if found := compact_date(cell):
         return found

@@ -129,7 +129,9 @@ def test_rows_of_production_are_not_taken_for_stops(fit, pause):
 
 def test_a_summary_beside_the_stops_is_asked_about():
     message = refusal(files.fit, SAMPLES / "summary-and-events.xlsx")
-    assert re.search('"per_hour" .*"stop_events" .*--sheet NAME', message)
+    assert re.search('"per_hour" .*"stop_events" .*--sheet "___"', message)
+    assert '"*"' not in message  # which would count the stops twice
+    assert 'no sheet "___"' in refusal(files.fit, SAMPLES / "summary-and-events.xlsx", sheet="___")
 
 
 def test_samples_in_codes_are_asked_about(fit):
@@ -249,6 +251,42 @@ def test_every_sheet_of_a_workbook(tmp_path, fit):
         for row in [HEADER, *(stop for stop in STOPS if stop.event == event)]:
             sheet.append(row[:3])
     book.save(tmp_path / "log.xlsx")
-    assert '--sheet "*"' in refusal(files.fit, tmp_path / "log.xlsx")
+    assert '"*" to read them all' in refusal(files.fit, tmp_path / "log.xlsx")
     result = files.fit(tmp_path / "log.xlsx", sheet="*")
     assert result.workstations == fit(text(HEADER, STOPS)).workstations
+
+
+def test_a_batch_a_day_is_not_taken_for_a_stop(fit):
+    log = text(
+        ["Date", "Start", "End"], [(f"2026-03-{d:02}", "06:00", "13:30") for d in range(2, 20)]
+    )
+    assert "fill the day" in refusal(fit, log)
+
+
+def test_two_columns_with_the_words_of_the_options_are_asked_about(fit):
+    rows = [(*row, 1 - row[-1]) for row in worded(changes(STOPS), CODES)]
+    log = text(["machine", "time", "A", "B"], rows)
+    assert blanks(refusal(fit, log, events={"0": "failure", "1": "running"})) == [{"event"}, set()]
+
+
+def test_a_star_leaves_running_rows_alone_and_no_reason_overrules_it(fit):
+    rows = [
+        (*row, "Changeover")
+        for row in worded(with_running(STOPS), FINNISH | {"Running": "Running"})
+    ]
+    result = fit(text([*HEADER[:3], "Tila", "Reason"], rows), events={"*": "failure"})
+    assert result.workstations["Saw"].failures == 14
+
+
+def test_an_option_for_a_reason_holds_against_the_event(fit):
+    log = text([*HEADER, "Reason"], [(*stop[:3], "Planned", "Jam") for stop in STOPS])
+    assert fit(log, events={"Jam": "failure"}).workstations["Saw"].failures == 14
+    both = {"Jam": "failure", "Planned": "maintenance"}
+    assert fit(log, events=both).workstations["Saw"].failures == 0
+
+
+@pytest.mark.parametrize("columns", [{"duration": "Minutes"}, {"end": "none"}])
+def test_no_end_overrules_the_choice_of_the_duration(fit, columns):
+    rows = [(s.machine, s.start, s.end.date(), s.end.time(), 15) for s in STOPS]
+    log = text(["machine", "start", "End date", "End time", "Minutes"], rows)
+    assert fit(log, columns=columns).workstations["Saw"].mttr == pytest.approx(0.25)

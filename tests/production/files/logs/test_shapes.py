@@ -332,6 +332,8 @@ def test_jams_that_come_within_seconds_stay_apart(fit, life, count):
         ("start", "{1:.0f}", {}),
         ("start", "{1:.3f}", {}),
         ("start", "{1:.0f}000", {}),
+        ("start", "{1:.0f}000000000", {}),
+        ("Year,Month,Date,Time", "{0.year},{0:%B},{0.day},{0:%H:%M}", {}),
     ],
 )
 def test_starts_in_parts_and_in_unix_time(history, fit, header, row, options):
@@ -350,13 +352,15 @@ def test_starts_in_parts_and_in_unix_time(history, fit, header, row, options):
     assert result.start.replace(tzinfo=None) == min(stop.start for stop in stops)
 
 
-@pytest.mark.parametrize("header", ["Week,Month", "Yr,Mo"])
+@pytest.mark.parametrize("header", ["Week,Month,Day", "Yr,Mo,Day", "Week,Month,Date"])
 def test_a_day_of_the_month_is_not_taken_for_the_start(fit, header):
-    log = f"{header},Day,Machine,Minutes\n10,3,5,Saw,40\n14,4,1,Saw,20"
+    log = f"{header},Machine,Minutes\n10,3,5,Saw,40\n14,4,1,Saw,20"
     assert '"start=___"' in refusal(fit, log)
 
 
-@pytest.mark.parametrize("leftover", ["#N/A,,,", ",#REF!,#REF!,#REF!", ",,,0", ",00:00,,0", "0,,,"])
+@pytest.mark.parametrize(
+    "leftover", ["#N/A,,,", ",#REF!,#REF!,#REF!", ",,,0", ",00:00,,0", "0,,,", ",1900-01-00,0,0.00"]
+)
 def test_a_leftover_formula_is_no_row(fit, leftover):
     log = (SAMPLES / "leftover-formula.csv").read_text().replace("#N/A,,,", leftover)
     assert figures(fit(log), "Oven")[::3] == pytest.approx((14, 0.4))

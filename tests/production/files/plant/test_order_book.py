@@ -140,6 +140,13 @@ def test_strange_headers_over_products_and_units_are_asked_about(check):
         ("Phase", ["Won", "Quote"], "status"),
         ("ME", ["ST", "KG"], "unit"),
         ("Artikel", ["A", "B"], "product"),
+        ("Zustand", ["Storniert", "Storniert"], "status"),
+        ("Closed", ["No", "Yes"], "status"),
+        ("Shipped", ["0", "1"], "status"),
+        ("Cancelled at", ["", "2026-03-01 10:00"], "status"),
+        ("Dispatched", ["0", "2"], "shipped"),
+        ("Sales unit name", ["BX", "BX"], "unit"),
+        ("Matnr", ["100234", "100235"], "product"),
     ],
 )
 def test_an_unread_column_that_may_matter_is_asked_about(check, header, values, column):
@@ -166,6 +173,8 @@ def test_products_are_never_pooled_unasked(check):
         ("due,qty,UoM,Conversion factor,Stock UoM\n30,6,Roll,2,kg", "kg"),
         (workbook(["Due", "Qty"], [30, 12], B2='0 "pallets"'), "pallets"),
         (workbook(["Due", "Qty"], [30, 12], B2='0"k"'), "k"),
+        (workbook(["Due", "Qty"], [30, 12], B2='"pallets: "0'), "pallets"),
+        ("due,qty,U/M\n30,12,CS", "CS"),
     ],
 )
 def test_a_unit_that_is_not_pieces_is_asked_about(check, book, unit):
@@ -183,6 +192,7 @@ def test_a_point_beside_dates_with_dots_is_asked_about(check):
     book = "due,qty\n05.03.2026,1.200\n14.03.2026,5"
     assert "1.2 or 1200" in refusal(check, book)
     assert check(book, 'decimal = "comma"').total_demand == 1200
+    assert "1.2 or 1200" in refusal(check, "entered,due,qty\n14.02.2026,30,1.200")
 
 
 @pytest.mark.parametrize(
@@ -225,3 +235,24 @@ def test_any_other_encoding_is_named_beside_the_file(check):
     book = "order,due,qty\n注文・一,30,5".encode("shift_jis")
     assert 'encoding = "cp1251"' in refusal(check, book)
     assert check(book, 'encoding = "shift_jis"').orders[0]["name"] == "注文・一"
+
+
+@pytest.mark.parametrize(("header", "word"), [("Line status", "Storniert"), ("Type", "Quote")])
+def test_a_second_column_that_may_close_a_row_is_asked_about(check, header, word):
+    book = f"due,qty,Status,{header}\n30,1,Open,\n30,2,Open,{word}"
+    assert 'status = "___"' in entry_of(refusal(check, book))
+    both = f'columns.status = "Status+{header}", statuses."Open {word}" = "ignore"'
+    assert check(book, both).total_demand == 1
+    assert check(book.replace("2,Open", "2,Closed")).total_demand == 1
+
+
+def test_words_that_recur_may_be_products_unless_their_header_says_otherwise(check):
+    book = "due,qty,Bezeichnung\n30,1,Hinge\n30,2,Cord\n30,4,Hinge"
+    assert 'product = "___"' in entry_of(refusal(check, book))
+    assert check(book.replace("Bezeichnung", "Ship to city")).total_demand == 7
+
+
+def test_further_lines_are_not_counted_while_their_order_is_not_known(check):
+    book = "Beleg,status,due,qty\n1,Cancelled,30,10\n,,30,20\n2,Open,30,1"
+    entry = entry_of(refusal(check, book))
+    assert check(book, entry.replace("___", "Beleg")).total_demand == 1

@@ -245,6 +245,14 @@ def test_our_own_csv_reads_back(read, tmp_path):
     assert read(tmp_path / "own.csv") == [(1e-5, "=A1", 2, 1.234)]
 
 
+def test_the_guards_inside_a_name_come_off_again(tmp_path):
+    files.write_csv(tmp_path / "own.csv", ["name", "start", "end"], [["Saw;=1+1;", 1, 2]])
+    with pytest.warns(UserWarning, match="no failure follows"):
+        assert list(
+            files.fit(tmp_path / "own.csv", columns={"workstation": "name"}).workstations
+        ) == ["Saw;=1+1;"]
+
+
 def test_a_workbook(read, workbook):
     rows = [
         ["Stops"],
