@@ -31,12 +31,13 @@ def check_times_alike(records: StopRecords, calendar: WorkCalendar | None) -> No
     def kind(time: Time) -> str:
         if not isinstance(time, datetime):
             return "a number of hours"
-        zone = " with a time zone" if time.tzinfo else " with no time zone"
-        return "a date" if has_clock else f"a date{zone}"
+        if has_clock:
+            return "a date"
+        return "a date with a time zone" if time.tzinfo else "a date with no time zone"
 
     expected = kind(records.stops[0].start)
     for record in records.stops:
-        for column, time in [("start", record.start), ("end", record.end)]:
+        for column, time in (("start", record.start), ("end", record.end)):
             if time is not None and kind(time) != expected:
                 message = f"this is {kind(time)}, but the first stop has {expected}."
                 raise records.error(record.row, column, f"{message} Write all times alike.")

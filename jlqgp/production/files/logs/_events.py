@@ -1,6 +1,7 @@
 """Read an event list: the recorded stops that a replay follows."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
@@ -46,8 +47,10 @@ def _workstation_indices(table: StopRecords[DataTable], names: Sequence[str]) ->
     ]
     indices = []
     for stop in table.stops:
-        # A workbook turns the name 1.10 or 007 into a number, and only the plant can say which.
-        same = by_value.get(cell, []) if type(cell := cells[stop.row]) in (int, float) else []
+        # A spreadsheet turns the name 1.10 or 007 into a number, and only the plant can say which.
+        cell = cells[stop.row]
+        is_number = type(cell) in (int, float) or re.fullmatch(r"\d\.\d+E[-+]\d\d", str(cell))
+        same = by_value.get(float(str(cell)), []) if is_number else []
         if len(same) > 1:
             message = f"the number {cell} could be {' or '.join(map(quote, same))}."
             raise table.error(stop.row, "workstation", f"{message} Format the column as text.")

@@ -33,7 +33,7 @@ _NO_VALUE = {"", "-", "--", "–", "—", "n/a", "n.a.", "na", "null", "none", "
 _LEFTOVERS = {"", 0, "0", "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NV", "#WERT!"}
 _LEFTOVERS |= {time(), timedelta(), "0:00", "00:00", "0:00:00", "00:00:00", "0.0", "0.00", "0,00"}
 _LEFTOVERS |= {"1900-01-00", "00/01/1900", "00.01.1900", "1/0/1900"}  # 0 as a date
-CURRENCY = re.compile(r"[$€£¥₹]|\b[A-Z]{3}\b")
+CURRENCY = re.compile(r"[$€£¥₹]|(?<!#)\b[A-Z]{3}\b")
 
 # `number`, `share`, `hours` or `rate`: from a cell, a decimal mark and a unit to a number.
 QuantityReader = Callable[[object, MarkSetting, float], float]

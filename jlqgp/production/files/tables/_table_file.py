@@ -6,13 +6,14 @@ from datetime import date
 from statistics import mode
 from typing import TypeGuard
 
+from jlqgp.production._common import limits
 from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import counted, fold, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import stamp
 from jlqgp.production.files.text._source import FilePath
 
-from ._cells import Cell, UnsavedFormula
+from ._cells import Cell, UnsavedFormula, too_large
 from ._header_row import HEADER_ROWS, HeaderRow, find_headers, several_sheets_error
 from ._headers import TableLayout, is_unit
 from ._table import DataTable, ReadOptions, row_list
@@ -69,6 +70,8 @@ def _add_rows(table: DataTable, header: HeaderRow) -> None:
     rows = grid.rows[header.place + 1 :]
     if len(rows) > (most := table.layout.most_rows) + HEADER_ROWS // 2:
         raise InputError(f"{table.name}: there are more rows than the limit of {most:,}. Cut some.")
+    if len(rows) * width > limits.CELLS:  # short rows are filled up below
+        raise too_large(table.name)
     skipped: dict[str, list[int]] = defaultdict(list)
     for number, cells in grid.rows[: header.place]:
         if _looks_like_data(table, cells + [""] * width):

@@ -54,7 +54,8 @@ class Stamp(NamedTuple):
 
     def at(self, order: str) -> datetime:
         """The date and time under one of the orders in `days`."""
-        return datetime.combine(self.days[order], time.min, self.zone) + (self.clock or timedelta())
+        midnight = datetime.combine(self.days[order], time.min, self.zone)
+        return midnight + self.clock if self.clock else midnight
 
 
 def stamp(value: object) -> Stamp | None:
@@ -62,16 +63,20 @@ def stamp(value: object) -> Stamp | None:
     if isinstance(value, str) and _ISO.fullmatch(value):
         with suppress(ValueError):  # as for 24:00, which is read below
             value = datetime.fromisoformat(value)
+    if isinstance(value, str):
+        return _parse_stamp(value) if len(value) <= 80 else None
     if isinstance(value, (datetime, time)):
         seconds = 3600 * value.hour + 60 * value.minute + value.second
         days = _in_any_order(value.date()) if isinstance(value, datetime) else {}
         return Stamp(days, timedelta(0, seconds, value.microsecond), value.tzinfo)
-    if isinstance(value, date):
-        return Stamp(_in_any_order(value))
-    if not isinstance(value, str) or len(value) > 80:
-        return None
-    # The day and the minute are parsed apart, since few of each fill a long log. That takes a
-    # tenth of the time that dateutil needs for every cell in each of three orders.
+    return Stamp(_in_any_order(value)) if isinstance(value, date) else None
+
+
+def _parse_stamp(value: str) -> Stamp | None:
+    """Parse the day and the minute apart, since few of each fill a long log.
+
+    That takes a tenth of the time that dateutil needs for every cell in each of three orders.
+    """
     text = tidy(value)
     if text[:1].isalpha():
         text = _WEEKDAY.sub("", text)
@@ -80,7 +85,7 @@ def stamp(value: object) -> Stamp | None:
     hour, minute, second, am_pm, utc, offset = found.groups("")
     day = f"{text[: found.start()]} {text[found.end() :]}".strip()
     days = _parse_days(day)
-    clock = _parse_clock(hour, minute or "00", f"{am_pm} {offset or utc}")
+    clock = _parse_clock(hour, minute or "00", am_pm, offset or utc)
     if clock is None or (day and not days):
         return None
     return Stamp(days, timedelta(0, clock[0] + float(second.replace(",", ".") or 0)), clock[1])
@@ -106,10 +111,10 @@ def _parse(text: str, order: str = "mdy") -> datetime | None:
 
 
 @lru_cache(maxsize=8192)
-def _parse_clock(hour: str, minute: str, suffix: str) -> tuple[int, tzinfo | None] | None:
+def _parse_clock(hour: str, minute: str, am_pm: str, zone: str) -> tuple[int, tzinfo | None] | None:
     """The seconds since midnight, and the offset if there is one."""
     ends_the_day = (hour, minute) == ("24", "00")
-    if not (found := _parse(f"{0 if ends_the_day else hour}:{minute} {suffix.upper()}")):
+    if not (found := _parse(f"{0 if ends_the_day else hour}:{minute} {am_pm} {zone}".upper())):
         return None
     offset = found.utcoffset()
     seconds = 86400 * ends_the_day + 3600 * found.hour + 60 * found.minute

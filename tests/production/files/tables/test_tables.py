@@ -199,6 +199,7 @@ def test_other_headers(read):
         ("time,workstation,event,end\n5,007,pm,4", ["cell D2", "before it starts"]),
         (HEADER[:-1] + ',note\n1,007,pm,1,"big\n5,007,pm,1,x', ["line 2", "quotation mark"]),
         (HEADER + "\n" * 2_000_000, ["2,000,000 rows"]),
+        (HEADER[:-1] + ",x" * 10_000 + "\n1,007,pm,1" * 4000, ["30,000,000 cells"]),
     ],
     ids=lambda value: ascii(value)[-40:],
 )
@@ -268,6 +269,7 @@ def test_a_workbook(read, workbook):
 def test_names_that_a_workbook_made_numbers(read, workbook):
     header = HEADER.strip().split(",")
     assert read(workbook(A=[header, [1, 7, "pm", 1]])) == [(1, "007", 2, 1)]
+    assert read(HEADER + "1,7.00E+00,pm,1") == [(1, "007", 2, 1)]
     with pytest.warns(UserWarning, match="stored as a number"):
         message = refusal(read, workbook(A=[header, [1, 1.1, "pm", 1]]))
     assert 'sheet "A": row 2' in message
