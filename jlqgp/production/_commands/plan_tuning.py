@@ -3,11 +3,9 @@
 import dataclasses
 import operator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from jlqgp._backend.threads import Workers
 from jlqgp.production._statistics.estimates import Estimate
-from jlqgp.production._statistics.sampling import seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import BY_NAME, Policy
 
@@ -36,15 +34,18 @@ def tune_contenders(tuner: Tuner, first: Policy, given: bool, allowed: float | N
 
     `allowed` is the highest chance of a miss, or None without a service level.
     """
-    # A policy that is tuned here for hedging serves as that baseline too.
-    names = [name for name in BASELINES if given or name != "hedging" or first.name != name]
-    jobs = [partial(_review_given if given else _tune_own, tuner, first, allowed)]
-    jobs += [partial(_prepare_baseline, tuner, first, allowed, name) for name in names]
-    own, *baselines = tuner.workers.map(operator.call, jobs)
-    policies = dict(own.policies)
-    for baseline in baselines:
-        policies |= baseline.policies
-    return Contenders(policies, own.probed)
+    baselines = {name: _make_untuned(tuner, first, name) for name in BASELINES}
+    tune_own = partial(_review_given if given else _tune_own, tuner, first, allowed)
+    if first.name == "hedging" and not given:  # it serves as that baseline too
+        del baselines["hedging"]
+        own = tune_own()
+    else:
+        tune_hedging = partial(tuner.improve, baselines["hedging"], allowed=allowed)
+        own, baselines["hedging"] = cast(
+            tuple[Contenders, Policy],
+            tuple(tuner.workers.map(operator.call, (tune_own, tune_hedging))),
+        )
+    return Contenders(own.policies | baselines, own.probed)
 
 
 def _tune_own(tuner: Tuner, first: Policy, allowed: float | None) -> Contenders:
@@ -64,15 +65,6 @@ def _review_given(tuner: Tuner, given: Policy, allowed: float | None) -> Contend
         if saving.mean + 2 * saving.se <= _WORTH_TRYING * cost:
             return Contenders({OWN: given}, probed=saving)
     return Contenders({OWN: given, ANEW: tuner.improve(untuned, allowed=allowed)})
-
-
-def _prepare_baseline(tuner: Tuner, first: Policy, allowed: float | None, name: str) -> Contenders:
-    baseline = _make_untuned(tuner, first, name)
-    if name == "hedging":
-        return Contenders({name: tuner.improve(baseline, allowed=allowed)})
-    # Two paths show that it can run, and compile it on a core that tuning leaves idle.
-    tally([(tuner.plant, baseline)], seed_key(tuner.seed), 2, tuner.start, Workers())
-    return Contenders({name: baseline})
 
 
 def _make_untuned(tuner: Tuner, first: Policy, name: str) -> Policy:
