@@ -11,9 +11,8 @@ import numpy as np
 
 from .plant import Plant
 
-# A policy reads the state of the line as it runs, so it serves from any stocks and ages.
-_STATE = {"stock", "age", "start"}
-_NAMES = {"names", "stage", "order_names"}
+# Tuning sees no names and no dates. The file lists the stages and their workstations anyway.
+_UNSEEN = {"names", "stage", "order_names", "start"}
 _IN_FULL = {"rate", "mtbf", "max_life", "mttr", "horizon", "review"}  # under [tuned_for]
 # Parts whose fields are named one by one. Each of the others has one checksum.
 _BY_FIELD = {"costs", "demand", "stages", "workstations"}
@@ -27,6 +26,7 @@ _WORDS = {
     "rates": "demand",
     "due": "due times",
     "quantity": "order quantities",
+    "stock": "opening stock",
     "good_share": "yield",
     "ages_by_usage": "aging",
     "random_pm": "pm_timing",
@@ -54,7 +54,7 @@ def checksum_fields(plant: Plant) -> dict[str, str]:
 def _list_fields(part: object) -> dict[str, object]:
     assert dataclasses.is_dataclass(part)
     names = (field.name for field in dataclasses.fields(part))
-    values = {name: getattr(part, name) for name in names if name not in _STATE | _NAMES}
+    values = {name: getattr(part, name) for name in names if name not in _UNSEEN}
     return {name: value for name, value in values.items() if value is not None}
 
 

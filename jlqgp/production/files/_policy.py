@@ -67,8 +67,8 @@ def write_policy(path: FilePath, plant: "Plant", policy: "Policy") -> None:
 def read_policy(path: FilePath, plant: "Plant") -> "Policy":
     """Read a policy file that `write_policy`, `jlqgp tune` or `jlqgp plan` wrote.
 
-    If the plant differs from that which the policy was written for, in anything but its opening
-    stocks, ages and start date, a `UserWarning` names the fields. The policy still runs.
+    If the plant differs from that which the policy was written for, in anything but its start
+    date and the orders' names, a `UserWarning` names the fields. The policy still runs.
 
     Args:
         path: the policy file.

@@ -87,15 +87,16 @@ def test_the_same_line_with_other_parameters_gets_a_warning(plant, written):
         ("backlog = 0.05", "backlog = 0.5", "backlog cost"),
         ("buffer = 800", "buffer = 700", "buffer"),
         ("buffer = 800", "", "buffer"),
-        ("stock = 300", "yield = 0.9", "yield"),
+        ("stock = 300", "stock = 300\nyield = 0.9", "yield"),
         ("crews = 1", "crews = 2", "crews"),
         ("mttr=1}", "mttr=1, repair_cv=0}", "repair_cv"),
         ("Mon-Fri 14:00-22:00", "Mon-Thu 14:00-22:00", "calendar, shifts"),
         ("01-15 20:45", "01-15 20:00", "due times"),
         ('"on-off"', '"variable"', "run"),
-        ("stock = 300", "stock = 10", None),
-        ("age=20", "age=1", None),
+        ("stock = 300", "stock = 10", "opening stock"),
+        ("age=20", "age=1", "age"),
         ('"NEW"', '"Other"', None),
+        ("2027-01-1", "2027-10-1", None),  # the same weekdays
     ],
 )
 def test_any_change_that_tuning_would_see_is_named(tmp_path, old, new, named):
