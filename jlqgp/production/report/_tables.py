@@ -21,6 +21,8 @@ HOURS_NOTE = (
     "Starved is waiting for pieces, and blocked is waiting for room. An hour with half of a "
     "stage's capacity down counts as half an hour down."
 )
+# With these signs, a shift's stocks and flows cancel its pieces.
+_SIGNS = {"opening": 1, "scrap": -1, "taken": -1, "stock": -1}
 
 
 class SheetRow(NamedTuple):
@@ -42,23 +44,45 @@ def balance_headings(plant: "Plant") -> list[str]:
 
 def sheet(plant: "Plant", shift: "PlannedShift") -> list[SheetRow]:
     """The sheet of one shift."""
-    scrap = [] if plant.stages.good_share is None else [shift.scrap]
-    balance = [shift.opening, *scrap, shift.taken, shift.stock]
-    stations, rows = plant.workstations, []
+    stations = plant.workstations
+    rows = []
     for k, stage in enumerate(plant.stages.names):
         own = (name for name, at in zip(stations.names, stations.stage, strict=True) if at == k)
-        start, done = shift.start_at[k], shift.done_at[k]
+        start = shift.start_at[k]
+        done = shift.done_at[k]
+        balance = _round_balance(shift, k)
+        if plant.stages.good_share is None:
+            del balance["scrap"]
         rows.append(
             SheetRow(
                 stage,
                 "off" if start is None else time_of_day(plant, start),
                 pieces(shift.pieces[k]),
                 "-" if done is None else time_of_day(plant, done),
-                [pieces(column[k]) for column in balance],
+                list(balance.values()),
                 {name: _hours_and_maintenance(plant, shift, name) for name in own},
             )
         )
     return rows
+
+
+def _round_balance(shift: "PlannedShift", stage: int) -> dict[str, str]:
+    """A stage's cells under `_SIGNS`, rounded so that they add up with its pieces as shown.
+
+    By the method of the largest remainder: each is rounded up or down, and so a whole one is kept.
+    """
+    made = shift.pieces[stage]
+    terms = {name: sign * getattr(shift, name)[stage] for name, sign in _SIGNS.items()}
+    has_decimals = made < 10 and (round(made, 2) % 1 > 0 or max(map(abs, terms.values())) < 10)
+    digits = 2 if has_decimals else 0
+    scale = 10**digits
+    units = {name: round(term * scale) for name, term in terms.items()}
+    excess = round(round(made, digits) * scale) + sum(units.values())
+    step = 1 if excess > 0 else -1
+    by_error = sorted(units, key=lambda name: step * (terms[name] * scale - units[name]))
+    for name in by_error[: abs(excess)]:
+        units[name] -= step
+    return {name: f"{sign * units[name] / scale:,.15g}" for name, sign in _SIGNS.items()}
 
 
 def _hours_and_maintenance(plant: "Plant", shift: "PlannedShift", name: str) -> str:
