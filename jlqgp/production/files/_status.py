@@ -1,6 +1,7 @@
 """Status files: the line's state at one moment, as a planner types it or a replay leaves it."""
 
 import math
+import re
 from datetime import datetime
 from typing import TYPE_CHECKING
 
@@ -303,13 +304,25 @@ def _read_shipped(
     known = {fold(name): name for name in names}
     for name in file.shipped:
         if fold(name) not in known:
+            if lines := [n for n in names if fold(n.rpartition("/")[0]) == fold(name)]:
+                raise InputError(
+                    f"{path}: shipped: the order {quote(name)} has the lines "
+                    f"{listing(map(quote, lines))}. List each one that has left."
+                )
             nearest = f"{suggestion(name, names)} " if names else ""
             raise InputError(
                 f"{path}: shipped: the plant has no order {quote(name)}. {nearest}If it has left "
                 "the order book, take it off this list too."
             )
     shipped = dict.fromkeys(known[fold(name)] for name in file.shipped)
-    if finished <= -1 and (owed := [name for name in fallen_due if name not in shipped]):
+    owed = [name for name in fallen_due if name not in shipped]
+    # The order book numbers the rows that repeat an order's name.
+    if repeats := [name for name in owed if re.sub(r" \(\d+\)$", "", name) in shipped]:
+        warn(
+            f"{path}: shipped names only the first row of an order, so {listing(repeats)} is taken "
+            "to be owed still. Add to shipped each row that has left, under its numbered name."
+        )
+    if finished <= -1 and owed:
         warn(
             f"{path}: all of {listing(owed)} is taken to be owed, on top of the {-finished:,g} "
             "pieces of negative finished stock. If those are an order's rest, add it to shipped."

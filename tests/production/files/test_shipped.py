@@ -1,5 +1,7 @@
 """The orders that a status says have shipped."""
 
+import warnings
+
 import equinox as eqx
 import pytest
 
@@ -46,6 +48,25 @@ def test_what_is_assumed_is_said(read):
 def test_an_unknown_order_is_refused(read):
     with pytest.raises(production.InputError, match=r'now\.toml: shipped: .* no order "C"'):
         read('time = 20\nstock = 0\nshipped = ["C"]')
+
+
+def test_an_order_of_several_rows_is_never_half_shipped_in_silence(tmp_path):
+    def read(rows, shipped):
+        (tmp_path / "book.csv").write_text(f"Order,Position,Due,Qty\n{rows}")
+        text = 'horizon = 60\norders = "book.csv"' + stage("S", "rate = 10, mtbf = inf")
+        (tmp_path / "plant.toml").write_text(text)
+        (tmp_path / "now.toml").write_text(f"time = 30\nstock = 0\nshipped = {shipped}")
+        with warnings.catch_warnings(action="ignore"):
+            plant = production.read_plant(tmp_path / "plant.toml")
+        return production.read_status(tmp_path / "now.toml", plant).shipped
+
+    with pytest.warns(UserWarning, match=r"so A \(2\) is taken to be owed still"):
+        read("A,,20,5\nA,,20,7", ["A"])
+    assert read("A,,20,5\nA,,20,7", ["A", "A (2)"]) == ("A", "A (2)")
+    assert read("A,,20,5\nA,,40,7", ["A"]) == ("A",)
+    with pytest.raises(production.InputError, match='has the lines "A/10", "A/20"'):
+        read("A,10,20,5\nA,20,20,7", ["A"])
+    assert read("1001,,20,5", [1001]) == ("1001",)
 
 
 @pytest.mark.slow
