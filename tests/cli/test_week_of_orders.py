@@ -102,6 +102,7 @@ def test_an_overloaded_line_gets_one_sheet_and_the_hours_that_it_lacks(run):
     # Press 1 has eight hours, and Press 2 the four that its mean repair leaves.
     assert set(re.findall(r"make ([\d,]+) pieces", out)) == {str(80 * 8 + 60 * 4)}
     assert out.count("The shift from") == 1
+    assert "100.0%, against 100.0%" not in out
     assert "Pack 06:00 880 14:00 -250 0 630" in out
     with open("shifts.csv", encoding="utf-8-sig") as file:
         first = next(csv.DictReader(file))
@@ -110,6 +111,24 @@ def test_an_overloaded_line_gets_one_sheet_and_the_hours_that_it_lacks(run):
     # By SO-504's time there are 26 working hours, for two orders and the backlog.
     capacity = production.check("promised.toml").stages[0]["expected_capacity"]
     assert f"Mould lacks {(1800 + 2400 + 250) / capacity - 26:.1f} working hours" in out
+
+
+def test_a_book_of_five_products_gets_no_plan_and_no_page_unasked(run, capsys):
+    rows = "".join(f"SO-{n},Part {n},2027-01-14,500\n" for n in range(5))
+    Path("orders.csv").write_text(f"Order,Product,Due date,Quantity\n{rows}")
+    assert main(["plan", "line.toml", "--report", "plan.html"]) == 2
+    assert "Part 4" in capsys.readouterr().err
+    assert not Path("plan.html").exists()
+
+
+def test_a_change_under_a_stored_policy_heads_the_plan(run):
+    run(f"plan line.toml --status wed06.toml {STORED} --out stored.toml")
+    command = "plan line.toml --status now.toml --policy stored.toml --steps 0 --paths 2000"
+    write_status("wed06.toml", ["SO-501"])
+    assert "Warning" not in run(command)
+    text = Path("line.toml").read_text()
+    Path("line.toml").write_text(text.replace("= 0.05", "= 0.5").replace("= 800", "= 700"))
+    assert re.match("Warning: stored.toml: the plant's .*buffer.* differed", run(command))
 
 
 def test_from_wednesday_a_saturday_shift_saves_the_rush_order(run):

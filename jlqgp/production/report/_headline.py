@@ -172,9 +172,10 @@ def verdict(plan: "Plan") -> list[str]:
     risks = {name: late.mean for name, late in plan.figures.orders.items()}
     if risks and (worst := max(risks, key=risks.__getitem__)) and risks[worst] >= _AT_RISK:
         chances = percent(better.figures.orders[worst].mean), percent(risks[worst])
-        reason += (
-            f" Order {worst} is then late with a chance of {chances[0]}, against {chances[1]}."
-        )
+        if chances[0] != chances[1]:
+            reason += (
+                f" Order {worst} is then late with a chance of {chances[0]}, against {chances[1]}."
+            )
     name = better.policy.name
     if better.tuned_anew:
         first = "The policy that you gave is beaten: tuning anew pays."
