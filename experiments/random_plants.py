@@ -192,7 +192,10 @@ def run(command: str) -> str:
 
 
 def find_imbalance(plan: Table, status: Table) -> float:
-    """The most pieces by which a sheet of plant.toml fails to add up, by the files' own figures."""
+    """The most pieces by which a sheet of plant.toml fails to add up, by the files' own figures.
+
+    The last sheet must also lead to the stock with which the simulated schedule ends.
+    """
     plant = tomllib.loads(Path("plant.toml").read_text())
     share = np.array([stage.get("yield", 1) for stage in plant["stage"]])
     begin = status.get("time", 0)
@@ -213,7 +216,11 @@ def find_imbalance(plan: Table, status: Table) -> float:
         worst = max(worst, *np.abs(closing - shift["stock"]), *np.abs(shown - shift["stock"]))
         stock = shift["stock"]
         begin = shift["end"]
-    return worst
+    later = np.diff(np.clip(edges, begin, plant["horizon"])) @ [step["rate"] for step in steps]
+    later += sum(order["quantity"] for order in orders)
+    drift = np.abs(np.append(stock[:-1], stock[-1] - later) - plan["schedule"][-1]["stock"])
+    rounding = len(share) * (plan["policy"] == "quota")  # its sheets have whole pieces
+    return max(worst, drift.max() - rounding)
 
 
 def list_open(plant: Table, status: Table) -> list[Table]:
@@ -244,7 +251,15 @@ def check_commands(seed: int, one_shape: bool, steps: int = 2) -> str:
     brief = f"--paths 64 {'--status status.toml' * from_status}"
     run(f"compare plant.toml plant.toml --policy policy.toml {brief}")
     run(f"simulate plant.toml {brief}")
-    return f"{options}, imbalance {imbalance:.1e}"
+    Path("events.csv").write_text("time,workstation,event,duration\n1,W1.0,failure,1\n")
+    further = dice.pick(
+        f"promise plant.toml {dice.pick(1, 500)} {brief}",
+        f"tune plant.toml --maintenance --steps {steps} {brief}",
+        f"compare plant.toml plant.toml --steps {steps} --report both.html {brief}",
+        "replay plant.toml events.csv --policy policy.toml --until 2.5 --out later.toml",
+    )
+    run(further)
+    return f"{options}, {further.split()[0]}, imbalance {imbalance:.1e}"
 
 
 def measure_harm(seed: int, one_shape: bool, paths: int) -> tuple[str, float]:
