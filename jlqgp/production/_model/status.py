@@ -4,6 +4,7 @@ In each function, `path` names the report in messages.
 """
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Protocol
@@ -11,7 +12,7 @@ from typing import Protocol
 from jlqgp.production._common.limits import ROUNDING
 from jlqgp.production._common.notes import warn
 from jlqgp.production._common.when import both_ways
-from jlqgp.production._common.words import NameIndex, listing, quote
+from jlqgp.production._common.words import NameIndex, fold, listing, quote
 from jlqgp.production._errors import InputError
 
 from .known import hours_worked
@@ -197,10 +198,26 @@ def check_shipped(
         if fallen_due:
             _warn_of_assumption(fallen_due, finished, path)
         return None
+    lines: dict[str, list[str]] = {}
+    for name in orders.names:
+        lines.setdefault(fold(name.rpartition("/")[0]), []).append(name)
+    whole = set(map(fold, orders.names))
+    for name in (name for name in given if fold(name) in lines and fold(name) not in whole):
+        raise InputError(
+            f"{path}: shipped: the order {quote(name)} has the lines "
+            f"{listing(map(quote, lines[fold(name)]))}. List each one that has left."
+        )
     absent = f"{path}: shipped: the plant has no order"
     hint = "If it has left the order book, take it off this list too."
     shipped = dict.fromkeys(orders.names[orders.find(name, absent, hint)] for name in given)
-    if finished <= -1 and (owed := [name for name in fallen_due if name not in shipped]):
+    owed = [name for name in fallen_due if name not in shipped]
+    # The order book numbers the rows that repeat an order's name.
+    if repeats := [name for name in owed if re.sub(r" \(\d+\)$", "", name) in shipped]:
+        warn(
+            f"{path}: shipped names only the first row of an order, so {listing(repeats)} is taken "
+            "to be owed still. Add to shipped each row that has left, under its numbered name."
+        )
+    if finished <= -1 and owed:
         warn(
             f"{path}: all of {listing(owed)} is taken to be owed, on top of the {-finished:,g} "
             "pieces of negative finished stock. If those are an order's rest, add it to shipped."
