@@ -10,7 +10,7 @@ from jlqgp import production
 
 from ._app import app
 from ._inputs import column_map, parse_pairs
-from ._options import Columns, Dates, Decimal, EventWords, Json, MachineName, Sheet
+from ._options import Columns, Dates, Decimal, Encoding, EventWords, Json, MachineName, Sheet
 from ._output import print_json, say
 from ._show_check import show_check
 from ._show_fit import show_fit
@@ -69,7 +69,7 @@ def fit(
     dates: Dates = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
-    encoding: Annotated[str | None, Parameter(group="Reading the table")] = None,
+    encoding: Encoding = None,
     json: Json = False,
 ) -> None:
     """Estimate failure and repair parameters from a downtime log.
@@ -92,8 +92,6 @@ def fit(
         When the log was closed. By default the latest time in it.
     modes
         Fit each kind of failure apart: by its reason, or else as short and long stops.
-    encoding
-        That of a text file, such as cp1251, if it is not UTF-8, UTF-16 or Windows-1252.
     """
     result = production.fit(
         logs,

@@ -105,6 +105,14 @@ Decimal = Annotated[
     Literal["point", "comma"] | None,
     Parameter(name="--decimal", group=_TABLE, help="The decimal mark, where 1,234 is ambiguous."),
 ]
+Encoding = Annotated[
+    str | None,
+    Parameter(
+        name="--encoding",
+        group=_TABLE,
+        help="That of a text file, such as cp1251, if it is not UTF-8, UTF-16 or Windows-1252.",
+    ),
+]
 Sheet = Annotated[
     str | None, Parameter(name="--sheet", group=_TABLE, help="The sheet of a workbook.")
 ]

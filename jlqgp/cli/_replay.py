@@ -23,6 +23,7 @@ from ._options import (
     Columns,
     Dates,
     Decimal,
+    Encoding,
     EventWords,
     Json,
     MachineName,
@@ -57,6 +58,7 @@ def replay(
     dates: Dates = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
+    encoding: Encoding = None,
     json: Json = False,
 ) -> None:
     """Run a policy through recorded stops, with no random ones.
@@ -66,7 +68,7 @@ def replay(
     plant
         The plant file.
     events
-        One or more CSV, TSV or xlsx tables with time, workstation, event, and duration or end.
+        One or more CSV tables or workbooks with time, workstation, event, and duration or end.
     until
         When to stop, in hours or as a date. By default at the horizon.
     out
@@ -74,6 +76,7 @@ def replay(
     """
     options = {"columns": column_map(columns), "dates": dates, "decimal": decimal, "sheet": sheet}
     options |= {"events": parse_pairs("--event", words, "Jam=failure"), "name": name}
+    options |= {"encoding": encoding}
     with progress_bar() as progress:
         with reading_inputs(out, schedule, report) as read:
             line, start = read_line(plant, status, progress)

@@ -170,3 +170,11 @@ def test_a_log_in_another_encoding(run):
     Path("log.csv").write_text("machine,start,end\nПила,1,2", "cp1251")
     code, out, _ = run("fit", "log.csv", "--encoding", "cp1251", "--json")
     assert (code, list(json.loads(out)["workstations"])) == (0, ["Пила"])
+
+
+def test_replay_takes_an_encoding_too(run):
+    run("init", "paper")
+    Path("stops.csv").write_text("time,workstation,event,duration\n1,Пила,failure,2", "cp1251")
+    code, _, err = run("replay", "paper.toml", "stops.csv", "--encoding", "cp1251")
+    assert code == 2
+    assert 'no workstation "Пила"' in err

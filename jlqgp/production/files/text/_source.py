@@ -6,6 +6,7 @@ import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import chain
 from pathlib import Path
 from typing import TypeAlias
 
@@ -75,12 +76,14 @@ def decode(
             message = f"{path}: this is not text in an encoding called {quote(encoding)}."
             raise InputError(f"{message} {remedy}") from None
     else:
-        # Tables are mostly digits and marks, which the usual threshold would take for noise.
-        found = from_bytes(data, threshold=0.5, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
-        if not found:
+        # Names such as Ü1 look like noise. But other bytes are hardly ever valid UTF-8, and a
+        # byte-order mark leaves no doubt, so only the remaining readings must look like text.
+        found = from_bytes(data, threshold=100, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
+        is_narrow = b"\0" not in data[:2]
+        sure = (r for r in found if r.bom or (is_narrow and "utf_8" in r.could_be_from_charset))
+        if (reading := next(chain(sure, (r for r in found if r.chaos < 0.5)), None)) is None:
             raise InputError(f"{path}: this is not a text file in a known encoding. {remedy}")
-        # Other bytes are hardly ever valid UTF-8, whichever reading looks most like a language.
-        text = str(max(found, key=lambda reading: "utf_8" in reading.could_be_from_charset))
+        text = str(reading)
     # Joined files hold several byte-order marks, and fields of fixed width are padded with zeros.
     return re.sub(r"\r\r?\n|\r", "\n", text.replace("\ufeff", "").replace("\0", ""))
 

@@ -320,3 +320,19 @@ def test_remarks_and_decimal_commas_do_not_hide_the_separator(read, mark):
     rows = [[f"{2 * i},5", "007", "pm", "1,5", notes[i % 5]] for i in range(30)]
     text = "\n".join(map(mark.join, [[*HEADER.strip().split(","), "note"], *rows]))
     assert read(text) == [(2 * i + 0.5, "007", 2, 1.5) for i in range(30)]
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Ü1", "utf-8"),
+        ("Ü1", "utf-8-sig"),
+        ("Ü1", "utf-16"),
+        ("Ü€→✓", "utf-8"),
+        ("Пресс", "utf-16-le"),
+    ],
+)
+def test_unicode_is_read_however_little_it_looks_like_a_language(save, name, encoding):
+    text = "machine,start,end" + "".join(f"\n{name},{10 * i},{10 * i + 1}" for i in range(9))
+    with pytest.warns(UserWarning, match=f"{name}: too few failures"):
+        files.fit(save(text.encode(encoding)))
