@@ -1,4 +1,4 @@
-"""How often one workstation stops and how much it delivers, from its figures and without JAX."""
+"""One workstation's figures, without JAX: whether they agree, and its stops and availability."""
 
 import math
 from collections.abc import Sequence
@@ -18,6 +18,8 @@ class KindFigures(Protocol):
 class StationFigures(Protocol):
     """A workstation in plain numbers. None is a figure that does not apply."""
 
+    rate: float
+    age: float
     mtbf: float | None
     weibull_shape: float
     max_life: float | None
@@ -61,3 +63,30 @@ def compute_availability(w: StationFigures) -> float:
         kinds=tuple(FailureKind(kind.mtbf, kind.weibull_shape, kind.mttr) for kind in w.failure),
     )
     return float(reliability.cycle(w.pm_interval).availability(w.pm_capacity))
+
+
+def find_conflict(w: StationFigures) -> str | None:
+    """What is wrong with a workstation's fields taken together, or None."""
+    life = w.mtbf or w.max_life
+    if not w.rate:
+        return "the field rate is missing. Add its top rate, in pieces an hour."
+    if life is None and not w.failure:
+        return "the field mtbf is missing. Add it or max_life, or mtbf = inf if it never fails."
+    if life is None and (w.mttr is not None or w.weibull_shape != 1):
+        return (
+            "mttr and weibull_shape go with an mtbf of the workstation itself. Add that, or move "
+            "them into its failure list."
+        )
+    if w.mtbf and w.max_life:
+        return "mtbf and max_life both describe its life. Keep one."
+    if w.max_life and w.weibull_shape != 1:
+        return "weibull_shape goes with mtbf, not with max_life. Give mtbf, or remove the shape."
+    if w.mttr is None and life and math.isfinite(life):
+        return "the field mttr is missing. Add the mean time to repair."
+    if w.max_life and w.age >= w.max_life:
+        return f"age {w.age:g} is not below max_life {w.max_life:g}. Lower one or raise the other."
+    if math.isfinite(w.pm_interval) and w.pm_duration is None:
+        return "the field pm_duration is missing, which pm_interval needs. Add it; 0 is allowed."
+    if math.isfinite(w.pm_interval) and w.age_after_pm == 1:
+        return "with age_after_pm = 1, maintenance would be due again at once. Give less than 1."
+    return None

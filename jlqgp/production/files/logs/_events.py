@@ -1,4 +1,4 @@
-"""Read an event list: the recorded stops that a replay follows."""
+"""Read an event list, and match its workstations to those of a plant."""
 
 import math
 import re

@@ -44,7 +44,7 @@ def stop_rows(reader: StopReader, understood: list[str]) -> tuple[list[StopRow],
         warn(f"{table.name}: {counted(len(ignored), 'row')} ignored: {table.numbered(ignored)}.")
     if reader.has_ends:
         shape = "a row for each period, running or stopped" if of_states else "a row for each stop"
-        stops = _with_unreadable_lengths(reader, stops)
+        stops = _mark_unknown_lengths(reader, stops)
     else:
         shape, stops = complete_ends(table, sequence, meanings, stops, others)
     if not of_states and not reader.is_event_list and has_days_alone(stops):
@@ -95,7 +95,7 @@ def _names(reader: StopReader) -> list[str]:
     return names
 
 
-def _with_unreadable_lengths(reader: StopReader, stops: list[StopRow]) -> list[StopRow]:
+def _mark_unknown_lengths(reader: StopReader, stops: list[StopRow]) -> list[StopRow]:
     """Mark the stops whose length reads "n/a" or the like. They are not still going on."""
     table = reader.table
     unknown = {}

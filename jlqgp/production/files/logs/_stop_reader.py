@@ -76,7 +76,7 @@ class StopReader:
         if self._fault and self.has_ends and {"running", "ignore"} & set(meanings):
             # A row that is no stop need not be readable.
             first = self._fault
-            self._fault = self._read_times(_with_stops_alone(table, meanings))
+            self._fault = self._read_times(_blank_other_times(table, meanings))
             if self._fault is None:
                 warn(f"{first} Until then, the times of the rows that are no stops are not used.")
         if "workstation" not in table.columns and self.name is None:
@@ -158,7 +158,7 @@ def _length(table: DataTable, row: int) -> float:
     return length
 
 
-def _with_stops_alone(table: DataTable, meanings: list[Meaning | None]) -> DataTable:
+def _blank_other_times(table: DataTable, meanings: list[Meaning | None]) -> DataTable:
     """A copy in which the other rows have no times."""
     positions = {table.columns[column] for column in _TIMES if column in table.columns}
     rows = [

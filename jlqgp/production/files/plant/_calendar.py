@@ -95,10 +95,10 @@ def _span(table: Document, also: list[str]) -> tuple[object, object]:
 def _shift(value: object) -> Shift:
     """Parse a shift from a table, a pair of times, or text such as "Mon-Fri 22:00-06:00"."""
     if isinstance(value, dict):
-        (opens, closes) = _span(value, ["days", "name"])
+        opens, closes = _span(value, ["days", "name"])
         days = value.get("days", "daily")
     elif isinstance(value, list) and len(value) == 2:
-        (opens, closes) = value
+        opens, closes = value
         days = "daily"
     elif isinstance(value, str) and len(value) < 200 and (found := _SHIFT.fullmatch(tidy(value))):
         opens = found[2]

@@ -1,6 +1,5 @@
 """Read a plant file and check it as a whole, without JAX."""
 
-import math
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
@@ -15,7 +14,7 @@ from jlqgp.production._common.words import quote
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import SHIFT_HOURS
-from jlqgp.production._model.station_figures import count_stops
+from jlqgp.production._model.station_figures import count_stops, find_conflict
 from jlqgp.production._model.workload import Workload
 from jlqgp.production.files.text._quantities import WORKING_DAY, in_days
 from jlqgp.production.files.text._source import FilePath, read_toml
@@ -149,7 +148,7 @@ def _complete_stages(file: PlantFile, path: FilePath, calendar: CalendarSection)
                 source = stage if field in stage.model_fields_set else file
                 setattr(station, field, getattr(source, field))
             own_place = places.get(station.name, f"{place}, workstation {quote(station.name)}")
-            if message := _workstation_error(station):
+            if message := find_conflict(station):
                 raise InputError(f"{own_place}: {message}")
             _complete_failures(station, own_place)
 
@@ -172,33 +171,6 @@ def _stage_error(stage: StageSection, last: bool) -> str | None:
     for field, pieces in (("stock", stage.stock), ("end_stock", stage.end_stock)):
         if pieces > stage.buffer:
             return f"{field} {pieces:g} does not fit the buffer of {stage.buffer:g}. Change one."
-    return None
-
-
-def _workstation_error(w: WorkstationSection) -> str | None:
-    """What is wrong with a workstation's fields taken together, or None."""
-    life = w.mtbf or w.max_life
-    if not w.rate:
-        return "the field rate is missing. Add its top rate, in pieces an hour."
-    if life is None and not w.failure:
-        return "the field mtbf is missing. Add it or max_life, or mtbf = inf if it never fails."
-    if life is None and (w.mttr is not None or w.weibull_shape != 1):
-        return (
-            "mttr and weibull_shape go with an mtbf of the workstation itself. Add that, or move "
-            "them into its failure list."
-        )
-    if w.mtbf and w.max_life:
-        return "mtbf and max_life both describe its life. Keep one."
-    if w.max_life and w.weibull_shape != 1:
-        return "weibull_shape goes with mtbf, not with max_life. Give mtbf, or remove the shape."
-    if w.mttr is None and life and math.isfinite(life):
-        return "the field mttr is missing. Add the mean time to repair."
-    if w.max_life and w.age >= w.max_life:
-        return f"age {w.age:g} is not below max_life {w.max_life:g}. Lower one or raise the other."
-    if math.isfinite(w.pm_interval) and w.pm_duration is None:
-        return "the field pm_duration is missing, which pm_interval needs. Add it; 0 is allowed."
-    if math.isfinite(w.pm_interval) and w.age_after_pm == 1:
-        return "with age_after_pm = 1, maintenance would be due again at once. Give less than 1."
     return None
 
 

@@ -183,7 +183,7 @@ class OrderBookSource(TableSource):
 
     @field_validator("statuses", "units", "product", mode="before")
     @classmethod
-    def _answered(cls, value: object) -> object:
+    def _refuse_blanks(cls, value: object) -> object:
         if UNANSWERED in (value.values() if isinstance(value, dict) else [value]):
             raise ValueError(f"put your answer in place of {UNANSWERED}.")
         return value

@@ -8,16 +8,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import chain
 from pathlib import Path
-from typing import TypeAlias
 
 from charset_normalizer import from_bytes
 
 from jlqgp.production._common import limits
+from jlqgp.production._common.streams import FilePath as FilePath
 from jlqgp.production._common.words import quote
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-
-FilePath: TypeAlias = str | os.PathLike[str]
 
 _recorded: ContextVar[dict[Path, bytes] | None] = ContextVar("read", default=None)
 _SYNTAX_HINT = (

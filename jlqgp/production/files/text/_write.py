@@ -10,11 +10,16 @@ from pathlib import Path
 import tomli_w
 
 from jlqgp._common.atomic import OwnershipError, drafting, replacing
+from jlqgp.production._common.streams import (
+    check_stream,
+    is_stream,
+    standard_stream_of,
+    write_to_stream,
+)
 from jlqgp.production._errors import InputError
 
 from ._formulas import guard_formulas
 from ._source import FilePath
-from ._streams import check_stream, is_stream, standard_stream_of, write_to_stream
 
 _NEEDS_QUOTES = re.compile(r'[,;|"\t\r\n]')
 

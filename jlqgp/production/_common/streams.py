@@ -5,8 +5,9 @@ import os
 import re
 import sys
 from pathlib import Path
+from typing import TypeAlias
 
-from ._source import FilePath
+FilePath: TypeAlias = str | os.PathLike[str]
 
 # Where Linux and macOS list a process's open descriptors. /dev/stdout is a link into there.
 _DESCRIPTOR = re.compile(r"(?:/dev|/proc/(?P<process>\d+)(?:/task/\d+)?)/fd/(?P<number>\d+)")
