@@ -41,7 +41,7 @@ _WORDS = {
 
 def checksum_fields(plant: Plant) -> dict[str, str]:
     """A checksum for each field that the plant uses, under the name to show in a warning."""
-    fields = {}
+    fields: dict[str, object] = {}
     for name, value in _list_fields(plant).items():
         fields |= _list_fields(value) if name in _BY_FIELD else {name: value}
     return {

@@ -1,6 +1,7 @@
 """Tuned policies against exact optima and classical results, always on paths of their own."""
 
 import dataclasses
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ import pytest
 
 from experiments import optimum, schedules
 from jlqgp import production
+from jlqgp._backend.threads import Workers
+from jlqgp.production._tuning.tuner import Tuner
 from tests.production.plants import example, plant_from, stage
 
 
@@ -121,3 +124,16 @@ def test_a_plant_without_costs_names_the_fields_to_add():
     for command in (production.plan, production.tune):
         with pytest.raises(production.InputError, match=r"holding_cost.*backlog.*--service"):
             command(plant)
+
+
+def test_a_descent_with_no_finite_gradient_keeps_its_weights_and_says_so():
+    class Cusp(eqx.Module):
+        coordinates = SimpleNamespace(step=0.1)
+
+        def __call__(self, vector, key):
+            return jnp.sqrt(vector**2).sum()
+
+    tuner = Tuner(example("one-stage"), None, 0, Workers())
+    with pytest.warns(UserWarning, match="Tuning found no finite gradient"):
+        vector, losses = tuner._descend(Cusp(), jnp.zeros(2), 2, "Tuning")
+    assert (vector.tolist(), losses) == ([0, 0], [])
