@@ -179,7 +179,8 @@ def ask_for_ends(
     lengths = [
         column
         for column in columns.spare("numbers", "times of day")
-        if _has_unit(column) or not (of_states or role_of(column))
+        if _has_unit(column)
+        or not (of_states or role_of(column) or column.mentions("id no nr number"))
     ]
     asked = ["end"] * (len(times) > ("start" not in table.columns)) + ["duration"] * bool(lengths)
     if asked:

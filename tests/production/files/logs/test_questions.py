@@ -290,3 +290,9 @@ def test_no_end_overrules_the_choice_of_the_duration(fit, columns):
     rows = [(s.machine, s.start, s.end.date(), s.end.time(), 15) for s in STOPS]
     log = text(["machine", "start", "End date", "End time", "Minutes"], rows)
     assert fit(log, columns=columns).workstations["Saw"].mttr == pytest.approx(0.25)
+
+
+def test_the_numbers_of_rows_are_not_asked_about_as_lengths(fit):
+    rows = [(i, *stop[:2]) for i, stop in enumerate(STOPS)]
+    assert fit(text(["ID", "machine", "start"], rows)).rows == len(STOPS)
+    assert blanks(refusal(fit, text(["Dauer", "machine", "start"], rows)))[0] == {"duration"}

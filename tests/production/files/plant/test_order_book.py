@@ -256,3 +256,9 @@ def test_further_lines_are_not_counted_while_their_order_is_not_known(check):
     book = "Beleg,status,due,qty\n1,Cancelled,30,10\n,,30,20\n2,Open,30,1"
     entry = entry_of(refusal(check, book))
     assert check(book, entry.replace("___", "Beleg")).total_demand == 1
+
+
+def test_the_usual_further_columns_raise_no_question(check):
+    header = "due,qty,Order date,Customer,Ship via,Priority,Currency,Unit price,Paid,Notes"
+    rows = ["2026-02-01,Acme,Road,High,EUR,2.5,Yes,", "2026-02-02,Bolt,Air,Low,USD,3,No,done"] * 2
+    assert check("\n".join([header, *(f"30,1,{row}" for row in rows)])).total_demand == 4
