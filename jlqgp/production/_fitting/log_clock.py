@@ -4,11 +4,11 @@ import math
 from datetime import datetime, tzinfo
 from typing import Protocol
 
+from jlqgp.production._common.zones import hours_between, later, on_clock
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods
 from jlqgp.production.files.text._dates import HOUR, single_date, stamp
 from jlqgp.production.files.text._quantities import hours
-from jlqgp.production.files.text._zones import hours_between, later, on_clock
 
 from .stops import StopRecords, StopRow, Time
 
@@ -31,12 +31,13 @@ def check_times_alike(records: StopRecords, calendar: WorkCalendar | None) -> No
     def kind(time: Time) -> str:
         if not isinstance(time, datetime):
             return "a number of hours"
-        zone = " with a time zone" if time.tzinfo else " with no time zone"
-        return "a date" if has_clock else f"a date{zone}"
+        if has_clock:
+            return "a date"
+        return "a date with a time zone" if time.tzinfo else "a date with no time zone"
 
     expected = kind(records.stops[0].start)
     for record in records.stops:
-        for column, time in [("start", record.start), ("end", record.end)]:
+        for column, time in (("start", record.start), ("end", record.end)):
             if time is not None and kind(time) != expected:
                 message = f"this is {kind(time)}, but the first stop has {expected}."
                 raise records.error(record.row, column, f"{message} Write all times alike.")

@@ -52,14 +52,15 @@ def test_a_file_cut_anywhere_is_refused(plant, written):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format = 2", "format = 3", "format 3.*Upgrade"),
-        ("format = 2", 'format = "one"', 'format is "one"'),
+        ("format = 2", "format = 3", "format 1 or 2, not 3.*Upgrade"),
+        ("format = 2", 'format = "one"', 'format 1 or 2, not "one"'),
         ('"hedging"', '"hedgin"', 'Did you mean "hedging"'),
         ('policy = "hedging"', "", "not a policy file"),
         ("stock =", "stok =", 'no field "stok".*"stock"'),
         (" 0.1,\n", " 0.1, 3,\n", r"stock has shape \(3,\)"),
-        (" 0.1,\n", ' "0.1",\n', "stock is not a list of numbers"),
+        (" 0.1,\n", ' "0.1",\n', "stock: this is not a list of numbers"),
         (" 0.1,\n", " nan,\n", "stock.*finite"),
+        ("\n[end]", "\n[end]\nstock = 1", 'end: unknown field "stock"'),
         ("95.5", "-1", "pm_interval.*positive"),
         ("[maintenance]", "[maintenence]", 'Did you mean "maintenance"'),
         ('"2.2"', '"2.3"', r'another line.*"Stage 2" has the workstations "2.1", "2.3".*"2.2"'),
@@ -87,15 +88,16 @@ def test_the_same_line_with_other_parameters_gets_a_warning(plant, written):
         ("backlog = 0.05", "backlog = 0.5", "backlog cost"),
         ("buffer = 800", "buffer = 700", "buffer"),
         ("buffer = 800", "", "buffer"),
-        ("stock = 300", "yield = 0.9", "yield"),
+        ("stock = 300", "stock = 300\nyield = 0.9", "yield"),
         ("crews = 1", "crews = 2", "crews"),
         ("mttr=1}", "mttr=1, repair_cv=0}", "repair_cv"),
         ("Mon-Fri 14:00-22:00", "Mon-Thu 14:00-22:00", "calendar, shifts"),
         ("01-15 20:45", "01-15 20:00", "due times"),
         ('"on-off"', '"variable"', "run"),
-        ("stock = 300", "stock = 10", None),
-        ("age=20", "age=1", None),
+        ("stock = 300", "stock = 10", "opening stock"),
+        ("age=20", "age=1", "age"),
         ('"NEW"', '"Other"', None),
+        ("2027-01-1", "2027-10-1", None),  # the same weekdays
     ],
 )
 def test_any_change_that_tuning_would_see_is_named(tmp_path, old, new, named):

@@ -7,12 +7,12 @@ from typing import Annotated, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ValidationError, ValidationInfo, model_validator
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.words import clean, fold, quote, suggestion
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.text import _limits
 from jlqgp.production.files.text._dates import plan_time
 from jlqgp.production.files.text._quantities import AmbiguousNumber
-from jlqgp.production.files.text._words import clean, fold, quote, suggestion
 
 
 class Section(BaseModel):
@@ -67,10 +67,8 @@ def quantity(
             wanted = " and ".join(f"{words} {x:g}" for words, x in bounds if math.isfinite(x))
             percent = ', or a percentage such as "95%"' if most == 1 else ""
             raise ValueError(f"{quote(value)} is out of range. Give a value {wanted}{percent}.")
-        if above == 0 and amount < 1 / _limits.MAGNITUDE:
-            raise ValueError(
-                f"{quote(value)} is too small. Give {1 / _limits.MAGNITUDE:g} or more."
-            )
+        if above == 0 and amount < 1 / limits.MAGNITUDE:
+            raise ValueError(f"{quote(value)} is too small. Give {1 / limits.MAGNITUDE:g} or more.")
         if whole and amount != round(amount):
             raise ValueError(f"{quote(value)} is not a whole number. Round it.")
         return amount
@@ -148,12 +146,13 @@ def refuse_duplicates(kind: str, names: Iterable[str], place: object) -> None:
         seen.add(fold(name))
 
 
-def check_format(document: Document, place: str) -> None:
+def check_format(document: Document, path: object, newest: int) -> None:
     """Refuse an unknown format. Call this first: a later format may have unknown fields."""
-    if str(given := document.get("format", 1)).strip() not in ("1", "1.0"):
+    given = document.get("format", 1)
+    if str(given).strip().removesuffix(".0") not in (known := [*map(str, range(1, newest + 1))]):
         raise InputError(
-            f"{place}: format: this version of jlqgp reads format 1, not {quote(given)}. "
-            "Upgrade jlqgp, or write format = 1."
+            f"{path}: format: this version of jlqgp reads format {' or '.join(known)}, not "
+            f"{quote(given)}. Upgrade jlqgp, or write format = {newest}."
         )
 
 

@@ -1,6 +1,5 @@
 """Read a plant file and check it as a whole, without JAX."""
 
-import math
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
@@ -8,16 +7,17 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.when import both_ways
+from jlqgp.production._common.words import quote
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import SHIFT_HOURS
+from jlqgp.production._model.station_figures import count_stops, find_conflict
 from jlqgp.production._model.workload import Workload
-from jlqgp.production.files.text import _limits
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import WORKING_DAY, in_days
 from jlqgp.production.files.text._source import FilePath, read_toml
-from jlqgp.production.files.text._when import both_ways
-from jlqgp.production.files.text._words import quote
 
 from ._calendar import CalendarSection, ExtraShiftSection, read_calendar
 from ._fields import check_format, refuse_duplicates, validate
@@ -79,7 +79,7 @@ class CheckedPlant:
         return Workload(
             stages=len(file.stage),
             clocks=sum(1 + len(station.failure) for station in stations),
-            stops=sum(_expected_stops(station, file.horizon) for station in stations),
+            stops=sum(count_stops(station, file.horizon) for station in stations),
             known=len(file.order)
             + len(file.demand)
             + 2 * (len(self.working_time) + len(file.stop)),
@@ -96,13 +96,13 @@ def load_plant(path: FilePath) -> CheckedPlant:
         raise InputError(
             f"{path}: the file is empty. `jlqgp init` writes an example to start from."
         )
-    check_format(document, str(path))
+    check_format(document, path, newest=1)
     calendar = read_calendar(document, path)
     file = validate(PlantFile, document, str(path), calendar.start)
-    if not 1 / _limits.MAGNITUDE < file.horizon <= _limits.HORIZON:
+    if not 1 / limits.MAGNITUDE < file.horizon <= limits.HORIZON:
         raise InputError(
             f"{path}: horizon: {both_ways(file.horizon, calendar.start)} is out of range. "
-            f"Give a time after the start, within the limit of {_limits.HORIZON:,.0f} hours."
+            f"Give a time after the start, within the limit of {limits.HORIZON:,.0f} hours."
         )
     _complete_stages(file, path, calendar)
     _complete_demand(file, path, calendar.start)
@@ -137,11 +137,8 @@ def _complete_stages(file: PlantFile, path: FilePath, calendar: CalendarSection)
         raise InputError(
             f"{path}: the field stage is missing. Add a [[stage]] with its workstations."
         )
-    if (count := sum(len(stage.workstation) for stage in file.stage)) > _limits.WORKSTATIONS:
-        raise InputError(
-            f"{path}: {count:,} workstations are more than the limit of {_limits.WORKSTATIONS:,}. "
-            "Merge some."
-        )
+    count = sum(len(stage.workstation) for stage in file.stage)
+    limits.check_count(count, limits.WORKSTATIONS, "workstations", path)
     for stage in file.stage:
         place = f"{path}: stage {quote(stage.name)}"
         if message := _stage_error(stage, last=stage is file.stage[-1]):
@@ -151,7 +148,7 @@ def _complete_stages(file: PlantFile, path: FilePath, calendar: CalendarSection)
                 source = stage if field in stage.model_fields_set else file
                 setattr(station, field, getattr(source, field))
             own_place = places.get(station.name, f"{place}, workstation {quote(station.name)}")
-            if message := _workstation_error(station):
+            if message := find_conflict(station):
                 raise InputError(f"{own_place}: {message}")
             _complete_failures(station, own_place)
 
@@ -171,40 +168,9 @@ def _stage_error(stage: StageSection, last: bool) -> str | None:
         return "it has no workstation. Add one, or remove the stage."
     if stage.stock < 0 and not last:
         return f"stock {stage.stock:g} is a backlog, which only the last stage has. Give 0 or more."
-    if stage.stock > stage.buffer:
-        return f"stock {stage.stock:g} does not fit the buffer of {stage.buffer:g}. Change one."
-    if stage.end_stock > stage.buffer:
-        return (
-            f"end_stock {stage.end_stock:g} does not fit the buffer of {stage.buffer:g}. "
-            "Change one."
-        )
-    return None
-
-
-def _workstation_error(w: WorkstationSection) -> str | None:
-    """What is wrong with a workstation's fields taken together, or None."""
-    life = w.mtbf or w.max_life
-    if not w.rate:
-        return "the field rate is missing. Add its top rate, in pieces an hour."
-    if life is None and not w.failure:
-        return "the field mtbf is missing. Add it or max_life, or mtbf = inf if it never fails."
-    if life is None and (w.mttr is not None or w.weibull_shape != 1):
-        return (
-            "mttr and weibull_shape go with an mtbf of the workstation itself. Add that, or move "
-            "them into its failure list."
-        )
-    if w.mtbf and w.max_life:
-        return "mtbf and max_life both describe its life. Keep one."
-    if w.max_life and w.weibull_shape != 1:
-        return "weibull_shape goes with mtbf, not with max_life. Give mtbf, or remove the shape."
-    if w.mttr is None and life and math.isfinite(life):
-        return "the field mttr is missing. Add the mean time to repair."
-    if w.max_life and w.age >= w.max_life:
-        return f"age {w.age:g} is not below max_life {w.max_life:g}. Lower one or raise the other."
-    if math.isfinite(w.pm_interval) and w.pm_duration is None:
-        return "the field pm_duration is missing, which pm_interval needs. Add it; 0 is allowed."
-    if math.isfinite(w.pm_interval) and w.age_after_pm == 1:
-        return "with age_after_pm = 1, maintenance would be due again at once. Give less than 1."
+    for field, pieces in (("stock", stage.stock), ("end_stock", stage.end_stock)):
+        if pieces > stage.buffer:
+            return f"{field} {pieces:g} does not fit the buffer of {stage.buffer:g}. Change one."
     return None
 
 
@@ -249,28 +215,14 @@ def _expected_events(file: PlantFile, calendar: CalendarSection, path: FilePath)
         "Merge orders": len(file.order) + len(file.demand) - 1,
     }
     for w in (station for stage in file.stage for station in stage.workstation):
-        stops = _expected_stops(w, horizon)
+        stops = count_stops(w, horizon)
         causes[f"Check that the times of workstation {quote(w.name)} are in hours"] = 2 * stops
-    if (events := sum(causes.values())) > _limits.EVENTS:
+    if (events := sum(causes.values())) > limits.EVENTS:
         raise InputError(
             f"{path}: a path would have about {events:,.0f} events, more than the limit of "
-            f"{_limits.EVENTS:,}. {max(causes, key=causes.__getitem__)}, or shorten the horizon."
+            f"{limits.EVENTS:,}. {max(causes, key=causes.__getitem__)}, or shorten the horizon."
         )
     return events
-
-
-def _expected_stops(w: WorkstationSection, horizon: float) -> float:
-    """Roughly how many failures and PMs a workstation has on one path."""
-    life = w.mtbf or (w.max_life or math.inf) / 2
-    # A workstation that wears out fails sooner if a repair leaves some of its age.
-    if math.isfinite(life) and (w.max_life or w.weibull_shape > 1):
-        life *= 1 - w.age_after_repair
-    stops = horizon / (life + (w.mttr or 0))
-    stops += sum(horizon / (kind.mtbf + kind.mttr) for kind in w.failure)
-    if math.isfinite(w.pm_interval):
-        interval = w.pm_interval * (1 - w.age_after_pm) / (2 if w.pm_timing == "random" else 1)
-        stops += horizon / (interval + (w.pm_duration or 0))
-    return stops
 
 
 def _warn_of_days(document: Document, path: FilePath) -> None:

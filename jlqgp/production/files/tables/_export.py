@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from jlqgp.production._common.when import date_at
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._when import date_at
 from jlqgp.production.files.text._write import write_csv
 
 if TYPE_CHECKING:
@@ -36,7 +36,8 @@ def write_shifts(path: FilePath, plant: "Plant", shifts: Sequence["PlannedShift"
             f"{date_at(hours, plant.start):%Y-%m-%d %H:%M:%S}" if plant.start else round(hours, 6)
         )
 
-    stations, rows = plant.workstations, []
+    stations = plant.workstations
+    rows = []
     for shift in shifts:
         times = moment(shift.start), moment(shift.end)
         for k, stage in enumerate(plant.stages.names):

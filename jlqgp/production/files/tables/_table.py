@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta
 from functools import cached_property
 
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import clean, counted, fold, listing, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import ORDERS, stamp
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._quantities import (
     HOURS_IN,
     PIECES,
@@ -22,7 +23,6 @@ from jlqgp.production.files.text._quantities import (
     rate,
     share,
 )
-from jlqgp.production.files.text._words import clean, counted, fold, listing, quote
 
 from ._cells import DAY_ZERO, Cell, FormattedNumber, Row, UnsavedFormula
 from ._headers import NO_COLUMN, TableLayout
@@ -31,8 +31,9 @@ from ._headers import NO_COLUMN, TableLayout
 _NO_VALUE = {"", "-", "--", "–", "—", "n/a", "n.a.", "na", "null", "none", "nan", "nat", "\\n"}
 # What a formula shows if the cells that it reads are empty.
 _LEFTOVERS = {"", 0, "0", "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NV", "#WERT!"}
-_LEFTOVERS |= {time(), timedelta(), "0:00", "00:00", "0:00:00", "00:00:00"}
-CURRENCY = re.compile(r"[$€£¥₹]|\b[A-Z]{3}\b")
+_LEFTOVERS |= {time(), timedelta(), "0:00", "00:00", "0:00:00", "00:00:00", "0.0", "0.00", "0,00"}
+_LEFTOVERS |= {"1900-01-00", "00/01/1900", "00.01.1900", "1/0/1900"}  # 0 as a date
+CURRENCY = re.compile(r"[$€£¥₹]|(?<!#)\b[A-Z]{3}\b")
 
 # `number`, `share`, `hours` or `rate`: from a cell, a decimal mark and a unit to a number.
 QuantityReader = Callable[[object, MarkSetting, float], float]
@@ -44,6 +45,8 @@ class ReadOptions:
 
     The first five fields are as in `read_events`. `field` is the field of a plant file that gave
     the options, or None if they come from the command line. Messages spell them accordingly.
+    Bare numbers that could be serial dates are so if all are past the `last_hour`. With none, the
+    user is asked.
     """
 
     columns: Mapping[str, str] | None = None
@@ -52,6 +55,7 @@ class ReadOptions:
     sheet: str | None = None
     encoding: str | None = None
     field: str | None = None
+    last_hour: float | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, "point", "comma"):
@@ -59,7 +63,7 @@ class ReadOptions:
         if self.dates not in (None, *ORDERS, "serial", "hours"):
             raise InputError(f"dates: {quote(self.dates)} is not dmy, mdy, ymd, serial or hours.")
 
-    def spelled(self, option: str, value: str) -> str:
+    def spell(self, option: str, value: str) -> str:
         """An option as the user would have to write it, for the remedy in a message."""
         if self.field is None:
             return f"--{option} {value}"
@@ -222,7 +226,7 @@ class DataTable:
         try:
             return read(cell, self._mark, unit)
         except AmbiguousNumber as error:
-            point, comma = (self.options.spelled("decimal", mark) for mark in ("point", "comma"))
+            point, comma = (self.options.spell("decimal", mark) for mark in ("point", "comma"))
             raise self.error(row, column, f"{error} Settle it with {point} or {comma}.") from None
         except ValueError as error:
             raise self.error(row, column, str(error)) from None
@@ -263,7 +267,10 @@ class DataTable:
             return "point" if "point" in shown else "comma"
         # With commas between the cells, 1.234 has a decimal point, unless something speaks against
         # it. Those who write 14.03.2026 mostly mean a thousand by it.
-        has_dots = any(re.match(r"\d\d?\.\d\d?\.\d\d", text) for text in texts)
+        first_cells = (str(cell) for _, cells in self.rows[:100] for cell in cells)
+        has_dots = any(
+            re.match(r"\d\d?\.\d\d?\.\d\d", text) and stamp(text) for text in first_cells
+        )
         return None if self.separator == "," and not (shown or has_dots) else "unknown"
 
 

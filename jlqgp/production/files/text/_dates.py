@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 from dateutil import parser
 
+from jlqgp.production._common.words import quote
+from jlqgp.production._common.zones import HOUR, hours_after
+
 from ._quantities import hours, tidy
-from ._words import quote
-from ._zones import HOUR, hours_between, on_clock
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 ORDERS: tuple[str, ...] = ("dmy", "mdy", "ymd")
@@ -53,7 +54,8 @@ class Stamp(NamedTuple):
 
     def at(self, order: str) -> datetime:
         """The date and time under one of the orders in `days`."""
-        return datetime.combine(self.days[order], time.min, self.zone) + (self.clock or timedelta())
+        midnight = datetime.combine(self.days[order], time.min, self.zone)
+        return midnight + self.clock if self.clock else midnight
 
 
 def stamp(value: object) -> Stamp | None:
@@ -61,16 +63,20 @@ def stamp(value: object) -> Stamp | None:
     if isinstance(value, str) and _ISO.fullmatch(value):
         with suppress(ValueError):  # as for 24:00, which is read below
             value = datetime.fromisoformat(value)
+    if isinstance(value, str):
+        return _parse_stamp(value) if len(value) <= 80 else None
     if isinstance(value, (datetime, time)):
         seconds = 3600 * value.hour + 60 * value.minute + value.second
         days = _in_any_order(value.date()) if isinstance(value, datetime) else {}
         return Stamp(days, timedelta(0, seconds, value.microsecond), value.tzinfo)
-    if isinstance(value, date):
-        return Stamp(_in_any_order(value))
-    if not isinstance(value, str) or len(value) > 80:
-        return None
-    # The day and the minute are parsed apart, since few of each fill a long log. That takes a
-    # tenth of the time that dateutil needs for every cell in each of three orders.
+    return Stamp(_in_any_order(value)) if isinstance(value, date) else None
+
+
+def _parse_stamp(value: str) -> Stamp | None:
+    """Parse the day and the minute apart, since few of each fill a long log.
+
+    That takes a tenth of the time that dateutil needs for every cell in each of three orders.
+    """
     text = tidy(value)
     if text[:1].isalpha():
         text = _WEEKDAY.sub("", text)
@@ -79,7 +85,7 @@ def stamp(value: object) -> Stamp | None:
     hour, minute, second, am_pm, utc, offset = found.groups("")
     day = f"{text[: found.start()]} {text[found.end() :]}".strip()
     days = _parse_days(day)
-    clock = _parse_clock(hour, minute or "00", f"{am_pm} {offset or utc}")
+    clock = _parse_clock(hour, minute or "00", am_pm, offset or utc)
     if clock is None or (day and not days):
         return None
     return Stamp(days, timedelta(0, clock[0] + float(second.replace(",", ".") or 0)), clock[1])
@@ -105,10 +111,10 @@ def _parse(text: str, order: str = "mdy") -> datetime | None:
 
 
 @lru_cache(maxsize=8192)
-def _parse_clock(hour: str, minute: str, suffix: str) -> tuple[int, tzinfo | None] | None:
+def _parse_clock(hour: str, minute: str, am_pm: str, zone: str) -> tuple[int, tzinfo | None] | None:
     """The seconds since midnight, and the offset if there is one."""
     ends_the_day = (hour, minute) == ("24", "00")
-    if not (found := _parse(f"{0 if ends_the_day else hour}:{minute} {suffix.upper()}")):
+    if not (found := _parse(f"{0 if ends_the_day else hour}:{minute} {am_pm} {zone}".upper())):
         return None
     offset = found.utcoffset()
     seconds = 86400 * ends_the_day + 3600 * found.hour + 60 * found.minute
@@ -151,7 +157,7 @@ def usual_orders(text: str) -> set[str]:
     return set(ORDERS) if re.match(r"\D*\d+-", text) else {"dmy", "mdy"}
 
 
-def spelled(moment: date) -> str:
+def spell_date(moment: date) -> str:
     """A date with the month's name, as in "3 April 2026", so that a message is unambiguous."""
     return f"{moment.day} {parser.parserinfo.MONTHS[moment.month - 1][-1]} {moment.year}"
 
@@ -166,25 +172,12 @@ def single_date(value: object, end_of_day: bool = False) -> datetime:
     orders = sorted(usual_orders(str(value)) & set(found.days)) or list(found.days)
     if len(days := sorted({found.days[order] for order in orders})) > 1:
         raise ValueError(
-            f"{quote(value)} could be {' or '.join(map(spelled, days))}. "
+            f"{quote(value)} could be {' or '.join(map(spell_date, days))}. "
             f"Write the year first, as in {days[0]}."
         )
     if not 1900 <= days[0].year < 3000:
         raise ValueError(f"{quote(value)} is not between the years 1900 and 2999. Retype it.")
     return found.at(orders[0]) + (24 * HOUR if end_of_day and found.clock is None else timedelta())
-
-
-def hours_after(start: datetime | None, moment: datetime) -> float:
-    """The hours from `start`, the date of time 0, to `moment`.
-
-    A moment with no zone is on the clock of `start`. `_zones` has the whole rule.
-    """
-    if start is None:
-        raise ValueError(
-            f"{moment:%Y-%m-%d} is a date, but the plant has no start. "
-            "Give hours from 0, or add start under [calendar] in the plant file."
-        )
-    return hours_between(start, on_clock(moment, start.tzinfo))
 
 
 def plan_time(value: object, start: datetime | None, end_of_day: bool = False) -> float:

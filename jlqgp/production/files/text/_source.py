@@ -6,18 +6,16 @@ import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import chain
 from pathlib import Path
-from typing import TypeAlias
 
 from charset_normalizer import from_bytes
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.streams import FilePath as FilePath
+from jlqgp.production._common.words import quote
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-
-from . import _limits
-from ._words import quote
-
-FilePath: TypeAlias = str | os.PathLike[str]
 
 _recorded: ContextVar[dict[Path, bytes] | None] = ContextVar("read", default=None)
 _SYNTAX_HINT = (
@@ -65,17 +63,6 @@ def read_bytes(path: FilePath, limit: int) -> bytes:
     return data
 
 
-def named_file(name: str, path: FilePath, field: str) -> Path:
-    """The file that a field of the TOML file `path` names, from that file's folder."""
-    found = Path(path).parent / name.replace("\\", "/")
-    if not os.path.exists(found):
-        raise InputError(
-            f"{path}: {field}: there is no file {found}. "
-            "Give its path from the plant file's folder."
-        )
-    return found
-
-
 def decode(
     data: bytes, path: FilePath, encoding: str | None = None, remedy: str = "Save it as UTF-8."
 ) -> str:
@@ -87,19 +74,21 @@ def decode(
             message = f"{path}: this is not text in an encoding called {quote(encoding)}."
             raise InputError(f"{message} {remedy}") from None
     else:
-        # Tables are mostly digits and marks, which the usual threshold would take for noise.
-        found = from_bytes(data, threshold=0.5, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
-        if not found:
+        # Names such as Ü1 look like noise. But other bytes are hardly ever valid UTF-8, and a
+        # byte-order mark leaves no doubt, so only the remaining readings must look like text.
+        found = from_bytes(data, threshold=100, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
+        is_narrow = b"\0" not in data[:2]
+        sure = (r for r in found if r.bom or (is_narrow and "utf_8" in r.could_be_from_charset))
+        if (reading := next(chain(sure, (r for r in found if r.chaos < 0.5)), None)) is None:
             raise InputError(f"{path}: this is not a text file in a known encoding. {remedy}")
-        # Other bytes are hardly ever valid UTF-8, whichever reading looks most like a language.
-        text = str(max(found, key=lambda reading: "utf_8" in reading.could_be_from_charset))
+        text = str(reading)
     # Joined files hold several byte-order marks, and fields of fixed width are padded with zeros.
     return re.sub(r"\r\r?\n|\r", "\n", text.replace("\ufeff", "").replace("\0", ""))
 
 
 def read_toml(path: FilePath, remedy: str = _SYNTAX_HINT) -> Document:
     """Parse a TOML file. The message for a syntax error quotes the line and ends with `remedy`."""
-    text = decode(read_bytes(path, _limits.TOML_BYTES), path)
+    text = decode(read_bytes(path, limits.TOML_BYTES), path)
     try:
         try:
             return tomllib.loads(text)

@@ -199,6 +199,7 @@ def test_other_headers(read):
         ("time,workstation,event,end\n5,007,pm,4", ["cell D2", "before it starts"]),
         (HEADER[:-1] + ',note\n1,007,pm,1,"big\n5,007,pm,1,x', ["line 2", "quotation mark"]),
         (HEADER + "\n" * 2_000_000, ["2,000,000 rows"]),
+        (HEADER[:-1] + ",x" * 10_000 + "\n1,007,pm,1" * 4000, ["30,000,000 cells"]),
     ],
     ids=lambda value: ascii(value)[-40:],
 )
@@ -245,6 +246,14 @@ def test_our_own_csv_reads_back(read, tmp_path):
     assert read(tmp_path / "own.csv") == [(1e-5, "=A1", 2, 1.234)]
 
 
+def test_the_guards_inside_a_name_come_off_again(tmp_path):
+    files.write_csv(tmp_path / "own.csv", ["name", "start", "end"], [["Saw;=1+1;", 1, 2]])
+    with pytest.warns(UserWarning, match="no failure follows"):
+        assert list(
+            files.fit(tmp_path / "own.csv", columns={"workstation": "name"}).workstations
+        ) == ["Saw;=1+1;"]
+
+
 def test_a_workbook(read, workbook):
     rows = [
         ["Stops"],
@@ -260,6 +269,7 @@ def test_a_workbook(read, workbook):
 def test_names_that_a_workbook_made_numbers(read, workbook):
     header = HEADER.strip().split(",")
     assert read(workbook(A=[header, [1, 7, "pm", 1]])) == [(1, "007", 2, 1)]
+    assert read(HEADER + "1,7.00E+00,pm,1") == [(1, "007", 2, 1)]
     with pytest.warns(UserWarning, match="stored as a number"):
         message = refusal(read, workbook(A=[header, [1, 1.1, "pm", 1]]))
     assert 'sheet "A": row 2' in message
@@ -310,3 +320,19 @@ def test_remarks_and_decimal_commas_do_not_hide_the_separator(read, mark):
     rows = [[f"{2 * i},5", "007", "pm", "1,5", notes[i % 5]] for i in range(30)]
     text = "\n".join(map(mark.join, [[*HEADER.strip().split(","), "note"], *rows]))
     assert read(text) == [(2 * i + 0.5, "007", 2, 1.5) for i in range(30)]
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Ü1", "utf-8"),
+        ("Ü1", "utf-8-sig"),
+        ("Ü1", "utf-16"),
+        ("Ü€→✓", "utf-8"),
+        ("Пресс", "utf-16-le"),
+    ],
+)
+def test_unicode_is_read_however_little_it_looks_like_a_language(save, name, encoding):
+    text = "machine,start,end" + "".join(f"\n{name},{10 * i},{10 * i + 1}" for i in range(9))
+    with pytest.warns(UserWarning, match=f"{name}: too few failures"):
+        files.fit(save(text.encode(encoding)))
