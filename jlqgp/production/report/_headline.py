@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
-from jlqgp.production.files.text._when import deadline, when
+from jlqgp.production._common.when import deadline, when
 
 from ._tables import SheetRow, sheet
 from ._words import amount, in_a_row, percent, pieces, policy_in_words
@@ -172,9 +172,10 @@ def verdict(plan: "Plan") -> list[str]:
     risks = {name: late.mean for name, late in plan.figures.orders.items()}
     if risks and (worst := max(risks, key=risks.__getitem__)) and risks[worst] >= _AT_RISK:
         chances = percent(better.figures.orders[worst].mean), percent(risks[worst])
-        reason += (
-            f" Order {worst} is then late with a chance of {chances[0]}, against {chances[1]}."
-        )
+        if chances[0] != chances[1]:
+            reason += (
+                f" Order {worst} is then late with a chance of {chances[0]}, against {chances[1]}."
+            )
     name = better.policy.name
     if better.tuned_anew:
         first = "The policy that you gave is beaten: tuning anew pays."

@@ -6,19 +6,15 @@ from datetime import date
 from statistics import mode
 from typing import TypeGuard
 
+from jlqgp.production._common import limits
+from jlqgp.production._common.notes import warn
+from jlqgp.production._common.words import counted, fold, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import stamp
-from jlqgp.production.files.text._notes import warn
 from jlqgp.production.files.text._source import FilePath
-from jlqgp.production.files.text._words import counted, fold, quote
 
-from ._cells import Cell, UnsavedFormula
-from ._header_row import (
-    HEADER_ROWS,
-    HeaderRow,
-    find_headers,
-    several_sheets_error,
-)
+from ._cells import Cell, UnsavedFormula, too_large
+from ._header_row import HEADER_ROWS, HeaderRow, find_headers, several_sheets_error
 from ._headers import TableLayout, is_unit
 from ._table import DataTable, ReadOptions, row_list
 
@@ -46,7 +42,7 @@ def table_below(header: HeaderRow, layout: TableLayout, options: ReadOptions) ->
         if not others:
             continue
         used, other = (quote(header.cells[found.position]) for found in (best, others[0]))
-        option = options.spelled("column", f"{column}={other}")
+        option = options.spell("column", f"{column}={other}")
         if others[0].rank == best.rank:
             remedy = "Rename one" if fold(used) == fold(other) else f"Choose one, as in {option}"
             raise InputError(f"{name}: both {used} and {other} could be the {column}. {remedy}.")
@@ -74,6 +70,8 @@ def _add_rows(table: DataTable, header: HeaderRow) -> None:
     rows = grid.rows[header.place + 1 :]
     if len(rows) > (most := table.layout.most_rows) + HEADER_ROWS // 2:
         raise InputError(f"{table.name}: there are more rows than the limit of {most:,}. Cut some.")
+    if len(rows) * width > limits.CELLS:  # short rows are filled up below
+        raise too_large(table.name)
     skipped: dict[str, list[int]] = defaultdict(list)
     for number, cells in grid.rows[: header.place]:
         if _looks_like_data(table, cells + [""] * width):
