@@ -17,6 +17,8 @@ from .equation import Equation, TimesF
 from .sizes import Sizes
 from .value import ValueEquation, sizes_of_regimes
 
+_MOST_SIDE_BY_SIDE = 8  # rows of P up to which all regimes' products are plain sums, and one loop
+
 
 def couple(
     generator: Float[Array, "regimes regimes"], P: Array, slope: Array, times_F: TimesF
@@ -77,6 +79,8 @@ class RegimeEquation(Equation):
         slopes, loops = self.regimes.map(lambda regime, own: regime.minimise(t, own), P)
 
         def times_F(rows: Array) -> Array:
+            if P.shape[-1] <= _MOST_SIDE_BY_SIDE:
+                return loops.multiply(rows)
             return self.regimes.map(lambda _, loop, own: loop.multiply(own), loops, rows)
 
         return couple(self.chain(t), P, slopes, times_F)

@@ -43,6 +43,9 @@ _FIRST_STEPS = 1024
 _MOST_STEPS = 65536
 _SNUG_BYTES = 2**22
 _FEWEST_SLOTS = 64
+_REUSED_BYTES = (
+    2**25
+)  # An allocator takes a larger array fresh from the system, at ten times the cost.
 _FIRST_BYTES = 2**27
 _MOST_BYTES = 2**30
 _MOST_UNSHARED = 128  # the breaks that a stack of regimes is taken to have, if they are not known
@@ -151,7 +154,8 @@ def _fit_room(slot_bytes: int) -> int:
     """
     if not slot_bytes:
         return _MOST_STEPS
-    return max(1 << max(_SNUG_BYTES // slot_bytes, 1).bit_length() - 1, _FEWEST_SLOTS)
+    fewest = _FEWEST_SLOTS // (1 + (_FEWEST_SLOTS * slot_bytes > _REUSED_BYTES))
+    return max(1 << max(_SNUG_BYTES // slot_bytes, 1).bit_length() - 1, fewest)
 
 
 def first_slots(slot_bytes: int) -> int:

@@ -21,7 +21,7 @@ from jlqgp._problem.coefficients import Piecewise, varying_in
 from jlqgp._problem.fields import NamedCoefficient
 from jlqgp._problem.function import Function
 from jlqgp._problem.horizon import in_horizon, time_resolution
-from jlqgp._problem.regimes import AnyProblem, Regimes, groups_of, regimes_of
+from jlqgp._problem.regimes import AnyProblem, Regimes, groups_of, regimes_of, sizes_of
 from jlqgp._problem.timed_law import TimedLaw, find_law_breaks, localise_law
 
 from .filtered import OutputFeedback
@@ -191,36 +191,48 @@ def as_feedback(
     call = "(t, x, regime) -> u" if switching else "(t, x) -> u"
     if isinstance(policy, Designed):
         check_design(policy, problem, m, "The policy")
-        policy = policy._in_steps() if isinstance(policy, Solution) else policy
-    elif not callable(policy):
+        feedback, shape = _wrap_design(policy, x0)
+    elif callable(policy):
+        feedback, shape = _capture_function(policy, switching, m, call)
+    else:
         raise ValueError(
             f"policy must be a Solution, a SteadyState, an OutputFeedback or a function {call}, "
             f"got {type(policy).__name__}."
         )
+    if shape != (n,):
+        raise ValueError(
+            f"The policy must return shape ({n},), an entry for each control, got shape {shape}."
+        )
+    return feedback
+
+
+def _wrap_design(design: Designed, x0: Float[Array, " m"]) -> tuple[Feedback, tuple[int, ...]]:
+    """The feedback, and the shape of its control."""
+    if isinstance(design, SteadyState):
+        return Feedback(design, None if design.filter_gain is None else x0), design.offset.shape[
+            -1:
+        ]
+    shape = sizes_of(design.problem)[1:]
+    if isinstance(design, OutputFeedback):
+        return Feedback(design, design.x0), shape
+    return Feedback(design._in_steps()), shape
+
+
+def _capture_function(
+    policy: Callable[..., ArrayInput], sees_regime: bool, m: int, call: str
+) -> tuple[Feedback, tuple[int, ...]]:
+    """The same for a user's function. An error shows the `call` that it must take."""
     t, x = (jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((), (m,)))
     regime = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
     try:
-        if isinstance(policy, OutputFeedback):
-            feedback = Feedback(policy, policy.x0)
-        elif isinstance(policy, Solution | SteadyState):
-            feedback = Feedback(
-                policy, None if getattr(policy, "filter_gain", None) is None else x0
-            )
-        else:
-            law = eqx.Partial(_call, Function(policy), switching)
-            feedback = Feedback(capture(law, t, x, regime, numbers=True))
-        u = jax.eval_shape(Feedback.__call__, feedback, t, x, regime)
+        law = capture(eqx.Partial(_call, Function(policy), sees_regime), t, x, regime, numbers=True)
     except (TypeError, IndexError) as error:
         raise ValueError(
             f"The policy failed when called as {call} with {m} states: "
             f"{str(error).splitlines()[0]}\nWrite it with jax.numpy, and with jnp.where in place "
             "of `if`."
         ) from error
-    if u.shape != (n,):
-        raise ValueError(
-            f"The policy must return shape ({n},), an entry for each control, got shape {u.shape}."
-        )
-    return feedback
+    return Feedback(law), law.program.jaxpr.outvars[0].aval.shape  # pyright: ignore
 
 
 def _call(policy: Function, sees_regime: bool, t: Scalar, x: Array, regime: Array) -> Array:

@@ -212,30 +212,27 @@ class MomentEquation(Equation):
             stage, T = self._open(t, terms, K)
             increment = self._close(stage, T)[0]
             discount = jnp.zeros(()) if increment.discount is None else increment.discount
-            each = [
-                (
-                    increment.drift,
-                    increment.covariance(second),
-                    discount,
-                    average_form(stage[1], T, block, mean),
-                )
-                for block, second in zip(blocks, seconds, strict=True)
-            ]
-            return jax.tree.map(lambda *x: jnp.stack(x), *each)
 
-        by_regime = (
-            x.reshape(sets, regimes, *x.shape[1:]).swapaxes(0, 1)
-            for x in (P, raw_moments(P, regimes))
-        )
-        found = self.terms.map(of_regime, self._read_gains(t), *by_regime)
-        drift, noise, rates, running = (jax.lax.collapse(x.swapaxes(0, 1), 0, 2) for x in found)
+            def of_block(block: Array, second: Array) -> tuple[Array, ...]:
+                spread = 2 * matmul(increment.drift[:, :y], block[:y, :y])
+                running = average_form(stage[1], T, block, mean)
+                return increment.drift, spread + increment.covariance(second), discount, running
+
+            return jax.tree.map(lambda *each: jnp.stack(each), *map(of_block, blocks, seconds))
+
+        def by_regime(blocks: Array) -> Array:
+            return blocks.reshape(sets, regimes, *blocks.shape[1:]).swapaxes(0, 1)
+
+        given = self._read_gains(t), by_regime(P), by_regime(raw_moments(P, regimes))
+        found = self.terms.map(of_regime, *given)
+        drift, spread, rates, running = (jax.lax.collapse(x.swapaxes(0, 1), 0, 2) for x in found)
         F, mean_slope = drift[:, :, :y], matmul(drift, P[:, :-1, -2:-1])[..., 0]
         # Each regime's drift at the overall mean, less the drift of that mean itself.
         relative = matvec(drift, jnp.append(mean, 1)) - mean_slope[:regimes].sum(0)
-        spread = 2 * (matmul(F, P[:, :y, :y]) + relative[:, :, None] * offsets[:, None, :])
+        spread += 2 * relative[:, :, None] * offsets[:, None, :]
         # Terms are doubled on one side of the diagonal, because `symmetric` halves them below.
         is_charged = np.arange(len(P)) >= len(P) - regimes
-        slope = jnp.zeros_like(P).at[:, :y, :y].set(spread + noise).at[:, :y, y].set(2 * mean_slope)
+        slope = jnp.zeros_like(P).at[:, :y, :y].set(spread).at[:, :y, y].set(2 * mean_slope)
         slope = symmetric(slope.at[:, -1, -1].set(is_charged * running))
         F = jnp.pad(F.mT, ((0, 0), (0, 2), (0, 2)))
         if sets > 1:

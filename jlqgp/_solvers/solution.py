@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jlqgp._backend.matmul import matvec
 from jlqgp._common.arrays import ArrayInput, Scalar, as_array, as_host_array
 from jlqgp._common.display import add_legend, check_single, counted, labelled_axes, summary
+from jlqgp._common.methods import bind_lightly
 from jlqgp._equations.centre import (
     Centre,
     apply_gain,
@@ -186,6 +187,7 @@ class Solution(IntegrationResult):
         """
         return self._read_with_noise(_E, t)
 
+    @bind_lightly
     def gain(self, t: ArrayInput) -> Float[Array, "... n m"]:
         """The feedback gain K in `control(t, x) = −K @ x + control(t, 0)`.
 
@@ -200,6 +202,7 @@ class Solution(IntegrationResult):
         """
         return read(self._for_gains, _gain, t)
 
+    @bind_lightly
     def control(self, t: ArrayInput, x: ArrayInput) -> Float[Array, "... n"]:
         """The optimal control in state x at time t.
 

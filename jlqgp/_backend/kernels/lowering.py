@@ -14,6 +14,8 @@ from jax.core import eval_jaxpr
 from jax.extend import core
 from jaxtyping import Array
 
+from jlqgp._backend.jaxprs import body_of
+
 from .barrier import unfused_call, with_attributes
 from .supported import has_large_product, has_loop, is_supported, largest_array
 
@@ -22,6 +24,7 @@ Atom = core.Var | core.Literal
 _LONG_RUN = 24  # operations that compile sooner as one kernel, even with no loop among them
 _SHORT_RUN = 6  # the same between large products, where XLA has little to fuse across the gaps
 _LARGE_ARRAY = 2**18  # entries; larger arrays are stores of steps, or are worth several threads
+_CALLS = {"jit", "custom_jvp_call", "custom_vjp_call"}  # No derivative is taken after lowering.
 # The parameter in which each primitive holds its code.
 _BODIES = {"cond": "branches", "scan": "jaxpr", "while": "body_jaxpr"}
 
@@ -47,9 +50,9 @@ def evaluate_in_kernels(
 
     runs = _runs(body.eqns, between_products)
     for index, (is_kernel, eqns) in enumerate(runs):
-        if not is_kernel and eqns[0].primitive.name == "jit" and has_loop(eqns[0]):
+        if not is_kernel and eqns[0].primitive.name in _CALLS and has_loop(eqns[0]):
             # A nested call that is not supported as a whole may still have a loop that is.
-            inner, outputs = eqns[0].params["jaxpr"], eqns[0].outvars
+            inner, outputs = body_of(eqns[0]), eqns[0].outvars
             given = (*inner.consts, *map(read, eqns[0].invars))
             results = evaluate_in_kernels(inner.jaxpr, *given, between_products=between_products)
         else:
@@ -76,6 +79,7 @@ def _runs(
     # Loops are kept apart from the code around them: two kernels compile sooner than one of both.
     for (ok, loops), group in itertools.groupby(eqns, lambda eqn: (fits(eqn), has_loop(eqn))):
         run = list(group)
+        loops |= any(e.primitive.name == "scan" and e.params["length"] >= least for e in run)
         runs += [(loops or len(run) >= least, run)] if ok else [(False, [eqn]) for eqn in run]
     return runs
 
