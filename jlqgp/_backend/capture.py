@@ -154,7 +154,7 @@ def _lift_numbers(captured: Captured, args: PyTree) -> Captured:
     lifted = Jaxpr(
         (), [*fresh, *jaxpr.invars], jaxpr.outvars, eqns, jaxpr.effects, jaxpr.debug_info
     )
-    arrays = [np.array(x.val, x.aval.dtype) for x in literals] + captured.arrays
+    arrays: PyTree = [np.array(x.val, x.aval.dtype) for x in literals] + captured.arrays
     embedded = [None] * len(literals) + program.embedded
     return Captured(arrays, Program(lifted, embedded, _signature((arrays, args)), program.result))
 

@@ -60,13 +60,13 @@ def discretise(stage: Stage, length: Scalar) -> DiscreteStage:
     def double(half: _Interval, count: Array) -> tuple[_Interval, None]:
         return jax.lax.cond(count < halvings, _Interval.double, lambda same: same, half), None
 
-    whole, _ = jax.lax.scan(double, short, np.arange(_MOST_DOUBLINGS, dtype=cost.dtype))
+    whole, _ = jax.lax.scan(double, short, jnp.arange(_MOST_DOUBLINGS, dtype=cost.dtype))
 
     def without_control(M: Array) -> Array:
         return jnp.concatenate([M[:m], M[-1:]])
 
     noise = without_control(without_control(whole.noise).T)
-    return DiscreteStage(without_control(eye + whole.change), noise, whole.cost)
+    return DiscreteStage(without_control(whole.change + eye), noise, whole.cost)
 
 
 class _Interval(NamedTuple):
@@ -99,6 +99,6 @@ def _expand(drift: Square, noise: Square, cost: Square, discount: Scalar, h: Sca
         )
         return jax.tree.map(lambda slope: h / order * slope, slopes), None
 
-    orders = np.arange(_TERMS[drift.dtype.itemsize], 0, -1, dtype=drift.dtype)
+    orders = jnp.arange(_TERMS[drift.dtype.itemsize], 0, -1, dtype=drift.dtype)
     summed, _ = jax.lax.scan(add_term, _Interval(*[jnp.zeros_like(F)] * 3), orders)
     return summed._replace(noise=jnp.exp(-discount * h) * summed.noise)

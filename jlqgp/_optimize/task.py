@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jlqgp._backend.modes import in_plain_mode
 from jlqgp._common.arrays import ArrayInput, as_array
-from jlqgp._problem.checks import check_values
+from jlqgp._problem.checks import Rule, check_values
 from jlqgp._problem.coefficients import StateDependent, TimeVarying, breaks_in, varying_in
 from jlqgp._problem.cost import FINAL_WEIGHTS
 from jlqgp._problem.fields import StackedCoefficient
@@ -74,7 +74,9 @@ def _check_domain(
 ) -> None:
     """Raise unless every function of the state is valid at every start."""
     values, crossed = jax.device_get(_at_starts(problem, bounds, starts))
-    named = [(name, c.rule) for c in _list_functions(problem) for name in c.names]
+    named: list[tuple[str, Rule]] = [
+        (name, c.rule) for c in _list_functions(problem) for name in c.names
+    ]
     for (name, rule), rows in zip(named, itertools.chain(*values), strict=True):
         for i in np.sort(np.unique(rows.reshape(len(rows), -1), axis=0, return_index=True)[1]):
             try:

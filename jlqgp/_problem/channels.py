@@ -123,6 +123,11 @@ class Jump(Channel):
     variance: eqx.AbstractVar[Coefficient]
     sampler: eqx.AbstractVar[Function | None]
 
+    @property
+    def _count_merged(self) -> int:
+        """How many of the user's jumps it stands for."""
+        return 1
+
     def _set_fields(self, given: dict[str, object], sampler: MarkSampler | None) -> None:
         owner = f"{type(self).__name__} "
         set_coefficients(self, given, owner)

@@ -129,8 +129,13 @@ class Dynamics(eqx.Module):
     @property
     def _channels(self) -> dict[str, Jump | AffineNoise]:
         """Every jump and noise, under its name in errors."""
-        groups = {"jumps": self.jumps, "noises": self.noises}
-        return {f"{name}[{i}]": c for name, group in groups.items() for i, c in enumerate(group)}
+        named: dict[str, Jump | AffineNoise] = {}
+        first = 0
+        for jump in self.jumps:
+            last = first + jump._count_merged
+            named[f"jumps[{first}]" if last == first + 1 else f"jumps[{first}:{last}]"] = jump
+            first = last
+        return named | {f"noises[{i}]": noise for i, noise in enumerate(self.noises)}
 
     @property
     def _is_multiplicative(self) -> bool:

@@ -9,7 +9,7 @@ from jlqgp._backend.errors import raise_unless_ok
 from jlqgp._common.arrays import Scalar
 from jlqgp._common.status import Status
 
-from .checks import check_times, check_values
+from .checks import Rule, check_times, check_values
 from .coefficients import Frozen, TimeVarying, Varying
 from .cost import FINAL_WEIGHTS
 from .fields import NamedCoefficient, name_singly
@@ -53,7 +53,9 @@ def raise_with_cause(
         others: further coefficients that may be at fault, such as a sensor's.
     """
     coefficients = [*named_coefficients(problem), *name_singly(others)]
-    labels = [(names, rule, isinstance(c, Varying)) for names, c, rule in coefficients]
+    labels: list[tuple[list[str], Rule, bool]] = [
+        (names, rule, isinstance(c, Varying)) for names, c, rule in coefficients
+    ]
     has_functions = any(isinstance(c, TimeVarying | Frozen) for _, c, _ in coefficients)
 
     def evidence() -> PyTree:

@@ -1,7 +1,7 @@
 """Many jumps with constant coefficients, as the channels of one jump."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -18,6 +18,20 @@ from .dynamics import sizes
 from .problem import Problem
 
 MOST_APART = 8  # jumps in a row that are traced one by one
+
+
+class MergedJumps(AffineJump):
+    """Several of the user's jumps, which errors name by their range."""
+
+    count: int = eqx.field(static=True, default=1)
+
+    def __init__(self, count: int, fields: Mapping[str, Array | None]) -> None:
+        self._set_fields(dict(fields), None)
+        self.count = count
+
+    @property
+    def _count_merged(self) -> int:
+        return self.count
 
 
 def merge_jumps(problem: Problem) -> Problem:
@@ -48,7 +62,7 @@ def _read_sizes(problem: Problem, jumps: Sequence[Jump]) -> tuple[int, int]:
     return m, counts[1] // max(m, 1)
 
 
-def _merge(jumps: Sequence[Jump], m: int, n: int) -> AffineJump:
+def _merge(jumps: Sequence[Jump], m: int, n: int) -> MergedJumps:
     # Known values stay so under `jit`, where they tell which events are rare.
     counts = [np.size(jump.rate) for jump in jumps]  # pyright: ignore[reportArgumentType]
 
@@ -82,4 +96,4 @@ def _merge(jumps: Sequence[Jump], m: int, n: int) -> AffineJump:
         name: join([getattr(jump, name) for jump in jumps], ())
         for name in ("rate", "mean", "variance")
     }
-    return AffineJump(**fields)  # pyright: ignore[reportArgumentType]
+    return MergedJumps(len(jumps), fields)

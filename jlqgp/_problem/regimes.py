@@ -157,7 +157,7 @@ def _list_firsts(problem: AnyProblem) -> Iterator[tuple[int, Problem]]:
     for group, numbers in regimes_of(problem).items():
         if len(numbers) > 1:
             _check_stack(group, len(numbers))
-        yield numbers[0], group if len(numbers) == 1 else take_row(group, 0)
+        yield min(numbers), group if len(numbers) == 1 else take_row(group, 0)
 
 
 def _check_stack(stack: Problem, count: int) -> None:

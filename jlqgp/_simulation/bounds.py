@@ -120,7 +120,7 @@ def as_bounds(
     for i, none in enumerate((-np.inf, np.inf)):
         side: PyTree = given if is_one_function else given[i]  # pyright: ignore
         if callable(side) and not isinstance(side, Varying):
-            function = eqx.Partial(_side_of, side, i) if is_one_function else side
+            function: PyTree = eqx.Partial(_side_of, side, i) if is_one_function else side
             side = (
                 _stack(function, regimes, x0) if _needs_regime(side) else state_dependent(function)
             )
@@ -168,7 +168,7 @@ def _stack(function: Callable[..., ArrayInput], regimes: int, x0: Float[Array, "
         side = state_dependent(eqx.Partial(_call_in_regime, function, regimes, regime))
         return with_snapshots(side, len(x0), renew=True)
 
-    return jax.vmap(in_regime)(np.arange(regimes))
+    return jax.vmap(in_regime)(jnp.arange(regimes))
 
 
 def _call_in_regime(

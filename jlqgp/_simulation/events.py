@@ -279,7 +279,7 @@ def _sample_marks(jump: Jump, channel: LiveChannel, keys: PRNGKeyArray) -> PerPa
     rows = [sampler.row] if isinstance(sampler, OwnCoefficient) else []
 
     def one(_: Array, key: PRNGKeyArray, mean: Array, variance: Array, *row: Array) -> Array:
-        own = take_own(sampler.stack, *row) if row else sampler
+        own: PyTree = take_own(sampler.stack, *row) if row else sampler
         mark = as_array(own(key, mean, variance), "the sampler's result")
         if mark.size != 1:
             raise ValueError(

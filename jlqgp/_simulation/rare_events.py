@@ -75,9 +75,9 @@ class Tilt(eqx.Module):
                 assert self.switches is not None
                 added.append(TabledRates(self.switches, block.regime))
             else:
-                own = pick(tables[:, :, first : first + block.count], regime)
+                own = pick(tables[:, :, first : first + block.size], regime)
                 added.append(RateRows(_raise(stop_gradient(block.rows), *own)))
-            first += block.count
+            first += block.size
         return added
 
     def with_table(self, table: SwitchTable | None) -> "Tilt":

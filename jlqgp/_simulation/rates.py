@@ -26,27 +26,27 @@ class RateRows(NamedTuple):
     rows: Float[Array, "events #paths"]
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.rows)
 
     def total(self) -> Shared:
-        if self.count <= MOST_UNROLLED:
+        if self.size <= MOST_UNROLLED:
             return sum_of_rows(self.rows)
-        return matmul(jnp.ones((1, self.count), self.rows.dtype), self.rows)[0]
+        return matmul(jnp.ones((1, self.size), self.rows.dtype), self.rows)[0]
 
     def at(self, index: Indices) -> Shared:
         """The rate of each path's own event."""
-        if self.count == 1:
+        if self.size == 1:
             return self.rows[0]
         if self.rows.shape[1] == 1:
             return self.rows[:, 0].at[index].get(mode="clip", wrap_negative_indices=False)
-        is_own = jnp.arange(self.count, dtype=index.dtype)[:, None] == index
+        is_own = jnp.arange(self.size, dtype=index.dtype)[:, None] == index
         return RateRows(jnp.where(is_own, self.rows, 0)).total()
 
     def choose(self, place: PerPath, added: RateRows | None, is_added: Array | bool) -> Indices:
         """The event at this place along the rates, laid end to end, with any that are added."""
         first = jnp.zeros(place.shape, jnp.int32)
-        if self.count == 1:
+        if self.size == 1:
             return first
         rows = stop_gradient(self.rows if added is None else self.rows + is_added * added.rows)
 
@@ -54,7 +54,7 @@ class RateRows(NamedTuple):
             (chosen, below), (i, rate) = old, row
             return (jnp.where((rate > 0) & (below < place), i, chosen), below + rate), None
 
-        numbers = jnp.arange(self.count, dtype=jnp.int32)
+        numbers = jnp.arange(self.size, dtype=jnp.int32)
         return jax.lax.scan(advance, (first, jnp.zeros_like(rows[0])), (numbers, rows))[0][0]
 
 
@@ -84,7 +84,7 @@ class TabledRates(NamedTuple):
     regime: Indices
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.table.exits)
 
     @property
@@ -107,18 +107,18 @@ class TabledRates(NamedTuple):
             )
 
         first = jnp.zeros(place.shape, jnp.int32)
-        place = jnp.minimum(place, sum_up_to(first + (self.count - 1)))
-        rounds = (self.count - 1).bit_length()
+        place = jnp.minimum(place, sum_up_to(first + (self.size - 1)))
+        rounds = (self.size - 1).bit_length()
 
         def refine(k: Counter, passed: Indices) -> Indices:
             more = passed + (jnp.int32(1 << (rounds - 1)) >> jnp.asarray(k, jnp.int32))
-            is_early = sum_up_to(jnp.minimum(more, self.count) - 1) < place
+            is_early = sum_up_to(jnp.minimum(more, self.size) - 1) < place
             return jnp.where(is_early, more, passed)
 
-        return jnp.minimum(jax.lax.fori_loop(0, rounds, refine, first), self.count - 1)
+        return jnp.minimum(jax.lax.fori_loop(0, rounds, refine, first), self.size - 1)
 
     def _read(self, table: Table, index: Indices) -> PerPath:
-        return _look_up(table.ravel(), self.regime.astype(index.dtype) * self.count + index)
+        return _look_up(table.ravel(), self.regime.astype(index.dtype) * self.size + index)
 
 
 Rates = RateRows | TabledRates
@@ -164,7 +164,7 @@ def choose_event(
         indices.append((first, own.choose(place - below, more, is_added)))  # pyright: ignore
         event = jnp.where(is_due & (rate > 0) & (below < place), first + indices[-1][1], event)
         below += rate
-        first += own.count
+        first += own.size
     event = materialised(event)
 
     def read(each: list[Rates]) -> PerPath:

@@ -26,6 +26,7 @@ from jlqgp._problem.regimes import (
     as_regime,
     normalise,
     refuse_state_dependence,
+    regimes_of,
     sizes_of,
 )
 
@@ -167,14 +168,12 @@ def _settle(problem: AnyProblem, feedback: Feedback, regime: Int[Array, ""]) -> 
     is_valid = equation.valid(t) & (regime >= 0) & feedback.covers(t, problem.tf)
     if feedback.is_function:
         size = jnp.nan_to_num(jnp.abs(mean) + jnp.sqrt(jnp.abs(diagonal_of(covariance))))
-        is_valid &= _is_fit(*jax.lax.stop_gradient((feedback, problem, size)), len(blocks))
+        is_valid &= _is_fit(*jax.lax.stop_gradient((feedback, problem, size)))
     status = jnp.where(is_valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
     return _mask(cost, mean, covariance, status)
 
 
-def _is_fit(
-    feedback: Feedback, problem: AnyProblem, size: Float[Array, " m"], regimes: int
-) -> Bool[Array, ""]:
+def _is_fit(feedback: Feedback, problem: AnyProblem, size: Float[Array, " m"]) -> Bool[Array, ""]:
     """Whether a function is affine, and the same at all times that are tried."""
     t0, tf = problem.t0, problem.tf
     size = positive_or_least(size)
@@ -184,7 +183,7 @@ def _is_fit(
         K = jax.vmap(lambda t: feedback.linearised(t, 0 * size, regime))(times)
         return is_affine(feedback, t0, regime, size) & jnp.all(K[1:] == K[:-1])
 
-    return jnp.all(jax.vmap(in_regime)(jnp.arange(regimes)))
+    return jnp.all(jax.vmap(in_regime)(jnp.arange(len(regimes_of(problem)))))
 
 
 @jax.jit

@@ -118,6 +118,31 @@ def test_policies_and_samplers():
     assert not seen
 
 
+@pytest.mark.slow
+def test_a_sweep_over_a_float_in_a_policy_compiles_once():
+    def run(k):
+        paths = jlqgp.simulate(scalar(), lambda t, x: -k * x, 1.0, key=KEY, paths=8)
+        exact = jlqgp.moments(scalar(), lambda t, x: -k * x, 1.0)
+        return paths.final[0].item(), exact.mean(1.0).item()
+
+    run(0.25)
+    with compilations() as seen:
+        for k in (0.5, 1.0, 0.0):
+            assert_allclose(run(k), np.exp(-k), rtol=1e-6)
+    assert not seen
+
+
+def test_a_coefficient_that_is_written_again_does_not_compile_again():
+    def solve(k):
+        return S_at_0(scalar(A=jlqgp.time_varying(lambda t: -k + 0 * t), tf=2.0))
+
+    first = solve(1.0)
+    with compilations() as seen:
+        assert solve(1.0) == first
+    assert not seen
+    assert_allclose([first, solve(5.0)], [S_at_0(scalar(A=A, tf=2.0)) for A in (-1, -5)], 1e-7)
+
+
 def side(x):
     return x[0] > settings["k"]
 

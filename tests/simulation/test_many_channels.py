@@ -72,3 +72,11 @@ def test_the_slope_in_common_and_in_rare_rates():
     ahead, behind = ([cost_by_scipy(np.array(scale(1 + h))) for h in s] for s in (steps, -steps))
     exact = np.subtract(ahead, behind) / 2e-2
     assert_mean([slope(jnp.ones(2), key) for key in jax.random.split(KEY, 30)], exact)
+
+
+def test_an_error_names_the_range_of_jumps_that_were_merged():
+    def solve(rates):
+        return jlqgp.solve(build(rates, True)).S(0.0)
+
+    with pytest.raises(Exception, match=r"jumps\[0:120\].rate must be at least 0"):
+        jax.jit(solve)(-RATES).block_until_ready()

@@ -18,6 +18,7 @@ from tests.support import (
     assert_slopes,
     build,
     compilations,
+    random_data,
     scalar,
 )
 
@@ -61,6 +62,34 @@ def test_it_is_exact_with_noise_jumps_regimes_and_a_short_last_interval():
         ((x - x.mean(0)) ** 2, np.diag(exact.covariance(0.9))),
     ]:
         assert np.all(np.abs(samples.mean(0) - expected) < 4 * samples.std(0) / len(x) ** 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stiffness", [0.0, 1e4])
+def test_one_map_is_exact_with_noise_a_discount_and_a_short_last_interval(stiffness):
+    data = affine_data(4, 3)
+    (jump,) = data["affine_jumps"]
+    data["affine_jumps"] = [{k: x for k, x in jump.items() if k not in ("state", "control")}]
+    data["noises"] = data["noises"][-1:]  # which is additive
+    data["A"] = data["A"] - np.diag([stiffness, 0, 0])
+    solution, (P, K) = jlqgp.solve(build(data), hold=0.4), ito.held_optimum([data], [[0]], 0.4)
+    z = np.array([1.0, -0.5, 2.0, 1.0])
+    assert_allclose(solution.value(0.25, z[:3]), z @ P[0] @ z / 2, rtol=1e-9)
+    assert_allclose(solution.control(0.6, z[:3]), -K[0] @ z, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_gradients_through_one_map():
+    data = random_data(4) | {"state_jumps": [], "control_jumps": [], "discount": np.array(0.7)}
+
+    def value(given):
+        problem, hold = given
+        return jlqgp.solve(problem, hold=hold).value(problem.t0, X0)
+
+    assert_slopes(value, (build(data), jnp.array(0.4)))
+    curve = jax.jit(jax.hessian(lambda hold: value((build(data), hold))))(0.4)
+    ends = [value((build(data), hold)) for hold in (0.399, 0.4, 0.401)]
+    assert_allclose(curve, np.diff(ends, 2)[0] / 1e-6, rtol=1e-4)
 
 
 def test_it_tends_to_solve_from_above_and_new_holds_do_not_recompile():

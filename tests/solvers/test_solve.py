@@ -186,3 +186,17 @@ def test_what_decays_by_many_orders_may_grow_again(double, rate):
 def test_an_undeclared_pulse_on_a_cost_of_zero():
     Q2 = jlqgp.time_varying(lambda t: jnp.where((t > 0.51) & (t < 0.54), 100.0, 0.0))
     assert_allclose(jlqgp.solve(scalar(B=0.0, Q2=Q2)).S(0), 3, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_dense_output_takes_little_room_unless_it_needs_more():
+    m = 16
+
+    def solve(tf):
+        eye = np.eye(m)
+        return jlqgp.solve(build({"A": 0 * eye, "B": eye, "Q2": eye, "R2": eye, "tf": tf}))
+
+    short, long = solve(1.0), solve(1000.0)
+    assert sum(x.nbytes for x in jax.tree.leaves(short)) < 5e6
+    assert 200 < long.steps < 1000
+    assert_allclose([short.S(0.5)[0, 0], long.S(999.0)[0, 0]], np.tanh([0.5, 1]), rtol=1e-6)
