@@ -79,8 +79,8 @@ def taped_loop(
     observe = closure_converted(observe, notes, _result_of(converted).seen)
     fixed = closure_converted(condition, carry), locate, observe, starts.notes, runs
     inputs = converted, lookup.tables, *starts[:3]
-    *ends, notes = _loop(inputs, jax.lax.stop_gradient(fixed), checkpoints)
-    return TapedState(*ends, jax.lax.stop_gradient(notes))
+    ends = TapedState(*_loop(inputs, jax.lax.stop_gradient(fixed), checkpoints))
+    return ends._replace(notes=jax.lax.stop_gradient(ends.notes))
 
 
 def _without_axis(tree: PyTree) -> PyTree:

@@ -129,8 +129,8 @@ class PathLoop(eqx.Module):
             chunk = Chunk(
                 chunk.cursor, paths, waiting, chunk.is_running & jnp.all(solves.status == 0)
             )
-            given = with_axis((TapedState(chunk, totals, saved, notes), group))
-            return first_of(self._until_stopped(*given, solves, _BETWEEN_SOLVES)), solves
+            starts, groups = with_axis((TapedState(chunk, totals, saved, notes), group))
+            return first_of(self._until_stopped(starts, groups, solves, _BETWEEN_SOLVES)), solves
 
         state, solves = reversible_while_loop(
             lambda now: now[0].carry.is_running,
