@@ -82,8 +82,10 @@ def take_row(tree: Tree, index: int | tuple[EllipsisType, int]) -> Tree:
     def take(x: Array) -> Array:
         if is_traced(x):
             return x[index]
+        # JAX takes ten times as long to index, and compiles for each shape.
+        is_plain = isinstance(x.dtype, np.dtype) and getattr(x, "is_fully_addressable", True)
         with jax.ensure_compile_time_eval():
-            return x[index]
+            return jnp.asarray(np.asarray(x)[index].copy()) if is_plain else x[index]
 
     return jax.tree.map(take, tree)
 

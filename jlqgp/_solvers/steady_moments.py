@@ -189,4 +189,5 @@ def _is_fit(feedback: Feedback, problem: AnyProblem, size: Float[Array, " m"]) -
 @jax.jit
 @in_plain_mode
 def _mask(cost: Scalar, mean: Array, covariance: Array, status: Int[Array, ""]) -> SteadyMoments:
-    return SteadyMoments(*(nan_unless_ok(status, x) for x in (cost, mean, covariance)), status)
+    cost, mean, covariance = (nan_unless_ok(status, x) for x in (cost, mean, covariance))
+    return SteadyMoments(cost, mean, covariance, status)

@@ -292,3 +292,25 @@ def test_bounds_take_the_regime():
 def test_bad_bounds_of_the_regime_are_refused(problem, upper, message):
     with pytest.raises(ValueError, match=message):
         jlqgp.simulate(problem(), lambda *_: 0.0, 1.0, key=KEY, bounds=(0.0, upper))
+
+
+@pytest.mark.slow
+def test_a_quasi_policy_of_constant_coefficients_is_the_solution():
+    policy = jlqgp.QuasiPolicy(plant(), subdomain=lambda x: (x[0] > 0).astype(int), states=[-1, 1])
+    paths = jlqgp.simulate(plant(), policy, 1.0, key=KEY, paths=8000, dt=0.02)
+    assert_estimates(paths, value_by_scipy()[0][0])
+
+
+@pytest.mark.slow
+def test_a_policy_is_optimised_within_each_regimes_capacity(tmp_path):
+    capacity = jnp.asarray(POWER) / 4
+    bounds = -jnp.inf, lambda t, x, regime: capacity[regime]
+    best = jlqgp.optimize(plant(), -1.0, key=KEY, bounds=bounds)
+    assert best.cost < best.frozen_cost + 2 * best.standard_error
+    # So far below the target, every regime runs flat out.
+    assert_allclose(best(0.1, -3.0, np.arange(8)).ravel(), capacity)
+    jlqgp.save(tmp_path / "best.npz", best)
+    loaded = jlqgp.load(tmp_path / "best.npz", bounds=bounds)
+    assert_allclose(loaded(0.1, -3.0, np.arange(8)).ravel(), capacity)
+    with pytest.raises(ValueError, match="these bounds differ"):
+        jlqgp.load(tmp_path / "best.npz", bounds=(None, lambda t, x, regime: capacity[7 - regime]))
