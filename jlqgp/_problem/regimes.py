@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 from collections.abc import Hashable, Iterator, Sequence
 from typing import TypeVar
@@ -259,7 +258,7 @@ def _replace(
     problem: SomeProblem, problems: Problem | PerRegime[Problem], generator: Coefficient
 ) -> SomeProblem:
     """`Regimes` with other fields. Its constructor would check them, and take new snapshots."""
-    changed = copy.copy(problem)
+    changed = jax.tree.map(lambda x: x, problem, is_leaf=lambda x: x is not problem)
     object.__setattr__(changed, "problems", problems)
     object.__setattr__(changed, "generator", generator)
     return changed

@@ -30,13 +30,14 @@ from .columns import (
     applied,
     depends_on_state,
     pick,
+    read,
     take_own,
 )
 from .discontinuities import refuse_steps
 from .draws import StepDraws
 from .process import Process
 from .rates import RateRows, Rates, TabledRates
-from .switchboard import on_each_path, record
+from .switchboard import on_each_path, open_board, record
 
 _NUDGE = 0.02  # of a mark, as a part of its root mean square
 
@@ -101,10 +102,11 @@ class Events(eqx.Module):
         counts = [0] * len(groups_of(self.process.problem))
 
         def count(t: Scalar, x: States) -> None:
-            for live in self.channels(t, x, None):
-                counts[live.group] += len(live.rate)
+            for group, jump in _list_jumps(self.process.view_groups(None)):
+                counts[group] += len(read(jump.rate, (-1,), t, x))
 
-        jax.eval_shape(count, jnp.zeros(()), jnp.zeros((self.process.m, 1)))
+        with open_board(None):  # This reading is no part of the step.
+            jax.eval_shape(count, jnp.zeros(()), jnp.zeros((self.process.m, 1)))
         return counts
 
     @property
@@ -164,12 +166,12 @@ class Events(eqx.Module):
 
     def channels(self, t: Time, x: States, regime: RegimeIndices) -> Iterator[LiveJump]:
         """The jumps of every group. One with few channels comes as that many, to run faster."""
-        read = self.process.of_event
+        read_live = self.process.of_event
         groups, _ = self.process.locate(regime)
         for number, (group, jump) in enumerate(_list_jumps(self.process.view_groups(regime))):
-            rate = read(jump.rate, (-1,), t, x, is_rate=True)
+            rate = read_live(jump.rate, (-1,), t, x, is_rate=True)
             # One mean or variance may serve all of a jump's channels.
-            marks = (read(c, (-1,), t, x) for c in (jump.mean, jump.variance))
+            marks = (read_live(c, (-1,), t, x) for c in (jump.mean, jump.variance))
             mean, variance = (jnp.broadcast_to(y, (len(rate), y.shape[1])) for y in marks)
             # A NaN makes the simulation fail, even under `jit`.
             rate = jnp.where((rate < 0) | (variance < 0), jnp.nan, rate)
