@@ -47,10 +47,8 @@ def _show_summary(plan: "Plan", headline: Headline) -> None:
     if (service := plan.service) is not None:
         asked, only = f"{100 * service.asked:.6g}%", "only " * (not service.met)
         say(f"Chance of all demand on time: {only}{service.achieved}. You asked for {asked}.")
-        if not service.met:
-            say(f"Running flat out would reach {service.reachable}, and nothing can do better.")
-        if headline.alone:
-            say(headline.alone)
+        for sentence in headline.service_notes:
+            say(sentence)
     say(
         f"Bottleneck: {bottleneck.stage}. It can finish {amount(bottleneck.capacity)} pieces a "
         f"working hour in the long run, and demand takes {load(bottleneck.load)} of what it can "

@@ -15,7 +15,8 @@ from jlqgp.production._statistics.sampling import Run, seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import Policy
 
-from .requests import allowed_misses, initial_policy, usual_policy, warn_of_a_long_wait, with_costs
+from .requests import initial_policy, usual_policy, warn_of_a_long_wait, with_costs
+from .service import set_goal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,9 +133,9 @@ def compare(
         own_workers = Workers(
             lambda task, done, total: workers.report(f"{name}: {task}", done, total)
         )
-        allowed = allowed_misses(plant, service, starts[name], seed, own_workers)
-        tuner = Tuner(plant, starts[name], seed, own_workers, steps=steps)
-        return plant, tuner.improve(first, allowed=allowed)
+        goal = set_goal(plant, service, starts[name], seed, own_workers)
+        tuner = Tuner(goal.plant, starts[name], seed, own_workers, steps=steps)
+        return plant, tuner.improve(first, allowed=goal.allowed)
 
     runs = list(workers.map(prepare, plants))
     result = tally(runs, seed_key(seed), paths, list(starts.values()), workers, "Testing")

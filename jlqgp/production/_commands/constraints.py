@@ -87,6 +87,11 @@ def find_lack(plant: Plant, start: LineState) -> Lack | None:
     """The most hours that any stage lacks by a due time or the horizon, or None if none does."""
     due = np.asarray(plant.demand.due)[find_open(plant, start)]
     times = np.unique(np.append(due[due > float(start.time)], float(plant.horizon)))
+    return find_lack_by(plant, start, times)
+
+
+def find_lack_by(plant: Plant, start: LineState, times: Times) -> Lack | None:
+    """The most hours that any stage lacks by one of these times, or None if none does."""
     missing = _count_needed(plant, start, times) - _count_possible(plant, start, times)
     stations = plant.workstations
     an_hour = np.bincount(stations.stage, np.asarray(stations.rate) * availabilities(plant))

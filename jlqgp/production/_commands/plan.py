@@ -15,7 +15,8 @@ from .plan_advice import advise
 from .plan_comparison import compare_contenders
 from .plan_result import Plan
 from .plan_tuning import OWN, tune_contenders
-from .requests import allowed_misses, initial_policy, usual_policy, warn_of_a_long_wait, with_costs
+from .requests import initial_policy, usual_policy, warn_of_a_long_wait, with_costs
+from .service import set_goal
 
 
 @on_cpu_by_default
@@ -47,8 +48,9 @@ def plan(
         start: the state to plan from, such as `read_status` gives; by default
             `LineState.initial(plant)`. Any `rates` that it holds are ignored.
         service: the least chance of having every order on time and no shortfall at the horizon,
-            such as 0.95. If it is out of reach, the plan aims just short of the best that can be
-            had. With it, a plant that has no costs is planned for the least stock.
+            such as 0.95. An order that is usually late even flat out is left out of it, and
+            named. If the level is still out of reach, the plan aims just short of the best that can
+            be had. With it, a plant that has no costs is planned for the least stock.
         seed: the seed of all the random draws. The reported paths are those of
             `jax.random.key(seed)`, and any tuning uses others.
         paths: how many paths the metrics come from. By default, enough for a standard error under
@@ -85,14 +87,16 @@ def plan(
     start = start and dataclasses.replace(start, rates=None)
     first = initial_policy(plant, usual_policy(plant) if policy is None else policy, paths, start)
     plant, least_stock = with_costs(plant, service)
-    tuner = Tuner(plant, start, seed, workers, steps=steps)
     seconds = workload(plant, first).planning_seconds(steps, paths)
     warn_of_a_long_wait(seconds, "fewer --steps and --paths, such as --steps 0 --paths 100")
-    allowed = allowed_misses(plant, service, start, seed, workers)
+    goal = set_goal(plant, service, start, seed, workers)
+    tuner = Tuner(goal.plant, start, seed, workers, steps=steps)
 
-    contenders = tune_contenders(tuner, first, isinstance(policy, Policy), allowed)
-    standings = compare_contenders(plant, contenders, start, allowed, seed, paths, workers)
+    contenders = tune_contenders(tuner, first, isinstance(policy, Policy), goal.allowed)
+    standings = compare_contenders(
+        goal.plant, contenders, start, goal.allowed, seed, paths, workers
+    )
     # A policy that was asked for stays the plan's own, even if it is beaten.
     chosen = standings.winner if policy is None else OWN
-    advice = advise(plant, standings, chosen, start, service, seed, workers)
+    advice = advise(goal, standings, chosen, start, service, seed, workers)
     return dataclasses.replace(advice, least_stock=least_stock, losses=tuner.losses)

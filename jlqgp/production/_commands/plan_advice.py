@@ -1,8 +1,11 @@
 """The third step of `plan`: turn the chosen policy into sheets, risks and advice."""
 
+import dataclasses
 import operator
 from functools import partial
 from typing import cast
+
+import numpy as np
 
 from jlqgp._backend.threads import Workers
 from jlqgp.production._model.plant import LineState, Plant
@@ -10,15 +13,16 @@ from jlqgp.production._simulator.simulate import maintained
 from jlqgp.production._statistics.sampling import seed_key
 
 from .advice import Outlook, known_stops, outlook
-from .constraints import RepairWorth, find_lack, repair_worth, stage_loads
+from .constraints import RepairWorth, find_lack, find_lack_by, repair_worth, stage_loads
 from .outcomes import Outcomes, outcomes
 from .plan_comparison import Standings
 from .plan_result import Better, Plan, Service
 from .plan_tuning import ANEW
+from .service import ServiceGoal
 
 
 def advise(
-    plant: Plant,
+    goal: ServiceGoal,
     standings: Standings,
     chosen: str,
     start: LineState | None,
@@ -27,6 +31,7 @@ def advise(
     workers: Workers,
 ) -> Plan:
     """The plan of the contender named `chosen`, without its `losses` and `least_stock`."""
+    plant = goal.plant
     policy = standings.policies[chosen]
     figures = standings.metrics(chosen, plant)
     now = start or LineState.initial(plant)
@@ -49,7 +54,7 @@ def advise(
         figures=figures,
         baselines={shown: standings.metrics(name, plant) for shown, name in rivals.items()},
         savings={shown: standings.saving(chosen, name) for shown, name in rivals.items()},
-        service=None if service is None else _judge_service(standings, chosen, service),
+        service=None if service is None else _judge_service(goal, standings, chosen, now, service),
         least_stock=False,
         stages=plant.stages.names,
         bottleneck=loads[tightest],
@@ -83,6 +88,20 @@ def _describe_better(
     )
 
 
-def _judge_service(standings: Standings, chosen: str, asked: float) -> Service:
-    achieved = standings.service(chosen)
-    return Service(asked, achieved, standings.service("flat-out"), met=achieved.high >= asked)
+def _judge_service(
+    goal: ServiceGoal, standings: Standings, chosen: str, now: LineState, asked: float
+) -> Service:
+    def judge(column: str) -> Service:
+        achieved = standings.service(chosen, column)
+        reachable = standings.service("flat-out", column)
+        return Service(asked, achieved, reachable, met=achieved.high >= asked)
+
+    plant = maintained(goal.plant, standings.policies[chosen])
+    due = dict(zip(plant.demand.order_names, plant.demand.due.tolist(), strict=True))
+    lacks = {name: find_lack_by(plant, now, np.array([due[name]])) for name in goal.lost_orders}
+    return dataclasses.replace(
+        judge("any_miss"),
+        out_of_reach=lacks,
+        ends_short=goal.lost_horizon,
+        rest=None if plant.excused is None else judge("counted_miss"),
+    )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jlqgp._backend.threads import Workers
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._statistics.estimates import Estimate, Metrics, Probability, Tally
+from jlqgp.production._statistics.miss_limits import MissLimits
 from jlqgp.production._statistics.sampling import seed_key, tally
 from jlqgp.production.policies import Policy
 
@@ -38,9 +39,9 @@ class Standings(NamedTuple):
     def saving(self, name: str, against: str) -> Estimate:
         return self.trial.estimate("cost", self._run(against), minus=self._run(name))
 
-    def service(self, name: str) -> Probability:
-        """The chance of having all demand on time."""
-        misses = self.trial.probability("any_miss", self._run(name))
+    def service(self, name: str, column: str) -> Probability:
+        """The chance of having none of the misses in that column of the trial."""
+        misses = self.trial.probability(column, self._run(name))
         return Probability.of(1 - misses.mean, self.trial.paths)
 
     def rivals(self, chosen: str) -> dict[str, str]:
@@ -57,12 +58,12 @@ def compare_contenders(
     plant: Plant,
     contenders: Contenders,
     start: LineState | None,
-    allowed: float | None,
+    allowed: MissLimits | None,
     seed: int,
     paths: int | None,
     workers: Workers,
 ) -> Standings:
-    """Test all the contenders. `allowed` is the highest chance of a miss, or None."""
+    """Test all the contenders. `allowed` has the highest chances of a miss, or None."""
     policies = contenders.policies
     names = list(policies)
     runs = [(plant, policy) for policy in policies.values()]
@@ -82,7 +83,7 @@ def compare_contenders(
     return Standings(policies, trial, names[winner], retuned)
 
 
-def _choose_control(policies: list[Policy], allowed: float | None) -> int | None:
+def _choose_control(policies: list[Policy], allowed: MissLimits | None) -> int | None:
     """The run whose further paths may spare the others many: hedging is cheap, and much like them.
 
     A service level is judged by a chance, which only the common paths make more precise.
@@ -91,23 +92,23 @@ def _choose_control(policies: list[Policy], allowed: float | None) -> int | None
     return hedging[-1] if hedging and allowed is None else None
 
 
-def _choose_winner(trial: Tally, runs: list[int], allowed: float | None) -> int:
+def _choose_winner(trial: Tally, runs: list[int], allowed: MissLimits | None) -> int:
     """Which of these runs to recommend.
 
     It is run 0, the plan's own policy, unless the cheapest run that meets the service level is
     cheaper by more than two standard errors, or run 0 does not meet the level and another does.
     """
-    safe = [run for run in runs if trial.probability("any_miss", run).low <= (allowed or 1)]
+    safe = [run for run in runs if allowed is None or allowed.admit(trial, run)]
     best = min(safe or [0], key=lambda run: trial.estimate("cost", run).mean)
     excess = trial.estimate("cost", 0, minus=best)
     rounding = 1e-9 * abs(trial.estimate("cost", 0).mean)
     return best if 0 not in safe or excess.mean > 2 * excess.se + rounding else 0
 
 
-def _judge_retuning(trial: Tally, anew: int, allowed: float | None) -> Retuned:
+def _judge_retuning(trial: Tally, anew: int, allowed: MissLimits | None) -> Retuned:
     saving = trial.estimate("cost", 0, minus=anew)
     cost = trial.estimate("cost", anew)
-    too_risky = trial.probability("any_miss", 0).low > (allowed or 1)
+    too_risky = allowed is not None and not allowed.admit(trial, 0)
     clear = saving.mean > _WORTH_TUNING * cost.mean or too_risky
     return Retuned(cost, saving, clear and _choose_winner(trial, [0, anew], allowed) == anew)
 

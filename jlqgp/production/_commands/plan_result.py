@@ -23,12 +23,20 @@ class Service:
         achieved: the chance under the plan's policy.
         reachable: the chance when running flat out, which no policy can better.
         met: whether the 95% interval of `achieved` reaches up to `asked`.
+        out_of_reach: the orders that are usually late even flat out, each with the working time
+            that a stage lacks by its due time, or None if no stage does by itself.
+        ends_short: whether even flat out usually ends short of demand.
+        rest: the same chances without those misses, which is the level that the plan pursues. None
+            if there are no such misses, or no others.
     """
 
     asked: float
     achieved: Probability
     reachable: Probability
     met: bool
+    out_of_reach: dict[str, Lack | None] = dataclasses.field(default_factory=dict)
+    ends_short: bool = False
+    rest: "Service | None" = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple, cast
 
 from jlqgp.production._statistics.estimates import Estimate
+from jlqgp.production._statistics.miss_limits import MissLimits
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import BY_NAME, Policy
 
@@ -29,10 +30,12 @@ class Contenders(NamedTuple):
     probed: Estimate | None = None
 
 
-def tune_contenders(tuner: Tuner, first: Policy, given: bool, allowed: float | None) -> Contenders:
+def tune_contenders(
+    tuner: Tuner, first: Policy, given: bool, allowed: MissLimits | None
+) -> Contenders:
     """Tune the plan's policy from `first`, unless that was `given`, and the baselines beside it.
 
-    `allowed` is the highest chance of a miss, or None without a service level.
+    `allowed` has the highest chances of a miss, or None without a service level.
     """
     baselines = {name: _make_untuned(tuner, first, name) for name in BASELINES}
     tune_own = partial(_review_given if given else _tune_own, tuner, first, allowed)
@@ -48,11 +51,11 @@ def tune_contenders(tuner: Tuner, first: Policy, given: bool, allowed: float | N
     return Contenders(own.policies | baselines, own.probed)
 
 
-def _tune_own(tuner: Tuner, first: Policy, allowed: float | None) -> Contenders:
+def _tune_own(tuner: Tuner, first: Policy, allowed: MissLimits | None) -> Contenders:
     return Contenders({OWN: tuner.improve(first, allowed=allowed)})
 
 
-def _review_given(tuner: Tuner, given: Policy, allowed: float | None) -> Contenders:
+def _review_given(tuner: Tuner, given: Policy, allowed: MissLimits | None) -> Contenders:
     """The given policy and, if that may pay from this status, one of its kind tuned anew."""
     # Hedging is tuned anew in any case, as a baseline.
     is_tunable = given._needs_tuning and given.name != "hedging" and tuner.steps != 0

@@ -1,6 +1,5 @@
 """Check a command's request, and turn its `policy`, a name or a `Policy`, into one that can run."""
 
-import math
 import warnings
 
 import equinox as eqx
@@ -12,13 +11,10 @@ from jlqgp._backend.threads import Workers
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._model.workload import long_wait
-from jlqgp.production._simulator.budgets import affordable_paths, workload
+from jlqgp.production._simulator.budgets import workload
 from jlqgp.production._simulator.simulate import check_request
-from jlqgp.production._statistics.sampling import seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
-from jlqgp.production.policies import BY_NAME, FlatOutPolicy, Policy
-
-_REACHABLE = 5  # the `seed_key` purpose of the paths that find the best reachable service
+from jlqgp.production.policies import BY_NAME, Policy
 
 
 def usual_policy(plant: Plant) -> str:
@@ -99,23 +95,3 @@ def with_costs(plant: Plant, service: float | None) -> tuple[Plant, bool]:
         return plant, False
     ones = jnp.ones_like(plant.stages.holding_cost)
     return eqx.tree_at(lambda p: p.stages.holding_cost, plant, ones), True
-
-
-def allowed_misses(
-    plant: Plant, service: float | None, start: LineState | None, seed: int, workers: Workers
-) -> float | None:
-    """The chance of a miss to tune for, or None without a service level.
-
-    It is 1 − `service`, unless even running flat out misses more often. Then it is just above flat
-    out's own chance.
-    """
-    if service is None:
-        return None
-    runs = [(plant, FlatOutPolicy())]
-    # About 3000 misses, for an error of 2%.
-    paths = min(math.ceil(3000 / (1 - service)), affordable_paths(runs, 0.1))
-    result = tally(runs, seed_key(seed, _REACHABLE), paths, start, workers, "Trying flat out")
-    best = result.probability("any_miss", 0)
-    if best.high <= 1 - service:
-        return 1 - service
-    return min(best.high + 2 * (best.high - best.mean), 1.0)

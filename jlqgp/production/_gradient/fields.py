@@ -36,7 +36,7 @@ BY_DIFFERENCES = ("mtbf", "max_life", "weibull_shape", "mttr", "pm_interval", "p
 REFUSED = {
     Plant: (
         *("horizon", "buffer_clear_time", "review", "calendar", "crews", "start", "on_off"),
-        *("handovers", "failure_kinds", "planned_stops", "extra_shifts"),
+        *("handovers", "failure_kinds", "planned_stops", "extra_shifts", "excused"),
     ),
     Demand: ("starts", "due", "order_names"),
     Stages: ("names", "stock", "buffer", "good_share", "noise", "end_stock"),

@@ -185,6 +185,18 @@ class ExtraShifts(Record):
     cost: Float[Array, " extra"]
 
 
+class Excused(Record):
+    """The misses that a service level does not count. They cost as much as any other.
+
+    Attributes:
+        orders: for each order, whether it may be late.
+        horizon: whether the line may end short of demand.
+    """
+
+    orders: Bool[Array, " orders"]
+    horizon: Bool[Array, ""]
+
+
 class Costs(Record):
     """What the plant pays, besides the holding costs of its stages.
 
@@ -247,6 +259,8 @@ class Plant(Record):
         failure_kinds: further kinds of failure of the workstations, or None.
         planned_stops: stops on fixed dates, or None.
         extra_shifts: the price of shifts on single dates, or None.
+        excused: what a service level leaves out. `plan` and `compare` set it on a copy of their
+            own, and a plant file has none.
 
     Example:
         >>> import equinox as eqx
@@ -277,6 +291,7 @@ class Plant(Record):
     failure_kinds: FailureKinds | None = None
     planned_stops: PlannedStops | None = None
     extra_shifts: ExtraShifts | None = None
+    excused: Excused | None = None
 
 
 def _as_names(names: Iterable[str] | None) -> tuple[str, ...] | None:

@@ -59,6 +59,7 @@ def _with_padded_lists(plant: Plant) -> Plant:
             plant.planned_stops, _FEWEST, workstation=0, begins=never, ends=never
         ),
         extra_shifts=_padded_fields(plant.extra_shifts, _FEWEST, opens=0, closes=0, cost=0),
+        excused=_padded_fields(plant.excused, _FEWEST_ORDERS, orders=False),
     )
 
 

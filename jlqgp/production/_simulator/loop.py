@@ -55,7 +55,7 @@ class LoopState(eqx.Module):
     clocks: Clocks
     totals: Totals
     busy: Float[Array, "K P"] | None  # hours of work since the last tick of noise
-    # The least finished stock just after an order. Overdue ones, which nothing can save, are apart.
+    # The least finished stock just after an order. Overdue and excused ones are apart.
     worst_order: Float[Array, " P"] | None
     late: Bool[Array, "orders+1 P"] | None  # the spare last row takes the writes for "no order"
     watch: StallWatch
@@ -264,6 +264,8 @@ class Loop(eqx.Module):
             order = jnp.where(passed, timeline.order[now.segment], timeline.orders)
             stock = now.stock.at[-1].add(-jnp.append(timeline.quantity, 0)[order])
             in_reach = (order < timeline.orders) & (now.time > self.start.time)
+            if (excused := self.line.plant.excused) is not None:
+                in_reach &= ~jnp.append(excused.orders, False)[order]
             worse = in_reach & (stock[-1] < now.worst_order)
             changes |= {"stock": stock, "worst_order": jnp.where(worse, stock[-1], now.worst_order)}
             if (fees := now.totals.late_fees) is not None:

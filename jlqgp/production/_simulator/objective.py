@@ -19,7 +19,7 @@ _METRICS = {"cost": final_cost, "tracking": final_tracking}
 
 
 class MissConstraint(eqx.Module):
-    """A limit on the chance of any miss, imposed by a Lagrange multiplier.
+    """A limit on the chance of any miss that is not excused, imposed by a Lagrange multiplier.
 
     The term is 0 in value and acts through its gradient alone. For the policy's weights, that is
     the gradient of a smoothed miss times the multiplier, which is the price of a miss. For
@@ -32,8 +32,10 @@ class MissConstraint(eqx.Module):
     unit: Float[Array, ""]  # the price at a `log_price` of 0; 0 lifts the limit
     log_price: Float[Array, ""]
 
-    def __call__(self, end: LoopState) -> Float[Array, " P"]:
+    def __call__(self, loop: Loop, end: LoopState) -> Float[Array, " P"]:
         stock = end.stock[-1] if end.worst_order is None else least(end.stock[-1], end.worst_order)
+        if (excused := loop.line.plant.excused) is not None and end.worst_order is not None:
+            stock = jnp.where(excused.horizon, end.worst_order, stock)
         smooth = -jnp.exp(-positive_part(-stock - 1e-6 * self.width) / self.width)
         price = jax.lax.stop_gradient(jnp.exp(self.log_price))
         excess = (stock <= -1) - self.allowed
@@ -56,7 +58,7 @@ class Objective(eqx.Module):
     def __call__(self, loop: Loop, end: LoopState) -> Float[Array, " P"]:
         score = _METRICS[self.metric](loop.line, end.totals, end.stock)
         if self.risk is not None:
-            score += self.risk(end)
+            score += self.risk(loop, end)
         if self.wear is not None:
             score += self.wear(end.clocks.status, end.clocks.age)
         if self.metric == "cost" and loop.line.workstations.ages_by_usage is not None:

@@ -124,7 +124,8 @@ class Tally:
 
     A run is one plant under one policy. The covariances between runs give the standard error of a
     difference, and no path needs to be kept for them. It has a column for each of `MEAN_METRICS`,
-    for "miss" and "any_miss", and for any further charges. A column that it lacks is 0.
+    for "miss", "any_miss" and "counted_miss", which leaves out what is excused, and for any further
+    charges. A column that it lacks is 0.
 
     One run may be the `control`: a cheap one whose cost is also taken on further paths of its own.
     They show how lucky the common paths were, and every estimate is corrected by its regression on
@@ -231,12 +232,15 @@ class Tally:
         count = round(self._mean[column][run] * self.paths)
         return Probability.of(count / self.paths, self.paths)
 
+    def list_lateness(self, run: int) -> list[Probability]:
+        """The chance that each order is late in one run, with those that only pad."""
+        return [Probability.of(count / self.paths, self.paths) for count in self._late[run]]
+
     def metrics(self, run: int, orders: tuple[str, ...]) -> Metrics:
         """All the metrics of one run. `orders` are the names of its plant's orders."""
         levels = (5, 50, 95)
         quantiles = np.percentile(np.concatenate([x[run] for x in self._outputs]), levels)
-        counts = self._late[run][: len(orders)]  # any others belong to the padding
-        late = [Probability.of(count / self.paths, self.paths) for count in counts]
+        late = self.list_lateness(run)[: len(orders)]
         return Metrics(
             self.paths,
             *(self.estimate(column, run) for column in MEAN_METRICS),

@@ -138,6 +138,10 @@ def _block(sampler: Sampler, numbers: range, chunk: int, metric: str) -> Block:
     # A service level is not held to the orders that were overdue from the start.
     in_reach = np.asarray(sampler.loop.line.plant.demand.due) > np.asarray(sampler.loop.start.time)
     columns["any_miss"] = paths.miss | paths.late[:, in_reach].any(axis=1)
+    columns["counted_miss"] = columns["any_miss"]
+    if (excused := sampler.loop.line.plant.excused) is not None:
+        late = paths.late[:, in_reach & ~np.asarray(excused.orders)].any(axis=1)
+        columns["counted_miss"] = late | (paths.miss & ~np.asarray(excused.horizon))
     if "wear" in charges:
         columns["wear"] = charges.pop("wear")
         columns[metric] = columns[metric] + columns["wear"]

@@ -19,6 +19,7 @@ from jlqgp.production._model.standard_form import standard_form
 from jlqgp.production._simulator.budgets import affordable_paths, step_bound, tuning_size
 from jlqgp.production._simulator.objective import MissConstraint, Objective
 from jlqgp.production._statistics.estimates import Estimate, Tally
+from jlqgp.production._statistics.miss_limits import MissLimits
 from jlqgp.production._statistics.sampling import seed_key, tally
 from jlqgp.production.policies import CatchUpPolicy, Policy
 
@@ -51,12 +52,12 @@ class Tuner:
         if self.steps is not None and not (isinstance(self.steps, int) and self.steps >= 0):
             raise InputError(f"steps must be a whole number from 0 on, got {self.steps!r}.")
 
-    def improve(self, policy: Policy, *others: Policy, allowed: float | None = None) -> Policy:
+    def improve(self, policy: Policy, *others: Policy, allowed: MissLimits | None = None) -> Policy:
         """Tune from `policy`, and return the best of the result, `policy` and `others`.
 
-        They are compared on paths that the descent did not see. `allowed` is the highest chance of
-        a miss. If the best exceeds it, tuning goes on with a price on misses, and the stocks are
-        then shifted until the limit is just met.
+        They are compared on paths that the descent did not see. `allowed` has the highest chances
+        of a miss. If the best exceeds one, tuning goes on with a price on misses, and the stocks
+        are then shifted until the limits are just met.
         """
         if self.steps == 0 or (loss := self._loss(policy, allowed)) is None:
             return policy
@@ -69,9 +70,10 @@ class Tuner:
         self.losses.setdefault(policy.name, []).extend(losses)
         candidates = [policy, *others, policy_at(loss, vector)]
         # A chance of a miss needs many paths, however clear the choice is.
-        best, cost, misses = self._choose(candidates, _FEW if allowed is None else _MANY)
-        if allowed is None or misses <= allowed:
-            return best
+        tested, trial, best = self._choose(candidates, _FEW if allowed is None else _MANY)
+        if allowed is None or allowed.measure_excess(trial, best) <= 0:
+            return tested[best]
+        cost = trial.estimate(self.objective.metric, best).mean
         # Switch the limit on. A miss starts at the price of one path's mean cost.
         loss = eqx.tree_at(lambda x: x.objective.risk.unit, loss, jnp.zeros(()) + abs(cost))
         vector, losses = self._descend(loss, vector, steps, f"Tuning {policy.name} for service")
@@ -91,7 +93,7 @@ class Tuner:
         metric = self.objective.metric
         return trial.estimate(metric, 0, minus=best), trial.estimate(metric, best).mean
 
-    def _loss(self, policy: Policy, allowed: float | None) -> Loss | None:
+    def _loss(self, policy: Policy, allowed: MissLimits | None) -> Loss | None:
         """The loss in coordinates around `policy`; None if there is nothing to tune."""
         coordinates, objective = policy._coordinates(self.plant), self.objective
         shapes = {name: np.shape(zeros) for name, zeros in coordinates.origin().items()}
@@ -103,7 +105,7 @@ class Tuner:
             shapes["log_price"], zero = (), jnp.zeros(())
             # The limit starts switched off, with a unit of 0. It is there from the first so that
             # both descents share one compilation.
-            risk = MissConstraint(zero + allowed, coordinates.unit[-1] / 4, zero, zero)
+            risk = MissConstraint(zero + allowed.together, coordinates.unit[-1] / 4, zero, zero)
             objective = dataclasses.replace(objective, risk=risk)
         plant = shortened_plant(self.plant, policy, self.start)
         plant, start = settle_orders(plant, self.start)
@@ -118,8 +120,8 @@ class Tuner:
             step_bound(plant, policy),
         )
 
-    def _choose(self, candidates: list[Policy], paths: int) -> tuple[Policy, float, float]:
-        """The best candidate, its objective, and the upper limit of its chance of a miss."""
+    def _choose(self, candidates: list[Policy], paths: int) -> tuple[list[Policy], Tally, int]:
+        """What `_compare` gives, on more paths if these leave any doubt."""
         task, metric = f"Checking {candidates[-1].name}", self.objective.metric
         tested, trial, best = self._compare(candidates, paths, task)
         leads = (
@@ -127,8 +129,7 @@ class Tuner:
         )
         if trial.paths == _FEW and any(lead.mean < _CLEAR * lead.se for lead in leads):
             tested, trial, best = self._compare(candidates, _MANY, task)
-        misses = trial.probability("any_miss", best).high
-        return tested[best], trial.estimate(metric, best).mean, misses
+        return tested, trial, best
 
     def _compare(
         self, candidates: list[Policy], paths: int, task: str, first: int = 0
@@ -193,17 +194,16 @@ class Tuner:
             runs, key, paths, self.start, self.workers, task, objective.metric, objective.wear
         )
 
-    def _calibrate(self, loss: Loss, vector: Vector, allowed: float) -> Policy:
+    def _calibrate(self, loss: Loss, vector: Vector, allowed: MissLimits) -> Policy:
         """Raise or lower all stocks until exact misses are just within what is allowed."""
 
         def at(shift: float) -> Policy:
             return loss.policy(loss.coordinates.safer(loss.point(vector), shift))
 
         def excess(shift: float) -> float:
-            """By what share the upper confidence limit of the miss chance exceeds `allowed`."""
-            paths = math.ceil(3000 / allowed)  # about 3000 misses, for an error of 2%
+            paths = math.ceil(3000 / allowed.tightest)  # about 3000 misses, for an error of 2%
             trial = self._simulate([at(shift)], _CALIBRATION, paths, "Setting the safety stock")
-            return trial.probability("any_miss", 0).high / allowed - 1
+            return allowed.measure_excess(trial, 0)
 
         # Walk out in doubling steps until the limit is bracketed, then bisect. Stop within 2% of
         # the limit, or if even much less stock is still safe.

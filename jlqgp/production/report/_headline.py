@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from jlqgp.production._common.when import deadline, when
 
+from ._service import MOST_NAMED, explain_service, list_ahead
 from ._tables import SheetRow, sheet
 from ._words import amount, in_a_row, percent, pieces, policy_in_words
 
@@ -17,8 +18,6 @@ if TYPE_CHECKING:
 
 _AT_RISK = 0.01  # the chance of being late from which an order is named at the top
 _WORTH_A_HINT = 0.05  # the fall in such a chance, when running flat out, that a hint is given for
-_OUT_OF_REACH = 0.5  # the chance of being late, flat out, from which none is
-_MOST_NAMED = 5  # orders or stops at the top; the tables have the rest
 
 
 class Instructions(NamedTuple):
@@ -115,7 +114,7 @@ class Headline(NamedTuple):
         at_risk: what is owed already, and the orders that are most often late; "" if neither.
         lack: the working hours that the line lacks, or "" if it lacks none.
         hint: how to lower those risks, if they are high by choice; otherwise "".
-        alone: with a service level, the lowest chances that single orders are on time; else "".
+        service_notes: with a service level, what is out of reach and how the rest fares.
         stops: a sentence for each of the first stops that are going on or planned.
         if_stopped: the rates to switch to if each workstation stops. Empty if all would be 0, or if
             the floor works to quantities.
@@ -128,7 +127,7 @@ class Headline(NamedTuple):
     at_risk: str
     lack: str
     hint: str
-    alone: str
+    service_notes: list[str]
     stops: list[str]
     if_stopped: dict[str, list[float]]
     rivals: list[str]
@@ -149,7 +148,7 @@ class Headline(NamedTuple):
             " ".join(filter(None, [_owed(plan), _orders_at_risk(plan)])),
             _lack(plant, plan),
             _hint(plant, plan),
-            _single_chances(plant, plan),
+            explain_service(plant, plan),
             _stops(plant, plan),
             plan.if_stopped if has_rates else {},
             [rival for rival in plan.baselines if not (is_own_baseline and rival == name)],
@@ -203,32 +202,16 @@ def _lack(plant: "Plant", plan: "Plan") -> str:
 
 
 def _hint(plant: "Plant", plan: "Plan") -> str:
+    from jlqgp.production._commands.service import OUT_OF_REACH  # it loads JAX
+
     own = plan.figures.orders
     safest = plan.baselines["flat-out"].orders
-    gain = max((own[name].mean - safest[name].mean for name in own), default=0)
-    # A service level counts all orders together, so one that is out of reach defeats it.
-    in_reach = plan.lacking is None and all(
-        safest[name].mean < _OUT_OF_REACH for name in _list_ahead(plant, plan)
-    )
-    if plan.service is not None or gain < _WORTH_A_HINT or not in_reach:
+    # A service level leaves out an order that is usually late even flat out.
+    in_reach = [name for name in list_ahead(plant, plan) if safest[name].mean <= OUT_OF_REACH]
+    gain = max((own[name].mean - safest[name].mean for name in in_reach), default=0)
+    if plan.service is not None or gain < _WORTH_A_HINT:
         return ""
     return "This plan trades lateness against stock. To put punctuality first, add --service 95%."
-
-
-def _single_chances(plant: "Plant", plan: "Plan") -> str:
-    """A promise gives one order's chance, which is higher than that of all together."""
-    risks = {name: plan.figures.orders[name].mean for name in _list_ahead(plant, plan)}
-    if plan.service is None or not risks:
-        return ""
-    named = sorted(risks, key=lambda name: -risks[name])[:_MOST_NAMED]
-    listed = in_a_row([f"{name} {percent(1 - risks[name])}" for name in named])
-    return f"That counts all orders together. Taken alone, the lowest chances are: {listed}."
-
-
-def _list_ahead(plant: "Plant", plan: "Plan") -> list[str]:
-    """The open orders that are not overdue: those that a service level counts."""
-    dues = zip(plant.demand.order_names, plant.demand.due.tolist(), strict=True)
-    return [name for name, due in dues if name in plan.ship_times and due > plan.schedule[0].time]
 
 
 def _orders_at_risk(plan: "Plan") -> str:
@@ -238,15 +221,15 @@ def _orders_at_risk(plan: "Plan") -> str:
     named = sorted((name for name in risks if risks[name] >= _AT_RISK), key=lambda n: -risks[n])
     if not named:
         return f"No open order has as much as a {_AT_RISK:.0%} chance of being late."
-    listed = [f"{name} ({percent(risks[name])})" for name in named[:_MOST_NAMED]]
-    listed += [f"{len(named) - _MOST_NAMED:,} more"] * (len(named) > _MOST_NAMED)
+    listed = [f"{name} ({percent(risks[name])})" for name in named[:MOST_NAMED]]
+    listed += [f"{len(named) - MOST_NAMED:,} more"] * (len(named) > MOST_NAMED)
     return f"At risk of being late: {in_a_row(listed)}."
 
 
 def _stops(plant: "Plant", plan: "Plan") -> list[str]:
     now, sentences = plan.schedule[0].time, []
     states = {"failed": "is down", "maintenance": "is in maintenance"}
-    for stop in plan.stops[:_MOST_NAMED]:
+    for stop in plan.stops[:MOST_NAMED]:
         state = states.get(stop.status, "has a planned stop")
         begins = f" from {when(stop.start, plant.start)}" * (stop.start > now)
         if stop.end is None:
@@ -258,6 +241,6 @@ def _stops(plant: "Plant", plan: "Plan") -> list[str]:
                 else " for good"
             )
         sentences.append(f"{stop.workstation} {state}{begins}{ends}.")
-    if (more := len(plan.stops) - _MOST_NAMED) > 0:
+    if (more := len(plan.stops) - MOST_NAMED) > 0:
         sentences.append(f"There are {more:,} more such stops.")
     return sentences

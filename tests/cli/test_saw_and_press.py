@@ -1,0 +1,56 @@
+"""A Wednesday on which one order is lost already, and the what-ifs that a planner then tries."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from jlqgp.cli import main
+from tests.production.plants import FAULTS
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
+RUSH = '[[order]]\nname = "Rush"\ndue = 2026-03-06 12:15:00\nquantity = 300\n'
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(FAULTS / "saw-and-press", tmp_path / "week"))
+    Path("rush.toml").write_text(Path("line.toml").read_text() + RUSH)
+
+    def run(command):
+        assert main(command.split()) == 0
+        out = capsys.readouterr().out
+        return json.loads(out) if "--json" in command else re.sub(" +", " ", out)
+
+    return run
+
+
+def test_an_order_that_is_lost_does_not_cost_the_others_their_service_level(run):
+    plan = run("plan rush.toml --status wed.toml --service 95% --paths 4000 --json")
+    service = plan["service"]
+    assert plan["policy"] == "quota"
+    assert 0.03 < plan["orders"]["Rush"]["mean"] < 0.06
+    assert plan["output"]["mean"] == pytest.approx(1500, abs=1)
+    assert (service["met"], service["rest"]["met"]) == (False, True)
+    assert service["out_of_reach"] == {"SO-3": plan["lacking"]}
+
+
+def test_what_is_out_of_reach_is_named_and_nothing_else_is(run):
+    command = "plan rush.toml --status wed.toml --service 95% --policy flat-out --steps 0"
+    out = run(f"{command} --paths 1000 --report plan.html")
+    page = re.sub("<.*?>", "", Path("plan.html").read_text("utf-8"))
+    for text in (out, page):
+        assert re.findall(r"(\S+) is out of reach", text) == ["SO-3"]
+        assert "late with a chance of 100.0%. Form lacks 5.1 working hours by Wed" in text
+        assert re.search(r"under this plan are: Rush 9\d\.\d% and SO-4", text)
+
+
+def test_a_line_that_must_end_short_still_serves_its_earlier_orders(run):
+    huge = '[[order]]\nname = "Huge"\ndue = 2026-03-06 22:00:00\nquantity = 5000\n'
+    Path("over.toml").write_text(Path("rush.toml").read_text() + huge)
+    plan = run("plan over.toml --status wed.toml --service 95% --paths 4000 --steps 20 --json")
+    service = plan["service"]
+    assert (list(service["out_of_reach"]), service["ends_short"]) == (["SO-3", "Huge"], True)
+    assert service["rest"]["achieved"]["mean"] > 0.94
