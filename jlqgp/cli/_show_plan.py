@@ -20,6 +20,8 @@ def show_plan(plant: "Plant", plan: "Plan") -> None:
     headline = Headline.of(plant, plan)
     if headline.better is not None:
         say("\n".join([*headline.verdict, f"Under the better policy: {headline.better.summary}\n"]))
+        if headline.better.enough:
+            say(f"{headline.better.enough}\n")
         _show_instructions(plant, plan, headline.better)
         say("The rest of this, and any file that is written, is for the policy that you gave.\n")
     _show_summary(plan, headline)
@@ -41,7 +43,15 @@ def show_plan(plant: "Plant", plan: "Plan") -> None:
 
 def _show_summary(plan: "Plan", headline: Headline) -> None:
     metrics, bottleneck = plan.figures, plan.bottleneck
-    lines = [headline.own.summary, headline.at_risk, headline.lack, headline.hint, *headline.stops]
+    own = headline.own
+    lines = [
+        own.summary,
+        own.enough,
+        headline.at_risk,
+        headline.lack,
+        headline.hint,
+        *headline.stops,
+    ]
     say("\n".join(filter(None, lines)))
     say(f"Chance of missing demand at the horizon: {metrics.miss_probability}.")
     if (service := plan.service) is not None:

@@ -54,3 +54,11 @@ def test_a_line_that_must_end_short_still_serves_its_earlier_orders(run):
     service = plan["service"]
     assert (list(service["out_of_reach"]), service["ends_short"]) == (["SO-3", "Huge"], True)
     assert service["rest"]["achieved"]["mean"] > 0.94
+
+
+def test_a_plan_that_runs_flat_out_says_where_to_stop(run):
+    command = "plan rush.toml --status wed.toml --service 95% --policy flat-out --steps 0"
+    out = run(f"{command} --paths 1000")
+    # Form has 11 hours on Wednesday and 16 on Thursday, and needs 3 more at 50 pieces an hour.
+    assert "Form after 1,500 pieces (Fri 2026-03-06 09:00)" in out
+    assert f"stop Cut after {round((1500 - 80) / 0.95):,} pieces" in out

@@ -14,8 +14,9 @@ from jlqgp.production._simulator.events import NominalEvents
 from jlqgp.production._simulator.loop import Loop
 from jlqgp.production._simulator.simulate import build_loop
 from jlqgp.production._simulator.step_log import Stretch, stretches, trace
-from jlqgp.production.policies import Policy
+from jlqgp.production.policies import FlatOutPolicy, Policy
 
+from .enough import Enough, find_enough
 from .shifts import PlannedShift, shifts
 
 STATUS_WORDS = {
@@ -67,6 +68,7 @@ class Outlook(NamedTuple):
     shifts: list[PlannedShift]
     workstations: dict[str, Load]
     if_stopped: dict[str, list[float]]
+    enough: dict[str, Enough]
 
 
 def loads(plant: Plant, stretch: Stretch) -> dict[str, Load]:
@@ -120,7 +122,9 @@ def outlook(plant: Plant, policy: Policy, start: LineState) -> Outlook:
     path.append(dataclasses.replace(path[-1], time=float(plant.horizon), stock=stock, **idle))
     running = np.flatnonzero(np.asarray(start.status) == UP).tolist()
     if_stopped = {plant.workstations.names[j]: _rates_without(loop, j) for j in running}
-    return Outlook(path, shifts(plant, start, loop, blocks), loads(plant, path[0]), if_stopped)
+    enough = find_enough(plant, start, path) if isinstance(policy, FlatOutPolicy) else {}
+    sheets = shifts(plant, start, loop, blocks)
+    return Outlook(path, sheets, loads(plant, path[0]), if_stopped, enough)
 
 
 def _rates_without(loop: Loop, workstation: int) -> list[float]:

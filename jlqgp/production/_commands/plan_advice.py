@@ -85,6 +85,7 @@ def _describe_better(
         schedule=expected.schedule,
         shifts=expected.shifts,
         workstations=expected.workstations,
+        enough=expected.enough,
     )
 
 

@@ -9,6 +9,7 @@ from jlqgp.production.policies import Policy
 
 from .advice import KnownStop, Load
 from .constraints import Bottleneck, Lack, RepairWorth
+from .enough import Enough
 from .shifts import PlannedShift
 
 
@@ -67,7 +68,7 @@ class Better:
         tuned_anew: whether it is the plan's own kind of policy, tuned for the plan's start.
         saving: the cost of the plan's policy less its own. That can be negative if it wins by
             meeting the service level.
-        figures, schedule, shifts, workstations: as in `Plan`.
+        figures, schedule, shifts, workstations, enough: as in `Plan`.
     """
 
     policy: Policy
@@ -77,6 +78,7 @@ class Better:
     schedule: list[Stretch]
     shifts: list[PlannedShift]
     workstations: dict[str, Load]
+    enough: dict[str, Enough] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,6 +125,8 @@ class Plan:
         lacking: if what is due by some time needs more than a stage can be expected to make, the
             `stage`, the working `hours` that it lacks, and that time `by`; otherwise None.
         shipped: the orders that the start says have left, or None if it does not say.
+        enough: if the policy is "flat-out" and would make more than is needed, for each stage the
+            `pieces` after which to stop it, and the time `at` which that is; otherwise empty.
     """
 
     policy: Policy
@@ -149,6 +153,7 @@ class Plan:
     better: Better | None = None
     lacking: Lack | None = None
     shipped: list[str] | None = None
+    enough: dict[str, Enough] = dataclasses.field(default_factory=dict)
 
     @property
     def rates(self) -> list[float]:

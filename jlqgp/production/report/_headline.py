@@ -33,6 +33,7 @@ class Instructions(NamedTuple):
         is_now: whether that stretch begins now.
         until: when its rates change, if nothing fails.
         loads: each workstation's load at those rates.
+        enough: where to stop each stage, if the policy would make too much; otherwise "".
     """
 
     summary: str
@@ -42,6 +43,7 @@ class Instructions(NamedTuple):
     is_now: bool
     until: float
     loads: dict[str, "Load"]
+    enough: str
 
     @property
     def has_rates(self) -> bool:
@@ -69,7 +71,23 @@ class Instructions(NamedTuple):
                 summary = f"{wait} {summary}"
         until = next((s.time for s in schedule if s.time > first.time), schedule[-1].time)
         by_quota = advice.policy.name == "quota"
-        return cls(summary, sheets, by_quota, first, first is now, until, loads(plant, first))
+        shares = loads(plant, first)
+        enough = _tell_where_to_stop(plant, advice)
+        return cls(summary, sheets, by_quota, first, first is now, until, shares, enough)
+
+
+def _tell_where_to_stop(plant: "Plant", advice: "Plan | Better") -> str:
+    stops = [
+        f"{stage} after {own.pieces:,} pieces"
+        + ("" if own.at is None else f" ({when(round(60 * own.at) / 60, plant.start)})")
+        for stage, own in advice.enough.items()
+    ]
+    if not stops:
+        return ""
+    return (
+        f"Flat out makes more than is needed. Counting from now, stop {in_a_row(stops)}. The times "
+        "hold if nothing fails. The sheets and figures here are for running on to the horizon."
+    )
 
 
 def _is_under_way(plant: "Plant", shifts: list["PlannedShift"]) -> bool:
