@@ -4,7 +4,8 @@ The readers are imported late, so that `--help` need not wait for them.
 """
 
 import os
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,6 +15,8 @@ from jlqgp.production import InputError
 from jlqgp.production._common.words import suggestion
 from jlqgp.production.files.text._source import record_reads
 from jlqgp.production.files.text._write import check_outputs
+
+from ._cautions import caution, list_cautions
 
 if TYPE_CHECKING:
     from jlqgp.production import LineState, Plant, Policy
@@ -43,6 +46,24 @@ def read_line(
     start = None if status is None else production.read_status(status, line)
     progress("Starting", 1, 1)
     return line, start
+
+
+def read_starts(status: Path, plants: Mapping[str, "Plant"]) -> dict[str, "LineState"]:
+    """Read the first plant's status for it and for each what-if. Messages name their plant."""
+    starts = {}
+    base = None
+    for name, plant in plants.items():
+        try:
+            with warnings.catch_warnings(record=True, action="always") as assumed:
+                starts[name] = production.read_status(status, plant, base=base)
+        except InputError as error:
+            remedy = f" The status fits the first plant, so {name} may be the file to change."
+            raise InputError(f"{name}: {error}{remedy * (base is not None)}") from None
+        for message in (str(warning.message) for warning in assumed):
+            if message not in list_cautions():
+                caution(message if base is None else f"{name}: {message}")
+        base = base or plant
+    return starts
 
 
 def resolve_policy(text: str, plant: "Plant") -> "Policy | str":

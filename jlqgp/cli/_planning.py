@@ -1,7 +1,7 @@
 """The commands that simulate. Each prints before it writes, so a failed write loses nothing."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from jlqgp import production
 from jlqgp.production.files.tables._export import write_metrics, write_schedule, write_shifts
@@ -12,6 +12,7 @@ from ._cautions import list_cautions, repeat_cautions, warn_of_policy
 from ._inputs import (
     parse_service,
     read_line,
+    read_starts,
     reading_inputs,
     resolve_policy,
 )
@@ -32,9 +33,6 @@ from ._output import complain, print_json, progress_bar
 from ._report import write_report
 from ._show_plan import show_plan
 from ._show_runs import show_comparison, show_metrics, show_tuned
-
-if TYPE_CHECKING:
-    from jlqgp.production import LineState, Plant
 
 
 @app.command(sort_key=0)
@@ -207,7 +205,6 @@ def compare(
     """
     level = parse_service(service)
     lines = {}
-    starts = {}
     with progress_bar() as progress:
         with reading_inputs(figures, report) as read:
             for number, path in enumerate(plants):
@@ -215,8 +212,7 @@ def compare(
                 repeats = plants[:number].count(path)
                 name = f"{path} ({repeats + 1})" if repeats else str(path)
                 lines[name], _ = read_line(path, None, progress)
-                if status is not None:
-                    starts[name] = _read_status_for(name, status, lines[name])
+            starts = {} if status is None else read_starts(status, lines)
             # A policy file is checked against every plant, though only one copy is passed on.
             rules = [policy and resolve_policy(policy, line) for line in lines.values()]
         for line, rule in list(zip(lines.values(), rules, strict=True))[:1]:
@@ -242,11 +238,3 @@ def compare(
         write_metrics(figures, result.figures, "plant")
     if report is not None:
         write_report(report, lines, result, starts or None, seed, read, warnings)
-
-
-def _read_status_for(name: str, status: Path, plant: "Plant") -> "LineState":
-    """Read the one status for one of several plants. An error says which that is."""
-    try:
-        return production.read_status(status, plant)
-    except production.InputError as error:
-        raise production.InputError(f"{name}: {error}") from None

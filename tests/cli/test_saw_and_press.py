@@ -62,3 +62,17 @@ def test_a_plan_that_runs_flat_out_says_where_to_stop(run):
     # Form has 11 hours on Wednesday and 16 on Thursday, and needs 3 more at 50 pieces an hour.
     assert "Form after 1,500 pieces (Fri 2026-03-06 09:00)" in out
     assert f"stop Cut after {round((1500 - 80) / 0.95):,} pieces" in out
+
+
+def test_one_status_serves_every_what_if_and_each_assumption_names_its_plant(run):
+    line = Path("line.toml").read_text()
+    night = "[[calendar.extra]]\nfrom = 2026-03-03 22:00:00\nto = 2026-03-04 06:00:00\ncost = 400\n"
+    Path("new.toml").write_text(line.replace('"Press", rate = 50', '"New press", rate = 70'))
+    Path("small.toml").write_text(line.replace("buffer = 200", "buffer = 50"))
+    Path("night.toml").write_text(line + night)
+    plants = "line.toml new.toml small.toml night.toml"
+    found = run(f"compare {plants} --status wed.toml --policy flat-out --paths 1000 --json")
+    named = [warning.split(":")[0] for warning in found["warnings"]]
+    assert named == ["new.toml", "new.toml", "small.toml", "night.toml"]
+    assert found["differences"]["new.toml"]["output"]["mean"] > 0
+    assert found["differences"]["night.toml"]["cost"]["mean"] == 0

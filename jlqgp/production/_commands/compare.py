@@ -75,7 +75,7 @@ def compare(
             "quota" if it is `on_off`.
         start: the state that all plants start from, or one for each plant's name; by default
             time 0. Plants whose workstations differ need one each, as `read_status` gives for the
-            same file. Any `rates` that a state holds are ignored.
+            same file, with the first plant as its `base`. Any `rates` in a state are ignored.
         service: the least chance of meeting demand to tune for, such as 0.95, as in `plan`. With
             it, plants that have no costs are compared by the stock that they hold.
         seed: the seed of all the random draws. The reported paths are those of
@@ -165,7 +165,7 @@ def assign_starts(
         if len({plant.workstations.names for plant in plants.values()}) > 1:
             raise InputError(
                 "The plants have different workstations, so one state cannot describe them all. "
-                "Give start={name: read_status(path, plant)}, with a state for each."
+                "Give start={name: read_status(path, plant, base=first)}, with a state for each."
             )
         start = dict.fromkeys(plants, start)
     if start.keys() != plants.keys():

@@ -19,7 +19,7 @@ FORMAT = 2
 _STATUS_WORDS = ("up", "failed", "maintenance")  # in the order of UP, FAILED and MAINTENANCE
 
 
-def read_status(path: FilePath, plant: "Plant") -> "LineState":
+def read_status(path: FilePath, plant: "Plant", *, base: "Plant | None" = None) -> "LineState":
     """Read a status file: the state of the line at one moment, to plan or simulate from.
 
     A workstation that is not listed is up. One with no `age` is taken to have run without a stop
@@ -30,7 +30,9 @@ def read_status(path: FilePath, plant: "Plant") -> "LineState":
         path: a TOML file with the `time`, the `stock` after each stage, and a `workstation` list
             with each one's `name`, `status` and `age`. Stocks may be left out only at time 0, where
             they are the plant's own. docs/files.md lists every field.
-        plant: the line that the file describes.
+        plant: the line that the file describes, or a what-if of it.
+        base: if `plant` is a what-if, the line that the file describes. The status is then adapted
+            to the what-if's workstations, stages and buffers, with a warning for each assumption.
 
     Returns:
         A `LineState`, to give as `start` to `plan`, `simulate` and the like.
@@ -54,15 +56,19 @@ def read_status(path: FilePath, plant: "Plant") -> "LineState":
     """
     from jlqgp.production._model import status
     from jlqgp.production._model.plant import LineState
+    from jlqgp.production._model.what_if_status import adapt_status
 
     from ._arrays import floats, integers
 
     document = read_toml(path)
     check_format(document, path, FORMAT)
-    stages = plant.stages.names
+    stages = (base or plant).stages.names
     for field in document.keys() & {"stock", "rates"}:
         document[field] = _key_by_stage(document[field], stages, f"{path}: {field}")
     file = validate(StatusFile, document, str(path), plant.start)
+    if base is not None:
+        document = adapt_status(file.model_dump(exclude_none=True), base, plant, path)
+        file = validate(StatusFile, document, str(path), plant.start)
     if file.rates is not None and (missing := [n for n in stages if n not in file.rates]):
         raise InputError(f"{path}: rates: stage {quote(missing[0])} is missing. Give all or none.")
     entries = _order_entries(file, plant.workstations.names, path)

@@ -54,14 +54,14 @@ _KIND = {
 }
 
 
-def general(plant: Plant) -> dict[str, str]:
-    """The parameters of the plant as a whole, as text under their headings."""
-    hours = working_hours(plant.calendar, 0 * plant.horizon, plant.horizon)
+def general(plant: Plant, begin: float = 0.0) -> dict[str, str]:
+    """The parameters of the plant as a whole, as text. Working time counts from `begin`."""
+    hours = working_hours(plant.calendar, begin + 0 * plant.horizon, plant.horizon)
     costs = {f"{name} cost": _text(value) for name, value in vars(plant.costs).items() if value}
     return {
         **({"start": when(0, plant.start)} if plant.start else {}),
         "horizon": f"{_text(plant.horizon)} h",
-        "working time": f"{_text(hours)} h",
+        "working time left" if begin else "working time": f"{_text(hours)} h",
         "demand": f"{_text(demand_in_all(plant))} pieces",
         "crews": str(plant.crews or "one for every stop"),
         "review": f"{_text(plant.review)} h",
@@ -131,9 +131,10 @@ def workstation_fields(plant: Plant) -> dict[str, dict[str, str]]:
     return entries
 
 
-def differences(base: Plant, other: Plant) -> list[str]:
-    """A phrase for each thing in which `other` differs from `base`."""
-    old, new = _described(base), _described(other)
+def differences(base: Plant, other: Plant, begin: float = 0.0) -> list[str]:
+    """A phrase for each thing in which `other` differs from `base`, for runs from `begin`."""
+    old = _described(base, begin)
+    new = _described(other, begin)
     found = [f"without {name}" for name in old if name not in new]
     for name, fields in new.items():
         if name not in old:
@@ -149,14 +150,14 @@ def differences(base: Plant, other: Plant) -> list[str]:
     return found
 
 
-def _described(plant: Plant) -> dict[str, dict[str, str]]:
+def _described(plant: Plant, begin: float) -> dict[str, dict[str, str]]:
     """The parameters of each part of a plant. Those of the whole plant are under ""."""
     demand = plant.demand
     steps = zip(demand.starts.tolist(), demand.rates.tolist(), strict=True)
     fees = np.zeros(demand.due.shape) if demand.late_fee is None else demand.late_fee
     orders = zip(demand.order_names, demand.due.tolist(), demand.quantity, fees, strict=True)
     return {
-        "": general(plant)
+        "": general(plant, begin)
         | {f"demand rate from {when(t, plant.start)}": _text(x) for t, x in steps},
         **{f"stage {name}": fields for name, fields in stage_fields(plant).items()},
         **{f"workstation {name}": fields for name, fields in workstation_fields(plant).items()},
@@ -165,16 +166,20 @@ def _described(plant: Plant) -> dict[str, dict[str, str]]:
             | ({"late_fee": _text(fee)} if fee else {})
             for name, due, pieces, fee in orders
         },
-        **dated_entries(plant),
+        **dated_entries(plant, begin),
     }
 
 
-def dated_entries(plant: Plant) -> dict[str, dict[str, str]]:
-    """Each planned stop and extra shift, under a phrase that gives its times."""
+def dated_entries(plant: Plant, begin: float = 0.0) -> dict[str, dict[str, str]]:
+    """Each planned stop and extra shift, under a phrase with its times and if it is past."""
 
     def span(begins: ArrayLike, ends: ArrayLike) -> str:
         first, last = (np.asarray(time).item() for time in (begins, ends))
-        return f"from {when(first, plant.start)} to {deadline(last, plant.start)}"
+        past = "is over by the status's time, and does not count"
+        if last > begin:
+            past = "counts only from the status's time"
+        remark = f", which {past}" * (begin > max(first, 0))
+        return f"from {when(first, plant.start)} to {deadline(last, plant.start)}{remark}"
 
     entries: dict[str, dict[str, str]] = {}
     if (stops := plant.planned_stops) is not None:

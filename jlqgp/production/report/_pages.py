@@ -99,7 +99,9 @@ def comparison_page(
         "base": base,
         "best": best,
         "shown": shown,
-        "changes": {name: differences(plants[base], plants[name]) for name in others},
+        "changes": {
+            name: differences(plants[base], plants[name], _begin(starts[name])) for name in others
+        },
         "begin": _begin(starts[base]),
         "end": float(plants[base].horizon),
         **_line(plants[base], comparison.policies[base], starts[base]),
