@@ -18,6 +18,8 @@ from jlqgp.production._errors import InputError
 from .known import hours_worked
 from .plant import Plant
 
+_GIVE_THE_REST = "give the rest as the order's quantity, and count only the stock that is there."
+
 
 class StationReport(Protocol):
     """What is known of one workstation. None is what is not said."""
@@ -220,7 +222,15 @@ def check_shipped(
     if finished <= -1 and owed:
         warn(
             f"{path}: all of {listing(owed)} is taken to be owed, on top of the {-finished:,g} "
-            "pieces of negative finished stock. If those are an order's rest, add it to shipped."
+            "pieces of negative finished stock. If those are an order's rest, "
+            f"{_GIVE_THE_REST}"
+        )
+    ahead = zip(orders.names, plant.demand.due.tolist(), strict=True)
+    if finished <= -1 and (early := [n for n, due in ahead if due > time and n in shipped]):
+        warn(
+            f"{path}: the {-finished:,g} pieces of negative finished stock are owed at once, ahead "
+            f"of every order. If they are the rest of {listing(early)}, which is not yet due, take "
+            f"that off shipped, {_GIVE_THE_REST}"
         )
     return tuple(shipped)
 

@@ -86,3 +86,25 @@ def test_a_run_ships_just_the_orders_that_are_not_listed(plant, read, status, la
     )
     assert (result.late_orders, result.final_surplus) == (late, [pytest.approx(left - 5)])
     assert result.state.shipped == ("A", "B")
+
+
+def test_the_rest_of_an_order_that_is_not_yet_due_does_not_jump_the_queue_in_silence(read):
+    with pytest.warns(UserWarning, match="the rest of B, which is not yet due, take that off"):
+        read('time = 10\nstock = -60\nshipped = ["B"]')
+    assert read('time = 25\nstock = -60\nshipped = ["A"]').shipped == ("A",)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("time", "stock", "late"), [(10, 50, []), (41, 150, ["B"])])
+def test_an_order_that_has_left_in_part_keeps_its_place_in_the_queue(tmp_path, time, stock, late):
+    """A has just enough, so it is late if the rest of B goes first."""
+    (tmp_path / "book.csv").write_text("Order,Due,Qty,Shipped qty\nA,20,150,0\nB,40,100,40")
+    text = 'horizon = 60\norders = "book.csv"' + stage("S", "rate = 10, mtbf = inf")
+    (tmp_path / "plant.toml").write_text(text)
+    (tmp_path / "now.toml").write_text(f"time = {time}\nstock = {stock}\nshipped = []")
+    plant = production.read_plant(tmp_path / "plant.toml")
+    start = production.read_status(tmp_path / "now.toml", plant)
+    stops = stops_from("59.5,S1,failure,0.5", plant)
+    result = production.replay(plant, stops, "flat-out", start=start)
+    assert result.late_orders == late
+    assert result.final_surplus == [pytest.approx(stock + 10 * (59.5 - time) - 150 - 60)]
