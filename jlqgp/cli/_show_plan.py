@@ -71,10 +71,10 @@ def _show_summary(plan: "Plan", headline: Headline) -> None:
 def _show_instructions(plant: "Plant", plan: "Plan", instructions: Instructions) -> None:
     balance = _tables.balance_headings(plant)
     headers = ["stage", "start at", "pieces", "done at", *balance, "running hours"]
-    for shift in instructions.sheets:
+    for before, shift in zip([None, *instructions.sheets], instructions.sheets, strict=False):
         rows = [
             [*row[:4], *row.balance, "; ".join(map(": ".join, row.workstations.items()))]
-            for row in _tables.sheet(plant, shift)
+            for row in _tables.sheet(plant, shift, before)
         ]
         title = f"The shift from {_tables.shift_span(plant, shift)}, if nothing fails"
         is_last = shift is instructions.sheets[-1]

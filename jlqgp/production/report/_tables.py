@@ -42,15 +42,19 @@ def balance_headings(plant: "Plant") -> list[str]:
     return ["opening stock", *scrap, "taken or shipped", "closing stock"]
 
 
-def sheet(plant: "Plant", shift: "PlannedShift") -> list[SheetRow]:
-    """The sheet of one shift."""
+def sheet(
+    plant: "Plant", shift: "PlannedShift", before: "PlannedShift | None" = None
+) -> list[SheetRow]:
+    """The sheet of one shift. It opens as the one `before` closes, if the stock is the same."""
     stations = plant.workstations
     rows = []
     for k, stage in enumerate(plant.stages.names):
         own = (name for name, at in zip(stations.names, stations.stage, strict=True) if at == k)
         start = shift.start_at[k]
         done = shift.done_at[k]
-        balance = _round_balance(shift, k)
+        is_carried = before is not None and math.isclose(before.stock[k], shift.opening[k])
+        carried = _round_balance(before, k)["stock"] if before and is_carried else None
+        balance = _round_balance(shift, k, carried)
         if plant.stages.good_share is None:
             del balance["scrap"]
         rows.append(
@@ -59,17 +63,20 @@ def sheet(plant: "Plant", shift: "PlannedShift") -> list[SheetRow]:
                 "off" if start is None else time_of_day(plant, start),
                 pieces(shift.pieces[k]),
                 "-" if done is None else time_of_day(plant, done),
-                list(balance.values()),
+                [f"{cell:,.15g}" for cell in balance.values()],
                 {name: _hours_and_maintenance(plant, shift, name) for name in own},
             )
         )
     return rows
 
 
-def _round_balance(shift: "PlannedShift", stage: int) -> dict[str, str]:
+def _round_balance(
+    shift: "PlannedShift", stage: int, opening: float | None = None
+) -> dict[str, float]:
     """A stage's cells under `_SIGNS`, rounded so that they add up with its pieces as shown.
 
     By the method of the largest remainder: each is rounded up or down, and so a whole one is kept.
+    An `opening` stock that has been shown already is kept too.
     """
     made = shift.pieces[stage]
     terms = {name: sign * getattr(shift, name)[stage] for name, sign in _SIGNS.items()}
@@ -77,12 +84,18 @@ def _round_balance(shift: "PlannedShift", stage: int) -> dict[str, str]:
     digits = 2 if has_decimals else 0
     scale = 10**digits
     units = {name: round(term * scale) for name, term in terms.items()}
+    if opening is not None:
+        units["opening"] = round(opening * scale)
     excess = round(round(made, digits) * scale) + sum(units.values())
     step = 1 if excess > 0 else -1
     by_error = sorted(units, key=lambda name: step * (terms[name] * scale - units[name]))
+    if opening is not None:
+        # What the opening stock would have taken up goes to the closing one, and not to an order.
+        inexact = [name for name in by_error if abs(terms[name] * scale - units[name]) > 1e-6]
+        by_error = [name for name in inexact if name != "opening"] + ["stock"] * abs(excess)
     for name in by_error[: abs(excess)]:
         units[name] -= step
-    return {name: f"{sign * units[name] / scale:,.15g}" for name, sign in _SIGNS.items()}
+    return {name: sign * units[name] / scale for name, sign in _SIGNS.items()}
 
 
 def _hours_and_maintenance(plant: "Plant", shift: "PlannedShift", name: str) -> str:

@@ -16,9 +16,8 @@ def plant():
     return plant_from(f"horizon = 8\ndemand = 1{line}")
 
 
-def show_row(plant, opening, pieces, taken):
-    """The opening stock, pieces, scrap, pieces taken and closing stock, as they are shown."""
-    shift = PlannedShift(
+def make_shift(opening, pieces, taken):
+    return PlannedShift(
         start=0,
         end=8,
         pieces=[pieces],
@@ -32,7 +31,11 @@ def show_row(plant, opening, pieces, taken):
         scrap=[0.1 * pieces],
         taken=[taken],
     )
-    (row,) = sheet(plant, shift)
+
+
+def show_row(plant, opening, pieces, taken, before=None):
+    """The opening stock, pieces, scrap, pieces taken and closing stock, as they are shown."""
+    (row,) = sheet(plant, make_shift(opening, pieces, taken), before)
     cells = [row.balance[0], row.quantity, *row.balance[1:]]
     return [Decimal(cell.replace(",", "")) for cell in cells]
 
@@ -47,3 +50,18 @@ def test_a_row_adds_up_as_it_is_shown(plant):
 
 def test_a_counted_stock_and_an_order_are_shown_as_they_are(plant):
     assert show_row(plant, 2350, 104.51, 2200) == [2350, 105, 11, 2200, 244]
+
+
+def test_a_sheet_opens_with_the_stock_that_the_one_before_closes_with(plant):
+    random = np.random.default_rng(0)
+    for *first, made, due in random.uniform(10, 500, (500, 5)).tolist():
+        before = make_shift(*first)
+        row = show_row(plant, before.stock[0], made, round(due), before)
+        opening, pieces, scrap, taken, closing = row
+        assert opening == show_row(plant, *first)[-1]
+        assert (opening + pieces - scrap - taken, taken) == (closing, round(due))
+        assert abs(float(closing) - (before.stock[0] + 0.9 * made - round(due))) < 1.5
+
+
+def test_what_leaves_between_two_shifts_is_not_carried_over(plant):
+    assert show_row(plant, 40, 100, 0, before=make_shift(0, 100, 0))[0] == 40
