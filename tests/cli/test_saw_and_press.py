@@ -76,3 +76,10 @@ def test_one_status_serves_every_what_if_and_each_assumption_names_its_plant(run
     assert named == ["new.toml", "new.toml", "small.toml", "night.toml"]
     assert found["differences"]["new.toml"]["output"]["mean"] > 0
     assert found["differences"]["night.toml"]["cost"]["mean"] == 0
+
+
+def test_no_stage_is_started_for_a_piece_that_nothing_will_take(run):
+    status = Path("wed.toml").read_text().replace('"SO-1"', '"SO-1", "SO-2", "SO-3", "SO-4"')
+    Path("done.toml").write_text(status.replace("Cut = 80", "Cut = 0.15").replace("= 900", "= 0"))
+    plan = run("plan line.toml --status done.toml --policy quota --steps 0 --paths 1000 --json")
+    assert [shift["pieces"] for shift in plan["shifts"]] == [[0, 0]] * 6

@@ -50,9 +50,7 @@ class ShiftGoals(eqx.Module):
         inside = due + jnp.where(due > 0, cushion, 0)
         goal = jnp.where(timeline.ends_shift[:, None], goal, inside)
         if line.plant.stages.good_share is not None:
-            # With scrap, each later stage rounds its last quantity up. Without the pieces for that,
-            # a stage that had long finished would be started again to make just one.
-            most += downstream_sum(line.finished_per_start) - line.finished_per_start
+            most += count_spares(line)
         goal = least(most, _highest(goal, fewest))
 
         def step_back(later: tuple[Array, ...], segment: tuple[Array, ...]) -> tuple[tuple, tuple]:
@@ -75,6 +73,14 @@ class ShiftGoals(eqx.Module):
         )
         shift = jnp.cumsum(timeline.ends_shift, dtype=jnp.int32) - timeline.ends_shift
         return cls(shift, ends, done, in_time, capacity, after, leaving, most)
+
+
+def count_spares(line: Line) -> Float[Array, " K"]:
+    """The pieces that each stage makes because, with scrap, later ones round their quantities up.
+
+    Without them, a stage that had long finished would be started again to make just one.
+    """
+    return downstream_sum(line.finished_per_start) - line.finished_per_start
 
 
 def _highest(a: Array, b: Array) -> Array:

@@ -21,7 +21,7 @@ from jlqgp.production._model.stage_loops import accumulated, along_line, before_
 from jlqgp.production._model.timeline import total_demand
 
 from ._base import AbstractController, Decision
-from ._shift_goals import ShiftGoals
+from ._shift_goals import ShiftGoals, count_spares
 
 _STARTS_AN_HOUR = 12  # start times are multiples of five minutes
 _SHORTEST_RUN = 0.5  # no stage is started for less than these hours' worth of the mean demand
@@ -102,7 +102,13 @@ class SheetController(AbstractController):
         in_pm, in_repair = _expected_losses(line, floor, goals.ends - time)
         most = positive_part(can_make + goals.capacity_after - in_pm)
         to_make = goals.done + wanted - surplus
-        fewest = least(self.batch + 0 * surplus, goals.ever + wanted - surplus)
+        of_use = goals.ever + wanted - surplus
+        if line.plant.stages.good_share is not None:
+            # Once the last stage has made all that will ever be sold, nothing takes a spare piece.
+            is_done = of_use[-1] <= line.tolerance
+            of_use -= jnp.where(is_done, count_spares(line)[:, None], 0)
+            to_make = jnp.where(is_done, least(to_make, of_use), to_make)
+        fewest = least(self.batch + 0 * surplus, of_use)
         quantity = _quantities(line, floor.stock, to_make, (fewest, most), goals.leaving + wanted)
 
         # The pieces in hand if the stage started now, and the hours for which they last.
