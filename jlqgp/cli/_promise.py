@@ -97,7 +97,9 @@ def _show(plant: "Plant", result: "Promise") -> None:
             f"Then plan with --service {level}. It counts all demand, so it will fall just short.\n"
         )
     else:
-        say("Then plan with --policy flat-out: --service counts all demand, and is out of reach.\n")
+        say(
+            f"Then plan with --policy flat-out: for all demand together, {level} is out of reach.\n"
+        )
     _show_others(plant, result)
 
 
