@@ -9,6 +9,7 @@ from jlqgp.production.policies import Policy
 
 from .advice import KnownStop, Load
 from .constraints import Bottleneck, Lack, RepairWorth
+from .enough import Enough
 from .shifts import PlannedShift
 
 
@@ -23,12 +24,20 @@ class Service:
         achieved: the chance under the plan's policy.
         reachable: the chance when running flat out, which no policy can better.
         met: whether the 95% interval of `achieved` reaches up to `asked`.
+        out_of_reach: the orders that are usually late even flat out, each with the working time
+            that a stage lacks by its due time, or None if no stage does by itself.
+        ends_short: whether even flat out usually ends short of demand.
+        rest: the same chances without those misses, which is the level that the plan pursues. None
+            if there are no such misses, or no others.
     """
 
     asked: float
     achieved: Probability
     reachable: Probability
     met: bool
+    out_of_reach: dict[str, Lack | None] = dataclasses.field(default_factory=dict)
+    ends_short: bool = False
+    rest: "Service | None" = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +68,7 @@ class Better:
         tuned_anew: whether it is the plan's own kind of policy, tuned for the plan's start.
         saving: the cost of the plan's policy less its own. That can be negative if it wins by
             meeting the service level.
-        figures, schedule, shifts, workstations: as in `Plan`.
+        figures, schedule, shifts, workstations, enough: as in `Plan`.
     """
 
     policy: Policy
@@ -69,6 +78,7 @@ class Better:
     schedule: list[Stretch]
     shifts: list[PlannedShift]
     workstations: dict[str, Load]
+    enough: dict[str, Enough] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,6 +125,8 @@ class Plan:
         lacking: if what is due by some time needs more than a stage can be expected to make, the
             `stage`, the working `hours` that it lacks, and that time `by`; otherwise None.
         shipped: the orders that the start says have left, or None if it does not say.
+        enough: if the policy is "flat-out" and would make more than is needed, for each stage the
+            `pieces` after which to stop it, and the time `at` which that is; otherwise empty.
     """
 
     policy: Policy
@@ -141,6 +153,7 @@ class Plan:
     better: Better | None = None
     lacking: Lack | None = None
     shipped: list[str] | None = None
+    enough: dict[str, Enough] = dataclasses.field(default_factory=dict)
 
     @property
     def rates(self) -> list[float]:
