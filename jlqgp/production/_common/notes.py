@@ -1,9 +1,12 @@
 """Warnings about input that was read, though perhaps not as its author meant."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Protocol
+
+from .words import counted
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
@@ -18,6 +21,24 @@ def warn(message: str) -> None:
             return
         notes.append(message)
     warnings.warn(message, UserWarning, stacklevel=2)
+
+
+class NumberedRows(Protocol):
+    """One or more tables, as far as a message needs them to point at some rows."""
+
+    @property
+    def name(self) -> str: ...
+
+    def numbered(self, rows: Iterable[int]) -> str: ...
+
+
+def warn_of_rows(
+    source: NumberedRows, rows: Collection[int], noun: str, finding: str, remedy: str = ""
+) -> None:
+    """If there are any rows, warn of them, as in 'log.csv: 2 stops left out: rows 3, 7.'"""
+    if rows:
+        count = counted(len(rows), noun)
+        warn(f"{source.name}: {count} {finding}: {source.numbered(rows)}. {remedy}".rstrip())
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from jlqgp.production._common.notes import warn
+from jlqgp.production._common.notes import warn, warn_of_rows
 from jlqgp.production._common.words import counted
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods, working_hours
@@ -62,11 +62,8 @@ def split_off_closed_time(
     closed = list(compress(stops, is_closed))
     if len(closed) == len(stops):
         raise InputError(f"{records.name}: no stop lies in working time. Check the calendar.")
-    if closed:
-        warn(
-            f"{records.name}: {counted(len(closed), 'stop')} left out, lying wholly outside "
-            f"working time: {records.numbered(stop.row for stop in closed)}."
-        )
+    rows = [stop.row for stop in closed]
+    warn_of_rows(records, rows, "stop", "left out, lying wholly outside working time")
     return list(compress(stops, ~is_closed)), closed
 
 
@@ -76,11 +73,9 @@ def warn_of_closed_starts(records: StopRecords, stops: list[LoggedStop], spells:
     closed = (spell < 0) | (starts > spells[spell, 1] + INSTANT)
     closed_all_day = working_hours(spells, starts + 24) == working_hours(spells, starts)
     closed = np.where([stop.source.timed for stop in stops], closed, closed_all_day)
-    if rows := [stop.row for stop, out in zip(stops, closed, strict=True) if out and stop.failure]:
-        warn(
-            f"{records.name}: {counted(len(rows), 'failure')} began outside working time, and "
-            f"count from the next shift: {records.numbered(rows)}. Check the calendar."
-        )
+    rows = [stop.row for stop in compress(stops, closed) if stop.failure]
+    finding = "began outside working time, and count from the next shift"
+    warn_of_rows(records, rows, "failure", finding, "Check the calendar.")
 
 
 def warn_of_closed_ends(records: StopRecords, stops: list[LoggedStop], spells: Periods) -> None:
@@ -88,7 +83,7 @@ def warn_of_closed_ends(records: StopRecords, stops: list[LoggedStop], spells: P
     timed = [s for s in stops if s.source.timed and s.source.duration and s.end < spells[-1, 1]]
     ends = np.array([stop.end for stop in timed]) - NEAR
     closed = np.searchsorted(spells.ravel(), ends) % 2 == 0
-    if len(rows := [stop.row for stop, out in zip(timed, closed, strict=True) if out]) > 2:
+    if len(rows := [stop.row for stop in compress(timed, closed)]) > 2:
         warn(
             f"{records.name}: {counted(len(rows), 'stop')} end outside working time: "
             f"{records.numbered(rows)}. A duration is read as elapsed time, closed hours included. "

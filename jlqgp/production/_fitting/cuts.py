@@ -11,7 +11,7 @@ from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
-from jlqgp.production._common.notes import warn
+from jlqgp.production._common.notes import warn, warn_of_rows
 from jlqgp.production._common.words import counted
 
 from .stops import INSTANT, NEAR, LoggedStop, StopRecords, as_hours
@@ -60,11 +60,8 @@ def join_pieces(records: StopRecords, stations: Sequence[list[LoggedStop]]) -> N
         if pieces := {gap.after.row for gap in cut}:
             stops[:] = _joined(stops, pieces)
             joined += pieces
-    if joined:
-        warn(
-            f"{records.name}: {counted(len(joined), 'row')} joined to the stop that ended up to "
-            f"{60 * NEAR:g} minutes before, as if the log had cut it: {records.numbered(joined)}."
-        )
+    finding = f"joined to the stop that ended up to {60 * NEAR:g} minutes before"
+    warn_of_rows(records, joined, "row", f"{finding}, as if the log had cut it")
 
 
 def _short_gaps(stops: list[LoggedStop]) -> _ShortGaps:

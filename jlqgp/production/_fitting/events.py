@@ -6,9 +6,9 @@ from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
-from jlqgp.production._common.notes import warn
+from jlqgp.production._common.notes import warn_of_rows
 from jlqgp.production._common.when import both_ways
-from jlqgp.production._common.words import counted, quote
+from jlqgp.production._common.words import quote
 from jlqgp.production._common.zones import hours_after
 
 from .cuts import join_pieces
@@ -61,16 +61,11 @@ def place_events(
             # the last digit.
             duration = stated if stated and time + stated == stop.end else stop.end - time
             events.append(Event(time, index, stop.failure, duration, stop.row))
-    if outside:
-        warn(
-            f"{table.name}: {counted(len(outside), 'stop')} left out, being outside the plan from "
-            f"{both_ways(0, start)} to {both_ways(horizon, start)}: {table.numbered(outside)}."
-        )
+    plan = f"the plan from {both_ways(0, start)} to {both_ways(horizon, start)}"
+    warn_of_rows(table, outside, "stop", f"left out, being outside {plan}")
     events = _check_overlaps(table, events, names, start)
-    if endless := [event.row for event in events if math.isinf(event.duration)]:
-        count = counted(len(endless), "stop")
-        rows = table.numbered(endless)
-        warn(f"{table.name}: {count} with no end, taken to last past the horizon: {rows}.")
+    endless = [event.row for event in events if math.isinf(event.duration)]
+    warn_of_rows(table, endless, "stop", "with no end, taken to last past the horizon")
     return events
 
 

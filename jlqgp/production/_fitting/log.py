@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jlqgp.production._common import limits
-from jlqgp.production._common.notes import warn
-from jlqgp.production._common.words import counted, listing, quote
+from jlqgp.production._common.notes import warn, warn_of_rows
+from jlqgp.production._common.words import listing, quote
 from jlqgp.production._common.zones import HOUR, later
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods, merged, working_hours
@@ -92,8 +92,7 @@ def build_log(
         if history and row.source.running and _last_time(row) > length - history.age / 10:
             histories[name] = history._replace(seen_running=True)
     for remark, concerned in remarks.items():
-        count = counted(len(concerned), "stop")
-        warn(f"{records.name}: {count} {remark}: {records.numbered(concerned)}.")
+        warn_of_rows(records, concerned, "stop", remark)
     return Log(records, clock.written, finish, histories)
 
 

@@ -5,11 +5,11 @@ from datetime import datetime, time
 
 import numpy as np
 
-from jlqgp.production._common.notes import warn
+from jlqgp.production._common.notes import NumberedRows, warn, warn_of_rows
 from jlqgp.production._common.words import counted
 
 from .sequence import RowSequence
-from .stops import RowSource, StopRow, Time
+from .stops import StopRow, Time
 
 
 def are_states(sequence: RowSequence, meanings: Sequence[str]) -> bool:
@@ -22,7 +22,7 @@ def are_states(sequence: RowSequence, meanings: Sequence[str]) -> bool:
 
 
 def complete_ends(
-    table: RowSource,
+    table: NumberedRows,
     sequence: RowSequence,
     meanings: Sequence[str],
     stops: list[StopRow],
@@ -43,7 +43,7 @@ def complete_ends(
 
 
 def _join_states(
-    table: RowSource, sequence: RowSequence, meanings: Sequence[str], stops: list[StopRow]
+    table: NumberedRows, sequence: RowSequence, meanings: Sequence[str], stops: list[StopRow]
 ) -> tuple[str, list[StopRow]]:
     """The shape and the stops of a table in which each row holds until the workstation's next."""
     following = dict(zip(*sequence.pairs.tolist(), strict=True))
@@ -84,7 +84,10 @@ def has_days_alone(stops: list[StopRow]) -> bool:
 
 
 def take_by_day(
-    table: RowSource, lengths: Sequence[float | None], stops: list[StopRow], others: list[StopRow]
+    table: NumberedRows,
+    lengths: Sequence[float | None],
+    stops: list[StopRow],
+    others: list[StopRow],
 ) -> list[StopRow]:
     """The stops of a table with no times of day. Rows that lost no time move to `others`.
 
@@ -101,9 +104,7 @@ def take_by_day(
         f"{table.name}: no start has a time of day, so the figures are good only to a day, and a "
         "stop that has a row on each of two days counts twice."
     )
-    if idle:
-        count = counted(len(idle), "row")
-        rows = table.numbered([stop.row for stop in idle])
-        warn(f"{table.name}: {count} with no time lost, taken to be no stop: {rows}.")
+    rows = [stop.row for stop in idle]
+    warn_of_rows(table, rows, "row", "with no time lost, taken to be no stop")
     others += idle
     return found

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from itertools import groupby
 from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
+from jlqgp.production._common.notes import NumberedRows
 from jlqgp.production._common.words import fold, listing
 from jlqgp.production._errors import InputError
 
@@ -62,15 +63,11 @@ class LoggedStop:
         return self.source.row
 
 
-class RowSource(Protocol):
-    """A table, as far as a message needs it to point at some rows."""
-
-    name: str
+class RowSource(NumberedRows, Protocol):
+    """A table, as far as it is needed to tell its rows from another's and to refuse one."""
 
     @property
     def rows(self) -> Sized: ...
-
-    def numbered(self, rows: list[int]) -> str: ...
 
     def error(self, row: int, column: str | None, message: str) -> InputError: ...
 
@@ -123,7 +120,7 @@ class StopRecords(Generic[Table]):
         for _, group in groupby(map(self.locate, sorted(set(rows))), lambda found: id(found[0])):
             tables, own = zip(*group, strict=True)
             place = f" of {tables[0].name}" if len(self.tables) > 1 else ""
-            parts.append(tables[0].numbered(list(own)) + place)
+            parts.append(tables[0].numbered(own) + place)
         return "; ".join(parts)
 
     def ends_before_start_error(self, stop: StopRow) -> InputError:

@@ -5,8 +5,7 @@ from collections import Counter
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jlqgp.production._common.notes import warn
-from jlqgp.production._common.words import counted
+from jlqgp.production._common.notes import warn_of_rows
 
 from .stops import StopRecords, StopRow, as_hours
 
@@ -41,25 +40,15 @@ def set_strays_aside(records: StopRecords, keep_early: bool, keep_late: bool) ->
         for i in np.flatnonzero((early & (not keep_early)) | (late & (not keep_late)))
         if inside.get(rows[i].workstation, 0) >= 3 * far[rows[i].workstation]
     }
-    if dropped:
-        warn(
-            f"{records.name}: {counted(len(dropped), 'row')} left out, with a time far outside "
-            f"all others: {records.numbered(dropped)}. Check the year. If it is right, give "
-            "--start or --end to take it in."
-        )
+    remedy = "Check the year. If it is right, give --start or --end to take it in."
+    warn_of_rows(records, dropped, "row", "left out, with a time far outside all others", remedy)
     suspect = {rows[i].row for i in np.flatnonzero(outside | maybe_early | maybe_late)}
-    if kept := (suspect | misplaced) - dropped:
-        warn(
-            f"{records.name}: {counted(len(kept), 'row')} with a time far from those of the rows "
-            f"around it: {records.numbered(kept)}. It is used as it stands, so check the year."
-        )
+    kept = (suspect | misplaced) - dropped
+    finding = "with a time far from those of the rows around it"
+    warn_of_rows(records, kept, "row", finding, "It is used as it stands, so check the year.")
     endless = _a_year_too_long(rows, starts, starts[~outside].max(), keep_late) - dropped
-    if endless:
-        warn(
-            f"{records.name}: {counted(len(endless), 'row')} of about a year or more, far longer "
-            f"than the log bears out, so taken to be of unknown length: {records.numbered(endless)}"
-            ". Check the year."
-        )
+    finding = "of about a year or more, far longer than the log bears out, so taken to be"
+    warn_of_rows(records, endless, "row", f"{finding} of unknown length", "Check the year.")
     if dropped or endless:
         for own in (records.stops, records.others):
             own[:] = [

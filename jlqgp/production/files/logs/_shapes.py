@@ -4,7 +4,7 @@ from contextlib import suppress
 from datetime import datetime
 from typing import cast
 
-from jlqgp.production._common.notes import warn
+from jlqgp.production._common.notes import warn, warn_of_rows
 from jlqgp.production._common.words import counted, listing, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production._fitting.sequence import RowSequence
@@ -40,8 +40,8 @@ def stop_rows(reader: StopReader, understood: list[str]) -> tuple[list[StopRow],
             others.append(
                 StopRow(row, name, False, start, end, duration, running=meaning == "running")
             )
-    if ignored := [row for row, meaning in enumerate(meanings) if meaning == "ignore"]:
-        warn(f"{table.name}: {counted(len(ignored), 'row')} ignored: {table.numbered(ignored)}.")
+    ignored = [row for row, meaning in enumerate(meanings) if meaning == "ignore"]
+    warn_of_rows(table, ignored, "row", "ignored")
     if reader.has_ends:
         shape = "a row for each period, running or stopped" if of_states else "a row for each stop"
         stops = _mark_unknown_lengths(reader, stops)
@@ -88,10 +88,7 @@ def _names(reader: StopReader) -> list[str]:
         count = f", in {counted(len(blank), 'row')} in all" if len(blank) > 1 else ""
         message = f"the workstation is missing{count}. Fill it in, or give --name NAME."
         raise table.error(blank[0], "workstation", message)
-    if blank:
-        count = counted(len(blank), "row")
-        rows = table.numbered(blank)
-        warn(f"{table.name}: {count} left out, having no workstation: {rows}.")
+    warn_of_rows(table, blank, "row", "left out, having no workstation")
     return names
 
 
@@ -137,9 +134,5 @@ def _warn_of_contradictions(table: DataTable, stops: list[StopRow]) -> None:
         for stop, stated in zip(stops, _read_stated_lengths(table, stops), strict=True)
         if stated is not None and abs(as_hours(stop.end) - as_hours(stop.start) - stated) > 0.1
     ]
-    if rows:
-        warn(
-            f"{table.name}: {counted(len(rows), 'stop')} whose duration in hours is not from start "
-            f"to end; the end is used: {table.numbered(rows)}. For the durations, give "
-            "--column end=none."
-        )
+    finding = "whose duration in hours is not from start to end; the end is used"
+    warn_of_rows(table, rows, "stop", finding, "For the durations, give --column end=none.")

@@ -1,14 +1,14 @@
 """The data rows of a table, and their cells as names and numbers."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta
 from functools import cached_property
 
-from jlqgp.production._common.notes import warn
-from jlqgp.production._common.words import clean, counted, fold, listing, quote
+from jlqgp.production._common.notes import warn, warn_of_rows
+from jlqgp.production._common.words import clean, fold, listing, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import ORDERS, stamp
 from jlqgp.production.files.text._quantities import (
@@ -114,10 +114,8 @@ class DataTable:
 
     def leave_out(self, rows: list[int], reason: str) -> None:
         """Drop some rows, and name them in a warning."""
-        if rows:
-            count = counted(len(rows), "row")
-            warn(f"{self.name}: {count} left out, {reason}: {self.numbered(rows)}.")
-            dropped = set(rows)
+        warn_of_rows(self, rows, "row", f"left out, {reason}")
+        if dropped := set(rows):
             self.rows = [row for i, row in enumerate(self.rows) if i not in dropped]
 
     def drop_leftovers(self) -> None:
@@ -150,7 +148,7 @@ class DataTable:
         """The header of a column that was found, on one line."""
         return as_name(self.headers[self.columns[column]])
 
-    def numbered(self, rows: list[int]) -> str:
+    def numbered(self, rows: Iterable[int]) -> str:
         """Some rows by their spreadsheet numbers, as in "rows 2, 6"."""
         return row_list([self.rows[row][0] for row in sorted(rows)])
 

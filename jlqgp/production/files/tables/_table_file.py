@@ -7,7 +7,7 @@ from statistics import mode
 from typing import TypeGuard
 
 from jlqgp.production._common import limits
-from jlqgp.production._common.notes import warn
+from jlqgp.production._common.notes import warn, warn_of_rows
 from jlqgp.production._common.words import counted, fold, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import stamp
@@ -105,9 +105,8 @@ def _add_rows(table: DataTable, header: HeaderRow) -> None:
         warn(
             f"{table.name}: {counted(len(numbers), 'row')} left out {reason}: {row_list(numbers)}."
         )
-    if hidden := [number for number, _ in table.rows if number in grid.hidden]:
-        count = counted(len(hidden), "row")
-        warn(f"{table.name}: {count} hidden, not by a filter, and so read: {row_list(hidden)}.")
+    hidden = [row for row, (number, _) in enumerate(table.rows) if number in grid.hidden]
+    warn_of_rows(table, hidden, "row", "hidden, not by a filter, and so read")
 
 
 def _is_note(cells: list[Cell]) -> bool:

@@ -8,8 +8,8 @@ import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
-from jlqgp.production._common.notes import warn
-from jlqgp.production._common.words import counted, quote
+from jlqgp.production._common.notes import warn, warn_of_rows
+from jlqgp.production._common.words import quote
 from jlqgp.production._common.zones import HOUR
 from jlqgp.production._fitting.stops import Time
 from jlqgp.production.files.text._dates import (
@@ -57,11 +57,8 @@ def read_times(table: DataTable) -> tuple[list[Time | None], list[Time | None]]:
             overnight.append(row)
         starts.append(started)
         ends.append(ended)
-    if overnight:
-        warn(
-            f"{table.name}: {counted(len(overnight), 'stop')} with an end earlier in the day than "
-            f"the start, taken to end the next day: {table.numbered(overnight)}."
-        )
+    finding = "with an end earlier in the day than the start, taken to end the next day"
+    warn_of_rows(table, overnight, "stop", finding)
     return starts, ends
 
 
