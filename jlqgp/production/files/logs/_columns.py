@@ -62,7 +62,7 @@ def complete_times(table: DataTable, columns: TableColumns, inquiry: Inquiry) ->
     # A date column with no time column beside it holds the whole time.
     for column in ("start", "end"):
         if column not in found and f"{column}_date" in found:
-            rename_column(table, f"{column}_date", column)
+            _rename_column(table, f"{column}_date", column)
     times = _spare_times(columns)
     has_clocks = any(column.content != "dates" for column in times)
     is_chosen = table.chosen.keys() & {"start", "start_date"}
@@ -77,7 +77,7 @@ def complete_times(table: DataTable, columns: TableColumns, inquiry: Inquiry) ->
         inquiry.ask_columns(table, f"{sentence} Name that of the start, or the dates.", "start")
 
 
-def rename_column(table: DataTable, old: str, new: str) -> None:
+def _rename_column(table: DataTable, old: str, new: str) -> None:
     table.columns[new] = table.columns.pop(old)
     table.units[new] = table.units.pop(old)
     table.joined[new] = table.joined.pop(old, ())
@@ -123,7 +123,7 @@ def _add_time_of_day(table: DataTable, columns: TableColumns, column: str, words
     found = table.columns
     day = f"{column}_date"
     if column in found and day not in found and columns[column].content == "dates":
-        rename_column(table, column, day)
+        _rename_column(table, column, day)
     if day in found and column not in found and not _holds_moments(table, columns, day):
         _take_named(table, columns, column, words, "dates with times", "times of day")
 

@@ -1,24 +1,19 @@
 """Read one or more tables of stops, of any shape, as one list of stops."""
 
 import os
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
-from jlqgp.production._common.words import clean, fold, listing, quote
+from jlqgp.production._common.words import clean, listing
 from jlqgp.production._errors import InputError
 from jlqgp.production._fitting.sequence import find_parallel_tables
 from jlqgp.production._fitting.stops import StopRecords
 from jlqgp.production.files.tables._cells import ALL_SHEETS
-from jlqgp.production.files.tables._header_row import (
-    HeaderRow,
-    find_headers,
-    match_row,
-    several_sheets_error,
-)
-from jlqgp.production.files.tables._headers import NO_COLUMN, TableLayout
+from jlqgp.production.files.tables._header_row import find_headers, several_sheets_error
+from jlqgp.production.files.tables._headers import TableLayout
 from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._table import DataTable, ReadOptions
-from jlqgp.production.files.tables._table_file import table_below
+from jlqgp.production.files.tables._table_file import add_rows
 from jlqgp.production.files.text._dates import stamp
 from jlqgp.production.files.text._source import FilePath
 
@@ -47,16 +42,14 @@ def read_records(
         raise InputError("--name: the name is empty. Give one.")
     words = EventWords(events)
     inquiry = Inquiry()
-    headers = _find_tables(paths, layout, options)
-    tables = (table_below(header, layout, options) for header in headers)
+    tables = _find_tables(paths, layout, options)
     readers = [StopReader(table, words, inquiry, name) for table in tables]
-    titles = [_title(header) for header in headers]
-    defaults = _defaults(titles, words)
-    for reader, default in zip(readers, defaults, strict=True):
-        reader.read(default)
-    _name_machines(readers, titles, defaults, inquiry)
+    _set_defaults(readers, words)
+    for reader in readers:
+        reader.read()
+    _name_machines(readers, inquiry)
     if not inquiry.doubts:
-        _ask_of_parallel_tables(readers, titles, defaults, inquiry)
+        _ask_of_parallel_tables(readers, inquiry)
     inquiry.settle()
     records = StopRecords[DataTable]()
     for reader in readers:
@@ -66,27 +59,21 @@ def read_records(
 
 def _find_tables(
     paths: list[FilePath], layout: TableLayout, options: ReadOptions
-) -> list[HeaderRow]:
-    """The header of each table. A header that the user chose need be in only one of them."""
-    headers = [header for path in paths for header in _choose_sheets(path, layout, options)]
-    met = {column for header in headers for column in header.found}
-    for i, header in enumerate(headers):
-        elsewhere = met.intersection(header.missing)
-        chosen = {
-            c: wanted
-            for c, wanted in header.chosen.items()
-            if c not in elsewhere or fold(wanted) == NO_COLUMN
-        }
-        headers[i] = match_row(header.name, header.grid, header.place, layout, chosen)
-    return headers
+) -> Iterator[DataTable]:
+    """Each table with its rows. A header that the user chose need be in only one of them."""
+    tables = [table for path in paths for table in _choose_sheets(path, layout, options)]
+    met = {column for table in tables for column in table.found}
+    for table in tables:
+        elsewhere = {c for c in met.intersection(table.missing) if not table.declines(c)}
+        table = replace(table, chosen={c: h for c, h in table.chosen.items() if c not in elsewhere})
+        add_rows(table)
+        yield table
 
 
-def _choose_sheets(path: FilePath, layout: TableLayout, options: ReadOptions) -> list[HeaderRow]:
+def _choose_sheets(path: FilePath, layout: TableLayout, options: ReadOptions) -> list[DataTable]:
     """The tables of a file. Headers alone cannot tell a sheet of stops from a summary of them."""
     best, *others = find_headers(path, layout, options)
-    with_starts = [
-        other for other in others if other.found.keys() & {"start", "time", "start_date"}
-    ]
+    with_starts = [other for other in others if other.found.keys() & {"start", "start_date"}]
     if options.sheet == ALL_SHEETS:
         return [best, *with_starts]
     if not best.missing and best.found.keys() & {"end", "event"}:
@@ -94,67 +81,47 @@ def _choose_sheets(path: FilePath, layout: TableLayout, options: ReadOptions) ->
     else:
         rivals = [other for other in others if other in with_starts or _has_dates(other)]
     if rivals:
-        raise several_sheets_error(path, [best, *rivals], options)
+        raise several_sheets_error([best, *rivals])
     return [best]
 
 
-def _has_dates(header: HeaderRow) -> bool:
-    return sum(any(map(stamp, cells)) for cells in header.below) > 2
+def _has_dates(table: DataTable) -> bool:
+    return sum(any(map(stamp, cells)) for cells in table.below) > 2
 
 
-def _title(header: HeaderRow) -> tuple[str, str]:
-    """The name of a table's file without its folder, and that of its sheet, if it has one."""
-    sheet = header.grid.sheet or ""
-    return Path(header.name.removesuffix(f", sheet {quote(sheet)}")).name, sheet
-
-
-def _defaults(titles: list[tuple[str, str]], words: EventWords) -> list[Meaning | None]:
-    """For each table, what its rows are if it has no event column, as far as its name says.
+def _set_defaults(readers: list[StopReader], words: EventWords) -> None:
+    """Say what each table's rows are if it has no event column, as far as its name says.
 
     A name counts only beside other tables, since a lone "maintenance log" holds repairs too.
     """
-    given: list[Meaning | None] = [
-        words.given(sheet or file) or words.given(file) or words.given(Path(file).stem)
-        for file, sheet in titles
-    ]
     named: list[Meaning | None] = [
-        title_meaning(sheet) or title_meaning(Path(file).stem) for file, sheet in titles
+        title_meaning(r.table.grid.sheet or "") or title_meaning(r.file.stem) for r in readers
     ]
-    if len(set(named)) == 1:
-        named = [None] * len(titles)
-    return [own or known or words.rest for own, known in zip(given, named, strict=True)]
+    for reader, known in zip(readers, named, strict=True):
+        file = reader.file
+        own = words.given(reader.title) or words.given(file.name) or words.given(file.stem)
+        reader.default = own or (known if len(set(named)) > 1 else None) or words.rest
 
 
-def _ask_of_parallel_tables(
-    readers: list[StopReader],
-    titles: list[tuple[str, str]],
-    defaults: list[Meaning | None],
-    inquiry: Inquiry,
-) -> None:
+def _ask_of_parallel_tables(readers: list[StopReader], inquiry: Inquiry) -> None:
     """Ask what a table holds if another covers the same machines and time, as one of PM would."""
-    if len(readers) == 1 or "maintenance" in defaults:
+    if len(readers) == 1 or any(reader.default == "maintenance" for reader in readers):
         return
     names = [{name or reader.name for name in reader.names} for reader in readers]
     for i in find_parallel_tables(names, [reader.starts for reader in readers]):
-        if defaults[i] is None and "event" not in (table := readers[i].table).columns:
-            sentence = "There is no column event, and another table covers the same time."
-            title = titles[i][1] or titles[i][0]
-            inquiry.ask_events(table.name, f"{sentence} Say what its rows are.", [title])
+        if (reader := readers[i]).default is None and "event" not in reader.table.columns:
+            doubt = "There is no column event, and another table covers the same time."
+            inquiry.ask_events(reader.table.name, f"{doubt} Say what its rows are.", [reader.title])
 
 
-def _name_machines(
-    readers: list[StopReader],
-    titles: list[tuple[str, str]],
-    defaults: list[Meaning | None],
-    inquiry: Inquiry,
-) -> None:
+def _name_machines(readers: list[StopReader], inquiry: Inquiry) -> None:
     """Name the machine of each table that names none, or ask whether they are all the same one."""
-    stems = [clean(Path(file).stem) or "Machine" for file, _ in titles]
-    for reader, stem, (_, sheet) in zip(readers, stems, titles, strict=True):
-        reader.name = sheet or stem if reader.name == OWN_NAMES else reader.name
+    stems = [clean(reader.file.stem) or "Machine" for reader in readers]
+    for reader, stem in zip(readers, stems, strict=True):
+        reader.name = reader.table.grid.sheet or stem if reader.name == OWN_NAMES else reader.name
     unnamed = [r for r in readers if r.name is None and "workstation" not in r.table.columns]
     # One table, or one of failures and one of maintenance, can only be of one machine.
-    if len(unnamed) == len(readers) == len({d == "maintenance" for d in defaults}):
+    if len(unnamed) == len(readers) == len({r.default == "maintenance" for r in readers}):
         for reader in unnamed:
             reader.name = stems[0]
     elif unnamed and not inquiry.asks("workstation"):

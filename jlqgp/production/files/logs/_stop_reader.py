@@ -1,8 +1,8 @@
 """Read one table of stops as far as it can be read, and note what is in doubt."""
 
 import re
-from dataclasses import replace
 from datetime import datetime
+from pathlib import Path
 
 from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import quote
@@ -16,7 +16,7 @@ from jlqgp.production.files.tables._table import DataTable
 from jlqgp.production.files.tables._table_times import is_open, read_times
 from jlqgp.production.files.text._quantities import hours
 
-from ._columns import ask_for_ends, ask_for_names, complete_times, rename_column
+from ._columns import ask_for_ends, ask_for_names, complete_times
 from ._meanings import RowMeanings
 from ._vocabulary import STOPS, EventWords, Meaning
 
@@ -27,7 +27,8 @@ class StopReader:
     """One table on its way to stops. Making it settles the columns, and `read` does the rest.
 
     Attributes:
-        table: the table. Its first time is called "start" in either layout.
+        table, file, title: the table, its file, and the name of its sheet or else of that file.
+        default: the meaning of every row if it has no event column, where that is known.
         is_event_list: whether it is for a replay, which cannot do with unknown names or lengths.
         infers_events: whether no header says which column is the event.
         name: the workstation of the rows that name none.
@@ -40,13 +41,13 @@ class StopReader:
         self, table: DataTable, events: EventWords, inquiry: Inquiry, name: str | None
     ) -> None:
         self.table = table
+        self.file = Path(table.path)
+        self.title = table.grid.sheet or self.file.name
+        self.default: Meaning | None = None
         self.is_event_list = table.layout is EVENT_LIST
         self.infers_events = "event" not in table.columns
         self.name = name
         self._inquiry = inquiry
-        table.chosen = {"start" if c == "time" else c: h for c, h in table.chosen.items()}
-        if "time" in table.columns:
-            rename_column(table, "time", "start")
         # Where many stops all lack their ends, the export has the column but nobody fills it in.
         if len(table.rows) > 5 and not self.is_event_list:
             for column in table.columns.keys() & {"end", "end_date", "duration"}:
@@ -61,22 +62,23 @@ class StopReader:
         self.ends: list[Time | None] = []
         self.durations: list[float | None] = []
         self.meanings: list[Meaning] = []
-        self._fault = self._read_times(table)
+        self._fault = self._read_times()
         self.words = RowMeanings(table, self.columns, events, self.sequence)
 
     @property
     def has_ends(self) -> bool:
         return bool(self.table.columns.keys() & {"end", "duration"})
 
-    def read(self, default: Meaning | None) -> None:
-        """Read the meanings. `default` is that of every row if the table has no event column."""
+    def read(self) -> None:
+        """Read the meanings, and ask all that is in doubt."""
         table = self.table
         inquiry = self._inquiry
-        meanings = self.words.read(default or "failure")
+        meanings = self.words.read(self.default or "failure")
         if self._fault and self.has_ends and {"running", "ignore"} & set(meanings):
             # A row that is no stop need not be readable.
             first = self._fault
-            self._fault = self._read_times(_blank_other_times(table, meanings))
+            _blank_other_times(table, meanings)
+            self._fault = self._read_times()
             if self._fault is None:
                 warn(f"{first} Until then, the times of the rows that are no stops are not used.")
         if "workstation" not in table.columns and self.name is None:
@@ -87,9 +89,9 @@ class StopReader:
         self._ask_for_unit()
         # The order of the rows shows nothing while it is not known whose they are.
         sequence = None if table.name in inquiry.doubts else self.sequence
-        self.words.ask(meanings, inquiry, sequence, default is not None)
+        self.words.ask(meanings, inquiry, sequence, self.default is not None)
         if self.is_event_list and table.name not in inquiry.doubts:
-            if "event" not in table.columns and default is None:
+            if "event" not in table.columns and self.default is None:
                 sentence = 'There is no column event. Add it, or say under "*" what all rows are.'
                 inquiry.ask_events(table.name, sentence, "*")
             if not self.has_ends and set(meanings) <= set(STOPS):
@@ -126,8 +128,9 @@ class StopReader:
                 f'For minutes, give --column duration="{header} (min)".'
             )
 
-    def _read_times(self, table: DataTable) -> InputError | None:
+    def _read_times(self) -> InputError | None:
         """Read the starts, ends and durations, and return the error that prevents it, if any."""
+        table = self.table
         self.sequence: RowSequence | None = None
         if "start" not in table.columns:
             return None
@@ -158,13 +161,9 @@ def _length(table: DataTable, row: int) -> float:
     return length
 
 
-def _blank_other_times(table: DataTable, meanings: list[Meaning | None]) -> DataTable:
-    """A copy in which the other rows have no times."""
-    positions = {table.columns[column] for column in _TIMES if column in table.columns}
-    rows = [
-        row
-        if meaning not in ("running", "ignore")
-        else (row[0], ["" if i in positions else cell for i, cell in enumerate(row[1])])
-        for row, meaning in zip(table.rows, meanings, strict=True)
-    ]
-    return replace(table, rows=rows)
+def _blank_other_times(table: DataTable, meanings: list[Meaning | None]) -> None:
+    """Empty the times of the rows that are no stops."""
+    positions = [table.columns[column] for column in _TIMES if column in table.columns]
+    for (_, cells), meaning in zip(table.rows, meanings, strict=True):
+        for i in positions if meaning in ("running", "ignore") else ():
+            cells[i] = ""

@@ -1,8 +1,7 @@
 """Find the header row of a table, in its text or on each of its sheets."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from jlqgp.production._common.questions import UNANSWERED, OpenQuestions, refuse_unanswered
 from jlqgp.production._common.words import fold, listing, quote, suggestion
@@ -11,46 +10,18 @@ from jlqgp.production.files.text._dates import stamp
 from jlqgp.production.files.text._quantities import is_numeral
 from jlqgp.production.files.text._source import FilePath
 
-from ._cells import ALL_SHEETS, Cell, Grid
+from ._cells import ALL_SHEETS, Cell
 from ._grid import read_grids
-from ._headers import NO_COLUMN, HeaderMatch, TableLayout, bare, match
-from ._table import ReadOptions
+from ._headers import TableLayout, bare
+from ._table import DataTable, ReadOptions
 
 HEADER_ROWS = 100  # how many rows at the top are searched for the header
 # A row with these words and no known header is an export's title, and may name who made it.
 _TITLE_WORDS = re.compile(r"\b(exported|printed|generated|prepared|run by|page)\b")
 
 
-class HeaderRow(NamedTuple):
-    """A row that may be the header.
-
-    Attributes:
-        name: the file, and the sheet if there is one, as messages show them.
-        grid, place: the cells of that, and the place of this row among them.
-        found: the headers that could be each column, the best first.
-        chosen: the headers that the user named.
-        missing: the columns that are required or chosen, and not there.
-    """
-
-    name: str
-    grid: Grid
-    place: int
-    found: dict[str, list[HeaderMatch]]
-    chosen: Mapping[str, str]
-    missing: list[str]
-
-    @property
-    def cells(self) -> list[Cell]:
-        return self.grid.rows[self.place][1]
-
-    @property
-    def below(self) -> list[list[Cell]]:
-        """The first rows under it."""
-        return [cells for _, cells in self.grid.rows[self.place + 1 : self.place + 20]]
-
-
-def find_headers(path: FilePath, layout: TableLayout, options: ReadOptions) -> list[HeaderRow]:
-    """The header of a text file, or that of each sheet that has one, with the best first."""
+def find_headers(path: FilePath, layout: TableLayout, options: ReadOptions) -> list[DataTable]:
+    """The table of a text file or of each sheet, as yet with no rows, and with the best first."""
     chosen = _choices(path, layout, options)
     grids = read_grids(path, options, layout.most_rows + 2 * HEADER_ROWS)
     if options.sheet not in (None, ALL_SHEETS) and grids[0].sheet is None:
@@ -62,9 +33,8 @@ def find_headers(path: FilePath, layout: TableLayout, options: ReadOptions) -> l
         raise InputError(f"{path}: the table is empty. It needs a header row with {wanted}.")
     headers = []
     for grid in grids:
-        name = f"{path}, sheet {quote(grid.sheet)}" if grid.sheet else str(path)
-        places = range(min(len(grid.rows), HEADER_ROWS))
-        rows = [match_row(name, grid, place, layout, chosen) for place in places]
+        tops = range(min(len(grid.rows), HEADER_ROWS))
+        rows = [DataTable(path, grid, top, layout, options, chosen) for top in tops]
         headers += sorted(filter(_is_a_header, rows), key=_rank)[:1]
     if not headers:
         sheets = [quote(grid.sheet) for grid in grids if grid.sheet and grid.rows]
@@ -75,26 +45,14 @@ def find_headers(path: FilePath, layout: TableLayout, options: ReadOptions) -> l
     return sorted(headers, key=_rank)
 
 
-def match_row(
-    name: str, grid: Grid, place: int, layout: TableLayout, chosen: Mapping[str, str]
-) -> HeaderRow:
-    """A row of a grid as if it were the header."""
-    required = [[column] for column, header in chosen.items() if fold(header) != NO_COLUMN]
-    required += [group for group in layout.required if not any(c[0] in group for c in required)]
-    found = match(grid.rows[place][1], layout, chosen)
-    missing = [group[0] for group in required if not found.keys() & set(group)]
-    return HeaderRow(name, grid, place, found, chosen, missing)
-
-
-def several_sheets_error(
-    path: FilePath, headers: Sequence[HeaderRow], options: ReadOptions
-) -> InputError:
+def several_sheets_error(headers: Sequence[DataTable]) -> InputError:
     """Ask for the sheet. To read a summary together with its stops would count them twice."""
     sheets = []
     for header in headers:
-        cells = (quote(cell, 30) for cell in header.cells if cell != "")
+        cells = (quote(cell, 30) for cell in header.headers if cell != "")
         sheets.append(f"{quote(header.grid.sheet)} ({listing(cells, 8)})")
-    doubt = f"{path}: each of these sheets may hold the table: {listing(sheets)}."
+    options = headers[0].options
+    doubt = f"{headers[0].path}: each of these sheets may hold the table: {listing(sheets)}."
     if options.field:
         return InputError(f"{doubt} Choose one with {options.spell('sheet', UNANSWERED)}.")
     are_alike = all(header.found.keys() == headers[0].found.keys() for header in headers)
@@ -113,16 +71,16 @@ def _choices(path: FilePath, layout: TableLayout, options: ReadOptions) -> dict[
     return {known[bare(column)]: header for column, header in (options.columns or {}).items()}
 
 
-def _is_a_header(row: HeaderRow) -> bool:
+def _is_a_header(row: DataTable) -> bool:
     """Whether a row is neither data nor a title, though it may lack some of the wanted columns."""
-    filled = [cell for cell in row.cells if cell != ""]
+    filled = [cell for cell in row.headers if cell != ""]
     if len(row.found) > 2 or not row.missing:
         return True
     if any(map(_is_value, filled)):
         return False
     if len(row.found) > 1:
         return True
-    above = [cells for _, cells in row.grid.rows[max(row.place - 5, 0) : row.place]]
+    above = [cells for _, cells in row.grid.rows[max(row.top - 5, 0) : row.top]]
     follows_data = any(_width(c) >= len(filled) and any(map(_is_value, c)) for c in above)
     if follows_data or any(_width(cells) >= 2 * len(filled) for cells in row.below[:1]):
         return False
@@ -142,10 +100,10 @@ def _width(cells: list[Cell]) -> int:
     return len(cells) - cells.count("")
 
 
-def _rank(row: HeaderRow) -> tuple[bool, int, int, int]:
+def _rank(row: DataTable) -> tuple[bool, int, int, int]:
     """A sort key: fewest missing columns first, then most recognised, then most filled cells."""
     # One known word proves little: a title such as "Downtime" must not beat a wide row of headers
     # in another language.
     if row.missing and len(row.found) < 2:
-        return True, 0, 0, -_width(row.cells)
-    return False, len(row.missing), -len(row.found), -_width(row.cells)
+        return True, 0, 0, -_width(row.headers)
+    return False, len(row.missing), -len(row.found), -_width(row.headers)

@@ -46,18 +46,16 @@ _FALLBACKS = {
 }
 # The last is never found by its header, but by its values.
 _LABELS = ["workstation", "event", "reason", "state"]
-# A downtime log calls its first time "start", and an event list calls it "time".
 LOG = TableLayout(
     {"start": [*_START, "time", "timestamp"], **_SPELLINGS},
     [["workstation"], ["start", "start_date"], ["end", "duration", "end_date"]],
     _LABELS,
     fallbacks={"start": _START_FALLBACKS, **_FALLBACKS},
 )
-EVENT_LIST = TableLayout(
-    {"time": ["start", *_START, "timestamp"], **_SPELLINGS},
-    [["workstation"], ["time", "start_date"], ["event"], ["duration", "end", "end_date"]],
-    _LABELS,
-    fallbacks={"time": _START_FALLBACKS, **_FALLBACKS},
+# An event list needs its events, and prefers "time" as the header of its start.
+EVENT_LIST = LOG._replace(
+    spellings={"start": ["time", "start", *_START, "timestamp"], **_SPELLINGS},
+    required=[["workstation"], ["start", "start_date"], ["event"], ["duration", "end", "end_date"]],
 )
 
 FAILURE_WORDS = (

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from datetime import date, datetime, time, timedelta
+from copy import copy
+from dataclasses import dataclass, field
+from datetime import date, time, timedelta
 from functools import cached_property
 
 from jlqgp.production._common.notes import warn, warn_of_rows
@@ -23,9 +24,10 @@ from jlqgp.production.files.text._quantities import (
     rate,
     share,
 )
+from jlqgp.production.files.text._source import FilePath
 
-from ._cells import DAY_ZERO, Cell, FormattedNumber, Row, UnsavedFormula
-from ._headers import NO_COLUMN, TableLayout
+from ._cells import Cell, FormattedNumber, Grid, Row, UnsavedFormula
+from ._headers import NO_COLUMN, TableLayout, match
 
 # What exports write for a missing value, in lower case. The last is a database's \N.
 _NO_VALUE = {"", "-", "--", "–", "—", "n/a", "n.a.", "na", "null", "none", "nan", "nat", "\\n"}
@@ -71,38 +73,51 @@ class ReadOptions:
         return f"{self.field} = {{ file = ..., {setting} }}"
 
 
-@dataclass
+@dataclass(eq=False)
 class DataTable:
-    """The data rows of a table, with the columns that were recognised.
+    """A header row with the columns that were recognised in it, and the data rows below it.
 
     Methods take a row's index in `rows`. Messages show its number in the spreadsheet.
 
     Attributes:
-        name: the file, and the sheet if there is one, as messages show them.
+        path, grid, top: the file, the cells of its text or sheet, and the header's index there.
         layout: the kind of table.
-        options: the user's choices.
-        separator: the character between cells, or None for a workbook.
+        options, chosen: the user's choices, and among them the headers under their columns.
+        rows: the data rows, each at least as long as the header, once `add_rows` has found them.
+        name: the file, and the sheet if there is one, as messages show them.
         headers: the cells of the header row.
+        found: the headers that could be each column, the best first.
         columns: the position of each column that was found.
         units: the unit of each of those columns, or "".
-        rows: the data rows, each at least as long as the header.
         joined: for a column of names or dates, the positions of others that complete it.
-        day_zero: the date from which a spreadsheet's serial dates count.
-        chosen, missing: as in `HeaderRow`.
+        missing: the columns that are required or chosen, and not there.
     """
 
-    name: str
+    path: FilePath
+    grid: Grid
+    top: int
     layout: TableLayout
     options: ReadOptions
-    separator: str | None
-    headers: list[Cell]
-    columns: dict[str, int]
-    units: dict[str, str]
+    chosen: Mapping[str, str]
     rows: list[Row] = field(default_factory=list)
-    joined: dict[str, tuple[int, ...]] = field(default_factory=dict)
-    day_zero: datetime = DAY_ZERO
-    chosen: Mapping[str, str] = field(default_factory=dict)
-    missing: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        sheet = self.grid.sheet
+        self.name = f"{self.path}, sheet {quote(sheet)}" if sheet else str(self.path)
+        self.headers = self.grid.rows[self.top][1]
+        self.found = match(self.headers, self.layout, self.chosen)
+        self.columns = {column: found[0].position for column, found in self.found.items()}
+        self.units = {column: found[0].unit for column, found in self.found.items()}
+        self.joined = {column: found[0].more for column, found in self.found.items()}
+        named = [column for column in self.chosen if not self.declines(column)]
+        groups = [[column] for column in named]
+        groups += (group for group in self.layout.required if set(group).isdisjoint(named))
+        self.missing = [group[0] for group in groups if self.found.keys().isdisjoint(group)]
+
+    @property
+    def below(self) -> list[list[Cell]]:
+        """The first rows under the header, whether or not they are data."""
+        return [cells for _, cells in self.grid.rows[self.top + 1 : self.top + 20]]
 
     def declines(self, column: str) -> bool:
         """Whether the user said that the table has no such column."""
@@ -170,8 +185,10 @@ class DataTable:
         """A column as text, with "" for an empty cell. Joined columns follow after a space."""
         names = self._own_names(column)
         for position in self.joined.get(column, ()):
-            more = replace(self, columns={column: position})._own_names(column)
-            names = [f"{name} {part}".strip() for name, part in zip(names, more, strict=True)]
+            part = copy(self)
+            part.columns = {column: position}
+            more = part._own_names(column)
+            names = [f"{name} {word}".strip() for name, word in zip(names, more, strict=True)]
         return names
 
     def _own_names(self, column: str) -> list[str]:
@@ -269,7 +286,7 @@ class DataTable:
         has_dots = any(
             re.match(r"\d\d?\.\d\d?\.\d\d", text) and stamp(text) for text in first_cells
         )
-        return None if self.separator == "," and not (shown or has_dots) else "unknown"
+        return None if self.grid.separator == "," and not (shown or has_dots) else "unknown"
 
 
 def _join_date(parts: list[Cell]) -> str | None:

@@ -14,7 +14,7 @@ from jlqgp.production.files.text._dates import stamp
 from jlqgp.production.files.text._source import FilePath
 
 from ._cells import Cell, UnsavedFormula, too_large
-from ._header_row import HEADER_ROWS, HeaderRow, find_headers, several_sheets_error
+from ._header_row import HEADER_ROWS, find_headers, several_sheets_error
 from ._headers import TableLayout, is_unit
 from ._table import DataTable, ReadOptions, row_list
 
@@ -26,59 +26,51 @@ _ANY_TOTAL = re.compile(rf"^{_TOTAL}\b|\b{_TOTAL}:?$")
 
 def read_table(path: FilePath, layout: TableLayout, options: ReadOptions) -> DataTable:
     """Read the columns of `layout` from a file. Those that it lacks are listed in `missing`."""
-    best, *others = find_headers(path, layout, options)
+    table, *others = find_headers(path, layout, options)
     if rivals := [other for other in others if not other.missing]:
-        raise several_sheets_error(path, [best, *rivals], options)
-    table = table_below(best, layout, options)
+        raise several_sheets_error([table, *rivals])
+    add_rows(table)
     if not table.missing:
         table.drop_leftovers()
     return table
 
 
-def table_below(header: HeaderRow, layout: TableLayout, options: ReadOptions) -> DataTable:
-    """The table that a header row begins, whether or not it has all of its columns."""
-    name = header.name
-    for column, (best, *others) in header.found.items():
+def _check_rivals(table: DataTable) -> None:
+    """Refuse two headers that fit one column equally well, and name one that came second."""
+    name = table.name
+    for column, (best, *others) in table.found.items():
         if not others:
             continue
-        used, other = (quote(header.cells[found.position]) for found in (best, others[0]))
-        option = options.spell("column", f"{column}={other}")
+        used, other = (quote(table.headers[found.position]) for found in (best, others[0]))
+        option = table.options.spell("column", f"{column}={other}")
         if others[0].rank == best.rank:
             remedy = "Rename one" if fold(used) == fold(other) else f"Choose one, as in {option}"
             raise InputError(f"{name}: both {used} and {other} could be the {column}. {remedy}.")
         # A synonym won over another synonym, and the user did not choose it.
-        if best.rank and column not in header.chosen:
+        if best.rank and column not in table.chosen:
             warn(f"{name}: {used} is read as the {column}. For {other}, give {option}.")
-    columns = {column: found[0].position for column, found in header.found.items()}
-    units = {column: found[0].unit for column, found in header.found.items()}
-    table = DataTable(name, layout, options, header.grid.separator, header.cells, columns, units)
-    table.joined = {column: found[0].more for column, found in header.found.items()}
-    table.day_zero = header.grid.day_zero
-    table.chosen = header.chosen
-    table.missing = header.missing
-    _add_rows(table, header)
-    return table
 
 
-def _add_rows(table: DataTable, header: HeaderRow) -> None:
+def add_rows(table: DataTable) -> None:
     """Give a table the rows below its header. A warning names each that is left out.
 
     A row of units directly below the header is not data either: it updates `table.units`.
     """
-    grid = header.grid
+    _check_rivals(table)
+    grid = table.grid
     width = len(table.headers)
-    rows = grid.rows[header.place + 1 :]
+    rows = grid.rows[table.top + 1 :]
     if len(rows) > (most := table.layout.most_rows) + HEADER_ROWS // 2:
         raise InputError(f"{table.name}: there are more rows than the limit of {most:,}. Cut some.")
     if len(rows) * width > limits.CELLS:  # short rows are filled up below
         raise too_large(table.name)
     skipped: dict[str, list[int]] = defaultdict(list)
-    for number, cells in grid.rows[: header.place]:
+    for number, cells in grid.rows[: table.top]:
         if _looks_like_data(table, cells + [""] * width):
             skipped["above the header"].append(number)
     while rows and _is_note(rows[-1][1]):
         skipped["as a note"].insert(0, rows.pop()[0])
-    usual_width = mode(len(cells) for _, cells in grid.rows[header.place :])
+    usual_width = mode(len(cells) for _, cells in grid.rows[table.top :])
     # A quick look at each text with no time in it spares most rows the test for a total.
     texts = {c for _, cells in rows for c in cells if type(c) is str and ":" not in c[:-1]}
     hints = {text for text in texts if _HINT_OF_TOTAL.search(text.lower())}
@@ -97,7 +89,7 @@ def _add_rows(table: DataTable, header: HeaderRow) -> None:
         elif len(cells) > width and _overflows(cells, table.headers, usual_width):
             raise InputError(
                 f"{table.name}: row {number} has more cells than the header. Give every column a "
-                f"header, and put quotes round a cell that holds {quote(table.separator)}."
+                f"header, and put quotes round a cell that holds {quote(grid.separator)}."
             )
         else:
             table.rows.append(row)

@@ -82,8 +82,8 @@ def _read_spans_as_clocks(table: DataTable, parsed: _Cells) -> None:
         for row, cell in enumerate(table.cells(column)):
             if not isinstance(cell, timedelta):
                 continue
-            if _SERIALS[0] <= (table.day_zero - DAY_ZERO + cell).days < _SERIALS[1]:
-                values[row] = stamp(table.day_zero + cell)  # a whole date in that format
+            if _SERIALS[0] <= (table.grid.day_zero - DAY_ZERO + cell).days < _SERIALS[1]:
+                values[row] = stamp(table.grid.day_zero + cell)  # a whole date in that format
             elif timedelta() <= cell < 48 * HOUR and any(
                 isinstance(beside := others[row], Stamp) and beside.days
                 for others in parsed.values()
@@ -147,14 +147,14 @@ def _has_serial_dates(table: DataTable, parsed: _Cells) -> bool:
     cell = table.cells(column)[row]
     if table.units[column] in HOURS_IN or (isinstance(cell, str) and not is_numeral(cell)):
         return False
-    shift = (table.day_zero - DAY_ZERO).days
+    shift = (table.grid.day_zero - DAY_ZERO).days
     if not all(_SERIALS[0] <= x + shift < _SERIALS[1] for x, _, _ in numbers):
         return False
     if any(isinstance(x, Stamp) for xs in parsed.values() for x in xs):
         return True
     if table.options.last_hour is not None:
         return min(numbers)[0] > table.options.last_hour
-    day = spell_date(table.day_zero + timedelta(first))
+    day = spell_date(table.grid.day_zero + timedelta(first))
     doubt = f"{quote(cell)} could be hours, or a spreadsheet's number for {day}."
     remedy = f"Settle it with {_option(table, 'hours')} or {_option(table, 'serial')}."
     raise table.error(row, column, f"{doubt} {remedy}")
@@ -167,7 +167,7 @@ def _from_serial(
         return value
     if not 0 <= value < _SERIALS[1]:
         raise table.error(row, column, f"{value:g} is not a spreadsheet's date. Correct it.")
-    moment = table.day_zero + timedelta(seconds=round(value * 86400))
+    moment = table.grid.day_zero + timedelta(seconds=round(value * 86400))
     return stamp(moment.time() if value < 1 else moment if value % 1 else moment.date())
 
 
