@@ -5,7 +5,7 @@ from itertools import takewhile
 from typing import Literal
 
 from jlqgp.production._common.words import fold, quote
-from jlqgp.production.files.tables._contents import PEOPLE, Content, TableColumn, TableColumns
+from jlqgp.production.files.tables._contents import PEOPLE, Content, TableColumn
 from jlqgp.production.files.tables._headers import bare, spellings, stated_unit
 from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._table import DataTable
@@ -45,25 +45,25 @@ def role_of(column: TableColumn) -> Role | None:
     return next((role for role, words in _ROLES.items() if column.mentions(words)), None)
 
 
-def complete_times(table: DataTable, columns: TableColumns, inquiry: Inquiry) -> None:
+def complete_times(table: DataTable, inquiry: Inquiry) -> None:
     """Take the columns of times whose headers say what they are, and ask for the start."""
     found = table.columns
     if table.declines("end") and "end_date" not in table.chosen:
         found.pop("end_date", None)
     _join_date_parts(table)
     if not found.keys() & {"start", "start_date"}:
-        _take_named(table, columns, "start", _BEGINS, "dates with times", "dates")
-    _add_time_of_day(table, columns, "start", _BEGINS)
+        _take_named(table, "start", _BEGINS, "dates with times", "dates")
+    _add_time_of_day(table, "start", _BEGINS)
     if "duration" in found:
-        _add_time_of_day(table, columns, "start", _STOPS)
+        _add_time_of_day(table, "start", _STOPS)
     if "start" in found and not table.units.get("duration") and "end_date" not in found:
-        _take_end(table, columns, inquiry)
-    _add_time_of_day(table, columns, "end", _ENDS)
+        _take_end(table, inquiry)
+    _add_time_of_day(table, "end", _ENDS)
     # A date column with no time column beside it holds the whole time.
     for column in ("start", "end"):
         if column not in found and f"{column}_date" in found:
             _rename_column(table, f"{column}_date", column)
-    times = _spare_times(columns)
+    times = _spare_times(table)
     has_clocks = any(column.content != "dates" for column in times)
     is_chosen = table.chosen.keys() & {"start", "start_date"}
     if "start" not in found:
@@ -72,7 +72,7 @@ def complete_times(table: DataTable, columns: TableColumns, inquiry: Inquiry) ->
         apart = apart if times else ' A date in parts is named as in "Year+Month+Day".'
         sentence = f"There is {table.say_missing('start')}.{apart}"
         inquiry.ask_columns(table, sentence, "start", *["start_date"] * is_split)
-    elif columns["start"].content == "dates" and has_clocks and not is_chosen:
+    elif table["start"].content == "dates" and has_clocks and not is_chosen:
         sentence = "The starts are dates alone, but another column has times of day."
         inquiry.ask_columns(table, f"{sentence} Name that of the start, or the dates.", "start")
 
@@ -106,41 +106,39 @@ def _join_date_parts(table: DataTable) -> None:
         table.joined["start_date"] = (headers["month"], day, *map(headers.__getitem__, clock))
 
 
-def _take_named(
-    table: DataTable, columns: TableColumns, column: str, words: str, *contents: Content
-) -> bool:
+def _take_named(table: DataTable, column: str, words: str, *contents: Content) -> bool:
     """Take a column of times if it is the only one whose header has one of these words."""
-    named = [c for c in _spare_times(columns) if c.content in contents and c.mentions(words)]
+    named = [c for c in _spare_times(table) if c.content in contents and c.mentions(words)]
     is_taken = len(named) == 1 and (column not in table.chosen or f"{column}_date" in table.columns)
     is_taken &= not table.declines(column)
     if is_taken:
-        named[0].take(column)
+        table.take(named[0], column)
     return is_taken
 
 
-def _add_time_of_day(table: DataTable, columns: TableColumns, column: str, words: str) -> None:
+def _add_time_of_day(table: DataTable, column: str, words: str) -> None:
     """If only the date of the start or the end has been found, take its time from beside it."""
     found = table.columns
     day = f"{column}_date"
-    if column in found and day not in found and columns[column].content == "dates":
+    if column in found and day not in found and table[column].content == "dates":
         _rename_column(table, column, day)
-    if day in found and column not in found and not _holds_moments(table, columns, day):
-        _take_named(table, columns, column, words, "dates with times", "times of day")
+    if day in found and column not in found and not _holds_moments(table, day):
+        _take_named(table, column, words, "dates with times", "times of day")
 
 
-def _holds_moments(table: DataTable, columns: TableColumns, day: str) -> bool:
-    return columns[day].content == "dates with times" or len(table.joined.get(day, ())) > 2
+def _holds_moments(table: DataTable, day: str) -> bool:
+    return table[day].content == "dates with times" or len(table.joined.get(day, ())) > 2
 
 
-def _take_end(table: DataTable, columns: TableColumns, inquiry: Inquiry) -> None:
+def _take_end(table: DataTable, inquiry: Inquiry) -> None:
     """Take the column whose header says that it is the end, unless it comes before the start."""
-    start = columns["start"]
+    start = table["start"]
     if "end" in table.columns or not start.content:
         return
-    is_taken = _take_named(table, columns, "end", f"{_ENDS} stop stopped", start.content)
+    is_taken = _take_named(table, "end", f"{_ENDS} stop stopped", start.content)
     # In some logs the machine stops first, and then starts again.
-    if is_taken and _mostly_precedes(columns["end"], start):
-        sentence = f"Column {quote(start.header)} comes after {quote(table.header('end'))}."
+    if is_taken and _mostly_precedes(table["end"], start):
+        sentence = f"Column {quote(start.header)} comes after {quote(table['end'].header)}."
         inquiry.ask_columns(
             table, f"{sentence} Name the start and the end of a stop.", "start", "end"
         )
@@ -150,7 +148,7 @@ def _take_end(table: DataTable, columns: TableColumns, inquiry: Inquiry) -> None
 def _mostly_precedes(first: TableColumn, second: TableColumn) -> bool:
     """Whether the first times of one column mostly lie before those beside them in another."""
     votes = 0
-    for _, cells in first.table.rows[:50]:
+    for _, cells in first.rows[:50]:
         if (a := stamp(cells[first.position])) and (b := stamp(cells[second.position])):
             spans = (b.days[order] - a.days[order] for order in a.days if order in b.days)
             days = min(spans, key=abs, default=timedelta())
@@ -158,9 +156,9 @@ def _mostly_precedes(first: TableColumn, second: TableColumn) -> bool:
     return votes > 0
 
 
-def _spare_times(columns: TableColumns) -> list[TableColumn]:
+def _spare_times(table: DataTable) -> list[TableColumn]:
     """The unused columns of times, other than lengths and the times that were only intended."""
-    return [c for c in columns.spare(*_TIMES) if not (c.mentions(_INTENDED) or _has_unit(c))]
+    return [c for c in table.spare(*_TIMES) if not (c.mentions(_INTENDED) or _has_unit(c))]
 
 
 def _has_unit(column: TableColumn) -> bool:
@@ -169,16 +167,14 @@ def _has_unit(column: TableColumn) -> bool:
     return stated_unit(column.header) in HOURS_IN or not is_bare
 
 
-def ask_for_ends(
-    table: DataTable, columns: TableColumns, inquiry: Inquiry, of_states: bool
-) -> None:
+def ask_for_ends(table: DataTable, inquiry: Inquiry, of_states: bool) -> None:
     """A log may have no ends, but not while it has a column that could hold them."""
     if table.columns.keys() & {"end", "duration"} or any(map(table.declines, ("end", "duration"))):
         return
-    times = [column for column in _spare_times(columns) if role_of(column) != "aside"]
+    times = [column for column in _spare_times(table) if role_of(column) != "aside"]
     lengths = [
         column
-        for column in columns.spare("numbers", "times of day")
+        for column in table.spare("numbers", "times of day")
         if _has_unit(column)
         or not (of_states or role_of(column) or column.mentions("id no nr number"))
     ]
@@ -191,9 +187,9 @@ def ask_for_ends(
         inquiry.ask_columns(table, f"{sentence} {hint}", *asked)
 
 
-def ask_for_names(table: DataTable, columns: TableColumns, inquiry: Inquiry, needed: bool) -> None:
+def ask_for_names(table: DataTable, inquiry: Inquiry, needed: bool) -> None:
     """Ask for the workstations, unless the log can only be that of one machine."""
-    if needed or (not table.declines("workstation") and any(map(_may_name, columns.spare()))):
+    if needed or (not table.declines("workstation") and any(map(_may_name, table.spare()))):
         hint = "For a log of one machine, give --name NAME instead."
         sentence = f"There is {table.say_missing('workstation')}. {hint}"
         inquiry.ask_columns(table, sentence, "workstation")

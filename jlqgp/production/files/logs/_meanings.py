@@ -8,7 +8,7 @@ import numpy as np
 from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import counted, fold, quote
 from jlqgp.production._fitting.sequence import RowSequence
-from jlqgp.production.files.tables._contents import TableColumn, TableColumns, with_counts
+from jlqgp.production.files.tables._contents import TableColumn, with_counts
 from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._table import DataTable
 
@@ -32,15 +32,8 @@ class RowMeanings:
     Making it chooses the columns. `sequence` is None if the times could not be read.
     """
 
-    def __init__(
-        self,
-        table: DataTable,
-        columns: TableColumns,
-        events: EventWords,
-        sequence: RowSequence | None,
-    ) -> None:
+    def __init__(self, table: DataTable, events: EventWords, sequence: RowSequence | None) -> None:
         self._table = table
-        self._columns = columns
         self._events = events
         self._of_changes = not table.columns.keys() & {"end", "duration"}
         self._may_be_states = self._of_changes or sequence is None or sequence.is_unbroken
@@ -48,18 +41,18 @@ class RowMeanings:
         self._is_contested = False
         if "event" not in table.chosen:
             self._choose_event()
-        reasons = [c for c in columns.spare() if role_of(c) in ("reason", "code")]
+        reasons = [c for c in table.spare() if role_of(c) in ("reason", "code")]
         if reasons and "reason" not in table.columns and "reason" not in table.chosen:
-            reasons[0].take("reason")
+            self._table.take(reasons[0], "reason")
         self._words = table.names("event")
 
     def _choose_event(self) -> None:
         """Take the column whose words are all known, or else that which `--event` speaks of."""
-        spare = [c for c in self._columns.spare() if c.counts and role_of(c) != "aside"]
+        spare = [c for c in self._table.spare() if c.counts and role_of(c) != "aside"]
         states = list(filter(self._is_state, spare))
         if "event" in self._table.columns:
             if len(states) == 1:
-                states[0].take("state")
+                self._table.take(states[0], "state")
             return
         flags = [column for column in spare if self._flags(column)]
         named = [c for c in spare if any(map(self._events.given, filter(None, c.counts)))]
@@ -69,7 +62,7 @@ class RowMeanings:
         self._is_contested = len(claims) > 1
         if len(claims) == 1:
             self._implied = self._flags(claims[0])
-            claims[0].take("event")
+            self._table.take(claims[0], "event")
 
     def _flags(self, column: TableColumn) -> dict[str, Meaning]:
         return flag_meanings(column.header, list(column.counts), self._may_be_states)
@@ -134,8 +127,8 @@ class RowMeanings:
 
     def _others(self) -> list[TableColumn]:
         """The columns of words and codes that are no event, but may have a bearing on it."""
-        reason = [self._columns["reason"]] if "reason" in self._table.columns else []
-        return reason + self._columns.spare("words", "numbers")
+        reason = [self._table["reason"]] if "reason" in self._table.columns else []
+        return reason + self._table.spare("words", "numbers")
 
     def reasons(self) -> list[str]:
         """Each row's own word for why it stopped."""
@@ -143,7 +136,7 @@ class RowMeanings:
             return [""] * len(self._words) if self._table.declines("reason") else self._words
         # A reason is only a label, so a cell that became a date must not have the log refused.
         is_joined = self._table.joined.get("reason")
-        return self._table.names("reason") if is_joined else self._columns["reason"].words
+        return self._table.names("reason") if is_joined else self._table["reason"].words
 
     def ask(
         self,
@@ -240,7 +233,7 @@ class RowMeanings:
                     f"as failures. To go by it, give --column event={header}."
                 )
             elif role_of(column) == "place" and column.holds_kinds and self._varies(column):
-                own = f"+{table.header('workstation')}" if "workstation" in table.columns else ""
+                own = f"+{table['workstation'].header}" if "workstation" in table.columns else ""
                 joined = quote(column.header + own, 400)
                 warn(
                     f"{table.name}: column {header} has {with_counts(column.counts)} for one name. "
@@ -256,4 +249,4 @@ class RowMeanings:
         for (meaning, state, word), count in Counter(rows).items():
             by_meaning.setdefault(meaning, Counter())[f"{state} {word}".strip()] = count
         said = (f"{meaning}: {with_counts(counts)}" for meaning, counts in by_meaning.items())
-        return f"By column {quote(table.header('event'))}, {'; '.join(said)}."
+        return f"By column {quote(table['event'].header)}, {'; '.join(said)}."

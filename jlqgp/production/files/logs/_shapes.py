@@ -62,16 +62,13 @@ def stop_rows(reader: StopReader, understood: list[str]) -> tuple[list[StopRow],
 
 def _describe(reader: StopReader, shape: str) -> list[str]:
     table = reader.table
-    read = (
-        f"{column} from {quote(' + '.join(map(str, headers)))}"
-        for column, position in table.columns.items()
-        if (headers := [table.headers[i] for i in (position, *table.joined.get(column, ()))])
-    )
+    headers = {c: " + ".join(part.header for part in table.parts(c)) for c in table.columns}
+    read = (f"{column} from {quote(header)}" for column, header in headers.items())
     lines = [f"{table.name} has {shape}: {', '.join(read)}."]
     if "workstation" not in table.columns:
         lines.append(f"It names no workstation, so all rows are of {quote(reader.name)} (--name).")
     lines.append(reader.words.describe(reader.meanings))
-    if unread := [quote(column.header) for column in reader.columns.spare() if column.header]:
+    if unread := [quote(column.header) for column in table.spare() if column.header]:
         lines.append(f"Not read: {listing(unread, 40)}.")
     return lines
 

@@ -9,7 +9,6 @@ from jlqgp.production._common.words import quote
 from jlqgp.production._errors import InputError
 from jlqgp.production._fitting.sequence import RowSequence
 from jlqgp.production._fitting.stops import Time
-from jlqgp.production.files.tables._contents import TableColumns
 from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._stop_table import EVENT_LIST
 from jlqgp.production.files.tables._table import DataTable
@@ -32,7 +31,7 @@ class StopReader:
         is_event_list: whether it is for a replay, which cannot do with unknown names or lengths.
         infers_events: whether no header says which column is the event.
         name: the workstation of the rows that name none.
-        columns, words: its columns by their contents, and the judge of its words.
+        words: the judge of its words.
         names, starts, ends, durations, meanings: for each row. With an end, it has no duration.
         sequence: the order of the rows, or None if their times cannot be read.
     """
@@ -53,17 +52,16 @@ class StopReader:
             for column in table.columns.keys() & {"end", "end_date", "duration"}:
                 if all(cell is None for cell in table.cells(column)):
                     del table.columns[column]
-        complete_times(table, TableColumns(table), inquiry)
+        complete_times(table, inquiry)
         if "start" in table.columns:
             table.drop_leftovers()
-        self.columns = TableColumns(table)
         self.names = table.names("workstation")
         self.starts: list[Time | None] = []
         self.ends: list[Time | None] = []
         self.durations: list[float | None] = []
         self.meanings: list[Meaning] = []
         self._fault = self._read_times()
-        self.words = RowMeanings(table, self.columns, events, self.sequence)
+        self.words = RowMeanings(table, events, self.sequence)
 
     @property
     def has_ends(self) -> bool:
@@ -82,8 +80,8 @@ class StopReader:
             if self._fault is None:
                 warn(f"{first} Until then, the times of the rows that are no stops are not used.")
         if "workstation" not in table.columns and self.name is None:
-            ask_for_names(table, self.columns, inquiry, self.is_event_list)
-        ask_for_ends(table, self.columns, inquiry, "running" in meanings)
+            ask_for_names(table, inquiry, self.is_event_list)
+        ask_for_ends(table, inquiry, "running" in meanings)
         absent = (c for c in table.missing if c in table.chosen and not table.declines(c))
         inquiry.ask_missing(table, [column for column in absent if not inquiry.asks(column)])
         self._ask_for_unit()
@@ -117,8 +115,8 @@ class StopReader:
         )
         if (row := next(bare, None)) is None:
             return
-        header = table.header("duration")
-        has_other_ends = any(self.ends) or self.columns.spare("dates with times")
+        header = table["duration"].header
+        has_other_ends = any(self.ends) or table.spare("dates with times")
         if self.sequence.overruns or has_other_ends or "duration" in table.chosen:
             hint = f'Give it one, as in "{header} (min)" or "{header} (h)".'
             self._inquiry.ask_columns(table, f"{quote(header)} has no unit. {hint}", "duration")

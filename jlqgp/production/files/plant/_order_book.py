@@ -9,7 +9,7 @@ from jlqgp.production._common.words import fold, listing, quote, suggestion
 from jlqgp.production._common.zones import hours_after
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.tables._cells import Cell
-from jlqgp.production.files.tables._contents import TableColumns, with_counts
+from jlqgp.production.files.tables._contents import with_counts
 from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._table import DataTable
 from jlqgp.production.files.tables._table_times import join_time, parse_times
@@ -98,6 +98,7 @@ def _complete_lines(table: DataTable) -> None:
                     cells[i] = latest[order][i] if cells[i] == "" else cells[i]
         if order:
             latest[order] = cells
+    table.set_rows(table.rows)  # what was known of the columns' contents is out of date
 
 
 def _keep_open_rows(table: DataTable, source: OrderBookSource, inquiry: Inquiry) -> None:
@@ -173,7 +174,7 @@ def _check_fee_header(table: DataTable) -> None:
     """Refuse a fee that is a rate or a share. Any other unit in its header is a currency."""
     if "late_fee" not in table.columns:
         return
-    header = str(table.headers[table.columns["late_fee"]])
+    header = table["late_fee"].header
     if re.search(r"%|/|\bper\b|percent", header.lower()):
         raise InputError(
             f"{table.name}: column {quote(header)}: a late fee is one sum for the whole order. "
@@ -185,13 +186,13 @@ def _check_fee_header(table: DataTable) -> None:
 
 def _warn_of_doubtful_columns(table: DataTable) -> None:
     """Name the columns that may have been misread, or left unread though they matter."""
-    if fold(due := table.header("due")) == "date" and "due" not in table.chosen:
+    if fold(due := table["due"].header) == "date" and "due" not in table.chosen:
         option = table.options.spell("column", 'due = "HEADER"')
         warn(
             f"{table.name}: {quote(due)} is read as the due date. If it is the date of ordering, "
             f"name the right column with {option}."
         )
-    headers = (column.header for column in TableColumns(table).spare())
+    headers = (column.header for column in table.spare())
     if unread := [quote(header) for header in headers if _MAY_MATTER.search(fold(header))]:
         warn(
             f"{table.name}: columns not read: {listing(unread)}. If one holds the quantity, the "

@@ -1,7 +1,7 @@
 """Ask about the unread columns of an order book that may change what is to be made."""
 
 from jlqgp.production._common.words import fold, quote
-from jlqgp.production.files.tables._contents import PEOPLE, TableColumn, TableColumns
+from jlqgp.production.files.tables._contents import PEOPLE, TableColumn
 from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._table import DataTable
 
@@ -27,18 +27,18 @@ _YES = {"1", "x", "y", "yes", "true"}
 def release_shipped_marks(table: DataTable) -> None:
     """Leave a column such as "Shipped" unread if it says whether or when, and not how many."""
     if "shipped" in table.columns and "shipped" not in table.chosen:
-        column = TableColumns(table)["shipped"]
+        column = table["shipped"]
         if _marks_rows(column) and not column.mentions("qty quantity"):
             del table.columns["shipped"]
 
 
 def ask_about_spares(table: DataTable, inquiry: Inquiry) -> None:
     """Ask for each column that an unread one may be. The table has only its open rows left."""
-    spares = TableColumns(table).spare()
+    spares = table.spare()
     doubts = {
         column: f"Column {quote(spare.header)} is not known. Name the header of the {column}"
         for spare in spares
-        if (column := _may_be(spare)) and column not in table.chosen
+        if (column := _may_be(spare, table)) and column not in table.chosen
     }
     # Where headers are strange, those of these two columns may well be so too.
     is_strange = table.missing or doubts.keys() - table.columns.keys()
@@ -51,9 +51,9 @@ def ask_about_spares(table: DataTable, inquiry: Inquiry) -> None:
         inquiry.ask_columns(table, f"{doubt}, or give {other}.", column)
 
 
-def _may_be(spare: TableColumn) -> str | None:
+def _may_be(spare: TableColumn, table: DataTable) -> str | None:
     """The column that an unread one must not be passed over as, if there is one."""
-    found = spare.table.columns
+    found = table.columns
     words = {fold(word) for word in set(spare.words)}
     meanings = {status_meaning(word, False) for word in spare.counts}
     is_words = spare.content == "words"

@@ -220,12 +220,7 @@ def _stage(table: DataTable, row: int, label: str, stages: list[StageSection]) -
 
 def _warn_of_unread_columns(table: DataTable) -> None:
     """Name the columns that are not read, since a misspelt header would silently lose a field."""
-    unread = [
-        str(header)
-        for i, header in enumerate(table.headers)
-        if i not in table.columns.values() and bare(str(header)) not in _COMMENT_HEADERS
-    ]
-    if unread:
+    if unread := [c.header for c in table.spare() if bare(c.header) not in _COMMENT_HEADERS]:
         option = table.options.spell("column", f"FIELD = {quote(unread[0])}")
         warn(
             f"{table.name}: columns not read: {listing(map(quote, unread))}. "

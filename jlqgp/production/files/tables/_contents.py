@@ -5,16 +5,14 @@ from collections import Counter
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
-from itertools import chain, islice
+from itertools import islice
 from typing import Literal
 
-from jlqgp.production._common.words import counted, listing, quote, split_words
+from jlqgp.production._common.words import clean, counted, listing, quote, split_words
 from jlqgp.production.files.text._dates import compact_date, stamp
 from jlqgp.production.files.text._quantities import hours
 
-from ._cells import Cell
-from ._headers import stated_unit
-from ._table import DataTable, as_name
+from ._cells import Cell, Row
 
 Content = Literal["dates with times", "dates", "times of day", "numbers", "words"]
 BLANK = "(blank)"  # how messages and options spell an empty cell
@@ -31,14 +29,11 @@ _MOST_CODES = 12  # the same, for whole numbers
 
 @dataclass(eq=False)
 class TableColumn:
-    """One column of a table, by its position."""
+    """The column at one position of some rows, under its header."""
 
-    table: DataTable
+    header: str
     position: int
-
-    @cached_property
-    def header(self) -> str:
-        return as_name(self.table.headers[self.position])
+    rows: list[Row]
 
     def mentions(self, words: str) -> bool:
         """Whether its header has one of these words, which spaces separate."""
@@ -47,7 +42,7 @@ class TableColumn:
     @cached_property
     def content(self) -> Content | None:
         """What most of its first cells hold, or None if it is empty."""
-        cells = (cells[self.position] for _, cells in self.table.rows)
+        cells = (cells[self.position] for _, cells in self.rows)
         found: list[Content] = [_classify(c) for c in islice((c for c in cells if c != ""), 50)]
         if "dates with times" in found:  # midnight looks like a date alone
             found = ["dates with times" if content == "dates" else content for content in found]
@@ -56,16 +51,17 @@ class TableColumn:
     @cached_property
     def words(self) -> list[str]:
         """Each cell as text."""
-        cells = [cells[self.position] for _, cells in self.table.rows]
-        names = {cell: as_name(cell) for cell in set(cells)}
-        return [names[cell] for cell in cells]
+        cells = [cells[self.position] for _, cells in self.rows]
+        # Few names fill many rows, so each is cleaned once. Other equal cells may look different.
+        names = {cell: as_name(cell) for cell in {c for c in cells if type(c) in (str, int)}}
+        return [names[cell] if type(cell) in (str, int) else as_name(cell) for cell in cells]
 
     @cached_property
     def counts(self) -> Counter[str]:
         """How often each value occurs. Empty if they are too many, or are no words or codes."""
         most = {"words": _MOST_WORDS, "numbers": _MOST_CODES}.get(self.content or "", 0)
         # The first rows spare a long column of remarks or numbers the full count.
-        if len({cells[self.position] for _, cells in self.table.rows[:1000]}) > most:
+        if len({cells[self.position] for _, cells in self.rows[:1000]}) > most:
             return Counter()
         counts = Counter(self.words)
         is_kept = self.content == "words" or all(re.fullmatch(r"-?\d*", word) for word in counts)
@@ -75,12 +71,7 @@ class TableColumn:
     def holds_kinds(self) -> bool:
         """Whether a few values recur in it, as those of a status or a kind of stop do."""
         recurs = any(count > 1 for word, count in self.counts.items() if word)
-        return recurs and 1 < len(self.counts) <= max(len(self.table.rows) * 2 / 3, 3)
-
-    def take(self, column: str) -> None:
-        """Make it this column of its table."""
-        self.table.columns[column] = self.position
-        self.table.units[column] = stated_unit(self.header) if column == "duration" else ""
+        return recurs and 1 < len(self.counts) <= max(len(self.rows) * 2 / 3, 3)
 
     def describe(self) -> str:
         """What it holds. The values are shown only if they are few, and do not look like people."""
@@ -109,35 +100,12 @@ def _classify(cell: Cell) -> Content:
     return "numbers"
 
 
-class TableColumns:
-    """All columns of a table. One that is taken is no longer spare."""
-
-    def __init__(self, table: DataTable) -> None:
-        self._table = table
-        self._all = [TableColumn(table, position) for position in range(len(table.headers))]
-
-    def spare(self, *contents: Content) -> list[TableColumn]:
-        """The filled ones that are not in use, with one of these contents or with any."""
-        used = {*self._table.columns.values(), *chain(*self._table.joined.values())}
-        free = (column for column in self._all if column.position not in used and column.content)
-        return [column for column in free if not contents or column.content in contents]
-
-    def __getitem__(self, column: str) -> TableColumn:
-        return self._all[self._table.columns[column]]
-
-
-def describe_columns(table: DataTable) -> str:
-    """A sentence that says of each column what it is read as, or else what it holds."""
-    uses = {position: column for column, position in table.columns.items()}
-    uses |= {position: column for column, more in table.joined.items() for position in more}
-    said = []
-    for position in range(min(len(table.headers), 100)):
-        column = TableColumn(table, position)
-        if uses.get(position, "reason") != "reason":  # a reason may turn out to be the event
-            said.append(f"{quote(column.header)} is read as {uses[position]}")
-        elif column.header:
-            said.append(f"{quote(column.header)} holds {column.describe()}")
-    return f"Of the columns, {'; '.join(said)}."
+def as_name(cell: Cell) -> str:
+    """A cell as the text that it shows."""
+    if type(cell) is float:
+        return f"{cell:.15g}"
+    # A workbook writes a line break as _x000D_, and tools that convert it to text leave that in.
+    return clean(re.sub("_x000[9AD]_", " ", str(cell)))
 
 
 def with_counts(counts: Counter[str], most: int = 6) -> str:

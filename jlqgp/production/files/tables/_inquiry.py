@@ -4,10 +4,11 @@ import json
 from collections.abc import Iterable
 
 from jlqgp.production._common.questions import UNANSWERED, OpenQuestions
+from jlqgp.production._common.words import quote
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 
-from ._contents import BLANK, describe_columns
+from ._contents import BLANK
 from ._table import DataTable
 
 
@@ -53,7 +54,7 @@ class Inquiry:
     def settle(self) -> None:
         """Raise one error with every doubt, if there is any."""
         for name, table in self._described.items():
-            self.doubts[name].append(describe_columns(table))
+            self.doubts[name].append(_describe_columns(table))
         text = " ".join(f"{table}: {' '.join(doubts)}" for table, doubts in self.doubts.items())
         if self._blanks and self._field:
             for option, key in self._blanks:
@@ -67,6 +68,18 @@ class Inquiry:
             raise OpenQuestions(text, list(dict.fromkeys(self._blanks)))
         if text:
             raise InputError(text)
+
+
+def _describe_columns(table: DataTable) -> str:
+    """A sentence that says of each column what it is read as, or else what it holds."""
+    uses = {part.position: column for column in table.columns for part in table.parts(column)}
+    said = []
+    for column in table.contents[:100]:
+        if uses.get(column.position, "reason") != "reason":  # a reason may turn out to be the event
+            said.append(f"{quote(column.header)} is read as {uses[column.position]}")
+        elif column.header:
+            said.append(f"{quote(column.header)} holds {column.describe()}")
+    return f"Of the columns, {'; '.join(said)}."
 
 
 def _spell_inline(value: object) -> str:

@@ -3,13 +3,12 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from copy import copy
 from dataclasses import dataclass, field
 from datetime import date, time, timedelta
 from functools import cached_property
 
 from jlqgp.production._common.notes import warn, warn_of_rows
-from jlqgp.production._common.words import clean, fold, listing, quote
+from jlqgp.production._common.words import fold, listing, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import ORDERS, stamp
 from jlqgp.production.files.text._quantities import (
@@ -27,6 +26,7 @@ from jlqgp.production.files.text._quantities import (
 from jlqgp.production.files.text._source import FilePath
 
 from ._cells import Cell, FormattedNumber, Grid, Row, UnsavedFormula
+from ._contents import Content, TableColumn, as_name
 from ._headers import NO_COLUMN, TableLayout, match
 
 # What exports write for a missing value, in lower case. The last is a database's \N.
@@ -83,7 +83,7 @@ class DataTable:
         path, grid, top: the file, the cells of its text or sheet, and the header's index there.
         layout: the kind of table.
         options, chosen: the user's choices, and among them the headers under their columns.
-        rows: the data rows, each at least as long as the header, once `add_rows` has found them.
+        rows: the data rows, each at least as long as the header, once they have been set.
         name: the file, and the sheet if there is one, as messages show them.
         headers: the cells of the header row.
         found: the headers that could be each column, the best first.
@@ -91,6 +91,7 @@ class DataTable:
         units: the unit of each of those columns, or "".
         joined: for a column of names or dates, the positions of others that complete it.
         missing: the columns that are required or chosen, and not there.
+        contents: what every column holds, whether or not it is read.
     """
 
     path: FilePath
@@ -99,7 +100,7 @@ class DataTable:
     layout: TableLayout
     options: ReadOptions
     chosen: Mapping[str, str]
-    rows: list[Row] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
         sheet = self.grid.sheet
@@ -119,6 +120,28 @@ class DataTable:
         """The first rows under the header, whether or not they are data."""
         return [cells for _, cells in self.grid.rows[self.top + 1 : self.top + 20]]
 
+    def set_rows(self, rows: list[Row]) -> None:
+        self.rows = rows
+        self.contents = [TableColumn(as_name(cell), i, rows) for i, cell in enumerate(self.headers)]
+
+    def __getitem__(self, column: str) -> TableColumn:
+        return self.contents[self.columns[column]]
+
+    def parts(self, column: str) -> list[TableColumn]:
+        """A column that was found, and those that are joined to it."""
+        return [self.contents[i] for i in (self.columns[column], *self.joined.get(column, ()))]
+
+    def spare(self, *contents: Content) -> list[TableColumn]:
+        """The filled columns that are not in use, with one of these contents or with any."""
+        used = {part for column in self.columns for part in self.parts(column)}
+        free = (c for c in self.contents if c not in used and c.content)
+        return [column for column in free if not contents or column.content in contents]
+
+    def take(self, spare: TableColumn, column: str) -> None:
+        """Read a spare column as this one."""
+        self.columns[column] = spare.position
+        self.units[column] = ""
+
     def declines(self, column: str) -> bool:
         """Whether the user said that the table has no such column."""
         return fold(self.chosen.get(column, "")) == NO_COLUMN
@@ -131,7 +154,7 @@ class DataTable:
         """Drop some rows, and name them in a warning."""
         warn_of_rows(self, rows, "row", f"left out, {reason}")
         if dropped := set(rows):
-            self.rows = [row for i, row in enumerate(self.rows) if i not in dropped]
+            self.set_rows([row for i, row in enumerate(self.rows) if i not in dropped])
 
     def drop_leftovers(self) -> None:
         """Drop the rows in which formulas that were filled down too far show only 0 or errors."""
@@ -143,25 +166,22 @@ class DataTable:
         empty = [row for row in rows if shown[row] <= _LEFTOVERS and shown[row] - {0, "0"}]
         self.leave_out(empty, "with no data")
 
-    def place(self, row: int, column: str | None = None) -> str:
+    def place(self, row: int, column: str | int | None = None) -> str:
         """Where a row or a cell is, as in 'log.csv: row 5, column "End" (cell C5)'."""
         number = self.rows[row][0]
-        if column not in self.columns:
+        position = self.columns.get(column) if isinstance(column, str) else column
+        if position is None:
             return f"{self.name}: row {number}"
-        header = self.headers[self.columns[column]]
+        header = self.headers[position]
         letters = ""
-        n = self.columns[column] + 1
+        n = position + 1
         while n:  # a spreadsheet's column letters: A to Z, then AA
             n, letter = divmod(n - 1, 26)
             letters = chr(ord("A") + letter) + letters
         return f"{self.name}: row {number}, column {quote(header)} (cell {letters}{number})"
 
-    def error(self, row: int, column: str | None, message: str) -> InputError:
+    def error(self, row: int, column: str | int | None, message: str) -> InputError:
         return InputError(f"{self.place(row, column)}: {message}")
-
-    def header(self, column: str) -> str:
-        """The header of a column that was found, on one line."""
-        return as_name(self.headers[self.columns[column]])
 
     def numbered(self, rows: Iterable[int]) -> str:
         """Some rows by their spreadsheet numbers, as in "rows 2, 6"."""
@@ -183,39 +203,31 @@ class DataTable:
 
     def names(self, column: str) -> list[str]:
         """A column as text, with "" for an empty cell. Joined columns follow after a space."""
-        names = self._own_names(column)
-        for position in self.joined.get(column, ()):
-            part = copy(self)
-            part.columns = {column: position}
-            more = part._own_names(column)
-            names = [f"{name} {word}".strip() for name, word in zip(names, more, strict=True)]
-        return names
-
-    def _own_names(self, column: str) -> list[str]:
         if column not in self.columns:
             return [""] * len(self.rows)
-        names = []
-        cells = self.cells(column)
-        # Few names fill many rows, so each is cleaned only once.
-        texts = {cell: as_name(cell) for cell in set(cells) if type(cell) is str}
-        for row, cell in enumerate(cells):
-            if type(cell) is str:
-                names.append(texts[cell])
-                continue
-            self.check_saved(row, column, cell)
+        names, *more = (self._read_names(part.position) for part in self.parts(column))
+        for parts in more:
+            names = [f"{name} {part}".strip() for name, part in zip(names, parts, strict=True)]
+        return names
+
+    def _read_names(self, position: int) -> list[str]:
+        """The words of a column, unless a spreadsheet has made one of them something else."""
+        names = self.contents[position].words
+        cells = enumerate(cells[position] for _, cells in self.rows)
+        others = {row: cell for row, cell in cells if type(cell) is not str}
+        for row, cell in others.items():
+            self.check_saved(row, position, cell)
             if isinstance(cell, date | time | timedelta):
-                raise self.error(
-                    row, column, f"the name became a date, {cell}. Format it as text and retype it."
-                )
-            names.append("" if cell is None else as_name(cell))
-        if rows := [row for row, cell in enumerate(cells) if type(cell) is float and cell % 1]:
+                message = f"the name became a date, {cell}. Format it as text and retype it."
+                raise self.error(row, position, message)
+        if rows := [row for row, cell in others.items() if type(cell) is float and cell % 1]:
             warn(
-                f"{self.place(rows[0], column)}: the name {names[rows[0]]} is stored as a number, "
-                "in which 1.10 and 1.1 are the same. If that matters, format the column as text."
+                f"{self.place(rows[0], position)}: the name {names[rows[0]]} is stored as a "
+                "number, in which 1.10 and 1.1 are the same. If that matters, format it as text."
             )
         return names
 
-    def check_saved(self, row: int, column: str, cell: Cell | None) -> None:
+    def check_saved(self, row: int, column: str | int, cell: Cell | None) -> None:
         """Refuse a formula whose value the workbook does not hold."""
         if isinstance(cell, UnsavedFormula):
             remedy = "Open the workbook in a spreadsheet and save it, or type the value."
@@ -262,7 +274,7 @@ class DataTable:
             size = 100 if read is share and words in ("%", "percent") else words in PIECES
         if not size:
             raise InputError(
-                f"{self.name}: column {quote(self.headers[self.columns[column]])}: "
+                f"{self.name}: column {quote(self[column].header)}: "
                 f"{quote(words)} is not a unit of {column}. "
                 "Use one such as h, min or pcs/h in the header, or none."
             )
@@ -298,14 +310,6 @@ def _join_date(parts: list[Cell]) -> str | None:
         len(words) == 4 and words[3].isdigit()
     )
     return f"{'-'.join(words[:3])} {':'.join(clock)}".strip()
-
-
-def as_name(cell: Cell) -> str:
-    """A cell as the text that it shows."""
-    if type(cell) is float:
-        return f"{cell:.15g}"
-    # A workbook writes a line break as _x000D_, and tools that convert it to text leave that in.
-    return clean(re.sub("_x000[9AD]_", " ", str(cell)))
 
 
 def row_list(numbers: list[int]) -> str:

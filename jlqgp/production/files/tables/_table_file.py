@@ -13,7 +13,7 @@ from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import stamp
 from jlqgp.production.files.text._source import FilePath
 
-from ._cells import Cell, UnsavedFormula, too_large
+from ._cells import Cell, Row, UnsavedFormula, too_large
 from ._header_row import HEADER_ROWS, find_headers, several_sheets_error
 from ._headers import TableLayout, is_unit
 from ._table import DataTable, ReadOptions, row_list
@@ -74,6 +74,7 @@ def add_rows(table: DataTable) -> None:
     # A quick look at each text with no time in it spares most rows the test for a total.
     texts = {c for _, cells in rows for c in cells if type(c) is str and ":" not in c[:-1]}
     hints = {text for text in texts if _HINT_OF_TOTAL.search(text.lower())}
+    kept: list[Row] = []
     for row in rows:
         number, cells = row
         if len(cells) < width:
@@ -84,7 +85,7 @@ def add_rows(table: DataTable) -> None:
             skipped["as a repeat of the header"].append(number)
         elif not hints.isdisjoint(cells) and _is_total(table, cells):
             skipped["as a total"].append(number)
-        elif not table.rows and (units := _units(table, cells)) is not None:
+        elif not kept and (units := _units(table, cells)) is not None:
             table.units |= units
         elif len(cells) > width and _overflows(cells, table.headers, usual_width):
             raise InputError(
@@ -92,7 +93,8 @@ def add_rows(table: DataTable) -> None:
                 f"header, and put quotes round a cell that holds {quote(grid.separator)}."
             )
         else:
-            table.rows.append(row)
+            kept.append(row)
+    table.set_rows(kept)
     for reason, numbers in skipped.items():
         warn(
             f"{table.name}: {counted(len(numbers), 'row')} left out {reason}: {row_list(numbers)}."
