@@ -12,7 +12,7 @@ from scipy import special
 from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import counted, listing
 
-from .history import History, Observed
+from .history import History
 from .mixture import parting
 from .stops import INSTANT, NEAR, StopRecords
 from .weibull import (
@@ -49,7 +49,7 @@ class FitChecks:
 
     def without_retirement(self, name: str, history: History, end_given: bool) -> History:
         """Leave out a last life so long that the workstation must have left service."""
-        hours = history.lives.sample.hours
+        hours = history.lives.hours
         if history.age <= 0 or len(hours) <= FEWEST_FOR_SHAPE or hours[-1] < 2 * hours[:-1].max():
             return history
         last = hours[-1]
@@ -68,13 +68,14 @@ class FitChecks:
             text = f"{fact} It seems to have left service, so that life is left out. {remedy}"
             self._add("a last life is left out", name, text)
             return history.out_of_service()
-        if without := _without(history.lives.sample, len(others)):
+        if without := _without(history.lives, len(others)):
             self._add("one life outweighs the rest", name, f"{fact} Did it stand idle? {without}")
         return history
 
     def long_life(self, name: str, history: History) -> None:
         """Look for one life that outweighs the rest. The last has been looked at already."""
-        lives, rows = history.lives
+        lives = history.lives
+        rows = lives.rows
         if (found := _far_longest(lives.hours)) is None:
             return
         i, others = found
@@ -89,11 +90,11 @@ class FitChecks:
                 f"outweighs the rest. Was it shut down, or not logged? {without}",
             )
 
-    def short_lives(self, name: str, lives: Observed) -> None:
+    def short_lives(self, name: str, lives: Sample) -> None:
         """Look for lives of a minute or two that the others cannot explain, as after a lone cut."""
-        (hours, complete), rows = lives
+        hours, complete, rows = lives
         brief = complete & (hours <= NEAR + INSTANT)
-        others = Sample(hours[~brief], complete[~brief])
+        others = lives.select(~brief)
         if not brief.any() or others.completed < FEWEST_FOR_SHAPE:
             return
         mtbf, shape = best_life(others)
@@ -108,9 +109,9 @@ class FitChecks:
                 f"join them: mtbf would be {mtbf:,.4g} and the shape {shape:.3g}.",
             )
 
-    def long_stop(self, name: str, noun: str, stops: Observed) -> None:
+    def long_stop(self, name: str, noun: str, stops: Sample) -> None:
         """Look for one repair or maintenance that outweighs the rest."""
-        (hours, _), rows = stops
+        hours, _, rows = stops
         if (found := _far_longest(hours)) is None:
             return
         i, others = found
@@ -127,9 +128,9 @@ class FitChecks:
                 f"outweighs the rest, whose mean is {_hours(others.mean())}. Check its end.",
             )
 
-    def mean(self, names: str, lives: Observed, fitted: float, mtbf: float) -> None:
+    def mean(self, names: str, lives: Sample, fitted: float, mtbf: float) -> None:
         """Compare the running hours per failure of the fit with those of the log."""
-        (hours, complete), rows = lives
+        hours, complete, rows = lives
         failures = int(complete.sum())
         logged = hours.sum() / failures
         # The two differ by chance too, and the more so the more the lives vary.
@@ -150,12 +151,12 @@ class FitChecks:
             f"Check the {which}, at {self._records.numbered(blamed.tolist())}.",
         )
 
-    def drift(self, name: str, lives: Observed, mtbf: float, shape: float) -> None:
+    def drift(self, name: str, lives: Sample, mtbf: float, shape: float) -> None:
         """Laplace's test for a trend, on the clock of the fitted cumulative hazard.
 
         On that clock the failures are a Poisson process if the fit holds throughout.
         """
-        (hours, complete), rows = lives
+        hours, complete, rows = lives
         if (failures := int(complete.sum())) < 2 * FEWEST_FOR_SHAPE:
             return
         clock = np.cumsum(cumulative_hazard(hours, mtbf, shape))
@@ -174,9 +175,9 @@ class FitChecks:
                 "The fit is their blend. To plan for now, fit the later rows alone.",
             )
 
-    def mixture(self, names: str, repairs: Observed, remedy: str) -> None:
+    def mixture(self, names: str, repairs: Sample, remedy: str) -> None:
         """Look for repair times that are plainly of two kinds."""
-        (hours, complete), rows = repairs
+        hours, complete, rows = repairs
         if (cut := parting(hours[complete], self._workstations)) is None:
             return
         short = hours[hours <= cut]
@@ -217,7 +218,7 @@ def _chances_of(longest: float, others: Float[np.ndarray, " n"]) -> tuple[float,
     """That chance under a cautious shape for the others, and under the lowest that they allow."""
     if (chance := _beyond(longest, others, 1)) > _CHANCE:
         return chance, chance
-    shape = best_life(Sample(others, np.ones(len(others), bool)))[1]
+    shape = best_life(Sample.of([(hours, True, -1) for hours in others]))[1]
     cautious, lowest = (min(_lower(shape, len(others), errors), 1) for errors in (1.3, 2))
     return _beyond(longest, others, cautious), _beyond(longest, others, lowest)
 
@@ -229,7 +230,7 @@ def _lower(shape: float, failures: int, errors: float) -> float:
 
 def _without(lives: Sample, index: int) -> str | None:
     """What the fit would be without one life, or None if that makes little difference."""
-    others = Sample(np.delete(lives.hours, index), np.delete(lives.complete, index))
+    others = lives.select(np.arange(len(lives.hours)) != index)
     if not others.completed:
         return None
     mtbf, shape = best_life(others)

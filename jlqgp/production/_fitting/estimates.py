@@ -10,7 +10,7 @@ from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import listing, quote
 
 from .checks import FitChecks
-from .history import History, Observed
+from .history import History
 from .kinds import hours_since_maintenance, kind_histories, sort_failures
 from .log import Log
 from .results import FittedKind, FittedWorkstation
@@ -124,13 +124,13 @@ def _fit_pool(histories: dict[str, History]) -> tuple[dict[str, FittedWorkstatio
     pooled = histories.values()
     failures = {name: history.failures for name, history in histories.items()}
     process = _fit_process(
-        Sample.joined([h.lives.sample for h in pooled]),
+        Sample.joined([h.lives for h in pooled]),
         np.concatenate([h.maintained for h in pooled]),
-        Sample.joined([h.repairs.sample for h in pooled]),
+        Sample.joined([h.repairs for h in pooled]),
         sum(failures.values()),
         any(h.by_day for h in pooled),
     )
-    pm, pm_cv = fit_duration(Sample.joined([h.maintenance.sample for h in pooled]))
+    pm, pm_cv = fit_duration(Sample.joined([h.maintenance for h in pooled]))
     availability = None
     if (repairing := process.repair_share) is not None and process.per_failure:
         maintaining = process.maintenances * (pm.value or 0.0) / process.per_failure
@@ -154,8 +154,8 @@ def _fit_pool(histories: dict[str, History]) -> tuple[dict[str, FittedWorkstatio
 def _logged_availability(history: History) -> float | None:
     if history.failures and not len(history.repairs.rows):
         return None
-    total = history.running_hours + history.repairs.sample.hours.sum()
-    total += history.maintenance.sample.hours.sum()
+    total = history.running_hours + history.repairs.hours.sum()
+    total += history.maintenance.hours.sum()
     return float(history.running_hours / total) if history.running_hours else None
 
 
@@ -174,18 +174,16 @@ def _with_kinds(
     for kind in sorting.names:
         pooled = [own[kind] for own in each.values()]
         label = f"{listing(each)} ({quote(kind)})"
-        lives = Observed.joined([h.lives for h in pooled])
+        lives = Sample.joined([h.lives for h in pooled])
         maintained = np.concatenate([h.maintained for h in pooled])
-        unaged = Observed.joined([h.unaged for h in pooled])
+        unaged = Sample.joined([h.unaged for h in pooled])
         # At a constant failure rate the age does not matter, so all running time counts.
-        if (lives.sample.completed + unaged.sample.completed) < FEWEST_FOR_SHAPE:
-            lives = Observed.joined([lives, unaged])
+        if (lives.completed + unaged.completed) < FEWEST_FOR_SHAPE:
+            lives = Sample.joined([lives, unaged])
             maintained = np.r_[maintained, np.zeros(len(unaged.rows), bool)]
-        repairs = Observed.joined([h.repairs for h in pooled])
+        repairs = Sample.joined([h.repairs for h in pooled])
         failures = sum(h.failures for h in pooled)
-        processes[kind] = fit = _fit_process(
-            lives.sample, maintained, repairs.sample, failures, by_day
-        )
+        processes[kind] = fit = _fit_process(lives, maintained, repairs, failures, by_day)
         if fit.doubt:
             doubts.setdefault(fit.doubt, []).append(label)
         if fit.per_failure and fit.mtbf.value:
@@ -195,7 +193,7 @@ def _with_kinds(
             checks.mixture(label, repairs, "To part them by length, give --column reason=none.")
     shares = [process.repair_share for process in processes.values()]
     running = sum(history.running_hours for history in histories.values())
-    maintaining = sum(h.maintenance.sample.hours.sum() for h in histories.values()) / (running or 1)
+    maintaining = sum(h.maintenance.hours.sum() for h in histories.values()) / (running or 1)
     availability = (
         None if None in shares else float(1 / (1 + sum(filter(None, shares)) + maintaining))
     )
@@ -236,8 +234,8 @@ def _check(
         if mtbf and shape:
             checks.drift(name, history.lives, mtbf, shape)
     if not has_kinds:
-        repairs = Observed.joined([history.repairs for history in pooled])
+        repairs = Sample.joined([history.repairs for history in pooled])
         checks.mixture(names, repairs, "Give --modes to fit them apart.")
         if process.per_failure and mtbf:
-            lives = Observed.joined([history.lives for history in pooled])
+            lives = Sample.joined([history.lives for history in pooled])
             checks.mean(names, lives, process.per_failure, mtbf)

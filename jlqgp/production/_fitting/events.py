@@ -36,18 +36,22 @@ def place_events(
 ) -> list[Event]:
     """The stops within the plan, in order of time. `indices` are their workstations in `names`."""
     stations: list[list[LoggedStop]] = [[] for _ in names]
-    for stop, index in zip(table.stops, indices, strict=True):
-        time = _to_hours(table, stop.row, "start", stop.start, start)
-        end = time + (math.inf if stop.duration is None else stop.duration)
-        if (
-            stop.end is not None
-            and (end := _to_hours(table, stop.row, "end", stop.end, start)) < time
-        ):
-            raise table.ends_before_start_error(stop)
-        if not 0 <= time <= horizon and not isinstance(stop.start, datetime):
-            message = f"{time:g} is outside the plan. Give a time from 0 to {horizon:g} hours."
-            raise table.error(stop.row, "start", message)
-        stations[index].append(LoggedStop(time, end, stop))
+
+    def elapsed(time: Time) -> float:
+        return hours_after(start, time) if isinstance(time, datetime) else time
+
+    for row, index in zip(table.stops, indices, strict=True):
+        is_dated = isinstance(row.start, datetime)
+        try:
+            stop = LoggedStop.place(row, elapsed)
+        except ValueError as error:
+            raise table.error(row.row, "start" if is_dated else "end", str(error)) from None
+        if stop.end < stop.start:
+            raise table.ends_before_start_error(row)
+        if not (0 <= stop.start <= horizon or is_dated):
+            remedy = f"Give a time from 0 to {horizon:g} hours."
+            raise table.error(row.row, "start", f"{stop.start:g} is outside the plan. {remedy}")
+        stations[index].append(stop)
     join_pieces(table, stations)
     events = []
     outside = []
@@ -67,15 +71,6 @@ def place_events(
     endless = [event.row for event in events if math.isinf(event.duration)]
     warn_of_rows(table, endless, "stop", "with no end, taken to last past the horizon")
     return events
-
-
-def _to_hours(
-    table: StopRecords, row: int, column: str, time: Time, start: datetime | None
-) -> float:
-    try:
-        return hours_after(start, time) if isinstance(time, datetime) else time
-    except ValueError as error:
-        raise table.error(row, column, str(error)) from None
 
 
 def _check_overlaps(

@@ -5,33 +5,10 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 
 from .stops import INSTANT, NEAR, LoggedStop
 from .weibull import Sample
-
-
-class Observed(NamedTuple):
-    """Lengths of time in order, each with the row that ends it, or for the last life begins it."""
-
-    sample: Sample
-    rows: Int[np.ndarray, " n"]
-
-    @classmethod
-    def of(cls, entries: list[tuple[float, bool, int]]) -> "Observed":
-        """From triples of the hours, whether they are complete, and the row."""
-        hours, complete, rows = np.reshape(entries, (-1, 3)).T
-        return cls(Sample(hours.copy(), complete.astype(bool)), rows.astype(int))
-
-    @classmethod
-    def joined(cls, parts: list["Observed"]) -> "Observed":
-        samples, rows = zip(*parts, strict=True)
-        return cls(Sample.joined(list(samples)), np.concatenate(rows))
-
-    def among(self, rows: list[int]) -> "Observed":
-        """Those of these rows."""
-        kept = np.isin(self.rows, rows)
-        return Observed(Sample(*(part[kept] for part in self.sample)), self.rows[kept])
 
 
 class History(NamedTuple):
@@ -50,9 +27,9 @@ class History(NamedTuple):
         seen_running: whether rows of the log say that it ran for all of its last life.
     """
 
-    lives: Observed
-    repairs: Observed
-    maintenance: Observed
+    lives: Sample
+    repairs: Sample
+    maintenance: Sample
     maintained: Bool[np.ndarray, " lives"]
     stops: list[LoggedStop]
     starts_new: bool
@@ -66,7 +43,7 @@ class History(NamedTuple):
 
     @property
     def running_hours(self) -> float:
-        return float(self.lives.sample.hours.sum())
+        return float(self.lives.hours.sum())
 
     @property
     def by_day(self) -> bool:
@@ -75,8 +52,7 @@ class History(NamedTuple):
 
     def out_of_service(self) -> "History":
         """The same without its last life, which must be the one that the log's end cuts short."""
-        (hours, complete), rows = self.lives
-        lives = Observed(Sample(hours[:-1], complete[:-1]), rows[:-1])
+        lives = self.lives.select(slice(-1))
         return self._replace(lives=lives, maintained=self.maintained[:-1], in_service=False)
 
 
@@ -115,7 +91,7 @@ def build_history(
     if (age := max(length - last_renewal, 0)) > INSTANT:
         lives.append((age, False, stops[-1].row if stops else -1))
         maintained.append(False)
-    lived, repairs, maintenance = map(Observed.of, (lives, durations[True], durations[False]))
+    lived, repairs, maintenance = map(Sample.of, (lives, durations[True], durations[False]))
     return History(lived, repairs, maintenance, np.array(maintained, bool), stops, starts_new, age)
 
 

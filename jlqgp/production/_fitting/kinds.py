@@ -10,9 +10,10 @@ import numpy as np
 from jlqgp.production._common import limits
 from jlqgp.production._common.words import fold
 
-from .history import History, Observed
+from .history import History
 from .mixture import parting
 from .stops import INSTANT, LoggedStop
+from .weibull import Sample
 
 _FEWEST = 3  # failures that a reason needs to be a kind of its own
 _OTHER = "other"
@@ -38,10 +39,10 @@ class KindHistory(NamedTuple):
         age: the running time since its last renewal, or since the first stop if it had none.
     """
 
-    lives: Observed
+    lives: Sample
     maintained: np.ndarray
-    unaged: Observed
-    repairs: Observed
+    unaged: Sample
+    repairs: Sample
     failures: int
     age: float
 
@@ -116,7 +117,7 @@ def _kind_history(history: History, kinds: list[str | None], name: str) -> KindH
     age += history.age * history.in_service
     close(age, is_aged, "the log's end", history.stops[-1].row if history.stops else -1)
     rows = [stop.row for stop, kind in zip(history.stops, kinds, strict=True) if kind == name]
-    repairs = history.repairs.among(rows)
-    lives = Observed.of(times[True])
-    unaged = Observed.of(times[False])
+    repairs = history.repairs.select(np.isin(history.repairs.rows, rows))
+    lives = Sample.of(times[True])
+    unaged = Sample.of(times[False])
     return KindHistory(lives, np.array(maintained, bool), unaged, repairs, len(rows), age)

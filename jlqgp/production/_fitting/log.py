@@ -56,8 +56,8 @@ def build_log(
     last = parse_bound("--end", end, records.stops[0].start, calendar)
     set_strays_aside(records, first is not None, last is not None)
     clock = LogClock(records.stops + records.others, first, calendar)
-    stops = [LoggedStop(*clock.span(row), row) for row in records.stops]
-    others = [LoggedStop(*clock.span(row), row) for row in records.others]
+    stops = [LoggedStop.place(row, clock.elapsed) for row in records.stops]
+    others = [LoggedStop.place(row, clock.elapsed) for row in records.others]
     length = _length(records, stops, others, None if last is None else clock.elapsed(last))
     finish = clock.after(length)
     warn_of_shorter_tables(records, stops, length)

@@ -1,6 +1,5 @@
 """Turn a log's times, which may be hours or dates in any zone, into hours from its start."""
 
-import math
 from datetime import datetime, tzinfo
 from typing import Protocol
 
@@ -99,16 +98,6 @@ class LogClock:
         if isinstance(time, datetime) and isinstance(origin, datetime):
             return hours_between(origin, time)
         return time - origin  # pyright: ignore
-
-    def span(self, row: StopRow) -> tuple[float, float]:
-        """The start and the end of a row. The end is infinite if there is none."""
-        start = self.elapsed(row.start)
-        if row.end is None:
-            return start, start + (math.inf if row.duration is None else row.duration)
-        if (end := self.elapsed(row.end)) < start and isinstance(row.end, datetime):
-            # When the clocks go back, a stop may end at 02:10 after it began at 02:50.
-            end = self.elapsed(row.end.replace(fold=1))
-        return start, end
 
     def after(self, elapsed: float) -> Time:
         """The time so many hours after the beginning, in the same terms as that was written."""

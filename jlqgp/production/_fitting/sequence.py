@@ -1,6 +1,7 @@
 """The rows of each workstation in order of time, and what that order shows of a log's shape."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 
@@ -12,22 +13,18 @@ from .stops import NEAR, Time, as_hours, name_key
 _FEWEST = 6  # with fewer rows that follow another, a pattern may be chance
 
 
+@dataclass
 class RowSequence:
-    """Each row of a table beside the next one of its workstation. It is worked out when needed."""
+    """Each row of a table beside the next one of its workstation. It is worked out when needed.
 
-    def __init__(
-        self,
-        names: Sequence[str],
-        starts: Sequence[Time | None],
-        ends: Sequence[Time | None],
-        durations: Sequence[float | None],
-        has_ends: bool,
-    ) -> None:
-        self._names = names
-        self.starts = starts
-        self._ends = ends
-        self._durations = durations
-        self.has_ends = has_ends
+    A row that has an end has no duration. `has_ends` says that the table has a column for either.
+    """
+
+    names: Sequence[str]
+    starts: Sequence[Time | None]
+    ends: Sequence[Time | None]
+    durations: Sequence[float | None]
+    has_ends: bool
 
     @cached_property
     def _begins(self) -> np.ndarray:
@@ -39,9 +36,9 @@ class RowSequence:
         rows = np.flatnonzero(~np.isnan(self._begins))
         if len(rows) and self._begins[rows[0]] > self._begins[rows[-1]]:
             rows = rows[::-1]  # the newest comes first, also among rows of the same minute
-        keys = {name: name_key(name) for name in set(self._names)}
+        keys = {name: name_key(name) for name in set(self.names)}
         codes = {key: code for code, key in enumerate(sorted(set(keys.values())))}
-        station = np.array([codes[keys[name]] for name in self._names], int)
+        station = np.array([codes[keys[name]] for name in self.names], int)
         rows = rows[np.lexsort((self._begins[rows], station[rows]))]
         return np.array([rows[:-1], rows[1:]])[:, station[rows[:-1]] == station[rows[1:]]]
 
@@ -55,8 +52,8 @@ class RowSequence:
         """For each pair, how long the first row lasts."""
         if not self.has_ends:
             return self.steps
-        to_end = np.array([as_hours(end) for end in self._ends]) - self._begins
-        stated = np.array([hours or 0.0 for hours in self._durations])
+        to_end = np.array([as_hours(end) for end in self.ends]) - self._begins
+        stated = np.array([hours or 0.0 for hours in self.durations])
         return np.where(np.isnan(to_end), stated, to_end)[self.pairs[0]]
 
     @cached_property

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterable, Sized
+from collections.abc import Callable, Iterable, Sized
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from itertools import groupby
@@ -53,6 +53,17 @@ class LoggedStop:
     start: float
     end: float  # inf if none is given
     source: StopRow
+
+    @classmethod
+    def place(cls, row: StopRow, elapsed: Callable[[Time], float]) -> "LoggedStop":
+        """The stop of a row, given the hours that have `elapsed` from the origin to any time."""
+        start = elapsed(row.start)
+        if row.end is None:
+            return cls(start, start + (math.inf if row.duration is None else row.duration), row)
+        if (end := elapsed(row.end)) < start and isinstance(row.end, datetime):
+            # When the clocks go back, a stop may end at 02:10 after it began at 02:50.
+            end = elapsed(row.end.replace(fold=1))
+        return cls(start, end, row)
 
     @property
     def failure(self) -> bool:

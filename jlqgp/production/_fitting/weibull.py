@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import optimize, special
 
 FEWEST_FOR_SHAPE = 5  # with fewer failures or repairs, the distribution is taken to be exponential
@@ -30,14 +30,27 @@ class Interval(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Lengths of time. One that is not complete is censored: the true length is greater."""
+    """Lengths of time. One that is not complete is censored: the true length is greater.
+
+    They are in order, each with the row that ends it, or for the last life begins it.
+    """
 
     hours: Float[np.ndarray, " n"]
     complete: Bool[np.ndarray, " n"]
+    rows: Int[np.ndarray, " n"]
+
+    @classmethod
+    def of(cls, entries: list[tuple[float, bool, int]]) -> "Sample":
+        """From triples of the hours, whether they are complete, and the row."""
+        hours, complete, rows = np.reshape(entries, (-1, 3)).T
+        return cls(hours.copy(), complete.astype(bool), rows.astype(int))
 
     @classmethod
     def joined(cls, samples: list["Sample"]) -> "Sample":
         return cls(*(np.concatenate(parts) for parts in zip(*samples, strict=True)))
+
+    def select(self, which: Bool[np.ndarray, " n"] | slice) -> "Sample":
+        return Sample(*(part[which] for part in self))
 
     @property
     def completed(self) -> int:

@@ -1,10 +1,14 @@
 """The readers that return arrays. They import JAX only once the file has passed its checks."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
-from jlqgp.production.files.logs._events import load_events
+from jlqgp.production._fitting.events import place_events
+from jlqgp.production.files.logs._events import find_workstations
+from jlqgp.production.files.logs._records import read_records
 from jlqgp.production.files.plant._plant_file import load_plant
+from jlqgp.production.files.tables._stop_table import EVENT_LIST
 from jlqgp.production.files.tables._table import ReadOptions
 from jlqgp.production.files.text._source import FilePath
 
@@ -93,8 +97,12 @@ def read_events(
         ([15.0, 30.0, 72.0], [7.0, 2.5, 2.0])
     """
     names = plant.workstations.names
-    options = ReadOptions(columns, dates, decimal, sheet, encoding)
-    stops = load_events(path, names, float(plant.horizon), plant.start, options, events, name)
+    horizon = float(plant.horizon)
+    # Bare numbers are dates if the plant has dates and, as hours, all are past the horizon.
+    last_hour = horizon if plant.start else math.inf
+    options = ReadOptions(columns, dates, decimal, sheet, encoding, last_hour=last_hour)
+    records = read_records(path, EVENT_LIST, options, events, name)
+    stops = place_events(records, find_workstations(records, names), names, horizon, plant.start)
     from ._arrays import to_stops
 
     return to_stops(stops)

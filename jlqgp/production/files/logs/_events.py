@@ -1,39 +1,15 @@
-"""Read an event list, and match its workstations to those of a plant."""
+"""Match the workstations of an event list to those of a plant."""
 
-import math
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from datetime import datetime
+from collections.abc import Sequence
 
 from jlqgp.production._common.words import NameIndex, quote
 from jlqgp.production._errors import InputError
-from jlqgp.production._fitting.events import Event, place_events
 from jlqgp.production._fitting.stops import StopRecords
-from jlqgp.production.files.tables._stop_table import EVENT_LIST
-from jlqgp.production.files.tables._table import DataTable, ReadOptions
-from jlqgp.production.files.text._source import FilePath
-
-from ._records import read_records
+from jlqgp.production.files.tables._table import DataTable
 
 
-def load_events(
-    paths: FilePath | Sequence[FilePath],
-    names: Sequence[str],
-    horizon: float,
-    start: datetime | None,
-    options: ReadOptions,
-    words: Mapping[str, str] | None = None,
-    name: str | None = None,
-) -> list[Event]:
-    """The stops of a plant with these workstations, in order of time."""
-    # Bare numbers are dates if the plant has dates and, as hours, all are past the horizon.
-    options = replace(options, last_hour=horizon if start else math.inf)
-    table = read_records(paths, EVENT_LIST, options, words, name)
-    return place_events(table, _workstation_indices(table, names), names, horizon, start)
-
-
-def _workstation_indices(table: StopRecords[DataTable], names: Sequence[str]) -> list[int]:
+def find_workstations(table: StopRecords[DataTable], names: Sequence[str]) -> list[int]:
     """The index of each stop's workstation among the plant's `names`."""
     index = NameIndex(names)
     by_value: dict[object, list[str]] = {}  # the names that are numbers, under their value

@@ -108,7 +108,7 @@ def _ask_of_parallel_tables(readers: list[StopReader], inquiry: Inquiry) -> None
     if len(readers) == 1 or any(reader.default == "maintenance" for reader in readers):
         return
     names = [{name or reader.name for name in reader.names} for reader in readers]
-    for i in find_parallel_tables(names, [reader.starts for reader in readers]):
+    for i in find_parallel_tables(names, [r.sequence.starts for r in readers if r.sequence]):
         if (reader := readers[i]).default is None and "event" not in reader.table.columns:
             doubt = "There is no column event, and another table covers the same time."
             inquiry.ask_events(reader.table.name, f"{doubt} Say what its rows are.", [reader.title])

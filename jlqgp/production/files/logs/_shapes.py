@@ -28,7 +28,7 @@ def stop_rows(reader: StopReader, understood: list[str]) -> tuple[list[StopRow],
     of_states = are_states(sequence, meanings)
     stops: list[StopRow] = []
     others: list[StopRow] = []
-    times = zip(reader.starts, reader.ends, reader.durations, strict=True)
+    times = zip(sequence.starts, sequence.ends, sequence.durations, strict=True)
     rows = zip(_names(reader), meanings, times, reader.words.reasons(), strict=True)
     for row, (name, meaning, (start, end, duration), reason) in enumerate(rows):
         if start is None:

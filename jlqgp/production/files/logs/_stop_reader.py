@@ -8,7 +8,6 @@ from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import quote
 from jlqgp.production._errors import InputError
 from jlqgp.production._fitting.sequence import RowSequence
-from jlqgp.production._fitting.stops import Time
 from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._stop_table import EVENT_LIST
 from jlqgp.production.files.tables._table import DataTable
@@ -32,8 +31,8 @@ class StopReader:
         infers_events: whether no header says which column is the event.
         name: the workstation of the rows that name none.
         words: the judge of its words.
-        names, starts, ends, durations, meanings: for each row. With an end, it has no duration.
-        sequence: the order of the rows, or None if their times cannot be read.
+        names, meanings: for each row.
+        sequence: the times of the rows, or None if they cannot be read.
     """
 
     def __init__(
@@ -56,9 +55,6 @@ class StopReader:
         if "start" in table.columns:
             table.drop_leftovers()
         self.names = table.names("workstation")
-        self.starts: list[Time | None] = []
-        self.ends: list[Time | None] = []
-        self.durations: list[float | None] = []
         self.meanings: list[Meaning] = []
         self._fault = self._read_times()
         self.words = RowMeanings(table, events, self.sequence)
@@ -107,7 +103,9 @@ class StopReader:
         table = self.table
         if "duration" not in table.columns or table.units["duration"] or self.sequence is None:
             return
-        rows = zip(self.starts, self.durations, table.cells("duration"), strict=True)
+        rows = zip(
+            self.sequence.starts, self.sequence.durations, table.cells("duration"), strict=True
+        )
         bare = (
             row
             for row, (start, length, cell) in enumerate(rows)
@@ -116,7 +114,7 @@ class StopReader:
         if (row := next(bare, None)) is None:
             return
         header = table["duration"].header
-        has_other_ends = any(self.ends) or table.spare("dates with times")
+        has_other_ends = any(self.sequence.ends) or table.spare("dates with times")
         if self.sequence.overruns or has_other_ends or "duration" in table.chosen:
             hint = f'Give it one, as in "{header} (min)" or "{header} (h)".'
             self._inquiry.ask_columns(table, f"{quote(header)} has no unit. {hint}", "duration")
@@ -133,22 +131,18 @@ class StopReader:
         if "start" not in table.columns:
             return None
         try:
-            self.starts, self.ends = read_times(table)
+            starts, ends = read_times(table)
             cells = table.cells("duration")
             if "duration" in table.chosen and not table.chosen.keys() & {"end", "end_date"}:
                 # An end that was merely recognised does not overrule the user's choice.
-                pairs = zip(self.ends, cells, strict=True)
-                self.ends = [end if cell is None else None for end, cell in pairs]
-            rows = enumerate(zip(self.ends, cells, strict=True))
-            self.durations = [
+                ends = [e if cell is None else None for e, cell in zip(ends, cells, strict=True)]
+            durations = [
                 None if end is not None or cell is None or is_open(cell) else _length(table, row)
-                for row, (end, cell) in rows
+                for row, (end, cell) in enumerate(zip(ends, cells, strict=True))
             ]
         except InputError as error:
             return error
-        self.sequence = RowSequence(
-            self.names, self.starts, self.ends, self.durations, self.has_ends
-        )
+        self.sequence = RowSequence(self.names, starts, ends, durations, self.has_ends)
         return None
 
 

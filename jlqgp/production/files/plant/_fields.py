@@ -8,6 +8,7 @@ from typing import Annotated, TypeVar
 from pydantic import BaseModel, BeforeValidator, ValidationError, ValidationInfo, model_validator
 
 from jlqgp.production._common import limits
+from jlqgp.production._common.questions import UNANSWERED
 from jlqgp.production._common.words import clean, fold, quote, suggestion
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
@@ -106,17 +107,11 @@ def many(limit: int) -> BeforeValidator:
 
 
 def _name(value: object) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int):
+    if isinstance(value, bool) or not isinstance(value, str | int) or value == UNANSWERED:
         raise ValueError(f"{quote(value)} is not text. Put the name in quotes.")
     if not (name := clean(str(value))):
         raise ValueError("the name is empty. Give one.")
     return name
-
-
-def _flag(value: object) -> bool:
-    if (word := fold(str(value))) not in ("true", "yes", "1", "false", "no", "0"):
-        raise ValueError(f"{quote(value)} is neither true nor false. Write one of them.")
-    return word in ("true", "yes", "1")
 
 
 def _moment(value: object, info: ValidationInfo) -> float:
@@ -128,7 +123,6 @@ def _deadline(value: object, info: ValidationInfo) -> float:
 
 
 Name = Annotated[str, BeforeValidator(_name)]
-Flag = Annotated[bool, BeforeValidator(_flag)]
 Moment = Annotated[float, BeforeValidator(_moment)]  # a bare date is the start of that day
 Deadline = Annotated[float, BeforeValidator(_deadline)]  # a bare date is the end of that day
 
@@ -178,6 +172,10 @@ def first_error(errors: ValidationError) -> tuple[tuple[int | str, ...], str]:
         return where[:-1], f"the field {where[-1]} is missing. Add it."
     if error["type"] == "too_short":
         return where, "the list is empty. Add an entry."
+    if error["type"].startswith("bool_"):
+        return where, f"{quote(error['input'])} is neither true nor false. Write one of them."
+    if error["input"] == UNANSWERED:
+        return where, f"put your answer in place of {UNANSWERED}."
     if isinstance(cause, AmbiguousNumber):
         return where, f"{cause} Write it without the comma."
     return where, str(cause) if cause else f"{error['msg']}, not {quote(error['input'])}."

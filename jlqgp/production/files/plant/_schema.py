@@ -9,11 +9,10 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import Field, field_validator, model_validator
 
 from jlqgp.production._common import limits
-from jlqgp.production._common.questions import UNANSWERED
 from jlqgp.production.files.text._quantities import DecimalMark, hours, number, rate, share
 
 from ._calendar import CalendarSection
-from ._fields import Deadline, Flag, Moment, Name, Section, choice, many, quantity
+from ._fields import Deadline, Moment, Name, Section, choice, many, quantity
 
 Amount = Annotated[float, quantity(number, least=0)]
 Positive = Annotated[float, quantity(number, above=0)]
@@ -74,7 +73,7 @@ class FailureSection(_PlantSection):
     weibull_shape: Shape = 1.0
     mttr: Duration
     repair_cv: Variation = 1.0
-    crew: Flag = True
+    crew: bool = True
     cost: Amount | None = None  # None is the plant's cost of a repair
     age: Hours = 0.0
 
@@ -91,7 +90,7 @@ class WorkstationSection(InheritedFields):
     mttr: Duration | None = None
     pm_interval: Life = math.inf
     pm_duration: Hours | None = None
-    crew: Flag = True
+    crew: bool = True
     failure: Annotated[list[FailureSection], many(limits.FAILURE_KINDS)] = Field(
         default_factory=list
     )
@@ -180,13 +179,6 @@ class OrderBookSource(TableSource):
     )
     units: dict[str, Positive] = Field(default_factory=dict)  # the pieces in one of each
     product: Annotated[list[Name], many(limits.ORDERS)] = Field(default_factory=list)
-
-    @field_validator("statuses", "units", "product", mode="before")
-    @classmethod
-    def _refuse_blanks(cls, value: object) -> object:
-        if UNANSWERED in (value.values() if isinstance(value, dict) else [value]):
-            raise ValueError(f"put your answer in place of {UNANSWERED}.")
-        return value
 
 
 class PlantFile(InheritedFields):

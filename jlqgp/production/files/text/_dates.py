@@ -36,6 +36,7 @@ _DAY = re.compile(
     r"([a-z]+|\d+)(?:(?:st|nd|rd|th)(?: of)?)?(?:[-/., 年]+|(?=[a-z]))"
     r"([a-z]+|\d+)(?:st|nd|rd|th)?(?:[-/., 月]+|(?<=[a-z]))(\d+)[.日]?"
 )
+_WORDS = parser.parserinfo()  # the names of the months, and the century of a short year
 _DATE_HINT = "is not a date. Write it as in 2026-03-31 14:30."
 
 
@@ -103,18 +104,13 @@ def _in_any_order(day: date) -> dict[str, date]:
     return dict.fromkeys(ORDERS, day)
 
 
-def _parse(text: str, order: str = "mdy") -> datetime | None:
-    try:
-        return parser.parse(text, dayfirst=order == "dmy", yearfirst=order == "ymd")
-    except (ValueError, OverflowError):
-        return None
-
-
 @lru_cache(maxsize=8192)
 def _parse_clock(hour: str, minute: str, am_pm: str, zone: str) -> tuple[int, tzinfo | None] | None:
     """The seconds since midnight, and the offset if there is one."""
     ends_the_day = (hour, minute) == ("24", "00")
-    if not (found := _parse(f"{0 if ends_the_day else hour}:{minute} {am_pm} {zone}".upper())):
+    try:
+        found = parser.parse(f"{0 if ends_the_day else hour}:{minute} {am_pm} {zone}".upper())
+    except ValueError:
         return None
     offset = found.utcoffset()
     seconds = 86400 * ends_the_day + 3600 * found.hour + 60 * found.minute
@@ -137,16 +133,12 @@ def _parse_days(text: str) -> dict[str, date]:
     days = {}
     for order, layout in layouts.items():
         day, month, year = (parts[layout.index(letter)] for letter in "dmy")
-        moment = _parse("-".join(parts), layout) if len(year) in (2, 4) else None
-        # Where the order does not fit, dateutil takes another without a word.
-        is_kept = moment and day.lstrip("0") == str(moment.day) and year in str(moment.year)
-        if moment and is_kept and 1900 <= moment.year < 3000 and month[:3] in _spell_month(moment):
-            days[order] = moment.date()
+        # dateutil's parser would take another order without a word where this one does not fit.
+        with suppress(ValueError, OverflowError):
+            full_year = _WORDS.convertyear(int(year), century_specified=len(year) == 4)
+            if len(year) in (2, 4) and 1900 <= full_year < 3000 and len(day) < 3:
+                days[order] = date(full_year, _WORDS.month(month) or int(month), int(day))
     return days
-
-
-def _spell_month(day: date) -> tuple[str, str, str]:
-    return str(day.month), f"{day.month:02}", parser.parserinfo.MONTHS[day.month - 1][0].lower()
 
 
 def usual_orders(text: str) -> set[str]:
@@ -159,7 +151,7 @@ def usual_orders(text: str) -> set[str]:
 
 def spell_date(moment: date) -> str:
     """A date with the month's name, as in "3 April 2026", so that a message is unambiguous."""
-    return f"{moment.day} {parser.parserinfo.MONTHS[moment.month - 1][-1]} {moment.year}"
+    return f"{moment.day} {_WORDS.MONTHS[moment.month - 1][-1]} {moment.year}"
 
 
 def single_date(value: object, end_of_day: bool = False) -> datetime:

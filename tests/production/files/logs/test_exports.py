@@ -7,6 +7,7 @@ import openpyxl
 import pytest
 
 from jlqgp import production
+from tests.production.files.conftest import plant_text
 
 RANDOM = np.random.default_rng(0)
 MINUTES = np.cumsum(RANDOM.integers([1000, 30], [9000, 400], (40, 2))).reshape(-1, 2).tolist()
@@ -92,3 +93,11 @@ def test_a_percentage_is_no_duration(tmp_path):
     book.save(tmp_path / "log.xlsx")
     with pytest.raises(production.InputError, match=r"cell C2.*is a percentage"):
         production.fit(tmp_path / "log.xlsx")
+
+
+def test_a_replay_reads_a_stop_that_ends_after_the_clocks_go_back(save):
+    calendar = '[calendar]\nstart = 2026-10-25\nzone = "Europe/Berlin"'
+    plant = production.read_plant(save(plant_text(end=calendar), "plant.toml"))
+    log = save("machine,start,end,event\nSaw,2026-10-25 02:45,2026-10-25 02:15,failure")
+    stops = production.read_events(log, plant)
+    assert (stops.time.tolist(), stops.duration.tolist()) == ([2.75], [0.5])
