@@ -6,7 +6,6 @@ from itertools import compress
 import numpy as np
 
 from jlqgp.production._common.notes import warn, warn_of_rows
-from jlqgp.production._common.words import counted
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods, working_hours
 
@@ -84,8 +83,6 @@ def warn_of_closed_ends(records: StopRecords, stops: list[LoggedStop], spells: P
     ends = np.array([stop.end for stop in timed]) - NEAR
     closed = np.searchsorted(spells.ravel(), ends) % 2 == 0
     if len(rows := [stop.row for stop in compress(timed, closed)]) > 2:
-        warn(
-            f"{records.name}: {counted(len(rows), 'stop')} end outside working time: "
-            f"{records.numbered(rows)}. A duration is read as elapsed time, closed hours included. "
-            "If these are working hours, mttr is too low: give each stop's end instead."
-        )
+        rule = "A duration is read as elapsed time, closed hours included."
+        remedy = "If these are working hours, mttr is too low: give each stop's end instead."
+        warn_of_rows(records, rows, "stop", "end outside working time", f"{rule} {remedy}")

@@ -11,8 +11,7 @@ from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
-from jlqgp.production._common.notes import warn, warn_of_rows
-from jlqgp.production._common.words import counted
+from jlqgp.production._common.notes import warn_of_rows
 
 from .stops import INSTANT, NEAR, LoggedStop, StopRecords, as_hours
 
@@ -173,8 +172,6 @@ def warn_of_overnight_pieces(records: StopRecords, stations: Sequence[list[Logge
     expected = sum(map(len, nights.values())) / kinds
     if len(rows) >= max(3, pairs / 50) and _at_least(len(rows), expected) * kinds < _CHANCE:
         closes, opens = (f"{half // 2:02}:{30 * (half % 2):02}" for half in times)
-        warn(
-            f"{records.name}: {counted(len(rows), 'failure')} at {opens} after one that ended at "
-            f"{closes}: {records.numbered(rows)}. If the plant is closed in between, give "
-            "--calendar PLANT, or each piece of a stop counts as a failure."
-        )
+        finding = f"at {opens} after one that ended at {closes}"
+        remedy = "If the plant is closed in between, give --calendar PLANT, or each piece of a stop"
+        warn_of_rows(records, rows, "failure", finding, f"{remedy} counts as a failure.")

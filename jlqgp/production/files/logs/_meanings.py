@@ -130,6 +130,10 @@ class RowMeanings:
         reason = [self._table["reason"]] if "reason" in self._table.columns else []
         return reason + self._table.spare("words", "numbers")
 
+    def _untold(self, column: TableColumn) -> list[str]:
+        """The words of a column that no option speaks of."""
+        return [word for word in column.counts if not self._events.given(word)]
+
     def reasons(self) -> list[str]:
         """Each row's own word for why it stopped."""
         if "reason" not in self._table.columns:
@@ -158,8 +162,8 @@ class RowMeanings:
         elif not is_told and (self._is_contested or set(meanings) <= set(STOPS)):
             self._ask_if_all_are_stops(inquiry, sequence)
         for column in self._others():
-            void = [w for w in column.counts if fold(w) in _VOID and not self._events.given(w)]
-            if said := self._among(column, meanings, STOPS, void):
+            void = [word for word in self._untold(column) if fold(word) in _VOID]
+            if said := _count_among(column, void, meanings, STOPS):
                 sentence = f"Column {quote(column.header)} says {with_counts(said)} of some stops."
                 inquiry.ask_events(table.name, sentence, said)
 
@@ -195,7 +199,7 @@ class RowMeanings:
         is_machine = fold(column.header) in self._table.layout.fallbacks["workstation"]
         if role in ("aside", "place") or is_machine or not column.counts:
             return False
-        if any(casts_doubt(word) and not self._events.given(word) for word in column.counts):
+        if any(map(casts_doubt, self._untold(column))):
             return True
         is_reason = role == "reason" and not self._flags(column)
         is_chosen = "reason" in self._table.chosen and column is self._others()[0]
@@ -206,28 +210,13 @@ class RowMeanings:
         names = self._table.names("workstation")
         return len(set(zip(names, column.words, strict=True))) > len(set(names))
 
-    @staticmethod
-    def _among(
-        column: TableColumn,
-        meanings: Sequence[Meaning | None],
-        wanted: Sequence[str],
-        words: list[str],
-    ) -> Counter[str]:
-        """How often a column has these words in rows of the `wanted` meanings."""
-        rows = zip(column.words, meanings, strict=True) if words else ()
-        return Counter(word for word, meaning in rows if meaning in wanted and word in words)
-
     def describe(self, meanings: Sequence[Meaning]) -> str:
         """The words of each meaning. Warns of other columns that say something else."""
         table = self._table
         for column in self._others():
             header = quote(column.header or column.position + 1)
-            odd = [
-                w
-                for w in column.counts
-                if usual_meaning(w) == "maintenance" and not self._events.given(w)
-            ]
-            if said := self._among(column, meanings, ["failure"], odd):
+            odd = [w for w in self._untold(column) if usual_meaning(w) == "maintenance"]
+            if said := _count_among(column, odd, meanings, ["failure"]):
                 warn(
                     f"{table.name}: column {header} says {with_counts(said)} of stops that count "
                     f"as failures. To go by it, give --column event={header}."
@@ -250,3 +239,11 @@ class RowMeanings:
             by_meaning.setdefault(meaning, Counter())[f"{state} {word}".strip()] = count
         said = (f"{meaning}: {with_counts(counts)}" for meaning, counts in by_meaning.items())
         return f"By column {quote(table['event'].header)}, {'; '.join(said)}."
+
+
+def _count_among(
+    column: TableColumn, words: list[str], meanings: Sequence[Meaning | None], wanted: Sequence[str]
+) -> Counter[str]:
+    """How often a column has these words in rows of the `wanted` meanings."""
+    rows = zip(column.words, meanings, strict=True) if words else ()
+    return Counter(word for word, meaning in rows if meaning in wanted and word in words)

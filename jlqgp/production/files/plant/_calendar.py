@@ -209,15 +209,6 @@ class CalendarSection(Section):
         extra = np.reshape([[shift.opens, shift.closes] for shift in self.extra], (-1, 2)) + ahead
         return list_shifts(self.shifts, self.closed, extra, origin, length)
 
-    def shifts_on_closed_days(self) -> list[tuple[int, list[str]]]:
-        """Each shift that names a weekday which is always closed: its number, and those days."""
-        closed = frozenset().union(*(closure.days for closure in self.closed))
-        return [
-            (number, [WEEKDAYS[day].title() for day in sorted(shift.days & closed)])
-            for number, shift in enumerate(self.shifts, 1)
-            if shift.days != _EVERY_DAY and shift.days & closed
-        ]
-
 
 def read_calendar(document: Document, path: FilePath) -> CalendarSection:
     """Validate only the calendar of a plant file. The rest of the file may be unfinished."""

@@ -10,6 +10,7 @@ from jlqgp.production._common.when import both_ways
 from jlqgp.production._common.words import NameIndex, listing, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods, hours_available, merged, regular_handovers
+from jlqgp.production.files.text._dates import WEEKDAYS
 from jlqgp.production.files.text._source import FilePath
 
 from ._calendar import CalendarSection, ExtraShiftSection
@@ -24,11 +25,14 @@ def working_spells(calendar: CalendarSection, horizon: float, path: FilePath) ->
             f"{path}: calendar: there is no working time before the horizon. "
             "Check start, shifts and closed."
         )
-    for number, days in calendar.shifts_on_closed_days():
-        warn(
-            f"{path}: calendar: shift {number} never runs on {listing(days)}, which closed names "
-            "too. Take the day out of one of them, or add a [[calendar.extra]] for a single date."
-        )
+    closed = frozenset().union(*(closure.days for closure in calendar.closed))
+    for number, shift in enumerate(calendar.shifts, 1):
+        if len(shift.days) < len(WEEKDAYS) and shift.days & closed:
+            days = listing(WEEKDAYS[day].title() for day in sorted(shift.days & closed))
+            warn(
+                f"{path}: calendar: shift {number} never runs on {days}, which closed names too. "
+                "Take the day out of one of them, or add a [[calendar.extra]] for a single date."
+            )
     return None if spells.tolist() == [[0, horizon]] else spells
 
 

@@ -10,7 +10,7 @@ from typing import Literal
 
 from jlqgp.production._common.words import clean, counted, listing, quote, split_words
 from jlqgp.production.files.text._dates import compact_date, stamp
-from jlqgp.production.files.text._quantities import hours
+from jlqgp.production.files.text._quantities import is_length
 
 from ._cells import Cell, Row
 
@@ -93,11 +93,7 @@ def _classify(cell: Cell) -> Content:
         return "times of day" if not found.days else "dates with times" if found.clock else "dates"
     if isinstance(cell, timedelta):
         return "times of day"
-    try:
-        hours(cell, "comma" if "," in str(cell) else "point")
-    except ValueError:
-        return "words"
-    return "numbers"
+    return "numbers" if is_length(cell) else "words"
 
 
 def as_name(cell: Cell) -> str:

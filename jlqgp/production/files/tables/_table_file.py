@@ -1,4 +1,4 @@
-"""Read a table from a file: the rows below its header, less those that are not data."""
+"""Give a table the rows below its header, less those that are not data."""
 
 import re
 from collections import defaultdict
@@ -11,28 +11,16 @@ from jlqgp.production._common.notes import warn, warn_of_rows
 from jlqgp.production._common.words import counted, fold, quote
 from jlqgp.production._errors import InputError
 from jlqgp.production.files.text._dates import stamp
-from jlqgp.production.files.text._source import FilePath
 
 from ._cells import Cell, Row, UnsavedFormula, too_large
-from ._header_row import HEADER_ROWS, find_headers, several_sheets_error
-from ._headers import TableLayout, is_unit
-from ._table import DataTable, ReadOptions, row_list
+from ._header_row import HEADER_ROWS
+from ._headers import is_unit
+from ._table import DataTable, row_list
 
 _TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|totaal|totale)"
 _EXACT_TOTAL = re.compile(rf"(?:{_TOTAL}|average|mean|count):?")
 _HINT_OF_TOTAL = re.compile("tota|sum|gesamt|average|mean|count")
 _ANY_TOTAL = re.compile(rf"^{_TOTAL}\b|\b{_TOTAL}:?$")
-
-
-def read_table(path: FilePath, layout: TableLayout, options: ReadOptions) -> DataTable:
-    """Read the columns of `layout` from a file. Those that it lacks are listed in `missing`."""
-    table, *others = find_headers(path, layout, options)
-    if rivals := [other for other in others if not other.missing]:
-        raise several_sheets_error([table, *rivals])
-    add_rows(table)
-    if not table.missing:
-        table.drop_leftovers()
-    return table
 
 
 def _check_rivals(table: DataTable) -> None:

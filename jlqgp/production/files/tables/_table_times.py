@@ -3,7 +3,6 @@
 A doubt such as the order of day and month is decided once, from all the cells of the file.
 """
 
-import math
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
@@ -20,7 +19,7 @@ from jlqgp.production.files.text._dates import (
     stamp,
     usual_orders,
 )
-from jlqgp.production.files.text._quantities import HOURS_IN, AmbiguousNumber, hours, is_numeral
+from jlqgp.production.files.text._quantities import HOURS_IN, hours, is_length, is_numeral
 
 from ._cells import DAY_ZERO, Cell
 from ._table import DataTable
@@ -121,7 +120,7 @@ def _parse_number(table: DataTable, row: int, column: str, cell: Cell) -> Stamp 
         return stamp(datetime.fromtimestamp(seconds, UTC))
     if found := compact_date(cell):
         return found
-    if not _is_hours(cell):
+    if not is_length(cell):
         table.check_saved(row, column, cell)
         message = "is not a date or a time. Write it as in 2026-03-31 14:30, or as hours."
         raise table.error(row, column, f"{quote(cell)} {message}")
@@ -129,13 +128,6 @@ def _parse_number(table: DataTable, row: int, column: str, cell: Cell) -> Stamp 
         message = "is too large for hours. Write it as a date, as in 2026-03-31 14:30."
         raise table.error(row, column, f"{quote(cell)} {message}")
     return elapsed
-
-
-def _is_hours(cell: object) -> bool:
-    try:
-        return math.isfinite(hours(cell))
-    except ValueError as error:
-        return isinstance(error, AmbiguousNumber)  # which the table may settle
 
 
 def _has_serial_dates(table: DataTable, parsed: _Cells) -> bool:

@@ -183,6 +183,14 @@ def hours(value: object, mark: MarkSetting = None, unit: float = 1) -> float:
     return amount * HOURS_IN.get(words, unit)
 
 
+def is_length(value: object) -> bool:
+    """Whether `hours` reads a value as a finite length, at least once its decimal mark is known."""
+    try:
+        return math.isfinite(hours(value))
+    except ValueError as error:
+        return isinstance(error, AmbiguousNumber)
+
+
 def period(words: str) -> float | None:
     """The hours in the period of a unit such as "pcs/min", "per day" or "/8 h"."""
     found = re.fullmatch(
