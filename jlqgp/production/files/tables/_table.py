@@ -1,7 +1,7 @@
 """The data rows of a table, and their cells as names and numbers."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date, time, timedelta
@@ -111,7 +111,7 @@ class DataTable:
         self.units = {column: found[0].unit for column, found in self.found.items()}
         self.joined = {column: found[0].more for column, found in self.found.items()}
         named = [column for column in self.chosen if not self.declines(column)]
-        groups = [[column] for column in named]
+        groups: list[Sequence[str]] = [[column] for column in named]
         groups += (group for group in self.layout.required if set(group).isdisjoint(named))
         self.missing = [group[0] for group in groups if self.found.keys().isdisjoint(group)]
 

@@ -106,6 +106,12 @@ def _parse_column(table: DataTable, column: str) -> list[Stamp | float | None]:
         None if cell is None else stamp(cell) or _parse_number(table, row, column, cell)
         for row, cell in enumerate(table.cells(column))
     ]
+    # A span such as 13:00-14:20 passes for a time with an offset, but with one that no zone has.
+    zones = {x.zone: row for row, x in enumerate(values) if isinstance(x, Stamp) and x.zone}
+    for zone, row in zones.items():
+        if (behind := -(zone.utcoffset(None) or timedelta()) / HOUR) > 12 or max(behind, 0) % 0.5:
+            remedy = "Give the start and the end a column each."
+            raise table.error(row, column, f"this is a span of time, not one time. {remedy}")
     if table.units[column] in ("utc", "gmt"):
         return [x._replace(zone=x.zone or UTC) if isinstance(x, Stamp) else x for x in values]
     return values

@@ -110,9 +110,9 @@ def _parse_clock(hour: str, minute: str, am_pm: str, zone: str) -> tuple[int, tz
     ends_the_day = (hour, minute) == ("24", "00")
     try:
         found = parser.parse(f"{0 if ends_the_day else hour}:{minute} {am_pm} {zone}".upper())
+        offset = found.utcoffset()  # there is none of 24 hours, as in the shift 16:00-24:00
     except ValueError:
         return None
-    offset = found.utcoffset()
     seconds = 86400 * ends_the_day + 3600 * found.hour + 60 * found.minute
     return seconds, None if offset is None else timezone(offset)
 

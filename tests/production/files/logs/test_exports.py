@@ -101,3 +101,21 @@ def test_a_replay_reads_a_stop_that_ends_after_the_clocks_go_back(save):
     log = save("machine,start,end,event\nSaw,2026-10-25 02:45,2026-10-25 02:15,failure")
     stops = production.read_events(log, plant)
     assert (stops.time.tolist(), stops.duration.tolist()) == ([2.75], [0.5])
+
+
+def test_a_shift_that_ends_at_midnight_is_no_time_with_an_offset(table):
+    plain = figures(table("Machine,Start,End", "Saw,{a},{b}"))
+    assert figures(table("Machine,Start,End,Shift", "Saw,{a},{b},16:00-24:00")).expected == plain
+    with pytest.raises(production.InputError, match=r"cell B2.*is not a date"):
+        production.fit(table("Machine,Start,End", "Saw,{a}+25:00,{b}"))
+
+
+def test_a_span_in_one_cell_is_no_time_with_an_offset(table):
+    mornings = [(a.replace(hour=8), a.replace(hour=9)) for a, _ in STOPS]
+    log = table("Machine,Date,Time,Minutes", "Saw,{a:%F,%R}-{b:%R},{minutes}", mornings)
+    with pytest.raises(production.InputError, match=r"cell C\d+.*a span of time"):
+        production.fit(log)
+    plain = figures(table("Machine,Start,End", "Saw,{a},{b}"))
+    for offset in ("-03:30", "-12:00", "+05:45"):
+        log = table("Machine,Date,Time,Minutes", f"Saw,{{a:%F,%R}}{offset},{{minutes}}")
+        assert figures(log).expected == plain
