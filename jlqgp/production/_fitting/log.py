@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jlqgp.production._common import limits
-from jlqgp.production._common.notes import warn
-from jlqgp.production._common.words import counted, listing, quote
+from jlqgp.production._common.notes import warn, warn_of_rows
+from jlqgp.production._common.words import listing, quote
 from jlqgp.production._common.zones import HOUR, later
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.periods import Periods, merged, working_hours
@@ -56,8 +56,8 @@ def build_log(
     last = parse_bound("--end", end, records.stops[0].start, calendar)
     set_strays_aside(records, first is not None, last is not None)
     clock = LogClock(records.stops + records.others, first, calendar)
-    stops = [LoggedStop(*clock.span(row), row) for row in records.stops]
-    others = [LoggedStop(*clock.span(row), row) for row in records.others]
+    stops = [LoggedStop.place(row, clock.elapsed) for row in records.stops]
+    others = [LoggedStop.place(row, clock.elapsed) for row in records.others]
     length = _length(records, stops, others, None if last is None else clock.elapsed(last))
     finish = clock.after(length)
     warn_of_shorter_tables(records, stops, length)
@@ -92,8 +92,7 @@ def build_log(
         if history and row.source.running and _last_time(row) > length - history.age / 10:
             histories[name] = history._replace(seen_running=True)
     for remark, concerned in remarks.items():
-        count = counted(len(concerned), "stop")
-        warn(f"{records.name}: {count} {remark}: {records.numbered(concerned)}.")
+        warn_of_rows(records, concerned, "stop", remark)
     return Log(records, clock.written, finish, histories)
 
 
