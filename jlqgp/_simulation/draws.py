@@ -122,6 +122,8 @@ def _normals(
     first: UInt32[Array, "..."], second: UInt32[Array, "..."], sides: int
 ) -> Float[Array, "sides ..."]:
     """One or both results of the Box–Muller transform. The sine is a series, which vectorises."""
+    if sides == second.size == 1:  # XLA rounds a lone number otherwise than an array's entries.
+        return _normals(first, second, 2)[:1]
     # As a signed integer the second word is an angle from −π to π, which wraps round by itself.
     quarter_turn = np.array([0, 2**30], np.uint32)[:sides].reshape(sides, *[1] * second.ndim)
     turn = jax.lax.bitcast_convert_type(second + quarter_turn, jnp.int32).astype(jnp.float32)
