@@ -20,6 +20,8 @@ def show_plan(plant: "Plant", plan: "Plan") -> None:
     headline = Headline.of(plant, plan)
     if headline.better is not None:
         say("\n".join([*headline.verdict, f"Under the better policy: {headline.better.summary}\n"]))
+        if headline.better.enough:
+            say(f"{headline.better.enough}\n")
         _show_instructions(plant, plan, headline.better)
         say("The rest of this, and any file that is written, is for the policy that you gave.\n")
     _show_summary(plan, headline)
@@ -41,16 +43,22 @@ def show_plan(plant: "Plant", plan: "Plan") -> None:
 
 def _show_summary(plan: "Plan", headline: Headline) -> None:
     metrics, bottleneck = plan.figures, plan.bottleneck
-    lines = [headline.own.summary, headline.at_risk, headline.lack, headline.hint, *headline.stops]
+    own = headline.own
+    lines = [
+        own.summary,
+        own.enough,
+        headline.at_risk,
+        headline.lack,
+        headline.hint,
+        *headline.stops,
+    ]
     say("\n".join(filter(None, lines)))
     say(f"Chance of missing demand at the horizon: {metrics.miss_probability}.")
     if (service := plan.service) is not None:
         asked, only = f"{100 * service.asked:.6g}%", "only " * (not service.met)
         say(f"Chance of all demand on time: {only}{service.achieved}. You asked for {asked}.")
-        if not service.met:
-            say(f"Running flat out would reach {service.reachable}, and nothing can do better.")
-        if headline.alone:
-            say(headline.alone)
+        for sentence in headline.service_notes:
+            say(sentence)
     say(
         f"Bottleneck: {bottleneck.stage}. It can finish {amount(bottleneck.capacity)} pieces a "
         f"working hour in the long run, and demand takes {load(bottleneck.load)} of what it can "
@@ -63,10 +71,10 @@ def _show_summary(plan: "Plan", headline: Headline) -> None:
 def _show_instructions(plant: "Plant", plan: "Plan", instructions: Instructions) -> None:
     balance = _tables.balance_headings(plant)
     headers = ["stage", "start at", "pieces", "done at", *balance, "running hours"]
-    for shift in instructions.sheets:
+    for before, shift in zip([None, *instructions.sheets], instructions.sheets, strict=False):
         rows = [
             [*row[:4], *row.balance, "; ".join(map(": ".join, row.workstations.items()))]
-            for row in _tables.sheet(plant, shift)
+            for row in _tables.sheet(plant, shift, before)
         ]
         title = f"The shift from {_tables.shift_span(plant, shift)}, if nothing fails"
         is_last = shift is instructions.sheets[-1]

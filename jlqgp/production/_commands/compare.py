@@ -15,7 +15,8 @@ from jlqgp.production._statistics.sampling import Run, seed_key, tally
 from jlqgp.production._tuning.tuner import Tuner
 from jlqgp.production.policies import Policy
 
-from .requests import allowed_misses, initial_policy, usual_policy, warn_of_a_long_wait, with_costs
+from .requests import initial_policy, usual_policy, warn_of_a_long_wait, with_costs
+from .service import set_goal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +75,7 @@ def compare(
             "quota" if it is `on_off`.
         start: the state that all plants start from, or one for each plant's name; by default
             time 0. Plants whose workstations differ need one each, as `read_status` gives for the
-            same file. Any `rates` that a state holds are ignored.
+            same file, with the first plant as its `base`. Any `rates` in a state are ignored.
         service: the least chance of meeting demand to tune for, such as 0.95, as in `plan`. With
             it, plants that have no costs are compared by the stock that they hold.
         seed: the seed of all the random draws. The reported paths are those of
@@ -132,9 +133,9 @@ def compare(
         own_workers = Workers(
             lambda task, done, total: workers.report(f"{name}: {task}", done, total)
         )
-        allowed = allowed_misses(plant, service, starts[name], seed, own_workers)
-        tuner = Tuner(plant, starts[name], seed, own_workers, steps=steps)
-        return plant, tuner.improve(first, allowed=allowed)
+        goal = set_goal(plant, service, starts[name], seed, own_workers)
+        tuner = Tuner(goal.plant, starts[name], seed, own_workers, steps=steps)
+        return plant, tuner.improve(first, allowed=goal.allowed)
 
     runs = list(workers.map(prepare, plants))
     result = tally(runs, seed_key(seed), paths, list(starts.values()), workers, "Testing")
@@ -164,7 +165,7 @@ def assign_starts(
         if len({plant.workstations.names for plant in plants.values()}) > 1:
             raise InputError(
                 "The plants have different workstations, so one state cannot describe them all. "
-                "Give start={name: read_status(path, plant)}, with a state for each."
+                "Give start={name: read_status(path, plant, base=first)}, with a state for each."
             )
         start = dict.fromkeys(plants, start)
     if start.keys() != plants.keys():

@@ -6,9 +6,9 @@ from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
-from jlqgp.production._common.notes import warn
+from jlqgp.production._common.notes import warn_of_rows
 from jlqgp.production._common.when import both_ways
-from jlqgp.production._common.words import counted, quote
+from jlqgp.production._common.words import quote
 from jlqgp.production._common.zones import hours_after
 
 from .cuts import join_pieces
@@ -36,18 +36,22 @@ def place_events(
 ) -> list[Event]:
     """The stops within the plan, in order of time. `indices` are their workstations in `names`."""
     stations: list[list[LoggedStop]] = [[] for _ in names]
-    for stop, index in zip(table.stops, indices, strict=True):
-        time = _to_hours(table, stop.row, "start", stop.start, start)
-        end = time + (math.inf if stop.duration is None else stop.duration)
-        if (
-            stop.end is not None
-            and (end := _to_hours(table, stop.row, "end", stop.end, start)) < time
-        ):
-            raise table.ends_before_start_error(stop)
-        if not 0 <= time <= horizon and not isinstance(stop.start, datetime):
-            message = f"{time:g} is outside the plan. Give a time from 0 to {horizon:g} hours."
-            raise table.error(stop.row, "start", message)
-        stations[index].append(LoggedStop(time, end, stop))
+
+    def elapsed(time: Time) -> float:
+        return hours_after(start, time) if isinstance(time, datetime) else time
+
+    for row, index in zip(table.stops, indices, strict=True):
+        is_dated = isinstance(row.start, datetime)
+        try:
+            stop = LoggedStop.place(row, elapsed)
+        except ValueError as error:
+            raise table.error(row.row, "start" if is_dated else "end", str(error)) from None
+        if stop.end < stop.start:
+            raise table.ends_before_start_error(row)
+        if not (0 <= stop.start <= horizon or is_dated):
+            remedy = f"Give a time from 0 to {horizon:g} hours."
+            raise table.error(row.row, "start", f"{stop.start:g} is outside the plan. {remedy}")
+        stations[index].append(stop)
     join_pieces(table, stations)
     events = []
     outside = []
@@ -61,26 +65,12 @@ def place_events(
             # the last digit.
             duration = stated if stated and time + stated == stop.end else stop.end - time
             events.append(Event(time, index, stop.failure, duration, stop.row))
-    if outside:
-        warn(
-            f"{table.name}: {counted(len(outside), 'stop')} left out, being outside the plan from "
-            f"{both_ways(0, start)} to {both_ways(horizon, start)}: {table.numbered(outside)}."
-        )
+    plan = f"the plan from {both_ways(0, start)} to {both_ways(horizon, start)}"
+    warn_of_rows(table, outside, "stop", f"left out, being outside {plan}")
     events = _check_overlaps(table, events, names, start)
-    if endless := [event.row for event in events if math.isinf(event.duration)]:
-        count = counted(len(endless), "stop")
-        rows = table.numbered(endless)
-        warn(f"{table.name}: {count} with no end, taken to last past the horizon: {rows}.")
+    endless = [event.row for event in events if math.isinf(event.duration)]
+    warn_of_rows(table, endless, "stop", "with no end, taken to last past the horizon")
     return events
-
-
-def _to_hours(
-    table: StopRecords, row: int, column: str, time: Time, start: datetime | None
-) -> float:
-    try:
-        return hours_after(start, time) if isinstance(time, datetime) else time
-    except ValueError as error:
-        raise table.error(row, column, str(error)) from None
 
 
 def _check_overlaps(

@@ -2,12 +2,13 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterable, Sized
+from collections.abc import Callable, Iterable, Sized
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from itertools import groupby
 from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
+from jlqgp.production._common.notes import NumberedRows
 from jlqgp.production._common.words import fold, listing
 from jlqgp.production._errors import InputError
 
@@ -53,6 +54,17 @@ class LoggedStop:
     end: float  # inf if none is given
     source: StopRow
 
+    @classmethod
+    def place(cls, row: StopRow, elapsed: Callable[[Time], float]) -> "LoggedStop":
+        """The stop of a row, given the hours that have `elapsed` from the origin to any time."""
+        start = elapsed(row.start)
+        if row.end is None:
+            return cls(start, start + (math.inf if row.duration is None else row.duration), row)
+        if (end := elapsed(row.end)) < start and isinstance(row.end, datetime):
+            # When the clocks go back, a stop may end at 02:10 after it began at 02:50.
+            end = elapsed(row.end.replace(fold=1))
+        return cls(start, end, row)
+
     @property
     def failure(self) -> bool:
         return self.source.failure
@@ -62,15 +74,11 @@ class LoggedStop:
         return self.source.row
 
 
-class RowSource(Protocol):
-    """A table, as far as a message needs it to point at some rows."""
-
-    name: str
+class RowSource(NumberedRows, Protocol):
+    """A table, as far as it is needed to tell its rows from another's and to refuse one."""
 
     @property
     def rows(self) -> Sized: ...
-
-    def numbered(self, rows: list[int]) -> str: ...
 
     def error(self, row: int, column: str | None, message: str) -> InputError: ...
 
@@ -123,7 +131,7 @@ class StopRecords(Generic[Table]):
         for _, group in groupby(map(self.locate, sorted(set(rows))), lambda found: id(found[0])):
             tables, own = zip(*group, strict=True)
             place = f" of {tables[0].name}" if len(self.tables) > 1 else ""
-            parts.append(tables[0].numbered(list(own)) + place)
+            parts.append(tables[0].numbered(own) + place)
         return "; ".join(parts)
 
     def ends_before_start_error(self, stop: StopRow) -> InputError:

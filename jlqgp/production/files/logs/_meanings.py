@@ -8,7 +8,7 @@ import numpy as np
 from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import counted, fold, quote
 from jlqgp.production._fitting.sequence import RowSequence
-from jlqgp.production.files.tables._contents import TableColumn, TableColumns, with_counts
+from jlqgp.production.files.tables._contents import TableColumn, with_counts
 from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._table import DataTable
 
@@ -32,15 +32,8 @@ class RowMeanings:
     Making it chooses the columns. `sequence` is None if the times could not be read.
     """
 
-    def __init__(
-        self,
-        table: DataTable,
-        columns: TableColumns,
-        events: EventWords,
-        sequence: RowSequence | None,
-    ) -> None:
+    def __init__(self, table: DataTable, events: EventWords, sequence: RowSequence | None) -> None:
         self._table = table
-        self._columns = columns
         self._events = events
         self._of_changes = not table.columns.keys() & {"end", "duration"}
         self._may_be_states = self._of_changes or sequence is None or sequence.is_unbroken
@@ -48,18 +41,18 @@ class RowMeanings:
         self._is_contested = False
         if "event" not in table.chosen:
             self._choose_event()
-        reasons = [c for c in columns.spare() if role_of(c) in ("reason", "code")]
+        reasons = [c for c in table.spare() if role_of(c) in ("reason", "code")]
         if reasons and "reason" not in table.columns and "reason" not in table.chosen:
-            reasons[0].take("reason")
+            self._table.take(reasons[0], "reason")
         self._words = table.names("event")
 
     def _choose_event(self) -> None:
         """Take the column whose words are all known, or else that which `--event` speaks of."""
-        spare = [c for c in self._columns.spare() if c.counts and role_of(c) != "aside"]
+        spare = [c for c in self._table.spare() if c.counts and role_of(c) != "aside"]
         states = list(filter(self._is_state, spare))
         if "event" in self._table.columns:
             if len(states) == 1:
-                states[0].take("state")
+                self._table.take(states[0], "state")
             return
         flags = [column for column in spare if self._flags(column)]
         named = [c for c in spare if any(map(self._events.given, filter(None, c.counts)))]
@@ -69,7 +62,7 @@ class RowMeanings:
         self._is_contested = len(claims) > 1
         if len(claims) == 1:
             self._implied = self._flags(claims[0])
-            claims[0].take("event")
+            self._table.take(claims[0], "event")
 
     def _flags(self, column: TableColumn) -> dict[str, Meaning]:
         return flag_meanings(column.header, list(column.counts), self._may_be_states)
@@ -134,8 +127,12 @@ class RowMeanings:
 
     def _others(self) -> list[TableColumn]:
         """The columns of words and codes that are no event, but may have a bearing on it."""
-        reason = [self._columns["reason"]] if "reason" in self._table.columns else []
-        return reason + self._columns.spare("words", "numbers")
+        reason = [self._table["reason"]] if "reason" in self._table.columns else []
+        return reason + self._table.spare("words", "numbers")
+
+    def _untold(self, column: TableColumn) -> list[str]:
+        """The words of a column that no option speaks of."""
+        return [word for word in column.counts if not self._events.given(word)]
 
     def reasons(self) -> list[str]:
         """Each row's own word for why it stopped."""
@@ -143,7 +140,7 @@ class RowMeanings:
             return [""] * len(self._words) if self._table.declines("reason") else self._words
         # A reason is only a label, so a cell that became a date must not have the log refused.
         is_joined = self._table.joined.get("reason")
-        return self._table.names("reason") if is_joined else self._columns["reason"].words
+        return self._table.names("reason") if is_joined else self._table["reason"].words
 
     def ask(
         self,
@@ -165,8 +162,8 @@ class RowMeanings:
         elif not is_told and (self._is_contested or set(meanings) <= set(STOPS)):
             self._ask_if_all_are_stops(inquiry, sequence)
         for column in self._others():
-            void = [w for w in column.counts if fold(w) in _VOID and not self._events.given(w)]
-            if said := self._among(column, meanings, STOPS, void):
+            void = [word for word in self._untold(column) if fold(word) in _VOID]
+            if said := _count_among(column, void, meanings, STOPS):
                 sentence = f"Column {quote(column.header)} says {with_counts(said)} of some stops."
                 inquiry.ask_events(table.name, sentence, said)
 
@@ -202,7 +199,7 @@ class RowMeanings:
         is_machine = fold(column.header) in self._table.layout.fallbacks["workstation"]
         if role in ("aside", "place") or is_machine or not column.counts:
             return False
-        if any(casts_doubt(word) and not self._events.given(word) for word in column.counts):
+        if any(map(casts_doubt, self._untold(column))):
             return True
         is_reason = role == "reason" and not self._flags(column)
         is_chosen = "reason" in self._table.chosen and column is self._others()[0]
@@ -213,34 +210,19 @@ class RowMeanings:
         names = self._table.names("workstation")
         return len(set(zip(names, column.words, strict=True))) > len(set(names))
 
-    @staticmethod
-    def _among(
-        column: TableColumn,
-        meanings: Sequence[Meaning | None],
-        wanted: Sequence[str],
-        words: list[str],
-    ) -> Counter[str]:
-        """How often a column has these words in rows of the `wanted` meanings."""
-        rows = zip(column.words, meanings, strict=True) if words else ()
-        return Counter(word for word, meaning in rows if meaning in wanted and word in words)
-
     def describe(self, meanings: Sequence[Meaning]) -> str:
         """The words of each meaning. Warns of other columns that say something else."""
         table = self._table
         for column in self._others():
             header = quote(column.header or column.position + 1)
-            odd = [
-                w
-                for w in column.counts
-                if usual_meaning(w) == "maintenance" and not self._events.given(w)
-            ]
-            if said := self._among(column, meanings, ["failure"], odd):
+            odd = [w for w in self._untold(column) if usual_meaning(w) == "maintenance"]
+            if said := _count_among(column, odd, meanings, ["failure"]):
                 warn(
                     f"{table.name}: column {header} says {with_counts(said)} of stops that count "
                     f"as failures. To go by it, give --column event={header}."
                 )
             elif role_of(column) == "place" and column.holds_kinds and self._varies(column):
-                own = f"+{table.header('workstation')}" if "workstation" in table.columns else ""
+                own = f"+{table['workstation'].header}" if "workstation" in table.columns else ""
                 joined = quote(column.header + own, 400)
                 warn(
                     f"{table.name}: column {header} has {with_counts(column.counts)} for one name. "
@@ -256,4 +238,12 @@ class RowMeanings:
         for (meaning, state, word), count in Counter(rows).items():
             by_meaning.setdefault(meaning, Counter())[f"{state} {word}".strip()] = count
         said = (f"{meaning}: {with_counts(counts)}" for meaning, counts in by_meaning.items())
-        return f"By column {quote(table.header('event'))}, {'; '.join(said)}."
+        return f"By column {quote(table['event'].header)}, {'; '.join(said)}."
+
+
+def _count_among(
+    column: TableColumn, words: list[str], meanings: Sequence[Meaning | None], wanted: Sequence[str]
+) -> Counter[str]:
+    """How often a column has these words in rows of the `wanted` meanings."""
+    rows = zip(column.words, meanings, strict=True) if words else ()
+    return Counter(word for word, meaning in rows if meaning in wanted and word in words)

@@ -3,13 +3,12 @@
 A doubt such as the order of day and month is decided once, from all the cells of the file.
 """
 
-import math
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
-from jlqgp.production._common.notes import warn
-from jlqgp.production._common.words import counted, quote
+from jlqgp.production._common.notes import warn, warn_of_rows
+from jlqgp.production._common.words import quote
 from jlqgp.production._common.zones import HOUR
 from jlqgp.production._fitting.stops import Time
 from jlqgp.production.files.text._dates import (
@@ -20,7 +19,7 @@ from jlqgp.production.files.text._dates import (
     stamp,
     usual_orders,
 )
-from jlqgp.production.files.text._quantities import HOURS_IN, AmbiguousNumber, hours, is_numeral
+from jlqgp.production.files.text._quantities import HOURS_IN, hours, is_length, is_numeral
 
 from ._cells import DAY_ZERO, Cell
 from ._table import DataTable
@@ -57,11 +56,8 @@ def read_times(table: DataTable) -> tuple[list[Time | None], list[Time | None]]:
             overnight.append(row)
         starts.append(started)
         ends.append(ended)
-    if overnight:
-        warn(
-            f"{table.name}: {counted(len(overnight), 'stop')} with an end earlier in the day than "
-            f"the start, taken to end the next day: {table.numbered(overnight)}."
-        )
+    finding = "with an end earlier in the day than the start, taken to end the next day"
+    warn_of_rows(table, overnight, "stop", finding)
     return starts, ends
 
 
@@ -85,8 +81,8 @@ def _read_spans_as_clocks(table: DataTable, parsed: _Cells) -> None:
         for row, cell in enumerate(table.cells(column)):
             if not isinstance(cell, timedelta):
                 continue
-            if _SERIALS[0] <= (table.day_zero - DAY_ZERO + cell).days < _SERIALS[1]:
-                values[row] = stamp(table.day_zero + cell)  # a whole date in that format
+            if _SERIALS[0] <= (table.grid.day_zero - DAY_ZERO + cell).days < _SERIALS[1]:
+                values[row] = stamp(table.grid.day_zero + cell)  # a whole date in that format
             elif timedelta() <= cell < 48 * HOUR and any(
                 isinstance(beside := others[row], Stamp) and beside.days
                 for others in parsed.values()
@@ -110,6 +106,12 @@ def _parse_column(table: DataTable, column: str) -> list[Stamp | float | None]:
         None if cell is None else stamp(cell) or _parse_number(table, row, column, cell)
         for row, cell in enumerate(table.cells(column))
     ]
+    # A span such as 13:00-14:20 passes for a time with an offset, but with one that no zone has.
+    zones = {x.zone: row for row, x in enumerate(values) if isinstance(x, Stamp) and x.zone}
+    for zone, row in zones.items():
+        if (behind := -(zone.utcoffset(None) or timedelta()) / HOUR) > 12 or max(behind, 0) % 0.5:
+            remedy = "Give the start and the end a column each."
+            raise table.error(row, column, f"this is a span of time, not one time. {remedy}")
     if table.units[column] in ("utc", "gmt"):
         return [x._replace(zone=x.zone or UTC) if isinstance(x, Stamp) else x for x in values]
     return values
@@ -124,7 +126,7 @@ def _parse_number(table: DataTable, row: int, column: str, cell: Cell) -> Stamp 
         return stamp(datetime.fromtimestamp(seconds, UTC))
     if found := compact_date(cell):
         return found
-    if not _is_hours(cell):
+    if not is_length(cell):
         table.check_saved(row, column, cell)
         message = "is not a date or a time. Write it as in 2026-03-31 14:30, or as hours."
         raise table.error(row, column, f"{quote(cell)} {message}")
@@ -132,13 +134,6 @@ def _parse_number(table: DataTable, row: int, column: str, cell: Cell) -> Stamp 
         message = "is too large for hours. Write it as a date, as in 2026-03-31 14:30."
         raise table.error(row, column, f"{quote(cell)} {message}")
     return elapsed
-
-
-def _is_hours(cell: object) -> bool:
-    try:
-        return math.isfinite(hours(cell))
-    except ValueError as error:
-        return isinstance(error, AmbiguousNumber)  # which the table may settle
 
 
 def _has_serial_dates(table: DataTable, parsed: _Cells) -> bool:
@@ -150,14 +145,14 @@ def _has_serial_dates(table: DataTable, parsed: _Cells) -> bool:
     cell = table.cells(column)[row]
     if table.units[column] in HOURS_IN or (isinstance(cell, str) and not is_numeral(cell)):
         return False
-    shift = (table.day_zero - DAY_ZERO).days
+    shift = (table.grid.day_zero - DAY_ZERO).days
     if not all(_SERIALS[0] <= x + shift < _SERIALS[1] for x, _, _ in numbers):
         return False
     if any(isinstance(x, Stamp) for xs in parsed.values() for x in xs):
         return True
     if table.options.last_hour is not None:
         return min(numbers)[0] > table.options.last_hour
-    day = spell_date(table.day_zero + timedelta(first))
+    day = spell_date(table.grid.day_zero + timedelta(first))
     doubt = f"{quote(cell)} could be hours, or a spreadsheet's number for {day}."
     remedy = f"Settle it with {_option(table, 'hours')} or {_option(table, 'serial')}."
     raise table.error(row, column, f"{doubt} {remedy}")
@@ -170,7 +165,7 @@ def _from_serial(
         return value
     if not 0 <= value < _SERIALS[1]:
         raise table.error(row, column, f"{value:g} is not a spreadsheet's date. Correct it.")
-    moment = table.day_zero + timedelta(seconds=round(value * 86400))
+    moment = table.grid.day_zero + timedelta(seconds=round(value * 86400))
     return stamp(moment.time() if value < 1 else moment if value % 1 else moment.date())
 
 

@@ -7,6 +7,7 @@ import openpyxl
 import pytest
 
 from jlqgp import production
+from tests.production.files.conftest import plant_text
 
 RANDOM = np.random.default_rng(0)
 MINUTES = np.cumsum(RANDOM.integers([1000, 30], [9000, 400], (40, 2))).reshape(-1, 2).tolist()
@@ -92,3 +93,29 @@ def test_a_percentage_is_no_duration(tmp_path):
     book.save(tmp_path / "log.xlsx")
     with pytest.raises(production.InputError, match=r"cell C2.*is a percentage"):
         production.fit(tmp_path / "log.xlsx")
+
+
+def test_a_replay_reads_a_stop_that_ends_after_the_clocks_go_back(save):
+    calendar = '[calendar]\nstart = 2026-10-25\nzone = "Europe/Berlin"'
+    plant = production.read_plant(save(plant_text(end=calendar), "plant.toml"))
+    log = save("machine,start,end,event\nSaw,2026-10-25 02:45,2026-10-25 02:15,failure")
+    stops = production.read_events(log, plant)
+    assert (stops.time.tolist(), stops.duration.tolist()) == ([2.75], [0.5])
+
+
+def test_a_shift_that_ends_at_midnight_is_no_time_with_an_offset(table):
+    plain = figures(table("Machine,Start,End", "Saw,{a},{b}"))
+    assert figures(table("Machine,Start,End,Shift", "Saw,{a},{b},16:00-24:00")).expected == plain
+    with pytest.raises(production.InputError, match=r"cell B2.*is not a date"):
+        production.fit(table("Machine,Start,End", "Saw,{a}+25:00,{b}"))
+
+
+def test_a_span_in_one_cell_is_no_time_with_an_offset(table):
+    mornings = [(a.replace(hour=8), a.replace(hour=9)) for a, _ in STOPS]
+    log = table("Machine,Date,Time,Minutes", "Saw,{a:%F,%R}-{b:%R},{minutes}", mornings)
+    with pytest.raises(production.InputError, match=r"cell C\d+.*a span of time"):
+        production.fit(log)
+    plain = figures(table("Machine,Start,End", "Saw,{a},{b}"))
+    for offset in ("-03:30", "-12:00", "+05:45"):
+        log = table("Machine,Date,Time,Minutes", f"Saw,{{a:%F,%R}}{offset},{{minutes}}")
+        assert figures(log).expected == plain
