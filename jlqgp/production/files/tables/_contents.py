@@ -15,11 +15,14 @@ from jlqgp.production.files.text._quantities import is_length
 from ._cells import Cell, Row
 
 Content = Literal["dates with times", "dates", "times of day", "numbers", "words"]
+DATES: tuple[Content, ...] = ("dates with times", "dates")
+YES = frozenset(["1", "x", "y", "yes", "true", "ja", "wahr"])
+NO = frozenset(["", "-", "0", "n", "no", "false", "nein", "falsch"])
 BLANK = "(blank)"  # how messages and options spell an empty cell
 # The words of a header over people, whose names no message shows.
 PEOPLE = (
     "operator technician tech engineer mechanic employee person user by supervisor assigned "
-    "assignee lead owner who customer client buyer contact bearbeiter bediener techniker wer "
+    "assignee lead owner who customer client buyer contact bearbeiter bediener techniker wer kunde "
     "opérateur technicien operador operario técnico tecnico operatore"
 )
 _FULL_NAME = re.compile(r"[A-Z][^\W\dA-Z]*[.,]? [A-Z][^\W\dA-Z]+")
@@ -73,15 +76,16 @@ class TableColumn:
         recurs = any(count > 1 for word, count in self.counts.items() if word)
         return recurs and 1 < len(self.counts) <= max(len(self.rows) * 2 / 3, 3)
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some of its cells are empty, or say no."""
+        return any(cells[self.position] in NO for _, cells in self.rows)
+
     def describe(self) -> str:
         """What it holds. The values are shown only if they are few, and do not look like people."""
         names = sum(bool(_FULL_NAME.fullmatch(word)) for word in self.counts)
         is_private = self.mentions(PEOPLE) or names >= len(self.counts.keys() - {""})
-        if (
-            len(self.counts) > 1
-            and not is_private
-            and (self.holds_kinds or self.content == "words")
-        ):
+        if not is_private and (self.holds_kinds or self.content == "words"):
             return with_counts(self.counts, 12)
         if self.content == "words":
             return counted(len(set(self.words) - {""}), "different text")

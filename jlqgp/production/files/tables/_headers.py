@@ -46,12 +46,14 @@ class HeaderMatch(NamedTuple):
         position: its index in the row.
         unit: the unit that it states, or "".
         more: the positions of further columns that are joined to it, as by "Line+Machine".
+        more_units: the unit that each of those states, or "".
     """
 
     rank: int
     position: int
     unit: str
     more: tuple[int, ...] = ()
+    more_units: tuple[str, ...] = ()
 
 
 @lru_cache(maxsize=4096)
@@ -124,15 +126,17 @@ def _match_choice(headers: Mapping[int, str], wanted: str) -> list[HeaderMatch]:
             found.append(HeaderMatch(rank, i, readings[bare(wanted)]))
         elif not any(readings.values()) and (unit := _readings(wanted).get(bare(header))):
             # "Downtime (min)" chooses the header Downtime, and gives it the unit that it lacks.
-            found.append(HeaderMatch(3, i, unit))
+            found += [HeaderMatch(3, i, unit)] * ("+" not in unit)
     if not found and "|" in wanted:
         each = (_match_choice(headers, part.strip()) for part in wanted.split("|"))
         return next(filter(None, each), [])
     if not found and "+" in wanted:
-        parts = [_match_choice(headers, part.strip()) for part in wanted.split("+")]
+        names = wanted.removesuffix(f"+{NO_COLUMN}").split("+")  # "A+none" is A and no other
+        parts = [_match_choice(headers, name.strip()) for name in names]
         if all(parts):
             first, *others = map(min, parts)
-            return [first._replace(more=tuple(other.position for other in others))]
+            more = tuple(other.position for other in others)
+            return [first._replace(more=more, more_units=tuple(other.unit for other in others))]
     return found
 
 

@@ -11,6 +11,7 @@ _SPELLINGS = {
     "start_date": ["date"],
     "end_date": ["finish date"],
     "reason": [],
+    "cancelled": [],
 }
 _START_FALLBACKS = spellings(
     "started at, start at, start timestamp, begin time, time from, from time, downtime start, "
@@ -45,7 +46,7 @@ _FALLBACKS = {
     ),
 }
 # The last is never found by its header, but by its values.
-_LABELS = ["workstation", "event", "reason", "state"]
+_LABELS = ["workstation", "event", "reason", "cancelled", "state"]
 LOG = TableLayout(
     {"start": [*_START, "time", "timestamp"], **_SPELLINGS},
     [["workstation"], ["start", "start_date"], ["end", "duration", "end_date"]],

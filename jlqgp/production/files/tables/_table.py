@@ -89,7 +89,7 @@ class DataTable:
         found: the headers that could be each column, the best first.
         columns: the position of each column that was found.
         units: the unit of each of those columns, or "".
-        joined: for a column of names or dates, the positions of others that complete it.
+        joined: for a column of names, dates or durations, the positions of others that complete it.
         missing: the columns that are required or chosen, and not there.
         contents: what every column holds, whether or not it is read.
     """
@@ -194,7 +194,11 @@ class DataTable:
         cells = [cells[i] for _, cells in self.rows]
         if self.joined.get(column) and column not in self.layout.labels:
             positions = (i, *self.joined[column])
-            return [_join_date([cells[p] for p in positions]) for _, cells in self.rows]
+            rows = ([cells[p] for p in positions] for _, cells in self.rows)
+            if column == "duration":
+                units = [self.units[column], *(self.found[column][0].more_units or [""])]
+                return [_join_length(parts, units) for parts in rows]
+            return list(map(_join_date, rows))
         if column in self.layout.labels:  # a workstation may really be called "NA"
             return [None if cell == "" else cell for cell in cells]
         return [
@@ -310,6 +314,15 @@ def _join_date(parts: list[Cell]) -> str | None:
         len(words) == 4 and words[3].isdigit()
     )
     return f"{'-'.join(words[:3])} {':'.join(clock)}".strip()
+
+
+def _join_length(parts: list[Cell], units: list[str]) -> str | None:
+    """A length from its hours and minutes, or from its number and its unit."""
+    words = ["" if word.lower() in _NO_VALUE else word for word in map(as_name, parts)]
+    terms = [f"{word} {unit}".strip() for word, unit in zip(words, units, strict=True) if word]
+    # Bare numbers must not run together, as 1 and 120 would to 1 120.
+    text = re.sub(r"(?<=\d) (?=\d)", " + ", " ".join(terms))
+    return text if re.search(r"\d", text) else words[0] or None
 
 
 def row_list(numbers: list[int]) -> str:

@@ -17,6 +17,7 @@ from ._header_row import HEADER_ROWS
 from ._headers import is_unit
 from ._table import DataTable, row_list
 
+_JOINABLE = ("start", "end", "start_date", "end_date", "duration", "due", "due_time")
 _TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|totaal|totale)"
 _EXACT_TOTAL = re.compile(rf"(?:{_TOTAL}|average|mean|count):?")
 _HINT_OF_TOTAL = re.compile("tota|sum|gesamt|average|mean|count")
@@ -24,13 +25,22 @@ _ANY_TOTAL = re.compile(rf"^{_TOTAL}\b|\b{_TOTAL}:?$")
 
 
 def _check_rivals(table: DataTable) -> None:
-    """Refuse two headers that fit one column equally well, and name one that came second."""
+    """Refuse two headers that fit one column equally well, and name one that came second.
+
+    Refuse a join of columns that cannot be joined, too.
+    """
     name = table.name
     for column, (best, *others) in table.found.items():
+        if best.more and column not in table.layout.labels and column not in _JOINABLE:
+            remedy = "Name one column, or work it out in a new one."
+            raise InputError(f"{name}: the {column} cannot be joined from several. {remedy}")
         if not others:
             continue
         used, other = (quote(table.headers[found.position]) for found in (best, others[0]))
         option = table.options.spell("column", f"{column}={other}")
+        if column == "duration" and "" != best.unit != others[0].unit != "":
+            both = quote(f"{table.headers[best.position]}+{table.headers[others[0].position]}")
+            option += f", or {both} if the two add up"
         if others[0].rank == best.rank:
             remedy = "Rename one" if fold(used) == fold(other) else f"Choose one, as in {option}"
             raise InputError(f"{name}: both {used} and {other} could be the {column}. {remedy}.")

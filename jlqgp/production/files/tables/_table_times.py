@@ -28,6 +28,7 @@ _OPEN = {"open", "ongoing", "running", "in progress", "still down", "inf"}
 # A spreadsheet stores a date as a "serial date": the number of days since the table's `day_zero`.
 _SERIALS = (32874, 73051)  # those of the years 1990 to 2099, from the usual day
 _LATEST = 1e8  # hours
+_SPAN = re.compile(r"(?:^| )\d\d?[:.h]\d\d ?-\d\d?(?::\d\d)?$|^[\d:]+-[\d:]+$")
 _UNIX = re.compile(
     r"(1\d{9})((?:\d{3}){,3})(?:[.,](\d*))?"
 )  # from seconds to nanoseconds, 2001 to 2033
@@ -46,11 +47,15 @@ def read_times(table: DataTable) -> tuple[list[Time | None], list[Time | None]]:
     starts: list[Time | None] = []
     ends: list[Time | None] = []
     overnight = []
+    dawn = stamp(table.units.get("start_date"))  # as in "Shift date (06:00)"
     for row, (begin, end, day, end_day) in enumerate(zip(*parsed.values(), strict=True)):
         started = join_time(table, row, "start", begin, day, order)
         # An end that is only a time of day takes the start's date.
         same_day = end_day is None and isinstance(end, Stamp) and not end.days
         ended = join_time(table, row, "end", end, (day or begin) if same_day else end_day, order)
+        if dawn and isinstance(started, datetime) and _is_before_dawn(begin, dawn):
+            started += 24 * HOUR
+            ended = ended + 24 * HOUR if same_day and isinstance(ended, datetime) else ended
         if same_day and isinstance(ended, datetime) and _is_earlier(ended, started):
             ended += 24 * HOUR
             overnight.append(row)
@@ -99,6 +104,35 @@ def _is_earlier(a: datetime, b: Time | None) -> bool:
     return isinstance(b, datetime) and a.replace(tzinfo=None) < b.replace(tzinfo=None)
 
 
+def _is_before_dawn(begin: Stamp | float | None, dawn: Stamp) -> bool:
+    """Whether a time of day with no date comes before the day of its shift begins."""
+    if not isinstance(begin, Stamp) or begin.days:
+        return False
+    return (begin.clock or timedelta()) < (dawn.clock or timedelta())
+
+
+def _refuse_spans(table: DataTable, column: str, values: list[Stamp | float | None]) -> None:
+    """A span such as 08:00-09:30 passes for a time with an offset, but not for a likely one."""
+    zoned = {row: x for row, x in enumerate(values) if isinstance(x, Stamp) and x.zone}
+    behind = {
+        zone: -(zone.utcoffset(None) or timedelta())
+        for zone in {x.zone for x in zoned.values()}
+        if zone
+    }
+    odd = {zone for zone, end in behind.items() if end > 12 * HOUR or max(end / HOUR, 0) % 0.5}
+    cells = table.cells(column) if zoned else []
+    # One clock has two offsets at most, and they do not always exceed its time of day.
+    if all(_SPAN.search(str(cells[row])) for row in zoned) and (
+        len(behind) > 2
+        or all(x.zone and (x.clock or timedelta()) <= behind[x.zone] for x in zoned.values())
+    ):
+        odd = set(behind)
+    if odd:
+        row = next(row for row, x in zoned.items() if x.zone in odd)
+        remedy = "Give the start and the end a column each, or write seconds before an offset."
+        raise table.error(row, column, f"this is a span of time, not one time. {remedy}")
+
+
 def _parse_column(table: DataTable, column: str) -> list[Stamp | float | None]:
     if column not in table.columns:
         return [None] * len(table.rows)
@@ -106,12 +140,7 @@ def _parse_column(table: DataTable, column: str) -> list[Stamp | float | None]:
         None if cell is None else stamp(cell) or _parse_number(table, row, column, cell)
         for row, cell in enumerate(table.cells(column))
     ]
-    # A span such as 13:00-14:20 passes for a time with an offset, but with one that no zone has.
-    zones = {x.zone: row for row, x in enumerate(values) if isinstance(x, Stamp) and x.zone}
-    for zone, row in zones.items():
-        if (behind := -(zone.utcoffset(None) or timedelta()) / HOUR) > 12 or max(behind, 0) % 0.5:
-            remedy = "Give the start and the end a column each."
-            raise table.error(row, column, f"this is a span of time, not one time. {remedy}")
+    _refuse_spans(table, column, values)
     if table.units[column] in ("utc", "gmt"):
         return [x._replace(zone=x.zone or UTC) if isinstance(x, Stamp) else x for x in values]
     return values
