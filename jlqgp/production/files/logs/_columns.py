@@ -1,11 +1,12 @@
 """Complete the columns of a table of stops by the English words in their headers, or ask."""
 
 from datetime import timedelta
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import Literal
 
 from jlqgp.production._common.words import fold, quote
-from jlqgp.production.files.tables._contents import PEOPLE, Content, TableColumn
+from jlqgp.production._common.zones import HOUR
+from jlqgp.production.files.tables._contents import DATES, PEOPLE, Content, TableColumn
 from jlqgp.production.files.tables._headers import bare, spellings, stated_unit
 from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._table import DataTable
@@ -23,12 +24,16 @@ _ROLES: dict[Role, str] = {
         "action order wo ticket priority severity product batch lot sku job cost price week "
         "weekday month year quarter schicht turno"
     ),
-    "status": "status state condition activity event type kind class",
+    "status": "status state condition activity event type kind class typ art tipo",
     "reason": "reason cause failure fault problem error alarm component description",
     "code": "mode category code",
     "place": "line area plant site cell hall building factory location",
 }
 _ORDER_STATES = spellings("open, closed, complete, completed, done, in progress, resolved, fixed")
+ORDER_STATES = {
+    *_ORDER_STATES,
+    *spellings("close, comp, finished, active, new, approved, assigned"),
+}
 # Words that make a header of times that of the start, the end, or neither.
 _BEGINS = "start started begin began from"
 _STOPS = "stop stopped down failed failure fault breakdown occurred"
@@ -43,6 +48,12 @@ def role_of(column: TableColumn) -> Role | None:
     if is_order_state and "failure" not in map(usual_meaning, column.counts):
         return "aside"
     return next((role for role, words in _ROLES.items() if column.mentions(words)), None)
+
+
+def varies(column: TableColumn, table: DataTable) -> bool:
+    """Whether a column does more than describe each workstation, by being alike in its rows."""
+    names = table.names("workstation")
+    return len(set(zip(names, column.words, strict=True))) > len(set(names))
 
 
 def complete_times(table: DataTable, inquiry: Inquiry) -> None:
@@ -75,6 +86,68 @@ def complete_times(table: DataTable, inquiry: Inquiry) -> None:
     elif table["start"].content == "dates" and has_clocks and not is_chosen:
         sentence = "The starts are dates alone, but another column has times of day."
         inquiry.ask_columns(table, f"{sentence} Name that of the start, or the dates.", "start")
+    else:
+        _complete_dates(table, inquiry)
+    _complete_duration(table, inquiry)
+
+
+def _complete_dates(table: DataTable, inquiry: Inquiry) -> None:
+    """Find the dates of a start and an end that are times of day, or ask for them."""
+    found = table.columns
+    days = None
+    if table["start"].content != "times of day":
+        days = table["start"]
+    elif "start_date" in found or _take_named(table, "start_date", _BEGINS, "dates"):
+        days = table["start_date"]
+        if not table.units["start_date"] and _may_be_of_shifts(days, table["start"]):
+            sentence = (
+                f"A night may run past {quote(days.header)}. Say when its day begins, as in "
+                f'"{days.header} (06:00)", or (00:00) if it is the date of each start.'
+            )
+            inquiry.ask_columns(table, sentence, "start_date")
+    elif table.spare(*DATES) and "start_date" not in table.chosen:
+        hint = 'A day that begins after midnight is given as in "Shift date (06:00)".'
+        inquiry.ask_columns(table, f"The starts have no dates. {hint}", "start_date")
+    if not days or "end" not in found or "end_date" in {*found, *table.chosen}:
+        return
+    if table["end"].content == "times of day" and not _take_named(
+        table, "end_date", _ENDS, "dates"
+    ):
+        others = (c for c in _spare_times(table) if c.content == "dates" and role_of(c) != "aside")
+        if any(c.words != days.words and not _mostly_precedes(c, days) for c in others):
+            sentence = "The ends have no dates. Name their column, or give none."
+            inquiry.ask_columns(table, sentence, "end_date")
+
+
+def _may_be_of_shifts(days: TableColumn, starts: TableColumn) -> bool:
+    """Whether early starts may be dated the day before, by the header or the order of the rows."""
+    rows = [(cells[days.position], stamp(cells[starts.position])) for _, cells in days.rows[:2000]]
+    times = [(day, found.clock / HOUR) for day, found in rows if found and found.clock is not None]
+    if days.mentions("shift schicht production"):
+        return any(hour < 8 for _, hour in times)
+    back = [b < 8 for (day, a), (same, b) in pairwise(times) if day == same and b < a]
+    return bool(back) and all(back)
+
+
+def _complete_duration(table: DataTable, inquiry: Inquiry) -> None:
+    """Join a column of units to bare durations, and ask if hours have their minutes beside them."""
+    if "duration" not in table.columns or table.joined.get("duration"):
+        return
+    own = table["duration"]
+    if not (table.units["duration"] or _has_unit(own)):
+        for column in table.spare("words"):
+            said = set(map(fold, column.counts)) - {""}
+            is_near = column.position == own.position + 1 or column.mentions("unit uom einheit")
+            are_units = any(word[1:] and word in HOURS_IN for word in said) or said <= {"h", "m"}
+            if said and is_near and are_units:
+                table.joined["duration"] = (column.position,)
+    elif "duration" not in table.chosen and "end" not in table.columns:
+        for column in table.spare("numbers"):
+            is_unit = fold(column.header) in HOURS_IN and abs(column.position - own.position) == 1
+            if is_unit and "".join(own.words + column.words).isdecimal():
+                both = quote(f"{own.header}+{column.header}")
+                sentence = f"The duration may be in two parts. Give {both} if so, or else one."
+                inquiry.ask_columns(table, sentence, "duration")
 
 
 def _rename_column(table: DataTable, old: str, new: str) -> None:

@@ -12,18 +12,20 @@ from jlqgp.production.files.tables._contents import TableColumn, with_counts
 from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._table import DataTable
 
-from ._columns import role_of
+from ._cancelled import ask_for_cancelled
+from ._columns import role_of, varies
 from ._vocabulary import (
     STOPS,
+    VOID,
     EventWords,
     Meaning,
     casts_doubt,
     flag_meanings,
+    is_vague,
+    names_damage,
     says_running,
     usual_meaning,
 )
-
-_VOID = {"cancelled", "canceled", "void", "voided", "rejected", "deleted", "duplicate"}
 
 
 class RowMeanings:
@@ -161,11 +163,40 @@ class RowMeanings:
             inquiry.ask_events(table.name, sentence + rest * (len(unknown) > 8), words)
         elif not is_told and (self._is_contested or set(meanings) <= set(STOPS)):
             self._ask_if_all_are_stops(inquiry, sequence)
+        has_event = "event" in table.columns
+        if has_event and "reason" in table.columns:
+            self._ask_about_reasons(meanings, inquiry)
+        # With no event column, most such columns are asked about as the event.
+        unread = [c for c in table.spare() if has_event or not self._may_be_event(c)]
+        if "running" in meanings or (self._of_changes and unknown):  # a machine's own log
+            unread = [column for column in unread if column.mentions(" ".join(VOID))]
+        ask_for_cancelled(table, self._events, unread, inquiry)
         for column in self._others():
-            void = [word for word in self._untold(column) if fold(word) in _VOID]
+            void = [word for word in self._untold(column) if fold(word) in VOID]
             if said := _count_among(column, void, meanings, STOPS):
                 sentence = f"Column {quote(column.header)} says {with_counts(said)} of some stops."
                 inquiry.ask_events(table.name, sentence, said)
+
+    def _ask_about_reasons(self, meanings: Sequence[Meaning | None], inquiry: Inquiry) -> None:
+        """Ask for the reasons that a vague event may cover up, as "Planned" does "Lunch"."""
+        column = self._table["reason"]
+        header = self._table["event"].header
+        untold = (word for word in set(self._words) if not self._events.given(word))
+        vague = {word for word in untold if is_vague(header if self._implied else word)}
+        may_differ = "maintenance" in meanings or any(map(casts_doubt, column.counts))
+        if not (vague and may_differ) or self._events.rest:
+            return
+        rows = Counter(zip(self._words, meanings, column.words, strict=True))
+        of_failures = {reason for _, meaning, reason in rows if meaning == "failure"}
+        said: Counter[str] = Counter()
+        for (word, meaning, reason), count in rows.items():
+            if word in vague and meaning in STOPS and reason and reason in column.counts:
+                is_odd = casts_doubt(reason) or reason not in of_failures
+                if is_odd and usual_meaning(reason) != meaning and not self._events.given(reason):
+                    said[reason] += count
+        if said:
+            sentence = f"Column {quote(column.header)} says {with_counts(said, 100)} of some stops."
+            inquiry.ask_events(self._table.name, sentence, said)
 
     def _ask_if_all_are_stops(self, inquiry: Inquiry, sequence: RowSequence | None) -> None:
         """Ask if the order of the rows, or an unread column, suggests that some are no failures."""
@@ -201,14 +232,14 @@ class RowMeanings:
             return False
         if any(map(casts_doubt, self._untold(column))):
             return True
-        is_reason = role == "reason" and not self._flags(column)
+        are_failures = all(map(names_damage, filter(None, self._untold(column))))
+        is_reason = role == "reason" and are_failures and not self._flags(column)
         is_chosen = "reason" in self._table.chosen and column is self._others()[0]
-        return column.holds_kinds and not (is_reason or is_chosen) and self._varies(column)
-
-    def _varies(self, column: TableColumn) -> bool:
-        """Whether a column does more than describe each workstation, by being alike in its rows."""
-        names = self._table.names("workstation")
-        return len(set(zip(names, column.words, strict=True))) > len(set(names))
+        # One word on every row may say that none is a failure, unless it describes the machines.
+        is_alike = role and len(column.counts) == 1 < len(column.rows) and not are_failures
+        is_alike = is_alike and not column.mentions("machine equipment asset")
+        differs = column.holds_kinds and varies(column, self._table)
+        return bool(is_alike or differs) and not (is_reason or is_chosen)
 
     def describe(self, meanings: Sequence[Meaning]) -> str:
         """The words of each meaning. Warns of other columns that say something else."""
@@ -221,7 +252,7 @@ class RowMeanings:
                     f"{table.name}: column {header} says {with_counts(said)} of stops that count "
                     f"as failures. To go by it, give --column event={header}."
                 )
-            elif role_of(column) == "place" and column.holds_kinds and self._varies(column):
+            elif role_of(column) == "place" and column.holds_kinds and varies(column, table):
                 own = f"+{table['workstation'].header}" if "workstation" in table.columns else ""
                 joined = quote(column.header + own, 400)
                 warn(

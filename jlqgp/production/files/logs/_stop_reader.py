@@ -8,12 +8,14 @@ from jlqgp.production._common.notes import warn
 from jlqgp.production._common.words import quote
 from jlqgp.production._errors import InputError
 from jlqgp.production._fitting.sequence import RowSequence
+from jlqgp.production.files.tables._cells import Cell
 from jlqgp.production.files.tables._inquiry import Inquiry
 from jlqgp.production.files.tables._stop_table import EVENT_LIST
 from jlqgp.production.files.tables._table import DataTable
 from jlqgp.production.files.tables._table_times import is_open, read_times
 from jlqgp.production.files.text._quantities import hours
 
+from ._cancelled import drop_cancelled
 from ._columns import ask_for_ends, ask_for_names, complete_times
 from ._meanings import RowMeanings
 from ._vocabulary import STOPS, EventWords, Meaning
@@ -46,6 +48,9 @@ class StopReader:
         self.infers_events = "event" not in table.columns
         self.name = name
         self._inquiry = inquiry
+        self._events = events
+        if "cancelled" not in table.chosen:  # by itself, such a header may be a cause of stops
+            table.columns.pop("cancelled", None)
         # Where many stops all lack their ends, the export has the column but nobody fills it in.
         if len(table.rows) > 5 and not self.is_event_list:
             for column in table.columns.keys() & {"end", "end_date", "duration"}:
@@ -68,6 +73,7 @@ class StopReader:
         table = self.table
         inquiry = self._inquiry
         meanings = self.words.read(self.default or "failure")
+        drop_cancelled(table, self._events, meanings, inquiry)
         if self._fault and self.has_ends and {"running", "ignore"} & set(meanings):
             # A row that is no stop need not be readable.
             first = self._fault
@@ -137,7 +143,9 @@ class StopReader:
                 # An end that was merely recognised does not overrule the user's choice.
                 ends = [e if cell is None else None for e, cell in zip(ends, cells, strict=True)]
             durations = [
-                None if end is not None or cell is None or is_open(cell) else _length(table, row)
+                None
+                if end is not None or cell is None or is_open(cell)
+                else _length(table, row, cell)
                 for row, (end, cell) in enumerate(zip(ends, cells, strict=True))
             ]
         except InputError as error:
@@ -146,8 +154,7 @@ class StopReader:
         return None
 
 
-def _length(table: DataTable, row: int) -> float:
-    cell = table.rows[row][1][table.columns["duration"]]
+def _length(table: DataTable, row: int, cell: Cell) -> float:
     if (length := table.quantity(row, "duration", cell, hours)) < 0:
         raise table.error(row, "duration", f"{quote(cell)} is negative. Correct it.")
     return length

@@ -1,5 +1,6 @@
 """What the words of a log mean: by the user's `--event` options, or in the usual English."""
 
+import re
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from functools import lru_cache
@@ -8,7 +9,7 @@ from typing import Literal, TypeAlias, cast, get_args
 from jlqgp.production._common.questions import refuse_unanswered
 from jlqgp.production._common.words import fold, split_words
 from jlqgp.production._errors import InputError
-from jlqgp.production.files.tables._contents import BLANK
+from jlqgp.production.files.tables._contents import BLANK, NO, YES
 from jlqgp.production.files.tables._stop_table import FAILURE_WORDS, MAINTENANCE_WORDS
 
 # Rows that are running or ignored both count as running time. Only ignored ones get a warning.
@@ -48,9 +49,17 @@ _PHRASES: dict[str, Meaning] = {
     "change over": "ignore",
     "stand by": "ignore",
 }
-_TRUE = _words("1 y yes true x on")
-_FALSE = _words("0 n no false off") | {""}
-_NO_FAILURE = _MAINTENANCE | _IDLE | _PLAINLY_RUNNING | _words("productive lunch meeting holiday")
+VOID = _words("cancelled canceled void voided rejected deleted duplicate")
+_TRUE = YES | {"on"}
+_FALSE = NO | {"off"}
+_NO_FAILURE = (
+    _MAINTENANCE
+    | _IDLE
+    | _PLAINLY_RUNNING
+    | _words("productive lunch meeting holiday coffee tea meal pause rüsten wartung materialmangel")
+)
+_SHORTAGE = re.compile(r"\b(no|lack of|out of|waiting for) (material|operator|order|staff|work)")
+_DAMAGE = _FAILURE | _words("break blocked jam jammed leak torn worn burnt stuck")
 # Beside a part, as in "Belt break" or "Blocked nozzle", these speak of nothing but a failure.
 _ONLY_ALONE = _words("break blocked service up run daily")
 
@@ -85,7 +94,19 @@ def usual_meaning(word: str, of_changes: bool = False) -> Meaning | None:
 def casts_doubt(text: str) -> bool:
     """Whether text such as "Lunch, line 2" has a word for something other than a failure."""
     words = set(split_words(text))
-    return bool((words - _ONLY_ALONE if len(words) > 1 else words) & _NO_FAILURE)
+    is_lacking = _SHORTAGE.search(fold(text))
+    return bool(is_lacking or (words - _ONLY_ALONE if len(words) > 1 else words) & _NO_FAILURE)
+
+
+def names_damage(text: str) -> bool:
+    """Whether text such as "Belt torn" has a word for a failure."""
+    return not _DAMAGE.isdisjoint(split_words(text))
+
+
+def is_vague(word: str) -> bool:
+    """Whether a word such as "Down" or "Planned" leaves open what the stop was for."""
+    said = set(split_words(word)) - _FILLER - _STANDING
+    return said <= {"planned", "scheduled", "unplanned", "unscheduled"}
 
 
 def title_meaning(title: str) -> Meaning | None:
