@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from jlqgp.production._common.when import deadline, when
+from jlqgp.production._common.words import listing, quote
 from jlqgp.production._documents import Document
 from jlqgp.production.report._words import load
 
@@ -50,6 +51,8 @@ def show_check(plant: "Check") -> None:
     say(f"Planning:   review {plant.review:g} h, buffer_clear_time {plant.buffer_clear_time:g} h")
     if plant.run == "on-off":
         say("Run:        each workstation at its full rate, or not at all")
+    if plant.unread_columns:
+        say(f"Not read:   {listing(map(quote, plant.unread_columns), 40)}, of the order book")
     say("Times are in hours and rates in pieces an hour. Columns of defaults are left out.\n")
     stages = [stage | {"stage": stage["name"]} for stage in plant.stages]
     stations = [

@@ -37,6 +37,7 @@ class Check:
         extra_shifts: the extra shifts, each with `from`, `to` and `cost`.
         later_orders: the orders of the order book that are left out, being past the horizon.
         expected_seconds: roughly how long `plan` will compute on two cores, apart from compiling.
+        unread_columns: the headers of the order book's columns that are not read.
     """
 
     horizon: float
@@ -59,6 +60,7 @@ class Check:
     extra_shifts: list[Document] = field(default_factory=list)
     later_orders: list[Document] = field(default_factory=list)
     expected_seconds: int = 0
+    unread_columns: list[str] = field(default_factory=list)
 
     def to_dict(self) -> Document:
         """The result as the JSON object that `jlqgp check --json` prints."""

@@ -85,6 +85,7 @@ def check(plant: FilePath) -> Check:
         ],
         later_orders=[order.model_dump() for order in description.later_orders],
         expected_seconds=round(seconds),
+        unread_columns=description.unread_columns,
     )
 
 

@@ -17,7 +17,7 @@ from jlqgp.production.files.text._dates import Stamp, stamp
 from jlqgp.production.files.text._source import FilePath
 
 from ._named_table import read_named_table
-from ._order_columns import ask_about_spares, release_shipped_marks
+from ._order_columns import ask_about_spares, read_marks
 from ._order_layout import ORDER_BOOK, PIECE_UNITS, status_meaning
 from ._order_quantities import count_pieces, read_amounts
 from ._schema import OrderBookSource, OrderSection
@@ -29,19 +29,20 @@ _MAY_MATTER = re.compile(r"qty|quantit|shipped|delivered|fee|penalt|late|due")
 
 def read_order_book(
     source: OrderBookSource, path: FilePath, start: datetime | None
-) -> tuple[str, list[OrderSection]]:
-    """The table's name for messages, and its open orders. `path` is the plant file's.
+) -> tuple[str, list[str], list[OrderSection]]:
+    """The table's name for messages, its unread headers, and its open orders.
 
-    The due times are hours from time 0, and may lie outside the plan.
+    `path` is the plant file's. The due times are hours from time 0, and may lie outside the plan.
     """
     # With a start date, a number as large as a spreadsheet's date is one.
     table, inquiry = read_named_table(source, "orders", path, ORDER_BOOK, 0 if start else None)
-    release_shipped_marks(table)
+    read_marks(table)
     _complete_lines(table)
     # Workbooks and databases keep a date alone as its midnight, so 00:00 is a time of day only in
     # a book that has others.
     stamps = map(stamp, table.cells("due") + table.cells("due_time"))
     has_clocks = any(found and found.clock for found in stamps)
+    unread = [column.header for column in table.spare() if column.header]
     _keep_open_rows(table, source, inquiry)
     ask_about_spares(table, inquiry)
     if table.missing:
@@ -57,15 +58,19 @@ def read_order_book(
     names = zip(table.rows, table.names("name"), table.names("line"), strict=True)
     dues = _read_dues(table, start, has_clocks)
     rows = zip(names, dues, filter(None, quantities), read_amounts(table, "late_fee"), strict=True)
-    return table.name, [
-        OrderSection.model_construct(
-            name="/".join(filter(None, [name or f"Row {row[0]}", line])),
-            due=due,
-            quantity=pieces,
-            late_fee=fee or 0.0,
-        )
-        for (row, name, line), due, pieces, fee in rows
-    ]
+    return (
+        table.name,
+        unread,
+        [
+            OrderSection.model_construct(
+                name="/".join(filter(None, [name or f"Row {row[0]}", line])),
+                due=due,
+                quantity=pieces,
+                late_fee=fee or 0.0,
+            )
+            for (row, name, line), due, pieces, fee in rows
+        ],
+    )
 
 
 def _complete_lines(table: DataTable) -> None:

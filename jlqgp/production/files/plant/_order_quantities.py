@@ -31,7 +31,9 @@ class _UnitSizes:
 def count_pieces(table: DataTable, source: OrderBookSource, inquiry: Inquiry) -> list[float]:
     """The pieces still to ship: the open quantity, or else that ordered less that shipped."""
     sizes = _UnitSizes(source.units)
-    is_open = "open_quantity" in table.columns and "quantity" not in table.chosen
+    is_open = "open_quantity" in table.columns and (
+        "open_quantity" in table.chosen or "quantity" not in table.chosen
+    )
     column = "open_quantity" if is_open else "quantity"
     amounts = _read_in_stated_unit(table, column, sizes)
     shipped = [None] * len(amounts) if is_open else _read_in_stated_unit(table, "shipped", sizes)

@@ -16,11 +16,13 @@ from ._order_book import read_order_book
 from ._schema import OrderSection, PlantFile
 
 
-def complete_orders(file: PlantFile, path: FilePath, start: datetime | None) -> list[OrderSection]:
+def complete_orders(
+    file: PlantFile, path: FilePath, start: datetime | None
+) -> tuple[list[OrderSection], list[str]]:
     """Check and name the orders, add those of the order book, and sort them by due time.
 
     Orders that are due together stay in the order in which they are listed, the typed ones first.
-    Returns the orders of the book that are left out, being past the horizon.
+    Returns the book's orders that are left out, being past the horizon, and its unread headers.
     """
     for number, order in enumerate(file.order, 1):
         place = f"{path}: order {quote(order.name) if order.name else number}"
@@ -28,8 +30,9 @@ def complete_orders(file: PlantFile, path: FilePath, start: datetime | None) -> 
         order.name = order.name or f"Order {number}"
     refuse_duplicates("order", (order.name for order in file.order), path)
     later = []
+    unread = []
     if file.orders is not None:
-        place, book = read_order_book(file.orders, path, start)
+        place, unread, book = read_order_book(file.orders, path, start)
         _name_apart(book, file.order, place)
         later = sorted((order for order in book if order.due > file.horizon), key=attrgetter("due"))
         overdue = [order for order in book if order.due <= 0]
@@ -48,7 +51,7 @@ def complete_orders(file: PlantFile, path: FilePath, start: datetime | None) -> 
     file.order.sort(key=attrgetter("due"))
     for order in file.order:
         order.due = max(order.due, 0.0)
-    return later
+    return later, unread
 
 
 def _check_typed(order: OrderSection, place: str, file: PlantFile, start: datetime | None) -> None:

@@ -46,6 +46,7 @@ class CheckedPlant:
         handovers: when one shift follows another within a spell, or None for every 8 hours.
         extra_shifts: the extra shifts, cut to the horizon.
         later_orders: the orders of the order book that are left out, being past the horizon.
+        unread_columns: the headers of the order book's columns that are not read.
     """
 
     file: PlantFile
@@ -55,6 +56,7 @@ class CheckedPlant:
     handovers: Float[np.ndarray, " handovers"] | None
     extra_shifts: list[ExtraShiftSection]
     later_orders: list[OrderSection]
+    unread_columns: list[str]
 
     @property
     def total_demand(self) -> float:
@@ -106,14 +108,14 @@ def load_plant(path: FilePath) -> CheckedPlant:
         )
     _complete_stages(file, path, calendar)
     _complete_demand(file, path, calendar.start)
-    later_orders = complete_orders(file, path, calendar.start)
+    left_out = complete_orders(file, path, calendar.start)
     complete_stops(file, path, calendar.start)
     events = _expected_events(file, calendar, path)
     spells = working_spells(calendar, file.horizon, path)
     if calendar.limits_work:
         _warn_of_days(document, path)
     shifts = handovers(calendar, file), complete_extra_shifts(calendar, file.horizon, path)
-    plant = CheckedPlant(file, calendar.start, spells, events, *shifts, later_orders)
+    plant = CheckedPlant(file, calendar.start, spells, events, *shifts, *left_out)
     # The default weights scale with the mean rate of demand. With no demand, the capacity of the
     # slowest stage stands in for it.
     least_capacity = min(sum(station.rate for station in stage.workstation) for stage in file.stage)

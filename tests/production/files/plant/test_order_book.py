@@ -262,3 +262,68 @@ def test_the_usual_further_columns_raise_no_question(check):
     header = "due,qty,Order date,Customer,Ship via,Priority,Currency,Unit price,Paid,Notes"
     rows = ["2026-02-01,Acme,Road,High,EUR,2.5,Yes,", "2026-02-02,Bolt,Air,Low,USD,3,No,done"] * 2
     assert check("\n".join([header, *(f"30,1,{row}" for row in rows)])).total_demand == 4
+
+
+@pytest.mark.parametrize(
+    "header", ["Balance", "Sent", "To ship", "Left", "Restmenge", "Qty due", "No. despatched"]
+)
+def test_numbers_within_the_quantity_may_be_the_pieces_gone_or_left(check, header):
+    book = f"due,Menge,{header}\n30,100,40\n30,200,200"
+    entry = entry_of(refusal(check, book, 'columns.quantity = "Menge"'))
+    assert 'shipped = "___", open_quantity = "___"' in entry
+    for shipped, left, pieces in [
+        (header, "none", 60),
+        ("none", header, 240),
+        ("none", "none", 300),
+    ]:
+        answer = entry.replace("___", shipped, 1).replace("___", left)
+        assert check(book, answer).total_demand == pieces
+
+
+def test_the_columns_that_are_not_read_are_listed(check):
+    result = check("due,qty,Line,Price,Weight,Account\n30,100,1,2,5,4711\n30,200,2,3,9,4712")
+    assert result.unread_columns == ["Price", "Weight", "Account"]
+
+
+def test_naming_one_status_does_not_settle_a_second(check):
+    book = "due,qty,Stage,Storno\n30,1,Done,\n30,2,Go,\n30,4,Go,2026-02-27 10:00"
+    assert '"Stage", "Storno" may hold the status' in refusal(check, book)
+    answer = 'statuses = { Go = "open", "Go Storno" = "ignore" }, columns.status = '
+    assert '"Storno" may hold the status' in refusal(check, book, f'{answer}"Stage"')
+    assert check(book, f'{answer}"Stage+Storno"').total_demand == 2
+    assert check(book, f'{answer}"Stage+none"').total_demand == 6
+
+
+@pytest.mark.parametrize(
+    ("header", "values", "column", "more", "pieces"),
+    [
+        ("ME", ["ST", "KAR"], "unit", "units.KAR = 6", 130),
+        ("Pcs per box", ["24", "12"], "factor", "", 480),
+        ("Actual ship date", ["2026-02-27", ""], "status", 'statuses."{}" = "ignore"', 20),
+        ("Erledigt", ["Ja", ""], "status", 'statuses.Ja = "ignore"', 20),
+        ("Notes", ["", "CANCELLED by phone"], "status", "", 10),
+    ],
+)
+def test_the_answer_to_an_unread_column_gives_the_demand(
+    check, header, values, column, more, pieces
+):
+    book = f"due,qty,{header}\n30,10,{values[0]}\n30,20,{values[1]}"
+    assert f'{column} = "___"' in entry_of(refusal(check, book))
+    answers = filter(None, [f'columns.{column} = "{header}"', more.format(header)])
+    assert check(book, ", ".join(answers)).total_demand == pieces
+
+
+def test_the_date_of_shipping_is_not_preferred_to_a_full_column_of_dates(check):
+    book = "Confirmed date,qty,Ship date\n2026-03-03,1,2026-02-27\n2026-03-05,2,"
+    entry = entry_of(refusal(check, book))
+    assert entry.endswith('{ due = "___", status = "___" } }')
+
+
+def test_a_name_beside_an_order_number_may_be_the_customer(check):
+    book = "Num,Name,due,qty\n101,Acme,30,500\n102,Bolt,30,400"
+    entry = entry_of(refusal(check, book))
+    assert check(book, entry.replace("___", "Num")).orders[0]["name"] == "101"
+
+
+def test_quantities_cannot_be_joined(check):
+    assert "cannot be joined" in refusal(check, "due,A,B\n30,1,200", 'columns.quantity = "A+B"')

@@ -114,7 +114,7 @@ def test_a_bad_row_is_named(check, book, message):
     ("book", "message"),
     [
         ("date,quantity\n30,5", '"date" is read as the due date'),
-        ("due,quantity,Customer,Qty held\n30,5,Acme,2", 'columns not read: "Qty held"\\.'),
+        ("due,quantity,Customer,Qty held\n30,5,Acme,20", 'columns not read: "Qty held"\\.'),
     ],
 )
 def test_a_column_in_doubt_is_named(check, book, message):
