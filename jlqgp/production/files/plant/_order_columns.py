@@ -114,7 +114,8 @@ def _list_uses(spare: TableColumn, table: DataTable) -> Iterator[str]:
             is_beside = ordered and spare.position == ordered.position + 1
             are_codes = is_beside and max(map(len, words)) < 4 and not is_named
             is_hinted = (are_codes or words & PIECE_UNITS - {""}) and not spare.mentions(_ASIDE)
-            if spare.mentions(_UNIT) or words & OTHER_UNITS or is_hinted:
+            is_stated = spare.mentions(_UNIT) and not spare.mentions("price cost")
+            if is_stated or words & OTHER_UNITS or is_hinted:
                 yield "unit"
         is_other = words & (PIECE_UNITS | OTHER_UNITS) - {""} or words <= NO | YES
         is_open = all(status_meaning(word, False) == "open" for word in words)

@@ -325,5 +325,9 @@ def test_a_name_beside_an_order_number_may_be_the_customer(check):
     assert check(book, entry.replace("___", "Num")).orders[0]["name"] == "101"
 
 
+def test_a_price_in_words_is_no_unit(check):
+    assert check("due,qty,Unit price\n30,1,2.5 EUR\n30,2,3 EUR").total_demand == 3
+
+
 def test_quantities_cannot_be_joined(check):
     assert "cannot be joined" in refusal(check, "due,A,B\n30,1,200", 'columns.quantity = "A+B"')
