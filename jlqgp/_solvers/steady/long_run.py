@@ -29,7 +29,7 @@ def long_run(
     """Solve `fading @ E = rates`, for `fading` = ρ − Λ. The average is from this regime."""
     eye = jnp.eye(len(rates), dtype=bool)
     switches, is_start = jnp.where(eye, 0, -fading), jnp.arange(len(rates)) == regime
-    reach = _reach(switches > 0)
+    reach = find_reach(switches > 0)
     is_finite = jnp.all(~reach | jnp.any(reach & (discounts > 0), axis=1), axis=1)
     # Where nothing fades, a discount far below rounding error gives the limit.
     slowest = jnp.min(jnp.where(switches > 0, switches, jnp.inf))
@@ -71,7 +71,7 @@ def _discounted_sums(
     ]
 
 
-def _reach(links: Bool[Array, "regimes regimes"]) -> Bool[Array, "regimes regimes"]:
+def find_reach(links: Bool[Array, "regimes regimes"]) -> Bool[Array, "regimes regimes"]:
     """Entry (i, j) tells whether the chain can get from regime i to regime j."""
     reach = links | jnp.eye(len(links), dtype=bool)
     for _ in range((len(links) - 1).bit_length()):

@@ -17,7 +17,7 @@ from jlqgp._equations.increments import IncrementMoments
 from jlqgp._problem.per_regime import PerRegime
 
 from .linearised import as_root, solve_linearised
-from .long_run import long_run
+from .long_run import find_reach
 
 Generator = Float[Array, "regimes regimes"] | None
 # The unknowns up to which the covariance's equation is inverted whole: alone, and with channels or
@@ -73,9 +73,17 @@ def find_stationary_law(
 def _find_probabilities(generator: Generator, regime: Int[Array, ""]) -> Float[Array, " regimes"]:
     if generator is None:
         return jnp.ones(1)
-    none = jnp.zeros(len(generator), generator.dtype)
-    # A regime's probability is what a unit of cost in it adds to the long-run average.
-    return jax.grad(lambda rates: long_run(-generator, none, rates, regime).average)(none)
+    eye = jnp.eye(len(generator), dtype=bool)
+    reach = find_reach(~eye & (generator > 0))
+    is_recurrent = jnp.all(~reach | reach.T, axis=1)
+    # Entry (i, j) is the chance that the chain ends, from regime i, in the closed class of j.
+    is_classmate = (reach & is_recurrent[:, None]).astype(generator.dtype)
+    ends = jnp.linalg.solve(jnp.where(is_recurrent[:, None], eye, generator), is_classmate)
+    # The flows into each regime balance. That is one equation too many in each class, whose first
+    # regime says instead how likely the class is.
+    is_first = is_recurrent & (jnp.argmax(reach, axis=1) == jnp.arange(len(eye)))
+    equations = jnp.where(is_first, ends, generator).T
+    return jnp.linalg.solve(equations, jnp.where(is_first, ends[regime], 0))
 
 
 def _find_means(

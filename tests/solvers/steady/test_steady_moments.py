@@ -93,6 +93,18 @@ def test_a_regime_that_is_unstable_alone_and_its_rate():
 
 
 @slow
+def test_a_chain_that_ends_in_one_of_two_classes():
+    def cost(rate, regime):
+        generator = jnp.array([[-1 - rate, rate, 0, 1], [0, -1, 1, 0], [0, 3, -3, 0], [0, 0, 0, 0]])
+        problem = jlqgp.Regimes([scalar(C0=C0) for C0 in (9.0, 4.0, 8.0, 1.0)], generator)
+        return jlqgp.steady_moments(problem, lambda t, x, regime: -x, regime=regime).average_cost
+
+    # The pair costs 5, and from regime 0 it is reached with the chance rate / (1 + rate).
+    assert_allclose([cost(3.0, regime) for regime in range(4)], [4, 5, 5, 1], rtol=1e-12)
+    assert_allclose(jax.jit(jax.grad(cost))(3.0, 0), 4 / 16, rtol=1e-12)
+
+
+@slow
 def test_a_filter_on_another_plant_against_the_joint_lyapunov_equation():
     steady = jlqgp.steady_state(scalar(A=0.5, G=1.0), sensor=jlqgp.Sensor(1.0, 0.25))
     K, L = steady.gain.item(), steady.filter_gain.item()
