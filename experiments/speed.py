@@ -62,7 +62,7 @@ TABLES = {
     "plan": Table("main_job", ["paper", "five-stage", "10 × 5"]),
     "plan_release": Table("main_job", ["939fa6a"], memory=False),
     "first_gradient": Table("release_speed", [2, 6, 22, 100], one_core=True, memory=False),
-    "release": Table("release_speed", ["939fa6a"], one_core=True, memory=False),
+    "release": Table("release_speed", ["027ab87"], one_core=True, memory=False),
     "in_the_solve": Table("optimisations", [2, 6, 22, 100], True, "optimisations.md", False),
     "in_compiling": Table("optimisations", [40, 100], True, "optimisations.md", False),
     "in_a_simulation": Table("optimisations", [6], True, "optimisations.md", False),

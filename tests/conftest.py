@@ -56,6 +56,7 @@ LONG = (
     "test_the_gradient_at_the_fixed_policy_is_that_of_the_optimum",
     "test_a_pendulum_with_no_noise_against_collocation",
     "test_regimes_and_their_file",
+    "test_a_policy_is_optimised_within_each_regimes_capacity",
     "test_target_gradients_equal_differences_on_the_same_paths",
     "test_target_is_within_one_percent_of_the_optimum[tandem-0.5-1173]",
     "test_a_service_level_is_met_and_not_overdone",

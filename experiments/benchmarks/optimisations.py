@@ -29,8 +29,8 @@ from jaxtyping import Array, PyTree
 import jlqgp
 from jlqgp import production
 from jlqgp._backend import cholesky, kernels, matmul
-from jlqgp._backend.devices import first_of, with_axis
 from jlqgp._backend.kernels import plain, supported
+from jlqgp._backend.loops import map_unless_one
 from jlqgp._backend.outer_jit import WIDE_VECTORS
 from jlqgp._backend.tape import Lookup, Round, TapedState, taped_loop
 from jlqgp._backend.threefry import threefry
@@ -195,17 +195,20 @@ def untaped_loop(
     lookup: Lookup,
     checkpoints: int,
 ) -> TapedState:
-    """`taped_loop` by Equinox's checkpointed loop, for one run that saves nothing."""
-    start, run = first_of((starts, runs))
+    """`taped_loop` by Equinox's checkpointed loop, for runs that save nothing."""
 
-    def once(old: TapedState) -> TapedState:
+    def once(run: PyTree, old: TapedState) -> TapedState:
         rows = [jax.tree.map(itemgetter(i), lookup.tables) for i in lookup.rows(old.carry)]
         carry, added, _, seen = body(run, old.carry, rows)
         notes = observe(*jax.lax.stop_gradient((old.notes, seen)))
         return TapedState(carry, jax.tree.map(jnp.add, old.totals, added), None, notes)
 
-    options = {"kind": "checkpointed", "checkpoints": checkpoints}
-    return with_axis(eqxi.while_loop(lambda now: condition(now.carry), once, start, **options))
+    def finish(own: tuple[TapedState, PyTree]) -> TapedState:
+        start, run = own
+        loop = partial(eqxi.while_loop, kind="checkpointed", checkpoints=checkpoints)
+        return loop(lambda now: condition(now.carry), partial(once, run), start)
+
+    return map_unless_one(finish, (starts, runs))
 
 
 def in_a_simulation(states: int) -> list[Row]:
