@@ -43,9 +43,8 @@ _FIRST_STEPS = 1024
 _MOST_STEPS = 65536
 _SNUG_BYTES = 2**22
 _FEWEST_SLOTS = 64
-_REUSED_BYTES = (
-    2**25
-)  # An allocator takes a larger array fresh from the system, at ten times the cost.
+# An allocator takes a larger array fresh from the system, at ten times the cost.
+_REUSED_BYTES = 2**25
 _FIRST_BYTES = 2**27
 _MOST_BYTES = 2**30
 _MOST_UNSHARED = 128  # the breaks that a stack of regimes is taken to have, if they are not known

@@ -15,7 +15,7 @@ from jlqgp._common.arrays import ArrayInput, Scalar, as_array
 from jlqgp._common.display import add_legend, counted, labelled_axes
 from jlqgp._common.tracing import concrete_or_none
 from jlqgp._problem.horizon import in_horizon
-from jlqgp._problem.regimes import AnyProblem, Regimes, regimes_of
+from jlqgp._problem.regimes import AnyProblem, count_regimes
 from jlqgp._simulation.bounds import Bounds
 from jlqgp._simulation.controller import ColumnLaw, HoldsLaw
 from jlqgp._solvers.feedback import PolicyInput
@@ -104,7 +104,7 @@ class OptimizedPolicy(HoldsLaw):
         return self._law.knots[0], self._law.knots[-1]
 
     def _law_for(self, problem: AnyProblem, m: int, n: int) -> ColumnLaw | PolicyInput:
-        sizes = m, n, len(regimes_of(problem)) * isinstance(problem, Regimes)
+        sizes = m, n, count_regimes(problem)
         if sizes[:2] != self._sizes[:2] or self._sizes[2] not in (0, sizes[2]):
             have, need = (
                 ", ".join(map(counted, (*s[:2], s[2] or 1), ("state", "control", "regime")))

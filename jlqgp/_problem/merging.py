@@ -41,8 +41,11 @@ def merge_jumps(problem: Problem) -> Problem:
     jumps = []
     for is_constant, group in itertools.groupby(problem.dynamics.jumps, _is_constant):
         run = list(group)
-        m, n = _read_sizes(problem, run)
-        jumps += [_merge(run, m, n)] if is_constant and m and len(run) > MOST_APART else run
+        if is_constant and len(run) > MOST_APART:
+            m, n = _read_sizes(problem, run)
+            if m:
+                run = [_merge(run, m, n)]
+        jumps += run
     return eqx.tree_at(lambda p: p.dynamics.jumps, problem, tuple(jumps))
 
 
@@ -52,7 +55,7 @@ def _is_constant(jump: Jump) -> bool:
 
 def _read_sizes(problem: Problem, jumps: Sequence[Jump]) -> tuple[int, int]:
     """The numbers of states and controls, from the amplitudes if A and B do not tell them yet."""
-    if all(known := sizes(problem.dynamics)) or not all(map(_is_constant, jumps)):
+    if all(known := sizes(problem.dynamics)):
         return known
     counts: list[int] = [0, 0, 0]  # the entries of one channel's H1, H2 and H3
     for jump in jumps:
@@ -84,14 +87,8 @@ def _merge(jumps: Sequence[Jump], m: int, n: int) -> MergedJumps:
         with jax.ensure_compile_time_eval():
             return jnp.asarray(joined)
 
-    amplitudes = zip(*(jump._amplitudes for jump in jumps), strict=True)
-    fields = dict(
-        zip(
-            ("state", "control", "additive"),
-            map(join, amplitudes, ((m, m), (m, n), (m,))),
-            strict=True,
-        )
-    )
+    H1, H2, H3 = zip(*(jump._amplitudes for jump in jumps), strict=True)
+    fields = {"state": join(H1, (m, m)), "control": join(H2, (m, n)), "additive": join(H3, (m,))}
     fields |= {
         name: join([getattr(jump, name) for jump in jumps], ())
         for name in ("rate", "mean", "variance")

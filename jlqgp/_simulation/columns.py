@@ -91,6 +91,13 @@ def _read_own(
     return pick(with_kernel_products(lambda: of_each(stack))[..., None], row)
 
 
+def look_up(
+    rows: Float[Array, "rows *shape"], index: Int[Array, " paths"]
+) -> Float[Array, "paths *shape"]:
+    """The row of each path. An index past either end reads the row at that end."""
+    return rows.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
 def pick(
     options: Float[Array, "options *shape #paths"], index: Int[Array, " paths"] | None
 ) -> Float[Array, "*shape #paths"]:
@@ -100,8 +107,7 @@ def pick(
     if options.shape[-1] > 1:
         indices = jnp.broadcast_to(index, (1, *options.shape[1:]))
         return jnp.take_along_axis(options, indices, axis=0, mode="clip")[0]
-    rows = options[..., 0].at[index].get(mode="clip", wrap_negative_indices=False)
-    return materialised(jnp.moveaxis(rows, 0, -1))
+    return materialised(jnp.moveaxis(look_up(options[..., 0], index), 0, -1))
 
 
 def apply_own(

@@ -47,7 +47,6 @@ class LiveJump(NamedTuple):
 
     jump: Jump  # that declares them
     number: int  # of that jump, counted over all groups of regimes
-    group: int
     rate: Float[Array, "channels #paths"]  # 0 on the paths that are in another group
     mean: Float[Array, "channels #paths"]
     variance: Float[Array, "channels #paths"]
@@ -180,7 +179,7 @@ class Events(eqx.Module):
             for rows in [slice(i, i + 1) for i in range(len(rate))] if is_few else [slice(None)]:
                 own, *rest = jax.tree.map(operator.itemgetter(rows), parts)
                 own = own if groups is None else jnp.where(groups == group, own, 0)
-                yield LiveJump(jump, number, group, own, *rest)
+                yield LiveJump(jump, number, own, *rest)
 
     def _amplitudes(self, jump: Jump, channels: int, t: Time, x: States) -> Amplitudes[Array]:
         process = self.process

@@ -13,7 +13,7 @@ from jlqgp._backend.kernels import materialised
 from jlqgp._backend.matmul import matmul
 from jlqgp._common.arrays import Counter
 
-from .columns import MOST_UNROLLED, PerPath, sum_of_rows
+from .columns import MOST_UNROLLED, PerPath, look_up, sum_of_rows
 
 Indices = Int[Array, " paths"]
 Table = Float[Array, "regimes regimes"]
@@ -39,7 +39,7 @@ class RateRows(NamedTuple):
         if self.size == 1:
             return self.rows[0]
         if self.rows.shape[1] == 1:
-            return self.rows[:, 0].at[index].get(mode="clip", wrap_negative_indices=False)
+            return look_up(self.rows[:, 0], index)
         is_own = jnp.arange(self.size, dtype=index.dtype)[:, None] == index
         return RateRows(jnp.where(is_own, self.rows, 0)).total()
 
@@ -89,10 +89,10 @@ class TabledRates(NamedTuple):
 
     @property
     def rows(self) -> Float[Array, "regimes paths"]:
-        return _look_up(self.table.rates, self.regime).T
+        return look_up(self.table.rates, self.regime).T
 
     def total(self) -> PerPath:
-        return _look_up(self.table.exits, self.regime)
+        return look_up(self.table.exits, self.regime)
 
     def at(self, index: Indices) -> PerPath:
         return self._read(self.table.rates, index)
@@ -118,14 +118,10 @@ class TabledRates(NamedTuple):
         return jnp.minimum(jax.lax.fori_loop(0, rounds, refine, first), self.size - 1)
 
     def _read(self, table: Table, index: Indices) -> PerPath:
-        return _look_up(table.ravel(), self.regime.astype(index.dtype) * self.size + index)
+        return look_up(table.ravel(), self.regime.astype(index.dtype) * self.size + index)
 
 
 Rates = RateRows | TabledRates
-
-
-def _look_up(rows: Array, index: Indices) -> Array:
-    return rows.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def add_up(blocks: list[Rates]) -> Shared | int:
@@ -156,11 +152,11 @@ def choose_event(
         for own, more in pairs
     ]
     total = jnp.asarray(sum(totals))
+    place = uniform * total
     event = jnp.full(uniform.shape, -1, jnp.int32)
     below = first = 0
     indices = []
     for (own, more), rate in zip(pairs, totals, strict=True):
-        place = uniform * total
         indices.append((first, own.choose(place - below, more, is_added)))  # pyright: ignore
         event = jnp.where(is_due & (rate > 0) & (below < place), first + indices[-1][1], event)
         below += rate

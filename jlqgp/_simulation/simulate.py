@@ -170,10 +170,8 @@ def simulate(
     m, n = sizes_of(frozen)
     problem = normalise(problem, m)
     given, x0 = x0, x0.reshape(-1, m)
-    widths, limited = (
-        _as_widths(slope_width, m),
-        as_bounds(bounds, n, problem.t0, first, count_regimes(problem)),
-    )
+    widths = _as_widths(slope_width, m)
+    limited = as_bounds(bounds, n, problem.t0, first, count_regimes(problem))
     checked = _as_policy(
         policy, problem, first if len(x0) == 1 else x0.mean(0), n, hold is not None
     )

@@ -52,11 +52,12 @@ def find_stationary_law(
     source = loops.build(IncrementMoments.covariance, second).join()
     if generator is not None:  # Regimes whose means differ spread the state too.
         source += 2 * symmetric(matvec(drifts, z)[:, :, None] * offsets[:, None, :])
+    has_channels = any(loop.channels for loop in loops.groups)
 
     def spread(C: Squares) -> Squares:
         """The rate at which a covariance changes by itself."""
         slope = 2 * symmetric(matmul(F, symmetric(C)))
-        if any(loop.channels for loop in loops.groups):
+        if has_channels:
             padded = jnp.pad(symmetric(C), ((0, 0), (0, 1), (0, 1)))
             slope += loops.build(IncrementMoments.covariance, padded).join()
         if generator is not None:
@@ -65,7 +66,7 @@ def find_stationary_law(
 
     leaving = 0 if generator is None else diagonal_of(generator)[:, None, None]
     damped = jax.lax.stop_gradient(F + leaving / 2 * np.eye(F.shape[-1], dtype=F.dtype))
-    is_coupled = generator is not None or any(loop.channels for loop in loops.groups)
+    is_coupled = generator is not None or has_channels
     covariances, status = _balance(spread, source, damped, is_coupled)
     return StationaryLaw(probabilities, means, covariances, status)
 

@@ -7,6 +7,7 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
+from jlqgp.production._model.known import start_time
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import workload
 from jlqgp.production._simulator.placement import on_cpu_by_default
@@ -150,7 +151,7 @@ def compare(
             name: {key: result.estimate(column, run, minus=0) for key, column in keys.items()}
             for run, name in numbered[1:]
         },
-        begins={name: 0.0 if own is None else float(own.time) for name, own in starts.items()},
+        begins={name: start_time(own) for name, own in starts.items()},
     )
 
 

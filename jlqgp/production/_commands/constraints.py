@@ -10,7 +10,14 @@ from jaxtyping import Float, PRNGKeyArray
 from jlqgp._backend.threads import Workers
 from jlqgp.production._model.capacity import capacity
 from jlqgp.production._model.failure_kinds import as_clocks, owners
-from jlqgp.production._model.known import Times, demand_since, known_end, planned_periods, spells
+from jlqgp.production._model.known import (
+    Times,
+    demand_since,
+    known_end,
+    list_stage_figures,
+    planned_periods,
+    spells,
+)
 from jlqgp.production._model.loads import load, pieces_to_start, tightest
 from jlqgp.production._model.open_orders import find_open
 from jlqgp.production._model.periods import hours_available_by
@@ -105,11 +112,8 @@ def find_lack_by(plant: Plant, start: LineState, times: Times) -> Lack | None:
 
 def _count_needed(plant: Plant, start: LineState, times: Times) -> Float[np.ndarray, "K times"]:
     """The pieces that each stage must start by each time."""
-    stages = plant.stages
-    stock = np.asarray(start.stock).tolist()
+    stock, end_stock, share = list_stage_figures(plant, start)
     nothing = [0.0] * len(stock)
-    end_stock = nothing if stages.end_stock is None else stages.end_stock.tolist()
-    share = [1.0] * len(stock) if stages.good_share is None else stages.good_share.tolist()
     is_last = times >= float(plant.horizon)
     needed = [
         pieces_to_start(demand, stock, end_stock if last else nothing, share)

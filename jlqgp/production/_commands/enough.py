@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from jlqgp.production._model.known import demand_since
+from jlqgp.production._model.known import demand_since, list_stage_figures
 from jlqgp.production._model.loads import pieces_to_start
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.step_log import Stretch
@@ -40,10 +40,7 @@ def find_enough(plant: Plant, start: LineState, schedule: list[Stretch]) -> dict
 
 def _count_pieces(plant: Plant, start: LineState) -> list[int]:
     """Each stage is rounded up before the one that feeds it is worked out."""
-    stages = plant.stages
-    stock = np.asarray(start.stock).tolist()
-    end_stock = [0.0] * len(stock) if stages.end_stock is None else stages.end_stock.tolist()
-    share = [1.0] * len(stock) if stages.good_share is None else stages.good_share.tolist()
+    stock, end_stock, share = list_stage_figures(plant, start)
     taken = demand_since(plant, start, np.array([float(plant.horizon)])).item()
     counts = []
     for k in reversed(range(len(stock))):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jlqgp._backend.threads import Workers
+from jlqgp.production._model.known import start_time
 from jlqgp.production._model.open_orders import find_open
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._model.workload import power_of_two
@@ -52,7 +53,7 @@ def outcomes(
     """Follow the first of the paths that gave `metrics` once more, and sum up their accounts."""
     accounts = follow_paths(plant, policy, key, start, metrics.paths, workers)
     result = Outcomes({}, {}, {})
-    begin = 0.0 if start is None else float(start.time)
+    begin = start_time(start)
     due = np.maximum(np.asarray(plant.demand.due), begin).tolist()
     for i in np.flatnonzero(find_open(plant, start)):
         name = plant.demand.order_names[i]

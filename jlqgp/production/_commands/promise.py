@@ -12,7 +12,7 @@ from jlqgp._backend.modes import in_plain_mode
 from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
-from jlqgp.production._model.known import spells
+from jlqgp.production._model.known import spells, start_time
 from jlqgp.production._model.open_orders import find_open
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._simulator.budgets import affordable_paths, workload
@@ -199,7 +199,7 @@ class _Search:
 
     @property
     def now(self) -> float:
-        return 0.0 if self.start is None else float(self.start.time)
+        return start_time(self.start)
 
     @functools.cached_property
     def before(self) -> _Chances:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from jlqgp._backend.threads import Workers
 from jlqgp.production._model.capacity import capacity
+from jlqgp.production._model.known import start_time
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._statistics.sampling import seed_key
 from jlqgp.production.policies import FlatOutPolicy
@@ -46,7 +47,7 @@ def follow_deliveries(
     accounts = follow_paths(plant, FlatOutPolicy(), seed_key(seed), start, paths, workers)
     beyond = float(plant.horizon) + accounts.owed / np.min(np.asarray(capacity(plant).mean))
     when_late = np.where(np.isfinite(accounts.shipped), accounts.shipped, beyond)
-    now = 0.0 if start is None else float(start.time)
+    now = start_time(start)
     when_due = np.maximum(np.asarray(plant.demand.due), now)[:, None]
     return Deliveries(accounts.short, np.where(accounts.short > 0, when_late, when_due))
 

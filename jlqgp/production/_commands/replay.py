@@ -13,7 +13,7 @@ from jlqgp._backend.threads import TaskProgress, Workers
 from jlqgp.production._documents import Document
 from jlqgp.production._errors import InputError
 from jlqgp.production._model.failure_kinds import clocks_by_workstation, status_by_workstation
-from jlqgp.production._model.known import demand_in_all
+from jlqgp.production._model.known import demand_in_all, start_time
 from jlqgp.production._model.line import surplus_of
 from jlqgp.production._model.open_orders import find_open, settle_orders
 from jlqgp.production._model.plant import UP, LineState, Plant, Stops
@@ -115,7 +115,7 @@ def replay(
         >>> [round(surplus) for surplus in result.final_surplus]  # it has caught up again
         [100, 40]
     """
-    begin, horizon = 0.0 if start is None else float(start.time), float(plant.horizon)
+    begin, horizon = start_time(start), float(plant.horizon)
     end = horizon if until is None else until
     if not begin < end <= horizon:
         raise InputError(

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jlqgp._backend.threads import Workers
+from jlqgp.production._model.known import start_time
 from jlqgp.production._model.open_orders import find_open
 from jlqgp.production._model.plant import Excused, LineState, Plant
 from jlqgp.production._simulator.budgets import affordable_paths
@@ -50,7 +51,7 @@ def set_goal(
     names = plant.demand.order_names
     trial = _try_flat_out(plant, service, start, seed, workers)
     misses = list_misses(trial, 0)[: 1 + len(names)]
-    begin = 0.0 if start is None else float(start.time)
+    begin = start_time(start)
     counts = np.append(True, find_open(plant, start) & (np.asarray(plant.demand.due) > begin))
     lost = counts & [chance.mean > max(OUT_OF_REACH, 1 - service) for chance in misses]
     if lost.any() and (counts & ~lost).any():

@@ -44,6 +44,22 @@ def demand_in_all(plant: Plant) -> float:
     return float(np.diff(edges) @ demand.rates + demand.quantity.sum())
 
 
+def start_time(start: LineState | None) -> float:
+    """The hour at which a run from `start` begins."""
+    return 0.0 if start is None else float(start.time)
+
+
+def list_stage_figures(
+    plant: Plant, start: LineState
+) -> tuple[list[float], list[float], list[float]]:
+    """Each stage's stock at `start`, the stock that it is to end with, and its yield."""
+    stages = plant.stages
+    stock = np.asarray(start.stock).tolist()
+    end_stock = [0.0] * len(stock) if stages.end_stock is None else stages.end_stock.tolist()
+    share = [1.0] * len(stock) if stages.good_share is None else stages.good_share.tolist()
+    return stock, end_stock, share
+
+
 def demand_since(plant: Plant, start: LineState, times: Times) -> Times:
     """The demand that a run from `start` meets by each time, with the overdue orders it ships."""
     plant = drop_shipped(plant, start)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jlqgp.production._model.capacity import capacity
+from jlqgp.production._model.known import start_time
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production._model.timeline import has_steady_demand
 from jlqgp.production.policies import Policy
@@ -26,7 +27,7 @@ def shortened_plant(plant: Plant, policy: Policy, start: LineState | None) -> Pl
         return plant
     scales, now = (
         jax.tree.map(np.asarray, capacity(plant)),
-        0.0 if start is None else float(start.time),
+        start_time(start),
     )
     hours = max(
         STEADY_REVIEWS * float(plant.review), 500 * float(np.max(scales.stop_loss / scales.mean))

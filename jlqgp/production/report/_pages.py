@@ -8,6 +8,7 @@ from jlqgp.production._commands.constraints import stage_loads
 from jlqgp.production._commands.plan_result import Plan
 from jlqgp.production._commands.replay import Replay
 from jlqgp.production._commands.requests import has_costs
+from jlqgp.production._model.known import start_time
 from jlqgp.production._model.open_orders import drop_shipped
 from jlqgp.production._model.plant import MAINTENANCE, PLANNED_STOP, LineState, Plant
 from jlqgp.production._simulator.simulate import maintained
@@ -91,7 +92,9 @@ def comparison_page(
         shown[name] = _line(plant, policy, starts[name]) | {
             "output": _plots.output(f"output {number}", plant, curves, curves.stock),
             "band_paths": bands.paths,
-            "closed": bool(PlotSpan(plant, _begin(starts[name]), float(plant.horizon)).closures()),
+            "closed": bool(
+                PlotSpan(plant, start_time(starts[name]), float(plant.horizon)).closures()
+            ),
         }
     return {
         "comparison": comparison,
@@ -100,21 +103,18 @@ def comparison_page(
         "best": best,
         "shown": shown,
         "changes": {
-            name: differences(plants[base], plants[name], _begin(starts[name])) for name in others
+            name: differences(plants[base], plants[name], start_time(starts[name]))
+            for name in others
         },
-        "begin": _begin(starts[base]),
+        "begin": start_time(starts[base]),
         "end": float(plants[base].horizon),
         **_line(plants[base], comparison.policies[base], starts[base]),
         "gone": {name: _describe_gone(plants[name], starts[name]) for name in plants},
     }
 
 
-def _begin(start: LineState | None) -> float:
-    return 0.0 if start is None else float(start.time)
-
-
 def _describe_gone(plant: Plant, start: LineState | None) -> dict[str, str]:
-    return describe_gone(plant, _begin(start), start and start.shipped)
+    return describe_gone(plant, start_time(start), start and start.shipped)
 
 
 def _line(plant: Plant, policy: Policy, start: LineState | None) -> Values:

@@ -13,6 +13,7 @@ from jlqgp.production._commands.plan_result import Plan
 from jlqgp.production._commands.replay import Replay
 from jlqgp.production._common.when import deadline, when
 from jlqgp.production._errors import InputError
+from jlqgp.production._model.known import start_time
 from jlqgp.production._model.plant import LineState, Plant
 from jlqgp.production.files.text._source import FilePath
 from jlqgp.production.files.text._write import check_outputs, write_text
@@ -123,7 +124,7 @@ def _page(
 
 
 def _check_start(time: float, start: LineState | None) -> None:
-    begin = 0.0 if start is None else float(start.time)
+    begin = start_time(start)
     if begin != time:
         raise InputError(
             f"The result begins at time {time:g}, but start at time {begin:g}. "
